@@ -1,0 +1,29 @@
+//! The queues as a function of the log: no clock, no randomness, and no I/O but reads of a [`Disk`].
+//!
+//! A [`Refusal`] is an answer, the same on every replica. A [`Fault`] is local to one node, which must stop.
+
+mod claims;
+mod disk;
+mod ids;
+mod links;
+mod machine;
+mod messages;
+pub mod metadata;
+mod outcome;
+mod query;
+mod queues;
+mod table;
+mod tables;
+mod timers;
+
+/// Commands and stored records, generated from `proto/`.
+pub mod proto {
+    include!(concat!(env!("OUT_DIR"), "/quorate.queue.rs"));
+}
+
+pub use disk::{Disk, Fault, MemoryDisk, Visitor};
+pub use ids::{ClientId, MessageId};
+pub use machine::{Effects, Machine, VERSION};
+pub use outcome::{ClaimView, Message, Outcome, Refusal};
+pub use query::{Listing, Marker, MessagePage, QueuePage, QueueView, Stats, Unsettled, View};
+pub use tables::{BODY_TAG, RESERVED_TAG};

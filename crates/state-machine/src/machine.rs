@@ -1,0 +1,170 @@
+//! Applies proposals, each at most once.
+
+use std::sync::Arc;
+
+use crate::proto::command::Action;
+use crate::proto::{Command, Globals, Proposal, QueueName, Session, Stamp};
+use crate::tables::Tables;
+use crate::{Disk, Fault, Outcome, View};
+
+/// The newest set of commands that this release can apply. A new command, or a change to what one
+/// does, belongs to a new version and may be proposed only once [`Machine::version`] has reached it.
+pub const VERSION: u32 = 1;
+
+/// How many records of overdue work one proposal may touch. Replicas must agree on both figures.
+const WORK_PER_PROPOSAL: usize = 2048;
+/// Left to each command, so that one queue's mass expiry does not hold up the other queues.
+const WORK_PER_COMMAND_MIN: usize = 16;
+
+/// More numbers than a cluster hands out between a backup and its loss.
+const SERIALS_SKIPPED_ON_RESTORE: u64 = 1 << 44;
+
+/// Hears of changes as they are applied. Nothing it does can alter the state.
+pub trait Effects {
+    fn queue_changed(&mut self, queue: &QueueName, has_free_messages: bool);
+}
+
+impl Effects for () {
+    fn queue_changed(&mut self, _: &QueueName, _: bool) {}
+}
+
+pub struct Machine {
+    tables: Tables,
+    globals: Globals,
+}
+
+/// One proposal being applied. The rules are its methods, in the modules named after their subjects.
+pub(crate) struct Step<'a> {
+    pub tables: &'a mut Tables,
+    pub globals: &'a mut Globals,
+    pub effects: &'a mut dyn Effects,
+    pub now_ms: u64,
+    pub work_left: usize,
+    pub with_bodies: bool,
+}
+
+impl Machine {
+    pub fn open(disk: Arc<dyn Disk>) -> Result<Self, Fault> {
+        let tables = Tables::new(&disk);
+        let globals = tables.globals.get(&[])?.unwrap_or(Globals { version: 1, ..Globals::default() });
+        check_version(globals.version)?;
+        Ok(Self { tables, globals })
+    }
+
+    /// Gives an outcome for each command, or `None` for a proposal that is a repeat or was given up.
+    /// Only the node that answers the clients needs them `with_bodies`.
+    pub fn apply(
+        &mut self,
+        stamp: Stamp,
+        proposal: Proposal,
+        with_bodies: bool,
+        effects: &mut dyn Effects,
+    ) -> Result<Option<Vec<Outcome>>, Fault> {
+        let now_ms = stamp.now_ms.max(self.time().now_ms);
+        self.globals.time = Some(Stamp { now_ms, ..stamp });
+        if !self.admit(&proposal)? {
+            return Ok(None);
+        }
+        let (tables, globals) = (&mut self.tables, &mut self.globals);
+        let mut step = Step { tables, globals, effects, now_ms, work_left: WORK_PER_PROPOSAL, with_bodies };
+        proposal.commands.into_iter().map(|command| step.run(command)).collect::<Result<_, _>>().map(Some)
+    }
+
+    fn admit(&mut self, proposal: &Proposal) -> Result<bool, Fault> {
+        let mut session = self.tables.sessions.get(&[proposal.origin])?.unwrap_or_default();
+        if proposal.boot > session.boot {
+            session = Session { boot: proposal.boot, ..Session::default() };
+        }
+        if session.rules_out(proposal.boot, proposal.sequence) {
+            return Ok(false);
+        }
+        session.finished_below = session.finished_below.max(proposal.finished_below);
+        session.applied.retain(|&sequence| sequence >= session.finished_below);
+        session.applied.push(proposal.sequence);
+        self.tables.sessions.put([proposal.origin], session);
+        Ok(true)
+    }
+
+    /// Reads each queue as it is at `now_ms`, or at its last change if that is later.
+    pub fn view(&self, now_ms: u64) -> View<'_> {
+        View::new(&self.tables, now_ms, self.time().lag_ms.unwrap_or(0))
+    }
+
+    pub fn time(&self) -> Stamp {
+        self.globals.time.unwrap_or_default()
+    }
+
+    /// The newest set of commands that the cluster has switched on.
+    pub fn version(&self) -> u32 {
+        self.globals.version
+    }
+
+    /// From when a sweep may have work to do.
+    pub fn next_sweep_ms(&self) -> Option<u64> {
+        if self.globals.graves_emptied < self.globals.graves_dug { Some(0) } else { self.globals.wakeups_from_ms }
+    }
+
+    /// Keeps a cluster that starts from a backup from repeating the ids given out after that backup.
+    pub fn skip_ids_after_restore(&mut self) {
+        self.globals.last_serial += SERIALS_SKIPPED_ON_RESTORE;
+    }
+
+    pub fn buffered_bytes(&mut self) -> usize {
+        self.tables.all().iter().map(|table| table.buffered_bytes()).sum()
+    }
+
+    /// Hands over each changed key with its value, or `None` if it is gone. The caller must write all of
+    /// them to the disk, atomically, before it uses the machine again.
+    pub fn write_back(&mut self, mut sink: impl FnMut(&[u8], Option<&[u8]>)) {
+        self.tables.globals.put([], self.globals);
+        for table in self.tables.all() {
+            table.write_back(&mut sink);
+        }
+    }
+}
+
+impl Session {
+    fn rules_out(&self, boot: u64, sequence: u64) -> bool {
+        boot < self.boot || sequence < self.finished_below || self.applied.contains(&sequence)
+    }
+}
+
+impl Step<'_> {
+    fn run(&mut self, command: Command) -> Result<Outcome, Fault> {
+        self.work_left = self.work_left.max(WORK_PER_COMMAND_MIN);
+        let name = &command.queue.unwrap_or_default();
+        match command.action.ok_or_else(|| Fault::TooNew("a command".into()))? {
+            Action::CreateQueue(create) => self.create_queue(name, create.metadata.unwrap_or_default()),
+            Action::DeleteQueue(_) => self.delete_queue(name),
+            Action::PurgeQueue(_) => self.purge_queue(name),
+            Action::ReplaceMetadata(replace) => self.replace_metadata(name, replace.metadata.unwrap_or_default()),
+            Action::PatchMetadata(patch) => self.patch_metadata(name, patch),
+            Action::Post(post) => self.post(name, post),
+            Action::Claim(claim) => self.claim(name, claim),
+            Action::Renew(renew) => self.renew(name, renew),
+            Action::Release(release) => self.release(name, release.claim.unwrap_or_default()),
+            Action::Delete(delete) => self.delete(name, delete),
+            Action::Pop(pop) => self.pop(name, pop.limit),
+            Action::Settle(_) => self.settle(name),
+            Action::Sweep(_) => self.sweep(),
+            Action::RaiseVersion(raise) => {
+                check_version(raise.version)?;
+                self.globals.version = self.globals.version.max(raise.version);
+                Ok(Outcome::Done)
+            }
+        }
+    }
+
+    pub fn next_serial(&mut self) -> u64 {
+        self.globals.last_serial += 1;
+        self.globals.last_serial
+    }
+
+    pub fn spend(&mut self, work: usize) {
+        self.work_left = self.work_left.saturating_sub(work);
+    }
+}
+
+fn check_version(version: u32) -> Result<(), Fault> {
+    if version > VERSION { Err(Fault::TooNew(format!("command version {version}"))) } else { Ok(()) }
+}

@@ -1,0 +1,141 @@
+//! Posting, deleting and popping.
+
+use bytes::Bytes;
+
+use crate::links::{FreeMessages, Placed};
+use crate::machine::Step;
+use crate::proto::{ClaimId, Delete, Guard, MessageRecord, Policy, Post, QueueName, QueueRecord};
+use crate::tables::Tables;
+use crate::{Fault, Message, MessageId, Outcome, Refusal};
+
+/// A claim, a pop or a page stops taking messages once their bodies add up to this.
+pub(crate) const REPLY_BYTES_MAX: u64 = 8 << 20;
+
+impl Tables {
+    pub fn show(&self, message: &Placed, now_ms: u64, with_body: bool) -> Result<Message, Fault> {
+        let record = &message.record;
+        Ok(Message {
+            id: MessageId(record.id),
+            position: message.position,
+            ttl_s: record.ttl_s,
+            age_s: now_ms.saturating_sub(record.created_ms) / 1000,
+            claim: record.claim,
+            claim_count: record.claim_count,
+            body: if with_body { self.bodies.require(&[record.id])? } else { Bytes::new() },
+        })
+    }
+}
+
+impl Step<'_> {
+    pub fn post(&mut self, name: &QueueName, post: Post) -> Result<Outcome, Fault> {
+        if post.create_queue {
+            self.ensure_queue(name)?;
+        }
+        self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| step.add_messages(queue, post))
+    }
+
+    fn add_messages(&mut self, queue: &mut QueueRecord, post: Post) -> Result<Outcome, Fault> {
+        let no_policy = Policy::default();
+        let &Policy { post_bytes_max, default_ttl_s, default_delay_s, .. } =
+            queue.policy.as_ref().filter(|_| post.use_policy).unwrap_or(&no_policy);
+        if let Some(bytes_max) = post_bytes_max.filter(|&bytes_max| post.request_bytes > bytes_max) {
+            return Ok(Refusal::PostTooLarge { bytes: post.request_bytes, bytes_max }.into());
+        }
+        let mut ids = Vec::with_capacity(post.messages.len());
+        for message in post.messages {
+            let id = self.next_serial();
+            let record = MessageRecord {
+                id,
+                created_ms: self.now_ms,
+                ttl_s: message.ttl_s.or(default_ttl_s).unwrap_or(post.default_ttl_s),
+                client_high: post.client_high,
+                client_low: post.client_low,
+                body_bytes: message.body.len() as u32,
+                // As in Zaqar, only a queue that delays by default lets a message choose its delay.
+                delay_s: if default_delay_s > 0 { message.delay_s.unwrap_or(default_delay_s) } else { 0 },
+                ..MessageRecord::default()
+            };
+            self.link(queue, id, record)?;
+            // A slice would keep the whole log entry in memory for as long as this one message.
+            self.tables.bodies.insert([id], Bytes::copy_from_slice(&message.body));
+            ids.push(MessageId(id));
+        }
+        Ok(Outcome::Posted(ids))
+    }
+
+    /// Judges expiry itself, so that workers can finish while the queue has overdue timers.
+    pub fn delete(&mut self, name: &QueueName, mut delete: Delete) -> Result<Outcome, Fault> {
+        delete.ids.sort_unstable();
+        delete.ids.dedup();
+        self.change_queue(name, Outcome::Done, |step, queue| {
+            let mut positions = Vec::with_capacity(delete.ids.len());
+            for &id in &delete.ids {
+                let message = step.tables.message_by_id(queue, id)?;
+                let Some(message) = message.filter(|message| message.record.ends_ms() > step.now_ms) else { continue };
+                if let Some(refusal) = step.check_guard(queue, &message.record, &delete)? {
+                    return Ok(refusal.into());
+                }
+                positions.push(message.position);
+            }
+            for position in positions {
+                step.destroy(queue, step.tables.message_at(queue, position)?)?;
+            }
+            Ok(Outcome::Done)
+        })
+    }
+
+    fn check_guard(
+        &self,
+        queue: &QueueRecord,
+        message: &MessageRecord,
+        delete: &Delete,
+    ) -> Result<Option<Refusal>, Fault> {
+        let id = MessageId(message.id);
+        Ok(match (delete.guard(), self.holder(queue, message)?) {
+            (Guard::None, _) | (Guard::Unclaimed, None) => None,
+            (Guard::Unclaimed, Some(_)) => Some(Refusal::MessageClaimed(id)),
+            (Guard::HeldByClaims, Some(holder)) if delete.claims.contains(&holder) => None,
+            (Guard::HeldByClaims, Some(_)) if self.any_is_live(queue, &delete.claims)? => {
+                Some(Refusal::HeldByAnotherClaim(id))
+            }
+            (Guard::HeldByClaims, _) => Some(Refusal::ClaimDoesNotHold(id)),
+        })
+    }
+
+    /// The live claim that holds a message.
+    fn holder(&self, queue: &QueueRecord, message: &MessageRecord) -> Result<Option<ClaimId>, Fault> {
+        let some_claim_ended = queue.claim_ends_from_ms.is_some_and(|ends_ms| ends_ms <= self.now_ms);
+        match message.claim {
+            Some(claim) if some_claim_ended && !self.any_is_live(queue, &[claim])? => Ok(None),
+            claim => Ok(claim),
+        }
+    }
+
+    fn any_is_live(&self, queue: &QueueRecord, claims: &[ClaimId]) -> Result<bool, Fault> {
+        for &claim in claims {
+            if self.tables.live_claim(queue, claim, self.now_ms)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub fn pop(&mut self, name: &QueueName, limit: u32) -> Result<Outcome, Fault> {
+        self.change_queue(name, Outcome::Popped(Vec::new()), |step, queue| {
+            if !queue.is_settled(step.now_ms) {
+                return Ok(Outcome::Unfinished);
+            }
+            let mut free = FreeMessages::new(limit as usize);
+            let (mut popped, mut bytes) = (Vec::new(), 0);
+            while popped.len() < limit as usize
+                && bytes < REPLY_BYTES_MAX
+                && let Some(message) = free.next(step.tables, queue)?
+            {
+                bytes += u64::from(message.record.body_bytes);
+                popped.push(step.tables.show(&message, step.now_ms, step.with_bodies)?);
+                step.destroy(queue, message)?;
+            }
+            Ok(Outcome::Popped(popped))
+        })
+    }
+}

@@ -1,0 +1,70 @@
+//! What commands answer.
+
+use bytes::Bytes;
+
+use crate::MessageId;
+use crate::proto::{ClaimId, Metadata};
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Outcome {
+    Done,
+    QueueCreated,
+    Metadata(Metadata),
+    Posted(Vec<MessageId>),
+    /// `None` when no message was free.
+    Claimed(Option<ClaimView>),
+    Popped(Vec<Message>),
+    /// The command spent its step on the queue's overdue work. Send it again.
+    Unfinished,
+    Refused(Refusal),
+}
+
+/// Why a command changed nothing.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Refusal {
+    NoSuchQueue,
+    /// Unknown, released or expired.
+    NoSuchClaim,
+    /// The delete named no claim, but one holds the message.
+    MessageClaimed(MessageId),
+    /// The delete named a live claim, but another holds the message.
+    HeldByAnotherClaim(MessageId),
+    /// The delete named claims, but the message is free or none of them is live.
+    ClaimDoesNotHold(MessageId),
+    PostTooLarge {
+        bytes: u64,
+        bytes_max: u64,
+    },
+    MetadataTooLarge {
+        bytes: u64,
+        bytes_max: u64,
+    },
+    NoSuchMetadataKey(String),
+}
+
+impl From<Refusal> for Outcome {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Message {
+    pub id: MessageId,
+    /// Its place in the queue; later messages have higher ones.
+    pub position: u64,
+    /// Counted from the post, so `ttl_s - age_s` is the time left.
+    pub ttl_s: u32,
+    pub age_s: u64,
+    pub claim: Option<ClaimId>,
+    pub claim_count: u32,
+    pub body: Bytes,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct ClaimView {
+    pub id: ClaimId,
+    pub ttl_s: u32,
+    pub age_s: u64,
+    pub messages: Vec<Message>,
+}

@@ -1,0 +1,122 @@
+//! Making, changing and deleting queues.
+
+use crate::machine::Step;
+use crate::proto::{Metadata, PatchMetadata, QueueName, QueueRecord};
+use crate::table::NameKey;
+use crate::{Fault, Outcome, Refusal};
+
+impl QueueRecord {
+    pub(crate) fn has_free_messages(&self) -> bool {
+        self.cursor != 0 || self.returned_count > 0
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.message_count == 0 && self.claim_count == 0
+    }
+}
+
+impl Step<'_> {
+    pub fn create_queue(&mut self, name: &QueueName, metadata: Metadata) -> Result<Outcome, Fault> {
+        if self.load_queue(name)?.is_some() {
+            return Ok(Outcome::Done);
+        }
+        self.count_queues(&name.project, 1)?;
+        let mut queue = QueueRecord { id: self.next_serial(), ..QueueRecord::default() };
+        self.set_metadata(name, &mut queue, metadata);
+        self.save_queue(name, queue);
+        Ok(Outcome::QueueCreated)
+    }
+
+    pub fn delete_queue(&mut self, name: &QueueName) -> Result<Outcome, Fault> {
+        if let Some(queue) = self.load_queue(name)? {
+            self.bury(queue);
+            self.tables.queues.remove(NameKey::of(name));
+            self.tables.metadata.remove(NameKey::of(name));
+            self.count_queues(&name.project, -1)?;
+            self.effects.queue_changed(name, false);
+        }
+        Ok(Outcome::Done)
+    }
+
+    pub fn purge_queue(&mut self, name: &QueueName) -> Result<Outcome, Fault> {
+        self.change_queue(name, Outcome::Done, |step, queue| {
+            let empty = QueueRecord { id: step.next_serial(), policy: queue.policy.take(), ..QueueRecord::default() };
+            step.bury(std::mem::replace(queue, empty));
+            Ok(Outcome::Done)
+        })
+    }
+
+    pub fn replace_metadata(&mut self, name: &QueueName, metadata: Metadata) -> Result<Outcome, Fault> {
+        self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| {
+            step.set_metadata(name, queue, metadata);
+            Ok(Outcome::Done)
+        })
+    }
+
+    pub fn patch_metadata(&mut self, name: &QueueName, patch: PatchMetadata) -> Result<Outcome, Fault> {
+        self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| {
+            let metadata = step.tables.metadata.get(&NameKey::of(name))?.unwrap_or_default();
+            Ok(match metadata.patched(patch) {
+                Ok(metadata) => {
+                    step.set_metadata(name, queue, metadata.clone());
+                    Outcome::Metadata(metadata)
+                }
+                Err(refusal) => refusal.into(),
+            })
+        })
+    }
+
+    fn set_metadata(&mut self, name: &QueueName, queue: &mut QueueRecord, metadata: Metadata) {
+        queue.policy = metadata.policy();
+        self.tables.metadata.put(NameKey::of(name), metadata);
+    }
+
+    /// Runs `change` on a queue and saves it, or answers `if_missing`. Due timers run first, so that a read
+    /// never sees a change together with something that had expired before it.
+    pub fn change_queue(
+        &mut self,
+        name: &QueueName,
+        if_missing: Outcome,
+        change: impl FnOnce(&mut Self, &mut QueueRecord) -> Result<Outcome, Fault>,
+    ) -> Result<Outcome, Fault> {
+        let Some(mut queue) = self.load_queue(name)? else { return Ok(if_missing) };
+        self.run_timers(&mut queue, self.now_ms)?;
+        let outcome = change(self, &mut queue)?;
+        self.save_queue(name, queue);
+        Ok(outcome)
+    }
+
+    pub fn ensure_queue(&mut self, name: &QueueName) -> Result<(), Fault> {
+        self.create_queue(name, Metadata::default()).map(drop)
+    }
+
+    fn load_queue(&self, name: &QueueName) -> Result<Option<QueueRecord>, Fault> {
+        self.tables.queues.get(&NameKey::of(name))
+    }
+
+    fn save_queue(&mut self, name: &QueueName, mut queue: QueueRecord) {
+        self.schedule_wakeup(name, &mut queue);
+        self.effects.queue_changed(name, queue.has_free_messages());
+        self.tables.queues.put(NameKey::of(name), queue);
+    }
+
+    /// Leaves a queue's contents to later sweeps, so that a delete or a purge takes constant time.
+    fn bury(&mut self, mut queue: QueueRecord) {
+        self.cancel_wakeup(&mut queue);
+        if !queue.is_empty() {
+            self.tables.graves.insert([self.globals.graves_dug], queue);
+            self.globals.graves_dug += 1;
+        }
+    }
+
+    fn count_queues(&mut self, project: &str, change: i64) -> Result<(), Fault> {
+        let key = NameKey::new(project, b"");
+        let mut record = self.tables.projects.get(&key)?.unwrap_or_default();
+        record.queue_count = record.queue_count.saturating_add_signed(change);
+        match record.queue_count {
+            0 => self.tables.projects.remove(key),
+            _ => self.tables.projects.put(key, record),
+        }
+        Ok(())
+    }
+}

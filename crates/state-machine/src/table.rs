@@ -1,0 +1,200 @@
+//! A typed range of the disk's keys, with the changes not yet written to it.
+//!
+//! The log is what makes a change durable, so changes can wait here. A record that is made and removed
+//! between two write-backs, as most messages of a healthy queue are, never reaches the disk.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::proto::QueueName;
+use crate::{Disk, Fault};
+
+/// The encoding must sort as the keys do.
+pub(crate) trait Key: Ord + Clone + Debug {
+    fn encode(&self, out: &mut Vec<u8>);
+    fn decode(bytes: &[u8]) -> Option<Self>;
+}
+
+impl<const N: usize> Key for [u64; N] {
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.extend(self.iter().flat_map(|part| part.to_be_bytes()));
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let (parts, []) = bytes.as_chunks::<8>() else { return None };
+        Some(<[[u8; 8]; N]>::try_from(parts).ok()?.map(u64::from_be_bytes))
+    }
+}
+
+/// A project and a queue's name. The project's length comes first, so no two pairs share a key.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct NameKey(Vec<u8>);
+
+impl NameKey {
+    pub fn new(project: &str, name: &[u8]) -> Self {
+        Self([&(project.len() as u32).to_be_bytes(), project.as_bytes(), name].concat())
+    }
+
+    pub fn of(queue: &QueueName) -> Self {
+        Self::new(&queue.project, queue.name.as_bytes())
+    }
+
+    pub fn name_in(&self, project: &str) -> String {
+        String::from_utf8_lossy(&self.0[size_of::<u32>() + project.len()..]).into_owned()
+    }
+}
+
+impl Key for NameKey {
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.0);
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        Some(Self(bytes.to_vec()))
+    }
+}
+
+struct Change<V> {
+    /// `None` hides the disk's value.
+    value: Option<V>,
+    maybe_on_disk: bool,
+    weight: usize,
+}
+
+pub(crate) struct Table<K, V> {
+    tag: u8,
+    disk: Arc<dyn Disk>,
+    changes: BTreeMap<K, Change<V>>,
+    weight: usize,
+}
+
+impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
+    /// B-tree nodes are about half full.
+    const ENTRY_WEIGHT: usize = 2 * size_of::<(K, Change<V>)>();
+
+    pub fn new(tag: u8, disk: &Arc<dyn Disk>) -> Self {
+        Self { tag, disk: disk.clone(), changes: BTreeMap::new(), weight: 0 }
+    }
+
+    pub fn get(&self, key: &K) -> Result<Option<V>, Fault> {
+        match self.changes.get(key) {
+            Some(change) => Ok(change.value.clone()),
+            None => self.disk.get(&self.disk_key(key))?.map(|bytes| self.decode(bytes)).transpose(),
+        }
+    }
+
+    /// Reads a record that another record points to.
+    pub fn require(&self, key: &K) -> Result<V, Fault> {
+        self.get(key)?.ok_or_else(|| Fault::Damaged(format!("table {} lacks the key {key:?}", self.tag)))
+    }
+
+    /// Adds a record under a key that holds none.
+    pub fn insert(&mut self, key: K, value: V) {
+        self.set(key, Some(value), false);
+    }
+
+    /// Sets a record, whether or not the key holds one.
+    pub fn put(&mut self, key: K, value: V) {
+        self.set(key, Some(value), true);
+    }
+
+    /// Changes a record that must exist, without making it much larger.
+    pub fn edit(&mut self, key: K, change: impl FnOnce(&mut V)) -> Result<(), Fault> {
+        if let Some(Change { value: Some(value), .. }) = self.changes.get_mut(&key) {
+            change(value);
+            return Ok(());
+        }
+        let mut value = self.require(&key)?;
+        change(&mut value);
+        self.put(key, value);
+        Ok(())
+    }
+
+    pub fn remove(&mut self, key: K) {
+        self.set(key, None, true);
+    }
+
+    fn set(&mut self, key: K, value: Option<V>, maybe_on_disk: bool) {
+        let weight = Self::ENTRY_WEIGHT + value.as_ref().map_or(0, V::encoded_len);
+        match self.changes.entry(key) {
+            Entry::Vacant(entry) => {
+                entry.insert(Change { value, maybe_on_disk, weight });
+                self.weight += weight;
+            }
+            Entry::Occupied(entry) if value.is_none() && !entry.get().maybe_on_disk => {
+                self.weight -= entry.remove().weight;
+            }
+            Entry::Occupied(entry) => {
+                let change = entry.into_mut();
+                self.weight = self.weight - change.weight + weight;
+                (change.value, change.weight) = (value, weight);
+            }
+        }
+    }
+
+    /// The first `limit` records of `from..to`.
+    pub fn scan(&self, from: K, to: K, limit: usize) -> Result<Vec<(K, V)>, Fault> {
+        let mut found = Vec::new();
+        if limit == 0 || from >= to {
+            return Ok(found);
+        }
+        let (disk_from, disk_to) = (self.disk_key(&from), self.disk_key(&to));
+        let mut changes = self.changes.range(from..to).peekable();
+        let live = |(key, change): (&K, &Change<V>)| Some((key.clone(), change.value.clone()?));
+        self.disk.scan(&disk_from, &disk_to, &mut |key, value| {
+            let key = K::decode(&key[1..]).ok_or_else(|| Fault::Damaged(format!("bad key in table {}", self.tag)))?;
+            let mut overridden = false;
+            while found.len() < limit
+                && let Some(change) = changes.next_if(|(changed, _)| **changed <= key)
+            {
+                overridden = *change.0 == key;
+                found.extend(live(change));
+            }
+            if !overridden && found.len() < limit {
+                found.push((key, self.decode(Bytes::copy_from_slice(value))?));
+            }
+            Ok(found.len() < limit)
+        })?;
+        let room = limit - found.len();
+        found.extend(changes.filter_map(live).take(room));
+        Ok(found)
+    }
+
+    fn disk_key(&self, key: &K) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(1 + size_of::<K>());
+        bytes.push(self.tag);
+        key.encode(&mut bytes);
+        bytes
+    }
+
+    fn decode(&self, bytes: Bytes) -> Result<V, Fault> {
+        V::decode(bytes).map_err(|error| Fault::Damaged(format!("bad record in table {}: {error}", self.tag)))
+    }
+}
+
+/// Takes a key and its new value, or `None` to delete it.
+pub(crate) type Sink<'a> = dyn FnMut(&[u8], Option<&[u8]>) + 'a;
+
+/// A table of any type.
+pub(crate) trait Buffered {
+    /// About how much memory the changes take.
+    fn buffered_bytes(&self) -> usize;
+    fn write_back(&mut self, sink: &mut Sink<'_>);
+}
+
+impl<K: Key, V: prost::Message + Default + Clone> Buffered for Table<K, V> {
+    fn buffered_bytes(&self) -> usize {
+        self.weight
+    }
+
+    fn write_back(&mut self, sink: &mut Sink<'_>) {
+        self.weight = 0;
+        for (key, change) in std::mem::take(&mut self.changes) {
+            sink(&self.disk_key(&key), change.value.map(|value| value.encode_to_vec()).as_deref());
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The layout of the state. A key is a tag and then its parts, numbers in big-endian order.
+//! Tags are part of the data format: never change one, and never reuse a retired one.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::Disk;
+use crate::proto::{ClaimRecord, Globals, MessageRecord, Metadata, ProjectRecord, QueueName, QueueRecord, Session};
+use crate::table::{Buffered, NameKey, Table};
+
+/// No table has this tag, so a store may keep its own records under it.
+pub const RESERVED_TAG: u8 = 0;
+/// Bodies are large and never change, so a store may want to keep them apart.
+pub const BODY_TAG: u8 = 7;
+
+pub(crate) struct Tables {
+    pub globals: Table<[u64; 0], Globals>,
+    /// By origin.
+    pub sessions: Table<[u64; 1], Session>,
+    /// By project, with an empty name.
+    pub projects: Table<NameKey, ProjectRecord>,
+    pub queues: Table<NameKey, QueueRecord>,
+    pub metadata: Table<NameKey, Metadata>,
+    /// By queue id and position.
+    pub messages: Table<[u64; 2], MessageRecord>,
+    /// By message id.
+    pub bodies: Table<[u64; 1], Bytes>,
+    /// The positions of messages that came from another queue, by queue id and message id.
+    pub moved: Table<[u64; 2], u64>,
+    /// The free messages that the cursor will not reach, by queue id and position.
+    pub returned: Table<[u64; 2], ()>,
+    /// By queue id and the claim's serial.
+    pub claims: Table<[u64; 2], ClaimRecord>,
+    /// By queue id, kind, time, and a position or a claim's serial.
+    pub timers: Table<[u64; 4], ()>,
+    /// The queues that have timers, by the time of the first and queue id.
+    pub wakeups: Table<[u64; 2], QueueName>,
+    /// Deleted and purged queues whose messages are still to be removed, in order of deletion.
+    pub graves: Table<[u64; 1], QueueRecord>,
+}
+
+impl Tables {
+    pub fn new(disk: &Arc<dyn Disk>) -> Self {
+        Self {
+            globals: Table::new(1, disk),
+            sessions: Table::new(2, disk),
+            projects: Table::new(3, disk),
+            queues: Table::new(4, disk),
+            metadata: Table::new(5, disk),
+            messages: Table::new(6, disk),
+            bodies: Table::new(BODY_TAG, disk),
+            moved: Table::new(8, disk),
+            returned: Table::new(9, disk),
+            claims: Table::new(10, disk),
+            timers: Table::new(11, disk),
+            wakeups: Table::new(12, disk),
+            graves: Table::new(13, disk),
+        }
+    }
+
+    pub fn all(&mut self) -> [&mut dyn Buffered; 13] {
+        // Naming every field makes a forgotten table a compile error.
+        let Self {
+            globals,
+            sessions,
+            projects,
+            queues,
+            metadata,
+            messages,
+            bodies,
+            moved,
+            returned,
+            claims,
+            timers,
+            wakeups,
+            graves,
+        } = self;
+        [
+            globals, sessions, projects, queues, metadata, messages, bodies, moved, returned, claims, timers, wakeups,
+            graves,
+        ]
+    }
+}
