@@ -1,0 +1,62 @@
+//! What can go wrong on disk.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use quorate_state_machine::Fault;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StorageError {
+    #[error("the data directory {0:?} is in use by another process")]
+    Locked(PathBuf),
+    #[error(
+        "{what} has data format {found}, but this release reads formats up to {}; use a newer quorate",
+        crate::FORMAT
+    )]
+    TooNew { what: String, found: u32 },
+    #[error(
+        "the data directory {path:?} belongs to node {found}, not to node {wanted}; check --node-id and --data-dir"
+    )]
+    OtherNode { path: PathBuf, found: u64, wanted: u64 },
+    #[error("the data directory {0:?} already holds data; give an empty one")]
+    NotEmpty(PathBuf),
+    #[error("{0:?} is not a quorate data directory")]
+    NotADataDir(PathBuf),
+    #[error("the data directory is damaged: {0}")]
+    Damaged(String),
+    #[error("the archive is {0}")]
+    BadArchive(String),
+    #[error("cannot use {path:?}: {cause}")]
+    Io { path: PathBuf, cause: io::Error },
+    #[error("the database failed: {0}")]
+    Database(String),
+    #[error(transparent)]
+    Fault(#[from] Fault),
+}
+
+impl StorageError {
+    /// Whether the node has to be replaced, rather than started again.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Damaged(_) | Self::Fault(Fault::Damaged(_)))
+    }
+}
+
+impl From<rocksdb::Error> for StorageError {
+    fn from(error: rocksdb::Error) -> Self {
+        use rocksdb::ErrorKind::{Corruption, InvalidArgument, NotFound};
+        // RocksDB reports a database or a column family that has vanished as an invalid argument.
+        let is_damage = matches!(error.kind(), Corruption | NotFound | InvalidArgument)
+            || error.as_ref().contains("No such file or directory");
+        if is_damage { Self::Damaged(error.into_string()) } else { Self::Database(error.into_string()) }
+    }
+}
+
+pub(crate) trait AtPath<T> {
+    fn at(self, path: &Path) -> Result<T, StorageError>;
+}
+
+impl<T> AtPath<T> for io::Result<T> {
+    fn at(self, path: &Path) -> Result<T, StorageError> {
+        self.map_err(|cause| StorageError::Io { path: path.to_owned(), cause })
+    }
+}

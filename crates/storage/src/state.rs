@@ -1,0 +1,211 @@
+//! The queue state on RocksDB.
+//!
+//! It has no write-ahead log. After a crash it is back at its last flush, and the Raft log replays the rest.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use quorate_state_machine::{BODY_TAG, Disk, Fault, Machine, RESERVED_TAG, Visitor};
+use rocksdb::{
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, FlushOptions, Options,
+    ReadOptions, WriteBatch, WriteOptions,
+};
+use sha2::{Digest, Sha256};
+
+use crate::{Scratch, StorageError, base_options};
+
+const RECORDS: &str = "default";
+const BODIES: &str = "bodies";
+const APPLIED_KEY: [u8; 1] = [RESERVED_TAG];
+const CACHE_BYTES: usize = 64 << 20;
+const MEMTABLE_BYTES: usize = 16 << 20;
+
+pub struct StateStore {
+    db: DB,
+    path: PathBuf,
+    /// After `db`, so that the files are removed once the database has closed.
+    discard: OnceLock<Scratch>,
+}
+
+/// A frozen copy of the state. Its files are hard links, so making one costs a flush and no copying.
+#[derive(Debug)]
+pub struct Checkpoint(Scratch);
+
+impl StateStore {
+    pub(crate) fn open(path: &Path, create: bool) -> Result<Arc<Self>, StorageError> {
+        let (options, families) = options(create);
+        let db = DB::open_cf_descriptors(&options, path, families)?;
+        Ok(Arc::new(Self { db, path: path.to_owned(), discard: OnceLock::new() }))
+    }
+
+    /// The record given to the last [`write_back`](Self::write_back).
+    pub fn applied(&self) -> Result<Option<Bytes>, StorageError> {
+        Ok(self.db.get(APPLIED_KEY)?.map(Bytes::from))
+    }
+
+    /// Writes the machine's changes in one batch with `applied`, the caller's record of its place in the log.
+    pub fn write_back(&self, machine: &mut Machine, applied: &[u8]) -> Result<(), StorageError> {
+        let mut batch = WriteBatch::with_capacity_bytes(machine.buffered_bytes());
+        let (records, bodies) = (self.family(RECORDS), self.family(BODIES));
+        machine.write_back(|key, value| {
+            let family = if key[0] == BODY_TAG { bodies } else { records };
+            match value {
+                Some(value) => batch.put_cf(family, key, value),
+                None => batch.delete_cf(family, key),
+            }
+        });
+        batch.put(APPLIED_KEY, applied);
+        let mut options = WriteOptions::default();
+        options.disable_wal(true);
+        Ok(self.db.write_opt(batch, &options)?)
+    }
+
+    /// Makes every earlier write-back durable.
+    pub fn flush(&self) -> Result<(), StorageError> {
+        Ok(self.db.flush_cfs_opt(&[self.family(RECORDS), self.family(BODIES)], &FlushOptions::default())?)
+    }
+
+    /// Holds at least every earlier write-back.
+    pub fn checkpoint(&self, to: Scratch) -> Result<Checkpoint, StorageError> {
+        rocksdb::checkpoint::Checkpoint::new(&self.db)?.create_checkpoint(to.path())?;
+        Ok(Checkpoint(to))
+    }
+
+    pub fn flushed_bytes(&self) -> Result<u64, StorageError> {
+        Ok(self.db.live_files()?.iter().map(|file| file.size as u64).sum())
+    }
+
+    /// Has the files removed when the last user lets go of the store.
+    pub fn discard(&self) {
+        self.discard.get_or_init(|| Scratch(self.path.clone()));
+    }
+
+    fn family(&self, name: &str) -> &ColumnFamily {
+        self.db.cf_handle(name).expect("opened with this family")
+    }
+
+    fn family_of(&self, key: &[u8]) -> &ColumnFamily {
+        self.family(if key.first() == Some(&BODY_TAG) { BODIES } else { RECORDS })
+    }
+}
+
+impl Disk for StateStore {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        let value = self.db.get_pinned_cf(self.family_of(key), key).map_err(fault)?;
+        Ok(value.map(|value| Bytes::copy_from_slice(&value)))
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> Result<(), Fault> {
+        let mut options = ReadOptions::default();
+        options.set_iterate_upper_bound(to);
+        let mut iterator = self.db.raw_iterator_cf_opt(self.family_of(from), options);
+        iterator.seek(from);
+        while let Some((key, value)) = iterator.item()
+            && visit(key, value)?
+        {
+            iterator.next();
+        }
+        iterator.status().map_err(fault)
+    }
+}
+
+impl Checkpoint {
+    pub fn from_files(files: Scratch) -> Self {
+        Self(files)
+    }
+
+    pub fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    pub fn into_files(self) -> Scratch {
+        self.0
+    }
+
+    /// Opens the copy to change it. The original is untouched, since RocksDB never alters a table file.
+    pub fn open(&self) -> Result<Arc<StateStore>, StorageError> {
+        StateStore::open(self.path(), false)
+    }
+
+    /// The record of the last write-back that the copy holds.
+    pub fn applied(&self) -> Result<Option<Bytes>, StorageError> {
+        Ok(self.read_only()?.get(APPLIED_KEY)?.map(Bytes::from))
+    }
+
+    /// Reads every block against its checksum, so that damage is never passed on.
+    pub fn verify(&self) -> Result<(), StorageError> {
+        self.visit_all(|_, _| {})
+    }
+
+    /// Equal on replicas that have applied the same entries.
+    pub fn hash(&self) -> Result<String, StorageError> {
+        let mut hasher = Sha256::new();
+        self.visit_all(|key, value| {
+            for part in [key, value] {
+                hasher.update((part.len() as u64).to_be_bytes());
+                hasher.update(part);
+            }
+        })?;
+        Ok(hasher.finalize().iter().map(|byte| format!("{byte:02x}")).collect())
+    }
+
+    fn visit_all(&self, mut visit: impl FnMut(&[u8], &[u8])) -> Result<(), StorageError> {
+        let db = self.read_only()?;
+        for name in [RECORDS, BODIES] {
+            let mut options = ReadOptions::default();
+            options.fill_cache(false);
+            let mut iterator = db.raw_iterator_cf_opt(db.cf_handle(name).expect("opened with this family"), options);
+            iterator.seek_to_first();
+            while let Some((key, value)) = iterator.item() {
+                visit(key, value);
+                iterator.next();
+            }
+            iterator.status()?;
+        }
+        Ok(())
+    }
+
+    fn read_only(&self) -> Result<DB, StorageError> {
+        let (options, families) = options(false);
+        Ok(DB::open_cf_descriptors_read_only(&options, self.path(), families, false)?)
+    }
+}
+
+fn options(create: bool) -> (Options, [ColumnFamilyDescriptor; 2]) {
+    let mut options = base_options(create);
+    // Without a write-ahead log, only this keeps the two families at the same place in the Raft log.
+    options.set_atomic_flush(true);
+    options.set_max_background_jobs(3);
+    options.set_max_open_files(512);
+    options.set_write_buffer_size(MEMTABLE_BYTES);
+    options.set_max_write_buffer_number(4);
+    options.set_target_file_size_base(32 << 20);
+    options.set_compression_type(DBCompressionType::Lz4);
+    // A file that is rich in deletes is compacted at once. That gives back a drained queue's space.
+    options.add_compact_on_deletion_collector_factory(4096, 2048, 0.2);
+
+    let cache = Cache::new_lru_cache(CACHE_BYTES);
+    let family = |name: &str, block_bytes: usize| {
+        let mut table = BlockBasedOptions::default();
+        table.set_block_cache(&cache);
+        table.set_block_size(block_bytes);
+        // Counted against the cache, so that memory does not grow with the backlog.
+        table.set_cache_index_and_filter_blocks(true);
+        table.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);
+        table.set_bloom_filter(10.0, false);
+        table.set_partition_filters(true);
+        let mut options = options.clone();
+        options.set_block_based_table_factory(&table);
+        ColumnFamilyDescriptor::new(name, options)
+    };
+    let families = [family(RECORDS, 4 << 10), family(BODIES, 32 << 10)];
+    (options, families)
+}
+
+fn fault(error: rocksdb::Error) -> Fault {
+    match StorageError::from(error) {
+        StorageError::Damaged(cause) => Fault::Damaged(cause),
+        other => Fault::Read(other.to_string()),
+    }
+}
