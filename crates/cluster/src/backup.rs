@@ -1,0 +1,79 @@
+//! Backups of live and of stopped nodes, and restoring from them.
+
+use std::io::Read;
+use std::path::Path;
+
+use bytes::Bytes;
+use futures::Stream;
+use quorate_storage::{Checkpoint, DataDir, StorageError, archive};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+
+use crate::NodeId;
+use crate::applier::{Replica, decode_record};
+use crate::proto::Entry;
+
+const PARTS_AHEAD: usize = 2;
+const REPLAY_BATCH_BYTES: usize = 4 << 20;
+
+/// Reads the checkpoint's files as fast as the stream is read, and removes them when it is dropped.
+pub(crate) fn stream_archive(
+    checkpoint: Checkpoint,
+) -> impl Stream<Item = Result<Bytes, StorageError>> + Send + 'static {
+    let (parts, stream) = mpsc::channel(PARTS_AHEAD);
+    tokio::task::spawn_blocking(move || {
+        if let Err(error) = archive::pack(&checkpoint, |part| parts.blocking_send(Ok(part)).is_ok()) {
+            tracing::error!(%error, "cannot read a checkpoint");
+            parts.blocking_send(Err(error)).ok();
+        }
+    });
+    ReceiverStream::new(stream)
+}
+
+/// Hands `send` an archive of a stopped node, for as long as that returns true. Blocks.
+///
+/// It holds the node's whole log, even the end that the node did not know to be committed: the leader
+/// may have acknowledged those writes.
+pub fn from_stopped_node(data_dir: &Path, send: impl FnMut(Bytes) -> bool) -> Result<(), StorageError> {
+    let directory = DataDir::open_existing(data_dir)?;
+    let log = directory.open_log()?;
+    // The entries go into a copy, so that the node can still rejoin its cluster.
+    let copy = directory.open_state()?.checkpoint(directory.scratch())?;
+    let mut replica = Replica::open(copy.open()?)?;
+    if replica.applied.log_id.is_none() {
+        return Err(StorageError::Damaged("the node never received its cluster's state".into()));
+    }
+    loop {
+        let entries = log.entries(replica.applied.next_index()..u64::MAX, REPLAY_BATCH_BYTES)?;
+        if entries.is_empty() {
+            break;
+        }
+        for (index, bytes) in entries {
+            if index != replica.applied.next_index() {
+                return Err(StorageError::Damaged(format!("the log lacks entry {}", replica.applied.next_index())));
+            }
+            replica.apply(decode_record::<Entry>(Some(bytes))?.unwrap_or_default(), None, &mut ())?;
+        }
+    }
+    replica.write_back()?;
+    let checkpoint = replica.store.checkpoint(directory.scratch())?;
+    checkpoint.verify()?;
+    archive::pack(&checkpoint, send)
+}
+
+/// Makes a data directory from which node `node_id` founds a new cluster. Blocks.
+pub fn restore(
+    input: impl Read,
+    data_dir: &Path,
+    node_id: NodeId,
+    progress: impl FnMut(u64, u64),
+) -> Result<(), StorageError> {
+    let directory = DataDir::open_empty(data_dir, node_id)?;
+    let files = directory.scratch();
+    let header = archive::unpack(input, Some(files.path()), progress)?;
+    let checkpoint = Checkpoint::from_files(files);
+    checkpoint.verify()?;
+    // In this order, a crash in between leaves a directory that is refused, not one that serves no queues.
+    directory.update_identity(|identity| identity.backup_id = Some(header.id))?;
+    Replica::open(directory.install_state(checkpoint.into_files())?).map(drop)
+}

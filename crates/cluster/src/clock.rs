@@ -1,0 +1,181 @@
+//! The time that a leader stamps into the log.
+//!
+//! Every node keeps it, so that any can take over. It runs on the monotonic clock and never goes back. It jumps
+//! forward only to a time on which a majority of the voters' wall clocks agree, so one wrong clock moves nothing.
+
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use quorate_state_machine::proto::Stamp;
+
+/// Wall clocks agree if they are this close.
+pub(crate) const TOLERANCE_MS: u64 = 2000;
+/// After a longer gap between readings the process was paused, or its monotonic clock is not to be trusted.
+const READING_GAP_MAX: Duration = Duration::from_secs(5);
+/// How long a starting cluster whose clocks disagree waits for more nodes to settle the matter.
+const DISAGREEMENT_GRACE: Duration = Duration::from_secs(3);
+
+pub(crate) fn wall_clock_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+/// The clocks of the nodes that answered one survey, as of one instant. None is overestimated.
+#[derive(Default)]
+pub(crate) struct Reading {
+    pub majority: usize,
+    pub voter_wall_clocks_ms: Vec<u64>,
+    pub peer_log_times: Vec<Stamp>,
+}
+
+#[derive(Default)]
+pub(crate) struct Clock {
+    /// The time at `read_at`; a lower bound while that is `None`.
+    time: Stamp,
+    read_at: Option<Instant>,
+    disagreeing_since: Option<Instant>,
+}
+
+impl Clock {
+    /// `None` while this node does not know the time.
+    pub fn stamp(&self, now: Instant) -> Option<Stamp> {
+        let elapsed = now.saturating_duration_since(self.read_at?);
+        (elapsed <= READING_GAP_MAX)
+            .then(|| Stamp { now_ms: self.time.now_ms + elapsed.as_millis() as u64, ..self.time })
+    }
+
+    /// `logged` is the last stamp that this node has applied.
+    pub fn adjust(&mut self, now: Instant, logged: Stamp, mut reading: Reading) {
+        reading.voter_wall_clocks_ms.sort_unstable_by(|a, b| b.cmp(a));
+        let agreed_ms = reading.agreed_ms();
+        if let Some((time, read_at)) = self.stamp(now).zip(self.read_at) {
+            // Whole milliseconds only, so that the fractions are not lost at each reading.
+            self.read_at = Some(read_at + Duration::from_millis(time.now_ms - self.time.now_ms));
+            self.time = time;
+        } else {
+            let Some(time) = self.restart(now, logged, &reading) else { return self.read_at = None };
+            (self.time, self.read_at, self.disagreeing_since) = (time, Some(now), None);
+        }
+        self.time.now_ms = self.time.now_ms.max(logged.now_ms);
+        if let Some(agreed_ms) = agreed_ms {
+            // Messages and claims made while the clocks disagreed must not be cut short, so time that
+            // went uncounted then stays uncounted.
+            let lag_ms = *self.time.lag_ms.get_or_insert(agreed_ms.saturating_sub(self.time.now_ms));
+            self.time.now_ms = self.time.now_ms.max(agreed_ms.saturating_sub(lag_ms));
+        }
+    }
+
+    fn restart(&mut self, now: Instant, logged: Stamp, reading: &Reading) -> Option<Stamp> {
+        let known = if self.time.now_ms > logged.now_ms { self.time } else { logged };
+        let known = if known.now_ms == 0 { Stamp { now_ms: 0, lag_ms: Some(0) } } else { known };
+        if let Some(peer) = reading.peer_log_times.iter().min_by_key(|time| time.now_ms) {
+            return Some(Stamp { now_ms: peer.now_ms.max(known.now_ms), lag_ms: peer.lag_ms });
+        }
+        if reading.agreed_ms().is_some() {
+            return Some(known);
+        }
+        // A majority says that it is at least this late.
+        let earliest_ms = reading.voter_wall_clocks_ms.get(reading.majority.checked_sub(1)?)?;
+        if now - *self.disagreeing_since.get_or_insert(now) < DISAGREEMENT_GRACE {
+            return None;
+        }
+        tracing::warn!(
+            "no majority of wall clocks agrees, so some of the time that the cluster was down may not count"
+        );
+        let counted_ms = known.lag_ms.map_or(0, |lag_ms| earliest_ms.saturating_sub(lag_ms));
+        Some(Stamp { now_ms: counted_ms.max(known.now_ms), lag_ms: None })
+    }
+}
+
+impl Reading {
+    /// The earliest clock of a majority that agrees. The clocks must be in falling order.
+    fn agreed_ms(&self) -> Option<u64> {
+        let mut groups = self.voter_wall_clocks_ms.windows(self.majority.max(1)).filter(|_| self.majority > 0);
+        groups.find(|group| group[0] - group[group.len() - 1] <= TOLERANCE_MS)?.last().copied()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOON: u64 = 1_800_000_000_000;
+    const HOUR: u64 = 3_600_000;
+    const DAY: u64 = 24 * HOUR;
+
+    struct Rig {
+        clock: Clock,
+        now: Instant,
+        logged: Stamp,
+    }
+
+    impl Rig {
+        fn stopped_at(now_ms: u64) -> Self {
+            Self { clock: Clock::default(), now: Instant::now(), logged: Stamp { now_ms, lag_ms: Some(0) } }
+        }
+
+        /// Lets `elapsed_ms` pass, and then reads these wall clocks of a cluster of three.
+        fn read(&mut self, elapsed_ms: u64, clocks: &[u64]) -> Option<u64> {
+            self.now += Duration::from_millis(elapsed_ms);
+            let reading = Reading { majority: 2, voter_wall_clocks_ms: clocks.to_vec(), peer_log_times: vec![] };
+            self.clock.adjust(self.now, self.logged, reading);
+            self.clock.stamp(self.now).map(|stamp| stamp.now_ms)
+        }
+    }
+
+    #[test]
+    fn one_wrong_clock_moves_nothing() {
+        for wrong in [NOON + DAY, NOON - DAY] {
+            let mut rig = Rig::stopped_at(NOON - HOUR);
+            assert_eq!(rig.read(0, &[NOON, wrong, NOON]), Some(NOON));
+            assert_eq!(rig.read(1000, &[wrong, NOON + 1000]), Some(NOON + 1000));
+            assert_eq!(rig.read(1000, &[wrong]), Some(NOON + 2000));
+        }
+    }
+
+    #[test]
+    fn a_majority_moves_time_forward_but_never_back() {
+        let mut rig = Rig::stopped_at(NOON);
+        rig.read(0, &[NOON; 3]);
+        assert_eq!(rig.read(10, &[NOON + HOUR, NOON + HOUR + 5, NOON]), Some(NOON + HOUR));
+        assert_eq!(rig.read(10, &[NOON; 3]), Some(NOON + HOUR + 10));
+    }
+
+    #[test]
+    fn a_minority_does_not_know_the_time() {
+        let mut rig = Rig::stopped_at(NOON);
+        assert_eq!(rig.read(0, &[NOON]), None);
+        assert_eq!(rig.read(4000, &[NOON + 4000]), None);
+    }
+
+    #[test]
+    fn a_late_third_node_settles_a_disagreement_within_the_grace() {
+        let mut rig = Rig::stopped_at(NOON - HOUR);
+        assert_eq!(rig.read(0, &[NOON, NOON - DAY]), None);
+        assert_eq!(rig.read(1000, &[NOON + 1000, NOON - DAY, NOON + 1000]), Some(NOON + 1000));
+    }
+
+    #[test]
+    fn time_that_went_uncounted_is_not_made_up_later() {
+        let mut rig = Rig::stopped_at(NOON - HOUR);
+        rig.read(0, &[NOON, NOON - DAY]);
+        assert_eq!(rig.read(3000, &[NOON + 3000, NOON - DAY]), Some(NOON - HOUR));
+        assert_eq!(rig.read(1000, &[NOON + 4000, NOON - DAY, NOON + 4000]), Some(NOON - HOUR + 1000));
+        assert_eq!(rig.read(0, &[NOON + 9000; 3]), Some(NOON - HOUR + 6000));
+    }
+
+    #[test]
+    fn a_jump_of_the_monotonic_clock_is_not_believed() {
+        let mut rig = Rig::stopped_at(NOON);
+        rig.read(0, &[NOON; 3]);
+        assert_eq!(rig.clock.stamp(rig.now + Duration::from_millis(DAY)), None);
+        assert_eq!(rig.read(DAY, &[NOON + DAY, NOON + 500, NOON + 500]), Some(NOON + 500));
+    }
+
+    #[test]
+    fn a_restarted_node_takes_the_time_from_its_peers() {
+        let (mut clock, now) = (Clock::default(), Instant::now());
+        let peer = Stamp { now_ms: NOON, lag_ms: Some(HOUR) };
+        let reading = Reading { majority: 2, voter_wall_clocks_ms: vec![NOON + HOUR; 2], peer_log_times: vec![peer] };
+        clock.adjust(now, Stamp::default(), reading);
+        assert_eq!(clock.stamp(now), Some(peer));
+    }
+}

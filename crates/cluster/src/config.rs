@@ -1,0 +1,45 @@
+//! A node's settings.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tonic::codegen::http::uri::Authority;
+
+use crate::NodeId;
+
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub node_id: NodeId,
+    pub data_dir: PathBuf,
+    /// The founders of the cluster and their addresses, this node included. A lone node without a peer
+    /// port has an empty address. Once the cluster exists, its own membership is what counts.
+    pub peers: BTreeMap<NodeId, String>,
+    /// Wait to be added to a cluster, and never found one.
+    pub join: bool,
+    /// How long followers stay loyal to a silent leader. An election follows within as long again.
+    pub election_timeout: Duration,
+    /// How long a request may wait for a leader and a majority.
+    pub request_timeout: Duration,
+    /// The commands that may wait on this node, in bytes.
+    pub pending_bytes_max: usize,
+    /// How much log is written between checkpoints.
+    pub checkpoint_bytes: u64,
+    /// How much checkpointed log is kept for a node that is behind.
+    pub log_retain_bytes: u64,
+    /// Posts are refused while less is free. `None` chooses by the size of the disk.
+    pub disk_reserve_bytes: Option<u64>,
+}
+
+/// Checks that peers could dial `address`.
+pub fn check_peer_address(address: &str) -> Result<(), String> {
+    let authority = address.parse::<Authority>().ok().filter(|authority| {
+        !address.contains('@') && !authority.host().is_empty() && authority.port_u16().is_some_and(|port| port != 0)
+    });
+    let authority = authority.ok_or_else(|| format!("{address:?} is not of the form HOST:PORT"))?;
+    if authority.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()) {
+        return Err(format!("peers cannot dial {address}; give a host name or an address that they can reach"));
+    }
+    Ok(())
+}

@@ -1,0 +1,42 @@
+//! Replicates the queues over Raft. A [`Node`] takes commands and reads wherever the leader is.
+
+mod applier;
+pub mod backup;
+mod clock;
+mod config;
+mod enrolment;
+mod error;
+mod hints;
+mod member;
+mod membership;
+mod node;
+mod outbox;
+mod peers;
+mod raft;
+mod reads;
+mod service;
+mod status;
+mod survey;
+mod upkeep;
+
+mod proto {
+    tonic::include_proto!("quorate.raft");
+}
+
+pub use config::{Config, check_peer_address};
+pub use error::{Failure, Unavailable};
+pub use membership::{Change, ChangeResult};
+pub use node::Node;
+pub use status::{ClusterStatus, NodeStatus, Role, StateHash};
+
+pub type NodeId = u64;
+
+/// Runs disk work away from the async workers.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(value) => value,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down, and this task with it.
+        Err(_) => std::future::pending().await,
+    }
+}

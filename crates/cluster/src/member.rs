@@ -1,0 +1,173 @@
+//! A node that belongs to a cluster: how its proposals and reads reach the leader, and what it does as one.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use quorate_state_machine::proto::Stamp;
+use quorate_storage::LogStore;
+
+use crate::applier::{Applier, Replica};
+use crate::clock::Clock;
+use crate::hints::Hints;
+use crate::node::Host;
+use crate::outbox::Outbox;
+use crate::peers::Sender;
+use crate::proto::{Blank, ProposalFrame, ReadPoint, StampedProposal};
+use crate::raft::{Consensus, Leader};
+use crate::reads::ReadRounds;
+use crate::survey::Survey;
+use crate::{Failure, Unavailable, upkeep};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(25);
+/// Resent proposals can overlap those of a link that is still closing.
+const UNCOMMITTED_PER_LINK_MAX: usize = 32;
+
+pub(crate) struct Member {
+    pub host: Arc<Host>,
+    pub sender: Sender,
+    pub consensus: Consensus,
+    pub log_store: Arc<LogStore>,
+    pub applier: Applier,
+    pub outbox: Arc<Outbox>,
+    pub hints: Arc<Hints>,
+    pub clock: Mutex<Clock>,
+    pub survey: Survey,
+    /// Held by the leader for the length of one change of membership.
+    pub changing: tokio::sync::Mutex<()>,
+    reads: ReadRounds,
+}
+
+impl Member {
+    pub async fn start(
+        host: Arc<Host>,
+        cluster_id: u64,
+        log_store: Arc<LogStore>,
+        replica: Replica,
+    ) -> Result<Arc<Self>, Failure> {
+        let (config, halt, identity) = (&host.config, host.halt.clone(), host.directory.identity());
+        let sender = Sender { cluster_id, directory_id: identity.directory_id };
+        let outbox = Arc::new(Outbox::new(identity.directory_id, identity.boot, config.pending_bytes_max));
+        let hints = Arc::<Hints>::default();
+        let applier = Applier::start(replica, host.directory.clone(), outbox.clone(), hints.clone(), halt.clone());
+        let network = (host.dialer.clone(), sender);
+        let consensus = Consensus::start(config, log_store.clone(), applier.clone(), network, halt.clone()).await?;
+        let member = Arc::new(Self {
+            host,
+            sender,
+            consensus,
+            log_store,
+            applier,
+            outbox,
+            hints,
+            clock: Mutex::default(),
+            survey: Survey::default(),
+            changing: tokio::sync::Mutex::default(),
+            reads: ReadRounds::default(),
+        });
+        let this = member.clone();
+        halt.spawn("reads", async move { this.reads.serve(|| this.fetch_read_point()).await });
+        let this = member.clone();
+        halt.spawn("proposals", async move { this.send_proposals().await });
+        let this = member.clone();
+        halt.spawn("survey", async move { this.keep_surveying().await });
+        upkeep::start(&member);
+        Ok(member)
+    }
+
+    pub fn leader(&self) -> Option<Leader> {
+        self.consensus.leader().borrow().clone()
+    }
+
+    pub fn is_me(&self, leader: &Leader) -> bool {
+        leader.node_id == self.host.config.node_id
+    }
+
+    pub fn leads(&self) -> bool {
+        self.leader().is_some_and(|leader| self.is_me(&leader))
+    }
+
+    /// Waits until this node's state holds every write answered so far, and gives the leader's time.
+    /// The caller sets the deadline.
+    pub async fn catch_up(&self) -> u64 {
+        let point = self.reads.next().await;
+        self.applier.reach(point.index).await;
+        point.now_ms
+    }
+
+    /// Runs `call` against the leader of the moment. Gives `None`, after a pause, if it fails, and at once
+    /// if the leader changes.
+    pub async fn with_leader<T, F: Future<Output = Option<T>>>(&self, call: impl FnOnce(Leader) -> F) -> Option<T> {
+        let mut leaders = self.consensus.leader();
+        let leader = leaders.borrow_and_update().clone();
+        let attempt = async {
+            let result = match leader {
+                Some(leader) => call(leader).await,
+                None => None,
+            };
+            if result.is_none() {
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            result
+        };
+        tokio::select! {
+            biased;
+            result = attempt => result,
+            _ = leaders.changed() => None,
+        }
+    }
+
+    async fn fetch_read_point(&self) -> Option<ReadPoint> {
+        self.with_leader(async |leader| {
+            if self.is_me(&leader) {
+                return self.grant_read_point().await.ok();
+            }
+            let mut client = self.host.dialer.shared(&leader.member.address).ok()?;
+            let call = client.read_index(self.sender.request(&leader.member, Blank {}));
+            // The leader gives up after one election timeout; a longer silence is the connection's.
+            Some(tokio::time::timeout(2 * self.host.config.election_timeout, call).await.ok()?.ok()?.into_inner())
+        })
+        .await
+    }
+
+    async fn send_proposals(&self) -> ! {
+        loop {
+            self.with_leader(async |leader| {
+                // Commands stay unsent, and so can be refused for certain, until a majority is known to be there.
+                // It also keeps a node that is far behind from having its outcomes skipped by a snapshot.
+                self.catch_up().await;
+                if self.is_me(&leader) {
+                    self.append_proposals(self.outbox.link().map(Ok)).await.ok()?;
+                } else {
+                    let mut client = self.host.dialer.dedicated(&leader.member.address).ok()?;
+                    let frames = self.outbox.link().map(|proposal| ProposalFrame { proposal });
+                    client.propose(self.sender.request(&leader.member, frames)).await.ok()?;
+                }
+                None::<()>
+            })
+            .await;
+            self.outbox.unlink();
+        }
+    }
+
+    /// As the leader, stamps and appends proposals until one fails.
+    pub async fn append_proposals(
+        &self,
+        proposals: impl Stream<Item = Result<Bytes, Unavailable>>,
+    ) -> Result<(), Unavailable> {
+        let append =
+            async |proposal| self.consensus.write(StampedProposal { stamp: Some(self.stamp()?), proposal }).await;
+        proposals.try_for_each_concurrent(UNCOMMITTED_PER_LINK_MAX, append).await
+    }
+
+    pub async fn grant_read_point(&self) -> Result<ReadPoint, Unavailable> {
+        let index = self.consensus.read_index().await?;
+        Ok(ReadPoint { index, now_ms: self.stamp()?.now_ms })
+    }
+
+    pub fn stamp(&self) -> Result<Stamp, Unavailable> {
+        self.clock.lock().stamp(Instant::now()).ok_or(Unavailable::NoLeader)
+    }
+}

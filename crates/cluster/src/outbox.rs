@@ -1,0 +1,202 @@
+//! The commands of this node, from their arrival to their outcome.
+//!
+//! Commands wait here while earlier proposals are in flight, and then leave as one. That is the only batching:
+//! a lone command leaves at once. A proposal is kept until it is applied, and is sent again on each new link
+//! to a leader; the state machine ignores the repeats.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+
+use bytes::Bytes;
+use futures::Stream;
+use parking_lot::Mutex;
+use prost::Message;
+use quorate_state_machine::Outcome;
+use quorate_state_machine::proto::{Command, Proposal};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::Unavailable;
+
+/// A proposal takes no more commands once it has this many bytes or commands.
+const PROPOSAL_BYTES: usize = 512 << 10;
+const PROPOSAL_COMMANDS: usize = 512;
+/// With more in flight, only a full proposal leaves. Fewer and larger entries cost less per command.
+const PARTIAL_PROPOSALS_IN_FLIGHT: usize = 2;
+const PROPOSALS_IN_FLIGHT_MAX: usize = 8;
+/// What a waiting command costs besides its encoding: its request, task and channel.
+const COMMAND_OVERHEAD_BYTES: usize = 1024;
+
+type Answer = Result<Outcome, Unavailable>;
+
+struct Caller {
+    reply: oneshot::Sender<Answer>,
+    deadline: Instant,
+}
+
+struct Waiting {
+    command: Command,
+    bytes: usize,
+    caller: Caller,
+}
+
+struct InFlight {
+    encoded: Bytes,
+    bytes: usize,
+    /// One for each command; `None` once it has been told that its time is up.
+    callers: Vec<Option<Caller>>,
+}
+
+#[derive(Default)]
+struct State {
+    waiting: VecDeque<Waiting>,
+    waiting_bytes: usize,
+    in_flight: BTreeMap<u64, InFlight>,
+    next_sequence: u64,
+    /// Counts links. Only the newest may take proposals.
+    link: u64,
+    link_waker: Option<Waker>,
+}
+
+pub(crate) struct Outbox {
+    origin: u64,
+    boot: u64,
+    bytes_max: usize,
+    state: Mutex<State>,
+}
+
+impl Outbox {
+    pub fn new(origin: u64, boot: u64, bytes_max: usize) -> Self {
+        Self { origin, boot, bytes_max, state: Mutex::default() }
+    }
+
+    /// [`expire`](Self::expire) enforces the deadline, since it alone knows whether the command has left.
+    pub async fn submit(&self, command: Command, deadline: Instant) -> Answer {
+        let bytes = command.encoded_len() + COMMAND_OVERHEAD_BYTES;
+        let (reply, answer) = oneshot::channel();
+        {
+            let mut state = self.state.lock();
+            let pending_bytes = state.waiting_bytes + state.in_flight.values().map(|sent| sent.bytes).sum::<usize>();
+            // Posts get three quarters, so that workers can still drain an overloaded node.
+            let bytes_max = if crate::node::stores_data(&command) { self.bytes_max / 4 * 3 } else { self.bytes_max };
+            if pending_bytes > 0 && pending_bytes + bytes > bytes_max {
+                return Err(Unavailable::Overloaded);
+            }
+            state.waiting_bytes += bytes;
+            state.waiting.push_back(Waiting { command, bytes, caller: Caller { reply, deadline } });
+            state.wake_link_if_ready();
+        }
+        answer.await.unwrap_or(Err(Unavailable::OutcomeUnknown))
+    }
+
+    pub fn is_origin_of(&self, proposal: &Proposal) -> bool {
+        (proposal.origin, proposal.boot) == (self.origin, self.boot)
+    }
+
+    /// Answers a proposal's callers. `None` means that it was applied before, which is news only
+    /// if that happened within a snapshot.
+    pub fn complete(&self, sequence: u64, outcomes: Option<Vec<Outcome>>) {
+        let mut state = self.state.lock();
+        let Some(proposal) = state.in_flight.remove(&sequence) else { return };
+        state.wake_link_if_ready();
+        drop(state);
+        for (caller, outcome) in proposal.callers.into_iter().zip(outcomes.unwrap_or_default()) {
+            if let Some(caller) = caller {
+                caller.reply.send(Ok(outcome)).ok();
+            }
+        }
+    }
+
+    /// Gives up on the commands whose deadline has passed.
+    pub fn expire(&self, now: Instant) {
+        let mut state = self.state.lock();
+        for waiting in std::mem::take(&mut state.waiting) {
+            if waiting.caller.deadline > now {
+                state.waiting.push_back(waiting);
+            } else {
+                state.waiting_bytes -= waiting.bytes;
+                waiting.caller.reply.send(Err(Unavailable::NoLeader)).ok();
+            }
+        }
+        state.in_flight.retain(|_, proposal| {
+            for caller in &mut proposal.callers {
+                caller.take_if(|caller| caller.deadline <= now);
+            }
+            proposal.callers.iter().any(Option::is_some)
+        });
+        state.wake_link_if_ready();
+    }
+
+    /// Ends the current link. Commands wait until the next.
+    pub fn unlink(&self) -> u64 {
+        let mut state = self.state.lock();
+        state.link += 1;
+        if let Some(waker) = state.link_waker.take() {
+            waker.wake();
+        }
+        state.link
+    }
+
+    /// The proposals to send to a leader: first those in flight, then new ones.
+    pub fn link(self: &Arc<Self>) -> impl Stream<Item = Bytes> + Send + 'static {
+        let (outbox, link, mut next_to_send) = (self.clone(), self.unlink(), 0);
+        futures::stream::poll_fn(move |context| {
+            let mut state = outbox.state.lock();
+            if state.link != link {
+                return Poll::Ready(None);
+            }
+            while next_to_send >= state.next_sequence && state.is_ready() {
+                outbox.seal(&mut state);
+            }
+            if let Some((&sequence, proposal)) = state.in_flight.range(next_to_send..).next() {
+                next_to_send = sequence + 1;
+                return Poll::Ready(Some(proposal.encoded.clone()));
+            }
+            next_to_send = state.next_sequence;
+            state.link_waker = Some(context.waker().clone());
+            state.wake_link_if_ready();
+            Poll::Pending
+        })
+    }
+
+    fn seal(&self, state: &mut State) {
+        let (mut commands, mut callers, mut bytes) = (Vec::new(), Vec::new(), 0);
+        while bytes < PROPOSAL_BYTES
+            && commands.len() < PROPOSAL_COMMANDS
+            && let Some(waiting) = state.waiting.pop_front()
+        {
+            state.waiting_bytes -= waiting.bytes;
+            // A claim for a client that has gone would strand its messages.
+            if !waiting.caller.reply.is_closed() {
+                bytes += waiting.bytes;
+                commands.push(waiting.command);
+                callers.push(Some(waiting.caller));
+            }
+        }
+        if commands.is_empty() {
+            return;
+        }
+        let sequence = state.next_sequence;
+        state.next_sequence += 1;
+        let finished_below = state.in_flight.keys().next().copied().unwrap_or(sequence);
+        let proposal = Proposal { origin: self.origin, boot: self.boot, sequence, finished_below, commands };
+        state.in_flight.insert(sequence, InFlight { encoded: proposal.encode_to_vec().into(), bytes, callers });
+    }
+}
+
+impl State {
+    fn is_ready(&self) -> bool {
+        let is_full = self.waiting_bytes >= PROPOSAL_BYTES || self.waiting.len() >= PROPOSAL_COMMANDS;
+        let room = if is_full { PROPOSALS_IN_FLIGHT_MAX } else { PARTIAL_PROPOSALS_IN_FLIGHT };
+        !self.waiting.is_empty() && self.in_flight.len() < room
+    }
+
+    fn wake_link_if_ready(&mut self) {
+        if self.is_ready()
+            && let Some(waker) = self.link_waker.take()
+        {
+            waker.wake();
+        }
+    }
+}

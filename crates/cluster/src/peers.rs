@@ -1,0 +1,138 @@
+//! Connections to other nodes.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prost::Message;
+use quorate_storage::GROUP_ID;
+use tonic::metadata::MetadataValue;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Request, Status};
+
+use crate::proto::peer_client::PeerClient;
+use crate::proto::{Member, Report, Route, SurveyRequest};
+
+/// The versions of `proto/peer.proto` that this release speaks. A release must speak that of the release
+/// before it, and send that one until every member reports the new one.
+pub(crate) const PROTOCOL_MIN: u32 = 1;
+pub(crate) const PROTOCOL_MAX: u32 = 1;
+
+pub(crate) const ROUTE_KEY: &str = "route-bin";
+/// Room for a batch of entries and one post of the largest size that a setting may allow.
+pub(crate) const MESSAGE_BYTES_MAX: usize = 64 << 20;
+pub(crate) const WINDOW_BYTES: u32 = 4 << 20;
+pub(crate) const FRAME_BYTES: u32 = 1 << 20;
+pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
+pub(crate) const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(3);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+const SURVEY_TIMEOUT: Duration = Duration::from_millis(600);
+const SHARED_CONNECTIONS_MAX: usize = 64;
+
+#[derive(Default)]
+pub(crate) struct Dialer {
+    /// By address, for the calls that are small and quick.
+    shared: Mutex<HashMap<String, PeerClient<Channel>>>,
+}
+
+impl Dialer {
+    /// Connects on first use, and after each break, resolving the name each time.
+    pub fn dedicated(&self, address: &str) -> Result<PeerClient<Channel>, Status> {
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))
+            .map_err(|_| Status::unavailable(format!("{address:?} is not an address")))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+            .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+            .initial_stream_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(WINDOW_BYTES);
+        Ok(PeerClient::new(endpoint.connect_lazy()).max_decoding_message_size(MESSAGE_BYTES_MAX))
+    }
+
+    pub fn shared(&self, address: &str) -> Result<PeerClient<Channel>, Status> {
+        let mut shared = self.shared.lock();
+        if let Some(client) = shared.get(address) {
+            return Ok(client.clone());
+        }
+        if shared.len() >= SHARED_CONNECTIONS_MAX {
+            shared.clear();
+        }
+        Ok(shared.entry(address.to_owned()).or_insert(self.dedicated(address)?).clone())
+    }
+
+    pub async fn survey(&self, address: &str, request: SurveyRequest) -> Result<Report, Status> {
+        let answer = tokio::time::timeout(SURVEY_TIMEOUT, self.shared(address)?.survey(request)).await;
+        // After a partition, a new connection gets through sooner than TCP's next retransmission.
+        let answer = answer.inspect_err(|_| drop(self.shared.lock().remove(address)));
+        Ok(answer.map_err(|_| Status::deadline_exceeded("no answer in time"))??.into_inner())
+    }
+}
+
+/// This node, as the sender of calls within its cluster.
+#[derive(Clone, Copy)]
+pub(crate) struct Sender {
+    pub cluster_id: u64,
+    pub directory_id: u64,
+}
+
+impl Sender {
+    pub fn request<T>(self, to: &Member, message: T) -> Request<T> {
+        let route = Route {
+            protocol: PROTOCOL_MAX,
+            cluster_id: self.cluster_id,
+            group_id: GROUP_ID,
+            from_directory_id: self.directory_id,
+            to_directory_id: to.directory_id,
+        };
+        let mut request = Request::new(message);
+        request.metadata_mut().insert_bin(ROUTE_KEY, MetadataValue::from_bytes(&route.encode_to_vec()));
+        request
+    }
+
+    /// Checks that a call is meant for this node, and gives the directory id of its sender.
+    pub fn admit<T>(self, request: &Request<T>) -> Result<u64, Status> {
+        let route = request.metadata().get_bin(ROUTE_KEY).and_then(|value| Route::decode(value.to_bytes().ok()?).ok());
+        let route = route.ok_or_else(|| Status::invalid_argument("the call has no route"))?;
+        if !(PROTOCOL_MIN..=PROTOCOL_MAX).contains(&route.protocol) {
+            let cause = format!("protocol {} is outside {PROTOCOL_MIN} to {PROTOCOL_MAX}", route.protocol);
+            return Err(Status::failed_precondition(cause));
+        }
+        if (route.cluster_id, route.group_id, route.to_directory_id) != (self.cluster_id, GROUP_ID, self.directory_id) {
+            return Err(Status::failed_precondition("the call is for another cluster or another data directory"));
+        }
+        Ok(route.from_directory_id)
+    }
+}
+
+/// The innermost cause, which is the one that names the problem.
+pub(crate) fn describe(status: &Status) -> String {
+    let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
+    causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIRST: Sender = Sender { cluster_id: 7, directory_id: 1 };
+    const SECOND: Sender = Sender { cluster_id: 7, directory_id: 2 };
+
+    fn call_to_second(from: Sender) -> Request<()> {
+        from.request(&Member { address: String::new(), directory_id: SECOND.directory_id }, ())
+    }
+
+    #[test]
+    fn a_call_reaches_only_the_directory_and_cluster_it_is_for() {
+        assert_eq!(SECOND.admit(&call_to_second(FIRST)).unwrap(), 1);
+        assert!(Sender { directory_id: 3, ..SECOND }.admit(&call_to_second(FIRST)).is_err());
+        assert!(SECOND.admit(&call_to_second(Sender { cluster_id: 8, ..FIRST })).is_err());
+        assert!(SECOND.admit(&Request::new(())).is_err());
+    }
+
+    #[test]
+    fn an_unknown_protocol_is_refused_by_number() {
+        let route = Route { protocol: PROTOCOL_MAX + 1, cluster_id: 7, to_directory_id: 2, ..Route::default() };
+        let mut request = Request::new(());
+        request.metadata_mut().insert_bin(ROUTE_KEY, MetadataValue::from_bytes(&route.encode_to_vec()));
+        assert!(SECOND.admit(&request).unwrap_err().message().starts_with("protocol 2 is outside"));
+    }
+}

@@ -1,0 +1,224 @@
+//! Raft, as the rest of the crate sees it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use openraft::async_runtime::WatchReceiver;
+use openraft::{ChangeMembers, Instant, Precondition, ReadPolicy, SnapshotPolicy};
+use quorate_storage::{LogStore, StorageError};
+use tokio::sync::watch;
+
+use super::Raft;
+use super::log::Log;
+use super::machine::StateMachine;
+use super::network::Network;
+use crate::applier::Applier;
+use crate::error::Halt;
+use crate::peers::{Dialer, Sender};
+use crate::proto::{self, Member, Membership, StampedProposal};
+use crate::{Config, Failure, NodeId, Unavailable, blocking};
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Leader {
+    pub node_id: NodeId,
+    pub term: u64,
+    pub member: Member,
+}
+
+/// Where this node stands. The maps are empty unless it leads.
+pub(crate) struct Progress {
+    pub term: u64,
+    pub last_index: Option<u64>,
+    pub flushed_index: Option<u64>,
+    pub membership: Membership,
+    pub membership_log_id: Option<proto::LogId>,
+    pub membership_is_committed: bool,
+    /// How much of the log each node is known to hold.
+    pub matched_index: BTreeMap<NodeId, u64>,
+    pub silent_for: BTreeMap<NodeId, Duration>,
+}
+
+pub(crate) enum MembershipEdit {
+    /// Adds a learner, or gives a member a new address.
+    SetMember(NodeId, Member),
+    RemoveLearner(NodeId),
+    /// Voters that are left out leave the cluster.
+    SetVoters(BTreeSet<NodeId>),
+}
+
+pub(crate) struct Consensus {
+    pub(super) raft: Raft,
+    log: Log,
+    leader: watch::Sender<Option<Leader>>,
+    purging_below: Arc<AtomicU64>,
+}
+
+impl Consensus {
+    /// Replays the log that the state lacks before it returns.
+    pub async fn start(
+        config: &Config,
+        log_store: Arc<LogStore>,
+        applier: Applier,
+        (dialer, sender): (Arc<Dialer>, Sender),
+        halt: Halt,
+    ) -> Result<Self, Failure> {
+        let log_halt = halt.clone();
+        let log = blocking(move || Log::open(log_store, log_halt)).await?;
+        let flushed = applier.run(|replica| Ok(replica.applied.clone())).await.map_err(internal)?;
+        if flushed.next_index() < log.first_index() {
+            return Err(StorageError::Damaged("the queue state is older than the start of the log".into()).into());
+        }
+        let purging_below = Arc::<AtomicU64>::default();
+        let network = Network { dialer, sender, purging_below: purging_below.clone() };
+        let settings = Arc::new(settings(config.election_timeout).validate().map_err(internal)?);
+        let machine = StateMachine::new(applier, flushed);
+        let raft = Raft::new(config.node_id, settings, network, log.clone(), machine).await;
+        let raft = raft.map_err(|error| StorageError::Damaged(error.to_string()))?;
+        let leader = watch::Sender::new(None);
+        halt.spawn("raft", follow_leader(raft.clone(), leader.clone()));
+        Ok(Self { raft, log, leader, purging_below })
+    }
+
+    /// The leader that this node last heard of, which may be gone.
+    pub fn leader(&self) -> watch::Receiver<Option<Leader>> {
+        self.leader.subscribe()
+    }
+
+    pub fn progress(&self) -> Progress {
+        let metrics = self.raft.metrics().borrow_watched().clone();
+        let (matched, heard) = (metrics.replication.unwrap_or_default(), metrics.heartbeat.unwrap_or_default());
+        Progress {
+            term: metrics.current_term,
+            last_index: metrics.last_log_index,
+            flushed_index: metrics.snapshot.map(|log_id| log_id.index),
+            membership: metrics.membership_config.membership().into(),
+            membership_log_id: metrics.membership_config.log_id().map(Into::into),
+            membership_is_committed: metrics.membership_config.log_id() == metrics.committed_membership_config.log_id(),
+            matched_index: matched.into_iter().filter_map(|(id, log_id)| Some((id, log_id?.index))).collect(),
+            silent_for: heard.into_iter().filter_map(|(id, at)| Some((id, at?.elapsed()))).collect(),
+        }
+    }
+
+    /// Returns once the proposal is committed. After an error it may still be.
+    pub async fn write(&self, proposal: StampedProposal) -> Result<(), Unavailable> {
+        self.raft.client_write(proposal).await.map(drop).map_err(|_| Unavailable::NoLeader)
+    }
+
+    /// The commit index, after a majority has confirmed that this node leads.
+    pub async fn read_index(&self) -> Result<u64, Unavailable> {
+        let linearizer = self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await;
+        Ok(linearizer.map_err(|_| Unavailable::NoLeader)?.read_log_id().index())
+    }
+
+    /// Makes the edit only if the membership is still that of `seen`.
+    pub async fn edit_membership(&self, seen: &Progress, edit: MembershipEdit) -> Result<(), Unavailable> {
+        let change = match edit {
+            MembershipEdit::SetMember(id, member) => ChangeMembers::SetNodes([(id, member)].into()),
+            MembershipEdit::RemoveLearner(id) => ChangeMembers::RemoveNodes([id].into()),
+            MembershipEdit::SetVoters(ids) => ChangeMembers::ReplaceAllVoters(ids),
+        };
+        let unchanged =
+            Precondition::LastMembershipLogId { last_membership_log_id: seen.membership_log_id.map(Into::into) };
+        let changed = self.raft.change_membership_if(change, false, [unchanged]).await;
+        changed.map(drop).map_err(|error| {
+            tracing::warn!(%error, "a change of membership did not finish");
+            Unavailable::OutcomeUnknown
+        })
+    }
+
+    pub async fn campaign(&self) {
+        self.raft.trigger().elect(true).await.ok();
+    }
+
+    pub fn stop_campaigning(&self) {
+        self.raft.runtime_config().elect(false);
+    }
+
+    pub async fn transfer_leader(&self, to: NodeId) {
+        self.raft.trigger().transfer_leader(to).await.ok();
+    }
+
+    /// Starts a flush of the state, unless one is under way.
+    pub async fn start_flush(&self) {
+        self.raft.trigger().snapshot().await.ok();
+    }
+
+    /// Lets go of the log below `index`, which the state must have flushed.
+    pub async fn purge_below(&self, index: u64) {
+        if index > self.first_index() {
+            self.purging_below.fetch_max(index, Relaxed);
+            self.raft.trigger().purge_log(index - 1).await.ok();
+        }
+    }
+
+    pub fn first_index(&self) -> u64 {
+        self.log.first_index()
+    }
+
+    pub fn appended_bytes(&self) -> u64 {
+        self.log.appended_bytes()
+    }
+}
+
+fn settings(election_timeout: Duration) -> openraft::Config {
+    let timeout_ms = election_timeout.as_millis() as u64;
+    openraft::Config {
+        election_timeout_min: timeout_ms / 2,
+        election_timeout_max: timeout_ms,
+        heartbeat_interval: timeout_ms / 5,
+        // Without it, a node that was cut off would force an election on its return.
+        enable_pre_vote: Some(true),
+        // Without it, the heartbeats of a leader that has lost its majority could keep the rest from electing one.
+        quorum_loss_probe_interval: Some(2 * timeout_ms),
+        enable_leader_restore: Some(false),
+        // A follower that has lost its directory is kept out by its directory id. One that was put back from
+        // an older copy cannot be told apart, and is better rebuilt than left to confuse the leader.
+        allow_log_reversion: Some(true),
+        // Upkeep flushes and purges by bytes; openraft would count entries.
+        snapshot_policy: SnapshotPolicy::Never,
+        max_in_snapshot_log_to_keep: u64::MAX,
+        max_payload_entries: 1024,
+        api_channel_size: Some(1024),
+        ..openraft::Config::default()
+    }
+}
+
+/// Publishes each new leader, and fails when Raft stops.
+async fn follow_leader(raft: Raft, publish: watch::Sender<Option<Leader>>) -> Result<(), Failure> {
+    let mut changes = raft.server_metrics();
+    loop {
+        let server = changes.borrow_and_update().clone();
+        let leader = server.current_leader.and_then(|node_id| {
+            let member = server.membership_config.get_node(&node_id)?.clone();
+            Some(Leader { node_id, term: server.vote.leader_id.term, member })
+        });
+        if *publish.borrow() != leader {
+            match &leader {
+                Some(leader) => tracing::info!(leader = leader.node_id, term = leader.term, "a leader is elected"),
+                None => tracing::info!("there is no leader"),
+            }
+            publish.send_replace(leader);
+        }
+        if changes.changed().await.is_err() {
+            let cause = raft.is_initialized().await.err().map_or_else(String::new, |fatal| format!(": {fatal}"));
+            return Err(Failure::Internal(format!("Raft has stopped{cause}")));
+        }
+    }
+}
+
+fn internal(error: impl ToString) -> Failure {
+    Failure::Internal(error.to_string())
+}
+
+impl Membership {
+    /// During a change, the voters of both sides.
+    pub fn voters(&self) -> BTreeSet<NodeId> {
+        self.voter_sets.iter().flat_map(|set| &set.node_ids).copied().collect()
+    }
+
+    pub fn has_directory(&self, directory_id: u64) -> bool {
+        self.members.values().any(|member| member.directory_id == directory_id)
+    }
+}

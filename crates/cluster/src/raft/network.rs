@@ -1,0 +1,248 @@
+//! Raft's calls to other nodes.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::Poll;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, Stream, StreamExt, TryFutureExt};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::{Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption};
+use openraft::raft::{
+    AppendEntriesRequest, SnapshotResponse, StreamAppendResult, TransferLeaderRequest, TransferLeaderResponse,
+    VoteRequest, VoteResponse,
+};
+use openraft::{LogIdOptionExt, RaftNetworkFactory};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::Channel;
+use tonic::{Status, Streaming};
+
+use super::machine::SnapshotData;
+use super::{LogId, Snapshot, Types, Vote, wire};
+use crate::applier::Applier;
+use crate::peers::{Dialer, Sender, describe};
+use crate::proto::peer_client::PeerClient;
+use crate::proto::{self, Member};
+use crate::{NodeId, backup, blocking};
+
+/// openraft puts no limit on a stream, and a hung one would hold back the purging of the log.
+const APPEND_SILENCE_MAX: Duration = Duration::from_secs(5);
+pub(super) const SNAPSHOT_SILENCE_MAX: Duration = Duration::from_secs(60);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub(super) struct Network {
+    pub dialer: Arc<Dialer>,
+    pub sender: Sender,
+    /// The log below this index is to be purged, whoever still needs it.
+    pub purging_below: Arc<AtomicU64>,
+}
+
+/// Replication, heartbeats and snapshots each get their own, so that none waits behind another's bytes.
+pub(super) struct Link {
+    network: Network,
+    node_id: NodeId,
+    member: Member,
+    client: Result<PeerClient<Channel>, Status>,
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Link;
+
+    async fn new_client(&mut self, node_id: NodeId, member: &Member) -> Link {
+        Link { network: self.clone(), node_id, member: member.clone(), client: self.dialer.dedicated(&member.address) }
+    }
+}
+
+fn unreachable(status: impl Into<Status>) -> RPCError<Types> {
+    Unreachable::from_string(describe(&status.into())).into()
+}
+
+impl Link {
+    fn prepare<T>(&self, message: T) -> Result<(PeerClient<Channel>, tonic::Request<T>), Status> {
+        Ok((self.client.clone()?, self.network.sender.request(&self.member, message)))
+    }
+
+    async fn request_vote(&self, request: VoteRequest<Types>, pre_vote: bool) -> Result<VoteResponse<Types>, Status> {
+        let (mut client, request) = self.prepare(proto::VoteRequest {
+            vote: Some(request.vote.into()),
+            last_log_id: request.last_log_id.map(Into::into),
+            pre_vote,
+            leadership_transfer: request.leadership_transfer,
+        })?;
+        let reply = client.request_vote(request).await?.into_inner();
+        let last_log_id = reply.last_log_id.map(Into::into);
+        Ok(VoteResponse { vote: wire::required(reply.vote)?, vote_granted: reply.granted, last_log_id })
+    }
+
+    async fn send_snapshot(&self, vote: Vote, state: Applier) -> Result<Vote, Status> {
+        // A checkpoint costs a flush and a full read, so make none for a node that would not take it.
+        let report = self.network.dialer.survey(&self.member.address, proto::SurveyRequest::default()).await?;
+        if (report.cluster_id, report.directory_id) != (Some(self.network.sender.cluster_id), self.member.directory_id)
+        {
+            return Err(Status::unavailable("the node has not joined this cluster"));
+        }
+        let (checkpoint, applied) = state.checkpoint().await.map_err(|error| Status::unavailable(error.to_string()))?;
+        if applied.log_id.is_some_and(|log_id| LogId::from(log_id).leader_id > vote.leader_id) {
+            blocking(move || drop(checkpoint)).await;
+            return Err(Status::aborted("this node no longer leads"));
+        }
+        tracing::info!(node = self.node_id, index = applied.log_id.map(|id| id.index), "sending a snapshot");
+        let sent_parts = Arc::new(AtomicU64::new(0));
+        let counter = sent_parts.clone();
+        // If reading fails, the archive is cut short and the receiver refuses it.
+        let archive = backup::stream_archive(checkpoint).filter_map(async |part| part.ok()).map(move |archive| {
+            counter.fetch_add(1, Relaxed);
+            proto::SnapshotPart { vote: None, archive }
+        });
+        let first = proto::SnapshotPart { vote: Some(vote.into()), ..Default::default() };
+        let (mut client, request) = self.prepare(stream::iter([first]).chain(archive))?;
+        let mut call = Box::pin(client.install_snapshot(request));
+        loop {
+            let sent_before = sent_parts.load(Relaxed);
+            match timeout(SNAPSHOT_SILENCE_MAX, &mut call).await {
+                Ok(reply) => return Ok(wire::required(reply?.into_inner().vote)?),
+                Err(_) if sent_parts.load(Relaxed) > sent_before => {}
+                Err(_) => return Err(Status::deadline_exceeded("the snapshot made no progress")),
+            }
+        }
+    }
+}
+
+impl NetBackoff<Types> for Link {
+    fn backoff(&self) -> Option<Backoff> {
+        Some(Backoff::new(std::iter::repeat(RETRY_PAUSE)))
+    }
+}
+
+impl NetVote<Types> for Link {
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.request_vote(request, false).await.map_err(unreachable)
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.request_vote(request, true).await.map_err(unreachable)
+    }
+}
+
+impl NetTransferLeader<Types> for Link {
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let request = proto::TakeOverRequest {
+            from: Some((*request.from_leader()).into()),
+            to_node_id: *request.to_node_id(),
+            last_log_id: request.last_log_id().map(|&log_id| log_id.into()),
+        };
+        let (mut client, request) = self.prepare(request).map_err(unreachable)?;
+        client.take_over(request).await.map(|_| Ok(())).map_err(unreachable)
+    }
+}
+
+impl NetSnapshot<Types> for Link {
+    type SnapshotData = SnapshotData;
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: Snapshot,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let SnapshotData::Live(state) = snapshot.snapshot else {
+            return Err(unreachable(Status::internal("only this node's own state can be sent")).into());
+        };
+        tokio::select! {
+            closed = cancel => Err(closed.into()),
+            sent = self.send_snapshot(vote, state) => Ok(SnapshotResponse::new(sent.map_err(unreachable)?)),
+        }
+    }
+}
+
+type AppendResults<'s> = BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>;
+
+impl NetStreamAppend<Types> for Link {
+    fn stream_append<'s, S>(
+        &'s mut self,
+        input: S,
+        _: RPCOption,
+    ) -> BoxFuture<'s, Result<AppendResults<'s>, RPCError<Types>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let (requests, outgoing) = mpsc::channel(1);
+        let unanswered = Arc::new(AtomicU64::new(0));
+        let mut pump = pump(input, requests, unanswered.clone(), self.network.purging_below.clone()).boxed().fuse();
+        let prepared = self.prepare(ReceiverStream::new(outgoing));
+        let open = async move {
+            let (mut client, request) = prepared?;
+            let opened = timeout(APPEND_SILENCE_MAX, client.append(request)).await.map_err(|_| silence())??;
+            Ok(replies(opened.into_inner(), unanswered))
+        };
+        let mut replies = open.try_flatten_stream().boxed();
+        // `input` holds a lock that openraft's next stream needs. Were tonic to own it, it could outlive this one.
+        let results = stream::poll_fn(move |context| match Pin::new(&mut pump).poll(context) {
+            Poll::Ready(Err(status)) => Poll::Ready(Some(Err(status))),
+            _ => replies.poll_next_unpin(context),
+        });
+        std::future::ready(Ok(results.map(|result| result.map_err(unreachable)).boxed())).boxed()
+    }
+}
+
+async fn pump(
+    mut input: impl Stream<Item = AppendEntriesRequest<Types>> + Unpin,
+    requests: mpsc::Sender<proto::AppendRequest>,
+    unanswered: Arc<AtomicU64>,
+    purging_below: Arc<AtomicU64>,
+) -> Result<(), Status> {
+    while let Ok(slot) = requests.reserve().await
+        && let Some(request) = input.next().await
+    {
+        // openraft purges nothing that an open stream needs, so a slow follower could fill the disk.
+        if !request.entries.is_empty() && request.prev_log_id.next_index() < purging_below.load(Relaxed) {
+            return Err(Status::resource_exhausted("the node is too far behind for the log"));
+        }
+        unanswered.fetch_add(1, Relaxed);
+        slot.send(request.into());
+    }
+    Ok(())
+}
+
+fn replies(
+    replies: Streaming<proto::AppendReply>,
+    unanswered: Arc<AtomicU64>,
+) -> impl Stream<Item = Result<StreamAppendResult<Types>, Status>> {
+    stream::try_unfold((replies, unanswered), async |(mut replies, unanswered)| {
+        loop {
+            let was_waiting = unanswered.load(Relaxed) > 0;
+            match timeout(APPEND_SILENCE_MAX, replies.message()).await {
+                Ok(reply) => {
+                    let Some(reply) = reply? else { return Ok(None) };
+                    unanswered.fetch_sub(1, Relaxed);
+                    return Ok(Some((wire::append_result(reply)?, (replies, unanswered))));
+                }
+                Err(_) if was_waiting => return Err(silence()),
+                Err(_) => {}
+            }
+        }
+    })
+}
+
+fn silence() -> Status {
+    Status::deadline_exceeded("the node stopped answering")
+}
