@@ -1,0 +1,56 @@
+//! One function for each operation.
+
+mod admin;
+mod claims;
+mod discovery;
+mod health;
+mod messages;
+mod queues;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use http::StatusCode;
+pub(crate) use queues::PATCH_MEDIA_TYPE;
+
+use crate::call::Call;
+use crate::error::ApiResult;
+use crate::routes::Operation;
+use crate::{openapi, reply};
+
+/// Boxed, so that a request takes only the memory that its own operation needs.
+pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a, ApiResult> {
+    let at_once = |response| std::future::ready(Ok(response)).boxed();
+    match operation {
+        Operation::Versions => at_once(discovery::versions()),
+        Operation::OpenApi => at_once(reply::json(StatusCode::OK, &openapi::document(&call.app.settings))),
+        Operation::Liveness => at_once(health::liveness()),
+        Operation::Readiness => health::readiness(call).boxed(),
+        Operation::ClusterStatus => at_once(reply::json(StatusCode::OK, &call.app.node.status())),
+        Operation::AddNode => admin::add_node(call).boxed(),
+        Operation::RemoveNode => admin::remove_node(call).boxed(),
+        Operation::TransferLeader => admin::transfer_leader(call).boxed(),
+        Operation::Backup => admin::backup(call).boxed(),
+        Operation::StateHash => admin::state_hash(call).boxed(),
+        Operation::Home => at_once(discovery::home(call)),
+        Operation::Ping => health::ping(call).boxed(),
+        Operation::Health => health::trial(call).boxed(),
+        Operation::ListQueues => queues::list(call).boxed(),
+        Operation::CreateQueue => queues::create(call).boxed(),
+        Operation::QueueExists => queues::exists(call).boxed(),
+        Operation::GetMetadata => queues::get_metadata(call).boxed(),
+        Operation::ReplaceMetadata => queues::replace_metadata(call).boxed(),
+        Operation::PatchMetadata => queues::patch_metadata(call).boxed(),
+        Operation::DeleteQueue => queues::delete(call).boxed(),
+        Operation::PurgeQueue => queues::purge(call).boxed(),
+        Operation::QueueStats => queues::stats(call).boxed(),
+        Operation::PostMessages => messages::post(call).boxed(),
+        Operation::GetMessages => messages::get_many(call).boxed(),
+        Operation::DeleteMessages => messages::delete_many(call).boxed(),
+        Operation::GetMessage => messages::get_one(call).boxed(),
+        Operation::DeleteMessage => messages::delete_one(call).boxed(),
+        Operation::CreateClaim => claims::create(call).boxed(),
+        Operation::GetClaim => claims::get(call).boxed(),
+        Operation::RenewClaim => claims::renew(call).boxed(),
+        Operation::ReleaseClaim => claims::release(call).boxed(),
+    }
+}

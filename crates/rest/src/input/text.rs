@@ -1,0 +1,46 @@
+//! Turns bytes into text, however an editor or a shell has saved them.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// Goes by a byte-order mark, then by the zero bytes that UTF-16 gives an ASCII first character, then by
+/// `declared`, and else takes UTF-8. An error completes the sentence "the input ...".
+pub fn decode<'a>(bytes: &'a [u8], declared: Option<&str>) -> Result<Cow<'a, str>, String> {
+    let (encoding, bytes) = match (bytes, Encoding::for_bom(bytes)) {
+        ([0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0x7f, ..] | [1..=0x7f, 0, 0, 0, ..], _) => {
+            return Err("is UTF-32; save it as UTF-8".into());
+        }
+        ([0x1f, 0x8b, ..], _) => return Err("is gzip data, not text".into()),
+        (_, Some((encoding, mark_length))) => (encoding, &bytes[mark_length..]),
+        ([1..=0x7f, 0, ..], _) => (UTF_16LE, bytes),
+        ([0, 1..=0x7f, ..], _) => (UTF_16BE, bytes),
+        _ => (declared.map_or(Ok(UTF_8), encoding_for)?, bytes),
+    };
+    if encoding == UTF_8 {
+        return str::from_utf8(bytes).map(Cow::Borrowed).map_err(|error| {
+            let valid = &bytes[..error.valid_up_to()];
+            let (line, column) = line_and_column(&String::from_utf8_lossy(valid));
+            format!("is not UTF-8: line {line}, column {column} has the byte {:#04x}", bytes[valid.len()])
+        });
+    }
+    encoding
+        .decode_without_bom_handling_and_without_replacement(bytes)
+        .ok_or_else(|| format!("is not valid {}", encoding.name()))
+}
+
+fn encoding_for(label: &str) -> Result<&'static Encoding, String> {
+    // The web's table of labels would read these as windows-1252, and garble the UTF-8 that is usually meant.
+    if ["ascii", "us-ascii"].iter().any(|ascii| label.eq_ignore_ascii_case(ascii)) {
+        return Ok(UTF_8);
+    }
+    let known = Encoding::for_label_no_replacement(label.as_bytes());
+    let known = known.or_else(|| Encoding::for_label_no_replacement(label.replace(['-', '_'], "").as_bytes()));
+    known.ok_or_else(|| format!("has the unknown charset {:?}", crate::error::excerpt(label)))
+}
+
+/// Where the character after `before` stands, counting from 1.
+pub fn line_and_column(before: &str) -> (usize, usize) {
+    let last_line = before.rsplit('\n').next().unwrap_or_default();
+    (before.matches('\n').count() + 1, last_line.chars().count() + 1)
+}

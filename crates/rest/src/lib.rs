@@ -1,0 +1,18 @@
+//! The Zaqar / Cloud Queues REST API. v1, v1.1 and v2 are dialects over one set of operations.
+
+mod call;
+mod checksum;
+mod cors;
+mod error;
+mod handlers;
+mod input;
+mod openapi;
+mod reply;
+mod routes;
+mod server;
+mod service;
+mod settings;
+
+pub use input::text::{decode as decode_text, line_and_column};
+pub use server::serve;
+pub use settings::{HttpSettings, Limits, Settings};

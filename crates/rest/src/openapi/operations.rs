@@ -1,0 +1,192 @@
+//! What each operation takes and gives. The match is exhaustive, so no route can go undescribed.
+
+use serde_json::{Value, json};
+
+use super::Description;
+use super::schemas::*;
+use crate::Limits;
+use crate::handlers::PATCH_MEDIA_TYPE;
+use crate::routes::{Operation, Version};
+
+const NO_QUEUE: &str = "There is no such queue";
+const NO_CLAIM: &str = "The claim is unknown, released or expired";
+const REFUSED_CHANGE: &str = "The change is refused, for instance because it would cost the quorum";
+
+pub(super) fn describe(operation: Operation, version: Version, limits: &Limits) -> Description {
+    let (v1, v2, new) = (version == Version::V1, version == Version::V2, Description::new);
+    let page_limit = whole(1..=if v1 { limits.v1_max_page_limit } else { limits.max_page_limit });
+    let ids = |count_max: u32| json!({"type": "array", "items": text(), "minItems": 1, "maxItems": count_max});
+    let status = closed([("status", text())]);
+    match operation {
+        Operation::Versions => new("List the API's versions").json(
+            300,
+            "The versions",
+            closed([("versions", list(open([("id", text())])))]),
+        ),
+        Operation::OpenApi => new("Get this document").json(200, "The document", open([("openapi", text())])),
+        Operation::Liveness => new("Check that the process runs").json(200, "It runs", status),
+        Operation::Readiness => new("Check that this node can serve now").json(200, "It can", status),
+        Operation::ClusterStatus => new("Get this node's view of the cluster").json(200, "The view", named("Cluster")),
+        Operation::AddNode => new("Add a node, or change its address")
+            .body(true, open([("address", text())]))
+            .empty(204, "The node is a voter")
+            .json(202, "The node is a learner that is catching up; ask again", closed([("entries_behind", count())]))
+            .error(409, REFUSED_CHANGE),
+        Operation::RemoveNode => new("Remove a node").empty(204, "The node is not a member").error(409, REFUSED_CHANGE),
+        Operation::TransferLeader => new("Hand over leadership")
+            .body(false, open([("node_id?", json!({"type": "integer", "minimum": 1}))]))
+            .empty(204, "The node leads")
+            .error(409, REFUSED_CHANGE),
+        Operation::Backup => new("Download a backup").typed(
+            200,
+            "An archive for `quorate restore`",
+            "application/octet-stream",
+            json!({}),
+        ),
+        Operation::StateHash => new("Hash this node's state").json(
+            200,
+            "Equal on nodes with the same index",
+            closed([("index", count()), ("hash", text())]),
+        ),
+        Operation::Home => new("Get the home document").typed(
+            200,
+            "The version's routes",
+            "application/json-home",
+            closed([("resources", json!({"type": "object"}))]),
+        ),
+        Operation::Ping => new("Check that this node can serve now").empty(204, "It can"),
+        Operation::Health => new("Try each operation on a scratch queue").json(200, "How each went", named("Health")),
+        Operation::ListQueues => {
+            let queue = closed([("name", text()), ("href", text()), ("metadata?", named("Metadata"))]);
+            new("List the project's queues by name")
+                .query("marker", text(), "Start after this name")
+                .query("limit", page_limit, "Queues on the page")
+                .query("detailed", flag(), "Include metadata")
+                .when(v2, |this| this.query("with_count", flag(), "Count the project's queues"))
+                .when(v2, |this| {
+                    this.query("name", text(), "Only names that contain this. Any other parameter filters on metadata")
+                })
+                .json(200, "A page", closed([("queues", list(queue)), ("links", named("Links")), ("count?", count())]))
+                .when(v1, |this| this.empty(204, "The page is empty"))
+        }
+        Operation::CreateQueue => new("Create a queue")
+            .when(!v1, |this| this.body(false, named("NewMetadata")))
+            .empty(201, "Created")
+            .empty(204, "The queue exists, and keeps its metadata"),
+        Operation::QueueExists => new("Check that a queue exists").empty(204, "It does").error(404, NO_QUEUE),
+        Operation::GetMetadata => new("Get a queue's metadata")
+            .json(200, "The metadata", named("Metadata"))
+            .when(v1, |this| this.error(404, NO_QUEUE)),
+        Operation::ReplaceMetadata => {
+            new("Replace a queue's metadata").body(true, named("Metadata")).empty(204, "Replaced").error(404, NO_QUEUE)
+        }
+        Operation::PatchMetadata => {
+            let path = json!({"type": "string", "pattern": "^/metadata/([^/~]|~[01])+$"});
+            new("Change a queue's metadata")
+                .typed_body(
+                    PATCH_MEDIA_TYPE,
+                    true,
+                    list(open([
+                        ("op", json!({"enum": ["add", "replace", "remove"]})),
+                        ("path", path),
+                        ("value?", json!({})),
+                    ])),
+                )
+                .json(200, "The new metadata", named("Metadata"))
+                .error(404, NO_QUEUE)
+                .error(409, "A key to replace or remove is absent")
+                .error(415, "The Content-Type is not that of a patch")
+        }
+        Operation::DeleteQueue => new("Delete a queue and all that it holds").empty(204, "The queue is gone"),
+        Operation::PurgeQueue => new("Empty a queue")
+            .body(false, open([("resource_types", list(json!({"enum": ["messages", "subscriptions"]})))]))
+            .empty(204, "Emptied"),
+        Operation::QueueStats => new("Count a queue's messages")
+            .json(200, "The counts", named("Stats"))
+            .when(v1, |this| this.error(404, NO_QUEUE)),
+        Operation::PostMessages => new("Post messages, all or none")
+            .body(true, post_body(version, limits))
+            .json(
+                201,
+                "Stored on a majority of the nodes",
+                closed([("resources", list(text())), ("partial?", json!({"const": false}))]),
+            )
+            .when(v1, |this| this.error(404, NO_QUEUE)),
+        Operation::GetMessages => {
+            let page = closed([("messages", list(message(version))), ("links", named("Links"))]);
+            new("List messages, oldest first, or get them by id")
+                .query("ids", ids(limits.max_get_ids), "Get these messages, and ignore the other parameters")
+                .query("marker", text(), "Start after this marker or message id")
+                .query("limit", page_limit, "Messages on the page")
+                .query("echo", flag(), "Include this client's own messages")
+                .query("include_claimed", flag(), "Include claimed messages")
+                .when(v2, |this| this.query("include_delayed", flag(), "Include delayed messages"))
+                .json(200, "A page, or the messages found by id", json!({"oneOf": [page, message_collection(version)]}))
+                .when(v1, |this| this.empty(204, "No message was found"))
+                .error(404, if v1 { "With ids: there is no such queue" } else { "With ids: no message was found" })
+        }
+        Operation::DeleteMessages => new("Delete messages by id, all or none, or pop the oldest")
+            .query("ids", ids(limits.max_delete_ids), "The messages to delete")
+            .query("claim_ids", ids(limits.max_delete_ids), "Delete only if these claims hold every message")
+            .when(!v1, |this| {
+                this.query("pop", whole(1..=limits.max_claim_limit), "Instead of ids: take this many free messages")
+            })
+            .when(!v1, |this| {
+                this.json(200, "The popped messages", closed([("messages", list(named("PoppedMessage")))]))
+            })
+            .empty(204, "The messages are gone")
+            .error(403, "A message is not held as the request says"),
+        Operation::GetMessage => {
+            new("Get a message").json(200, "The message", message(version)).error(404, "There is no such message")
+        }
+        Operation::DeleteMessage => new("Delete a message")
+            .query("claim_id", text(), "Delete only if this claim holds the message")
+            .empty(204, "The message is gone")
+            .error(403, "The message is not held as the request says"),
+        Operation::CreateClaim => {
+            let (ttl, grace) = (whole(limits.claim_ttl()), whole(limits.claim_grace()));
+            new("Claim the oldest free messages")
+                .query("limit", whole(1..=limits.max_claim_limit), "Messages to claim")
+                .body(
+                    v1,
+                    if v1 {
+                        open([("ttl", ttl), ("grace", grace)])
+                    } else {
+                        open([("ttl?", nullable(ttl)), ("grace?", nullable(grace))])
+                    },
+                )
+                .json(201, "Claimed; Location names the claim", message_collection(version))
+                .empty(204, "No message is free")
+        }
+        Operation::GetClaim => new("Get a claim and the messages that it still holds")
+            .json(
+                200,
+                "The claim",
+                closed([("age", count()), ("ttl", count()), ("href", text()), ("messages", list(message(version)))]),
+            )
+            .error(404, NO_CLAIM),
+        Operation::RenewClaim => new("Renew a claim")
+            .body(
+                true,
+                open([("ttl?", nullable(whole(limits.claim_ttl()))), ("grace?", nullable(whole(0..=u32::MAX)))]),
+            )
+            .empty(204, "Renewed")
+            .error(404, NO_CLAIM),
+        Operation::ReleaseClaim => new("Release a claim").empty(204, "Its messages are free"),
+    }
+}
+
+fn post_body(version: Version, limits: &Limits) -> Value {
+    let (body, ttl) = (("body", json!({})), whole(limits.message_ttl()));
+    let message = match version {
+        Version::V1 => open([body, ("ttl", ttl)]),
+        Version::V1_1 => open([body, ("ttl?", nullable(ttl))]),
+        Version::V2 => open([body, ("ttl?", nullable(ttl)), ("delay?", nullable(whole(0..=limits.max_message_delay)))]),
+    };
+    match version {
+        Version::V1 => {
+            json!({"type": "array", "items": message, "minItems": 1, "maxItems": limits.v1_max_post_messages})
+        }
+        _ => open([("messages", json!({"type": "array", "items": message, "minItems": 1}))]),
+    }
+}

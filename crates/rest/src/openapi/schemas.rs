@@ -1,0 +1,120 @@
+//! The shapes of requests and replies.
+
+use std::ops::RangeInclusive;
+
+use serde_json::{Map, Value, json};
+
+use crate::Limits;
+use crate::routes::Version;
+
+pub(super) fn named(name: &str) -> Value {
+    json!({"$ref": format!("#/components/schemas/{name}")})
+}
+
+pub(super) fn text() -> Value {
+    json!({"type": "string"})
+}
+
+pub(super) fn flag() -> Value {
+    json!({"type": "boolean"})
+}
+
+pub(super) fn count() -> Value {
+    json!({"type": "integer", "minimum": 0})
+}
+
+pub(super) fn whole(range: RangeInclusive<u32>) -> Value {
+    json!({"type": "integer", "minimum": range.start(), "maximum": range.end()})
+}
+
+pub(super) fn list(items: Value) -> Value {
+    json!({"type": "array", "items": items})
+}
+
+pub(super) fn nullable(schema: Value) -> Value {
+    json!({"anyOf": [schema, {"type": "null"}]})
+}
+
+/// A request's object, whose unknown fields are ignored. A name that ends in `?` is optional.
+pub(super) fn open<const N: usize>(fields: [(&str, Value); N]) -> Value {
+    let required: Vec<_> = fields.iter().map(|(name, _)| *name).filter(|name| !name.ends_with('?')).collect();
+    let properties =
+        Map::from_iter(fields.into_iter().map(|(name, schema)| (name.trim_end_matches('?').to_owned(), schema)));
+    json!({"type": "object", "properties": properties, "required": required})
+}
+
+/// A reply's object, which has no other fields.
+pub(super) fn closed<const N: usize>(fields: [(&str, Value); N]) -> Value {
+    let mut schema = open(fields);
+    schema["additionalProperties"] = false.into();
+    schema
+}
+
+pub(super) fn project_id(limits: &Limits) -> Value {
+    json!({"type": "string", "minLength": 1, "maxLength": limits.max_project_id_length})
+}
+
+pub(super) fn queue_name(version: Version, limits: &Limits) -> Value {
+    let pattern = if version == Version::V1 { "^[A-Za-z0-9_-]+$" } else { "^[A-Za-z0-9_.-]+$" };
+    json!({"type": "string", "pattern": pattern, "minLength": 1, "maxLength": limits.max_queue_name_length})
+}
+
+pub(super) fn message(version: Version) -> Value {
+    named(if version == Version::V1 { "MessageV1" } else { "Message" })
+}
+
+pub(super) fn message_collection(version: Version) -> Value {
+    if version == Version::V1 { list(message(version)) } else { closed([("messages", list(message(version)))]) }
+}
+
+pub(super) fn components(limits: &Limits) -> Value {
+    let (any, anything_else) = (json!({}), json!({"type": "object"}));
+    let end =
+        closed([("href", text()), ("age", count()), ("created", json!({"type": "string", "format": "date-time"}))]);
+    let stats = closed([
+        ("free", count()),
+        ("claimed", count()),
+        ("total", count()),
+        ("oldest?", end.clone()),
+        ("newest?", end),
+    ]);
+    let node = closed([
+        ("id", count()),
+        ("address", text()),
+        ("role", json!({"enum": ["leader", "follower", "learner"]})),
+        ("problem", nullable(text())),
+        ("applied_index", nullable(count())),
+        ("lag", nullable(count())),
+        ("clock_skew_ms", json!({"type": "integer"})),
+        ("disk_low", flag()),
+        ("release", nullable(text())),
+    ]);
+    let step =
+        closed([("succeeded", flag()), ("seconds", json!({"type": "number"})), ("ref", json!({"type": "null"}))]);
+    json!({
+        "Error": closed([("title", text()), ("description", text()), ("may_have_happened?", flag())]),
+        "Links": {"type": "array", "maxItems": 1, "items": closed([("rel", json!({"const": "next"})), ("href", text())])},
+        "MessageV1": closed([("href", text()), ("ttl", count()), ("age", count()), ("body", any.clone())]),
+        "Message": closed([("id", text()), ("href", text()), ("ttl", count()), ("age", count()), ("checksum?", text()), ("body", any.clone())]),
+        "PoppedMessage": closed([
+            ("id", text()), ("claim_id", json!({"type": "null"})), ("claim_count", count()),
+            ("ttl", count()), ("age", count()), ("checksum?", text()), ("body", any),
+        ]),
+        "Metadata": anything_else,
+        "NewMetadata": open([
+            ("_default_message_ttl?", nullable(whole(limits.message_ttl()))),
+            ("_max_messages_post_size?", nullable(whole(1..=limits.max_post_bytes))),
+            ("_default_message_delay?", nullable(whole(0..=limits.max_message_delay))),
+            ("_max_claim_count?", nullable(whole(1..=u32::MAX))),
+            ("_dead_letter_queue?", nullable(queue_name(Version::V2, limits))),
+            ("_dead_letter_queue_messages_ttl?", nullable(whole(limits.message_ttl()))),
+            ("_enable_encrypt_messages?", nullable(flag())),
+        ]),
+        "Stats": closed([("messages", stats)]),
+        "Health": closed([("storage_reachable", flag()), ("operation_status", json!({"type": "object", "additionalProperties": step}))]),
+        "Cluster": closed([
+            ("leader", nullable(count())), ("nodes", list(node)), ("node_id", count()), ("cluster_id", nullable(text())),
+            ("term", count()), ("log_first_index", count()), ("log_last_index", nullable(count())),
+        ]),
+    })
+}
