@@ -1,0 +1,42 @@
+//! The server's log, on standard error.
+
+use std::io::IsTerminal;
+
+use clap::Args;
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::LevelFilter;
+
+/// Past this, lines are dropped: a reader of the log that stalls must not stall the node.
+const BUFFERED_LINES_MAX: usize = 8192;
+/// These report every lost packet. What matters of it is logged once, by the cluster crate.
+const QUIET_LIBRARIES: &str = "openraft=off,h2=off,tower=off,hyper_util=off,tonic=off";
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Log")]
+pub struct LogSettings {
+    /// error, warn, info, debug or trace, and then any levels by module, as in info,openraft=debug
+    #[arg(long, value_name = "FILTER", default_value = "info", value_parser = check_filter)]
+    pub log_level: String,
+}
+
+fn check_filter(text: &str) -> Result<String, String> {
+    // A bare word would pass as a module's name, and silence everything else.
+    if let Some(word) = text.split(',').find(|part| !part.contains('=') && part.parse::<LevelFilter>().is_err()) {
+        return Err(format!("{word:?} is not one of error, warn, info, debug, trace and off"));
+    }
+    EnvFilter::try_new(text).map(|_| text.to_owned()).map_err(|error| error.to_string())
+}
+
+/// Dropping the guard writes out what is buffered.
+pub fn start(settings: &LogSettings) -> WorkerGuard {
+    let (writer, guard) =
+        NonBlockingBuilder::default().buffered_lines_limit(BUFFERED_LINES_MAX).finish(std::io::stderr());
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::new(format!("{QUIET_LIBRARIES},{}", settings.log_level)))
+        .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+        .with_target(false)
+        .with_writer(writer)
+        .init();
+    guard
+}

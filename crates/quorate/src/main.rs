@@ -1,0 +1,62 @@
+//! The `quorate` binary: the server, and the tools for using and running it.
+
+mod backup;
+mod bench;
+mod cli;
+mod cluster;
+mod config_file;
+mod logging;
+mod output;
+mod remote;
+mod serve;
+mod serve_settings;
+mod signals;
+
+use std::io::Write;
+
+use cli::Command;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const EXIT_FAILURE: i32 = 1;
+const EXIT_USAGE: i32 = 2;
+
+fn main() {
+    let (result, code_on_error) = match cli::parse() {
+        Ok(command) => (run(command), EXIT_FAILURE),
+        Err(error) => (Err(error), EXIT_USAGE),
+    };
+    let code = match result {
+        Ok(()) => 0,
+        // The reader has all that it wants, as with `| head`.
+        Err(error) if error.downcast_ref::<output::ReaderGone>().is_some() => 0,
+        Err(error) => {
+            writeln!(std::io::stderr(), "quorate: {}", output::printable(&format!("{error:#}"))).ok();
+            code_on_error
+        }
+    };
+    std::io::stdout().flush().ok();
+    // A normal exit would run RocksDB's static destructors under its threads, which can crash.
+    signal_hook::low_level::exit(code)
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    let mut builder = match command {
+        Command::Serve(_) | Command::Bench(_) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    let runtime = builder.enable_all().build()?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Serve(settings) => serve::run(*settings).await,
+            Command::Bench(arguments) => bench::run(arguments).await,
+            Command::Cluster(command) => cluster::run(command).await,
+            Command::Backup(arguments) => backup::backup(arguments).await,
+            Command::Restore(arguments) => backup::restore(&arguments),
+        }
+    });
+    // Dropping it would wait for threads that only the exit will end.
+    std::mem::forget(runtime);
+    result
+}

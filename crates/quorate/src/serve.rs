@@ -1,0 +1,93 @@
+//! `quorate serve`: starts a node and its API, and stops them in order.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use quorate_cluster::{Failure, Node};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+use crate::logging;
+use crate::serve_settings::ServeSettings;
+use crate::signals::StopSignals;
+
+/// Time for a load balancer to see /readyz fail.
+const SHUTDOWN_DELAY_IN_CLUSTER_MS: u64 = 1500;
+const LISTEN_BACKLOG: u32 = 4096;
+/// Kept from clients, because a database that cannot open a file stops the node.
+const FILES_RESERVED: u64 = 1024;
+
+pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
+    settings.api.check().map_err(|problem| anyhow!(problem))?;
+    let config = settings.cluster_config()?;
+    let listener = bind(settings.listen, "--listen")?;
+    let peer_listener = settings.cluster.peer_listen()?.map(|address| bind(address, "--peer-listen")).transpose()?;
+    let _log = logging::start(&settings.log);
+    let mut signals = StopSignals::listen()?;
+    let connections_max = raise_file_limit();
+
+    let (node_id, address, request_timeout) =
+        (config.node_id, config.peers[&config.node_id].clone(), config.request_timeout);
+    let explain = |failure: &Failure| anyhow!(failure.explain(node_id, &address));
+    let node = Node::start(config, peer_listener).await.map_err(|failure| explain(&failure))?;
+    let url = format!("http://{}", listener.local_addr()?);
+    tracing::info!(node = node_id, %url, data_dir = ?settings.data_dir, release = env!("CARGO_PKG_VERSION"), "serving");
+    if connections_max < settings.api.http.max_connections {
+        tracing::info!(connections_max, "the limit on open files allows fewer connections than --max-connections");
+        settings.api.http.max_connections = connections_max;
+    }
+
+    let stop_api = CancellationToken::new();
+    let api = tokio::spawn(quorate_rest::serve(listener, node.clone(), settings.api, stop_api.clone()));
+    let until_stopped = async {
+        signals.next().await;
+        tracing::info!("stopping; a second signal stops at once");
+        let by_default = if node.status().nodes.len() > 1 { SHUTDOWN_DELAY_IN_CLUSTER_MS } else { 0 };
+        let delay = Duration::from_millis(settings.cluster.shutdown_delay_ms.unwrap_or(by_default));
+        tokio::select! {
+            () = stop_in_order(&node, delay, stop_api, api, 2 * request_timeout) => tracing::info!("stopped"),
+            () = signals.next() => {}
+        }
+    };
+    tokio::select! {
+        failure = node.failure() => Err(explain(&failure)),
+        () = until_stopped => Ok(()),
+    }
+}
+
+async fn stop_in_order(
+    node: &Node,
+    delay: Duration,
+    stop_api: CancellationToken,
+    api: JoinHandle<()>,
+    patience: Duration,
+) {
+    tokio::join!(node.begin_stop(), tokio::time::sleep(delay));
+    stop_api.cancel();
+    if tokio::time::timeout(patience, api).await.is_err() {
+        tracing::warn!("some clients did not finish in time");
+    }
+    node.finish_stop().await;
+}
+
+fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(LISTEN_BACKLOG)
+    };
+    listen().with_context(|| format!("cannot listen on {address} ({flag})"))
+}
+
+/// Takes all the open files that the system allows, and says how many of them clients may have.
+pub fn raise_file_limit() -> u32 {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // macOS reports no maximum, yet refuses more than this.
+    setrlimit(Resource::Nofile, Rlimit { current: maximum.or(Some(10240)), maximum }).ok();
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    u32::try_from(files.saturating_sub(FILES_RESERVED).max(files / 4)).unwrap_or(u32::MAX)
+}

@@ -1,0 +1,133 @@
+//! The settings of `quorate serve`.
+
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use clap::{Args, value_parser};
+use quorate_cluster::{NodeId, check_peer_address};
+
+use crate::logging::LogSettings;
+
+#[derive(Debug, Args)]
+pub struct ServeSettings {
+    /// A TOML file of settings; flags and variables win over it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Where to serve the API
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:8888", value_parser = parse_listen)]
+    pub listen: SocketAddr,
+    /// Where to keep this node's data
+    #[arg(long, value_name = "DIR", default_value = "./quorate-data")]
+    pub data_dir: PathBuf,
+    #[command(flatten)]
+    pub log: LogSettings,
+    #[command(flatten)]
+    pub cluster: ClusterSettings,
+    #[command(flatten)]
+    pub api: quorate_rest::Settings,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Cluster")]
+pub struct ClusterSettings {
+    /// This node's number in its cluster
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u64).range(1..))]
+    pub node_id: NodeId,
+    /// The nodes that found the cluster, this one included, and where their peers reach them
+    #[arg(long, value_name = "ID=HOST:PORT,...", value_delimiter = ',', value_parser = parse_peer)]
+    pub peers: Vec<(NodeId, String)>,
+    /// Where to listen for other nodes [default: this node's address in --peers; a lone node has no peer port]
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_listen)]
+    pub peer_listen: Option<SocketAddr>,
+    /// Never found a cluster; wait for `quorate cluster add`
+    #[arg(long)]
+    pub join: bool,
+    /// How long a leader may be silent; a new one is elected within twice this
+    #[arg(long, value_name = "MS", default_value_t = 750, value_parser = value_parser!(u64).range(100..=60_000))]
+    pub election_timeout_ms: u64,
+    /// How long a request waits for a leader and a majority before it gets 503
+    #[arg(long, value_name = "MS", default_value_t = 5000, value_parser = value_parser!(u64).range(100..=600_000))]
+    pub request_timeout_ms: u64,
+    /// How long a stopping node goes on serving after /readyz fails [default: 1500 in a cluster, 0 alone]
+    #[arg(long, value_name = "MS", value_parser = value_parser!(u64).range(..=600_000))]
+    pub shutdown_delay_ms: Option<u64>,
+    /// Writes that may wait on this node before more get 503
+    #[arg(long, value_name = "BYTES", default_value_t = 96 << 20, value_parser = value_parser!(u32).range(65536..))]
+    pub max_pending_bytes: u32,
+    /// Log written between checkpoints, and so replayed at most after a crash
+    #[arg(long, value_name = "BYTES", default_value_t = 128 << 20, value_parser = value_parser!(u64).range(4096..=1 << 40))]
+    pub checkpoint_bytes: u64,
+    /// Log kept for a node that is behind; further behind, it gets a snapshot
+    #[arg(long, value_name = "BYTES", default_value_t = 256 << 20, value_parser = value_parser!(u64).range(..=1 << 40))]
+    pub log_retain_bytes: u64,
+    /// Posts get 503 while less is free [default: 1 GiB, or a third of a smaller disk]
+    #[arg(long, value_name = "BYTES")]
+    pub disk_reserve_bytes: Option<u64>,
+}
+
+fn parse_listen(text: &str) -> Result<SocketAddr, String> {
+    let addresses =
+        text.trim().to_socket_addrs().map_err(|error| format!("give HOST:PORT, such as 127.0.0.1:8888 ({error})"))?;
+    addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the host has no address".into())
+}
+
+pub fn parse_peer(text: &str) -> Result<(NodeId, String), String> {
+    let (id, address) = text.split_once('=').ok_or("give ID=HOST:PORT, such as 2=node2:9888")?;
+    let id = id.trim().parse().ok().filter(|&id| id > 0).ok_or("a node's id is a whole number above 0")?;
+    check_peer_address(address.trim()).map(|()| (id, address.trim().to_owned()))
+}
+
+impl ClusterSettings {
+    /// `None` for a lone node without a peer port.
+    pub fn peer_listen(&self) -> anyhow::Result<Option<SocketAddr>> {
+        let own = self.peers.iter().find(|(id, _)| *id == self.node_id).map(|(_, address)| address);
+        match (self.peer_listen, own) {
+            (Some(address), _) => Ok(Some(address)),
+            (None, Some(own)) => Ok(Some(
+                parse_listen(own)
+                    .map_err(|error| anyhow!(error))
+                    .with_context(|| format!("cannot listen on {own}; set --peer-listen"))?,
+            )),
+            (None, None) if self.join => bail!("--join needs --peer-listen, so that the cluster can reach this node"),
+            (None, None) => Ok(None),
+        }
+    }
+
+    fn peers(&self) -> anyhow::Result<BTreeMap<NodeId, String>> {
+        let mut peers = BTreeMap::new();
+        for (id, address) in &self.peers {
+            ensure!(peers.values().all(|known| known != address), "--peers has the address {address} twice");
+            ensure!(peers.insert(*id, address.clone()).is_none(), "--peers has node {id} twice");
+        }
+        if !peers.contains_key(&self.node_id) {
+            ensure!(
+                peers.is_empty() || self.join,
+                "--peers does not name this node, {}; check --node-id, or use --join",
+                self.node_id
+            );
+            peers.insert(self.node_id, self.peer_listen.map(|address| address.to_string()).unwrap_or_default());
+        }
+        Ok(peers)
+    }
+}
+
+impl ServeSettings {
+    pub fn cluster_config(&self) -> anyhow::Result<quorate_cluster::Config> {
+        let cluster = &self.cluster;
+        Ok(quorate_cluster::Config {
+            node_id: cluster.node_id,
+            data_dir: self.data_dir.clone(),
+            peers: cluster.peers()?,
+            join: cluster.join,
+            election_timeout: Duration::from_millis(cluster.election_timeout_ms),
+            request_timeout: Duration::from_millis(cluster.request_timeout_ms),
+            pending_bytes_max: cluster.max_pending_bytes as usize,
+            checkpoint_bytes: cluster.checkpoint_bytes,
+            log_retain_bytes: cluster.log_retain_bytes,
+            disk_reserve_bytes: cluster.disk_reserve_bytes,
+        })
+    }
+}
