@@ -1,0 +1,1 @@
+//! Replication and failures that need no root, on real processes.
