@@ -17,7 +17,7 @@ cluster: build
 	exec scripts/local-cluster target/release/quorate $(ARGS)
 
 test: prerequisites
-	@scripts/need curl
+	@scripts/need curl $(if $(filter Linux,$(shell uname)),faketime)
 	cargo test --workspace --locked
 
 lint: prerequisites

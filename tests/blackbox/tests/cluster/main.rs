@@ -1,1 +1,12 @@
-//! Replication and failures that need no root, on real processes.
+//! Replication, and the failures that need no root, on real processes.
+
+mod backup;
+#[cfg(target_os = "linux")]
+mod clocks;
+mod directories;
+mod failover;
+mod membership;
+mod queue;
+mod readme;
+mod resources;
+mod traffic;

@@ -1,0 +1,76 @@
+//! Short ways to use the queue `jobs`. Each panics on any answer but success.
+
+use quorate_client::{Client, Reply};
+use rand::distr::{Alphanumeric, SampleString};
+use serde_json::{Value, json};
+
+pub const QUEUE: &str = "/v2/queues/jobs";
+/// Lets messages and claims live for a second or two.
+pub const SHORT_LIVES: [&str; 6] = ["--min-message-ttl", "1", "--min-claim-ttl", "1", "--min-claim-grace", "0"];
+/// Makes the log short enough that a node that was away needs a snapshot.
+pub const SHORT_LOG: [&str; 4] = ["--checkpoint-bytes", "65536", "--log-retain-bytes", "65536"];
+/// Keeps a starved test machine from causing elections and timeouts in tests that are about something else.
+pub const PATIENT: [&str; 4] = ["--request-timeout-ms", "18000", "--election-timeout-ms", "2000"];
+
+pub async fn try_post(client: &mut Client, ttl: u32, bodies: impl IntoIterator<Item = Value>) -> Reply {
+    let messages: Vec<_> = bodies.into_iter().map(|body| json!({"ttl": ttl, "body": body})).collect();
+    client.post(format!("{QUEUE}/messages")).json(&json!({"messages": messages})).send().await.unwrap()
+}
+
+/// Gives the messages' paths.
+pub async fn post(client: &mut Client, bodies: impl IntoIterator<Item = Value>) -> Vec<String> {
+    let reply: Value = try_post(client, 3600, bodies).await.into_success().unwrap().parse().unwrap();
+    serde_json::from_value(reply["resources"].clone()).unwrap()
+}
+
+pub async fn post_numbers(client: &mut Client, numbers: std::ops::Range<u64>) {
+    for chunk in Vec::from_iter(numbers).chunks(500) {
+        post(client, chunk.iter().map(|&number| json!(number))).await;
+    }
+}
+
+/// Text that does not compress.
+pub fn noise(bytes: usize) -> Value {
+    Alphanumeric.sample_string(&mut rand::rng(), bytes).into()
+}
+
+pub async fn claim(client: &mut Client, limit: u32, ttl: u32) -> Vec<Value> {
+    let request = client.post(format!("{QUEUE}/claims?limit={limit}")).json(&json!({"ttl": ttl}));
+    let reply = request.send().await.unwrap().into_success().unwrap();
+    if reply.status == 204 {
+        Vec::new()
+    } else {
+        reply.parse::<Value>().unwrap()["messages"].as_array().unwrap().clone()
+    }
+}
+
+pub fn href(message: &Value) -> &str {
+    message["href"].as_str().unwrap()
+}
+
+pub fn bulk_delete_path(messages: &[Value]) -> String {
+    let ids: Vec<_> = messages.iter().map(|message| message["id"].as_str().unwrap()).collect();
+    format!("{QUEUE}/messages?ids={}&claim_ids={}", ids.join(","), href(&messages[0]).rsplit_once('=').unwrap().1)
+}
+
+/// Claims and deletes until nothing is free, and gives the bodies.
+pub async fn drain(client: &mut Client) -> Vec<Value> {
+    let mut bodies = Vec::new();
+    loop {
+        let messages = claim(client, 100, 300).await;
+        if messages.is_empty() {
+            return bodies;
+        }
+        assert_eq!(client.delete(bulk_delete_path(&messages)).send().await.unwrap().status, 204);
+        bodies.extend(messages.into_iter().map(|message| message["body"].clone()));
+    }
+}
+
+pub async fn stats(client: &mut Client) -> Value {
+    let reply = client.get(format!("{QUEUE}/stats")).send().await.unwrap().into_success().unwrap();
+    reply.parse::<Value>().unwrap()["messages"].clone()
+}
+
+pub fn numbers(range: std::ops::Range<u64>) -> Vec<Value> {
+    range.map(Value::from).collect()
+}

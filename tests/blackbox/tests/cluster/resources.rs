@@ -1,0 +1,146 @@
+//! The log, the disk and memory stay bounded.
+
+use quorate_harness::{Cluster, Node, Signal, eventually};
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
+
+use crate::directories::files_under;
+use crate::queue::*;
+
+fn stored_bytes(node: &Node) -> u64 {
+    files_under(&node.data_dir()).iter().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum()
+}
+
+async fn wait_for_space(node: &Node) {
+    eventually("the disk space comes back", async || (stored_bytes(node) < 2 << 20).then_some(())).await;
+}
+
+#[tokio::test]
+async fn polling_empty_queues_writes_nothing() {
+    let cluster = Cluster::of_three(&PATIENT).await;
+    post_numbers(&mut cluster[0].client(), 0..10).await;
+    claim(&mut cluster[1].client(), 5, 3600).await;
+    drain(&mut cluster[2].client()).await;
+    cluster.assert_replicas_equal().await;
+    let before = cluster[0].status().await["log_last_index"].clone();
+    for round in 0..300 {
+        let mut client = cluster[round % 3].client();
+        assert!(claim(&mut client, 10, 60).await.is_empty());
+        assert_eq!(client.post("/v2/queues/absent/claims").send().await.unwrap().status, 204);
+        assert_eq!(client.delete(format!("{QUEUE}/messages?pop=1")).send().await.unwrap().body, r#"{"messages":[]}"#);
+        assert_eq!(stats(&mut client).await["claimed"], 5);
+    }
+    assert_eq!(cluster[0].status().await["log_last_index"], before);
+}
+
+#[tokio::test]
+async fn expired_purged_and_deleted_messages_give_their_space_back() {
+    let node = Node::alone(&[&PATIENT[..], &SHORT_LIVES, &SHORT_LOG].concat()).await;
+    let mut client = node.client();
+    for (queue, ttl) in [("expires", 8), ("purged", 3600), ("deleted", 3600)] {
+        for _ in 0..30 {
+            let post = json!({"messages": vec![json!({"ttl": ttl, "body": noise(20_000)}); 10]});
+            assert_eq!(
+                client.post(format!("/v2/queues/{queue}/messages")).json(&post).send().await.unwrap().status,
+                201
+            );
+        }
+    }
+    eventually("the messages are on disk", async || (stored_bytes(&node) > 5 << 20).then_some(())).await;
+    client.post("/v2/queues/purged/purge").send().await.unwrap();
+    client.delete("/v2/queues/deleted").send().await.unwrap();
+    wait_for_space(&node).await;
+}
+
+#[tokio::test]
+async fn one_held_message_and_a_stalled_listing_pin_no_space() {
+    let node = Node::alone(&[&PATIENT[..], &SHORT_LOG].concat()).await;
+    let mut client = node.client();
+    post(&mut client, [json!("held")]).await;
+    let held = claim(&mut client, 1, 3600).await;
+    let mut lister = node.client();
+    let _unread = lister.get(format!("{QUEUE}/messages?echo=true&include_claimed=true")).stream().await.unwrap();
+    for _ in 0..10 {
+        for _ in 0..10 {
+            post(&mut client, (0..100).map(|_| noise(1000))).await;
+        }
+        assert_eq!(drain(&mut client).await.len(), 1000);
+    }
+    wait_for_space(&node).await;
+    assert_eq!(client.delete(href(&held[0])).send().await.unwrap().status, 204);
+}
+
+#[tokio::test]
+async fn a_backlog_and_many_queues_survive_a_restart() {
+    let mut node = Node::alone(&PATIENT).await;
+    post_numbers(&mut node.client(), 0..50_000).await;
+    let mut creators = JoinSet::new();
+    for creator in 0..40 {
+        let mut client = node.client();
+        creators.spawn(async move {
+            for number in 0..100 {
+                assert_eq!(client.put(format!("/v2/queues/q-{creator}-{number}")).send().await.unwrap().status, 201);
+            }
+        });
+    }
+    creators.join_all().await;
+    node.kill();
+    node.start();
+    node.wait_until_ready().await;
+    let mut client = node.client();
+    assert_eq!(client.get("/v2/queues?with_count=true").send().await.unwrap().parse::<Value>().unwrap()["count"], 4001);
+    assert_eq!(stats(&mut client).await["total"], 50_000);
+    assert_eq!(claim(&mut client, 1, 60).await[0]["body"], 0);
+}
+
+#[tokio::test]
+async fn while_one_disk_is_nearly_full_posts_are_refused_and_workers_go_on() {
+    let mut cluster = Cluster::of_three(&PATIENT).await;
+    post_numbers(&mut cluster[0].client(), 0..10).await;
+    cluster[2].kill();
+    cluster[2].environment = vec![("QUORATE_DISK_RESERVE_BYTES".into(), u64::MAX.to_string())];
+    cluster.start_all().await;
+    for node in cluster.iter() {
+        eventually("the node knows", async || (node.status().await["nodes"][2]["disk_low"] == true).then_some(()))
+            .await;
+        let refused: Value = try_post(&mut node.client(), 60, [json!("more")]).await.parse().unwrap();
+        assert!(refused["description"].as_str().unwrap().contains("the disk of node 3 is nearly full"), "{refused}");
+        assert_eq!(refused["may_have_happened"], false);
+    }
+    assert_eq!(drain(&mut cluster[2].client()).await, numbers(0..10));
+}
+
+#[tokio::test]
+async fn writes_past_the_bound_are_turned_away_and_the_rest_go_through() {
+    let cluster = Cluster::of_three(&["--max-pending-bytes", "1000000", "--request-timeout-ms", "18000"]).await;
+    cluster[1..].iter().for_each(|node| node.signal(Signal::STOP));
+    let mut posts = JoinSet::new();
+    for _ in 0..30 {
+        let mut client = cluster[0].client();
+        posts.spawn(async move { try_post(&mut client, 3600, [noise(100_000)]).await });
+    }
+    // Seven fit in the three quarters that posts may have.
+    for _ in 0..23 {
+        let refused = posts.join_next().await.unwrap().unwrap();
+        assert_eq!((refused.status.as_u16(), refused.header("retry-after")), (503, Some("1")));
+        assert!(String::from_utf8_lossy(&refused.body).contains("too many requests waiting"));
+    }
+    cluster[1..].iter().for_each(|node| node.signal(Signal::CONT));
+    assert!(posts.join_all().await.iter().all(|reply| reply.status == 201));
+    assert_eq!(stats(&mut cluster[1].client()).await["total"], 7);
+}
+
+#[tokio::test]
+async fn a_frozen_follower_does_not_keep_the_log_growing() {
+    let cluster = Cluster::of_three(&[&PATIENT[..], &SHORT_LOG].concat()).await;
+    let (leader, frozen) = (cluster.leader().await, cluster.follower().await);
+    cluster[frozen].signal(Signal::STOP);
+    let mut client = cluster[leader].client();
+    for _ in 0..40 {
+        post(&mut client, [noise(200_000)]).await;
+        drain(&mut client).await;
+    }
+    wait_for_space(&cluster[leader]).await;
+    cluster[frozen].signal(Signal::CONT);
+    cluster.assert_replicas_equal().await;
+}
