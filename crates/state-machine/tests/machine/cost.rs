@@ -1,0 +1,188 @@
+//! Backlog costs disk, not time: an operation touches as many keys in a deep queue as in a shallow one.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use quorate_state_machine::metadata::DEFAULT_MESSAGE_DELAY;
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::{ClaimId, CreateQueue, NewMessage, Pop};
+use quorate_state_machine::{Disk, Fault, Machine, MemoryDisk, Outcome, Visitor};
+
+use crate::commands;
+use crate::replica::{Origin, stamp};
+
+const QUEUE: &str = "jobs";
+const BATCH: usize = 10;
+
+/// Counts lookups, seeks and the keys that scans pass. Deleted keys count too, as RocksDB has to step over them.
+#[derive(Default)]
+struct CountingDisk {
+    disk: MemoryDisk,
+    deleted: Mutex<BTreeSet<Vec<u8>>>,
+    reads: AtomicUsize,
+}
+
+impl CountingDisk {
+    fn write(&self, key: &[u8], value: Option<&[u8]>) {
+        self.disk.write(key, value);
+        let mut deleted = self.deleted.lock().unwrap();
+        match value {
+            Some(_) => deleted.remove(key),
+            None => deleted.insert(key.to_vec()),
+        };
+    }
+}
+
+impl Disk for CountingDisk {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        self.reads.fetch_add(1, Relaxed);
+        self.disk.get(key)
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> Result<(), Fault> {
+        let mut end = to.to_vec();
+        self.disk.scan(from, to, &mut |key, value| {
+            self.reads.fetch_add(1, Relaxed);
+            let goes_on = visit(key, value)?;
+            if !goes_on {
+                end = key.to_vec();
+            }
+            Ok(goes_on)
+        })?;
+        self.reads.fetch_add(1 + self.deleted.lock().unwrap().range(from.to_vec()..end).count(), Relaxed);
+        Ok(())
+    }
+}
+
+/// Writes back after every command, so that the machine's buffers hide no read.
+struct Bench {
+    machine: Machine,
+    disk: Arc<CountingDisk>,
+    origin: Origin,
+    writes: usize,
+    /// An operation, with the keys that it read and wrote.
+    costs: Vec<(&'static str, usize, usize)>,
+}
+
+impl Bench {
+    fn new() -> Self {
+        let disk = Arc::new(CountingDisk::default());
+        let machine = Machine::open(disk.clone()).unwrap();
+        Self { machine, disk, origin: Origin::default(), writes: 0, costs: Vec::new() }
+    }
+
+    fn run(&mut self, action: Action) -> Outcome {
+        let proposal = self.origin.propose(vec![commands::on(QUEUE, action)]);
+        let outcome = self.machine.apply(stamp(0), proposal, true, &mut ()).unwrap().unwrap().remove(0);
+        self.machine.write_back(|key, value| {
+            self.writes += 1;
+            self.disk.write(key, value);
+        });
+        outcome
+    }
+
+    fn done(&mut self, action: Action) {
+        assert_eq!(self.run(action), Outcome::Done);
+    }
+
+    fn post(&mut self, count: usize, delay_s: u32) {
+        let messages = vec![NewMessage { delay_s: Some(delay_s), ..commands::message("job") }; count];
+        assert!(matches!(self.run(Action::Post(commands::post(messages))), Outcome::Posted(_)));
+    }
+
+    fn claim(&mut self) -> (ClaimId, Vec<u64>) {
+        let Outcome::Claimed(Some(claim)) = self.run(Action::Claim(commands::claim(BATCH as u32))) else {
+            panic!("nothing was claimed");
+        };
+        assert_eq!(claim.messages.len(), BATCH);
+        (claim.id, claim.messages.iter().map(|message| message.id.0).collect())
+    }
+
+    fn post_and_claim(&mut self, count: usize) -> Vec<(ClaimId, Vec<u64>)> {
+        self.post(count, 0);
+        (0..count / BATCH).map(|_| self.claim()).collect()
+    }
+
+    fn post_and_release(&mut self, count: usize) {
+        for (claim, _) in self.post_and_claim(count) {
+            self.done(Action::Release(commands::release(claim)));
+        }
+    }
+
+    fn measure<T>(&mut self, name: &'static str, operation: impl FnOnce(&mut Self) -> T) -> T {
+        self.disk.reads.store(0, Relaxed);
+        self.writes = 0;
+        let result = operation(self);
+        self.costs.push((name, self.disk.reads.load(Relaxed), self.writes));
+        result
+    }
+
+    /// The last operation empties the queue, so a run can measure only one of that kind.
+    fn measure_all(mut self, last_name: &'static str, last: Action) -> Vec<(&'static str, usize, usize)> {
+        self.post(5 * BATCH, 0);
+        self.measure("post", |bench| bench.post(BATCH, 0));
+        let (claim, ids) = self.measure("claim", Self::claim);
+        self.measure("delete", |bench| bench.done(Action::Delete(commands::delete(vec![ids[5]], vec![claim]))));
+        self.measure("release", |bench| bench.done(Action::Release(commands::release(claim))));
+        self.measure("claim again", Self::claim);
+        let popped = self.measure("pop", |bench| bench.run(Action::Pop(Pop { limit: 1, ..Default::default() })));
+        assert!(matches!(popped, Outcome::Popped(messages) if messages.len() == 1));
+        let stats = self
+            .measure("stats", |bench| bench.machine.view(0).in_queue(&commands::queue(QUEUE), |queue| queue.stats()));
+        assert!(matches!(stats, Ok(Ok(Some(stats))) if stats.oldest_and_newest.is_some()));
+        self.measure(last_name, |bench| bench.done(last));
+        self.costs
+    }
+}
+
+fn assert_flat(fill: impl Fn(&mut Bench, usize)) {
+    for (name, ending) in
+        [("purge", Action::PurgeQueue(Default::default())), ("delete queue", Action::DeleteQueue(Default::default()))]
+    {
+        let [shallow, deep] = [100, 1000].map(|depth| {
+            let mut bench = Bench::new();
+            fill(&mut bench, depth);
+            bench.measure_all(name, ending.clone())
+        });
+        assert_eq!(shallow, deep, "(operation, keys read, keys written)");
+        // Equal counts alone would pass if the disk counted nothing, or if everything were equally dear.
+        assert!(deep.iter().all(|&(_, reads, writes)| reads > 0 && reads + writes <= 8 * BATCH), "{deep:?}");
+    }
+}
+
+#[test]
+fn cost_does_not_grow_with_free_messages() {
+    assert_flat(|bench, depth| bench.post(depth, 0));
+}
+
+#[test]
+fn cost_does_not_grow_with_claimed_messages() {
+    assert_flat(|bench, depth| drop(bench.post_and_claim(depth)));
+}
+
+#[test]
+fn cost_does_not_grow_with_released_messages() {
+    assert_flat(Bench::post_and_release);
+}
+
+#[test]
+fn cost_does_not_grow_with_delayed_messages() {
+    assert_flat(|bench, depth| {
+        let metadata = Some(commands::metadata([(DEFAULT_MESSAGE_DELAY, "60".into())]));
+        bench.run(Action::CreateQueue(CreateQueue { metadata, ..Default::default() }));
+        bench.post(depth, 60);
+    });
+}
+
+#[test]
+fn cost_does_not_grow_with_messages_that_have_come_and_gone() {
+    assert_flat(|bench, depth| {
+        bench.post_and_release(depth);
+        for _ in 0..depth / BATCH {
+            let (claim, ids) = bench.claim();
+            bench.done(Action::Delete(commands::delete(ids, vec![claim])));
+        }
+    });
+}

@@ -1,0 +1,10 @@
+//! The queue rules, tested through the crate's public interface. One binary, so that it links once.
+
+// Commands end in `..Default::default()` even when complete, so that a new field breaks no test.
+#![allow(clippy::needless_update)]
+
+mod commands;
+mod cost;
+mod property;
+mod replica;
+mod script;

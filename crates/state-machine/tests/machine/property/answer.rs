@@ -1,0 +1,61 @@
+//! What a client can tell of an outcome: the form in which the machine and the model are compared.
+
+use bytes::Bytes;
+use quorate_state_machine::proto::ClaimId;
+use quorate_state_machine::{ClaimView, Message, MessageId, Outcome, Refusal};
+
+use super::model::pairs;
+
+#[derive(Debug, PartialEq)]
+pub enum Answer {
+    Claim { id: ClaimId, ttl_s: u32, age_s: u64, messages: Vec<Seen> },
+    Popped(Vec<Seen>),
+    Metadata(Vec<(String, String)>),
+    Plain(Outcome),
+}
+
+/// A message without its position, which is opaque.
+#[derive(Debug, PartialEq)]
+pub struct Seen {
+    pub id: MessageId,
+    pub ttl_s: u32,
+    pub age_s: u64,
+    pub claim: Option<ClaimId>,
+    pub claim_count: u32,
+    pub body: Bytes,
+}
+
+pub fn seen(messages: &[Message]) -> Vec<Seen> {
+    let see = |Message { id, ttl_s, age_s, claim, claim_count, body, .. }| Seen {
+        id,
+        ttl_s,
+        age_s,
+        claim,
+        claim_count,
+        body,
+    };
+    messages.iter().cloned().map(see).collect()
+}
+
+impl From<&ClaimView> for Answer {
+    fn from(claim: &ClaimView) -> Self {
+        Self::Claim { id: claim.id, ttl_s: claim.ttl_s, age_s: claim.age_s, messages: seen(&claim.messages) }
+    }
+}
+
+impl From<&Outcome> for Answer {
+    fn from(outcome: &Outcome) -> Self {
+        match outcome {
+            Outcome::Claimed(Some(claim)) => claim.into(),
+            Outcome::Popped(messages) => Self::Popped(seen(messages)),
+            Outcome::Metadata(metadata) => Self::Metadata(pairs(&Some(metadata.clone()))),
+            other => Self::Plain(other.clone()),
+        }
+    }
+}
+
+impl From<Refusal> for Answer {
+    fn from(refusal: Refusal) -> Self {
+        Self::Plain(refusal.into())
+    }
+}

@@ -1,0 +1,80 @@
+//! Checks the two main promises from commands and outcomes alone, in case the model shares a mistake.
+
+use std::collections::{HashMap, HashSet};
+
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::{ClaimId, Command, QueueName};
+use quorate_state_machine::{MessageId, Outcome};
+
+#[derive(Default)]
+pub struct Ledger {
+    pub message_ids: Vec<u64>,
+    pub claim_ids: Vec<ClaimId>,
+    claims: HashMap<ClaimId, Term>,
+    last_holders: HashMap<MessageId, ClaimId>,
+    popped: HashSet<MessageId>,
+    /// A delete skips the ids that its queue does not hold, so some of these may remain.
+    named_in_deletes: HashSet<u64>,
+}
+
+struct Term {
+    queue: Option<QueueName>,
+    ttl_s: u32,
+    ends_ms: u64,
+}
+
+impl Ledger {
+    pub fn record(&mut self, now_ms: u64, command: &Command, outcome: &Outcome) {
+        let end = |ttl_s: u32| now_ms + u64::from(ttl_s) * 1000;
+        match (command.action.as_ref().unwrap(), outcome) {
+            (_, Outcome::Posted(ids)) => self.message_ids.extend(ids.iter().map(|id| id.0)),
+            (_, Outcome::Claimed(Some(claim))) => {
+                let term = Term { queue: command.queue.clone(), ttl_s: claim.ttl_s, ends_ms: end(claim.ttl_s) };
+                self.claims.insert(claim.id, term);
+                self.claim_ids.push(claim.id);
+                for message in &claim.messages {
+                    self.assert_available(message.id, now_ms);
+                    self.last_holders.insert(message.id, claim.id);
+                }
+            }
+            (_, Outcome::Popped(messages)) => {
+                for message in messages {
+                    self.assert_available(message.id, now_ms);
+                    self.popped.insert(message.id);
+                }
+            }
+            (Action::Renew(renew), Outcome::Done) => {
+                let term = self.claims.get_mut(&renew.claim.unwrap()).expect("an unknown claim was renewed");
+                assert!(term.ends_ms > now_ms, "a claim was renewed after its end");
+                term.ttl_s = renew.ttl_s.unwrap_or(term.ttl_s);
+                term.ends_ms = end(term.ttl_s);
+            }
+            (Action::Release(release), _) => {
+                if let Some(term) = self.claims.get_mut(&release.claim.unwrap())
+                    && term.queue == command.queue
+                {
+                    term.ends_ms = 0;
+                }
+            }
+            (Action::Delete(delete), Outcome::Done) => self.named_in_deletes.extend(&delete.ids),
+            _ => {}
+        }
+    }
+
+    fn assert_available(&self, id: MessageId, now_ms: u64) {
+        assert!(!self.popped.contains(&id), "{id} was delivered after it was popped");
+        if let Some(holder) = self.last_holders.get(&id) {
+            assert!(self.claims[holder].ends_ms <= now_ms, "{id} was delivered while {holder} held it");
+        }
+    }
+
+    /// For a run in which nothing expired and no queue was emptied.
+    pub fn assert_none_lost(&self, remaining: &[MessageId]) {
+        for id in self.message_ids.iter().copied().map(MessageId) {
+            let copies =
+                remaining.iter().filter(|other| **other == id).count() + usize::from(self.popped.contains(&id));
+            assert!(copies <= 1, "{id} was duplicated");
+            assert!(copies == 1 || self.named_in_deletes.contains(&id.0), "{id} was lost");
+        }
+    }
+}

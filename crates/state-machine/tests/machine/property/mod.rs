@@ -1,0 +1,133 @@
+//! Random runs, checked against a model and against replays of their own log.
+//!
+//! The seeds are fixed, so a failure repeats. `SEED=7` plays that one alone, and `SEED_COUNT=1000` searches further.
+
+mod answer;
+mod ledger;
+mod model;
+mod reads;
+mod run;
+mod workload;
+
+use std::collections::BTreeSet;
+
+use quorate_state_machine::Outcome;
+
+use crate::replica::{Replica, Snapshot, stamp};
+use run::{Entry, Run};
+use workload::Mix;
+
+#[test]
+fn random_runs_follow_the_model() {
+    let mut met = BTreeSet::new();
+    for_each_run(Mix::Everything, 12, |run| met.extend(situations(run)));
+    assert_met(
+        &met,
+        &[
+            "dead letter",
+            "repeat",
+            "NoSuchQueue",
+            "NoSuchClaim",
+            "MessageClaimed",
+            "HeldByAnotherClaim",
+            "ClaimDoesNotHold",
+            "PostTooLarge",
+            "MetadataTooLarge",
+            "NoSuchMetadataKey",
+        ],
+    );
+}
+
+#[test]
+fn overdue_work_changes_no_answer() {
+    let mut met = BTreeSet::new();
+    for_each_run(Mix::Starved, 2, |run| met.extend(situations(run)));
+    assert_met(&met, &["unfinished"]);
+}
+
+#[test]
+fn no_message_is_lost_or_duplicated() {
+    for_each_run(Mix::Lossless, 4, |run| run.ledger.assert_none_lost(&run.remaining_messages()));
+}
+
+/// Each run is held to the model as it plays, and then to everything below.
+fn for_each_run(mix: Mix, seed_count: u64, mut check: impl FnMut(&Run)) {
+    let seeds = setting("SEED").map_or(0..setting("SEED_COUNT").unwrap_or(seed_count), |seed| seed..seed + 1);
+    for seed in seeds {
+        println!("SEED={seed} ({mix:?})");
+        let mut run = Run::play(seed, mix);
+        check(&run);
+        assert_replays_agree(&mut run);
+        assert_nothing_is_left_behind(&mut run);
+    }
+}
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+/// The run itself wrote back and restarted at random; a replay does neither.
+fn assert_replays_agree(run: &mut Run) {
+    let end = run.replica.snapshot();
+    assert!(replay(Snapshot::new(), &run.log, true) == end, "an unbroken run leaves other bytes");
+    assert!(replay(Snapshot::new(), &run.log, false) == end, "a run without bodies leaves other bytes");
+    for (applied, snapshot) in std::mem::take(&mut run.snapshots) {
+        assert!(replay(snapshot, &run.log[applied..], true) == end, "a replay from entry {applied} leaves other bytes");
+    }
+}
+
+fn replay(from: Snapshot, log: &[Entry], with_bodies: bool) -> Snapshot {
+    let mut replica = Replica::open(from);
+    for entry in log {
+        let mut expected = entry.outcomes.clone();
+        if !with_bodies {
+            expected.iter_mut().flatten().for_each(drop_bodies);
+        }
+        let outcomes = replica.machine.apply(stamp(entry.stamp_ms), entry.proposal.clone(), with_bodies, &mut ());
+        assert_eq!(outcomes.unwrap(), expected, "replaying proposal {}", entry.proposal.sequence);
+    }
+    replica.snapshot()
+}
+
+fn drop_bodies(outcome: &mut Outcome) {
+    let messages = match outcome {
+        Outcome::Claimed(Some(claim)) => &mut claim.messages,
+        Outcome::Popped(messages) => messages,
+        _ => return,
+    };
+    messages.iter_mut().for_each(|message| message.body.clear());
+}
+
+fn assert_nothing_is_left_behind(run: &mut Run) {
+    run.let_everything_expire();
+    let mut counts = run.replica.record_counts();
+    for table in ["queues", "metadata"] {
+        assert_eq!(counts.remove(table).unwrap_or(0), run.model.queues.len(), "{table}");
+    }
+    counts.remove("projects");
+    let bare = [("globals".into(), 1), ("sessions".into(), 1)].into();
+    assert_eq!(counts, bare);
+    run.delete_all_queues();
+    assert_eq!(run.replica.record_counts(), bare);
+}
+
+/// The rare things that a run came across.
+fn situations(run: &Run) -> BTreeSet<String> {
+    let mut met = BTreeSet::new();
+    met.extend((run.model.dead_letter_count > 0).then(|| "dead letter".into()));
+    met.extend(run.log.iter().any(|entry| entry.outcomes.is_none()).then(|| "repeat".into()));
+    for outcome in run.log.iter().flat_map(|entry| entry.outcomes.iter().flatten()) {
+        met.extend(match outcome {
+            Outcome::Refused(refusal) => format!("{refusal:?}").split(['(', ' ']).next().map(String::from),
+            Outcome::Unfinished => Some("unfinished".into()),
+            _ => None,
+        });
+    }
+    met
+}
+
+/// Keeps a change to the workload from quietly making the test an easy one. One seed need not meet everything.
+fn assert_met(met: &BTreeSet<String>, wanted: &[&str]) {
+    let missed: Vec<_> = wanted.iter().filter(|situation| !met.contains(**situation)).collect();
+    assert!(missed.is_empty() || setting("SEED").is_some(), "no run met {missed:?}");
+}

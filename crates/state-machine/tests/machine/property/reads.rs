@@ -1,0 +1,131 @@
+//! Compares every kind of read with the model.
+
+use bytes::Bytes;
+use quorate_state_machine::proto::ClaimId;
+use quorate_state_machine::{ClientId, Listing, Marker, Message, MessageId, QueueView, View};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use rand_chacha::ChaCha8Rng;
+
+use super::answer::{Answer, Seen, seen};
+use super::ledger::Ledger;
+use super::model::{self, Model, Queue, pairs};
+use crate::commands;
+
+pub const EVERYTHING: Listing = Listing {
+    after: Marker::Position(0),
+    limit: 100,
+    hidden_client: None,
+    include_claimed: true,
+    include_delayed: true,
+};
+
+/// The queue at `path` must be settled.
+pub fn check(view: &View<'_>, path: &str, model: &Model, ledger: &Ledger, rng: &mut ChaCha8Rng) {
+    let (name, expected) = (commands::queue(path), model.queues.get(path));
+    check_project(view, &name.project, model);
+    let metadata = view.metadata(&name).unwrap().map(|metadata| pairs(&Some(metadata)));
+    assert_eq!(metadata.as_ref(), expected.map(|queue| &queue.metadata), "metadata of {path}");
+    let found = view.in_queue(&name, |actual| {
+        let queue = Comparison { actual, expected: expected.unwrap(), now_ms: model.now_ms };
+        queue.check_stats();
+        queue.check_listing(rng);
+        queue.check_lookups(ledger, rng);
+        ledger.claim_ids.iter().rev().take(8).for_each(|&id| queue.check_claim(id));
+        Ok(())
+    });
+    assert_eq!(found.unwrap(), Ok(expected.map(drop)));
+}
+
+/// Follows the markers to the end.
+pub fn all_pages(queue: &QueueView<'_>, mut listing: Listing) -> Vec<Message> {
+    let mut all = Vec::new();
+    loop {
+        let page = queue.list(&listing).unwrap();
+        assert!(page.messages.len() <= listing.limit);
+        let last = page.messages.last().filter(|_| page.messages.len() == listing.limit);
+        let next = page.resume_after.or(last.map(|message| Marker::Position(message.position)));
+        all.extend(page.messages);
+        let Some(next) = next else { return all };
+        assert_ne!(next, listing.after, "the listing makes no progress");
+        listing.after = next;
+    }
+}
+
+fn check_project(view: &View<'_>, project: &str, model: &Model) {
+    let prefix = format!("{project}/");
+    let expected: Vec<_> = model.queues.keys().filter_map(|path| path.strip_prefix(&prefix)).collect();
+    let page = view.queues(project, "", 100, false).unwrap();
+    assert_eq!(page.queues.iter().map(|(name, _)| name).collect::<Vec<_>>(), expected);
+    assert_eq!(page.project_queue_count, expected.len() as u64);
+}
+
+struct Comparison<'a> {
+    actual: &'a QueueView<'a>,
+    expected: &'a Queue,
+    now_ms: u64,
+}
+
+impl Comparison<'_> {
+    fn those(&self, wanted: impl Fn(&model::Message) -> bool) -> Vec<Seen> {
+        self.expected
+            .messages
+            .iter()
+            .filter(|message| wanted(message))
+            .map(|message| message.seen(self.now_ms))
+            .collect()
+    }
+
+    fn check_stats(&self) {
+        let (stats, messages) = (self.actual.stats().unwrap(), &self.expected.messages);
+        assert_eq!(stats.total as usize, messages.len());
+        assert_eq!(stats.claimed as usize, self.those(|message| message.holder.is_some()).len());
+        assert_eq!(stats.delayed as usize, self.those(|message| message.visible_ms > self.now_ms).len());
+        assert_eq!(self.actual.has_free_messages(), messages.iter().any(|message| message.is_free(self.now_ms)));
+        let ends = messages.first().zip(messages.last()).map(|(oldest, newest)| {
+            [oldest, newest]
+                .map(|end| (vec![Seen { body: Bytes::new(), ..end.seen(self.now_ms) }], end.posted_ms / 1000))
+        });
+        assert_eq!(stats.oldest_and_newest.map(|ends| ends.map(|(end, posted_s)| (seen(&[end]), posted_s))), ends);
+    }
+
+    fn check_listing(&self, rng: &mut ChaCha8Rng) {
+        let all = self.those(|_| true);
+        assert_eq!(seen(&all_pages(self.actual, EVERYTHING)), all);
+        if !all.is_empty() {
+            let index = rng.random_range(0..all.len());
+            let listing = Listing { after: Marker::Message(all[index].id), ..EVERYTHING };
+            assert_eq!(seen(&all_pages(self.actual, listing)), all[index + 1..]);
+        }
+        let listing = Listing {
+            limit: rng.random_range(1..8),
+            hidden_client: Some(ClientId(rng.random_range(0..3))),
+            include_claimed: rng.random(),
+            include_delayed: rng.random(),
+            ..EVERYTHING
+        };
+        let expected = self.those(|message| {
+            listing.hidden_client != Some(ClientId(message.client.into()))
+                && (listing.include_claimed || message.holder.is_none())
+                && (listing.include_delayed || message.visible_ms <= self.now_ms)
+        });
+        assert_eq!(seen(&all_pages(self.actual, listing)), expected, "{listing:?}");
+    }
+
+    fn check_lookups(&self, ledger: &Ledger, rng: &mut ChaCha8Rng) {
+        let mut ids: Vec<_> = ledger.message_ids.sample(rng, 6).copied().map(MessageId).collect();
+        ids.extend(self.expected.messages.sample(rng, 4).map(|message| message.id));
+        let expected: Vec<_> = ids.iter().flat_map(|&id| self.those(|message| message.id == id)).collect();
+        assert_eq!(seen(&self.actual.messages(&ids).unwrap()), expected);
+    }
+
+    fn check_claim(&self, id: ClaimId) {
+        let expected = self.expected.claims.iter().find(|lease| lease.id == id).map(|lease| Answer::Claim {
+            id,
+            ttl_s: lease.ttl_s,
+            age_s: (self.now_ms - lease.started_ms) / 1000,
+            messages: self.those(|message| message.holder == Some(id)),
+        });
+        assert_eq!(self.actual.claim(id).unwrap().as_ref().map(Answer::from), expected);
+    }
+}

@@ -1,0 +1,183 @@
+//! One random run: drives a machine and the model side by side, and keeps the log for replay.
+
+use std::collections::HashMap;
+
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::{Command, Proposal, QueueName};
+use quorate_state_machine::{Effects, MessageId, Outcome};
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::answer::Answer;
+use super::ledger::Ledger;
+use super::model::Model;
+use super::reads;
+use super::workload::{self, Mix, QUEUES, Workload};
+use crate::commands::{self, MESSAGE_TTL_MAX_S};
+use crate::replica::{Origin, Replica, Snapshot, stamp};
+
+const STEPS: usize = 200;
+/// Far more than any run's overdue work needs.
+const CLEAN_UP_STEPS_MAX: usize = 100;
+
+pub struct Entry {
+    pub stamp_ms: u64,
+    pub proposal: Proposal,
+    pub outcomes: Option<Vec<Outcome>>,
+}
+
+pub struct Run {
+    pub replica: Replica,
+    pub model: Model,
+    pub ledger: Ledger,
+    pub log: Vec<Entry>,
+    /// Each with the number of entries that it holds.
+    pub snapshots: Vec<(usize, Snapshot)>,
+    rng: ChaCha8Rng,
+    mix: Mix,
+    origin: Origin,
+    heard: Heard,
+}
+
+/// Whether each queue had free messages, by its last effect.
+#[derive(Default)]
+struct Heard(HashMap<QueueName, bool>);
+
+impl Effects for Heard {
+    fn queue_changed(&mut self, queue: &QueueName, has_free_messages: bool) {
+        self.0.insert(queue.clone(), has_free_messages);
+    }
+}
+
+impl Run {
+    pub fn play(seed: u64, mix: Mix) -> Self {
+        let mut run = Self {
+            replica: Replica::default(),
+            model: Model::default(),
+            ledger: Ledger::default(),
+            log: Vec::new(),
+            snapshots: Vec::new(),
+            rng: ChaCha8Rng::seed_from_u64(seed),
+            mix,
+            origin: Origin::default(),
+            heard: Heard::default(),
+        };
+        let snapshot_steps: [usize; 2] = std::array::from_fn(|_| run.rng.random_range(0..STEPS));
+        for step in 0..STEPS {
+            run.step(mix == Mix::Starved && step % 60 == 59);
+            if snapshot_steps.contains(&step) {
+                run.snapshots.push((run.log.len(), run.replica.snapshot()));
+            }
+        }
+        QUEUES.into_iter().for_each(|path| run.check_reads(path));
+        run
+    }
+
+    fn step(&mut self, starved: bool) {
+        let now_ms = self.model.now_ms;
+        // Whole seconds land exactly on the ends of claims and messages.
+        let stamp_ms = match self.rng.random_range(0..20) {
+            _ if starved => now_ms + 40_000,
+            0 => now_ms.saturating_sub(5000),
+            1 => now_ms + self.rng.random_range(0..1000),
+            2..10 => now_ms + 1000 * self.rng.random_range(1..5),
+            _ => now_ms,
+        };
+        let count = if starved { 30 } else { self.rng.random_range(1..5) };
+        let mut workload = Workload {
+            rng: &mut self.rng,
+            mix: self.mix,
+            model: &self.model,
+            message_ids: &self.ledger.message_ids,
+            claim_ids: &self.ledger.claim_ids,
+        };
+        let mut commands = if starved { workload::ballast() } else { Vec::new() };
+        commands.extend((0..count).map(|_| workload.command()));
+        self.propose(stamp_ms, commands, starved);
+
+        match self.rng.random_range(0..20) {
+            0 => self.resend(),
+            1 => self.replica.restart(),
+            2 | 3 => self.replica.write_back(),
+            // Not after every step: a read settles its queue, and commands must meet due timers too.
+            4..10 => {
+                let path = QUEUES.choose(&mut self.rng).unwrap();
+                self.check_reads(path);
+            }
+            _ => {}
+        }
+    }
+
+    fn propose(&mut self, stamp_ms: u64, commands: Vec<Command>, may_be_unfinished: bool) {
+        let proposal = self.origin.propose(commands.clone());
+        let outcomes = self.append(stamp_ms, proposal).expect("a new proposal was skipped");
+        assert_eq!(outcomes.len(), commands.len());
+        for (command, outcome) in commands.iter().zip(&outcomes) {
+            let can_wait = matches!(
+                command.action,
+                Some(Action::Claim(_) | Action::Pop(_) | Action::Settle(_) | Action::Sweep(_))
+            );
+            if *outcome == Outcome::Unfinished && may_be_unfinished && can_wait {
+                continue;
+            }
+            self.ledger.record(self.model.now_ms, command, outcome);
+            let expected = self.model.apply(command, outcome);
+            assert_eq!(Answer::from(outcome), expected, "entry {}: {command:?}", self.log.len() - 1);
+        }
+        // A release or a short ttl in the last command has yet to take effect in the model.
+        self.model.advance_to(stamp_ms);
+    }
+
+    fn resend(&mut self) {
+        let proposal = self.log.iter().rev().nth(self.rng.random_range(0..3)).unwrap_or(&self.log[0]).proposal.clone();
+        assert_eq!(self.append(self.model.now_ms + 1000, proposal), None, "a repeat was applied");
+    }
+
+    fn append(&mut self, stamp_ms: u64, proposal: Proposal) -> Option<Vec<Outcome>> {
+        let outcomes = self.replica.machine.apply(stamp(stamp_ms), proposal.clone(), true, &mut self.heard).unwrap();
+        self.model.advance_to(stamp_ms);
+        assert_eq!(self.replica.machine.time().now_ms, self.model.now_ms);
+        self.log.push(Entry { stamp_ms, proposal, outcomes: outcomes.clone() });
+        outcomes
+    }
+
+    fn check_reads(&mut self, path: &str) {
+        let (name, now_ms) = (commands::queue(path), self.model.now_ms);
+        for _ in 0..CLEAN_UP_STEPS_MAX {
+            let view = self.replica.machine.view(now_ms);
+            if let Ok(has_free) = view.in_queue(&name, |queue| Ok(queue.has_free_messages())).unwrap() {
+                assert_eq!(self.heard.0.get(&name) == Some(&true), has_free == Some(true), "last effect of {path}");
+                return reads::check(&view, path, &self.model, &self.ledger, &mut self.rng);
+            }
+            self.propose(now_ms, vec![commands::settle(path)], true);
+        }
+        panic!("{path} never settles");
+    }
+
+    pub fn remaining_messages(&self) -> Vec<MessageId> {
+        let view = self.replica.machine.view(self.model.now_ms);
+        let list = |path: &String| {
+            view.in_queue(&commands::queue(path), |queue| Ok(reads::all_pages(queue, reads::EVERYTHING)))
+        };
+        let messages = self.model.queues.keys().flat_map(|path| list(path).unwrap().unwrap().unwrap());
+        messages.map(|message| message.id).collect()
+    }
+
+    /// Sweeps only when the machine asks for it, as a leader does.
+    pub fn let_everything_expire(&mut self) {
+        let end_ms = self.model.now_ms + 2000 * u64::from(MESSAGE_TTL_MAX_S);
+        for _ in 0..CLEAN_UP_STEPS_MAX {
+            if self.replica.machine.next_sweep_ms().is_none() {
+                return;
+            }
+            self.propose(end_ms, vec![commands::sweep()], true);
+        }
+        panic!("the sweeps never end");
+    }
+
+    pub fn delete_all_queues(&mut self) {
+        let deletes = self.model.queues.keys().map(|path| commands::on(path, Action::DeleteQueue(Default::default())));
+        self.propose(self.model.now_ms, deletes.collect(), false);
+    }
+}

@@ -1,0 +1,180 @@
+//! Random commands. Few queues and short times make them collide often.
+
+use quorate_state_machine::metadata::*;
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::{
+    Claim, ClaimId, Command, CreateQueue, Delete, Guard, Metadata, MetadataEdit, NewMessage, PatchMetadata, Pop, Post,
+    Renew, ReplaceMetadata,
+};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use rand_chacha::ChaCha8Rng;
+
+use super::model::{Model, Queue};
+use crate::commands::{self, MESSAGE_TTL_MAX_S};
+
+/// The last two would share a key if project and name were merely joined.
+pub const QUEUES: [&str; 4] = ["p/a", "p/b", "p/qa", "pq/a"];
+const KEYS: [&str; 7] = [
+    DEFAULT_MESSAGE_TTL,
+    DEFAULT_MESSAGE_DELAY,
+    MAX_MESSAGES_POST_SIZE,
+    MAX_CLAIM_COUNT,
+    DEAD_LETTER_QUEUE,
+    DEAD_LETTER_QUEUE_MESSAGES_TTL,
+    "owner",
+];
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Mix {
+    Everything,
+    /// Nothing expires and no queue is emptied, so only a delete or a pop may remove a message.
+    Lossless,
+    /// Some proposals run out of work, so commands meet queues with overdue timers. There are no dead letters,
+    /// since the model cannot know how many a claim moved before it stopped.
+    Starved,
+}
+
+pub struct Workload<'a> {
+    pub rng: &'a mut ChaCha8Rng,
+    pub mix: Mix,
+    pub model: &'a Model,
+    /// Every id given out so far, most of them stale.
+    pub message_ids: &'a [u64],
+    pub claim_ids: &'a [ClaimId],
+}
+
+/// Commands that use up all the work of the proposal that they open.
+pub fn ballast() -> Vec<Command> {
+    let messages = vec![NewMessage { ttl_s: Some(0), ..Default::default() }; 2048];
+    vec![commands::on("ballast/q", Action::Post(commands::post(messages))), commands::settle("ballast/q")]
+}
+
+impl Workload<'_> {
+    pub fn command(&mut self) -> Command {
+        let path = *QUEUES.choose(self.rng).unwrap();
+        let missing = Queue::default();
+        let queue = self.model.queues.get(path).unwrap_or(&missing);
+        let action = match self.rng.random_range(0..100) {
+            0..24 => Action::Post(self.post()),
+            24..48 => Action::Claim(Claim {
+                ttl_s: self.seconds(),
+                grace_s: self.rng.random_range(0..10),
+                message_ttl_max_s: self.ttl_max_s(),
+                secret: self.rng.random(),
+                ..commands::claim(self.rng.random_range(1..6))
+            }),
+            48..64 => Action::Delete(self.delete(queue)),
+            64..72 => Action::Release(commands::release(self.claim_id(queue))),
+            72..80 => Action::Renew(Renew {
+                claim: Some(self.claim_id(queue)),
+                ttl_s: self.maybe(Self::seconds),
+                grace_s: self.rng.random_range(0..10),
+                message_ttl_max_s: self.ttl_max_s(),
+                ..Default::default()
+            }),
+            80..84 => Action::Pop(Pop { limit: self.rng.random_range(1..4), ..Default::default() }),
+            84..87 => Action::CreateQueue(CreateQueue { metadata: Some(self.metadata()), ..Default::default() }),
+            87..90 => {
+                Action::ReplaceMetadata(ReplaceMetadata { metadata: Some(self.metadata()), ..Default::default() })
+            }
+            90..94 => Action::PatchMetadata(self.patch()),
+            94 if self.mix != Mix::Lossless => Action::PurgeQueue(Default::default()),
+            95 if self.mix != Mix::Lossless => Action::DeleteQueue(Default::default()),
+            96 => return commands::settle(path),
+            _ => return commands::sweep(),
+        };
+        commands::on(path, action)
+    }
+
+    fn post(&mut self) -> Post {
+        let count = self.rng.random_range(1..if self.mix == Mix::Starved { 30 } else { 6 });
+        let messages = (0..count).map(|_| NewMessage {
+            ttl_s: self.maybe(Self::message_ttl_s),
+            delay_s: self.maybe(|this| this.rng.random_range(0..20)),
+            ..commands::message(&self.rng.random::<u32>().to_string())
+        });
+        let post = commands::post(messages.collect());
+        Post {
+            client_low: self.rng.random_range(0..2),
+            create_queue: self.rng.random_bool(0.8),
+            use_policy: self.rng.random_bool(0.8),
+            request_bytes: self.rng.random_range(0..12),
+            default_ttl_s: self.message_ttl_s(),
+            ..post
+        }
+    }
+
+    fn delete(&mut self, queue: &Queue) -> Delete {
+        let (mut ids, mut claims) = (Vec::new(), Vec::new());
+        for _ in 0..self.rng.random_range(1..4) {
+            // Claims take from the front, so that is where the guards are tested.
+            match queue.messages[..queue.messages.len().min(12)].choose(self.rng) {
+                Some(message) if self.rng.random_bool(0.8) => {
+                    ids.push(message.id.0);
+                    claims.extend(message.holder.filter(|_| self.rng.random_bool(0.7)));
+                }
+                _ => ids.extend(self.message_ids.choose(self.rng)),
+            }
+        }
+        if self.rng.random_bool(0.3) {
+            claims.push(self.claim_id(queue));
+        }
+        let mut delete = commands::delete(ids, claims);
+        if self.rng.random_bool(0.1) {
+            delete.set_guard(Guard::None);
+        }
+        delete
+    }
+
+    /// A live claim, a recent one of any queue, or either with a wrong secret.
+    fn claim_id(&mut self, queue: &Queue) -> ClaimId {
+        let live = queue.claims.choose(self.rng).map(|lease| lease.id).filter(|_| self.rng.random_bool(0.7));
+        let recent = &self.claim_ids[self.claim_ids.len().saturating_sub(10)..];
+        let id = live.or(recent.choose(self.rng).copied()).unwrap_or_default();
+        ClaimId { secret: id.secret ^ u64::from(self.rng.random_bool(0.05)), ..id }
+    }
+
+    fn metadata(&mut self) -> Metadata {
+        commands::metadata(KEYS.into_iter().filter_map(|key| Some((key, self.setting(key)?))))
+    }
+
+    fn patch(&mut self) -> PatchMetadata {
+        let keys: Vec<_> = KEYS.sample(self.rng, 2).copied().collect();
+        let edits = keys.into_iter().map(|key| MetadataEdit {
+            key: key.into(),
+            value: self.setting(key),
+            must_exist: self.rng.random_bool(0.3),
+            ..Default::default()
+        });
+        PatchMetadata { edits: edits.collect(), bytes_max: self.rng.random_range(80..200), ..Default::default() }
+    }
+
+    fn setting(&mut self, key: &str) -> Option<String> {
+        let value = match key {
+            DEAD_LETTER_QUEUE if self.mix == Mix::Starved => return None,
+            DEAD_LETTER_QUEUE => format!("{:?}", ["a", "b", "qa"].choose(self.rng).unwrap()),
+            MAX_CLAIM_COUNT => self.rng.random_range(0..3).to_string(),
+            DEFAULT_MESSAGE_TTL | DEAD_LETTER_QUEUE_MESSAGES_TTL => self.message_ttl_s().to_string(),
+            MAX_MESSAGES_POST_SIZE => self.rng.random_range(8..12).to_string(),
+            _ => self.rng.random_range(0..10).to_string(),
+        };
+        self.rng.random_bool(0.7).then_some(value)
+    }
+
+    fn seconds(&mut self) -> u32 {
+        self.rng.random_range(1..30)
+    }
+
+    fn message_ttl_s(&mut self) -> u32 {
+        if self.mix == Mix::Lossless { MESSAGE_TTL_MAX_S } else { self.rng.random_range(1..90) }
+    }
+
+    fn ttl_max_s(&mut self) -> u32 {
+        self.maybe(Self::message_ttl_s).unwrap_or(MESSAGE_TTL_MAX_S)
+    }
+
+    fn maybe<T>(&mut self, make: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        self.rng.random_bool(0.5).then(|| make(self))
+    }
+}

@@ -1,0 +1,66 @@
+//! Outcomes as the text that scripts expect.
+
+use quorate_state_machine::proto::Metadata;
+use quorate_state_machine::{Message, Outcome, Refusal};
+
+use super::names::Names;
+
+pub fn outcome(names: &mut Names, outcome: &Outcome, now_ms: u64) -> String {
+    match outcome {
+        Outcome::Done => "done".into(),
+        Outcome::QueueCreated => "created".into(),
+        Outcome::Metadata(entries) => metadata(entries),
+        Outcome::Posted(ids) => format!("posted {}", list(ids.iter().map(|id| names.of_message(*id)).collect())),
+        Outcome::Claimed(None) => "nothing to claim".into(),
+        Outcome::Claimed(Some(claim)) => {
+            let until = time(now_ms + u64::from(claim.ttl_s) * 1000);
+            format!("{} holds {} until {until}", names.of_claim(claim.id), messages(names, &claim.messages))
+        }
+        Outcome::Popped(popped) => format!("popped {}", messages(names, popped)),
+        Outcome::Refused(why) => format!("refused: {}", refusal(names, why)),
+        other => format!("{other:?}").to_lowercase(),
+    }
+}
+
+fn refusal(names: &mut Names, refusal: &Refusal) -> String {
+    match refusal {
+        Refusal::NoSuchQueue => "no such queue".into(),
+        Refusal::NoSuchClaim => "no such claim".into(),
+        Refusal::MessageClaimed(id) => format!("{} is claimed", names.of_message(*id)),
+        Refusal::HeldByAnotherClaim(id) => format!("another claim holds {}", names.of_message(*id)),
+        Refusal::ClaimDoesNotHold(id) => format!("that claim does not hold {}", names.of_message(*id)),
+        other => format!("{other:?}"),
+    }
+}
+
+/// Names, each with its body if that is short.
+pub fn messages(names: &mut Names, messages: &[Message]) -> String {
+    let brief = |message: &Message| match message.body.len() {
+        1..=32 => format!("{}={}", names.of_message(message.id), String::from_utf8_lossy(&message.body)),
+        _ => names.of_message(message.id),
+    };
+    list(messages.iter().map(brief).collect())
+}
+
+pub fn message_in_full(names: &mut Names, message: &Message) -> String {
+    let Message { ttl_s, age_s, claim_count, .. } = message;
+    let (name, body) = (names.of_message(message.id), String::from_utf8_lossy(&message.body));
+    let holder = message.claim.map_or("unclaimed".into(), |claim| format!("held by {}", names.of_claim(claim)));
+    format!("{name}={body} ttl={ttl_s}s age={age_s}s claims={claim_count} {holder}")
+}
+
+pub fn metadata(metadata: &Metadata) -> String {
+    let entries: Vec<_> = metadata.entries.iter().map(|entry| format!("{}: {}", entry.key, entry.value)).collect();
+    format!("{{{}}}", entries.join(", "))
+}
+
+pub fn list(items: Vec<String>) -> String {
+    match items.as_slice() {
+        [first, .., last] if items.len() > 10 => format!("[{first} .. {last}, {} in all]", items.len()),
+        _ => format!("[{}]", items.join(" ")),
+    }
+}
+
+pub fn time(ms: u64) -> String {
+    format!("{}s", ms as f64 / 1000.0)
+}
