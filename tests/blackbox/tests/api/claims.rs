@@ -114,7 +114,7 @@ async fn a_cycle_of_dead_letter_queues_loses_and_copies_nothing() {
     let id = api.fill("ping", 1).await.remove(0);
     let mut visited_pong = false;
     for queue in ["ping", "ping", "pong", "pong"].repeat(3) {
-        let claimed = api.claim(queue, 10).await.is_one_of(&[201, 204]);
+        let claimed = api.claim(queue, 10).await.one_of(&[201, 204]);
         if claimed.status() == 201 {
             assert_eq!(claimed.messages()[0]["id"], id);
             api.call(format!("DELETE {}", claimed.header("location"))).await.is(204);
@@ -128,7 +128,7 @@ async fn a_cycle_of_dead_letter_queues_loses_and_copies_nothing() {
     create(&api, "loop", json!({"_max_claim_count": 1, "_dead_letter_queue": "loop"})).await;
     api.fill("loop", 1).await;
     claim_and_release(&api, "loop").await;
-    api.claim("loop", 10).await.is_one_of(&[201, 204]);
+    api.claim("loop", 10).await.one_of(&[201, 204]);
     let (free, claimed) = api.counts("loop").await;
     assert_eq!(free + claimed, 1);
 }

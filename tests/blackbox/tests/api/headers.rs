@@ -12,7 +12,7 @@ async fn projects_are_isolated() {
     let claim = owner.claim("q", 1).await.claim_id();
     let lookalikes = ["own", "owner2", "Owner"].map(|project| owner.with("x-project-id", project));
     for stranger in Api::dialects(&node).into_iter().chain(lookalikes).chain([owner.without("x-project-id")]) {
-        assert!(!stranger.call("GET").await.is_one_of(&[200, 204]).text().contains("/q\""));
+        assert!(!stranger.call("GET").await.one_of(&[200, 204]).text().contains("/q\""));
         stranger.call("PUT q").await.is(201);
         assert_eq!(stranger.counts("q").await, (0, 0));
         assert!(stranger.call("GET q/messages?echo=true").await.messages().is_empty());

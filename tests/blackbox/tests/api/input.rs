@@ -110,7 +110,7 @@ async fn spelling_does_not_matter() {
         api.call(format!("GET {}/queues/", api.root)).await.is(200);
         for (words, count) in [("true True TRUE t yes Y 1 oN", 4), ("false False FALSE f No n 0 OFF", 0)] {
             for word in words.split(' ') {
-                let page = api.call(format!("GET q/messages/?echo={word}")).await.is_one_of(&[200, 204]);
+                let page = api.call(format!("GET q/messages/?echo={word}")).await.one_of(&[200, 204]);
                 assert_eq!(page.messages().len(), count, "{word}");
             }
         }

@@ -9,7 +9,7 @@ use crate::support::{Api, LONG_CLAIM, SHORT_LIVES, start};
 
 /// Returns once this many seconds have passed on the server's clock.
 async fn outlive(api: &Api, seconds: u32) {
-    api.call("PUT clock").await.is_one_of(&[201, 204]);
+    api.call("PUT clock").await.one_of(&[201, 204]);
     let id = api.post("clock", &format!(r#"{{"ttl": {seconds}, "body": 0}}"#)).await.remove(0);
     api.wait_for(&format!("GET clock/messages/{id}"), 404).await;
 }

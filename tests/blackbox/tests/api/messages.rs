@@ -160,7 +160,7 @@ async fn malformed_ids_and_markers_match_nothing() {
             api.send(format!("PATCH q/claims/{bad}"), LONG_CLAIM).await.is(404);
             let page = api.call(format!("GET q/messages?echo=true&marker={bad}")).await.is(api.v1_or(204, 200));
             assert!(page.messages().is_empty(), "{page}");
-            api.call(format!("GET ?marker={bad}")).await.is_one_of(&[200, 204]);
+            api.call(format!("GET ?marker={bad}")).await.one_of(&[200, 204]);
         }
         assert_eq!(api.counts("q").await, (1, 0));
     }

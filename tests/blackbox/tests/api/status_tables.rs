@@ -211,7 +211,7 @@ async fn missing_and_unacceptable_headers() {
             if is_needed_in_v1 || !api.is_v1() {
                 anonymous.is(400).titled("Missing header value").naming(&["Client-ID"]);
             } else {
-                anonymous.is_one_of(&[204, 404]);
+                anonymous.one_of(&[204, 404]);
             }
         }
     }

@@ -96,7 +96,7 @@ impl Api {
 
     /// Creates the queue, and posts messages with the bodies 0, 1, 2 and so on.
     pub async fn fill(&self, queue: &str, count: usize) -> Vec<String> {
-        self.call(format!("PUT {queue}")).await.is_one_of(&[201, 204]);
+        self.call(format!("PUT {queue}")).await.one_of(&[201, 204]);
         let messages: Vec<_> = (0..count).map(|body| json!({"ttl": 3000, "body": body}).to_string()).collect();
         let mut ids = Vec::new();
         for batch in messages.chunks(100) {
@@ -149,12 +149,12 @@ impl Answer {
 
     #[track_caller]
     pub fn is(self, status: u16) -> Self {
-        self.is_one_of(&[status])
+        self.one_of(&[status])
     }
 
     /// Also checks the shape that every error has.
     #[track_caller]
-    pub fn is_one_of(self, statuses: &[u16]) -> Self {
+    pub fn one_of(self, statuses: &[u16]) -> Self {
         assert!(statuses.contains(&self.status()), "expected {statuses:?}, but {self}");
         if self.status() >= 400 && self.status() != 404 && !self.request.starts_with("HEAD") {
             assert_eq!(self.header("content-type"), "application/json; charset=utf-8", "{self}");
