@@ -1,1 +1,100 @@
-fn main() {}
+//! Runs real nodes through faults, and checks what their clients saw. `docs/faults.md` has the method.
+
+mod check;
+mod cluster;
+mod faults;
+mod history;
+mod rig;
+mod scenarios;
+mod trial;
+mod workload;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+
+use crate::faults::Kind;
+use crate::rig::network::Network;
+use crate::rig::sandbox;
+use crate::scenarios::Scenario;
+use crate::trial::Trial;
+
+/// A longer schedule is split over several clusters, so that a failure is quick to replay.
+const FAULTS_PER_CLUSTER: usize = 50;
+
+/// Runs a cluster through faults and checks its history. Needs root.
+#[derive(Parser)]
+struct Arguments {
+    /// The quorate binary to test
+    #[arg(long, value_name = "PATH")]
+    binary: PathBuf,
+    /// Decides the faults and the clients' choices [default: random]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// How many faults the seeded schedule has
+    #[arg(long, value_name = "N", default_value_t = 32)]
+    faults: usize,
+    /// Run only the seeded schedule, with only these kinds of fault
+    #[arg(long, value_name = "KIND,...", value_delimiter = ',')]
+    only: Vec<Kind>,
+    /// Run only these scenarios
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    scenario: Vec<Scenario>,
+    /// Where a failed scenario leaves its history and logs
+    #[arg(long, value_name = "DIR", default_value_os_t = std::env::temp_dir())]
+    keep_in: PathBuf,
+}
+
+impl Arguments {
+    fn trials(&self, seed: u64) -> Vec<Trial> {
+        let kinds = if self.only.is_empty() { Kind::value_variants() } else { &self.only };
+        let scenarios = match (&self.scenario[..], &self.only[..]) {
+            ([], []) => Scenario::value_variants().iter().copied().filter(|one| *one != Scenario::Pauses).collect(),
+            ([], _) => vec![Scenario::Random],
+            (named, _) => named.to_vec(),
+        };
+        let mut trials = Vec::new();
+        for scenario in scenarios {
+            let trial = |seed, fault_count| Trial { scenario, seed, kinds: kinds.to_vec(), fault_count };
+            if scenario != Scenario::Random {
+                trials.push(trial(seed, 0));
+                continue;
+            }
+            for done in (0..self.faults).step_by(FAULTS_PER_CLUSTER) {
+                trials.push(trial(seed.wrapping_add(done as u64), FAULTS_PER_CLUSTER.min(self.faults - done)));
+            }
+        }
+        trials
+    }
+}
+
+fn main() -> anyhow::Result<ExitCode> {
+    let arguments = Arguments::parse();
+    if !sandbox::is_inside() {
+        return sandbox::run_inside();
+    }
+    sandbox::furnish(&arguments.binary)?;
+    tokio::runtime::Runtime::new()?.block_on(run(arguments))
+}
+
+async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let seed = arguments.seed.unwrap_or_else(|| rand::random::<u32>().into());
+    println!("seed {seed}");
+    let (network, trials) = (Network::build().await?, arguments.trials(seed));
+    let (mut failed, mut survived) = (0, BTreeMap::<Kind, usize>::new());
+    for trial in &trials {
+        if trial.run(&network, &arguments.keep_in).await? {
+            trial.schedule().into_iter().for_each(|(kind, _)| *survived.entry(kind).or_default() += 1);
+        } else {
+            failed += 1;
+        }
+    }
+    if !survived.is_empty() {
+        let counts: Vec<_> = survived.iter().map(|(kind, count)| format!("{count} {}", kind.name())).collect();
+        println!("{} scheduled faults survived: {}", survived.values().sum::<usize>(), counts.join(", "));
+    }
+    println!("{} passed, {failed} failed", trials.len() - failed);
+    Ok(if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

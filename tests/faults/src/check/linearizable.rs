@@ -1,0 +1,93 @@
+//! Searches for an order in which a plain queue would have given all the answers of a short history.
+
+use porcupine_rs::{Model, Operation};
+
+use super::{Kind, Verdict};
+use crate::history::{Event, Op, Outcome, Token};
+
+/// The queues whose histories are short enough for the search, and whose claims outlast the run.
+pub const SHORT_QUEUE_PREFIX: &str = "short-";
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+enum Holder {
+    Nobody,
+    Claim(String),
+    /// A claim that got no answer.
+    Unknown,
+}
+
+#[derive(Clone)]
+struct PlainQueue;
+
+impl Model for PlainQueue {
+    type State = Vec<(Token, Holder)>;
+    type Op = Event;
+    type Metadata = ();
+
+    fn init() -> Self::State {
+        Vec::new()
+    }
+
+    fn step(state: &Self::State, event: &Event) -> (bool, Self::State) {
+        let mut state = state.clone();
+        let fits = apply(&mut state, event);
+        (fits || event.outcome.is_uncertain(), state)
+    }
+}
+
+/// Says whether the event's answer is the one that the model gives.
+fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
+    let messages = event.outcome.messages();
+    let answered: Vec<_> = messages.iter().filter_map(|message| message.token).collect();
+    match &event.op {
+        Op::Post { tokens, .. } => {
+            state.extend(tokens.iter().map(|&token| (token, Holder::Nobody)));
+            true
+        }
+        Op::Claim { limit, .. } => {
+            let claim =
+                messages.first().and_then(|message| message.claim.clone()).map_or(Holder::Unknown, Holder::Claim);
+            let mut taken = Vec::new();
+            for (token, holder) in state.iter_mut().filter(|(_, holder)| *holder == Holder::Nobody).take(*limit) {
+                *holder = claim.clone();
+                taken.push(*token);
+            }
+            taken == answered
+        }
+        Op::Delete { message, claim } => {
+            state.retain(|(token, holder)| Some(*token) != message.token || *holder != Holder::Claim(claim.clone()));
+            state.iter().any(|(token, _)| Some(*token) == message.token) == matches!(event.outcome, Outcome::Denied)
+        }
+        Op::Release { claim } => {
+            for (_, holder) in state.iter_mut().filter(|(_, holder)| *holder == Holder::Claim(claim.clone())) {
+                *holder = Holder::Nobody;
+            }
+            true
+        }
+        Op::Read { message } => state.iter().any(|(token, _)| Some(*token) == message.token) != answered.is_empty(),
+        Op::List => {
+            let expected = state.iter().map(|(token, holder)| (Some(*token), *holder != Holder::Nobody));
+            expected.eq(messages.iter().map(|message| (message.token, message.claim.is_some())))
+        }
+    }
+}
+
+pub fn check(events: &[&Event], verdict: &mut Verdict) {
+    let matters = |event: &&&Event| match event.op {
+        Op::Read { .. } | Op::List => event.outcome.succeeded(),
+        _ => event.outcome.may_have_happened() || matches!(event.outcome, Outcome::Denied),
+    };
+    let operation = |event: &&Event| Operation::<PlainQueue> {
+        client_id: None,
+        call_time: event.start as i64,
+        // One that is placed after all the others has in effect never happened.
+        return_time: if event.outcome.is_uncertain() { i64::MAX } else { event.end as i64 },
+        op: (*event).clone(),
+        metadata: None,
+    };
+    let operations: Vec<_> = events.iter().filter(matters).map(operation).collect();
+    verdict.short_histories += 1;
+    if !porcupine_rs::check_operations(&operations) {
+        verdict.report(Kind::NotLinearizable, format!("no order explains the history of {}", events[0].queue));
+    }
+}

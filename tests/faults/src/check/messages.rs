@@ -1,0 +1,65 @@
+//! A message exists once, from its post to its delete.
+
+use std::collections::{HashMap, HashSet};
+
+use super::queue::Queue;
+use super::{Kind, Verdict};
+use crate::history::{Event, Op, Token};
+
+/// Across all queues, a message has one id and an id has one message.
+pub fn check_ids(events: &[Event], verdict: &mut Verdict) {
+    let (mut ids, mut tokens) = (HashMap::new(), HashMap::new());
+    for event in events {
+        let mut in_reply = HashSet::new();
+        for message in event.outcome.messages() {
+            let (Some(token), id) = (message.token, &message.id) else { continue };
+            let (first_id, first_token) = (*ids.entry(token).or_insert(id), *tokens.entry(id).or_insert(token));
+            if first_id != id || !in_reply.insert(token) {
+                verdict.report(Kind::Duplicated, format!("{event} has message {token} as {id}; it is also {first_id}"));
+            }
+            if first_token != token {
+                verdict.report(Kind::Invented, format!("{event} has message {token} under {id}, of {first_token}"));
+            }
+        }
+    }
+}
+
+pub fn check(queue: &Queue<'_>, verdict: &mut Verdict) {
+    for event in queue.events.iter().filter(|event| event.outcome.succeeded()) {
+        match &event.op {
+            Op::Read { message } => check_absences(queue, event, message.token.into_iter(), verdict),
+            Op::List => check_absences(queue, event, queue.lives.keys().copied(), verdict),
+            _ => {}
+        }
+        check_sightings(queue, event, verdict);
+    }
+}
+
+fn check_sightings(queue: &Queue<'_>, event: &Event, verdict: &mut Verdict) {
+    for message in event.outcome.messages() {
+        let life = message.token.and_then(|token| queue.lives.get(&token));
+        let Some(life) = life.filter(|life| life.post.start <= event.end) else {
+            verdict.report(Kind::Invented, format!("{event} returned {message:?}, which nobody had posted"));
+            continue;
+        };
+        if !life.post.outcome.may_have_happened() {
+            let detail = format!("{} was refused, but {event} returned its {}", life.post, message.id);
+            verdict.report(Kind::UntruthfulRefusal, detail);
+        }
+        if let Some(delete) = life.deletes.iter().find(|delete| delete.outcome.succeeded() && delete.end < event.start)
+        {
+            verdict.report(Kind::BackAfterDelete, format!("{event} returned {} after {delete}", message.id));
+        }
+    }
+}
+
+fn check_absences(queue: &Queue<'_>, read: &Event, asked_for: impl Iterator<Item = Token>, verdict: &mut Verdict) {
+    let found: HashSet<_> = read.outcome.messages().iter().filter_map(|message| message.token).collect();
+    for token in asked_for.filter(|token| !found.contains(token)) {
+        if let Some(life) = queue.lives.get(&token).filter(|life| life.surely_exists_during(read)) {
+            let turns_up = life.sightings.iter().any(|sighting| sighting.end > read.start);
+            let kind = if turns_up { Kind::StaleRead } else { Kind::Lost };
+            verdict.report(kind, format!("{read} lacks message {token} of {}", life.post));
+        }
+    }
+}

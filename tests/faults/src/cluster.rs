@@ -1,0 +1,268 @@
+//! A cluster under load, as its operator sees and handles it.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use futures::future::join_all;
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::check::{self, StateHash};
+use crate::history::{History, NodeId, Op};
+use crate::rig::network::{Cut, Network, api_address, peer_address};
+use crate::rig::node::{Node, Setup};
+use crate::rig::{client, sandbox};
+use crate::workload::{KEPT_QUEUE, Workload};
+
+/// For what must happen in the end. Only a failing run waits this long, so it can suit a very busy machine.
+const PATIENCE: Duration = Duration::from_secs(45);
+const POLL_INTERVAL: Duration = Duration::from_millis(40);
+
+pub struct Cluster {
+    pub history: Arc<History>,
+    pub workload: Workload,
+    pub network: Network,
+    pub members: Vec<NodeId>,
+    nodes: BTreeMap<NodeId, Node>,
+    setup: Setup,
+    folder: PathBuf,
+}
+
+pub async fn get(node: NodeId, path: &str) -> Option<(u16, Value)> {
+    let reply = client(node).get(path).timeout(Duration::from_secs(10)).send().await.ok()?;
+    Some((reply.status.as_u16(), reply.parse().ok()?))
+}
+
+pub async fn is_ready(node: NodeId) -> bool {
+    matches!(get(node, "/readyz").await, Some((200, _)))
+}
+
+/// The node's view of the cluster, or null.
+pub async fn status(node: NodeId) -> Value {
+    get(node, "/admin/cluster").await.map(|(_, status)| status).unwrap_or_default()
+}
+
+pub async fn sleep_ms(ms: u64) {
+    tokio::time::sleep(Duration::from_millis(ms)).await;
+}
+
+impl Cluster {
+    pub fn new(setup: Setup, network: Network, folder: &Path, seed: u64) -> Self {
+        let history = Arc::new(History::new());
+        let (workload, members) = (Workload::new(history.clone(), seed), (1..=setup.founders).collect());
+        Self { history, workload, network, members, nodes: BTreeMap::new(), setup, folder: folder.to_owned() }
+    }
+
+    pub async fn found(&mut self) -> Result<()> {
+        self.network.heal()?;
+        for id in self.members.clone() {
+            self.nodes.insert(id, Node::new(id, &self.setup, &self.folder)?);
+            self.start(id)?;
+        }
+        self.set_members(self.members.clone());
+        self.recover().await
+    }
+
+    pub fn node(&mut self, id: NodeId) -> &mut Node {
+        self.nodes.get_mut(&id).expect("a node that has been started")
+    }
+
+    pub fn others(&self, these: &[NodeId]) -> Vec<NodeId> {
+        self.members.iter().copied().filter(|id| !these.contains(id)).collect()
+    }
+
+    pub fn majority(&self) -> usize {
+        self.members.len() / 2 + 1
+    }
+
+    fn set_members(&mut self, members: Vec<NodeId>) {
+        self.workload.router()(members.clone());
+        self.members = members;
+    }
+
+    pub fn start(&mut self, id: NodeId) -> Result<()> {
+        self.history.note(format!("start {id}"));
+        self.node(id).start()
+    }
+
+    /// Starts a node with an empty directory and `--join`.
+    pub fn start_empty(&mut self, id: NodeId) -> Result<()> {
+        self.nodes.remove(&id);
+        self.nodes.insert(id, Node::new(id, &self.setup, &self.folder)?);
+        self.node(id).joins = true;
+        self.start(id)
+    }
+
+    pub fn signal(&mut self, ids: &[NodeId], signal: Signal) -> Result<()> {
+        self.history.note(format!("{signal:?} to {ids:?}"));
+        ids.iter().try_for_each(|&id| self.node(id).signal(signal))
+    }
+
+    /// All at the same moment.
+    pub fn kill(&mut self, ids: &[NodeId]) -> Result<()> {
+        self.check_running(None)?;
+        self.signal(ids, Signal::KILL)?;
+        ids.iter().for_each(|&id| self.node(id).kill());
+        Ok(())
+    }
+
+    pub async fn stop_gracefully(&mut self, id: NodeId) -> Result<()> {
+        self.signal(&[id], Signal::TERM)?;
+        let status = self.exit_of(id).await?;
+        ensure!(status.success(), "node {id} ended with {status} on SIGTERM: {}", self.node(id).last_words());
+        Ok(())
+    }
+
+    pub fn cut(&self, cuts: &[Cut]) -> Result<()> {
+        self.history.note(format!("cut {cuts:?}"));
+        self.network.cut(cuts)
+    }
+
+    fn check_running(&mut self, except: Option<NodeId>) -> Result<()> {
+        for (id, node) in self.nodes.iter_mut().filter(|(id, _)| Some(**id) != except) {
+            if let Some(status) = node.exited() {
+                bail!("node {id} stopped by itself ({status}): {}", node.last_words());
+            }
+        }
+        Ok(())
+    }
+
+    /// Polls until `attempt` gives a value. No node may stop meanwhile.
+    pub async fn until<T>(&mut self, what: &str, attempt: impl AsyncFnMut(&mut Self) -> Option<T>) -> Result<T> {
+        self.poll(what, None, attempt).await
+    }
+
+    /// Like [`until`](Self::until), but it is for `attempt` to notice if `doomed` stops.
+    pub async fn poll<T>(
+        &mut self,
+        what: &str,
+        doomed: Option<NodeId>,
+        mut attempt: impl AsyncFnMut(&mut Self) -> Option<T>,
+    ) -> Result<T> {
+        let started = Instant::now();
+        loop {
+            if let Some(value) = attempt(self).await {
+                return Ok(value);
+            }
+            self.check_running(doomed)?;
+            ensure!(started.elapsed() < PATIENCE, "waited {PATIENCE:?} in vain for {what}");
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+    }
+
+    pub async fn exit_of(&mut self, id: NodeId) -> Result<ExitStatus> {
+        self.poll(&format!("node {id} to stop"), Some(id), async |cluster| cluster.node(id).exited()).await
+    }
+
+    /// The leader that a majority names.
+    pub async fn leader(&mut self) -> Result<NodeId> {
+        self.until("a leader", async |cluster| {
+            let views = join_all(cluster.members.iter().map(|&id| status(id))).await;
+            let votes = |id: &NodeId| views.iter().filter(|view| view["leader"] == *id).count();
+            cluster.members.iter().copied().find(|id| votes(id) >= cluster.majority())
+        })
+        .await
+    }
+
+    /// Waits until `count` of these nodes each acknowledge a post in one round.
+    pub async fn served_by(&mut self, count: usize, ids: &[NodeId]) -> Result<()> {
+        self.until(&format!("{count} of the nodes {ids:?} to take posts"), async |cluster| {
+            let post = async |&id: &NodeId| cluster.workload.session().post(id, KEPT_QUEUE, 1, 0).await;
+            let outcomes = join_all(ids.iter().map(post)).await;
+            (outcomes.iter().filter(|outcome| outcome.succeeded()).count() >= count).then_some(())
+        })
+        .await
+    }
+
+    /// Heals the network, and waits until every member serves.
+    pub async fn recover(&mut self) -> Result<()> {
+        self.history.note("heal");
+        self.network.heal()?;
+        self.served_by(self.members.len(), &self.members.clone()).await?;
+        self.history.note("recovered");
+        self.check_running(None)
+    }
+
+    /// Runs `quorate cluster ...` until it succeeds. `URL` stands for the members other than `subject`.
+    pub async fn administer(&mut self, subject: NodeId, arguments: &str) -> Result<()> {
+        let urls: Vec<_> = self.others(&[subject]).into_iter().map(api_address).collect();
+        let (line, mut has_tried) = (arguments.replace("URL", &urls.join(",")), false);
+        self.until(&format!("`quorate {arguments}` to succeed"), async |cluster| {
+            let mut command = Command::new("timeout");
+            command.args([&PATIENCE.as_secs().to_string(), sandbox::BINARY]).args(line.split(' '));
+            let output = tokio::task::spawn_blocking(move || command.output()).await.ok()?.ok()?;
+            let complaint = String::from_utf8_lossy(&output.stderr);
+            cluster.history.note(format!("quorate {arguments}: {} {}", output.status, complaint.trim()));
+            // An earlier try may have removed the node without hearing so.
+            let is_gone = std::mem::replace(&mut has_tried, true) && complaint.contains("is not one of the members");
+            (output.status.success() || is_gone).then_some(())
+        })
+        .await
+    }
+
+    /// The node must be running, and waiting to join.
+    pub async fn add(&mut self, id: NodeId) -> Result<()> {
+        self.administer(id, &format!("cluster add {id}={} --url URL", peer_address(id))).await?;
+        self.set_members([self.others(&[id]), vec![id]].concat());
+        Ok(())
+    }
+
+    pub async fn remove(&mut self, id: NodeId) -> Result<()> {
+        self.administer(id, &format!("cluster remove {id} --url URL")).await?;
+        self.retire(id);
+        Ok(())
+    }
+
+    /// Does away with a node that has been removed.
+    pub fn retire(&mut self, id: NodeId) {
+        self.set_members(self.others(&[id]));
+        self.nodes.remove(&id);
+    }
+
+    /// Whether all members are at one index now. It is an error if two at the same index differ.
+    pub async fn replicas_match(&self) -> Result<bool> {
+        let hash = async |&id: &NodeId| {
+            Some((id, serde_json::from_value::<StateHash>(get(id, "/admin/state-hash").await?.1).ok()?))
+        };
+        let _still = self.workload.hold().await;
+        let hashes: Vec<_> = join_all(self.members.iter().map(hash)).await.into_iter().flatten().collect();
+        let verdict = check::replicas(&hashes);
+        ensure!(verdict.anomalies.is_empty(), "{verdict}");
+        Ok(hashes.len() == self.members.len() && hashes.iter().all(|(_, hash)| hash.index == hashes[0].1.index))
+    }
+
+    /// Ends the load, puts what is left in each queue into the history, and compares the members.
+    pub async fn audit(&mut self) -> Result<()> {
+        self.recover().await?;
+        self.workload.stop().await;
+        let mut session = self.workload.session();
+        for (queue, id) in self.workload.queues().iter().zip(self.members.clone().into_iter().cycle()) {
+            self.until("a listing", async |_| session.call(id, queue, Op::List).await.succeeded().then_some(()))
+                .await?;
+        }
+        self.until("the replicas to reach one index", async |cluster| {
+            cluster.replicas_match().await.map(|all| all.then_some(())).transpose()
+        })
+        .await??;
+        self.until("all to agree on one cluster with the expected voters", async |cluster| {
+            let views = join_all(cluster.members.iter().map(|&id| status(id))).await;
+            let is_voter =
+                |node: &Value| node["role"] != "learner" && cluster.members.iter().any(|&id| node["id"] == id);
+            let agrees = |view: &Value| {
+                view["cluster_id"] == views[0]["cluster_id"]
+                    && view["nodes"].as_array().is_some_and(|all| all.len() == views.len() && all.iter().all(is_voter))
+            };
+            views.iter().all(agrees).then_some(())
+        })
+        .await?;
+        self.check_running(None)
+    }
+
+    pub fn shut_down(&mut self) {
+        self.nodes.values_mut().for_each(Node::kill);
+    }
+}

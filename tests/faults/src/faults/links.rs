@@ -1,0 +1,57 @@
+//! Faults of the network between the nodes.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use rand::RngExt;
+
+use super::Dice;
+use crate::cluster::Cluster;
+use crate::history::NodeId;
+use crate::rig::network::{Cut, between};
+
+pub fn isolation(cluster: &Cluster, ids: &[NodeId]) -> Vec<Cut> {
+    between(ids, &cluster.others(ids), Cut::Both)
+}
+
+async fn endure(cluster: &Cluster, dice: &mut Dice, cuts: &[Cut]) -> Result<()> {
+    cluster.cut(cuts)?;
+    dice.linger().await;
+    Ok(())
+}
+
+/// With as many followers as still leaves a majority on the other side.
+pub async fn isolate_leader(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+    let (leader, followers) = dice.roles(cluster).await?;
+    let minority = [&[leader], &followers[cluster.majority()..]].concat();
+    endure(cluster, dice, &isolation(cluster, &minority)).await
+}
+
+pub async fn isolate_follower(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+    let (_, followers) = dice.roles(cluster).await?;
+    endure(cluster, dice, &isolation(cluster, &followers[..1])).await
+}
+
+pub async fn one_way(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+    let (cut, is_outbound) = (dice.pick(&[Cut::Packets, Cut::Calls]), dice.coin());
+    let (one, all) = (&[dice.victim(cluster).await?], &cluster.members);
+    endure(cluster, dice, &if is_outbound { between(one, all, cut) } else { between(all, one, cut) }).await
+}
+
+/// The leader reaches only one follower, which reaches everyone.
+pub async fn partial(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+    let (leader, followers) = dice.roles(cluster).await?;
+    endure(cluster, dice, &between(&[leader], &followers[1..], Cut::Both)).await
+}
+
+/// Of one node or all, and changing as it goes.
+pub async fn delay(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+    let slow = if dice.coin() { vec![dice.victim(cluster).await?] } else { cluster.members.clone() };
+    for longest_ms in [60, 300] {
+        let delay = Duration::from_millis(dice.0.random_range(10..longest_ms));
+        cluster.history.note(format!("delay {slow:?} by {delay:?}"));
+        cluster.network.delay(&slow, delay);
+        dice.linger().await;
+    }
+    Ok(())
+}

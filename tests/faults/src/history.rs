@@ -1,0 +1,144 @@
+//! What the clients asked and what they were told.
+
+use std::io::{BufWriter, Write};
+use std::path::Path;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+
+pub type NodeId = u8;
+/// Names a message in its body, so that it is known even if its post got no answer.
+pub type Token = u64;
+/// Microseconds on the suite's monotonic clock.
+pub type Time = u64;
+
+pub const SECOND: Time = 1_000_000;
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Event {
+    pub start: Time,
+    pub end: Time,
+    pub node: NodeId,
+    pub queue: String,
+    pub op: Op,
+    pub outcome: Outcome,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Op {
+    Post {
+        tokens: Vec<Token>,
+        body_bytes: usize,
+    },
+    Claim {
+        limit: usize,
+        ttl_s: u64,
+    },
+    Delete {
+        message: Message,
+        claim: String,
+    },
+    Release {
+        claim: String,
+    },
+    Read {
+        message: Message,
+    },
+    /// The whole queue, claimed messages included.
+    List,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    Done,
+    /// What a post stored, a claim took or a read found.
+    Messages(Vec<Message>),
+    /// A delete whose claim does not hold the message.
+    Denied,
+    /// A 503 that says that nothing happened.
+    Unavailable(String),
+    NotSent,
+    /// A 503 that says that the request may have had its effect.
+    Unknown(String),
+    NoReply(String),
+    /// A reply that no fault excuses.
+    Invalid(String),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct Message {
+    pub id: String,
+    /// `None` if the body is not one that the suite writes.
+    pub token: Option<Token>,
+    pub claim: Option<String>,
+}
+
+impl Outcome {
+    pub fn succeeded(&self) -> bool {
+        matches!(self, Self::Done | Self::Messages(_))
+    }
+
+    pub fn is_uncertain(&self) -> bool {
+        matches!(self, Self::Unknown(_) | Self::NoReply(_) | Self::Invalid(_))
+    }
+
+    pub fn may_have_happened(&self) -> bool {
+        self.succeeded() || self.is_uncertain()
+    }
+
+    pub fn is_error(&self) -> bool {
+        !self.succeeded() && !matches!(self, Self::Denied)
+    }
+
+    pub fn messages(&self) -> &[Message] {
+        if let Self::Messages(messages) = self { messages } else { &[] }
+    }
+}
+
+pub struct History {
+    began: Instant,
+    events: Mutex<Vec<Event>>,
+    notes: Mutex<Vec<(Time, String)>>,
+}
+
+impl History {
+    pub fn new() -> Self {
+        Self { began: Instant::now(), events: Mutex::default(), notes: Mutex::default() }
+    }
+
+    pub fn now(&self) -> Time {
+        self.began.elapsed().as_micros() as Time
+    }
+
+    pub fn record(&self, event: Event) {
+        self.events.lock().push(event);
+    }
+
+    /// Records what the suite does to the cluster. The time of day is that of the nodes' logs.
+    pub fn note(&self, text: impl AsRef<str>) {
+        let day_ms = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() % 86_400_000;
+        let (hour, minute, second) = (day_ms / 3_600_000, day_ms / 60_000 % 60, day_ms / 1000 % 60);
+        let text = format!("{hour:02}:{minute:02}:{second:02}.{:03}Z {}", day_ms % 1000, text.as_ref());
+        self.notes.lock().push((self.now(), text));
+    }
+
+    /// In order of their start.
+    pub fn events(&self) -> Vec<Event> {
+        let mut events = self.events.lock().clone();
+        events.sort_by_key(|event| event.start);
+        events
+    }
+
+    pub fn save(&self, folder: &Path) -> anyhow::Result<()> {
+        let mut file = BufWriter::new(std::fs::File::create(folder.join("history.jsonl"))?);
+        for event in self.events() {
+            writeln!(file, "{}", serde_json::to_string(&event)?)?;
+        }
+        file.flush()?;
+        let notes: String = self.notes.lock().iter().map(|(time, text)| format!("{time:>10} {text}\n")).collect();
+        Ok(std::fs::write(folder.join("faults.log"), notes)?)
+    }
+}

@@ -1,0 +1,94 @@
+//! Directed scenarios. Each asserts its own outcome, and its history is checked like any other.
+
+mod disks;
+mod membership;
+mod partitions;
+mod pauses;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::cluster::Cluster;
+use crate::faults::{Dice, Kind};
+use crate::rig::node::Setup;
+use crate::workload::PAGE_LIMIT;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Scenario {
+    /// All nodes lose power, and then the only witness of some writes
+    PowerLoss,
+    /// A bit flips in, or the end is cut off, a write-ahead log and a table
+    DamagedFiles,
+    /// A node returns empty, and members change amid kills and partitions
+    Membership,
+    /// Of five nodes one is isolated and the leader reaches only one follower
+    FiveNodes,
+    /// Posts fill the disks, workers drain them, and posting resumes
+    FullDisk,
+    /// A cut-off node answers 503 and returns without an election
+    CutOff,
+    /// A majority serves through one-way and partial partitions
+    OneWay,
+    /// A majority serves while calls to or from the leader are blocked
+    BlockedCalls,
+    /// A node whose fsync fails stops
+    FailedFsync,
+    /// The leader dies while answers are on their way
+    LostAnswers,
+    /// The seeded schedule of faults
+    Random,
+    /// Measures what clients notice of a failover and a rolling restart; not run by default
+    Pauses,
+}
+
+impl Scenario {
+    pub fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    }
+
+    pub fn setup(self) -> Setup {
+        let flags = vec![("min-claim-ttl", 1), ("max-page-limit", PAGE_LIMIT as u64)];
+        let plain = Setup { founders: 3, disk_megabytes: 512, fakes_clocks: false, flags };
+        let brisk = plain
+            .clone()
+            .with("election-timeout-ms", 400)
+            .with("request-timeout-ms", 1000)
+            .with("shutdown-delay-ms", 100);
+        // A node that is away for a second or two needs a snapshot.
+        let churning = brisk.clone().with("checkpoint-bytes", 32 << 10).with("log-retain-bytes", 16 << 10);
+        match self {
+            Self::Pauses => plain,
+            Self::FullDisk => Setup { disk_megabytes: 160, ..plain },
+            // No stall of a busy machine may pass for the election that must not happen.
+            Self::CutOff => brisk.with("election-timeout-ms", 2000),
+            // Only the log's own fsync stands between these and a loss, and no snapshot hides a repeat.
+            Self::PowerLoss | Self::FailedFsync | Self::LostAnswers => brisk,
+            Self::FiveNodes => Setup { founders: 5, ..brisk },
+            Self::Random => Setup { fakes_clocks: true, ..churning },
+            Self::DamagedFiles | Self::Membership | Self::OneWay | Self::BlockedCalls => churning,
+        }
+    }
+
+    /// Only [`Random`](Self::Random) follows the `schedule`.
+    pub async fn play(self, cluster: &mut Cluster, dice: &mut Dice, schedule: &[(Kind, u64)]) -> Result<()> {
+        match self {
+            Self::PowerLoss => disks::power_loss(cluster, dice).await,
+            Self::DamagedFiles => disks::damaged_files(cluster, dice).await,
+            Self::Membership => membership::amid_faults(cluster, dice).await,
+            Self::FiveNodes => partitions::five_nodes(cluster, dice).await,
+            Self::FullDisk => disks::fill_by_posting(cluster).await,
+            Self::CutOff => partitions::cut_off(cluster, dice).await,
+            Self::OneWay => partitions::one_way(cluster, dice).await,
+            Self::BlockedCalls => partitions::blocked_calls(cluster, dice).await,
+            Self::FailedFsync => Kind::FailedFsync.inject(cluster, dice).await,
+            Self::LostAnswers => partitions::lost_answers(cluster, dice).await,
+            Self::Pauses => pauses::measure(cluster).await,
+            Self::Random => {
+                for &(kind, seed) in schedule {
+                    kind.inject(cluster, &mut Dice::new(seed)).await?;
+                }
+                Ok(())
+            }
+        }
+    }
+}

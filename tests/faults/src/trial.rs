@@ -1,0 +1,83 @@
+//! One scenario on a new cluster, from its founding to the verdict.
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use crate::check;
+use crate::cluster::{Cluster, sleep_ms};
+use crate::faults::{Dice, Kind, schedule};
+use crate::history::{Event, Op};
+use crate::rig::network::Network;
+use crate::scenarios::Scenario;
+
+pub struct Trial {
+    pub scenario: Scenario,
+    pub seed: u64,
+    /// What the schedule is drawn from, and its length.
+    pub kinds: Vec<Kind>,
+    pub fault_count: usize,
+}
+
+impl Trial {
+    pub fn schedule(&self) -> Vec<(Kind, u64)> {
+        schedule(self.seed, &self.kinds, self.fault_count)
+    }
+
+    /// Prints the result, and says whether the trial passed. One that fails leaves its logs under `keep_in`.
+    pub async fn run(&self, network: &Network, keep_in: &Path) -> Result<bool> {
+        let (started, name) = (Instant::now(), self.scenario.name());
+        let folder = tempfile::Builder::new().prefix(&format!("quorate-faults-{name}-")).tempdir_in(keep_in)?;
+        let mut cluster = Cluster::new(self.scenario.setup(), network.clone(), folder.path(), self.seed);
+        let played = self.play(&mut cluster).await;
+        cluster.shut_down();
+        cluster.workload.stop().await;
+
+        let events = cluster.history.events();
+        let verdict = check::history(&events);
+        let passed = played.is_ok() && verdict.anomalies.is_empty();
+        println!(
+            "{} {name} in {:.1} s: {}, {} claims judged for order, {} short histories",
+            if passed { "ok    " } else { "FAILED" },
+            started.elapsed().as_secs_f64(),
+            summary(&events),
+            verdict.claims_judged,
+            verdict.short_histories
+        );
+        if !passed {
+            let problems = played.err().map(|error| format!("{error:#}\n")).unwrap_or_default() + &verdict.to_string();
+            problems.lines().for_each(|line| println!("  {line}"));
+            cluster.history.save(folder.path())?;
+            println!("  history and logs: {}\n  replay: {}", folder.keep().display(), self.arguments());
+        }
+        Ok(passed)
+    }
+
+    async fn play(&self, cluster: &mut Cluster) -> Result<()> {
+        cluster.found().await?;
+        cluster.workload.start();
+        sleep_ms(500).await;
+        self.scenario.play(cluster, &mut Dice::new(self.seed), &self.schedule()).await?;
+        cluster.audit().await
+    }
+
+    fn arguments(&self) -> String {
+        let mut text = format!("--scenario {} --seed {}", self.scenario.name(), self.seed);
+        if self.scenario == Scenario::Random {
+            let kinds: Vec<_> = self.kinds.iter().map(|kind| kind.name()).collect();
+            text += &format!(" --faults {} --only {}", self.fault_count, kinds.join(","));
+        }
+        text
+    }
+}
+
+fn summary(events: &[Event]) -> String {
+    let posts = events.iter().filter(|event| matches!(event.op, Op::Post { .. }));
+    format!(
+        "{} requests ({} with unknown outcome), {} messages acknowledged",
+        events.len(),
+        events.iter().filter(|event| event.outcome.is_uncertain()).count(),
+        posts.map(|event| event.outcome.messages().len()).sum::<usize>()
+    )
+}
