@@ -12,6 +12,8 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
+use quorate_tls::Stream;
+pub use quorate_tls::Trust;
 pub use reply::{Error, Reply};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
@@ -28,6 +30,7 @@ pub struct Client {
     /// The first is the one in use.
     urls: Vec<Url>,
     headers: HeaderMap,
+    trust: Trust,
     connection: Option<SendRequest<Full<Bytes>>>,
 }
 
@@ -44,7 +47,7 @@ pub struct Request<'a> {
 /// The copy makes a connection of its own.
 impl Clone for Client {
     fn clone(&self) -> Self {
-        Self { urls: self.urls.clone(), headers: self.headers.clone(), connection: None }
+        Self { urls: self.urls.clone(), headers: self.headers.clone(), trust: self.trust.clone(), connection: None }
     }
 }
 
@@ -53,7 +56,11 @@ impl Client {
     /// If there is no URL.
     pub fn new(urls: Vec<Url>) -> Self {
         assert!(!urls.is_empty(), "a client needs a URL");
-        Self { urls, headers: HeaderMap::new(), connection: None }
+        Self { urls, headers: HeaderMap::new(), trust: Trust::default(), connection: None }
+    }
+
+    pub fn trusting(self, trust: Trust) -> Self {
+        Self { trust, ..self }
     }
 
     /// Sends the header with every request.
@@ -113,6 +120,9 @@ impl Client {
         let connect = async {
             let stream = TcpStream::connect(self.url().socket_address()).await?;
             stream.set_nodelay(true)?;
+            let (host, _) = self.url().socket_address();
+            let stream =
+                if self.url().is_secure { self.trust.connect(host, stream).await? } else { Stream::Left(stream) };
             let (sender, connection) = http1::handshake(TokioIo::new(stream)).await.map_err(std::io::Error::other)?;
             tokio::spawn(connection);
             Ok::<_, std::io::Error>(sender)

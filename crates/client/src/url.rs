@@ -8,6 +8,7 @@ use http::{HeaderValue, Uri};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Url {
+    pub(crate) is_secure: bool,
     authority: Authority,
     /// The path under which a proxy serves the API, without a final slash.
     prefix: String,
@@ -26,23 +27,36 @@ impl FromStr for Url {
             !authority.host().is_empty() && (authority.as_str() == authority.host() || authority.port().is_some())
         };
         let authority = uri.authority().filter(has_plain_host).filter(|authority| !authority.as_str().contains('@'));
-        let authority =
-            authority.filter(|_| uri.scheme_str() == Some("http") && uri.query().is_none()).ok_or_else(invalid)?;
+        let authority = authority
+            .filter(|_| matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none())
+            .ok_or_else(invalid)?;
         let path = uri.path().trim_end_matches('/');
         let prefix = ["/v1", "/v1.1", "/v2"].iter().find_map(|version| path.strip_suffix(version)).unwrap_or(path);
-        Ok(Self { authority: authority.clone(), prefix: prefix.to_owned() })
+        Ok(Self {
+            is_secure: uri.scheme_str() == Some("https"),
+            authority: authority.clone(),
+            prefix: prefix.to_owned(),
+        })
     }
 }
 
 impl fmt::Display for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "http://{}{}", self.authority, self.prefix)
+        write!(f, "http{}://{}{}", if self.is_secure { "s" } else { "" }, self.authority, self.prefix)
     }
 }
 
 impl Url {
+    /// This URL with `suffix` at the end of its path, unless it is there already.
+    pub fn ending_in(&self, suffix: &str) -> Self {
+        Self { prefix: [self.prefix.trim_end_matches(suffix), suffix].concat(), ..self.clone() }
+    }
+
     pub(crate) fn socket_address(&self) -> (&str, u16) {
-        (self.authority.host().trim_matches(['[', ']']), self.authority.port_u16().unwrap_or(80))
+        (
+            self.authority.host().trim_matches(['[', ']']),
+            self.authority.port_u16().unwrap_or(if self.is_secure { 443 } else { 80 }),
+        )
     }
 
     pub(crate) fn host_header(&self) -> HeaderValue {

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use prost::Message;
-use quorate_state_machine::proto::{Proposal, QueueName};
+use quorate_state_machine::proto::Proposal;
 use quorate_state_machine::{Effects, Fault, Machine};
 use quorate_storage::{Checkpoint, DataDir, StateStore, StorageError};
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
@@ -81,12 +81,6 @@ struct State {
     hints: Arc<Hints>,
 }
 
-impl Effects for &Hints {
-    fn queue_changed(&mut self, queue: &QueueName, has_free_messages: bool) {
-        self.note(queue, has_free_messages);
-    }
-}
-
 #[derive(Clone)]
 pub(crate) struct Applier {
     jobs: mpsc::Sender<Job>,
@@ -107,12 +101,17 @@ impl Applier {
     ) -> Self {
         let (jobs, mut queue) = mpsc::channel::<Job>(JOBS_MAX);
         let next_index = watch::Sender::new(replica.applied.next_index());
+        hints.reset(&replica.machine);
         let mut state = State { replica, outbox, hints };
+        let failing = halt.clone();
         halt.spawn_thread("state", move || {
             while let Some(job) = queue.blocking_recv() {
-                job(&mut state)?;
+                // Reported before the database closes, which can take long.
+                if let Err(error) = job(&mut state) {
+                    failing.fail(error);
+                    break;
+                }
             }
-            Ok(())
         });
         Self { jobs, entry_bytes: Arc::new(Semaphore::new(QUEUED_ENTRY_BYTES_MAX)), next_index, directory, halt }
     }
@@ -188,7 +187,7 @@ impl Applier {
         self.queue(move |state| {
             let replica = Replica::open(directory.install_state(checkpoint.into_files())?)?;
             std::mem::replace(&mut state.replica, replica).store.discard();
-            state.hints.clear();
+            state.hints.reset(&state.replica.machine);
             reply.send(state.replica.applied.clone()).ok();
             Ok(())
         })

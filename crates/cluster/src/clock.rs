@@ -1,7 +1,7 @@
 //! The time that a leader stamps into the log.
 //!
-//! Every node keeps it, so that any can take over. It runs on the monotonic clock and never goes back. It jumps
-//! forward only to a time on which a majority of the voters' wall clocks agree, so one wrong clock moves nothing.
+//! Every node keeps it, so that any can take over. It runs on the monotonic clock, and followers take the leader's.
+//! It never goes back behind the log, and jumps forward only to a time on which a majority of the voters' wall clocks agree, so one wrong clock moves nothing.
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -24,6 +24,8 @@ pub(crate) struct Reading {
     pub majority: usize,
     pub voter_wall_clocks_ms: Vec<u64>,
     pub peer_log_times: Vec<Stamp>,
+    /// Absent on the leader itself.
+    pub leader_log_time: Option<Stamp>,
 }
 
 #[derive(Default)]
@@ -54,13 +56,19 @@ impl Clock {
             let Some(time) = self.restart(now, logged, &reading) else { return self.read_at = None };
             (self.time, self.read_at, self.disagreeing_since) = (time, Some(now), None);
         }
-        self.time.now_ms = self.time.now_ms.max(logged.now_ms);
+        // Or else all that a fast monotonic clock had gained would enter the log when its node took over.
+        self.time = reading.leader_log_time.unwrap_or(self.time);
         if let Some(agreed_ms) = agreed_ms {
             // Messages and claims made while the clocks disagreed must not be cut short, so time that
             // went uncounted then stays uncounted.
             let lag_ms = *self.time.lag_ms.get_or_insert(agreed_ms.saturating_sub(self.time.now_ms));
-            self.time.now_ms = self.time.now_ms.max(agreed_ms.saturating_sub(lag_ms));
+            let target_ms = agreed_ms.saturating_sub(lag_ms);
+            // A small lead is this node's drift. A large one means that the wall clocks were set back.
+            let is_drift = self.time.now_ms <= target_ms + TOLERANCE_MS + READING_GAP_MAX.as_millis() as u64;
+            self.time.now_ms =
+                self.time.now_ms.clamp(target_ms, if is_drift { target_ms + TOLERANCE_MS } else { u64::MAX });
         }
+        self.time.now_ms = self.time.now_ms.max(logged.now_ms);
     }
 
     fn restart(&mut self, now: Instant, logged: Stamp, reading: &Reading) -> Option<Stamp> {
@@ -115,7 +123,7 @@ mod tests {
         /// Lets `elapsed_ms` pass, and then reads these wall clocks of a cluster of three.
         fn read(&mut self, elapsed_ms: u64, clocks: &[u64]) -> Option<u64> {
             self.now += Duration::from_millis(elapsed_ms);
-            let reading = Reading { majority: 2, voter_wall_clocks_ms: clocks.to_vec(), peer_log_times: vec![] };
+            let reading = Reading { majority: 2, voter_wall_clocks_ms: clocks.to_vec(), ..Reading::default() };
             self.clock.adjust(self.now, self.logged, reading);
             self.clock.stamp(self.now).map(|stamp| stamp.now_ms)
         }
@@ -137,6 +145,27 @@ mod tests {
         rig.read(0, &[NOON; 3]);
         assert_eq!(rig.read(10, &[NOON + HOUR, NOON + HOUR + 5, NOON]), Some(NOON + HOUR));
         assert_eq!(rig.read(10, &[NOON; 3]), Some(NOON + HOUR + 10));
+    }
+
+    #[test]
+    fn a_fast_monotonic_clock_gains_no_more_than_the_tolerance() {
+        let mut rig = Rig::stopped_at(NOON);
+        let last = (0..=100).map(|second| rig.read(1500, &[NOON + second * 1000; 2])).last().flatten();
+        assert_eq!(last, Some(NOON + 100_000 + TOLERANCE_MS));
+    }
+
+    #[test]
+    fn a_follower_gives_up_its_lead_over_the_leader() {
+        let mut rig = Rig::stopped_at(NOON);
+        rig.read(0, &[NOON; 3]);
+        rig.read(4000, &[NOON]);
+        let leader = Stamp { now_ms: NOON + 1000, lag_ms: Some(0) };
+        rig.clock.adjust(
+            rig.now,
+            rig.logged,
+            Reading { majority: 2, leader_log_time: Some(leader), ..Reading::default() },
+        );
+        assert_eq!(rig.clock.stamp(rig.now), Some(leader));
     }
 
     #[test]
@@ -174,7 +203,12 @@ mod tests {
     fn a_restarted_node_takes_the_time_from_its_peers() {
         let (mut clock, now) = (Clock::default(), Instant::now());
         let peer = Stamp { now_ms: NOON, lag_ms: Some(HOUR) };
-        let reading = Reading { majority: 2, voter_wall_clocks_ms: vec![NOON + HOUR; 2], peer_log_times: vec![peer] };
+        let reading = Reading {
+            majority: 2,
+            voter_wall_clocks_ms: vec![NOON + HOUR; 2],
+            peer_log_times: vec![peer],
+            leader_log_time: None,
+        };
         clock.adjust(now, Stamp::default(), reading);
         assert_eq!(clock.stamp(now), Some(peer));
     }

@@ -16,6 +16,8 @@ pub struct Config {
     /// The founders of the cluster and their addresses, this node included. A lone node without a peer
     /// port has an empty address. Once the cluster exists, its own membership is what counts.
     pub peers: BTreeMap<NodeId, String>,
+    /// Without it, whoever reaches the peer port is taken for a node.
+    pub peer_tls: Option<quorate_tls::PeerTls>,
     /// Wait to be added to a cluster, and never found one.
     pub join: bool,
     /// How long followers stay loyal to a silent leader. An election follows within as long again.
@@ -24,6 +26,7 @@ pub struct Config {
     pub request_timeout: Duration,
     /// The commands that may wait on this node, in bytes.
     pub pending_bytes_max: usize,
+    pub replies: crate::ReplyBudget,
     /// How much log is written between checkpoints.
     pub checkpoint_bytes: u64,
     /// How much checkpointed log is kept for a node that is behind.

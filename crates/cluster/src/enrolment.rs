@@ -15,8 +15,8 @@ use tokio::time::Instant;
 
 use crate::applier::Replica;
 use crate::error::replacement_steps;
+use crate::host::Host;
 use crate::member::Member;
-use crate::node::Host;
 use crate::peers::describe;
 use crate::proto::{self, Applied, Membership, Report, SurveyRequest, VoterSet};
 use crate::survey::check_protocol;

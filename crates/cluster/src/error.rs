@@ -24,6 +24,9 @@ pub enum Unavailable {
     DiskLow(NodeId),
     #[error("this node is not a member of a cluster: {0}")]
     NotAMember(String),
+    /// Unlike the others, this one will not pass.
+    #[error("the token has been revoked, or has expired")]
+    TokenRevoked,
     #[error("this node is stopping")]
     Stopping,
     #[error("this node cannot copy its state: {0}")]
@@ -69,6 +72,9 @@ pub(crate) fn replacement_steps(node_id: NodeId, address: &str) -> String {
     )
 }
 
+/// Raft may notice that a thread has gone before that thread has said why.
+pub(crate) const CAUSE_WAIT: std::time::Duration = std::time::Duration::from_millis(500);
+
 /// Carries the first failure, from any thread, to whoever runs the node.
 #[derive(Clone, Default)]
 pub(crate) struct Halt(watch::Sender<Option<Arc<Failure>>>);
@@ -82,10 +88,6 @@ impl Halt {
         });
     }
 
-    pub fn failure(&self) -> Option<Arc<Failure>> {
-        self.0.borrow().clone()
-    }
-
     pub async fn wait(&self) -> Arc<Failure> {
         let mut receiver = self.0.subscribe();
         let failure = receiver.wait_for(Option::is_some).await.ok().and_then(|failure| failure.clone());
@@ -93,13 +95,11 @@ impl Halt {
     }
 
     /// Runs a thread that the node cannot do without.
-    pub fn spawn_thread(&self, name: &'static str, work: impl FnOnce() -> Result<(), StorageError> + Send + 'static) {
+    pub fn spawn_thread(&self, name: &'static str, work: impl FnOnce() + Send + 'static) {
         let halt = self.clone();
         let spawned = std::thread::Builder::new().name(name.into()).spawn(move || {
-            match std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)) {
-                Ok(Ok(())) => {}
-                Ok(Err(error)) => halt.fail(error),
-                Err(_) => halt.fail(Failure::Internal(format!("the {name} thread panicked"))),
+            if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
+                halt.fail(Failure::Internal(format!("the {name} thread panicked")));
             }
         });
         if let Err(error) = spawned {

@@ -12,7 +12,7 @@ use quorate_storage::LogStore;
 use crate::applier::{Applier, Replica};
 use crate::clock::Clock;
 use crate::hints::Hints;
-use crate::node::Host;
+use crate::host::Host;
 use crate::outbox::Outbox;
 use crate::peers::Sender;
 use crate::proto::{Blank, ProposalFrame, ReadPoint, StampedProposal};
@@ -49,7 +49,12 @@ impl Member {
     ) -> Result<Arc<Self>, Failure> {
         let (config, halt, identity) = (&host.config, host.halt.clone(), host.directory.identity());
         let sender = Sender { cluster_id, directory_id: identity.directory_id };
-        let outbox = Arc::new(Outbox::new(identity.directory_id, identity.boot, config.pending_bytes_max));
+        let outbox = Arc::new(Outbox::new(
+            identity.directory_id,
+            identity.boot,
+            config.pending_bytes_max,
+            config.replies.clone(),
+        ));
         let hints = Arc::<Hints>::default();
         let applier = Applier::start(replica, host.directory.clone(), outbox.clone(), hints.clone(), halt.clone());
         let network = (host.dialer.clone(), sender);

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
+use crate::clock::{TOLERANCE_MS, wall_clock_ms};
 use crate::member::Member;
 use crate::peers::describe;
 use crate::proto::{self, AdminReply, AdminRequest, SurveyRequest, admin_reply, admin_request};
@@ -16,6 +17,7 @@ use crate::{NodeId, Unavailable, check_peer_address};
 const MEMBERS_MAX: usize = 15;
 /// How long a learner may take to reach the leader's last entry and still count as caught up.
 const CATCH_UP_WAIT: Duration = Duration::from_secs(1);
+const TRANSFER_RETRY_INTERVAL: Duration = Duration::from_millis(150);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(Debug, Clone)]
@@ -184,6 +186,10 @@ impl Member {
                 "the node at {address} has been in a cluster; start it with an empty data directory and --join"
             )),
             None if members.len() >= MEMBERS_MAX => refuse(format!("a cluster has at most {MEMBERS_MAX} nodes")),
+            // The new nodes would soon outvote the lone node's clock, and what it holds would expire early.
+            None if members.len() == 1 && report.wall_clock_ms > wall_clock_ms() + TOLERANCE_MS => refuse(format!(
+                "the clock of node {node_id} is ahead of the cluster's only node; set them both right first"
+            )),
             _ if report.command_version < version => refuse(format!(
                 "node {node_id} runs release {:?}, which is older than the cluster allows",
                 report.release
@@ -231,12 +237,12 @@ impl Member {
         Ok(progress)
     }
 
-    /// The other members that answer now, take the log and are not stopping.
+    /// The other members that answer now, take the log, know the time and are not stopping.
     async fn healthy_peers(&self) -> (Progress, BTreeSet<NodeId>) {
         let sightings = self.survey_members(&self.consensus.progress()).await;
         let progress = self.consensus.progress();
         let is_healthy = |id: &NodeId| {
-            sightings[id].current().is_some_and(|report| !report.stopping)
+            sightings[id].current().is_some_and(|report| !report.stopping && report.log_time.is_some())
                 && progress.matched_index.get(id).is_some_and(|&matched| matched + 1 >= self.consensus.first_index())
                 && progress.silent_for.get(id).is_some_and(|silence| *silence < self.host.config.election_timeout)
         };
@@ -264,18 +270,24 @@ impl Member {
             return refuse(format!("node {to} is too far behind to lead"));
         }
         tracing::info!(node = to, "handing over leadership");
-        self.consensus.transfer_leader(to).await;
-        let leads = || self.leader().is_some_and(|leader| leader.node_id == to);
-        if eventually(2 * self.host.config.election_timeout, leads).await {
-            Ok(())
-        } else {
-            Err(Unavailable::NoLeader.into())
+        let (started, leads) = (Instant::now(), || self.leader().is_some_and(|leader| leader.node_id == to));
+        // openraft tells the new leader only once, and serves nothing while it waits.
+        while started.elapsed() < 2 * self.host.config.election_timeout {
+            self.consensus.transfer_leader(to).await;
+            if eventually(TRANSFER_RETRY_INTERVAL, leads).await {
+                return Ok(());
+            }
         }
+        Err(Unavailable::NoLeader.into())
     }
 
-    /// Makes sure, as far as it can, that another node leads.
+    /// Makes sure, as far as it can, that another node leads from now on.
     pub async fn step_aside(&self) {
         self.consensus.stop_campaigning();
+        self.hand_over().await;
+    }
+
+    pub async fn hand_over(&self) {
         if self.leads()
             && self.consensus.progress().membership.voters().len() > 1
             && let Err(stop) = self.transfer(None).await

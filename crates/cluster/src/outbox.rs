@@ -13,11 +13,12 @@ use futures::Stream;
 use parking_lot::Mutex;
 use prost::Message;
 use quorate_state_machine::Outcome;
+use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Command, Proposal};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::Unavailable;
+use crate::{ReplyBudget, Unavailable};
 
 /// A proposal takes no more commands once it has this many bytes or commands.
 const PROPOSAL_BYTES: usize = 512 << 10;
@@ -63,12 +64,13 @@ pub(crate) struct Outbox {
     origin: u64,
     boot: u64,
     bytes_max: usize,
+    replies: ReplyBudget,
     state: Mutex<State>,
 }
 
 impl Outbox {
-    pub fn new(origin: u64, boot: u64, bytes_max: usize) -> Self {
-        Self { origin, boot, bytes_max, state: Mutex::default() }
+    pub fn new(origin: u64, boot: u64, bytes_max: usize, replies: ReplyBudget) -> Self {
+        Self { origin, boot, bytes_max, replies, state: Mutex::default() }
     }
 
     /// [`expire`](Self::expire) enforces the deadline, since it alone knows whether the command has left.
@@ -167,8 +169,10 @@ impl Outbox {
             && let Some(waiting) = state.waiting.pop_front()
         {
             state.waiting_bytes -= waiting.bytes;
+            if self.replies.is_spent() && matches!(waiting.command.action, Some(Action::Claim(_) | Action::Pop(_))) {
+                waiting.caller.reply.send(Err(Unavailable::Overloaded)).ok();
             // A claim for a client that has gone would strand its messages.
-            if !waiting.caller.reply.is_closed() {
+            } else if !waiting.caller.reply.is_closed() {
                 bytes += waiting.bytes;
                 commands.push(waiting.command);
                 callers.push(Some(waiting.caller));

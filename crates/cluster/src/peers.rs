@@ -3,9 +3,12 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use prost::Message;
 use quorate_storage::GROUP_ID;
+use quorate_tls::{PeerTls, Stream};
+use tokio::net::TcpStream;
 use tonic::metadata::MetadataValue;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Status};
@@ -29,13 +32,17 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const SURVEY_TIMEOUT: Duration = Duration::from_millis(600);
 const SHARED_CONNECTIONS_MAX: usize = 64;
 
-#[derive(Default)]
 pub(crate) struct Dialer {
+    tls: Option<PeerTls>,
     /// By address, for the calls that are small and quick.
     shared: Mutex<HashMap<String, PeerClient<Channel>>>,
 }
 
 impl Dialer {
+    pub fn new(tls: Option<PeerTls>) -> Self {
+        Self { tls, shared: Mutex::default() }
+    }
+
     /// Connects on first use, and after each break, resolving the name each time.
     pub fn dedicated(&self, address: &str) -> Result<PeerClient<Channel>, Status> {
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
@@ -45,7 +52,20 @@ impl Dialer {
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(WINDOW_BYTES);
-        Ok(PeerClient::new(endpoint.connect_lazy()).max_decoding_message_size(MESSAGE_BYTES_MAX))
+        let (address, tls) = (address.to_owned(), self.tls.clone());
+        let connector = tower::service_fn(move |_| {
+            let (address, tls) = (address.clone(), tls.clone());
+            async move {
+                let stream = TcpStream::connect(address).await?;
+                stream.set_nodelay(true)?;
+                Ok::<_, std::io::Error>(TokioIo::new(match tls {
+                    Some(tls) => tls.connect(stream).await?,
+                    None => Stream::Left(stream),
+                }))
+            }
+        });
+        Ok(PeerClient::new(endpoint.connect_with_connector_lazy(connector))
+            .max_decoding_message_size(MESSAGE_BYTES_MAX))
     }
 
     pub fn shared(&self, address: &str) -> Result<PeerClient<Channel>, Status> {

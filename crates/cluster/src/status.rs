@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::NodeId;
 use crate::clock::wall_clock_ms;
+use crate::host::Host;
 use crate::member::Member;
-use crate::node::Host;
 use crate::peers::{PROTOCOL_MAX, PROTOCOL_MIN};
 use crate::proto::{Applied, Report};
 
@@ -80,6 +80,7 @@ impl Host {
             command_version: VERSION,
             applied_index: member.and_then(|member| member.applier.applied_index()),
             disk_low: self.disk_low.load(Relaxed),
+            unreachable: member.map(|member| member.survey.unreachable()).unwrap_or_default(),
             stopping: self.stopping.load(Relaxed),
         }
     }

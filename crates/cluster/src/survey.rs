@@ -17,6 +17,8 @@ use crate::{Failure, NodeId};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const INTERVAL_WHILE_STARTING: Duration = Duration::from_millis(50);
+/// So many in a row are not just a busy moment.
+const FAILURES_OF_AN_UNREACHABLE_NODE: u32 = 4;
 
 /// What is known of another member.
 #[derive(Clone)]
@@ -26,6 +28,8 @@ pub(crate) struct Sighting {
     /// When that came, or else when the member was first asked.
     pub at: Instant,
     pub problem: Option<String>,
+    /// Surveys in a row that had a problem.
+    failures: u32,
     /// Its wall clock minus this node's.
     pub skew_ms: i64,
 }
@@ -47,6 +51,15 @@ pub(crate) struct Survey {
 impl Survey {
     pub fn sightings(&self) -> BTreeMap<NodeId, Sighting> {
         self.sightings.lock().clone()
+    }
+
+    pub fn unreachable(&self) -> Vec<NodeId> {
+        let sightings = self.sightings.lock();
+        sightings
+            .iter()
+            .filter(|(_, sighting)| sighting.failures >= FAILURES_OF_AN_UNREACHABLE_NODE)
+            .map(|(id, _)| *id)
+            .collect()
     }
 
     pub fn low_disk_peer(&self) -> Option<NodeId> {
@@ -122,11 +135,12 @@ impl Member {
         let sighting = match answer.and_then(|report| check_report(report, &enrolment)) {
             Ok(report) => {
                 let skew_ms = report.wall_clock_ms as i64 - wall_clock_ms() as i64;
-                Sighting { report: Some(report), at: Instant::now(), problem: None, skew_ms }
+                Sighting { report: Some(report), at: Instant::now(), problem: None, failures: 0, skew_ms }
             }
             Err(problem) => {
-                let unseen = Sighting { report: None, at: Instant::now(), problem: None, skew_ms: 0 };
-                Sighting { problem: Some(problem), ..before.clone().unwrap_or(unseen) }
+                let unseen = Sighting { report: None, at: Instant::now(), problem: None, failures: 0, skew_ms: 0 };
+                let last = before.clone().unwrap_or(unseen);
+                Sighting { problem: Some(problem), failures: last.failures.saturating_add(1), ..last }
             }
         };
         log_changes(node_id, before.as_ref(), &sighting);
@@ -135,6 +149,7 @@ impl Member {
 
     fn read_clocks(&self, progress: &Progress, sightings: &BTreeMap<NodeId, Sighting>, now: Instant) -> Reading {
         let voters = progress.membership.voters();
+        let leader = self.leader().map(|leader| leader.node_id);
         let mut reading = Reading { majority: voters.len() / 2 + 1, ..Reading::default() };
         if voters.contains(&self.host.config.node_id) {
             reading.voter_wall_clocks_ms.push(wall_clock_ms());
@@ -146,7 +161,11 @@ impl Member {
             if voters.contains(node_id) {
                 reading.voter_wall_clocks_ms.push(report.wall_clock_ms + since_ms);
             }
-            reading.peer_log_times.extend(report.log_time.map(|time| Stamp { now_ms: time.now_ms + since_ms, ..time }));
+            let log_time = report.log_time.map(|time| Stamp { now_ms: time.now_ms + since_ms, ..time });
+            reading.peer_log_times.extend(log_time);
+            if leader == Some(*node_id) {
+                reading.leader_log_time = log_time;
+            }
         }
         reading
     }

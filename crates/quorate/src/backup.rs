@@ -22,7 +22,7 @@ use crate::signals::StopSignals;
 const PREPARATION_TIME_MAX: Duration = Duration::from_secs(3600);
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 
-#[derive(Debug, Args)]
+#[derive(Args)]
 pub struct BackupArguments {
     /// The file to write; it appears only once it is whole and checked
     file: PathBuf,

@@ -1,12 +1,14 @@
 //! The command line.
 
+use std::time::Duration;
+
 use anyhow::anyhow;
 use clap::builder::BoolishValueParser;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser};
 
 use crate::serve_settings::ServeSettings;
-use crate::{backup, bench, cluster, config_file};
+use crate::{backup, bench, cluster, config_file, credentials};
 
 /// A highly available message queue that speaks the Zaqar / Cloud Queues REST API
 #[derive(Parser)]
@@ -20,6 +22,15 @@ pub enum Command {
     /// See and change a cluster's nodes
     #[command(subcommand, after_help = "Example:\n  quorate cluster status")]
     Cluster(cluster::Command),
+    /// Make, list and revoke tokens
+    #[command(subcommand, after_help = "Example:\n  quorate token create --project billing --role produce")]
+    Token(credentials::TokenCommand),
+    /// Make a cluster's CA and its nodes' certificates
+    #[command(after_help = "Example:\n  quorate certs 1=node1.example.com 2=node2.example.com 3=node3.example.com")]
+    Certs(credentials::CertsArguments),
+    /// Print 256 random bits, to use as a first admin token or as an encryption key
+    #[command(after_help = "Example:\n  (umask 077; quorate secret > admin.token)")]
+    Secret,
     /// Copy all queues into a file
     #[command(after_help = "Examples:\n  quorate backup queues.backup --url http://127.0.0.1:8881\n  \
         quorate backup queues.backup --data-dir d2    # from a stopped node")]
@@ -60,6 +71,16 @@ pub fn parse() -> anyhow::Result<Command> {
         matches = config_file::as_defaults(path, definition())?.try_get_matches().map_err(in_one_line)?;
     }
     Command::from_arg_matches(&matches).map_err(in_one_line)
+}
+
+/// Seconds, or a number with `s`, `m`, `h` or `d`.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let units = [('s', 1.0), ('m', 60.0), ('h', 3600.0), ('d', 86_400.0)];
+    let (number, unit_s) =
+        units.iter().find_map(|(unit, seconds)| Some((text.strip_suffix(*unit)?, *seconds))).unwrap_or((text, 1.0));
+    let seconds =
+        number.parse::<f64>().ok().map(|number| number * unit_s).filter(|seconds| (0.1..=4e9).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a time such as 30, 30s, 5m, 12h or 90d".into())
 }
 
 /// Help and the version are printed as they are.

@@ -13,7 +13,7 @@ use crate::output::{self, Progress, or_dash};
 use crate::remote::Remote;
 use crate::serve_settings::parse_peer;
 
-#[derive(Debug, Subcommand)]
+#[derive(Subcommand)]
 pub enum Command {
     /// Show the nodes, their roles and how far behind each is
     #[command(after_help = "Example:\n  quorate cluster status --url http://127.0.0.1:8881")]

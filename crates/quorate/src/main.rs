@@ -5,9 +5,11 @@ mod bench;
 mod cli;
 mod cluster;
 mod config_file;
+mod credentials;
 mod logging;
 mod output;
 mod remote;
+mod security;
 mod serve;
 mod serve_settings;
 mod signals;
@@ -52,6 +54,9 @@ fn run(command: Command) -> anyhow::Result<()> {
             Command::Serve(settings) => serve::run(*settings).await,
             Command::Bench(arguments) => bench::run(arguments).await,
             Command::Cluster(command) => cluster::run(command).await,
+            Command::Token(command) => credentials::token(command).await,
+            Command::Certs(arguments) => credentials::certs(arguments),
+            Command::Secret => credentials::secret(),
             Command::Backup(arguments) => backup::backup(arguments).await,
             Command::Restore(arguments) => backup::restore(&arguments),
         }

@@ -1,12 +1,14 @@
 //! The flags of every command that talks to a running cluster.
 
+use std::path::PathBuf;
+
 use anyhow::Context;
 use clap::Args;
 use http::HeaderValue;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use quorate_client::{Client, Url};
+use quorate_client::{Client, Trust, Url};
 
-#[derive(Debug, Args)]
+#[derive(Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Remote {
     /// Nodes or load balancers, tried in turn
@@ -19,7 +21,16 @@ pub struct Remote {
         default_value = "http://127.0.0.1:8888"
     )]
     pub url: Vec<Url>,
-    /// The project whose queues to use
+    /// The token. Prefer the variable, since other users can see flags
+    #[arg(long, value_name = "TOKEN", env = "QUORATE_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// A file that holds the token
+    #[arg(long, value_name = "FILE", env = "QUORATE_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+    /// The CA of an https URL [default: the system's]
+    #[arg(long, value_name = "FILE", env = "QUORATE_CA")]
+    ca: Option<PathBuf>,
+    /// The project, on an open node or for `quorate token`. Otherwise the token decides
     #[arg(long, value_name = "ID", env = "QUORATE_PROJECT")]
     pub project: Option<String>,
 }
@@ -32,7 +43,12 @@ impl Remote {
             let project = HeaderValue::from_bytes(project.as_bytes()).context("--project has a control character")?;
             client = client.with_header("x-project-id", project);
         }
-        Ok(client)
+        let from_file = || self.token_file.as_deref().map(quorate_auth::read_secret);
+        if let Some(token) = self.token.clone().map(Ok).or_else(from_file).transpose().map_err(anyhow::Error::msg)? {
+            client = client
+                .with_header("x-auth-token", token.trim().try_into().context("the token has a control character")?);
+        }
+        Ok(client.trusting(Trust::new(self.ca.as_deref())?))
     }
 }
 

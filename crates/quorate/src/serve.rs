@@ -10,9 +10,9 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use crate::logging;
 use crate::serve_settings::ServeSettings;
 use crate::signals::StopSignals;
+use crate::{logging, security};
 
 /// Time for a load balancer to see /readyz fail.
 const SHUTDOWN_DELAY_IN_CLUSTER_MS: u64 = 1500;
@@ -22,6 +22,7 @@ const FILES_RESERVED: u64 = 1024;
 
 pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     settings.api.check().map_err(|problem| anyhow!(problem))?;
+    let security = security::for_api(settings.listen, &settings.auth, &settings.tls)?;
     let config = settings.cluster_config()?;
     let listener = bind(settings.listen, "--listen")?;
     let peer_listener = settings.cluster.peer_listen()?.map(|address| bind(address, "--peer-listen")).transpose()?;
@@ -33,15 +34,16 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         (config.node_id, config.peers[&config.node_id].clone(), config.request_timeout);
     let explain = |failure: &Failure| anyhow!(failure.explain(node_id, &address));
     let node = Node::start(config, peer_listener).await.map_err(|failure| explain(&failure))?;
-    let url = format!("http://{}", listener.local_addr()?);
-    tracing::info!(node = node_id, %url, data_dir = ?settings.data_dir, release = env!("CARGO_PKG_VERSION"), "serving");
+    let url = format!("http{}://{}", if security.tls.is_some() { "s" } else { "" }, listener.local_addr()?);
+    let authentication = if security.authenticator.is_some() { "on" } else { "off" };
+    tracing::info!(node = node_id, %url, %authentication, data_dir = ?settings.data_dir, release = env!("CARGO_PKG_VERSION"), "serving");
     if connections_max < settings.api.http.max_connections {
         tracing::info!(connections_max, "the limit on open files allows fewer connections than --max-connections");
         settings.api.http.max_connections = connections_max;
     }
 
     let stop_api = CancellationToken::new();
-    let api = tokio::spawn(quorate_rest::serve(listener, node.clone(), settings.api, stop_api.clone()));
+    let api = tokio::spawn(quorate_rest::serve(listener, node.clone(), settings.api, security, stop_api.clone()));
     let until_stopped = async {
         signals.next().await;
         tracing::info!("stopping; a second signal stops at once");

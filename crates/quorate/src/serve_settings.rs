@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Args, value_parser};
-use quorate_cluster::{NodeId, check_peer_address};
+use quorate_cluster::{NodeId, ReplyBudget, check_peer_address};
 
 use crate::logging::LogSettings;
+use crate::security::{self, TlsSettings};
 
-#[derive(Debug, Args)]
+#[derive(Args)]
 pub struct ServeSettings {
     /// A TOML file of settings; flags and variables win over it
     #[arg(long, value_name = "FILE")]
@@ -26,6 +27,10 @@ pub struct ServeSettings {
     pub log: LogSettings,
     #[command(flatten)]
     pub cluster: ClusterSettings,
+    #[command(flatten)]
+    pub auth: quorate_auth::Settings,
+    #[command(flatten)]
+    pub tls: TlsSettings,
     #[command(flatten)]
     pub api: quorate_rest::Settings,
 }
@@ -63,7 +68,7 @@ pub struct ClusterSettings {
     /// Log kept for a node that is behind; further behind, it gets a snapshot
     #[arg(long, value_name = "BYTES", default_value_t = 256 << 20, value_parser = value_parser!(u64).range(..=1 << 40))]
     pub log_retain_bytes: u64,
-    /// Posts get 503 while less is free [default: 1 GiB, or a third of a smaller disk]
+    /// Posts get 503 while less is free [default: 1 GiB, or two thirds of a smaller disk]
     #[arg(long, value_name = "BYTES")]
     pub disk_reserve_bytes: Option<u64>,
 }
@@ -121,7 +126,9 @@ impl ServeSettings {
             node_id: cluster.node_id,
             data_dir: self.data_dir.clone(),
             peers: cluster.peers()?,
+            peer_tls: security::for_peers(cluster.peer_listen()?, &self.tls)?,
             join: cluster.join,
+            replies: ReplyBudget::new(self.api.http.max_buffered_bytes as usize),
             election_timeout: Duration::from_millis(cluster.election_timeout_ms),
             request_timeout: Duration::from_millis(cluster.request_timeout_ms),
             pending_bytes_max: cluster.max_pending_bytes as usize,

@@ -5,9 +5,11 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use http::request::Parts;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use quorate_auth::{DEFAULT_PROJECT, Principal};
+use quorate_cluster::Node;
 use quorate_state_machine::proto::QueueName;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::{ClientId, Outcome, Refusal};
+use quorate_state_machine::{ClientId, Message, Outcome, Refusal};
 
 use crate::Limits;
 use crate::error::{ApiError, ApiResult, excerpt};
@@ -17,7 +19,6 @@ use crate::input::{body, headers};
 use crate::routes::{Operation, Resource, Version};
 use crate::service::App;
 
-const DEFAULT_PROJECT: &str = "default";
 const PATH_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 /// The variables of a path, still percent-encoded.
@@ -46,6 +47,8 @@ impl<'a> PathVariables<'a> {
 pub(crate) struct Call<'a> {
     pub app: &'a App,
     pub request: &'a Parts,
+    /// Bound to the caller's token and quota.
+    pub node: Node,
     /// v2 outside the versioned API.
     pub version: Version,
     /// What links begin with: the version, and the project if the request's path had it.
@@ -63,6 +66,7 @@ impl<'a> Call<'a> {
     pub fn new(
         app: &'a App,
         request: &'a Parts,
+        principal: Option<&'a Principal>,
         version: Option<Version>,
         operation: Operation,
         path: PathVariables<'a>,
@@ -70,6 +74,7 @@ impl<'a> Call<'a> {
         let mut call = Self {
             app,
             request,
+            node: app.node.for_caller(principal.and_then(Principal::token_id), app.settings.projects.quota()),
             version: version.unwrap_or(Version::V2),
             root: version.map_or("", Version::root).into(),
             queue: QueueName::default(),
@@ -79,7 +84,15 @@ impl<'a> Call<'a> {
             body: Bytes::new(),
         };
         let Some(version) = version else { return Ok(call) };
-        call.queue.project = project(request, path.project, call.limits())?;
+        call.queue.project = match principal {
+            None => project(request, path.project, call.limits())?,
+            Some(principal)
+                if path.project.is_some_and(|named| percent_decode_str(named).ne(principal.project.bytes())) =>
+            {
+                return Err(ApiError::unauthorized("the project in the path is not the token's"));
+            }
+            Some(principal) => principal.project.clone(),
+        };
         if path.project.is_some() {
             call.root = format!("{}/{}", call.root, utf8_percent_encode(&call.queue.project, PATH_SEGMENT)).into();
         }
@@ -128,10 +141,16 @@ impl<'a> Call<'a> {
 
     /// Runs a command on the queue. A refusal becomes an error.
     pub async fn execute(&self, action: Action) -> ApiResult<Outcome> {
-        match self.app.node.execute(self.queue.clone(), action).await? {
+        match self.node.execute(self.queue.clone(), action).await? {
             Outcome::Refused(refusal) => Err(self.refused(refusal)),
             outcome => Ok(outcome),
         }
+    }
+
+    /// Decrypts the bodies that are sealed.
+    pub fn open(&self, messages: &mut [Message]) -> ApiResult<()> {
+        let all_open = messages.iter_mut().all(|message| self.app.security.keyring.open(&self.queue.project, message));
+        all_open.then_some(()).ok_or_else(ApiError::missing_key)
     }
 
     pub fn refused(&self, refusal: Refusal) -> ApiError {
@@ -140,23 +159,30 @@ impl<'a> Call<'a> {
 }
 
 fn project(request: &Parts, in_path: Option<&str>, limits: &Limits) -> ApiResult<String> {
-    let invalid = |problem: String| ApiError::bad_request("Invalid queue identification", problem);
     let bytes = match (in_path, request.headers.get(headers::PROJECT_ID)) {
         (Some(segment), _) => percent_decode_str(segment).collect(),
         (None, Some(header)) => header.as_bytes().to_vec(),
         (None, None) => return Ok(DEFAULT_PROJECT.into()),
     };
-    let project = String::from_utf8(bytes).map_err(|_| invalid("the project id is not UTF-8".into()))?;
+    let project = String::from_utf8(bytes).map_err(|_| invalid_name("the project id is not UTF-8".into()))?;
+    check_project_id(&project, limits).map(|()| project)
+}
+
+fn invalid_name(problem: String) -> ApiError {
+    ApiError::bad_request("Invalid queue identification", problem)
+}
+
+pub(crate) fn check_project_id(project: &str, limits: &Limits) -> ApiResult<()> {
     match project.chars().count() {
         0 => Err(ApiError::bad_request(
             "Project-Id Missing",
-            "X-Project-Id is empty; name a project or leave the header out",
+            "the project id is empty; name a project or leave X-Project-Id out",
         )),
-        length if length > limits.max_project_id_length as usize => Err(invalid(format!(
+        length if length > limits.max_project_id_length as usize => Err(invalid_name(format!(
             "the project id has {length} characters, but may have 1 to {}",
             limits.max_project_id_length
         ))),
-        _ => Ok(project),
+        _ => Ok(()),
     }
 }
 
@@ -172,5 +198,5 @@ pub(crate) fn check_queue_name(what: &str, name: &str, version: Version, limits:
         "{what} is {:?}, but must be 1 to {length_max} ASCII letters, digits{dots}, underscores and hyphens",
         excerpt(name)
     );
-    Err(ApiError::bad_request("Invalid queue identification", problem))
+    Err(invalid_name(problem))
 }

@@ -5,8 +5,9 @@ use std::ops::RangeInclusive;
 
 use http::header::RETRY_AFTER;
 use http::{HeaderName, HeaderValue, StatusCode};
+use quorate_auth::AuthError;
 use quorate_cluster::Unavailable;
-use quorate_state_machine::{Outcome, Refusal};
+use quorate_state_machine::{Outcome, Refusal, TOKENS_MAX};
 use serde::Serialize;
 
 use crate::reply::{self, Response};
@@ -66,6 +67,24 @@ impl ApiError {
         Self::bad_request("Missing parameter", description)
     }
 
+    pub fn unauthorized(description: impl Into<String>) -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, "Unauthorized", description)
+    }
+
+    pub fn forbidden(description: impl Into<String>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, "Not authorized", description)
+    }
+
+    pub fn too_many_requests(per_second: u32) -> Self {
+        let problem = format!("the project may make {per_second} requests a second; nothing was changed");
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "Too many requests", problem)
+            .with_header(RETRY_AFTER, HeaderValue::from_static("1"))
+    }
+
+    pub fn missing_key() -> Self {
+        Self::unavailable("the queue needs an encryption key that this node lacks; see --encryption-key-file", false)
+    }
+
     pub fn not_found(description: impl Into<String>) -> Self {
         Self::new(StatusCode::NOT_FOUND, "Not found", description)
     }
@@ -95,7 +114,20 @@ impl ApiError {
 
     pub fn refused(refusal: Refusal, version: Version, queue: &str) -> Self {
         let unable_to_delete = |status, description| Self::new(status, "Unable to delete", description);
+        let over_quota = |description| Self::new(StatusCode::FORBIDDEN, "Quota exceeded", description);
         match refusal {
+            Refusal::TokenRevoked => Unavailable::TokenRevoked.into(),
+            Refusal::NoSuchToken => Self::not_found("there is no token with this id"),
+            Refusal::TooManyTokens => {
+                over_quota(format!("a cluster has at most {TOKENS_MAX} tokens; revoke one first"))
+            }
+            Refusal::TooManyQueues { queues_max } => {
+                over_quota(format!("the project may have {queues_max} queues; delete one first"))
+            }
+            Refusal::TooManyBytes { bytes_stored, bytes_max } => over_quota(format!(
+                "the project stores {bytes_stored} bytes, and this post would take it over its limit of {bytes_max}"
+            )),
+            Refusal::MustEncrypt | Refusal::MissingKey => Self::missing_key(),
             Refusal::NoSuchQueue => Self::not_found(format!("the queue {queue} does not exist")),
             Refusal::NoSuchClaim => {
                 Self::not_found(format!("the queue {queue} has no such claim; it may have expired or been released"))
@@ -133,7 +165,14 @@ impl ApiError {
     }
 
     pub fn to_response(&self) -> Response {
-        let mut response = reply::json(self.status, self);
+        let mut response = match self.status {
+            // The shape that Keystone's middleware gives it.
+            StatusCode::UNAUTHORIZED => reply::json(
+                self.status,
+                &serde_json::json!({"error": {"code": 401, "title": self.title, "message": self.description}}),
+            ),
+            _ => reply::json(self.status, self),
+        };
         response.headers_mut().extend(self.headers.iter().cloned());
         response
     }
@@ -141,6 +180,18 @@ impl ApiError {
 
 impl From<Unavailable> for ApiError {
     fn from(cause: Unavailable) -> Self {
-        Self::unavailable(cause.to_string(), cause.may_have_happened())
+        match cause {
+            Unavailable::TokenRevoked => AuthError::Invalid.into(),
+            _ => Self::unavailable(cause.to_string(), cause.may_have_happened()),
+        }
+    }
+}
+
+impl From<AuthError> for ApiError {
+    fn from(cause: AuthError) -> Self {
+        match cause {
+            AuthError::Invalid => Self::unauthorized(cause.to_string()),
+            AuthError::CannotCheck(_) => Self::unavailable(cause.to_string(), false),
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! The Zaqar / Cloud Queues REST API. v1, v1.1 and v2 are dialects over one set of operations.
 
+mod access;
 mod call;
 mod checksum;
 mod cors;
@@ -7,6 +8,7 @@ mod error;
 mod handlers;
 mod input;
 mod openapi;
+mod rate_limit;
 mod reply;
 mod routes;
 mod server;
@@ -15,4 +17,5 @@ mod settings;
 
 pub use input::text::{decode as decode_text, line_and_column};
 pub use server::serve;
+pub use service::Security;
 pub use settings::{HttpSettings, Limits, Settings};

@@ -52,6 +52,10 @@ pub(crate) fn located(response: Response, path: String) -> Response {
     with_header(response, LOCATION, path)
 }
 
+pub(crate) fn iso_time(unix_s: u64) -> String {
+    jiff::Timestamp::from_second(unix_s as i64).unwrap_or(jiff::Timestamp::MAX).to_string()
+}
+
 /// How a reply shows its messages.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Shown {

@@ -33,6 +33,9 @@ pub(crate) enum Operation {
     TransferLeader,
     Backup,
     StateHash,
+    CreateToken,
+    ListTokens,
+    RevokeToken,
     Home,
     Ping,
     Health,
@@ -44,6 +47,7 @@ pub(crate) enum Operation {
     PatchMetadata,
     DeleteQueue,
     PurgeQueue,
+    ShareQueue,
     QueueStats,
     PostMessages,
     GetMessages,
@@ -96,6 +100,9 @@ const UNVERSIONED: &[(Method, &str, Operation)] = &[
     (Method::POST, "/admin/cluster/leader", Operation::TransferLeader),
     (Method::GET, "/admin/backup", Operation::Backup),
     (Method::GET, "/admin/state-hash", Operation::StateHash),
+    (Method::POST, "/admin/tokens", Operation::CreateToken),
+    (Method::GET, "/admin/tokens", Operation::ListTokens),
+    (Method::DELETE, "/admin/tokens/{token_id}", Operation::RevokeToken),
 ];
 
 const ALL: &[Version] = &Version::ALL;
@@ -119,6 +126,7 @@ const VERSIONED: &[(&[Version], Method, &str, Operation)] = &[
     (V1, Method::PUT, "/queues/{queue_name}/metadata", Operation::ReplaceMetadata),
     (ALL, Method::GET, "/queues/{queue_name}/stats", Operation::QueueStats),
     (V2, Method::POST, "/queues/{queue_name}/purge", Operation::PurgeQueue),
+    (V2, Method::POST, "/queues/{queue_name}/share", Operation::ShareQueue),
     (ALL, Method::POST, "/queues/{queue_name}/messages", Operation::PostMessages),
     (ALL, Method::GET, "/queues/{queue_name}/messages", Operation::GetMessages),
     (ALL, Method::DELETE, "/queues/{queue_name}/messages", Operation::DeleteMessages),
@@ -162,10 +170,5 @@ impl Operation {
             }
             _ => false,
         }
-    }
-
-    /// Whether its reply can carry many bodies.
-    pub fn may_reply_at_length(self) -> bool {
-        matches!(self, Self::GetMessages | Self::GetMessage | Self::CreateClaim | Self::GetClaim | Self::ListQueues)
     }
 }

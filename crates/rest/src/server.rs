@@ -13,6 +13,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use parking_lot::Mutex;
 use quorate_cluster::Node;
+use quorate_tls::{ApiTls, Stream};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Notify, Semaphore};
@@ -22,7 +23,7 @@ use tokio_util::task::TaskTracker;
 use tower::Service;
 
 use crate::Settings;
-use crate::service::{App, router};
+use crate::service::{App, Security, router};
 
 const STREAMS_PER_CONNECTION_MAX: u32 = 256;
 /// When connections run out, those that have been idle this long are closed.
@@ -34,6 +35,7 @@ const PROGRESS_BYTES: usize = 64 << 10;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 struct Server {
+    tls: Option<ApiTls>,
     router: Router,
     builder: Builder<TokioExecutor>,
     client_timeout: Duration,
@@ -43,14 +45,15 @@ struct Server {
 }
 
 /// Serves until `stop` is cancelled and the requests in flight are answered.
-pub async fn serve(listener: TcpListener, node: Node, settings: Settings, stop: CancellationToken) {
+pub async fn serve(listener: TcpListener, node: Node, settings: Settings, security: Security, stop: CancellationToken) {
     let http = settings.http.clone();
     let mut builder = Builder::new(TokioExecutor::new());
     // Zaqar sends `Location`, and a shell script may look for it in that case.
     builder.http1().max_buf_size(http.max_header_bytes as usize).title_case_headers(true);
     builder.http2().max_header_list_size(http.max_header_bytes).max_concurrent_streams(STREAMS_PER_CONNECTION_MAX);
     let server = Arc::new(Server {
-        router: router(&Arc::new(App::new(node, settings))),
+        tls: security.tls.clone(),
+        router: router(&Arc::new(App::new(node, settings, security))),
         builder,
         client_timeout: Duration::from_secs(http.client_timeout.into()),
         idle_timeout: Duration::from_secs(http.idle_timeout.into()),
@@ -94,6 +97,16 @@ impl Server {
         let activity =
             Arc::new(Mutex::new(Activity { requests: 0, has_served: false, since: Instant::now(), stream: None }));
         let socket = Socket { stream: Some(stream), unreported_bytes: 0, activity: activity.clone() };
+        let socket = match &self.tls {
+            None => Stream::Left(socket),
+            Some(tls) => tokio::select! {
+                secured = Box::pin(tls.accept(socket)) => match secured {
+                    Ok(secured) => secured,
+                    Err(error) => return tracing::debug!(%error, "a TLS handshake failed"),
+                },
+                () = self.idleness(&activity) => return,
+            },
+        };
         let (router, counted) = (self.router.clone(), activity.clone());
         let service = hyper::service::service_fn(move |request: http::Request<hyper::body::Incoming>| {
             let (in_flight, response) = (InFlight::begin(&counted), router.clone().call(request));

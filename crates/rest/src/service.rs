@@ -2,7 +2,6 @@
 
 use std::io::Write;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use axum::Router;
@@ -11,39 +10,70 @@ use axum::extract::Request;
 use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use http::header::{ACCEPT, ALLOW, CONNECTION, CONTENT_ENCODING, CONTENT_LOCATION, VARY, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    ACCEPT, ALLOW, CONNECTION, CONTENT_ENCODING, CONTENT_LOCATION, VARY, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, StatusCode};
-use quorate_cluster::{Node, Unavailable};
+use quorate_auth::signing::Signer;
+use quorate_auth::{Authenticator, Keyring, Principal};
+use quorate_cluster::Node;
+use quorate_tls::ApiTls;
 use tokio::sync::Semaphore;
 
 use crate::call::{Call, PathVariables};
 use crate::error::{ApiError, ApiResult, excerpt};
 use crate::input::body::{self, BodyLimits};
 use crate::input::headers;
+use crate::rate_limit::RateLimiter;
 use crate::reply::{self, Content, Response};
 use crate::routes::{NOT_PROJECTS, Operation, Resource, Version, resources};
 use crate::settings::RequestLog;
-use crate::{Settings, cors, handlers};
+use crate::{Settings, access, cors, handlers};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
 /// Anything smaller fits in one packet as it is.
 const GZIP_BYTES_MIN: usize = 1024;
 /// A reply above this is compressed off the async workers, and charged to the budget until it is sent.
 const LARGE_REPLY_BYTES: usize = 64 << 10;
+const LOGGED_PATH_BYTES_MAX: usize = 512;
+
+/// A node's credentials and keys.
+pub struct Security {
+    /// `None` for an open node.
+    pub authenticator: Option<Authenticator>,
+    pub signer: Arc<Signer>,
+    pub keyring: Arc<Keyring>,
+    pub tls: Option<ApiTls>,
+    pub is_on_loopback: bool,
+}
 
 pub(crate) struct App {
     pub node: Node,
     pub settings: Settings,
+    pub security: Security,
     request_budget: Semaphore,
-    unsent_bytes: Arc<AtomicUsize>,
+    rate_limiter: Option<RateLimiter>,
 }
 
 impl App {
-    pub fn new(node: Node, settings: Settings) -> Self {
+    pub fn new(node: Node, settings: Settings, security: Security) -> Self {
         let request_budget = Semaphore::new(settings.http.max_buffered_bytes as usize);
-        Self { node, settings, request_budget, unsent_bytes: Arc::default() }
+        Self {
+            node,
+            rate_limiter: RateLimiter::new(settings.projects.project_max_rate),
+            settings,
+            security,
+            request_budget,
+        }
     }
+}
+
+/// What the end of a request needs to know of how far it got.
+struct Trace {
+    operation: Option<Operation>,
+    principal: Option<Principal>,
+    body_is_read: bool,
 }
 
 pub(crate) fn router(app: &Arc<App>) -> Router {
@@ -64,38 +94,37 @@ pub(crate) fn router(app: &Arc<App>) -> Router {
 async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> http::Response<Body> {
     let (started, (request, mut body)) = (Instant::now(), request.into_parts());
     let id = format!("req-{}", uuid::Builder::from_random_bytes(rand::random()).as_uuid());
-    let mut body_is_read = body.is_end_stream();
-    let result = run(app, resource, &request, &mut body, &mut body_is_read).await;
-    log(app, &id, &request, &result, started);
+    let resource = resource.filter(|resource| {
+        let project = PathVariables::of(resource, request.uri.path()).project;
+        !project.is_some_and(|project| project.is_empty() || NOT_PROJECTS.contains(&project))
+    });
+    let operation = resource.and_then(|resource| resource.operation(&request.method));
+    let mut trace = Trace { operation, principal: None, body_is_read: body.is_end_stream() };
+    let result = run(app, resource, &request, &mut body, &mut trace).await;
+    log(app, &id, &request, &trace, &result, started);
 
     let mut response = reply::with_header(result.unwrap_or_else(|error| error.to_response()), REQUEST_ID, id);
+    if response.status() == StatusCode::UNAUTHORIZED {
+        response = reply::with_header(response, WWW_AUTHENTICATE, access::challenge(app));
+    }
     let is_v1_read = resource.is_some_and(|resource| resource.version == Some(Version::V1))
         && matches!(request.method, Method::GET | Method::HEAD);
     if let Some(target) = request.uri.path_and_query().filter(|_| is_v1_read && response.status().is_success()) {
         response = reply::with_header(response, CONTENT_LOCATION, target.to_string());
     }
     // Told in time, a client does not send its next request into a connection that is about to close.
-    if request.version <= http::Version::HTTP_11 && (!body_is_read || app.node.is_stopping()) {
+    if request.version <= http::Version::HTTP_11 && (!trace.body_is_read || app.node.is_stopping()) {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     cors::add_headers(&app.settings.http.cors_origins, &request, response.headers_mut());
     encode(app, &request, response).await
 }
 
-async fn run(
-    app: &App,
-    resource: Option<&Resource>,
-    request: &Parts,
-    body: &mut Body,
-    body_is_read: &mut bool,
-) -> ApiResult {
-    let no_route = || ApiError::not_found(format!("there is no route {:?}", excerpt(request.uri.path())));
-    let resource = resource.ok_or_else(no_route)?;
-    let path = PathVariables::of(resource, request.uri.path());
-    if path.project.is_some_and(|project| project.is_empty() || NOT_PROJECTS.contains(&project)) {
-        return Err(no_route());
-    }
-    let Some(operation) = resource.operation(&request.method) else {
+async fn run(app: &App, resource: Option<&Resource>, request: &Parts, body: &mut Body, trace: &mut Trace) -> ApiResult {
+    trace.principal = access::admit(app, request, trace.operation).await?;
+    let resource =
+        resource.ok_or_else(|| ApiError::not_found(format!("there is no route {:?}", excerpt(request.uri.path()))))?;
+    let Some(operation) = trace.operation else {
         let problem = format!("this route takes {}, not {}", resource.allow(), excerpt(request.method.as_str()));
         let response = match request.method {
             Method::OPTIONS => reply::empty(StatusCode::OK),
@@ -103,6 +132,7 @@ async fn run(
         };
         return Ok(reply::with_header(response, ALLOW, resource.allow()));
     };
+    trace.principal.iter().try_for_each(|principal| access::authorize(principal, operation))?;
     let (limits, http) = (&app.settings.limits, &app.settings.http);
     let bytes_max =
         if operation == Operation::PostMessages { limits.max_post_bytes } else { limits.max_metadata_bytes };
@@ -113,14 +143,17 @@ async fn run(
         BodyLimits { bytes_max: bytes_max.into(), time_max, budget: &app.request_budget },
     )
     .await?;
-    *body_is_read = true;
+    trace.body_is_read = true;
 
     if resource.version.is_some() {
         check_accept(request, operation)?;
     }
-    let call = Call { body: bytes, ..Call::new(app, request, resource.version, operation, path)? };
-    if operation.may_reply_at_length() && app.unsent_bytes.load(Relaxed) > http.max_buffered_bytes as usize {
-        return Err(Unavailable::Overloaded.into());
+    let path = PathVariables::of(resource, request.uri.path());
+    let call =
+        Call { body: bytes, ..Call::new(app, request, trace.principal.as_ref(), resource.version, operation, path)? };
+    let limiter = app.rate_limiter.as_ref().filter(|_| resource.version.is_some() && operation != Operation::Ping);
+    if limiter.is_some_and(|limiter| !limiter.admits(&call.queue.project, Instant::now())) {
+        return Err(ApiError::too_many_requests(app.settings.projects.project_max_rate));
     }
     handlers::run(operation, &call).await
 }
@@ -138,22 +171,30 @@ fn check_accept(request: &Parts, operation: Operation) -> ApiResult<()> {
     ))
 }
 
-/// Leaves out the query, which can hold a claim's id, and an error's description, which can quote the request.
-fn log(app: &App, id: &str, request: &Parts, result: &ApiResult, started: Instant) {
+/// Leaves out what may be secret: the query, the id of a claim, and a refusal's description, which can quote the request.
+fn log(app: &App, id: &str, request: &Parts, trace: &Trace, result: &ApiResult, started: Instant) {
     let status = result.as_ref().map_or_else(|error| error.status, Response::status);
+    let is_audited = trace.operation.is_some_and(Operation::is_audited) && status != StatusCode::UNAUTHORIZED;
     let is_wanted = match app.settings.http.log_requests {
         RequestLog::All => true,
-        RequestLog::Errors => status.as_u16() >= 400 && request.uri.path() != "/readyz",
+        RequestLog::Errors => status.as_u16() >= 400 && trace.operation != Some(Operation::Readiness),
         RequestLog::None => false,
     };
-    if is_wanted {
-        let error =
-            result.as_ref().err().map(|error| if status.is_server_error() { &error.description } else { error.title });
-        let (method, path) = (request.method.as_str(), request.uri.path());
-        let path = path.split_once("/claims/").map_or(path, |(before, _)| &path[..before.len() + "/claims/".len()]);
-        let (status, elapsed_ms) = (status.as_u16(), started.elapsed().as_millis() as u64);
-        tracing::info!(request_id = %id, method = excerpt(method), path = &path[..path.floor_char_boundary(512)], status, elapsed_ms, error, "request");
+    if !is_wanted && !is_audited {
+        return;
     }
+    let error =
+        result.as_ref().err().map(|error| if status.is_server_error() { &error.description } else { error.title });
+    let path = request.uri.path();
+    let secret_starts =
+        [path.find("/claims/").map(|start| start + "/claims/".len()), path.find("/qt_").map(|start| start + 1)];
+    let path =
+        &path[..path.floor_char_boundary(secret_starts.into_iter().flatten().fold(LOGGED_PATH_BYTES_MAX, usize::min))];
+    let by =
+        trace.principal.as_ref().map(Principal::name).or_else(|| is_audited.then(|| "a client of an open node".into()));
+    let (method, status, elapsed_ms) =
+        (excerpt(request.method.as_str()), status.as_u16(), started.elapsed().as_millis() as u64);
+    tracing::info!(request_id = %id, method, path, status, elapsed_ms, by, error, "{}", if is_audited { "admin action" } else { "request" });
 }
 
 async fn encode(app: &App, request: &Parts, response: Response) -> http::Response<Body> {
@@ -166,7 +207,7 @@ async fn encode(app: &App, request: &Parts, response: Response) -> http::Respons
     head.headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     let is_large = bytes.len() > LARGE_REPLY_BYTES;
     if is_large {
-        bytes = Unsent::charge(bytes, &app.unsent_bytes);
+        bytes = app.node.reply_budget().charge(bytes);
     }
     if bytes.len() >= GZIP_BYTES_MIN {
         head.headers.append(VARY, HeaderValue::from_static("Accept-Encoding"));
@@ -179,7 +220,7 @@ async fn encode(app: &App, request: &Parts, response: Response) -> http::Respons
             };
             if let Some(zipped) = zipped.filter(|zipped| zipped.len() < bytes.len()) {
                 head.headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
-                bytes = if is_large { Unsent::charge(zipped, &app.unsent_bytes) } else { zipped };
+                bytes = if is_large { app.node.reply_budget().charge(zipped) } else { zipped };
             }
         }
     }
@@ -189,26 +230,4 @@ async fn encode(app: &App, request: &Parts, response: Response) -> http::Respons
 fn gzip(plain: &[u8]) -> Option<Bytes> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(plain).and_then(|()| encoder.finish()).ok().map(Bytes::from)
-}
-
-/// A reply that counts against the budget until the connection lets go of it.
-struct Unsent(Bytes, Arc<AtomicUsize>);
-
-impl Unsent {
-    fn charge(bytes: Bytes, total: &Arc<AtomicUsize>) -> Bytes {
-        total.fetch_add(bytes.len(), Relaxed);
-        Bytes::from_owner(Self(bytes, total.clone()))
-    }
-}
-
-impl AsRef<[u8]> for Unsent {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl Drop for Unsent {
-    fn drop(&mut self) {
-        self.1.fetch_sub(self.0.len(), Relaxed);
-    }
 }

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use clap::{Args, ValueEnum, value_parser};
+use quorate_state_machine::proto::Quota;
 
 /// A post must fit in one message between nodes.
 const POST_BYTES_CEILING: i64 = 16 << 20;
@@ -20,6 +21,29 @@ pub struct Settings {
     pub behaviour: Behaviour,
     #[command(flatten)]
     pub limits: Limits,
+    #[command(flatten)]
+    pub projects: ProjectLimits,
+}
+
+#[derive(Debug, Clone, Args)]
+#[command(next_help_heading = "Limits on each project (0 is none)")]
+pub struct ProjectLimits {
+    /// Requests a second to this node; more get 429
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(..=100_000_000))]
+    pub project_max_rate: u32,
+    /// Queues
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub project_max_queues: u64,
+    /// Bytes of message bodies
+    #[arg(long, value_name = "BYTES", default_value_t = 0)]
+    pub project_max_bytes: u64,
+}
+
+impl ProjectLimits {
+    pub(crate) fn quota(&self) -> Option<Quota> {
+        Some(Quota { queues_max: self.project_max_queues, bytes_max: self.project_max_bytes })
+            .filter(|quota| *quota != Quota::default())
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]

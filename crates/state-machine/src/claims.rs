@@ -58,7 +58,7 @@ impl DeadLetters {
 impl Step<'_> {
     pub fn claim(&mut self, name: &QueueName, claim: Claim) -> Result<Outcome, Fault> {
         self.change_queue(name, Outcome::Claimed(None), |step, queue| {
-            if !queue.is_settled(step.now_ms) {
+            if !step.can_take_from(queue) {
                 return Ok(Outcome::Unfinished);
             }
             step.claim_free_messages(queue, claim, DeadLetters::of(name, queue))
@@ -87,6 +87,12 @@ impl Step<'_> {
                 }
                 continue;
             }
+            if !message.record.opens_with(&claim.key_ids) {
+                if messages.is_empty() {
+                    return Ok(Refusal::MissingKey.into());
+                }
+                break;
+            }
             self.withdraw(queue, &mut message);
             queue.claimed_count += 1;
             message.record.claim = Some(id);
@@ -100,6 +106,7 @@ impl Step<'_> {
             let stopped_short = self.work_left == 0 && queue.has_free_messages();
             return Ok(if stopped_short { Outcome::Unfinished } else { Outcome::Claimed(None) });
         }
+        self.reply_bytes += bytes;
         queue.claim_count += 1;
         self.set_timer(queue, Timer::ClaimEnds, record.ends_ms(), id.serial);
         self.tables.claims.insert([queue.id, id.serial], record);

@@ -2,6 +2,7 @@
 //!
 //! A [`Refusal`] is an answer, the same on every replica. A [`Fault`] is local to one node, which must stop.
 
+mod access;
 mod claims;
 mod disk;
 mod ids;
@@ -21,6 +22,7 @@ pub mod proto {
     include!(concat!(env!("OUT_DIR"), "/quorate.queue.rs"));
 }
 
+pub use access::TOKENS_MAX;
 pub use disk::{Disk, Fault, MemoryDisk, Visitor};
 pub use ids::{ClientId, MessageId};
 pub use machine::{Effects, Machine, VERSION};

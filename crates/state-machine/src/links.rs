@@ -21,6 +21,10 @@ impl MessageRecord {
         self.created_ms + u64::from(self.ttl_s) * 1000
     }
 
+    pub(crate) fn opens_with(&self, key_ids: &[u32]) -> bool {
+        self.key_id == 0 || key_ids.contains(&self.key_id)
+    }
+
     fn delay_ends_ms(&self) -> u64 {
         self.created_ms + u64::from(self.delay_s) * 1000
     }
@@ -76,6 +80,7 @@ impl Step<'_> {
             self.tables.moved.insert([queue.id, record.id], position);
         }
         queue.message_count += 1;
+        queue.body_bytes += u64::from(record.body_bytes);
         self.set_timer(queue, Timer::MessageEnds, record.ends_ms(), position);
         self.tables.messages.insert([queue.id, position], record);
         Ok(())
@@ -101,6 +106,7 @@ impl Step<'_> {
             self.tables.moved.remove([queue.id, record.id]);
         }
         queue.message_count -= 1;
+        queue.body_bytes -= u64::from(record.body_bytes);
         self.cancel_timer(queue, Timer::MessageEnds, record.ends_ms(), position);
         self.tables.messages.remove([queue.id, position]);
         Ok(())

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use crate::access::TokenExpiries;
 use crate::proto::command::Action;
-use crate::proto::{Command, Globals, Proposal, QueueName, Session, Stamp};
+use crate::proto::{Command, Globals, Proposal, QueueName, QueueRecord, Quota, Session, Stamp};
 use crate::tables::Tables;
-use crate::{Disk, Fault, Outcome, View};
+use crate::{Disk, Fault, Outcome, Refusal, View};
 
 /// The newest set of commands that this release can apply. A new command, or a change to what one
 /// does, belongs to a new version and may be proposed only once [`Machine::version`] has reached it.
@@ -15,32 +16,39 @@ pub const VERSION: u32 = 1;
 const WORK_PER_PROPOSAL: usize = 2048;
 /// Left to each command, so that one queue's mass expiry does not hold up the other queues.
 const WORK_PER_COMMAND_MIN: usize = 16;
+/// Once the claims and pops of one proposal have taken this much, the rest are sent again. Replicas must agree.
+const REPLY_BYTES_PER_PROPOSAL: u64 = 16 << 20;
 
 /// More numbers than a cluster hands out between a backup and its loss.
 const SERIALS_SKIPPED_ON_RESTORE: u64 = 1 << 44;
 
 /// Hears of changes as they are applied. Nothing it does can alter the state.
 pub trait Effects {
-    fn queue_changed(&mut self, queue: &QueueName, has_free_messages: bool);
+    fn queue_changed(&mut self, _queue: &QueueName, _has_free_messages: bool) {}
+    fn token_changed(&mut self, _id: u64) {}
+    fn encryption_used(&mut self) {}
 }
 
-impl Effects for () {
-    fn queue_changed(&mut self, _: &QueueName, _: bool) {}
-}
+impl Effects for () {}
 
 pub struct Machine {
     tables: Tables,
     globals: Globals,
+    tokens: TokenExpiries,
 }
 
 /// One proposal being applied. The rules are its methods, in the modules named after their subjects.
 pub(crate) struct Step<'a> {
     pub tables: &'a mut Tables,
     pub globals: &'a mut Globals,
+    pub tokens: &'a mut TokenExpiries,
     pub effects: &'a mut dyn Effects,
     pub now_ms: u64,
     pub work_left: usize,
+    pub reply_bytes: u64,
     pub with_bodies: bool,
+    /// That of the command being run.
+    pub quota: Quota,
 }
 
 impl Machine {
@@ -48,7 +56,7 @@ impl Machine {
         let tables = Tables::new(&disk);
         let globals = tables.globals.get(&[])?.unwrap_or(Globals { version: 1, ..Globals::default() });
         check_version(globals.version)?;
-        Ok(Self { tables, globals })
+        Ok(Self { tokens: TokenExpiries::load(&tables)?, tables, globals })
     }
 
     /// Gives an outcome for each command, or `None` for a proposal that is a repeat or was given up.
@@ -65,8 +73,9 @@ impl Machine {
         if !self.admit(&proposal)? {
             return Ok(None);
         }
-        let (tables, globals) = (&mut self.tables, &mut self.globals);
-        let mut step = Step { tables, globals, effects, now_ms, work_left: WORK_PER_PROPOSAL, with_bodies };
+        let Self { tables, globals, tokens } = self;
+        let (work_left, quota) = (WORK_PER_PROPOSAL, Quota::default());
+        let mut step = Step { tables, globals, tokens, effects, now_ms, work_left, reply_bytes: 0, with_bodies, quota };
         proposal.commands.into_iter().map(|command| step.run(command)).collect::<Result<_, _>>().map(Some)
     }
 
@@ -88,6 +97,15 @@ impl Machine {
     /// Reads each queue as it is at `now_ms`, or at its last change if that is later.
     pub fn view(&self, now_ms: u64) -> View<'_> {
         View::new(&self.tables, now_ms, self.time().lag_ms.unwrap_or(0))
+    }
+
+    pub fn token_is_live(&self, id: u64, now_ms: u64) -> bool {
+        self.tokens.is_live(id, now_ms)
+    }
+
+    /// Whether any queue has ever asked for encryption.
+    pub fn encryption_used(&self) -> bool {
+        self.globals.encryption_used
     }
 
     pub fn time(&self) -> Stamp {
@@ -132,6 +150,10 @@ impl Session {
 impl Step<'_> {
     fn run(&mut self, command: Command) -> Result<Outcome, Fault> {
         self.work_left = self.work_left.max(WORK_PER_COMMAND_MIN);
+        self.quota = command.quota.unwrap_or_default();
+        if command.token_id != 0 && !self.tokens.is_live(command.token_id, self.now_ms) {
+            return Ok(Refusal::TokenRevoked.into());
+        }
         let name = &command.queue.unwrap_or_default();
         match command.action.ok_or_else(|| Fault::TooNew("a command".into()))? {
             Action::CreateQueue(create) => self.create_queue(name, create.metadata.unwrap_or_default()),
@@ -144,9 +166,12 @@ impl Step<'_> {
             Action::Renew(renew) => self.renew(name, renew),
             Action::Release(release) => self.release(name, release.claim.unwrap_or_default()),
             Action::Delete(delete) => self.delete(name, delete),
-            Action::Pop(pop) => self.pop(name, pop.limit),
+            Action::Pop(pop) => self.pop(name, &pop),
             Action::Settle(_) => self.settle(name),
             Action::Sweep(_) => self.sweep(),
+            Action::CreateToken(create) => Ok(self.create_token(create)),
+            Action::RevokeToken(revoke) => Ok(self.revoke_token(revoke.id)),
+            Action::SetSigningKey(set) => self.set_signing_key(&set.key),
             Action::RaiseVersion(raise) => {
                 check_version(raise.version)?;
                 self.globals.version = self.globals.version.max(raise.version);
@@ -158,6 +183,11 @@ impl Step<'_> {
     pub fn next_serial(&mut self) -> u64 {
         self.globals.last_serial += 1;
         self.globals.last_serial
+    }
+
+    /// Whether a claim or a pop may go ahead.
+    pub fn can_take_from(&self, queue: &QueueRecord) -> bool {
+        queue.is_settled(self.now_ms) && self.reply_bytes < REPLY_BYTES_PER_PROPOSAL
     }
 
     pub fn spend(&mut self, work: usize) {

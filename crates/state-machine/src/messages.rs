@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::links::{FreeMessages, Placed};
 use crate::machine::Step;
-use crate::proto::{ClaimId, Delete, Guard, MessageRecord, Policy, Post, QueueName, QueueRecord};
+use crate::proto::{ClaimId, Delete, Guard, MessageRecord, Metadata, Policy, Pop, Post, QueueName, QueueRecord};
 use crate::tables::Tables;
 use crate::{Fault, Message, MessageId, Outcome, Refusal};
 
@@ -21,6 +21,7 @@ impl Tables {
             age_s: now_ms.saturating_sub(record.created_ms) / 1000,
             claim: record.claim,
             claim_count: record.claim_count,
+            key_id: record.key_id,
             body: if with_body { self.bodies.require(&[record.id])? } else { Bytes::new() },
         })
     }
@@ -28,10 +29,31 @@ impl Tables {
 
 impl Step<'_> {
     pub fn post(&mut self, name: &QueueName, post: Post) -> Result<Outcome, Fault> {
-        if post.create_queue {
-            self.ensure_queue(name)?;
+        if post.create_queue && self.load_queue(name)?.is_none() {
+            // A refused post leaves no queue behind.
+            if let Some(refusal) = self.check_bytes_quota(name, &post)? {
+                return Ok(refusal.into());
+            }
+            if let refused @ Outcome::Refused(_) = self.create_queue(name, Metadata::default())? {
+                return Ok(refused);
+            }
         }
-        self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| step.add_messages(queue, post))
+        self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| {
+            match step.check_bytes_quota(name, &post)? {
+                Some(refusal) => Ok(refusal.into()),
+                None => step.add_messages(queue, post),
+            }
+        })
+    }
+
+    fn check_bytes_quota(&self, name: &QueueName, post: &Post) -> Result<Option<Refusal>, Fault> {
+        let bytes_max = self.quota.bytes_max;
+        if bytes_max == 0 {
+            return Ok(None);
+        }
+        let bytes_stored = self.project(name)?.body_bytes;
+        let bytes_posted: u64 = post.messages.iter().map(|message| message.body.len() as u64).sum();
+        Ok((bytes_stored + bytes_posted > bytes_max).then_some(Refusal::TooManyBytes { bytes_stored, bytes_max }))
     }
 
     fn add_messages(&mut self, queue: &mut QueueRecord, post: Post) -> Result<Outcome, Fault> {
@@ -40,6 +62,9 @@ impl Step<'_> {
             queue.policy.as_ref().filter(|_| post.use_policy).unwrap_or(&no_policy);
         if let Some(bytes_max) = post_bytes_max.filter(|&bytes_max| post.request_bytes > bytes_max) {
             return Ok(Refusal::PostTooLarge { bytes: post.request_bytes, bytes_max }.into());
+        }
+        if queue.encrypts() && post.messages.iter().any(|message| message.key_id == 0) {
+            return Ok(Refusal::MustEncrypt.into());
         }
         let mut ids = Vec::with_capacity(post.messages.len());
         for message in post.messages {
@@ -51,6 +76,7 @@ impl Step<'_> {
                 client_high: post.client_high,
                 client_low: post.client_low,
                 body_bytes: message.body.len() as u32,
+                key_id: message.key_id,
                 // As in Zaqar, only a queue that delays by default lets a message choose its delay.
                 delay_s: if default_delay_s > 0 { message.delay_s.unwrap_or(default_delay_s) } else { 0 },
                 ..MessageRecord::default()
@@ -120,9 +146,10 @@ impl Step<'_> {
         Ok(false)
     }
 
-    pub fn pop(&mut self, name: &QueueName, limit: u32) -> Result<Outcome, Fault> {
+    pub fn pop(&mut self, name: &QueueName, pop: &Pop) -> Result<Outcome, Fault> {
+        let limit = pop.limit;
         self.change_queue(name, Outcome::Popped(Vec::new()), |step, queue| {
-            if !queue.is_settled(step.now_ms) {
+            if !step.can_take_from(queue) {
                 return Ok(Outcome::Unfinished);
             }
             let mut free = FreeMessages::new(limit as usize);
@@ -131,10 +158,14 @@ impl Step<'_> {
                 && bytes < REPLY_BYTES_MAX
                 && let Some(message) = free.next(step.tables, queue)?
             {
+                if !message.record.opens_with(&pop.key_ids) {
+                    return Ok(if popped.is_empty() { Refusal::MissingKey.into() } else { Outcome::Popped(popped) });
+                }
                 bytes += u64::from(message.record.body_bytes);
                 popped.push(step.tables.show(&message, step.now_ms, step.with_bodies)?);
                 step.destroy(queue, message)?;
             }
+            step.reply_bytes += bytes;
             Ok(Outcome::Popped(popped))
         })
     }

@@ -15,6 +15,7 @@ pub const DEFAULT_MESSAGE_DELAY: &str = "_default_message_delay";
 pub const MAX_CLAIM_COUNT: &str = "_max_claim_count";
 pub const DEAD_LETTER_QUEUE: &str = "_dead_letter_queue";
 pub const DEAD_LETTER_QUEUE_MESSAGES_TTL: &str = "_dead_letter_queue_messages_ttl";
+pub const ENABLE_ENCRYPT_MESSAGES: &str = "_enable_encrypt_messages";
 
 impl Metadata {
     /// The JSON text of a key's value.
@@ -35,6 +36,7 @@ impl Metadata {
             claim_count_max: self.number(MAX_CLAIM_COUNT),
             dead_letter_queue: self.get(DEAD_LETTER_QUEUE).and_then(unquote),
             dead_letter_ttl_s: self.number(DEAD_LETTER_QUEUE_MESSAGES_TTL),
+            encrypt: self.get(ENABLE_ENCRYPT_MESSAGES) == Some("true"),
         };
         (policy != Policy::default()).then_some(policy)
     }

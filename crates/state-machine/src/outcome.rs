@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::MessageId;
-use crate::proto::{ClaimId, Metadata};
+use crate::proto::{ClaimId, Metadata, TokenRecord};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Outcome {
@@ -14,7 +14,8 @@ pub enum Outcome {
     /// `None` when no message was free.
     Claimed(Option<ClaimView>),
     Popped(Vec<Message>),
-    /// The command spent its step on the queue's overdue work. Send it again.
+    Token(TokenRecord),
+    /// The step had no room left for the command, or spent it on the queue's overdue work. Send it again.
     Unfinished,
     Refused(Refusal),
 }
@@ -40,6 +41,21 @@ pub enum Refusal {
         bytes_max: u64,
     },
     NoSuchMetadataKey(String),
+    /// The caller's token has been revoked, or has expired.
+    TokenRevoked,
+    NoSuchToken,
+    TooManyTokens,
+    TooManyQueues {
+        queues_max: u64,
+    },
+    TooManyBytes {
+        bytes_stored: u64,
+        bytes_max: u64,
+    },
+    /// The queue takes sealed bodies only.
+    MustEncrypt,
+    /// The oldest free message is sealed with a key that the caller's node lacks.
+    MissingKey,
 }
 
 impl From<Refusal> for Outcome {
@@ -58,6 +74,8 @@ pub struct Message {
     pub age_s: u64,
     pub claim: Option<ClaimId>,
     pub claim_count: u32,
+    /// The key that the body is sealed with; 0 if it is plain.
+    pub key_id: u32,
     pub body: Bytes,
 }
 

@@ -55,7 +55,7 @@ pub struct Stats {
 
 /// The state at one moment.
 pub struct View<'a> {
-    tables: &'a Tables,
+    pub(crate) tables: &'a Tables,
     now_ms: u64,
     lag_ms: u64,
 }
@@ -78,6 +78,10 @@ impl<'a> View<'a> {
             return Ok(None);
         }
         Ok(Some(self.tables.metadata.get(&key)?.unwrap_or_default()))
+    }
+
+    pub fn encrypts(&self, name: &QueueName) -> Result<bool, Fault> {
+        Ok(self.tables.queues.get(&NameKey::of(name))?.is_some_and(|queue| queue.encrypts()))
     }
 
     /// A project's queues in order of name.

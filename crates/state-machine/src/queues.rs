@@ -1,13 +1,17 @@
 //! Making, changing and deleting queues.
 
 use crate::machine::Step;
-use crate::proto::{Metadata, PatchMetadata, QueueName, QueueRecord};
+use crate::proto::{Metadata, PatchMetadata, ProjectRecord, QueueName, QueueRecord};
 use crate::table::NameKey;
 use crate::{Fault, Outcome, Refusal};
 
 impl QueueRecord {
     pub(crate) fn has_free_messages(&self) -> bool {
         self.cursor != 0 || self.returned_count > 0
+    }
+
+    pub(crate) fn encrypts(&self) -> bool {
+        self.policy.as_ref().is_some_and(|policy| policy.encrypt)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -20,19 +24,32 @@ impl Step<'_> {
         if self.load_queue(name)?.is_some() {
             return Ok(Outcome::Done);
         }
-        self.count_queues(&name.project, 1)?;
+        let queues_max = self.quota.queues_max;
+        if queues_max > 0 && self.project(name)?.queue_count >= queues_max {
+            return Ok(Refusal::TooManyQueues { queues_max }.into());
+        }
+        self.add_queue(name, metadata).map(|()| Outcome::QueueCreated)
+    }
+
+    /// For a queue that the server itself needs, so no quota applies.
+    pub fn ensure_queue(&mut self, name: &QueueName) -> Result<(), Fault> {
+        if self.load_queue(name)?.is_some() { Ok(()) } else { self.add_queue(name, Metadata::default()) }
+    }
+
+    fn add_queue(&mut self, name: &QueueName, metadata: Metadata) -> Result<(), Fault> {
+        self.account(name, 1, 0)?;
         let mut queue = QueueRecord { id: self.next_serial(), ..QueueRecord::default() };
         self.set_metadata(name, &mut queue, metadata);
         self.save_queue(name, queue);
-        Ok(Outcome::QueueCreated)
+        Ok(())
     }
 
     pub fn delete_queue(&mut self, name: &QueueName) -> Result<Outcome, Fault> {
         if let Some(queue) = self.load_queue(name)? {
+            self.account(name, -1, -(queue.body_bytes as i64))?;
             self.bury(queue);
             self.tables.queues.remove(NameKey::of(name));
             self.tables.metadata.remove(NameKey::of(name));
-            self.count_queues(&name.project, -1)?;
             self.effects.queue_changed(name, false);
         }
         Ok(Outcome::Done)
@@ -68,6 +85,10 @@ impl Step<'_> {
 
     fn set_metadata(&mut self, name: &QueueName, queue: &mut QueueRecord, metadata: Metadata) {
         queue.policy = metadata.policy();
+        if queue.encrypts() {
+            self.globals.encryption_used = true;
+            self.effects.encryption_used();
+        }
         self.tables.metadata.put(NameKey::of(name), metadata);
     }
 
@@ -80,17 +101,18 @@ impl Step<'_> {
         change: impl FnOnce(&mut Self, &mut QueueRecord) -> Result<Outcome, Fault>,
     ) -> Result<Outcome, Fault> {
         let Some(mut queue) = self.load_queue(name)? else { return Ok(if_missing) };
+        let bytes_before = queue.body_bytes;
         self.run_timers(&mut queue, self.now_ms)?;
+        // The change may judge the project's bytes against its quota.
+        self.account(name, 0, queue.body_bytes as i64 - bytes_before as i64)?;
+        let bytes_before = queue.body_bytes;
         let outcome = change(self, &mut queue)?;
+        self.account(name, 0, queue.body_bytes as i64 - bytes_before as i64)?;
         self.save_queue(name, queue);
         Ok(outcome)
     }
 
-    pub fn ensure_queue(&mut self, name: &QueueName) -> Result<(), Fault> {
-        self.create_queue(name, Metadata::default()).map(drop)
-    }
-
-    fn load_queue(&self, name: &QueueName) -> Result<Option<QueueRecord>, Fault> {
+    pub fn load_queue(&self, name: &QueueName) -> Result<Option<QueueRecord>, Fault> {
         self.tables.queues.get(&NameKey::of(name))
     }
 
@@ -109,10 +131,18 @@ impl Step<'_> {
         }
     }
 
-    fn count_queues(&mut self, project: &str, change: i64) -> Result<(), Fault> {
-        let key = NameKey::new(project, b"");
-        let mut record = self.tables.projects.get(&key)?.unwrap_or_default();
-        record.queue_count = record.queue_count.saturating_add_signed(change);
+    pub fn project(&self, name: &QueueName) -> Result<ProjectRecord, Fault> {
+        Ok(self.tables.projects.get(&NameKey::new(&name.project, b""))?.unwrap_or_default())
+    }
+
+    /// Adds to what a queue's project holds.
+    fn account(&mut self, name: &QueueName, queues: i64, bytes: i64) -> Result<(), Fault> {
+        if (queues, bytes) == (0, 0) {
+            return Ok(());
+        }
+        let (key, mut record) = (NameKey::new(&name.project, b""), self.project(name)?);
+        record.queue_count = record.queue_count.saturating_add_signed(queues);
+        record.body_bytes = record.body_bytes.saturating_add_signed(bytes);
         match record.queue_count {
             0 => self.tables.projects.remove(key),
             _ => self.tables.projects.put(key, record),

@@ -142,7 +142,9 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
         if limit == 0 || from >= to {
             return Ok(found);
         }
-        let (disk_from, disk_to) = (self.disk_key(&from), self.disk_key(&to));
+        // If the changes alone fill the limit, the disk has nothing to add past the last of them.
+        let last_needed = self.changes.range(&from..&to).filter(|(_, change)| change.value.is_some()).nth(limit - 1);
+        let (disk_from, disk_to) = (self.disk_key(&from), self.disk_key(last_needed.map_or(&to, |(key, _)| key)));
         let mut changes = self.changes.range(from..to).peekable();
         let live = |(key, change): (&K, &Change<V>)| Some((key.clone(), change.value.clone()?));
         self.disk.scan(&disk_from, &disk_to, &mut |key, value| {

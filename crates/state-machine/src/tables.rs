@@ -6,7 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::Disk;
-use crate::proto::{ClaimRecord, Globals, MessageRecord, Metadata, ProjectRecord, QueueName, QueueRecord, Session};
+use crate::proto::{
+    ClaimRecord, Globals, MessageRecord, Metadata, ProjectRecord, QueueName, QueueRecord, Session, TokenRecord,
+};
 use crate::table::{Buffered, NameKey, Table};
 
 /// No table has this tag, so a store may keep its own records under it.
@@ -38,6 +40,9 @@ pub(crate) struct Tables {
     pub wakeups: Table<[u64; 2], QueueName>,
     /// Deleted and purged queues whose messages are still to be removed, in order of deletion.
     pub graves: Table<[u64; 1], QueueRecord>,
+    /// By id.
+    pub tokens: Table<[u64; 1], TokenRecord>,
+    pub signing_key: Table<[u64; 0], Bytes>,
 }
 
 impl Tables {
@@ -56,29 +61,22 @@ impl Tables {
             timers: Table::new(11, disk),
             wakeups: Table::new(12, disk),
             graves: Table::new(13, disk),
+            tokens: Table::new(14, disk),
+            signing_key: Table::new(15, disk),
         }
     }
 
-    pub fn all(&mut self) -> [&mut dyn Buffered; 13] {
+    pub fn all(&mut self) -> [&mut dyn Buffered; 15] {
         // Naming every field makes a forgotten table a compile error.
-        let Self {
-            globals,
-            sessions,
-            projects,
-            queues,
-            metadata,
-            messages,
-            bodies,
-            moved,
-            returned,
-            claims,
-            timers,
-            wakeups,
-            graves,
-        } = self;
-        [
-            globals, sessions, projects, queues, metadata, messages, bodies, moved, returned, claims, timers, wakeups,
-            graves,
-        ]
+        macro_rules! every_field {
+            ($($field:ident)*) => {{
+                let Self { $($field),* } = self;
+                [$($field),*]
+            }};
+        }
+        every_field!(
+            globals sessions projects queues metadata messages bodies moved returned claims timers wakeups graves
+            tokens signing_key
+        )
     }
 }

@@ -20,7 +20,9 @@ pub use state::{Checkpoint, StateStore};
 
 /// Options that both databases share.
 fn base_options(create: bool) -> rocksdb::Options {
-    let mut options = rocksdb::Options::default();
+    // Space taken ahead of need would make a nearly full disk fill without warning.
+    let mut options =
+        rocksdb::Options::default().get_options_from_string("allow_fallocate=false").expect("a known option");
     options.create_if_missing(create);
     options.create_missing_column_families(create);
     options.set_log_level(rocksdb::LogLevel::Warn);
@@ -28,7 +30,8 @@ fn base_options(create: bool) -> rocksdb::Options {
     options.set_max_log_file_size(4 << 20);
     options.set_stats_dump_period_sec(0);
     options.set_max_manifest_file_size(16 << 20);
-    options.set_manifest_preallocation_size(64 << 10);
+    // A compaction needs room for its output before it frees its input.
+    options.set_max_compaction_bytes(256 << 20);
     // Spreads the writing of a table file, so that the log's next fsync does not wait behind all of it.
     options.set_bytes_per_sync(1 << 20);
     options

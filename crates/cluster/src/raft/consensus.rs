@@ -15,7 +15,7 @@ use super::log::Log;
 use super::machine::StateMachine;
 use super::network::Network;
 use crate::applier::Applier;
-use crate::error::Halt;
+use crate::error::{CAUSE_WAIT, Halt};
 use crate::peers::{Dialer, Sender};
 use crate::proto::{self, Member, Membership, StampedProposal};
 use crate::{Config, Failure, NodeId, Unavailable, blocking};
@@ -71,13 +71,19 @@ impl Consensus {
             return Err(StorageError::Damaged("the queue state is older than the start of the log".into()).into());
         }
         let purging_below = Arc::<AtomicU64>::default();
-        let network = Network { dialer, sender, purging_below: purging_below.clone() };
+        let network = Network {
+            dialer,
+            sender,
+            purging_below: purging_below.clone(),
+            addresses: Arc::default(),
+            snapshot_pauses: Arc::default(),
+        };
         let settings = Arc::new(settings(config.election_timeout).validate().map_err(internal)?);
         let machine = StateMachine::new(applier, flushed);
-        let raft = Raft::new(config.node_id, settings, network, log.clone(), machine).await;
+        let raft = Raft::new(config.node_id, settings, network.clone(), log.clone(), machine).await;
         let raft = raft.map_err(|error| StorageError::Damaged(error.to_string()))?;
         let leader = watch::Sender::new(None);
-        halt.spawn("raft", follow_leader(raft.clone(), leader.clone()));
+        halt.spawn("raft", follow_changes(raft.clone(), network, leader.clone()));
         Ok(Self { raft, log, leader, purging_below })
     }
 
@@ -185,11 +191,13 @@ fn settings(election_timeout: Duration) -> openraft::Config {
     }
 }
 
-/// Publishes each new leader, and fails when Raft stops.
-async fn follow_leader(raft: Raft, publish: watch::Sender<Option<Leader>>) -> Result<(), Failure> {
+/// Publishes each new leader and address, and fails when Raft stops.
+async fn follow_changes(raft: Raft, network: Network, publish: watch::Sender<Option<Leader>>) -> Result<(), Failure> {
     let mut changes = raft.server_metrics();
     loop {
         let server = changes.borrow_and_update().clone();
+        let members = server.membership_config.nodes();
+        *network.addresses.lock() = members.map(|(_, member)| (member.directory_id, member.address.clone())).collect();
         let leader = server.current_leader.and_then(|node_id| {
             let member = server.membership_config.get_node(&node_id)?.clone();
             Some(Leader { node_id, term: server.vote.leader_id.term, member })
@@ -202,6 +210,7 @@ async fn follow_leader(raft: Raft, publish: watch::Sender<Option<Leader>>) -> Re
             publish.send_replace(leader);
         }
         if changes.changed().await.is_err() {
+            tokio::time::sleep(CAUSE_WAIT).await;
             let cause = raft.is_initialized().await.err().map_or_else(String::new, |fatal| format!(": {fatal}"));
             return Err(Failure::Internal(format!("Raft has stopped{cause}")));
         }

@@ -9,7 +9,7 @@ use quorate_storage::{Checkpoint, Scratch, StorageError, archive};
 use tokio_util::io::{StreamReader, SyncIoBridge};
 use tonic::{Status, Streaming};
 
-use super::machine::SnapshotData;
+use super::machine::{Files, SnapshotData};
 use super::network::SNAPSHOT_SILENCE_MAX;
 use super::{Consensus, Snapshot, wire};
 use crate::applier::decode_record;
@@ -65,7 +65,7 @@ impl Consensus {
             archive::unpack(input, Some(files.path()), |_, _| {})?;
             let checkpoint = Checkpoint::from_files(files);
             let meta = wire::snapshot_meta(decode_record(checkpoint.applied()?)?.unwrap_or_default())?;
-            Ok::<_, StorageError>(Snapshot { meta, snapshot: SnapshotData::Received(checkpoint) })
+            Ok::<_, StorageError>(Snapshot { meta, snapshot: SnapshotData::Received(Files(Some(checkpoint))) })
         });
         let snapshot =
             received.await.inspect_err(|error| tracing::warn!(%error, "dropped a snapshot")).map_err(unavailable)?;

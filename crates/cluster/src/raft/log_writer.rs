@@ -66,7 +66,6 @@ impl LogWriter {
                     }
                 }
             }
-            Ok(())
         });
         writer
     }

@@ -2,7 +2,7 @@
 //!
 //! To openraft a snapshot is a flush: it only needs to know that the log up to some entry may go. Files are
 //! gathered when a follower is ready to take them, and may by then hold more. The follower is told what they
-//! really hold, and the leader resends the few entries for which it has not credited the follower.
+//! really hold, and the leader resends the entries for which it has not credited the follower.
 
 use std::io;
 use std::sync::Arc;
@@ -22,7 +22,18 @@ pub(crate) enum SnapshotData {
     /// This node's state, yet to be copied.
     Live(Applier),
     /// Files from the leader, checked and synced.
-    Received(Checkpoint),
+    Received(Files),
+}
+
+/// openraft drops a snapshot that it has no use for on its core task, which must not wait for the disk.
+pub(crate) struct Files(pub Option<Checkpoint>);
+
+impl Drop for Files {
+    fn drop(&mut self) {
+        if let Some(checkpoint) = self.0.take() {
+            tokio::task::spawn_blocking(move || drop(checkpoint));
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -94,7 +105,7 @@ impl RaftStateMachine<Types> for StateMachine {
 
     async fn install_snapshot(&mut self, _: &SnapshotMetaOf<Types>, data: SnapshotData) -> io::Result<()> {
         let checkpoint = match data {
-            SnapshotData::Received(checkpoint) => checkpoint,
+            SnapshotData::Received(mut files) => files.0.take().ok_or(io::ErrorKind::NotFound)?,
             SnapshotData::Live(source) => source.checkpoint().await.map_err(io::Error::other)?.0,
         };
         self.note_flushed(self.applier.install(checkpoint).await.map_err(stopped)?);

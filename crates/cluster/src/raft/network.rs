@@ -1,5 +1,6 @@
 //! Raft's calls to other nodes.
 
+use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -16,6 +17,7 @@ use openraft::raft::{
     VoteRequest, VoteResponse,
 };
 use openraft::{LogIdOptionExt, RaftNetworkFactory};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
@@ -33,6 +35,7 @@ use crate::{NodeId, backup, blocking};
 /// openraft puts no limit on a stream, and a hung one would hold back the purging of the log.
 const APPEND_SILENCE_MAX: Duration = Duration::from_secs(5);
 pub(super) const SNAPSHOT_SILENCE_MAX: Duration = Duration::from_secs(60);
+const SNAPSHOT_PAUSE_MAX: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -41,6 +44,10 @@ pub(super) struct Network {
     pub sender: Sender,
     /// The log below this index is to be purged, whoever still needs it.
     pub purging_below: Arc<AtomicU64>,
+    /// By directory id. openraft keeps its links when a member's address changes.
+    pub addresses: Arc<Mutex<HashMap<u64, String>>>,
+    /// How long to wait before the next snapshot, for each node whose last one failed.
+    pub snapshot_pauses: Arc<Mutex<HashMap<NodeId, Duration>>>,
 }
 
 /// Replication, heartbeats and snapshots each get their own, so that none waits behind another's bytes.
@@ -48,14 +55,14 @@ pub(super) struct Link {
     network: Network,
     node_id: NodeId,
     member: Member,
-    client: Result<PeerClient<Channel>, Status>,
+    client: Option<PeerClient<Channel>>,
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, node_id: NodeId, member: &Member) -> Link {
-        Link { network: self.clone(), node_id, member: member.clone(), client: self.dialer.dedicated(&member.address) }
+        Link { network: self.clone(), node_id, member: member.clone(), client: None }
     }
 }
 
@@ -64,11 +71,25 @@ fn unreachable(status: impl Into<Status>) -> RPCError<Types> {
 }
 
 impl Link {
-    fn prepare<T>(&self, message: T) -> Result<(PeerClient<Channel>, tonic::Request<T>), Status> {
-        Ok((self.client.clone()?, self.network.sender.request(&self.member, message)))
+    fn follow_address(&mut self) {
+        if let Some(address) = self.network.addresses.lock().get(&self.member.directory_id)
+            && *address != self.member.address
+        {
+            (self.member.address, self.client) = (address.clone(), None);
+        }
     }
 
-    async fn request_vote(&self, request: VoteRequest<Types>, pre_vote: bool) -> Result<VoteResponse<Types>, Status> {
+    fn prepare<T>(&mut self, message: T) -> Result<(PeerClient<Channel>, tonic::Request<T>), Status> {
+        self.follow_address();
+        let client = self.client.take().map_or_else(|| self.network.dialer.dedicated(&self.member.address), Ok)?;
+        Ok((self.client.insert(client).clone(), self.network.sender.request(&self.member, message)))
+    }
+
+    async fn request_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        pre_vote: bool,
+    ) -> Result<VoteResponse<Types>, Status> {
         let (mut client, request) = self.prepare(proto::VoteRequest {
             vote: Some(request.vote.into()),
             last_log_id: request.last_log_id.map(Into::into),
@@ -80,13 +101,29 @@ impl Link {
         Ok(VoteResponse { vote: wire::required(reply.vote)?, vote_granted: reply.granted, last_log_id })
     }
 
-    async fn send_snapshot(&self, vote: Vote, state: Applier) -> Result<Vote, Status> {
+    async fn send_snapshot(&mut self, vote: Vote, state: Applier) -> Result<Vote, Status> {
+        let pause = self.network.snapshot_pauses.lock().get(&self.node_id).copied().unwrap_or_default();
+        tokio::time::sleep(pause).await;
+        self.follow_address();
         // A checkpoint costs a flush and a full read, so make none for a node that would not take it.
         let report = self.network.dialer.survey(&self.member.address, proto::SurveyRequest::default()).await?;
         if (report.cluster_id, report.directory_id) != (Some(self.network.sender.cluster_id), self.member.directory_id)
         {
             return Err(Status::unavailable("the node has not joined this cluster"));
         }
+        let sent = self.send_checkpoint(vote, state).await;
+        let mut pauses = self.network.snapshot_pauses.lock();
+        match &sent {
+            Ok(_) => pauses.remove(&self.node_id),
+            Err(status) => {
+                tracing::warn!(node = self.node_id, cause = describe(status), "a snapshot failed");
+                pauses.insert(self.node_id, (2 * pause).clamp(RETRY_PAUSE, SNAPSHOT_PAUSE_MAX))
+            }
+        };
+        sent
+    }
+
+    async fn send_checkpoint(&mut self, vote: Vote, state: Applier) -> Result<Vote, Status> {
         let (checkpoint, applied) = state.checkpoint().await.map_err(|error| Status::unavailable(error.to_string()))?;
         if applied.log_id.is_some_and(|log_id| LogId::from(log_id).leader_id > vote.leader_id) {
             blocking(move || drop(checkpoint)).await;

@@ -23,7 +23,7 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for RealStores {
         let log = Log::open(Arc::new(directory.open_log().unwrap()), Halt::default()).unwrap();
         let replica = Replica::open(directory.open_state().unwrap()).unwrap();
         let flushed = replica.applied.clone();
-        let outbox = Arc::new(Outbox::new(1, 1, 1 << 20));
+        let outbox = Arc::new(Outbox::new(1, 1, 1 << 20, crate::ReplyBudget::new(1 << 20)));
         let applier = Applier::start(replica, directory, outbox, Arc::default(), Halt::default());
         Ok((root, log, StateMachine::new(applier, flushed)))
     }

@@ -10,6 +10,7 @@ use anyhow::{Context, bail};
 use clap::{Args, ValueEnum, value_parser};
 use tokio::task::JoinSet;
 
+use crate::cli::parse_duration;
 use crate::output::{self, Progress};
 use crate::remote::{Remote, queue_path};
 use crate::signals::StopSignals;
@@ -24,7 +25,7 @@ enum Deletes {
     Each,
 }
 
-#[derive(Debug, Args)]
+#[derive(Args)]
 pub struct Arguments {
     /// Clients that post, each waiting for its acknowledgement
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u32).range(..=10_000))]
@@ -58,15 +59,6 @@ pub struct Arguments {
     json: bool,
     #[command(flatten)]
     remote: Remote,
-}
-
-fn parse_duration(text: &str) -> Result<Duration, String> {
-    let (number, unit_s) = text.strip_suffix('m').map_or((text.trim_end_matches('s'), 1.0), |minutes| (minutes, 60.0));
-    let seconds =
-        number.parse::<f64>().ok().map(|number| number * unit_s).filter(|seconds| (0.1..=1e6).contains(seconds));
-    seconds
-        .map(Duration::from_secs_f64)
-        .ok_or_else(|| "give a time from 0.1 to 1000000 seconds, such as 30, 30s or 5m".into())
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {

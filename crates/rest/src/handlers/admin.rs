@@ -17,7 +17,7 @@ fn node_id(text: &str) -> ApiResult<NodeId> {
 }
 
 async fn change(call: &Call<'_>, change: Change) -> ApiResult {
-    match call.app.node.change_cluster(change).await? {
+    match call.node.change_cluster(change).await? {
         ChangeResult::Done => Ok(reply::no_content()),
         ChangeResult::CatchingUp { entries_behind } => {
             Ok(reply::json(StatusCode::ACCEPTED, &json!({"entries_behind": entries_behind})))
@@ -46,10 +46,10 @@ pub(super) async fn transfer_leader(call: &Call<'_>) -> ApiResult {
 }
 
 pub(super) async fn backup(call: &Call<'_>) -> ApiResult {
-    let archive = Body::from_stream(call.app.node.backup().await?);
+    let archive = Body::from_stream(call.node.backup().await?);
     Ok(reply::typed(StatusCode::OK, HeaderValue::from_static("application/octet-stream"), Content::Stream(archive)))
 }
 
 pub(super) async fn state_hash(call: &Call<'_>) -> ApiResult {
-    Ok(reply::json(StatusCode::OK, &call.app.node.state_hash().await?))
+    Ok(reply::json(StatusCode::OK, &call.node.state_hash().await?))
 }

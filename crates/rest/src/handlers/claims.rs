@@ -47,10 +47,13 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
         let (ttl_s, grace_s) = call.optional_json(read)?.unwrap_or_default();
         (ttl_s.unwrap_or(limits.default_claim_ttl), grace_s.unwrap_or(limits.default_claim_grace))
     };
-    let claim = Claim { limit, ttl_s, grace_s, message_ttl_max_s: limits.max_message_ttl, secret: rand::random() };
+    let key_ids = call.app.security.keyring.key_ids();
+    let claim =
+        Claim { limit, ttl_s, grace_s, message_ttl_max_s: limits.max_message_ttl, secret: rand::random(), key_ids };
     match call.execute(Action::Claim(claim)).await? {
         Outcome::Claimed(None) => Ok(reply::no_content()),
-        Outcome::Claimed(Some(claim)) => {
+        Outcome::Claimed(Some(mut claim)) => {
+            call.open(&mut claim.messages)?;
             let response = JsonText::default()
                 .message_collection(call, &claim.messages, Shown::Claimed)
                 .reply(StatusCode::CREATED);
@@ -62,8 +65,9 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
 
 pub(super) async fn get(call: &Call<'_>) -> ApiResult {
     let id = claim_in_path(call);
-    let found = call.app.node.read_queue(&call.queue, move |queue| queue.claim(id)).await?;
-    let claim = found.flatten().ok_or_else(|| call.refused(Refusal::NoSuchClaim))?;
+    let found = call.node.read_queue(&call.queue, move |queue| queue.claim(id)).await?;
+    let mut claim = found.flatten().ok_or_else(|| call.refused(Refusal::NoSuchClaim))?;
+    call.open(&mut claim.messages)?;
     Ok(JsonText::default()
         .plain(format_args!(
             r#"{{"age":{},"ttl":{},"href":"{}/claims/{id}","messages":"#,

@@ -55,8 +55,11 @@ const V1_1_RELATIONS: &[Relation] = &[
     ("health", &[Operation::Health], &[]),
 ];
 
-const ADDED_IN_V2: &[Relation] =
-    &[("queue_purge", &[Operation::PurgeQueue], &[]), ("message_get", &[Operation::GetMessage], &[])];
+const ADDED_IN_V2: &[Relation] = &[
+    ("queue_purge", &[Operation::PurgeQueue], &[]),
+    ("queue_share", &[Operation::ShareQueue], &[]),
+    ("message_get", &[Operation::GetMessage], &[]),
+];
 
 pub(super) fn home(call: &Call<'_>) -> Response {
     let relations = match call.version {

@@ -21,17 +21,18 @@ pub(super) fn liveness() -> Response {
 }
 
 pub(super) async fn readiness(call: &Call<'_>) -> ApiResult {
-    call.app.node.readiness().await?;
+    call.node.readiness().await?;
     Ok(reply::json(StatusCode::OK, &json!({"status": "ready"})))
 }
 
 pub(super) async fn ping(call: &Call<'_>) -> ApiResult {
-    call.app.node.readiness().await?;
+    call.node.readiness().await?;
     Ok(reply::no_content())
 }
 
 /// Takes two messages through their life on a queue of its own, and times each step.
 pub(super) async fn trial(call: &Call<'_>) -> ApiResult {
+    // Not the caller's, whose quota is not meant for this.
     let node = &call.app.node;
     let is_reachable = node.readiness().await.is_ok();
     // No client can name the empty project.

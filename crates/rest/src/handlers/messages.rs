@@ -30,10 +30,7 @@ pub(super) async fn post(call: &Call<'_>) -> ApiResult {
         request_bytes: call.body.len() as u64,
         default_ttl_s: call.limits().default_message_ttl,
     };
-    let ids = match call.execute(Action::Post(post)).await? {
-        Outcome::Posted(ids) => ids,
-        other => return Err(ApiError::unexpected(&other)),
-    };
+    let ids = store(call, post).await?;
     let path = call.queue_path() + "/messages";
     let response = JsonText::default()
         .raw(if call.is_v1() { r#"{"partial":false,"resources":["# } else { r#"{"resources":["# })
@@ -45,6 +42,36 @@ pub(super) async fn post(call: &Call<'_>) -> ApiResult {
         write!(location, "{}{id}", if index == 0 { "?ids=" } else { "," }).unwrap_or_default();
     }
     Ok(reply::located(response, location))
+}
+
+async fn store(call: &Call<'_>, mut post: Post) -> ApiResult<Vec<MessageId>> {
+    let keyring = &call.app.security.keyring;
+    // Plain text must not enter the log even to be refused, so where encryption is in play the queue is asked first.
+    let mut plain_copy = None;
+    if !keyring.is_empty() || call.node.encryption_used() {
+        let queue = call.queue.clone();
+        match call.node.read(move |view| view.encrypts(&queue)).await? {
+            true => seal(call, &mut post)?,
+            false => plain_copy = Some(post.clone()),
+        }
+    }
+    let mut outcome = call.node.execute(call.queue.clone(), Action::Post(post)).await?;
+    // Encryption was turned on while this post was under way.
+    if let Some(mut post) = plain_copy.filter(|_| outcome == Refusal::MustEncrypt.into()) {
+        seal(call, &mut post)?;
+        outcome = call.node.execute(call.queue.clone(), Action::Post(post)).await?;
+    }
+    match outcome {
+        Outcome::Posted(ids) => Ok(ids),
+        Outcome::Refused(refusal) => Err(call.refused(refusal)),
+        other => Err(ApiError::unexpected(&other)),
+    }
+}
+
+fn seal(call: &Call<'_>, post: &mut Post) -> ApiResult<()> {
+    let all_sealed =
+        post.messages.iter_mut().all(|message| call.app.security.keyring.seal(&call.queue.project, message));
+    all_sealed.then_some(()).ok_or_else(ApiError::missing_key)
 }
 
 fn read_post(call: &Call<'_>, document: Json<'_>) -> ApiResult<Vec<NewMessage>> {
@@ -87,15 +114,16 @@ fn read_message(call: &Call<'_>, index: usize, item: Json<'_>) -> ApiResult<NewM
     } else {
         Bytes::copy_from_slice(body)
     };
-    Ok(NewMessage { body, ttl_s, delay_s })
+    Ok(NewMessage { body, ttl_s, delay_s, key_id: 0 })
 }
 
 pub(super) async fn get_many(call: &Call<'_>) -> ApiResult {
     let Some(ids) = call.query.list("ids", call.limits().max_get_ids)? else { return list(call).await };
     let mut seen = HashSet::new();
     let ids: Vec<_> = ids.into_iter().filter_map(MessageId::parse).filter(|id| seen.insert(*id)).collect();
-    let found = call.app.node.read_queue(&call.queue, move |queue| queue.messages(&ids)).await?;
-    let messages = found.ok_or_else(|| call.refused(Refusal::NoSuchQueue))?;
+    let found = call.node.read_queue(&call.queue, move |queue| queue.messages(&ids)).await?;
+    let mut messages = found.ok_or_else(|| call.refused(Refusal::NoSuchQueue))?;
+    call.open(&mut messages)?;
     match messages.is_empty() {
         false => Ok(JsonText::default().message_collection(call, &messages, Shown::Read).reply(StatusCode::OK)),
         true if call.is_v1() => Ok(reply::no_content()),
@@ -112,7 +140,8 @@ async fn list(call: &Call<'_>) -> ApiResult {
         include_claimed: query.flag("include_claimed")?,
         include_delayed: call.version == Version::V2 && query.flag("include_delayed")?,
     };
-    let messages = call.app.node.list_messages(&call.queue, listing).await?;
+    let mut messages = call.node.list_messages(&call.queue, listing).await?;
+    call.open(&mut messages)?;
     if messages.is_empty() && call.is_v1() {
         return Ok(reply::no_content());
     }
@@ -134,14 +163,15 @@ fn parse_marker(text: &str) -> Marker {
 
 pub(super) async fn get_one(call: &Call<'_>) -> ApiResult {
     let id = MessageId::parse(&call.item);
-    let found = call.app.node.read_queue(&call.queue, move |queue| queue.messages(id.as_slice())).await?;
-    let message = found.ok_or_else(|| call.refused(Refusal::NoSuchQueue))?.pop().ok_or_else(|| {
+    let found = call.node.read_queue(&call.queue, move |queue| queue.messages(id.as_slice())).await?;
+    let mut message = found.ok_or_else(|| call.refused(Refusal::NoSuchQueue))?.pop().ok_or_else(|| {
         ApiError::not_found(format!(
             "the queue {} has no message {:?}; it may have expired",
             call.queue.name,
             excerpt(&call.item)
         ))
     })?;
+    call.open(std::slice::from_mut(&mut message))?;
     Ok(JsonText::default().message(call, &call.queue_path(), &message, Shown::Read).reply(StatusCode::OK))
 }
 
@@ -183,8 +213,9 @@ async fn delete(call: &Call<'_>, ids: &[&str], claims: Option<Vec<&str>>, withou
 }
 
 async fn pop_messages(call: &Call<'_>, limit: u32) -> ApiResult {
-    match call.execute(Action::Pop(Pop { limit })).await? {
-        Outcome::Popped(messages) => {
+    match call.execute(Action::Pop(Pop { limit, key_ids: call.app.security.keyring.key_ids() })).await? {
+        Outcome::Popped(mut messages) => {
+            call.open(&mut messages)?;
             Ok(JsonText::default().message_collection(call, &messages, Shown::Popped).reply(StatusCode::OK))
         }
         other => Err(ApiError::unexpected(&other)),

@@ -6,6 +6,7 @@ mod discovery;
 mod health;
 mod messages;
 mod queues;
+mod tokens;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -25,12 +26,16 @@ pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a,
         Operation::OpenApi => at_once(reply::json(StatusCode::OK, &openapi::document(&call.app.settings))),
         Operation::Liveness => at_once(health::liveness()),
         Operation::Readiness => health::readiness(call).boxed(),
-        Operation::ClusterStatus => at_once(reply::json(StatusCode::OK, &call.app.node.status())),
+        Operation::ClusterStatus => at_once(reply::json(StatusCode::OK, &call.node.status())),
         Operation::AddNode => admin::add_node(call).boxed(),
         Operation::RemoveNode => admin::remove_node(call).boxed(),
         Operation::TransferLeader => admin::transfer_leader(call).boxed(),
         Operation::Backup => admin::backup(call).boxed(),
         Operation::StateHash => admin::state_hash(call).boxed(),
+        Operation::CreateToken => tokens::create(call).boxed(),
+        Operation::ListTokens => tokens::list(call).boxed(),
+        Operation::RevokeToken => tokens::revoke(call).boxed(),
+        Operation::ShareQueue => tokens::share(call).boxed(),
         Operation::Home => at_once(discovery::home(call)),
         Operation::Ping => health::ping(call).boxed(),
         Operation::Health => health::trial(call).boxed(),

@@ -13,7 +13,7 @@ use crate::call::Call;
 use crate::error::{ApiError, ApiResult, excerpt};
 use crate::input::json::Json;
 use crate::input::{headers, metadata};
-use crate::reply::{self, JsonText};
+use crate::reply::{self, JsonText, iso_time};
 use crate::routes::Version;
 
 pub(crate) const PATCH_MEDIA_TYPE: &str = "application/openstack-messaging-v2.0-json-patch";
@@ -24,7 +24,7 @@ const FILTER_STEP: usize = 256;
 const FILTER_TIME_MAX: Duration = Duration::from_secs(5);
 
 fn read_metadata(call: &Call<'_>, document: Json<'_>) -> ApiResult<Metadata> {
-    metadata::parse(document.object("the metadata")?, call.version, call.limits())
+    metadata::parse(document.object("the metadata")?, call)
 }
 
 pub(super) async fn create(call: &Call<'_>) -> ApiResult {
@@ -59,7 +59,7 @@ pub(super) async fn purge(call: &Call<'_>) -> ApiResult {
 
 async fn stored_metadata(call: &Call<'_>) -> ApiResult<Option<Metadata>> {
     let queue = call.queue.clone();
-    Ok(call.app.node.read(move |view| view.metadata(&queue)).await?)
+    Ok(call.node.read(move |view| view.metadata(&queue)).await?)
 }
 
 pub(super) async fn exists(call: &Call<'_>) -> ApiResult {
@@ -86,7 +86,7 @@ pub(super) async fn patch_metadata(call: &Call<'_>) -> ApiResult {
         return Err(ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "Unsupported media type", problem));
     }
     let example = r#"[{"op": "add", "path": "/metadata/owner", "value": "billing"}]"#;
-    let edits = call.json(example, |document| metadata::parse_patch(document, call.limits()))?;
+    let edits = call.json(example, |document| metadata::parse_patch(document, call))?;
     match call
         .execute(Action::PatchMetadata(PatchMetadata { edits, bytes_max: call.limits().max_metadata_bytes.into() }))
         .await?
@@ -107,15 +107,12 @@ impl JsonText {
 }
 
 pub(super) async fn stats(call: &Call<'_>) -> ApiResult {
-    let stats = match call.app.node.read_queue(&call.queue, |queue| queue.stats()).await? {
+    let stats = match call.node.read_queue(&call.queue, |queue| queue.stats()).await? {
         None if call.is_v1() => return Err(call.refused(Refusal::NoSuchQueue)),
         stats => stats.unwrap_or_default(),
     };
     let mut messages = json!({"free": stats.total - stats.claimed, "claimed": stats.claimed, "total": stats.total});
-    let describe = |(message, created_s): (Message, u64)| {
-        let created = jiff::Timestamp::from_second(created_s as i64).unwrap_or(jiff::Timestamp::MAX).to_string();
-        json!({"href": format!("{}/messages/{}", call.queue_path(), message.id), "age": message.age_s, "created": created})
-    };
+    let describe = |(message, created_s): (Message, u64)| json!({"href": format!("{}/messages/{}", call.queue_path(), message.id), "age": message.age_s, "created": iso_time(created_s)});
     if let Some([oldest, newest]) = stats.oldest_and_newest {
         (messages["oldest"], messages["newest"]) = (describe(oldest), describe(newest));
     }
@@ -135,7 +132,7 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
         (Instant::now(), call.query.get("marker").unwrap_or_default().to_owned(), Vec::new());
     let count = loop {
         let project = call.queue.project.clone();
-        let page = call.app.node.read(move |view| view.queues(&project, &after, step, with_metadata)).await?;
+        let page = call.node.read(move |view| view.queues(&project, &after, step, with_metadata)).await?;
         let next = page.queues.last().filter(|_| page.queues.len() == step).map(|(name, _)| name.clone());
         let candidates = page.queues.into_iter().map(|(name, metadata)| (name, metadata.unwrap_or_default()));
         queues.extend(candidates.filter(|(name, metadata)| {

@@ -95,10 +95,13 @@ impl<'a> Json<'a> {
     /// Broken syntax is the likelier mistake, so it is reported first.
     fn wrong_type(self, what: impl Display, wanted: &str) -> ApiError {
         self.parse::<IgnoredAny>().err().unwrap_or_else(|| {
+            // The value is not quoted, since it may be a message's body in the wrong place.
             let found = match self.text.as_bytes().first() {
-                Some(b'{') => "an object".into(),
-                Some(b'[') => "an array".into(),
-                _ => excerpt(self.text),
+                Some(b'{') => "an object",
+                Some(b'[') => "an array",
+                Some(b'"') => "a string",
+                Some(b't' | b'f' | b'n') => self.text,
+                _ => "a number",
             };
             ApiError::invalid_body(format!("{what} is {found}, but must be {wanted}"))
         })
@@ -118,6 +121,20 @@ impl<'a> Object<'a> {
 
     pub fn require(&self, key: &str, within: impl Display) -> ApiResult<Json<'a>> {
         self.get(key).ok_or_else(|| ApiError::invalid_body(format!("{within} has no {key:?}")))
+    }
+
+    /// Refuses any other key.
+    pub fn only(self, keys: &[&str]) -> ApiResult<Self> {
+        match self.0.iter().find(|(key, _)| !keys.contains(&&**key)) {
+            Some((key, _)) => {
+                Err(ApiError::invalid(format!("the key {:?} is not one of {}", excerpt(key), keys.join(", "))))
+            }
+            None => Ok(self),
+        }
+    }
+
+    pub fn string(&self, key: &str) -> ApiResult<Option<String>> {
+        self.get(key).map(|value| value.string(key)).transpose()
     }
 
     pub fn whole(&self, key: &str, range: RangeInclusive<u32>) -> ApiResult<Option<u32>> {

@@ -7,11 +7,9 @@ use quorate_state_machine::proto::{Metadata, MetadataEdit, MetadataEntry};
 
 use super::json::{Json, Object};
 use crate::Limits;
-use crate::call::check_queue_name;
+use crate::call::{Call, check_queue_name};
 use crate::error::{ApiError, ApiResult, excerpt};
 use crate::routes::Version;
-
-const ENABLE_ENCRYPT_MESSAGES: &str = "_enable_encrypt_messages";
 
 /// The reserved keys, with the JSON that v2 shows while they are unset.
 pub(crate) fn reserved_defaults(limits: &Limits) -> [(&'static str, String); 7] {
@@ -31,7 +29,8 @@ fn is_reserved(key: &str) -> bool {
 }
 
 /// The text to store for a key. `None` leaves a reserved key unset.
-fn stored_value(key: &str, value: Json<'_>, limits: &Limits) -> ApiResult<Option<String>> {
+fn stored_value(key: &str, value: Json<'_>, call: &Call<'_>) -> ApiResult<Option<String>> {
+    let limits = call.limits();
     let whole = |range| Ok(Some(value.whole(key, range)?.to_string()));
     match key {
         _ if !is_reserved(key) => Ok(Some(value.text().to_owned())),
@@ -45,10 +44,10 @@ fn stored_value(key: &str, value: Json<'_>, limits: &Limits) -> ApiResult<Option
             check_queue_name(key, &name, Version::V2, limits)?;
             Ok(Some(format!("\"{name}\"")))
         }
-        ENABLE_ENCRYPT_MESSAGES if value.boolean(key)? => {
-            Err(ApiError::invalid(format!("{key} is true, but this server does not encrypt")))
+        ENABLE_ENCRYPT_MESSAGES if value.boolean(key)? && call.app.security.keyring.is_empty() => {
+            Err(ApiError::invalid(format!("{key} is true, but the server has no key; see --encryption-key-file")))
         }
-        ENABLE_ENCRYPT_MESSAGES => Ok(Some("false".into())),
+        ENABLE_ENCRYPT_MESSAGES => Ok(Some(value.text().to_owned())),
         _ => Err(ApiError::invalid(format!(
             "the key {:?} is not supported; those that may begin with an underscore are {}",
             excerpt(key),
@@ -57,23 +56,23 @@ fn stored_value(key: &str, value: Json<'_>, limits: &Limits) -> ApiResult<Option
     }
 }
 
-pub(crate) fn parse(object: Object<'_>, version: Version, limits: &Limits) -> ApiResult<Metadata> {
+pub(crate) fn parse(object: Object<'_>, call: &Call<'_>) -> ApiResult<Metadata> {
     let last_values: HashMap<&str, Json<'_>> = object.0.iter().map(|(key, value)| (&**key, *value)).collect();
     let (mut unseen, mut entries) = (last_values, Vec::new());
     for (key, _) in &object.0 {
         let Some(value) = unseen.remove(&**key) else { continue };
-        if version == Version::V1 && is_reserved(key) {
+        if call.is_v1() && is_reserved(key) {
             return Err(ApiError::invalid(format!(
                 "the key {:?} begins with an underscore, which v1 does not allow",
                 excerpt(key)
             )));
         }
-        entries.extend(stored_value(key, value, limits)?.map(|value| MetadataEntry { key: key.to_string(), value }));
+        entries.extend(stored_value(key, value, call)?.map(|value| MetadataEntry { key: key.to_string(), value }));
     }
     Ok(Metadata { entries })
 }
 
-pub(crate) fn parse_patch(document: Json<'_>, limits: &Limits) -> ApiResult<Vec<MetadataEdit>> {
+pub(crate) fn parse_patch(document: Json<'_>, call: &Call<'_>) -> ApiResult<Vec<MetadataEdit>> {
     let edit = |(index, change): (usize, Json<'_>)| {
         let what = format!("change {index} of the patch");
         let change = change.object(&what)?;
@@ -84,7 +83,7 @@ pub(crate) fn parse_patch(document: Json<'_>, limits: &Limits) -> ApiResult<Vec<
                 let value = change
                     .get_even_null("value")
                     .ok_or_else(|| ApiError::invalid_body(format!("{what} has no \"value\"")))?;
-                stored_value(&key, value, limits)?
+                stored_value(&key, value, call)?
             }
             "remove" => None,
             _ => {

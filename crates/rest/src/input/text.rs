@@ -21,7 +21,10 @@ pub fn decode<'a>(bytes: &'a [u8], declared: Option<&str>) -> Result<Cow<'a, str
         return str::from_utf8(bytes).map(Cow::Borrowed).map_err(|error| {
             let valid = &bytes[..error.valid_up_to()];
             let (line, column) = line_and_column(&String::from_utf8_lossy(valid));
-            format!("is not UTF-8: line {line}, column {column} has the byte {:#04x}", bytes[valid.len()])
+            format!(
+                "is not UTF-8: line {line}, column {column} has the byte {:#04x}; save it as UTF-8",
+                bytes[valid.len()]
+            )
         });
     }
     encoding

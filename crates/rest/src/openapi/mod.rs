@@ -4,6 +4,7 @@ mod operations;
 mod schemas;
 
 use http::Method;
+use quorate_auth::{Permission, Role};
 use serde_json::{Map, Value, json};
 
 use crate::routes::{Operation, Resource, Version, resources};
@@ -86,16 +87,27 @@ pub(crate) fn document(settings: &Settings) -> Value {
             "description": "The Zaqar / Cloud Queues API. The ranges are those of the node that served this document.",
         },
         "paths": paths,
-        "components": {"schemas": schemas::components(&settings.limits)},
+        "components": {
+            "schemas": schemas::components(&settings.limits),
+            "securitySchemes": {
+                "token": {"type": "apiKey", "in": "header", "name": "X-Auth-Token"},
+                "bearer": {"type": "http", "scheme": "bearer"},
+            },
+        },
     })
 }
 
 fn describe(resource: &Resource, method: &Method, operation: Operation, settings: &Settings) -> Value {
-    let version = resource.version;
+    let (version, is_guarded) = (resource.version, operation.permission() != Permission::Nothing);
     let mut description = operations::describe(operation, version.unwrap_or(Version::V2), &settings.limits)
         .common_error(400, "The request is malformed, or a value is out of range")
         .when(resource.path.contains('{'), |this| this.common_error(404, "The path is no route"))
         .when(version.is_some(), |this| this.common_error(406, "Accept rules out JSON"))
+        .when(is_guarded, |this| {
+            this.json(401, "The token is missing, unknown, expired or revoked", schemas::named("Unauthorized"))
+        })
+        .common_error(403, "The token's role does not allow this, a quota is used up, or the page of another site asks")
+        .when(version.is_some(), |this| this.common_error(429, "The project's rate limit is reached; see Retry-After"))
         .common_error(503, "The node cannot serve the request now; see Retry-After and may_have_happened");
     if method == Method::HEAD {
         description
@@ -122,6 +134,11 @@ fn describe(resource: &Resource, method: &Method, operation: Operation, settings
         "parameters": parameters,
         "responses": description.responses,
     });
+    if is_guarded {
+        // An open node needs neither.
+        described["security"] = json!([{"token": []}, {"bearer": []}, {}]);
+        described["x-roles"] = json!(Vec::from_iter(Role::all().filter(|role| role.allows(operation.permission()))));
+    }
     if let Some(body) = description.body {
         described["requestBody"] = body;
     }

@@ -1,5 +1,7 @@
 //! What each operation takes and gives. The match is exhaustive, so no route can go undescribed.
 
+use quorate_auth::Role;
+use quorate_auth::signing::{METHODS, RESOURCES};
 use serde_json::{Value, json};
 
 use super::Description;
@@ -48,6 +50,46 @@ pub(super) fn describe(operation: Operation, version: Version, limits: &Limits) 
             "Equal on nodes with the same index",
             closed([("index", count()), ("hash", text())]),
         ),
+        Operation::CreateToken => {
+            let role = json!({"enum": Vec::from_iter(Role::all())});
+            new("Make a token")
+                .body(
+                    true,
+                    closed([
+                        ("role", role),
+                        ("project?", project_id(limits)),
+                        ("description?", text()),
+                        ("ttl?", whole(1..=u32::MAX)),
+                    ]),
+                )
+                .json(201, "The token, whose text is shown only here", named("Token"))
+        }
+        Operation::ListTokens => {
+            new("List the tokens").json(200, "The tokens", closed([("tokens", list(named("Token")))]))
+        }
+        Operation::RevokeToken => {
+            new("Revoke a token").empty(204, "No node takes it any more").error(404, "There is no such token")
+        }
+        Operation::ShareQueue => new("Pre-sign URLs of a queue")
+            .body(
+                true,
+                closed([
+                    ("paths?", list(json!({"enum": RESOURCES}))),
+                    ("methods?", list(json!({"enum": METHODS}))),
+                    ("expires?", text()),
+                ]),
+            )
+            .json(
+                200,
+                "What its holder sends as URL-Paths, URL-Methods, X-Project-Id, URL-Expires and URL-Signature",
+                closed([
+                    ("paths", list(text())),
+                    ("methods", list(text())),
+                    ("project", text()),
+                    ("expires", text()),
+                    ("signature", text()),
+                ]),
+            ),
         Operation::Home => new("Get the home document").typed(
             200,
             "The version's routes",

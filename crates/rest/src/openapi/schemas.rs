@@ -93,6 +93,11 @@ pub(super) fn components(limits: &Limits) -> Value {
         closed([("succeeded", flag()), ("seconds", json!({"type": "number"})), ("ref", json!({"type": "null"}))]);
     json!({
         "Error": closed([("title", text()), ("description", text()), ("may_have_happened?", flag())]),
+        "Unauthorized": closed([("error", closed([("code", count()), ("title", text()), ("message", text())]))]),
+        "Token": closed([
+            ("id", text()), ("project", text()), ("role", text()), ("description", text()),
+            ("created", text()), ("expires", nullable(text())), ("token?", text()),
+        ]),
         "Links": {"type": "array", "maxItems": 1, "items": closed([("rel", json!({"const": "next"})), ("href", text())])},
         "MessageV1": closed([("href", text()), ("ttl", count()), ("age", count()), ("body", any.clone())]),
         "Message": closed([("id", text()), ("href", text()), ("ttl", count()), ("age", count()), ("checksum?", text()), ("body", any.clone())]),

@@ -186,3 +186,21 @@ fn cost_does_not_grow_with_messages_that_have_come_and_gone() {
         }
     });
 }
+
+// Append to crates/state-machine/tests/machine/cost.rs
+
+#[test]
+fn a_claim_of_a_freshly_released_message_passes_no_deleted_keys() {
+    let [shallow, deep] = [100, 1000].map(|depth| {
+        let mut bench = Bench::new();
+        let (oldest, _) = bench.post_and_claim(BATCH).remove(0);
+        bench.post_and_release(depth);
+        (0..depth / BATCH).for_each(|_| drop(bench.claim()));
+        // One proposal, so that the release is still in the machine's buffers when the claim looks.
+        let actions = [Action::Release(commands::release(oldest)), Action::Claim(commands::claim(BATCH as u32))];
+        let proposal = bench.origin.propose(actions.map(|action| commands::on(QUEUE, action)).into());
+        bench.measure("release and claim", |bench| bench.machine.apply(stamp(0), proposal, true, &mut ()).unwrap());
+        bench.costs
+    });
+    assert_eq!(shallow, deep);
+}

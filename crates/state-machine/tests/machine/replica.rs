@@ -68,6 +68,8 @@ fn table_name(tag: u8) -> String {
         11 => "timers",
         12 => "wakeups",
         13 => "graves",
+        14 => "tokens",
+        15 => "signing key",
         _ => return format!("table-{tag}"),
     };
     name.into()

@@ -88,3 +88,18 @@ async fn changes_that_would_do_harm_are_refused() {
     cluster_command(at, &["remove", &cluster[down].id.to_string()]).await.succeeded();
     assert_eq!(voters(at).await.len(), 2);
 }
+
+#[tokio::test]
+async fn a_member_that_moves_gets_the_log_at_its_new_address() {
+    let mut cluster = Cluster::of_three(&PATIENT).await;
+    let (leader, moved) = (cluster.leader().await, cluster.follower().await);
+    cluster[moved].kill();
+    cluster[moved].peer = quorate_harness::Port::reserve();
+    let address = cluster[moved].peer.address();
+    cluster[moved].flags =
+        [&PATIENT[..], &["--peer-listen", &address]].concat().into_iter().map(String::from).collect();
+    cluster[moved].start();
+    add(&cluster[leader], &cluster[moved]).await.succeeded();
+    post_numbers(&mut cluster[leader].client(), 0..10).await;
+    assert_eq!(drain(&mut cluster[moved].client()).await, numbers(0..10));
+}

@@ -1,0 +1,64 @@
+//! What each role may do.
+
+use clap::ValueEnum;
+use serde::Serialize;
+
+/// Stored under its name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// All of `full`, and the cluster, its metrics, its backups and every project's tokens
+    Admin,
+    /// Everything within the project
+    Full,
+    /// Post messages
+    Produce,
+    /// All of `read`, and claim and delete messages
+    Consume,
+    /// List queues, and read their metadata, stats and messages
+    Read,
+}
+
+/// What an operation asks of its caller.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Permission {
+    /// Not even a token.
+    Nothing,
+    AnyRole,
+    Read,
+    Produce,
+    Consume,
+    Manage,
+    Administer,
+}
+
+impl Role {
+    pub fn allows(self, permission: Permission) -> bool {
+        match permission {
+            Permission::Nothing | Permission::AnyRole => true,
+            Permission::Read => self != Self::Produce,
+            Permission::Produce => matches!(self, Self::Admin | Self::Full | Self::Produce),
+            Permission::Consume => matches!(self, Self::Admin | Self::Full | Self::Consume),
+            Permission::Manage => matches!(self, Self::Admin | Self::Full),
+            Permission::Administer => self == Self::Admin,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Admin => "admin",
+            Self::Full => "full",
+            Self::Produce => "produce",
+            Self::Consume => "consume",
+            Self::Read => "read",
+        }
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        Self::value_variants().iter().copied()
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::all().find(|role| role.name() == name)
+    }
+}
