@@ -235,14 +235,18 @@ impl Cluster {
         Ok(hashes.len() == self.members.len() && hashes.iter().all(|(_, hash)| hash.index == hashes[0].1.index))
     }
 
+    /// Puts all that a queue holds into the history.
+    pub async fn list(&mut self, id: NodeId, queue: &str) -> Result<()> {
+        let mut session = self.workload.session();
+        self.until("a listing", async |_| session.call(id, queue, Op::List).await.succeeded().then_some(())).await
+    }
+
     /// Ends the load, puts what is left in each queue into the history, and compares the members.
     pub async fn audit(&mut self) -> Result<()> {
         self.recover().await?;
         self.workload.stop().await;
-        let mut session = self.workload.session();
         for (queue, id) in self.workload.queues().iter().zip(self.members.clone().into_iter().cycle()) {
-            self.until("a listing", async |_| session.call(id, queue, Op::List).await.succeeded().then_some(()))
-                .await?;
+            self.list(id, queue).await?;
         }
         self.until("the replicas to reach one index", async |cluster| {
             cluster.replicas_match().await.map(|all| all.then_some(())).transpose()

@@ -6,9 +6,10 @@ use anyhow::Result;
 use rand::RngExt;
 
 use super::Dice;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, sleep_ms};
 use crate::history::NodeId;
 use crate::rig::network::{Cut, between};
+use crate::workload::KEPT_QUEUE;
 
 pub fn isolation(cluster: &Cluster, ids: &[NodeId]) -> Vec<Cut> {
     between(ids, &cluster.others(ids), Cut::Both)
@@ -53,5 +54,22 @@ pub async fn delay(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
         cluster.network.delay(&slow, delay);
         dice.linger().await;
     }
+    Ok(())
+}
+
+/// A follower's connections break while its writes are held up on their way, so the leader gets them twice.
+pub async fn reset(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+    const HELD_UP_MS: u64 = 800;
+    let (_, followers) = dice.roles(cluster).await?;
+    let (victim, mut session) = (followers[0], cluster.workload.session());
+    cluster.history.note(format!("hold up and reset the calls of {victim}"));
+    cluster.network.delay(&[victim], Duration::from_millis(HELD_UP_MS));
+    let break_connections = async {
+        sleep_ms(60).await;
+        cluster.network.delay(&[], Duration::ZERO);
+        cluster.network.reset_calls(victim);
+        sleep_ms(HELD_UP_MS).await;
+    };
+    tokio::join!(session.post(victim, KEPT_QUEUE, 1, 0), break_connections);
     Ok(())
 }

@@ -30,7 +30,9 @@ fn cut_power(cluster: &mut Cluster, ids: &[NodeId]) -> Result<()> {
 
 pub async fn power_loss_on_all(cluster: &mut Cluster) -> Result<()> {
     sleep_ms(300).await;
-    cut_power(cluster, &cluster.members.clone())
+    cut_power(cluster, &cluster.members.clone())?;
+    // A cluster that has lost writes may not last until the audit.
+    cluster.list(cluster.members[0], KEPT_QUEUE).await
 }
 
 /// Leaves one node as the only witness of some writes, and then cuts its power. A minority misses those writes,

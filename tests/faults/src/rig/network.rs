@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::relay::{self, Delays};
+use super::relay::{self, Conditions};
 use super::sandbox::SCRATCH;
 use super::{HOSTS, system};
 use crate::history::NodeId;
@@ -23,7 +23,7 @@ pub enum Cut {
 
 #[derive(Clone)]
 pub struct Network {
-    delays: Arc<Delays>,
+    conditions: Arc<Conditions>,
 }
 
 fn host_ip(node: NodeId) -> String {
@@ -60,7 +60,7 @@ impl Network {
     pub async fn build() -> anyhow::Result<Self> {
         system("ip link set lo up")?;
         system(&format!("ip address add {RELAY_IP}/32 dev lo"))?;
-        let delays = Arc::<Delays>::default();
+        let conditions = Arc::<Conditions>::default();
         for node in HOSTS {
             let (host, gateway) = (format!("host{node}"), format!("10.77.{node}.1"));
             for line in [
@@ -74,9 +74,9 @@ impl Network {
             ] {
                 system(&line)?;
             }
-            relay::start(node, &peer_address(node), peer_listen_address(node), delays.clone()).await?;
+            relay::start(node, &peer_address(node), peer_listen_address(node), conditions.clone()).await?;
         }
-        Ok(Self { delays })
+        Ok(Self { conditions })
     }
 
     /// Replaces the cuts in force, in one step.
@@ -102,13 +102,18 @@ impl Network {
         system(&format!("nft -f {SCRATCH}/rules"))
     }
 
-    /// Delays all that these nodes send to their peers.
+    /// Conditions all that these nodes send to their peers.
     pub fn delay(&self, nodes: &[NodeId], delay: Duration) {
-        *self.delays.lock() = nodes.iter().map(|&node| (node, delay)).collect();
+        *self.conditions.delays.lock() = nodes.iter().map(|&node| (node, delay)).collect();
+    }
+
+    /// Ends the connections that a node has made. Their other ends learn of it only after the data on its way.
+    pub fn reset_calls(&self, node: NodeId) {
+        self.conditions.resets[usize::from(node)].notify_waiters();
     }
 
     pub fn heal(&self) -> anyhow::Result<()> {
-        self.delays.lock().clear();
+        self.conditions.delays.lock().clear();
         self.cut(&[])
     }
 }

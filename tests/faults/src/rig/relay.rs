@@ -1,6 +1,7 @@
 //! Passes peers' connections on to a node, late if asked to. Not every kernel has netem.
 
 use std::collections::BTreeMap;
+use std::future::pending;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,54 +9,81 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, sleep, sleep_until};
 
+use super::HOSTS;
 use crate::history::NodeId;
 
 const CHUNK_BYTES: usize = 64 << 10;
 const CHUNKS_IN_FLIGHT_MAX: usize = 256;
+/// Time for a node to act on the last data of a connection that was reset at its other end.
+const AFTERLIFE: Duration = Duration::from_millis(200);
 
-/// By sender.
-pub type Delays = Mutex<BTreeMap<NodeId, Duration>>;
+#[derive(Default)]
+pub struct Conditions {
+    /// By sender.
+    pub delays: Mutex<BTreeMap<NodeId, Duration>>,
+    /// By caller.
+    pub resets: [Notify; *HOSTS.end() as usize + 1],
+}
 
-pub async fn start(node: NodeId, listen: &str, forward_to: String, delays: Arc<Delays>) -> io::Result<()> {
+pub async fn start(node: NodeId, listen: &str, forward_to: String, conditions: Arc<Conditions>) -> io::Result<()> {
     let listener = TcpListener::bind(listen).await?;
     tokio::spawn(async move {
         while let Ok((stream, SocketAddr::V4(address))) = listener.accept().await {
             let caller = address.ip().octets()[2];
-            tokio::spawn(connect(stream, caller, node, forward_to.clone(), delays.clone()));
+            tokio::spawn(connect(stream, caller, node, forward_to.clone(), conditions.clone()));
         }
     });
     Ok(())
 }
 
 async fn connect(
-    mut near: TcpStream,
+    near: TcpStream,
     caller: NodeId,
     callee: NodeId,
     to: String,
-    delays: Arc<Delays>,
+    conditions: Arc<Conditions>,
 ) -> io::Result<()> {
-    let mut far = TcpStream::connect(to).await?;
+    let far = TcpStream::connect(to).await?;
     near.set_nodelay(true)?;
     far.set_nodelay(true)?;
-    let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
-    tokio::try_join!(carry(from_near, to_far, caller, &delays), carry(from_far, to_near, callee, &delays)).map(drop)
+    let ((from_near, to_near), (from_far, to_far)) = (near.into_split(), far.into_split());
+    let reset = &conditions.resets[usize::from(caller)];
+    let answers = async {
+        tokio::select! {
+            result = carry(from_far, to_near, callee, &conditions, pending()) => result,
+            () = reset.notified() => Ok(()),
+        }
+    };
+    tokio::try_join!(carry(from_near, to_far, caller, &conditions, reset.notified()), answers).map(drop)
 }
 
-async fn carry(mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, sender: NodeId, delays: &Delays) -> io::Result<()> {
+/// What was sent before a reset, or before the sender died, is still delivered, as on a wire.
+async fn carry(
+    mut from: OwnedReadHalf,
+    mut to: OwnedWriteHalf,
+    sender: NodeId,
+    conditions: &Conditions,
+    reset: impl Future<Output = ()>,
+) -> io::Result<()> {
     let (queue, mut in_flight) = mpsc::channel(CHUNKS_IN_FLIGHT_MAX);
     let receive = async move {
         let mut buffer = vec![0; CHUNK_BYTES];
-        // What a node sent before it died is still delivered, as on a wire.
         while let Ok(length @ 1..) = from.read(&mut buffer).await {
-            let due = delays.lock().get(&sender).map(|delay| Instant::now() + *delay);
+            let due = conditions.delays.lock().get(&sender).map(|delay| Instant::now() + *delay);
             queue.send((due, buffer[..length].to_vec())).await.map_err(io::Error::other)?;
         }
         Ok(())
+    };
+    let receive_until_reset = async {
+        tokio::select! {
+            result = receive => result.map(|()| false),
+            () = reset => Ok(true),
+        }
     };
     let deliver = async {
         while let Some((due, chunk)) = in_flight.recv().await {
@@ -64,7 +92,10 @@ async fn carry(mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, sender: NodeId, de
             }
             to.write_all(&chunk).await?;
         }
-        to.shutdown().await
+        Ok::<_, io::Error>(())
     };
-    tokio::try_join!(receive, deliver).map(drop)
+    if let (true, ()) = tokio::try_join!(receive_until_reset, deliver)? {
+        sleep(AFTERLIFE).await;
+    }
+    to.shutdown().await
 }

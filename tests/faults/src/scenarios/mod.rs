@@ -33,7 +33,7 @@ pub enum Scenario {
     BlockedCalls,
     /// A node whose fsync fails stops
     FailedFsync,
-    /// The leader dies while answers are on their way
+    /// The leader dies, and connections break, while answers are on their way
     LostAnswers,
     /// The seeded schedule of faults
     Random,

@@ -6,8 +6,8 @@ use anyhow::{Context, Result, ensure};
 use futures::future::join_all;
 
 use crate::cluster::{Cluster, get, sleep_ms, status};
-use crate::faults::Dice;
 use crate::faults::links::isolation;
+use crate::faults::{Dice, Kind};
 use crate::history::{NodeId, Op, Outcome};
 use crate::rig::network::{Cut, between};
 use crate::workload::KEPT_QUEUE;
@@ -80,8 +80,8 @@ async fn majority_serves(cluster: &mut Cluster, dice: &mut Dice, shapes: &[Shape
     Ok(())
 }
 
-/// Slow links keep writes between their append and their answer, so the followers resend some that the next
-/// leader already has.
+/// Slow links keep writes between their append and their answer when the leader dies. Then connections break
+/// under a leader that stays, which gets a write both late and resent.
 pub async fn lost_answers(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     for _ in 0..2 {
         let (leader, followers) = dice.roles(cluster).await?;
@@ -100,6 +100,9 @@ pub async fn lost_answers(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> 
         futures::future::try_join_all(posters).await?;
         cluster.start(leader)?;
         cluster.recover().await?;
+    }
+    for _ in 0..3 {
+        Kind::Reset.inject(cluster, dice).await?;
     }
     Ok(())
 }
