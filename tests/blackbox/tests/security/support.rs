@@ -1,0 +1,183 @@
+//! Callers with credentials, and nodes that ask for them.
+
+use std::path::Path;
+
+use http::HeaderValue;
+use quorate_client::{Client, Error, Reply};
+use quorate_harness::{Cluster, Finished, Node, PATIENCE, eventually, finish, quorate};
+use rand::distr::{Alphanumeric, SampleString};
+use serde_json::{Value, json};
+
+pub const ADMIN_TOKEN: &str = "first-admin-Zk3vQ9wLx27RbN5t";
+/// So that a busy machine causes neither a 503 nor an election.
+pub const PATIENT: [&str; 4] = ["--request-timeout-ms", "60000", "--election-timeout-ms", "2000"];
+const LOCKED: [&str; 2] = ["--admin-token", ADMIN_TOKEN];
+
+pub async fn open_node(flags: &[&str]) -> Node {
+    Node::alone(&[&PATIENT[..2], flags].concat()).await
+}
+
+pub async fn locked_node(flags: &[&str]) -> Node {
+    open_node(&[&LOCKED, flags].concat()).await
+}
+
+pub async fn locked_cluster(flags: &[&str]) -> Cluster {
+    Cluster::of_three(&[&PATIENT[..], &LOCKED, flags].concat()).await
+}
+
+pub async fn restart(node: &mut Node) {
+    node.kill();
+    node.start();
+    node.wait_until_ready().await;
+}
+
+/// What a node says as it refuses to start.
+pub async fn refusal_to_start(flags: &[&str]) -> String {
+    let mut node = Node::new(1, flags);
+    node.start();
+    assert!(node.wait_for_exit().await.is_some_and(|code| code != 0));
+    node.log()
+}
+
+/// Runs a command of `quorate` against a node.
+pub async fn command(node: &Node, token: &str, arguments: &str) -> Finished {
+    let mut command = quorate();
+    command.args(arguments.split(' ')).env("QUORATE_URL", node.url()).env("QUORATE_TOKEN", token);
+    finish(command).await
+}
+
+/// Text that is found nowhere by chance, and that compression leaves whole.
+pub fn marker() -> String {
+    Alphanumeric.sample_string(&mut rand::rng(), 24)
+}
+
+pub fn encryption_key() -> String {
+    format!("{:032x}{:032x}", rand::random::<u128>(), rand::random::<u128>())
+}
+
+/// Gives the file's path.
+pub fn write_file(directory: &Path, name: &str, text: &str) -> String {
+    std::fs::write(directory.join(name), text).unwrap();
+    directory.join(name).display().to_string()
+}
+
+/// Whether the file, or any file below the directory, holds the bytes.
+pub fn holds(path: &Path, needle: impl AsRef<[u8]>) -> bool {
+    let needle = needle.as_ref();
+    if path.is_dir() {
+        return std::fs::read_dir(path).unwrap().any(|entry| holds(&entry.unwrap().path(), needle));
+    }
+    std::fs::read(path).unwrap().windows(needle.len()).any(|window| window[0] == needle[0] && window == needle)
+}
+
+#[track_caller]
+pub fn assert_names(text: &str, words: &[&str]) {
+    assert!(words.iter().all(|word| text.contains(word)), "not all of {words:?} are in: {text}");
+}
+
+#[derive(Clone)]
+pub struct Caller(pub Client);
+
+impl Caller {
+    pub fn anonymous(node: &Node) -> Self {
+        Self(node.client())
+    }
+
+    pub fn holding(node: &Node, token: &str) -> Self {
+        Self::anonymous(node).with("x-auth-token", token)
+    }
+
+    pub fn admin(node: &Node) -> Self {
+        Self::holding(node, ADMIN_TOKEN)
+    }
+
+    pub fn with(&self, name: &'static str, value: &str) -> Self {
+        Self(self.0.clone().with_header(name, HeaderValue::from_str(value).unwrap()))
+    }
+
+    /// `request` is a method and a path.
+    pub async fn call(&self, request: impl AsRef<str>) -> Answer {
+        self.send(request, "").await
+    }
+
+    pub async fn send(&self, request: impl AsRef<str>, body: impl ToString) -> Answer {
+        let (request, body, mut client) = (request.as_ref(), body.to_string(), self.0.clone());
+        let (method, path) = request.split_once(' ').unwrap();
+        let reply = eventually("the node takes a connection", async || {
+            match client.request(method.parse().unwrap(), path).body(body.clone()).timeout(PATIENCE).send().await {
+                Err(Error::NotSent { .. }) => None,
+                result => Some(result.unwrap()),
+            }
+        });
+        Answer { request: request.to_owned(), reply: reply.await }
+    }
+
+    pub async fn post(&self, queue: &str, body: &str) -> Answer {
+        self.send(format!("POST /v2/queues/{queue}/messages"), json!({"messages": [{"body": body}]})).await
+    }
+
+    /// Those of the queue's messages, claimed or not.
+    pub async fn bodies(&self, queue: &str) -> Vec<String> {
+        let request = format!("GET /v2/queues/{queue}/messages?echo=true&include_claimed=true&limit=20");
+        self.call(request).await.is(200).bodies()
+    }
+
+    pub async fn make_token(&self, project: &str, role: &str) -> Token {
+        let made = self.send("POST /admin/tokens", json!({"project": project, "role": role})).await.is(201).json();
+        Token { id: made["id"].as_str().unwrap().into(), text: made["token"].as_str().unwrap().into() }
+    }
+}
+
+pub struct Token {
+    pub id: String,
+    pub text: String,
+}
+
+impl Token {
+    /// The part that neither a listing nor the log may show.
+    pub fn secret(&self) -> &str {
+        &self.text[self.text.len() - 32..]
+    }
+}
+
+#[derive(Debug)]
+pub struct Answer {
+    pub request: String,
+    pub reply: Reply,
+}
+
+impl Answer {
+    pub fn status(&self) -> u16 {
+        self.reply.status.as_u16()
+    }
+
+    #[track_caller]
+    pub fn is(self, status: u16) -> Self {
+        assert_eq!(self.status(), status, "{}: {}", self.request, self.text());
+        self
+    }
+
+    #[track_caller]
+    pub fn naming(self, words: &[&str]) -> Self {
+        assert_names(&self.text(), words);
+        self
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.reply.body).into_owned()
+    }
+
+    pub fn json(&self) -> Value {
+        self.reply.parse().unwrap()
+    }
+
+    pub fn bodies(&self) -> Vec<String> {
+        let messages = self.json()["messages"].as_array().unwrap().clone();
+        messages.iter().map(|message| message["body"].as_str().unwrap().to_owned()).collect()
+    }
+
+    /// The id of the one message, or of the claim, that the request made.
+    pub fn id(&self) -> String {
+        self.reply.header("location").unwrap().rsplit(['/', '=']).next().unwrap().to_owned()
+    }
+}
