@@ -19,6 +19,8 @@ const CACHED_TOKENS_MAX: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 const CALLS_MAX: usize = 32;
 /// For a whole check: waiting for a turn, logging in, and asking.
 const CHECK_TIME_MAX: Duration = Duration::from_secs(8);
+/// After a failed login, so that each caller's request does not become another.
+const LOGIN_PAUSE: Duration = Duration::from_secs(1);
 const TOKEN_BYTES_MAX: usize = 8192;
 const TOKENS: &str = "/auth/tokens?nocatalog";
 
@@ -63,9 +65,13 @@ pub struct Keystone {
     identity: Value,
     scope: Value,
     admin_role: String,
+    admin_project: Option<String>,
     cache_time: Duration,
+    approvals: Mutex<LruCache<Digest, (Principal, Instant)>>,
+    /// Apart from the approvals, so that made-up tokens cannot push those out.
     checks: Mutex<LruCache<Digest, Check>>,
-    session: tokio::sync::Mutex<Option<Session>>,
+    /// The last login, and when it ended.
+    session: tokio::sync::Mutex<Option<(Result<Session, AuthError>, Instant)>>,
     calls: Semaphore,
 }
 
@@ -91,7 +97,9 @@ impl Keystone {
             scope: json!({"project": {"name": settings.keystone_project, "domain": domain}}),
             admin_role: settings.keystone_admin_role.clone(),
             cache_time: Duration::from_secs(settings.keystone_cache_time.into()),
+            approvals: Mutex::new(LruCache::new(CACHED_TOKENS_MAX)),
             checks: Mutex::new(LruCache::new(CACHED_TOKENS_MAX)),
+            admin_project: settings.keystone_admin_project.clone(),
             session: tokio::sync::Mutex::default(),
             calls: Semaphore::new(CALLS_MAX),
         }))
@@ -102,29 +110,22 @@ impl Keystone {
     }
 
     pub(crate) async fn validate(&self, token: &str, hash: Digest, now_ms: u64) -> Result<Principal, AuthError> {
-        let check = {
-            let mut checks = self.checks.lock();
-            let is_current = |check: &&Check| {
-                check.get().is_none_or(|result| result.as_ref().is_ok_and(|(_, until)| Instant::now() < *until))
-            };
-            checks.get(&hash).filter(is_current).cloned().unwrap_or_else(|| {
-                let check = Check::default();
-                checks.put(hash, check.clone());
-                check
-            })
-        };
-        let result = check.get_or_init(|| self.bounded(self.ask(token, now_ms))).await.clone();
-        if result.is_err() {
-            // Made-up tokens must not push good ones out of the cache.
-            self.checks.lock().pop(&hash);
+        if let Some((principal, _)) = self.approvals.lock().get(&hash).filter(|(_, until)| Instant::now() < *until) {
+            return Ok(principal.clone());
         }
-        result.map(|(principal, _)| principal)
+        let (started, check) = (Instant::now(), self.checks.lock().get_or_insert(hash, Check::default).clone());
+        let result = check.get_or_init(|| self.bounded(self.ask(token, now_ms, started))).await.clone();
+        self.checks.lock().pop(&hash);
+        let (principal, until) = result?;
+        self.approvals.lock().put(hash, (principal.clone(), until));
+        Ok(principal)
     }
 
-    async fn ask(&self, token: &str, now_ms: u64) -> Result<(Principal, Instant), AuthError> {
+    /// `now_ms` is the time at `started`.
+    async fn ask(&self, token: &str, now_ms: u64, started: Instant) -> Result<(Principal, Instant), AuthError> {
         let subject =
             HeaderValue::from_str(token).ok().filter(|_| token.len() <= TOKEN_BYTES_MAX).ok_or(AuthError::Invalid)?;
-        let (started, mut client, mut refused) = (Instant::now(), self.client.clone(), None);
+        let (mut client, mut refused) = (self.client.clone(), None);
         let reply = loop {
             let session = self.session(refused.as_ref()).await?;
             let reply = send(
@@ -146,7 +147,12 @@ impl Keystone {
         let left_ms = unix_ms(&info.expires_at)?.checked_sub(now_ms).ok_or(AuthError::Invalid)?;
         let project = info.project.filter(|project| !project.id.is_empty()).ok_or(AuthError::Invalid)?;
         let roles: Vec<_> = info.roles.into_iter().map(|role| role.name).collect();
-        let role = role_for(&roles, &self.admin_role).ok_or(AuthError::Invalid)?;
+        let role = match role_for(&roles, &self.admin_role).ok_or(AuthError::Invalid)? {
+            Role::Admin if self.admin_project.as_ref().is_some_and(|admin_project| *admin_project != project.id) => {
+                Role::Full
+            }
+            role => role,
+        };
         Ok((
             Principal::of_keystone(project.id, role, &info.user.id, roles),
             started + self.cache_time.min(Duration::from_millis(left_ms)),
@@ -176,9 +182,12 @@ impl Keystone {
     /// The service user's token: a new one if the last is old, or is the one that was `refused`.
     async fn session(&self, refused: Option<&HeaderValue>) -> Result<Session, AuthError> {
         let mut session = self.session.lock().await;
-        match session.as_ref().filter(|session| Instant::now() < session.renew_at && Some(&session.token) != refused) {
-            Some(session) => Ok(session.clone()),
-            None => Ok(session.insert(self.log_in(&self.scope).await?).clone()),
+        match &*session {
+            Some((Ok(session), _)) if Instant::now() < session.renew_at && Some(&session.token) != refused => {
+                Ok(session.clone())
+            }
+            Some((Err(error), at)) if at.elapsed() < LOGIN_PAUSE => Err(error.clone()),
+            _ => session.insert((self.log_in(&self.scope).await, Instant::now())).0.clone(),
         }
     }
 

@@ -11,13 +11,19 @@ use chacha20poly1305::{XChaCha20Poly1305, XNonce};
 use quorate_state_machine::Message;
 use quorate_state_machine::proto::NewMessage;
 
-use crate::{digest, read_secret};
+use crate::{Digest, digest, read_secret};
 
 const NONCE_BYTES: usize = 24;
 
-/// The keys by their ids, the one that encrypts first.
+struct Key {
+    id: u32,
+    cipher: XChaCha20Poly1305,
+    signing_secret: Digest,
+}
+
+/// The first key encrypts.
 #[derive(Default)]
-pub struct Keyring(Vec<(u32, XChaCha20Poly1305)>);
+pub struct Keyring(Vec<Key>);
 
 impl Keyring {
     pub fn load(path: Option<&Path>) -> Result<Self, String> {
@@ -33,7 +39,12 @@ impl Keyring {
                 .map_err(|_| format!("has no key of 64 hex digits on line {number}"))?;
             let [a, b, c, d, ..] = digest(&[b"quorate key id", &key[..]].concat());
             // 0 marks a body that is not sealed.
-            Ok((u32::from_be_bytes([a, b, c, d]).max(1), XChaCha20Poly1305::new(&key.into())))
+            let id = u32::from_be_bytes([a, b, c, d]).max(1);
+            Ok(Key {
+                id,
+                cipher: XChaCha20Poly1305::new(&key.into()),
+                signing_secret: digest(&[b"quorate signing key", &key[..]].concat()),
+            })
         });
         let keys = keys.collect::<Result<Vec<_>, String>>()?;
         if keys.is_empty() { Err("holds no key".into()) } else { Ok(Self(keys)) }
@@ -44,13 +55,17 @@ impl Keyring {
     }
 
     pub fn key_ids(&self) -> Vec<u32> {
-        self.0.iter().map(|(id, _)| *id).collect()
+        self.0.iter().map(|key| key.id).collect()
+    }
+
+    pub(crate) fn signing_secrets(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.iter().map(|key| &key.signing_secret[..])
     }
 
     /// False, with the message unchanged, if there is no key.
     #[must_use]
     pub fn seal(&self, project: &str, message: &mut NewMessage) -> bool {
-        let Some((key_id, cipher)) = self.0.first() else { return false };
+        let Some(Key { id: key_id, cipher, .. }) = self.0.first() else { return false };
         let nonce: [u8; NONCE_BYTES] = rand::random();
         let Ok(sealed) = cipher.encrypt(&XNonce::from(nonce), Payload { msg: &message.body, aad: project.as_bytes() })
         else {
@@ -67,8 +82,8 @@ impl Keyring {
             return true;
         }
         let Some((nonce, sealed)) = message.body.split_first_chunk::<NONCE_BYTES>() else { return false };
-        let mut ciphers = self.0.iter().filter(|(id, _)| *id == message.key_id);
-        let opened = ciphers.find_map(|(_, cipher)| {
+        let mut ciphers = self.0.iter().filter(|key| key.id == message.key_id);
+        let opened = ciphers.find_map(|Key { cipher, .. }| {
             cipher.decrypt(&XNonce::from(*nonce), Payload { msg: sealed, aad: project.as_bytes() }).ok()
         });
         opened.map(|body| (message.key_id, message.body) = (0, Bytes::from(body))).is_some()

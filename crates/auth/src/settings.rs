@@ -42,13 +42,16 @@ pub struct Settings {
     /// The Keystone role that makes its holder an admin here
     #[arg(long, value_name = "NAME", default_value = "admin")]
     pub keystone_admin_role: String,
+    /// The id of the one project in which that role counts [default: any, as is usual in OpenStack]
+    #[arg(long, value_name = "ID")]
+    pub keystone_admin_project: Option<String>,
     /// How long Keystone's approval of a token is remembered, and so how late a revocation can bite
     #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = value_parser!(u32).range(..=86_400))]
     pub keystone_cache_time: u32,
     /// The CA of Keystone's certificate [default: the system's]
     #[arg(long, value_name = "FILE")]
     pub keystone_ca: Option<PathBuf>,
-    /// Signs pre-signed URLs, as Zaqar's secret_key does [default: a key that the cluster makes]
+    /// Signs pre-signed URLs, as Zaqar's secret_key does [default: derived from the encryption keys, or made by the cluster]
     #[arg(long, value_name = "FILE")]
     pub signing_key_file: Option<PathBuf>,
     /// Keys for _enable_encrypt_messages, each a line of 64 hex digits; the first encrypts

@@ -11,7 +11,7 @@ use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{QueueName, SetSigningKey};
 use ring::hmac;
 
-use crate::read_secret;
+use crate::{Keyring, read_secret};
 
 pub const METHODS: [&str; 7] = ["DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT"];
 /// The parts of a queue that can be shared.
@@ -82,20 +82,24 @@ pub fn parse_time(text: &str) -> Option<Timestamp> {
 }
 
 pub struct Signer {
-    /// From a file, or else the cluster's, which never changes once it is made.
-    key: OnceLock<hmac::Key>,
+    /// The first signs. They come from files, or else are the cluster's one key, which never changes.
+    keys: OnceLock<Vec<hmac::Key>>,
 }
 
 impl Signer {
-    pub fn new(key_file: Option<&Path>) -> Result<Self, String> {
-        let key =
-            key_file.map(read_secret).transpose()?.map(|secret| hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()));
-        Ok(Self { key: key.map_or_else(OnceLock::new, OnceLock::from) })
+    /// The cluster's own key is in every backup, and would open encrypted queues through the API. So a node that
+    /// has encryption keys derives its signing keys from those.
+    pub fn new(key_file: Option<&Path>, keyring: &Keyring) -> Result<Self, String> {
+        let keys = match key_file {
+            Some(path) => vec![key_from(read_secret(path)?.as_bytes())],
+            None => keyring.signing_secrets().map(key_from).collect(),
+        };
+        Ok(Self { keys: if keys.is_empty() { OnceLock::new() } else { keys.into() } })
     }
 
     pub async fn sign(&self, node: &Node, grant: &Grant) -> Result<String, Unavailable> {
         loop {
-            if let Some(key) = self.key(node).await? {
+            if let Some(key) = self.keys(node).await?.first() {
                 return Ok(hex::encode(hmac::sign(key, grant.text().as_bytes())));
             }
             let key = rand::random::<[u8; 32]>().to_vec().into();
@@ -104,16 +108,20 @@ impl Signer {
     }
 
     pub async fn verify(&self, node: &Node, grant: &Grant, signature: &str) -> Result<bool, Unavailable> {
-        let (key, signature) = (self.key(node).await?, hex::decode(signature).unwrap_or_default());
-        Ok(key.is_some_and(|key| hmac::verify(key, grant.text().as_bytes(), &signature).is_ok()))
+        let (text, signature) = (grant.text(), hex::decode(signature).unwrap_or_default());
+        Ok(self.keys(node).await?.iter().any(|key| hmac::verify(key, text.as_bytes(), &signature).is_ok()))
     }
 
-    async fn key(&self, node: &Node) -> Result<Option<&hmac::Key>, Unavailable> {
-        if self.key.get().is_none()
-            && let Some(key) = node.read(|view| view.signing_key()).await?
+    async fn keys(&self, node: &Node) -> Result<&[hmac::Key], Unavailable> {
+        if self.keys.get().is_none()
+            && let Some(secret) = node.read(|view| view.signing_key()).await?
         {
-            self.key.get_or_init(|| hmac::Key::new(hmac::HMAC_SHA256, &key));
+            self.keys.get_or_init(|| vec![key_from(&secret)]);
         }
-        Ok(self.key.get())
+        Ok(self.keys.get().map_or(&[], Vec::as_slice))
     }
+}
+
+fn key_from(secret: &[u8]) -> hmac::Key {
+    hmac::Key::new(hmac::HMAC_SHA256, secret)
 }

@@ -3,6 +3,7 @@
 mod reply;
 mod url;
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -31,6 +32,8 @@ pub struct Client {
     urls: Vec<Url>,
     headers: HeaderMap,
     trust: Trust,
+    /// Where to connect, in place of what the host resolves to.
+    addresses: Option<Vec<SocketAddr>>,
     connection: Option<SendRequest<Full<Bytes>>>,
 }
 
@@ -42,12 +45,19 @@ pub struct Request<'a> {
     headers: HeaderMap,
     body: Bytes,
     timeout: Duration,
+    is_repeatable: bool,
 }
 
 /// The copy makes a connection of its own.
 impl Clone for Client {
     fn clone(&self) -> Self {
-        Self { urls: self.urls.clone(), headers: self.headers.clone(), trust: self.trust.clone(), connection: None }
+        Self {
+            urls: self.urls.clone(),
+            headers: self.headers.clone(),
+            trust: self.trust.clone(),
+            addresses: self.addresses.clone(),
+            connection: None,
+        }
     }
 }
 
@@ -56,7 +66,7 @@ impl Client {
     /// If there is no URL.
     pub fn new(urls: Vec<Url>) -> Self {
         assert!(!urls.is_empty(), "a client needs a URL");
-        Self { urls, headers: HeaderMap::new(), trust: Trust::default(), connection: None }
+        Self { urls, headers: HeaderMap::new(), trust: Trust::default(), addresses: None, connection: None }
     }
 
     pub fn trusting(self, trust: Trust) -> Self {
@@ -67,6 +77,15 @@ impl Client {
     pub fn with_header(mut self, name: &'static str, value: HeaderValue) -> Self {
         self.headers.insert(HeaderName::from_static(name), value);
         self
+    }
+
+    pub fn with_headers(mut self, headers: &HeaderMap) -> Self {
+        self.headers.extend(headers.clone());
+        self
+    }
+
+    pub fn pinned_to(self, addresses: Vec<SocketAddr>) -> Self {
+        Self { addresses: Some(addresses), ..self }
     }
 
     pub fn without_header(mut self, name: &'static str) -> Self {
@@ -87,7 +106,15 @@ impl Client {
 
     pub fn request(&mut self, method: Method, path: impl Into<String>) -> Request<'_> {
         let headers = self.headers.clone();
-        Request { client: self, method, path: path.into(), headers, body: Bytes::new(), timeout: REPLY_TIMEOUT }
+        Request {
+            client: self,
+            method,
+            path: path.into(),
+            headers,
+            body: Bytes::new(),
+            timeout: REPLY_TIMEOUT,
+            is_repeatable: false,
+        }
     }
 
     pub fn get(&mut self, path: impl Into<String>) -> Request<'_> {
@@ -118,7 +145,10 @@ impl Client {
 
     async fn connect(&self) -> Result<SendRequest<Full<Bytes>>, Error> {
         let connect = async {
-            let stream = TcpStream::connect(self.url().socket_address()).await?;
+            let stream = match &self.addresses {
+                Some(addresses) => TcpStream::connect(&addresses[..]).await?,
+                None => TcpStream::connect(self.url().socket_address()).await?,
+            };
             stream.set_nodelay(true)?;
             let (host, _) = self.url().socket_address();
             let stream =
@@ -152,21 +182,26 @@ impl Request<'_> {
         self
     }
 
+    /// Marks a POST that does no harm if it happens twice.
+    pub fn repeatable(self) -> Self {
+        Self { is_repeatable: true, ..self }
+    }
+
     /// Tries the current URL, once. Any status is a reply.
     pub async fn send(mut self) -> Result<Reply, Error> {
         self.exchange().await
     }
 
-    /// Tries the URLs in turn for some seconds, but never repeats a POST that may have had an effect.
+    /// Tries the URLs in turn for some seconds, but never repeats a POST that may have had an effect, unless it
+    /// is [`repeatable`](Self::repeatable).
     /// A status from 400 up is an error.
     pub async fn send_with_failover(mut self) -> Result<Reply, Error> {
         let (started, url_count) = (Instant::now(), self.client.urls.len());
+        let is_repeatable = self.method != Method::POST || self.is_repeatable;
         let (mut attempts, mut has_reached_a_node) = (0, false);
         loop {
             let error = match self.exchange().await.and_then(Reply::into_success) {
-                Err(error) if error.is_transient() && (self.method != Method::POST || !error.may_have_happened()) => {
-                    error
-                }
+                Err(error) if error.is_transient() && (is_repeatable || !error.may_have_happened()) => error,
                 result => return result,
             };
             attempts += 1;
@@ -180,6 +215,11 @@ impl Request<'_> {
                 tokio::time::sleep(FAILOVER_PAUSE).await;
             }
         }
+    }
+
+    /// Tries the current URL, once, and leaves the reply's body unread.
+    pub async fn status(mut self) -> Result<StatusCode, Error> {
+        Ok(timeout(self.timeout, self.start()).await.map_err(|_| self.timed_out())??.0.status())
     }
 
     /// For a reply that is too long to hold. The timeout covers the wait for its headers.

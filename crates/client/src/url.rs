@@ -52,7 +52,14 @@ impl Url {
         Self { prefix: [self.prefix.trim_end_matches(suffix), suffix].concat(), ..self.clone() }
     }
 
-    pub(crate) fn socket_address(&self) -> (&str, u16) {
+    /// A whole URL as its origin, and its path and query as they are.
+    pub fn split(text: &str) -> Option<(Self, String)> {
+        let uri: Uri = text.parse().ok()?;
+        let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+        Some((format!("{}://{}", uri.scheme()?, uri.authority()?).parse().ok()?, format!("{}{query}", uri.path())))
+    }
+
+    pub fn socket_address(&self) -> (&str, u16) {
         (
             self.authority.host().trim_matches(['[', ']']),
             self.authority.port_u16().unwrap_or(if self.is_secure { 443 } else { 80 }),

@@ -18,6 +18,7 @@ pub struct Config {
     pub peers: BTreeMap<NodeId, String>,
     /// Without it, whoever reaches the peer port is taken for a node.
     pub peer_tls: Option<quorate_tls::PeerTls>,
+    pub has_encryption_key: bool,
     /// Wait to be added to a cluster, and never found one.
     pub join: bool,
     /// How long followers stay loyal to a silent leader. An election follows within as long again.

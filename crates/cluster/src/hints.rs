@@ -1,16 +1,21 @@
 //! What requests may learn of the state without a trip to its thread. All of it may be a little old, and
 //! whatever matters is judged again when the command is applied.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use quorate_state_machine::proto::{QueueName, TokenRecord};
-use quorate_state_machine::{Effects, Machine};
+use quorate_state_machine::{Effects, Machine, SubscriptionId};
+use tokio::sync::Notify;
+
+use crate::waiting::{Lines, Room};
 
 const SLOTS: usize = 4096;
+const DROP_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Hints {
     /// The hashes of queues that had free messages when they last changed. A claim on one goes straight to the
@@ -20,6 +25,12 @@ pub(crate) struct Hints {
     /// Those in use. Only the state thread writes here, so a revoked one cannot creep back.
     pub tokens: RwLock<HashMap<u64, Arc<TokenRecord>>>,
     encryption_used: AtomicBool,
+    pub lines: Lines,
+    pub room: Room,
+    /// The subscriptions that have notifications to deliver.
+    news: Mutex<BTreeSet<SubscriptionId>>,
+    has_news: Notify,
+    drop_logged_at: Mutex<Option<Instant>>,
 }
 
 impl Default for Hints {
@@ -29,6 +40,11 @@ impl Default for Hints {
             hasher: RandomState::new(),
             tokens: RwLock::default(),
             encryption_used: AtomicBool::default(),
+            lines: Lines::default(),
+            room: Room::default(),
+            news: Mutex::default(),
+            has_news: Notify::new(),
+            drop_logged_at: Mutex::default(),
         }
     }
 }
@@ -41,6 +57,11 @@ impl Hints {
 
     pub fn encryption_used(&self) -> bool {
         self.encryption_used.load(Relaxed)
+    }
+
+    pub async fn take_news(&self) -> BTreeSet<SubscriptionId> {
+        self.has_news.notified().await;
+        std::mem::take(&mut self.news.lock())
     }
 
     /// Starts again from a state that was opened or installed.
@@ -57,12 +78,33 @@ impl Hints {
 }
 
 impl Effects for &Hints {
-    fn queue_changed(&mut self, queue: &QueueName, has_free_messages: bool) {
+    fn queue_changed(&mut self, queue: &QueueName, claimable_count: u64) {
+        self.lines.queue_changed(queue, claimable_count);
+        match SubscriptionId::of_queue(queue) {
+            Some(id) if claimable_count > 0 => {
+                self.news.lock().insert(id);
+                self.has_news.notify_one();
+            }
+            Some(id) => drop(self.news.lock().remove(&id)),
+            None => {}
+        }
         let (slot, hash) = self.slot(queue);
-        if has_free_messages {
+        if claimable_count > 0 {
             slot.store(hash, Relaxed);
         } else if slot.load(Relaxed) == hash {
             slot.store(0, Relaxed);
+        }
+    }
+
+    fn answer_kept(&mut self, key: [u64; 2]) {
+        self.room.answer_kept(key);
+    }
+
+    fn notification_dropped(&mut self, subscription: SubscriptionId) {
+        let mut logged_at = self.drop_logged_at.lock();
+        if logged_at.is_none_or(|at| at.elapsed() >= DROP_LOG_INTERVAL) {
+            *logged_at = Some(Instant::now());
+            tracing::warn!(%subscription, "a subscriber's backlog is full, so new notifications are dropped");
         }
     }
 

@@ -11,6 +11,7 @@ mod host;
 mod log_keeper;
 mod member;
 mod membership;
+mod metrics;
 mod node;
 mod outbox;
 mod peers;
@@ -21,6 +22,7 @@ mod service;
 mod status;
 mod survey;
 mod upkeep;
+mod waiting;
 
 mod proto {
     tonic::include_proto!("quorate.raft");
@@ -29,7 +31,7 @@ mod proto {
 pub use config::{Config, check_peer_address};
 pub use error::{Failure, Unavailable};
 pub use membership::{Change, ChangeResult};
-pub use node::Node;
+pub use node::{Node, Vitals};
 pub use reply_budget::ReplyBudget;
 pub use status::{ClusterStatus, NodeStatus, Role, StateHash};
 

@@ -127,7 +127,8 @@ impl LogKeeper {
             {
                 self.catching_up.insert(*id);
                 // With more log than twice the state, another snapshot is the shorter way.
-                let state_bytes = member.applier.run(|replica| replica.store.flushed_bytes()).await.unwrap_or(0);
+                let state_bytes =
+                    member.applier.run(|replica| replica.store.stats()).await.map_or(0, |stats| stats.file_bytes);
                 allowance += member.host.config.checkpoint_bytes + 2 * state_bytes;
             }
             needed_from = needed_from.min(lacks_from.max(oldest_within(&self.marks, allowance)));

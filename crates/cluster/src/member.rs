@@ -78,6 +78,8 @@ impl Member {
         halt.spawn("proposals", async move { this.send_proposals().await });
         let this = member.clone();
         halt.spawn("survey", async move { this.keep_surveying().await });
+        let this = member.clone();
+        halt.spawn("waiters", async move { this.represent_waiters().await });
         upkeep::start(&member);
         Ok(member)
     }

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use quorate_state_machine::Outcome;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{Command, Proposal};
+use quorate_state_machine::proto::{Command, Proposal, QueueName, Release};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -28,12 +28,27 @@ const PARTIAL_PROPOSALS_IN_FLIGHT: usize = 2;
 const PROPOSALS_IN_FLIGHT_MAX: usize = 8;
 /// What a waiting command costs besides its encoding: its request, task and channel.
 const COMMAND_OVERHEAD_BYTES: usize = 1024;
+/// For the release of a claim whose client has gone. Failing that, the claim expires.
+const RELEASE_TIME_MAX: std::time::Duration = std::time::Duration::from_secs(10);
 
 type Answer = Result<Outcome, Unavailable>;
 
 struct Caller {
-    reply: oneshot::Sender<Answer>,
+    /// `None` once it has been answered, and for a command of the outbox's own.
+    reply: Option<oneshot::Sender<Answer>>,
     deadline: Instant,
+    /// The queue of a claim that nobody could use if this caller went away.
+    claims_from: Option<QueueName>,
+}
+
+impl Caller {
+    /// Gives the answer back if nobody takes it.
+    fn answer(&mut self, answer: Answer) -> Option<Answer> {
+        match self.reply.take() {
+            Some(reply) => reply.send(answer).err(),
+            None => Some(answer),
+        }
+    }
 }
 
 struct Waiting {
@@ -45,8 +60,8 @@ struct Waiting {
 struct InFlight {
     encoded: Bytes,
     bytes: usize,
-    /// One for each command; `None` once it has been told that its time is up.
-    callers: Vec<Option<Caller>>,
+    /// One for each command.
+    callers: Vec<Caller>,
 }
 
 #[derive(Default)]
@@ -85,9 +100,7 @@ impl Outbox {
             if pending_bytes > 0 && pending_bytes + bytes > bytes_max {
                 return Err(Unavailable::Overloaded);
             }
-            state.waiting_bytes += bytes;
-            state.waiting.push_back(Waiting { command, bytes, caller: Caller { reply, deadline } });
-            state.wake_link_if_ready();
+            state.push(command, bytes, Some(reply), deadline);
         }
         answer.await.unwrap_or(Err(Unavailable::OutcomeUnknown))
     }
@@ -103,9 +116,13 @@ impl Outbox {
         let Some(proposal) = state.in_flight.remove(&sequence) else { return };
         state.wake_link_if_ready();
         drop(state);
-        for (caller, outcome) in proposal.callers.into_iter().zip(outcomes.unwrap_or_default()) {
-            if let Some(caller) = caller {
-                caller.reply.send(Ok(outcome)).ok();
+        for (mut caller, outcome) in proposal.callers.into_iter().zip(outcomes.unwrap_or_default()) {
+            if let (Some(Ok(Outcome::Claimed(Some(claim)))), queue @ Some(_)) =
+                (caller.answer(Ok(outcome)), caller.claims_from)
+            {
+                let action = Some(Action::Release(Release { claim: Some(claim.id), ..Release::default() }));
+                let release = Command { queue, action, ..Command::default() };
+                self.state.lock().push(release, COMMAND_OVERHEAD_BYTES, None, Instant::now() + RELEASE_TIME_MAX);
             }
         }
     }
@@ -113,19 +130,19 @@ impl Outbox {
     /// Gives up on the commands whose deadline has passed.
     pub fn expire(&self, now: Instant) {
         let mut state = self.state.lock();
-        for waiting in std::mem::take(&mut state.waiting) {
+        for mut waiting in std::mem::take(&mut state.waiting) {
             if waiting.caller.deadline > now {
                 state.waiting.push_back(waiting);
             } else {
                 state.waiting_bytes -= waiting.bytes;
-                waiting.caller.reply.send(Err(Unavailable::NoLeader)).ok();
+                waiting.caller.answer(Err(Unavailable::NoLeader));
             }
         }
         state.in_flight.retain(|_, proposal| {
-            for caller in &mut proposal.callers {
-                caller.take_if(|caller| caller.deadline <= now);
+            for caller in proposal.callers.iter_mut().filter(|caller| caller.deadline <= now) {
+                caller.answer(Err(Unavailable::OutcomeUnknown));
             }
-            proposal.callers.iter().any(Option::is_some)
+            proposal.callers.iter().any(|caller| caller.deadline > now)
         });
         state.wake_link_if_ready();
     }
@@ -166,16 +183,15 @@ impl Outbox {
         let (mut commands, mut callers, mut bytes) = (Vec::new(), Vec::new(), 0);
         while bytes < PROPOSAL_BYTES
             && commands.len() < PROPOSAL_COMMANDS
-            && let Some(waiting) = state.waiting.pop_front()
+            && let Some(mut waiting) = state.waiting.pop_front()
         {
             state.waiting_bytes -= waiting.bytes;
             if self.replies.is_spent() && matches!(waiting.command.action, Some(Action::Claim(_) | Action::Pop(_))) {
-                waiting.caller.reply.send(Err(Unavailable::Overloaded)).ok();
-            // A claim for a client that has gone would strand its messages.
-            } else if !waiting.caller.reply.is_closed() {
+                waiting.caller.answer(Err(Unavailable::Overloaded));
+            } else if !waiting.caller.reply.as_ref().is_some_and(oneshot::Sender::is_closed) {
                 bytes += waiting.bytes;
                 commands.push(waiting.command);
-                callers.push(Some(waiting.caller));
+                callers.push(waiting.caller);
             }
         }
         if commands.is_empty() {
@@ -190,6 +206,15 @@ impl Outbox {
 }
 
 impl State {
+    fn push(&mut self, command: Command, bytes: usize, reply: Option<oneshot::Sender<Answer>>, deadline: Instant) {
+        // With an idempotency key, the client can come back for the claim.
+        let is_lost_with_caller = matches!(command.action, Some(Action::Claim(_))) && command.idempotency.is_none();
+        let claims_from = if is_lost_with_caller { command.queue.clone() } else { None };
+        self.waiting_bytes += bytes;
+        self.waiting.push_back(Waiting { command, bytes, caller: Caller { reply, deadline, claims_from } });
+        self.wake_link_if_ready();
+    }
+
     fn is_ready(&self) -> bool {
         let is_full = self.waiting_bytes >= PROPOSAL_BYTES || self.waiting.len() >= PROPOSAL_COMMANDS;
         let room = if is_full { PROPOSALS_IN_FLIGHT_MAX } else { PARTIAL_PROPOSALS_IN_FLIGHT };

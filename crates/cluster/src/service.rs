@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::BoxStream;
-use futures::{FutureExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -73,14 +73,14 @@ struct PeerService(Arc<Host>);
 
 impl PeerService {
     /// For Raft's calls, whose senders may be members that this node has yet to hear of.
-    fn admit<T>(&self, request: Request<T>) -> Result<(&Member, T), Status> {
+    fn admit<T>(&self, request: Request<T>) -> Result<(&Arc<Member>, T), Status> {
         let member = self.0.member.get().ok_or_else(|| Status::unavailable("the node has not joined a cluster"))?;
         member.sender.admit(&request)?;
-        Ok((member.as_ref(), request.into_inner()))
+        Ok((member, request.into_inner()))
     }
 
     /// For calls to the leader. A removed node gets no log, so it would never learn a proposal's outcome.
-    fn admit_member<T>(&self, request: Request<T>) -> Result<(&Member, T), Status> {
+    fn admit_member<T>(&self, request: Request<T>) -> Result<(&Arc<Member>, T), Status> {
         if let Some(member) = self.0.member.get()
             && !member.consensus.progress().membership.has_directory(member.sender.admit(&request)?)
         {
@@ -101,6 +101,8 @@ type Reply<T> = Result<Response<T>, Status>;
 #[tonic::async_trait]
 impl Peer for PeerService {
     type AppendStream = BoxStream<'static, Result<AppendReply, Status>>;
+
+    type WaitStream = BoxStream<'static, Result<Turn, Status>>;
 
     async fn survey(&self, request: Request<SurveyRequest>) -> Reply<Report> {
         self.0.on_survey(request.into_inner());
@@ -139,8 +141,14 @@ impl Peer for PeerService {
         Ok(member.grant_read_point().await?.into())
     }
 
+    async fn wait(&self, request: Request<Streaming<WaitRequest>>) -> Reply<Self::WaitStream> {
+        let (member, requests) = self.admit_member(request)?;
+        let until_broken = requests.scan((), |(), request| std::future::ready(request.ok()));
+        Ok(Response::new(member.serve_waiters(until_broken).map(Ok).boxed()))
+    }
+
     async fn administer(&self, request: Request<AdminRequest>) -> Reply<AdminReply> {
-        let (member, request) = self.admit(request)?;
+        let (member, request) = self.admit_member(request)?;
         Ok(member.administer_as_leader(request).await?.into())
     }
 }

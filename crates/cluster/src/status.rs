@@ -81,6 +81,7 @@ impl Host {
             applied_index: member.and_then(|member| member.applier.applied_index()),
             disk_low: self.disk_low.load(Relaxed),
             unreachable: member.map(|member| member.survey.unreachable()).unwrap_or_default(),
+            has_encryption_key: self.config.has_encryption_key,
             stopping: self.stopping.load(Relaxed),
         }
     }

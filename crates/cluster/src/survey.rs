@@ -45,6 +45,7 @@ pub(crate) struct Survey {
     sightings: Mutex<BTreeMap<NodeId, Sighting>>,
     low_disk_peer: RwLock<Option<NodeId>>,
     removed: AtomicBool,
+    peers_have_no_key: AtomicBool,
     own_applied_index: Mutex<Option<u64>>,
 }
 
@@ -60,6 +61,11 @@ impl Survey {
             .filter(|(_, sighting)| sighting.failures >= FAILURES_OF_AN_UNREACHABLE_NODE)
             .map(|(id, _)| *id)
             .collect()
+    }
+
+    /// False until the others have been asked.
+    pub fn peers_have_no_key(&self) -> bool {
+        self.peers_have_no_key.load(Relaxed)
     }
 
     pub fn low_disk_peer(&self) -> Option<NodeId> {
@@ -109,6 +115,13 @@ impl Member {
 
         let reports = || sightings.values().filter_map(Sighting::current);
         *self.survey.low_disk_peer.write() = reports().find(|report| report.disk_low).map(|report| report.node_id);
+        let has_key =
+            sightings.values().any(|sighting| sighting.report.as_ref().is_some_and(|report| report.has_encryption_key));
+        let has_heard =
+            reports().count() >= progress.membership.voters().len() / 2 && progress.membership_log_id.is_some();
+        if has_key || has_heard {
+            self.survey.peers_have_no_key.store(!has_key, Relaxed);
+        }
         let index = |log_id: Option<proto::LogId>| log_id.map(|id| (id.term, id.leader, id.index));
         let theirs = reports().filter_map(|report| report.membership.as_ref());
         let memberships =

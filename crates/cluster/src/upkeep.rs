@@ -15,7 +15,9 @@ use crate::survey::Sighting;
 use crate::{Failure, Unavailable, blocking};
 
 pub(crate) const TICK: Duration = Duration::from_millis(200);
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const SWEEP_PAUSE_MIN: Duration = Duration::from_millis(50);
+/// No timer is set for less than a second ahead, so none can be missed in this time.
+const SWEEP_PAUSE_MAX: Duration = Duration::from_millis(900);
 const DISK_RESERVE_BYTES_MAX: u64 = 1 << 30;
 
 pub(crate) fn start(member: &Arc<Member>) {
@@ -30,6 +32,7 @@ async fn enforce_deadlines(member: Arc<Member>) -> Result<(), Failure> {
     loop {
         sleep(TICK).await;
         member.outbox.expire(Instant::now());
+        member.hints.lines.end_overdue_turns(std::time::Instant::now());
     }
 }
 
@@ -57,16 +60,13 @@ async fn watch_disk(member: Arc<Member>) -> Result<(), Failure> {
 /// The leader's share: the commands that no client sends.
 async fn lead(member: Arc<Member>) -> Result<(), Failure> {
     loop {
-        sleep(SWEEP_INTERVAL).await;
-        if member.leads()
-            && let Err(error) = lead_once(&member).await
-        {
-            tracing::debug!(%error, "upkeep will try again");
-        }
+        let next_sweep_in = if member.leads() { lead_once(&member).await.unwrap_or(None) } else { None };
+        sleep(next_sweep_in.unwrap_or(SWEEP_PAUSE_MAX).clamp(SWEEP_PAUSE_MIN, SWEEP_PAUSE_MAX)).await;
     }
 }
 
-async fn lead_once(member: &Member) -> Result<(), Unavailable> {
+/// Says how soon the next sweep is due. A waiting claim gets an expired or delayed message only after one.
+async fn lead_once(member: &Member) -> Result<Option<Duration>, Unavailable> {
     let submit =
         |action| member.outbox.submit(Command { action: Some(action), ..Command::default() }, member.host.deadline());
     if let Ok(_one_at_a_time) = member.changing.try_lock() {
@@ -90,10 +90,10 @@ async fn lead_once(member: &Member) -> Result<(), Unavailable> {
         tracing::info!(version, "every node knows a new version of the commands, so it is switched on");
         submit(Action::RaiseVersion(RaiseVersion { version })).await?;
     }
-    if sweep_ms.is_some_and(|due_ms| member.stamp().is_ok_and(|stamp| due_ms <= stamp.now_ms)) {
-        while submit(Action::Sweep(Sweep {})).await? == Outcome::Unfinished && member.leads() {}
-    }
-    Ok(())
+    let Some(due_ms) = sweep_ms else { return Ok(None) };
+    let due_in_ms = due_ms.saturating_sub(member.stamp()?.now_ms);
+    while due_in_ms == 0 && submit(Action::Sweep(Sweep {})).await? == Outcome::Unfinished && member.leads() {}
+    Ok(Some(Duration::from_millis(due_in_ms + 1)))
 }
 
 /// The newest version that all members know, if that is above the current one. `None` among `theirs`

@@ -7,8 +7,9 @@ use clap::builder::BoolishValueParser;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser};
 
+use crate::remote::Remote;
 use crate::serve_settings::ServeSettings;
-use crate::{backup, bench, cluster, config_file, credentials};
+use crate::{backup, bench, cluster, config_file, credentials, output, post, queues, work};
 
 /// A highly available message queue that speaks the Zaqar / Cloud Queues REST API
 #[derive(Parser)]
@@ -19,6 +20,20 @@ pub enum Command {
         Examples:\n  quorate serve\n  quorate serve --node-id 1 --listen 127.0.0.1:8881 --data-dir d1 \\\n    \
         --peers 1=127.0.0.1:9881,2=127.0.0.1:9882,3=127.0.0.1:9883")]
     Serve(Box<ServeSettings>),
+    /// List, create, empty and delete queues
+    #[command(subcommand, after_help = "Example:\n  quorate queue list")]
+    Queue(queues::Command),
+    /// Post messages
+    #[command(
+        after_help = "Examples:\n  quorate post jobs '{\"resize\": \"cat.png\"}'\n  quorate post jobs --file jobs.jsonl\n  ls *.png | quorate post jobs --text"
+    )]
+    Post(post::Arguments),
+    /// Run a command for each message: delete it on success, and release it on failure
+    #[command(after_help = "Example:\n  quorate work jobs --concurrency 4 -- ./resize.sh")]
+    Work(work::Arguments),
+    /// Succeed if a node can serve now, for health checks
+    #[command(after_help = "Example:\n  quorate ready --url http://127.0.0.1:8881")]
+    Ready(Remote),
     /// See and change a cluster's nodes
     #[command(subcommand, after_help = "Example:\n  quorate cluster status")]
     Cluster(cluster::Command),
@@ -41,6 +56,9 @@ pub enum Command {
     /// Measure a cluster's throughput and latency
     #[command(after_help = "Example:\n  quorate bench --url http://127.0.0.1:8881,http://127.0.0.1:8882 --duration 30")]
     Bench(bench::Arguments),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(quorate completions bash)")]
+    Completions { shell: clap_complete::Shell },
 }
 
 pub fn definition() -> clap::Command {
@@ -71,6 +89,12 @@ pub fn parse() -> anyhow::Result<Command> {
         matches = config_file::as_defaults(path, definition())?.try_get_matches().map_err(in_one_line)?;
     }
     Command::from_arg_matches(&matches).map_err(in_one_line)
+}
+
+pub fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut definition(), "quorate", &mut script);
+    output::line(String::from_utf8(script)?)
 }
 
 /// Seconds, or a number with `s`, `m`, `h` or `d`.

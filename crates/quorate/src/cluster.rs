@@ -85,6 +85,11 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
+pub async fn ready(remote: &Remote) -> anyhow::Result<()> {
+    remote.client()?.get("/readyz").send().await?.into_success()?;
+    output::line("ready")
+}
+
 async fn status(client: &mut Client) -> anyhow::Result<ClusterStatus> {
     Ok(client.get("/admin/cluster").send_with_failover().await?.parse()?)
 }

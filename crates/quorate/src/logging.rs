@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
@@ -18,6 +18,15 @@ pub struct LogSettings {
     /// error, warn, info, debug or trace, and then any levels by module, as in info,openraft=debug
     #[arg(long, value_name = "FILTER", default_value = "info", value_parser = check_filter)]
     pub log_level: String,
+    /// Lines for people, or one JSON object a line
+    #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    log_format: LogFormat,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
 }
 
 fn check_filter(text: &str) -> Result<String, String> {
@@ -32,11 +41,15 @@ fn check_filter(text: &str) -> Result<String, String> {
 pub fn start(settings: &LogSettings) -> WorkerGuard {
     let (writer, guard) =
         NonBlockingBuilder::default().buffered_lines_limit(BUFFERED_LINES_MAX).finish(std::io::stderr());
-    tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(format!("{QUIET_LIBRARIES},{}", settings.log_level)))
+    // Admin actions are logged at any level.
+    let subscriber = tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::new(format!("{QUIET_LIBRARIES},audit=info,{}", settings.log_level)))
         .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
         .with_target(false)
-        .with_writer(writer)
-        .init();
+        .with_writer(writer);
+    match settings.log_format {
+        LogFormat::Text => subscriber.init(),
+        LogFormat::Json => subscriber.with_ansi(false).json().flatten_event(true).init(),
+    }
     guard
 }

@@ -8,11 +8,14 @@ mod config_file;
 mod credentials;
 mod logging;
 mod output;
+mod post;
+mod queues;
 mod remote;
 mod security;
 mod serve;
 mod serve_settings;
 mod signals;
+mod work;
 
 use std::io::Write;
 
@@ -34,7 +37,7 @@ fn main() {
         // The reader has all that it wants, as with `| head`.
         Err(error) if error.downcast_ref::<output::ReaderGone>().is_some() => 0,
         Err(error) => {
-            writeln!(std::io::stderr(), "quorate: {}", output::printable(&format!("{error:#}"))).ok();
+            output::note(format_args!("{error:#}"));
             code_on_error
         }
     };
@@ -54,6 +57,11 @@ fn run(command: Command) -> anyhow::Result<()> {
             Command::Serve(settings) => serve::run(*settings).await,
             Command::Bench(arguments) => bench::run(arguments).await,
             Command::Cluster(command) => cluster::run(command).await,
+            Command::Queue(command) => queues::run(command).await,
+            Command::Post(arguments) => post::run(arguments).await,
+            Command::Work(arguments) => work::run(arguments).await,
+            Command::Ready(remote) => cluster::ready(&remote).await,
+            Command::Completions { shell } => cli::print_completions(shell),
             Command::Token(command) => credentials::token(command).await,
             Command::Certs(arguments) => credentials::certs(arguments),
             Command::Secret => credentials::secret(),

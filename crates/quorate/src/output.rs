@@ -27,6 +27,11 @@ pub fn line(text: impl std::fmt::Display) -> anyhow::Result<()> {
     }
 }
 
+/// A line on standard error.
+pub fn note(text: impl std::fmt::Display) {
+    writeln!(std::io::stderr(), "quorate: {}", printable(&text.to_string())).ok();
+}
+
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     line(serde_json::to_string_pretty(value)?)
 }

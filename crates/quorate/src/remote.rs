@@ -43,8 +43,12 @@ impl Remote {
             let project = HeaderValue::from_bytes(project.as_bytes()).context("--project has a control character")?;
             client = client.with_header("x-project-id", project);
         }
-        let from_file = || self.token_file.as_deref().map(quorate_auth::read_secret);
-        if let Some(token) = self.token.clone().map(Ok).or_else(from_file).transpose().map_err(anyhow::Error::msg)? {
+        // A flag wins over the other's variable.
+        let is_from_variable = self.token == std::env::var("QUORATE_TOKEN").ok();
+        let file = self.token_file.as_deref().filter(|_| self.token.is_none() || is_from_variable);
+        if let Some(token) =
+            file.map(quorate_auth::read_secret).transpose().map_err(anyhow::Error::msg)?.or(self.token.clone())
+        {
             client = client
                 .with_header("x-auth-token", token.trim().try_into().context("the token has a control character")?);
         }
@@ -56,4 +60,8 @@ impl Remote {
 pub fn queue_path(name: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
     format!("/v2/queues/{}", utf8_percent_encode(name, ESCAPED))
+}
+
+pub fn new_idempotency_key() -> HeaderValue {
+    HeaderValue::try_from(hex::encode(rand::random::<[u8; 16]>())).expect("hex digits are valid in a header")
 }

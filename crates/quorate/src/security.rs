@@ -52,10 +52,11 @@ pub fn for_api(listen: SocketAddr, auth: &quorate_auth::Settings, tls: &TlsSetti
             Some(ApiTls::load(certificate, key)?)
         }
     };
+    let keyring = Keyring::load(auth.encryption_key_file.as_deref()).map_err(Error::msg)?;
     Ok(Security {
         authenticator: Authenticator::new(auth).map_err(Error::msg)?,
-        signer: Signer::new(auth.signing_key_file.as_deref()).map_err(Error::msg)?.into(),
-        keyring: Keyring::load(auth.encryption_key_file.as_deref()).map_err(Error::msg)?.into(),
+        signer: Signer::new(auth.signing_key_file.as_deref(), &keyring).map_err(Error::msg)?.into(),
+        keyring: keyring.into(),
         tls,
         is_on_loopback: is_loopback(listen),
     })

@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use quorate_auth::Authenticator;
 use quorate_cluster::{Failure, Node};
+use quorate_notify::Courier;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinHandle;
@@ -18,11 +20,14 @@ use crate::{logging, security};
 const SHUTDOWN_DELAY_IN_CLUSTER_MS: u64 = 1500;
 const LISTEN_BACKLOG: u32 = 4096;
 /// Kept from clients, because a database that cannot open a file stops the node.
-const FILES_RESERVED: u64 = 1024;
+const FILES_RESERVED: u64 = 2560;
 
 pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     settings.api.check().map_err(|problem| anyhow!(problem))?;
     let security = security::for_api(settings.listen, &settings.auth, &settings.tls)?;
+    let keystone = security.authenticator.as_ref().and_then(Authenticator::keystone).cloned();
+    let courier =
+        Courier::new(&settings.api.subscriptions, security.keyring.clone(), keystone).map_err(anyhow::Error::msg)?;
     let config = settings.cluster_config()?;
     let listener = bind(settings.listen, "--listen")?;
     let peer_listener = settings.cluster.peer_listen()?.map(|address| bind(address, "--peer-listen")).transpose()?;
@@ -42,6 +47,7 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         settings.api.http.max_connections = connections_max;
     }
 
+    let notifier = tokio::spawn(quorate_notify::run(node.clone(), courier));
     let stop_api = CancellationToken::new();
     let api = tokio::spawn(quorate_rest::serve(listener, node.clone(), settings.api, security, stop_api.clone()));
     let until_stopped = async {
@@ -56,6 +62,7 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     };
     tokio::select! {
         failure = node.failure() => Err(explain(&failure)),
+        _ = notifier => Err(anyhow!("the task that notifies subscribers panicked")),
         () = until_stopped => Ok(()),
     }
 }

@@ -127,6 +127,7 @@ impl ServeSettings {
             data_dir: self.data_dir.clone(),
             peers: cluster.peers()?,
             peer_tls: security::for_peers(cluster.peer_listen()?, &self.tls)?,
+            has_encryption_key: self.auth.encryption_key_file.is_some(),
             join: cluster.join,
             replies: ReplyBudget::new(self.api.http.max_buffered_bytes as usize),
             election_timeout: Duration::from_millis(cluster.election_timeout_ms),

@@ -23,26 +23,33 @@ impl Operation {
     pub fn permission(self) -> Permission {
         use Operation::*;
         match self {
-            Versions | Liveness | Readiness => Permission::Nothing,
+            Versions | Liveness | Readiness | Console => Permission::Nothing,
             // pyrax checks that a queue exists before it does anything else.
-            OpenApi | Home | Ping | QueueExists => Permission::AnyRole,
+            OpenApi | WhoAmI | Home | Ping | QueueExists => Permission::AnyRole,
             ListQueues | GetMetadata | QueueStats | GetMessages | GetMessage | GetClaim => Permission::Read,
             PostMessages => Permission::Produce,
             CreateClaim | RenewClaim | ReleaseClaim | DeleteMessage | DeleteMessages => Permission::Consume,
             CreateQueue | ReplaceMetadata | PatchMetadata | DeleteQueue | PurgeQueue | ShareQueue => Permission::Manage,
-            Health | ClusterStatus | AddNode | RemoveNode | TransferLeader | Backup | StateHash | CreateToken
-            | ListTokens | RevokeToken => Permission::Administer,
+            // A subscription's options can hold secrets, so even reading one takes this.
+            Redrive | Subscribe | ListSubscriptions | GetSubscription | UpdateSubscription | Unsubscribe
+            | ConfirmSubscription => Permission::Manage,
+            Health | Metrics | ClusterStatus | AddNode | RemoveNode | TransferLeader | Backup | StateHash
+            | CreateToken | ListTokens | RevokeToken => Permission::Administer,
         }
     }
 
     /// Whether it answers from this node alone, so that nothing in the log checks the caller's token.
     fn is_local(self) -> bool {
-        matches!(self, Self::OpenApi | Self::Home | Self::Ping | Self::Health | Self::ClusterStatus | Self::ShareQueue)
+        matches!(
+            self,
+            Self::OpenApi | Self::Home | Self::Ping | Self::Health | Self::ClusterStatus | Self::WhoAmI | Self::Metrics
+        )
     }
 
     /// Whether the log should say who did it.
     pub fn is_audited(self) -> bool {
-        self.permission() == Permission::Administer && !matches!(self, Self::ClusterStatus | Self::Health)
+        self.permission() == Permission::Administer
+            && !matches!(self, Self::ClusterStatus | Self::Health | Self::Metrics)
     }
 }
 
@@ -51,7 +58,10 @@ impl Operation {
 pub(crate) async fn admit(app: &App, request: &Parts, operation: Option<Operation>) -> ApiResult<Option<Principal>> {
     let permission = operation.map_or(Permission::AnyRole, Operation::permission);
     let Some(authenticator) = &app.security.authenticator else {
-        refuse_other_sites(app, request)?;
+        // A link on another site may lead to the console, whose files hold nothing.
+        if operation != Some(Operation::Console) {
+            refuse_other_sites(app, request)?;
+        }
         let is_signed = request.headers.contains_key(SIGNATURE) && permission != Permission::Nothing;
         return if is_signed { Box::pin(check_signature(app, request)).await.map(Some) } else { Ok(None) };
     };
@@ -162,7 +172,8 @@ fn is_from_browser(headers: &HeaderMap) -> bool {
     headers.contains_key(ORIGIN)
         || headers.contains_key(REFERER)
         || headers.contains_key("sec-fetch-site")
-        || headers.get(USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"))
+        || headers::text(headers, USER_AGENT)
+            .is_some_and(|agent| agent.starts_with("Mozilla/") && !agent.contains("PowerShell"))
         || (headers.contains_key(ACCEPT_LANGUAGE) && !headers.contains_key("sec-fetch-mode"))
 }
 

@@ -47,6 +47,8 @@ impl<'a> PathVariables<'a> {
 pub(crate) struct Call<'a> {
     pub app: &'a App,
     pub request: &'a Parts,
+    /// `None` on an open node.
+    pub principal: Option<&'a Principal>,
     /// Bound to the caller's token and quota.
     pub node: Node,
     /// v2 outside the versioned API.
@@ -55,7 +57,7 @@ pub(crate) struct Call<'a> {
     pub root: Cow<'static, str>,
     /// The name is empty on routes without a queue.
     pub queue: QueueName,
-    /// The id of the message, claim or node in the path.
+    /// The path's last variable, such as the id of a message.
     pub item: Cow<'a, str>,
     pub client: Option<ClientId>,
     pub query: Query<'a>,
@@ -74,6 +76,7 @@ impl<'a> Call<'a> {
         let mut call = Self {
             app,
             request,
+            principal,
             node: app.node.for_caller(principal.and_then(Principal::token_id), app.settings.projects.quota()),
             version: version.unwrap_or(Version::V2),
             root: version.map_or("", Version::root).into(),

@@ -7,7 +7,7 @@ use http::header::RETRY_AFTER;
 use http::{HeaderName, HeaderValue, StatusCode};
 use quorate_auth::AuthError;
 use quorate_cluster::Unavailable;
-use quorate_state_machine::{Outcome, Refusal, TOKENS_MAX};
+use quorate_state_machine::{NOTIFICATIONS_PER_POST_MAX, Outcome, Refusal, TOKENS_MAX};
 use serde::Serialize;
 
 use crate::reply::{self, Response};
@@ -126,6 +126,21 @@ impl ApiError {
             }
             Refusal::TooManyBytes { bytes_stored, bytes_max } => over_quota(format!(
                 "the project stores {bytes_stored} bytes, and this post would take it over its limit of {bytes_max}"
+            )),
+            Refusal::ExistsUnencrypted => {
+                Self::conflict(format!("the queue {queue} exists and does not encrypt; PATCH its metadata"))
+            }
+            Refusal::KeyReused => Self::conflict("the Idempotency-Key has been used for a different request"),
+            Refusal::NoSuchSubscription => {
+                Self::not_found(format!("the queue {queue} has no such subscription; it may have expired"))
+            }
+            Refusal::SubscriberTaken => Self::conflict(format!("the queue {queue} already has this subscriber")),
+            Refusal::TooManySubscriptions { count_max } => {
+                over_quota(format!("a queue may have {count_max} subscriptions; delete one first"))
+            }
+            Refusal::TooManyNotifications { subscribers } => Self::invalid(format!(
+                "with {subscribers} subscribers, a post may have 1 to {} messages",
+                NOTIFICATIONS_PER_POST_MAX / subscribers
             )),
             Refusal::MustEncrypt | Refusal::MissingKey => Self::missing_key(),
             Refusal::NoSuchQueue => Self::not_found(format!("the queue {queue} does not exist")),

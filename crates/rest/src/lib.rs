@@ -7,6 +7,7 @@ mod cors;
 mod error;
 mod handlers;
 mod input;
+mod metrics;
 mod openapi;
 mod rate_limit;
 mod reply;

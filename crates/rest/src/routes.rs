@@ -27,6 +27,9 @@ pub(crate) enum Operation {
     OpenApi,
     Liveness,
     Readiness,
+    Console,
+    WhoAmI,
+    Metrics,
     ClusterStatus,
     AddNode,
     RemoveNode,
@@ -58,6 +61,13 @@ pub(crate) enum Operation {
     GetClaim,
     RenewClaim,
     ReleaseClaim,
+    Redrive,
+    Subscribe,
+    ListSubscriptions,
+    GetSubscription,
+    UpdateSubscription,
+    Unsubscribe,
+    ConfirmSubscription,
 }
 
 /// A path and the operations on it.
@@ -94,6 +104,10 @@ const UNVERSIONED: &[(Method, &str, Operation)] = &[
     (Method::GET, "/openapi.json", Operation::OpenApi),
     (Method::GET, "/healthz", Operation::Liveness),
     (Method::GET, "/readyz", Operation::Readiness),
+    (Method::GET, "/console", Operation::Console),
+    (Method::GET, "/console/{file}", Operation::Console),
+    (Method::GET, "/whoami", Operation::WhoAmI),
+    (Method::GET, "/metrics", Operation::Metrics),
     (Method::GET, "/admin/cluster", Operation::ClusterStatus),
     (Method::PUT, "/admin/cluster/nodes/{node_id}", Operation::AddNode),
     (Method::DELETE, "/admin/cluster/nodes/{node_id}", Operation::RemoveNode),
@@ -136,6 +150,13 @@ const VERSIONED: &[(&[Version], Method, &str, Operation)] = &[
     (ALL, Method::GET, "/queues/{queue_name}/claims/{claim_id}", Operation::GetClaim),
     (ALL, Method::PATCH, "/queues/{queue_name}/claims/{claim_id}", Operation::RenewClaim),
     (ALL, Method::DELETE, "/queues/{queue_name}/claims/{claim_id}", Operation::ReleaseClaim),
+    (V2, Method::POST, "/queues/{queue_name}/redrive", Operation::Redrive),
+    (V2, Method::POST, "/queues/{queue_name}/subscriptions", Operation::Subscribe),
+    (V2, Method::GET, "/queues/{queue_name}/subscriptions", Operation::ListSubscriptions),
+    (V2, Method::GET, "/queues/{queue_name}/subscriptions/{subscription_id}", Operation::GetSubscription),
+    (V2, Method::PATCH, "/queues/{queue_name}/subscriptions/{subscription_id}", Operation::UpdateSubscription),
+    (V2, Method::DELETE, "/queues/{queue_name}/subscriptions/{subscription_id}", Operation::Unsubscribe),
+    (V2, Method::PUT, "/queues/{queue_name}/subscriptions/{subscription_id}/confirm", Operation::ConfirmSubscription),
 ];
 
 pub(crate) fn resources() -> Vec<Resource> {

@@ -2,17 +2,18 @@
 
 use std::io;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::Router;
-use futures::StreamExt;
+use bytes::Bytes;
 use futures::stream::FuturesUnordered;
+use futures::{StreamExt, TryFutureExt};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use parking_lot::Mutex;
-use quorate_cluster::Node;
+use quorate_cluster::{Node, ReplyBudget};
 use quorate_tls::{ApiTls, Stream};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
@@ -32,9 +33,20 @@ const IDLE_UNDER_PRESSURE: Duration = Duration::from_secs(1);
 const LINGER_MAX: Duration = Duration::from_secs(10);
 /// A long reply counts as activity each time that the client takes this much of it.
 const PROGRESS_BYTES: usize = 64 << 10;
+/// When the memory for replies runs out, clients that have taken this long over one are cut off.
+const REPLY_TIME_UNDER_PRESSURE: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+/// On the reply to a caller without a token, whose requests do not keep a connection from counting as idle.
+#[derive(Clone)]
+pub(crate) struct Anonymous;
+
+/// On a reply that is charged to the budget for as long as this points to it.
+#[derive(Clone)]
+pub(crate) struct LongReply(pub Weak<Bytes>);
+
 struct Server {
+    replies: ReplyBudget,
     tls: Option<ApiTls>,
     router: Router,
     builder: Builder<TokioExecutor>,
@@ -52,8 +64,9 @@ pub async fn serve(listener: TcpListener, node: Node, settings: Settings, securi
     builder.http1().max_buf_size(http.max_header_bytes as usize).title_case_headers(true);
     builder.http2().max_header_list_size(http.max_header_bytes).max_concurrent_streams(STREAMS_PER_CONNECTION_MAX);
     let server = Arc::new(Server {
+        replies: node.reply_budget().clone(),
         tls: security.tls.clone(),
-        router: router(&Arc::new(App::new(node, settings, security))),
+        router: router(&Arc::new(App::new(node, settings, security, stop.clone()))),
         builder,
         client_timeout: Duration::from_secs(http.client_timeout.into()),
         idle_timeout: Duration::from_secs(http.idle_timeout.into()),
@@ -92,7 +105,7 @@ pub async fn serve(listener: TcpListener, node: Node, settings: Settings, securi
 }
 
 impl Server {
-    async fn converse(&self, stream: TcpStream) {
+    async fn converse(self: &Arc<Self>, stream: TcpStream) {
         stream.set_nodelay(true).ok();
         let activity =
             Arc::new(Mutex::new(Activity { requests: 0, has_served: false, since: Instant::now(), stream: None }));
@@ -107,21 +120,29 @@ impl Server {
                 () = self.idleness(&activity) => return,
             },
         };
-        let (router, counted) = (self.router.clone(), activity.clone());
+        let (server, counted, cut_off) = (self.clone(), activity.clone(), CancellationToken::new());
+        let watch = Arc::new((server, cut_off.clone()));
         let service = hyper::service::service_fn(move |request: http::Request<hyper::body::Incoming>| {
-            let (in_flight, response) = (InFlight::begin(&counted), router.clone().call(request));
-            async move { response.await.inspect(|_| drop(in_flight)) }
+            let (in_flight, response, watch) =
+                (InFlight::begin(&counted), watch.0.router.clone().call(request), watch.clone());
+            response.inspect_ok(move |response| {
+                in_flight.end(response.extensions().get::<Anonymous>().is_none());
+                if let Some(reply) = response.extensions().get::<LongReply>().cloned() {
+                    tokio::spawn(async move { watch.0.watch_reply(reply, &watch.1).await });
+                }
+            })
         });
         {
             let mut connection = pin!(self.builder.serve_connection(TokioIo::new(socket), service));
             // The connection is polled for every request, and this hardly ever, so it gets a waker of its own.
-            let mut closing = FuturesUnordered::from_iter([self.stop.run_until_cancelled(self.idleness(&activity))]);
+            let closing = cut_off.run_until_cancelled(self.stop.run_until_cancelled(self.idleness(&activity)));
+            let mut closing = FuturesUnordered::from_iter([closing]);
             tokio::select! {
                 biased;
                 _ = &mut connection => {}
                 _ = closing.next() => {
                     connection.as_mut().graceful_shutdown();
-                    while timeout(IDLE_UNDER_PRESSURE, &mut connection).await.is_err() {
+                    while !cut_off.is_cancelled() && timeout(IDLE_UNDER_PRESSURE, &mut connection).await.is_err() {
                         if activity.lock().idle_for() >= IDLE_UNDER_PRESSURE {
                             break;
                         }
@@ -133,6 +154,17 @@ impl Server {
         let stream = activity.lock().stream.take();
         if let Some(stream) = stream {
             self.linger(stream).await;
+        }
+    }
+
+    /// Keeps a client that does not read from spending everyone's budget.
+    async fn watch_reply(&self, reply: LongReply, cut_off: &CancellationToken) {
+        let started = Instant::now();
+        while reply.0.strong_count() > 0 {
+            if started.elapsed() > if self.replies.is_spent() { REPLY_TIME_UNDER_PRESSURE } else { self.idle_timeout } {
+                return cut_off.cancel();
+            }
+            sleep(REPLY_TIME_UNDER_PRESSURE / 4).await;
         }
     }
 
@@ -191,13 +223,18 @@ impl InFlight {
         activity.lock().requests += 1;
         Self(activity.clone())
     }
+
+    fn end(&self, counts_as_activity: bool) {
+        if counts_as_activity {
+            let mut activity = self.0.lock();
+            (activity.has_served, activity.since) = (true, Instant::now());
+        }
+    }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        let mut activity = self.0.lock();
-        activity.requests -= 1;
-        (activity.has_served, activity.since) = (true, Instant::now());
+        self.0.lock().requests -= 1;
     }
 }
 

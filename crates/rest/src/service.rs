@@ -16,10 +16,11 @@ use http::header::{
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use quorate_auth::signing::Signer;
-use quorate_auth::{Authenticator, Keyring, Principal};
+use quorate_auth::{Authenticator, Keyring, Permission, Principal};
 use quorate_cluster::Node;
 use quorate_tls::ApiTls;
 use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 
 use crate::call::{Call, PathVariables};
 use crate::error::{ApiError, ApiResult, excerpt};
@@ -28,8 +29,9 @@ use crate::input::headers;
 use crate::rate_limit::RateLimiter;
 use crate::reply::{self, Content, Response};
 use crate::routes::{NOT_PROJECTS, Operation, Resource, Version, resources};
+use crate::server::{Anonymous, LongReply};
 use crate::settings::RequestLog;
-use crate::{Settings, access, cors, handlers};
+use crate::{Settings, access, cors, handlers, metrics};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
 /// Anything smaller fits in one packet as it is.
@@ -52,18 +54,21 @@ pub(crate) struct App {
     pub node: Node,
     pub settings: Settings,
     pub security: Security,
+    /// Cancelled when the API is to close.
+    pub stop: CancellationToken,
     request_budget: Semaphore,
     rate_limiter: Option<RateLimiter>,
 }
 
 impl App {
-    pub fn new(node: Node, settings: Settings, security: Security) -> Self {
+    pub fn new(node: Node, settings: Settings, security: Security, stop: CancellationToken) -> Self {
         let request_budget = Semaphore::new(settings.http.max_buffered_bytes as usize);
         Self {
             node,
             rate_limiter: RateLimiter::new(settings.projects.project_max_rate),
             settings,
             security,
+            stop,
             request_budget,
         }
     }
@@ -71,6 +76,7 @@ impl App {
 
 /// What the end of a request needs to know of how far it got.
 struct Trace {
+    id: String,
     operation: Option<Operation>,
     principal: Option<Principal>,
     body_is_read: bool,
@@ -99,11 +105,19 @@ async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> htt
         !project.is_some_and(|project| project.is_empty() || NOT_PROJECTS.contains(&project))
     });
     let operation = resource.and_then(|resource| resource.operation(&request.method));
-    let mut trace = Trace { operation, principal: None, body_is_read: body.is_end_stream() };
+    let mut trace = Trace { id, operation, principal: None, body_is_read: body.is_end_stream() };
     let result = run(app, resource, &request, &mut body, &mut trace).await;
-    log(app, &id, &request, &trace, &result, started);
+    let (status, elapsed) = (result.as_ref().map_or_else(|error| error.status, Response::status), started.elapsed());
+    log(app, &request, &trace, Some((status, elapsed)), result.as_ref().err());
+    let (route, method) = resource
+        .filter(|_| operation.is_some())
+        .map_or(("none", "other"), |resource| (&resource.path, request.method.as_str()));
+    metrics::count_request(route, method, status, elapsed);
 
-    let mut response = reply::with_header(result.unwrap_or_else(|error| error.to_response()), REQUEST_ID, id);
+    let mut response = reply::with_header(result.unwrap_or_else(|error| error.to_response()), REQUEST_ID, trace.id);
+    if app.security.authenticator.is_some() && trace.principal.is_none() {
+        response.extensions_mut().insert(Anonymous);
+    }
     if response.status() == StatusCode::UNAUTHORIZED {
         response = reply::with_header(response, WWW_AUTHENTICATE, access::challenge(app));
     }
@@ -133,17 +147,25 @@ async fn run(app: &App, resource: Option<&Resource>, request: &Parts, body: &mut
         return Ok(reply::with_header(response, ALLOW, resource.allow()));
     };
     trace.principal.iter().try_for_each(|principal| access::authorize(principal, operation))?;
+    // If the client hangs up, the action may go through and this request never reach its end.
+    if operation.is_audited() {
+        log(app, request, trace, None, None);
+    }
     let (limits, http) = (&app.settings.limits, &app.settings.http);
     let bytes_max =
         if operation == Operation::PostMessages { limits.max_post_bytes } else { limits.max_metadata_bytes };
     let time_max = Duration::from_secs(http.client_timeout.into());
-    let bytes = body::read(
-        body,
-        &request.headers,
-        BodyLimits { bytes_max: bytes_max.into(), time_max, budget: &app.request_budget },
-    )
-    .await?;
-    trace.body_is_read = true;
+    let mut bytes = Bytes::new();
+    // A stranger gets no buffer to hold.
+    if operation.permission() != Permission::Nothing {
+        bytes = body::read(
+            body,
+            &request.headers,
+            BodyLimits { bytes_max: bytes_max.into(), time_max, budget: &app.request_budget },
+        )
+        .await?;
+        trace.body_is_read = true;
+    }
 
     if resource.version.is_some() {
         check_accept(request, operation)?;
@@ -172,19 +194,18 @@ fn check_accept(request: &Parts, operation: Operation) -> ApiResult<()> {
 }
 
 /// Leaves out what may be secret: the query, the id of a claim, and a refusal's description, which can quote the request.
-fn log(app: &App, id: &str, request: &Parts, trace: &Trace, result: &ApiResult, started: Instant) {
-    let status = result.as_ref().map_or_else(|error| error.status, Response::status);
-    let is_audited = trace.operation.is_some_and(Operation::is_audited) && status != StatusCode::UNAUTHORIZED;
+fn log(app: &App, request: &Parts, trace: &Trace, end: Option<(StatusCode, Duration)>, error: Option<&ApiError>) {
+    let (status, elapsed_ms) = end.map(|(status, elapsed)| (status.as_u16(), elapsed.as_millis() as u64)).unzip();
+    let is_audited = trace.operation.is_some_and(Operation::is_audited) && status != Some(401);
     let is_wanted = match app.settings.http.log_requests {
         RequestLog::All => true,
-        RequestLog::Errors => status.as_u16() >= 400 && trace.operation != Some(Operation::Readiness),
+        RequestLog::Errors => status >= Some(400) && trace.operation != Some(Operation::Readiness),
         RequestLog::None => false,
     };
     if !is_wanted && !is_audited {
         return;
     }
-    let error =
-        result.as_ref().err().map(|error| if status.is_server_error() { &error.description } else { error.title });
+    let error = error.map(|error| if error.status.is_server_error() { &error.description } else { error.title });
     let path = request.uri.path();
     let secret_starts =
         [path.find("/claims/").map(|start| start + "/claims/".len()), path.find("/qt_").map(|start| start + 1)];
@@ -192,9 +213,14 @@ fn log(app: &App, id: &str, request: &Parts, trace: &Trace, result: &ApiResult, 
         &path[..path.floor_char_boundary(secret_starts.into_iter().flatten().fold(LOGGED_PATH_BYTES_MAX, usize::min))];
     let by =
         trace.principal.as_ref().map(Principal::name).or_else(|| is_audited.then(|| "a client of an open node".into()));
-    let (method, status, elapsed_ms) =
-        (excerpt(request.method.as_str()), status.as_u16(), started.elapsed().as_millis() as u64);
-    tracing::info!(request_id = %id, method, path, status, elapsed_ms, by, error, "{}", if is_audited { "admin action" } else { "request" });
+    let (request_id, method) = (tracing::field::display(&trace.id), excerpt(request.method.as_str()));
+    match is_audited {
+        true if end.is_none() => tracing::info!(target: "audit", request_id, method, path, by, "admin action begins"),
+        true => {
+            tracing::info!(target: "audit", request_id, method, path, status, elapsed_ms, by, error, "admin action")
+        }
+        false => tracing::info!(request_id, method, path, status, elapsed_ms, by, error, "request"),
+    }
 }
 
 async fn encode(app: &App, request: &Parts, response: Response) -> http::Response<Body> {
@@ -224,7 +250,21 @@ async fn encode(app: &App, request: &Parts, response: Response) -> http::Respons
             }
         }
     }
+    if is_large {
+        let held = Arc::new(bytes);
+        head.extensions.insert(LongReply(Arc::downgrade(&held)));
+        bytes = Bytes::from_owner(Held(held));
+    }
     http::Response::from_parts(head, bytes.into())
+}
+
+/// Lets the connection see whether its reply is still in memory.
+struct Held(Arc<Bytes>);
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
 }
 
 fn gzip(plain: &[u8]) -> Option<Bytes> {

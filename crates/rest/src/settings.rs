@@ -12,7 +12,7 @@ const SECONDS_CEILING: i64 = 315_360_000;
 /// A claim or a page is worked through in one step, while other requests wait.
 const COUNT_CEILING: i64 = 1000;
 
-#[derive(Debug, Clone, Args)]
+#[derive(Clone, Args)]
 #[group(skip)]
 pub struct Settings {
     #[command(flatten)]
@@ -23,6 +23,8 @@ pub struct Settings {
     pub limits: Limits,
     #[command(flatten)]
     pub projects: ProjectLimits,
+    #[command(flatten)]
+    pub subscriptions: quorate_notify::Settings,
 }
 
 #[derive(Debug, Clone, Args)]
@@ -62,6 +64,9 @@ pub struct HttpSettings {
     /// Origins whose web pages may call the API, such as https://app.example.com
     #[arg(long, value_name = "ORIGIN,...", value_delimiter = ',', value_parser = crate::cors::parse_origin)]
     pub cors_origins: Vec<String>,
+    /// Queues that get series of their own in /metrics
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u32).range(..=100_000))]
+    pub max_metric_queues: u32,
     /// Open connections; at the limit, idle ones make way
     #[arg(long, value_name = "N", default_value_t = 16384, value_parser = value_parser!(u32).range(1..=1 << 24))]
     pub max_connections: u32,
@@ -120,7 +125,7 @@ pub struct Limits {
     /// Highest ttl of a message, grace included
     #[arg(long, value_name = "SECONDS", default_value_t = 1_209_600, value_parser = seconds(1))]
     pub max_message_ttl: u32,
-    /// Longest delay of a message
+    /// Longest delay of a message, at its post or its release
     #[arg(long, value_name = "SECONDS", default_value_t = 900, value_parser = seconds(0))]
     pub max_message_delay: u32,
     /// Lowest ttl of a claim
@@ -141,6 +146,15 @@ pub struct Limits {
     /// Highest grace of a claim
     #[arg(long, value_name = "SECONDS", default_value_t = 43200, value_parser = seconds(0))]
     pub max_claim_grace: u32,
+    /// Longest wait of a claim
+    #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = value_parser!(u32).range(..=3600))]
+    pub max_claim_wait: u32,
+    /// How long the answer to a request with an Idempotency-Key is kept
+    #[arg(long, value_name = "SECONDS", default_value_t = 300, value_parser = seconds(1))]
+    pub idempotency_window: u32,
+    /// Length of a message's group
+    #[arg(long, value_name = "N", default_value_t = 128, value_parser = count())]
+    pub max_group_length: u32,
     /// The limit of a claim or a listing that gives none
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = count())]
     pub default_limit: u32,
@@ -203,6 +217,10 @@ impl Settings {
             (("default-limit", limits.default_limit), ("max-claim-limit", limits.max_claim_limit)),
             (("default-limit", limits.default_limit), ("max-page-limit", limits.max_page_limit)),
             (("default-limit", limits.default_limit), ("v1-max-page-limit", limits.v1_max_page_limit)),
+            (
+                ("min-subscription-ttl", self.subscriptions.min_subscription_ttl),
+                ("default-subscription-ttl", self.subscriptions.default_subscription_ttl),
+            ),
             (("max-post-bytes", limits.max_post_bytes), ("max-buffered-bytes", self.http.max_buffered_bytes)),
         ];
         match ordered.into_iter().find(|((_, low), (_, high))| low > high) {

@@ -45,7 +45,7 @@ impl Step<'_> {
         self.effects.token_changed(token.id);
         self.tokens.0.insert(token.id, expires_ms);
         self.tables.tokens.put([token.id], token.clone());
-        Outcome::Token(token)
+        Outcome::Token(token.into())
     }
 
     pub fn revoke_token(&mut self, id: u64) -> Outcome {

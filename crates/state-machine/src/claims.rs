@@ -1,11 +1,13 @@
-//! Claiming, renewing, releasing, and the dead-letter move that a claim may make.
+//! Claiming, renewing and releasing.
 
-use crate::links::{FreeMessages, Placed};
+use crate::free::FreeMessages;
+use crate::links::Placed;
 use crate::machine::Step;
 use crate::messages::REPLY_BYTES_MAX;
-use crate::proto::{Claim, ClaimId, ClaimRecord, MessageRecord, QueueName, QueueRecord, Renew};
+use crate::moves::DeadLetters;
+use crate::proto::{Claim, ClaimId, ClaimRecord, QueueName, QueueRecord, Release, Renew};
 use crate::tables::Tables;
-use crate::timers::Timer;
+use crate::timers::{FOR_EVER, Timer};
 use crate::{ClaimView, Fault, Outcome, Refusal};
 
 impl ClaimRecord {
@@ -30,35 +32,12 @@ impl Tables {
     }
 }
 
-/// Where a queue sends the messages that were claimed too often.
-struct DeadLetters {
-    queue: QueueName,
-    claim_count_max: u32,
-    ttl_s: Option<u32>,
-}
-
-impl DeadLetters {
-    /// A queue that names itself keeps its messages.
-    fn of(name: &QueueName, queue: &QueueRecord) -> Option<Self> {
-        let policy = queue.policy.as_ref()?;
-        let target = policy.dead_letter_queue.as_ref().filter(|target| **target != name.name)?;
-        Some(Self {
-            claim_count_max: policy.claim_count_max?,
-            queue: QueueName { project: name.project.clone(), name: target.clone() },
-            ttl_s: policy.dead_letter_ttl_s,
-        })
-    }
-
-    /// Only claims in this queue count, so in a cycle of queues a message is delivered at each stop.
-    fn takes(&self, message: &MessageRecord) -> bool {
-        message.claim_count - message.claim_count_on_arrival >= self.claim_count_max
-    }
-}
-
 impl Step<'_> {
     pub fn claim(&mut self, name: &QueueName, claim: Claim) -> Result<Outcome, Fault> {
         self.change_queue(name, Outcome::Claimed(None), |step, queue| {
-            if !step.can_take_from(queue) {
+            if !step.can_take_from(queue)
+                || (claim.take_over && !step.run_timers_of(queue, Timer::ClaimEnds, FOR_EVER)?)
+            {
                 return Ok(Outcome::Unfinished);
             }
             step.claim_free_messages(queue, claim, DeadLetters::of(name, queue))
@@ -69,7 +48,7 @@ impl Step<'_> {
         &mut self,
         queue: &mut QueueRecord,
         claim: Claim,
-        dead_letters: Option<DeadLetters>,
+        dead_letters: Option<DeadLetters<'_>>,
     ) -> Result<Outcome, Fault> {
         let id = ClaimId { serial: self.next_serial(), secret: claim.secret };
         let mut record =
@@ -80,7 +59,9 @@ impl Step<'_> {
             && bytes < REPLY_BYTES_MAX
             && let Some(mut message) = free.next(self.tables, queue)?
         {
-            if let Some(dead_letters) = dead_letters.as_ref().filter(|rule| rule.takes(&message.record)) {
+            if let Some(dead_letters) = dead_letters.as_ref().filter(|rule| rule.takes(&message.record))
+                && self.can_move_to_dead_letters(dead_letters)?
+            {
                 self.move_to_dead_letters(queue, message, dead_letters)?;
                 if self.work_left == 0 {
                     break;
@@ -103,7 +84,7 @@ impl Step<'_> {
             messages.push(self.tables.show(&message, self.now_ms, self.with_bodies)?);
         }
         if messages.is_empty() {
-            let stopped_short = self.work_left == 0 && queue.has_free_messages();
+            let stopped_short = self.work_left == 0 && queue.claimable_count() > 0;
             return Ok(if stopped_short { Outcome::Unfinished } else { Outcome::Claimed(None) });
         }
         self.reply_bytes += bytes;
@@ -111,28 +92,6 @@ impl Step<'_> {
         self.set_timer(queue, Timer::ClaimEnds, record.ends_ms(), id.serial);
         self.tables.claims.insert([queue.id, id.serial], record);
         Ok(Outcome::Claimed(Some(ClaimView { id, ttl_s: claim.ttl_s, age_s: 0, messages })))
-    }
-
-    fn move_to_dead_letters(
-        &mut self,
-        queue: &mut QueueRecord,
-        message: Placed,
-        dead_letters: &DeadLetters,
-    ) -> Result<(), Fault> {
-        self.spend(1);
-        self.unlink(queue, message)?;
-        let old = message.record;
-        let mut record = MessageRecord { claim_count_on_arrival: old.claim_count, delay_s: 0, returned: false, ..old };
-        if let Some(ttl_s) = dead_letters.ttl_s {
-            (record.created_ms, record.ttl_s) = (self.now_ms, ttl_s);
-        }
-        self.ensure_queue(&dead_letters.queue)?;
-        self.change_queue(&dead_letters.queue, Outcome::Done, |step, target| {
-            // A new position puts it past the markers of those who are paging through the target.
-            let position = step.next_serial();
-            step.link(target, position, record).map(|()| Outcome::Done)
-        })?;
-        Ok(())
     }
 
     /// Saves a claimed message, with its life extended to the claim's end plus the grace.
@@ -175,20 +134,28 @@ impl Step<'_> {
         })
     }
 
-    pub fn release(&mut self, name: &QueueName, id: ClaimId) -> Result<Outcome, Fault> {
+    pub fn release(&mut self, name: &QueueName, release: &Release) -> Result<Outcome, Fault> {
+        let id = release.claim.unwrap_or_default();
+        let delay_s = |message_id| release.message_delays_s.get(&message_id).copied().unwrap_or(release.delay_s);
         self.change_queue(name, Outcome::Done, |step, queue| {
             if let Some(claim) = step.tables.live_claim(queue, id, step.now_ms)? {
-                step.end_claim(queue, id.serial, &claim)?;
+                step.end_claim(queue, id.serial, &claim, delay_s)?;
             }
             Ok(Outcome::Done)
         })
     }
 
     /// Only this frees a claimed message, so a claim's surviving messages are always still its own.
-    pub fn end_claim(&mut self, queue: &mut QueueRecord, serial: u64, claim: &ClaimRecord) -> Result<(), Fault> {
+    pub fn end_claim(
+        &mut self,
+        queue: &mut QueueRecord,
+        serial: u64,
+        claim: &ClaimRecord,
+        delay_s: impl Fn(u64) -> u32,
+    ) -> Result<(), Fault> {
         if queue.claimed_count > 0 {
             for message in self.tables.held_messages(queue, claim)? {
-                self.set_free(queue, message);
+                self.set_free(queue, message, self.now_ms + u64::from(delay_s(message.record.id)) * 1000);
             }
         }
         queue.claim_count -= 1;

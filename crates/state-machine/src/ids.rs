@@ -45,6 +45,21 @@ impl fmt::Display for ClaimId {
     }
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SubscriptionId(pub u64);
+
+impl SubscriptionId {
+    pub fn parse(text: &str) -> Option<Self> {
+        parse_hex(text.strip_prefix('s')?).map(Self)
+    }
+}
+
+impl fmt::Display for SubscriptionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "s{:016x}", self.0)
+    }
+}
+
 fn parse_hex(text: &str) -> Option<u64> {
     // `from_str_radix` alone would take a sign.
     let is_hex = text.len() == 16 && text.bytes().all(|byte| byte.is_ascii_hexdigit());

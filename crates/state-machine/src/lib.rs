@@ -5,14 +5,19 @@
 mod access;
 mod claims;
 mod disk;
+mod free;
+mod idempotency;
 mod ids;
 mod links;
 mod machine;
 mod messages;
 pub mod metadata;
+mod moves;
 mod outcome;
 mod query;
 mod queues;
+mod subscriptions;
+mod summary;
 mod table;
 mod tables;
 mod timers;
@@ -24,8 +29,10 @@ pub mod proto {
 
 pub use access::TOKENS_MAX;
 pub use disk::{Disk, Fault, MemoryDisk, Visitor};
-pub use ids::{ClientId, MessageId};
+pub use ids::{ClientId, MessageId, SubscriptionId};
 pub use machine::{Effects, Machine, VERSION};
 pub use outcome::{ClaimView, Message, Outcome, Refusal};
 pub use query::{Listing, Marker, MessagePage, QueuePage, QueueView, Stats, Unsettled, View};
+pub use subscriptions::{INTERNAL_PROJECT, NOTIFICATIONS_PER_POST_MAX};
+pub use summary::Summary;
 pub use tables::{BODY_TAG, RESERVED_TAG};

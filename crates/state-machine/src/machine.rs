@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use crate::access::TokenExpiries;
 use crate::proto::command::Action;
-use crate::proto::{Command, Globals, Proposal, QueueName, QueueRecord, Quota, Session, Stamp};
+use crate::proto::{Command, Globals, Proposal, QueueName, QueueRecord, Quota, Session, Stamp, Totals};
 use crate::tables::Tables;
-use crate::{Disk, Fault, Outcome, Refusal, View};
+use crate::{Disk, Fault, Outcome, Refusal, SubscriptionId, View};
 
 /// The newest set of commands that this release can apply. A new command, or a change to what one
 /// does, belongs to a new version and may be proposed only once [`Machine::version`] has reached it.
@@ -24,7 +24,9 @@ const SERIALS_SKIPPED_ON_RESTORE: u64 = 1 << 44;
 
 /// Hears of changes as they are applied. Nothing it does can alter the state.
 pub trait Effects {
-    fn queue_changed(&mut self, _queue: &QueueName, _has_free_messages: bool) {}
+    fn queue_changed(&mut self, _queue: &QueueName, _claimable_count: u64) {}
+    fn answer_kept(&mut self, _key: [u64; 2]) {}
+    fn notification_dropped(&mut self, _subscription: SubscriptionId) {}
     fn token_changed(&mut self, _id: u64) {}
     fn encryption_used(&mut self) {}
 }
@@ -119,7 +121,13 @@ impl Machine {
 
     /// From when a sweep may have work to do.
     pub fn next_sweep_ms(&self) -> Option<u64> {
-        if self.globals.graves_emptied < self.globals.graves_dug { Some(0) } else { self.globals.wakeups_from_ms }
+        let graves = (self.globals.graves_emptied < self.globals.graves_dug).then_some(0);
+        [graves, self.globals.wakeups_from_ms, self.globals.answers_from_ms].into_iter().flatten().min()
+    }
+
+    /// How many queues clients have, and the totals over all that there have been.
+    pub fn totals(&self) -> (u64, Totals) {
+        (self.globals.queue_count, self.globals.totals.unwrap_or_default())
     }
 
     /// Keeps a cluster that starts from a backup from repeating the ids given out after that backup.
@@ -155,18 +163,31 @@ impl Step<'_> {
             return Ok(Refusal::TokenRevoked.into());
         }
         let name = &command.queue.unwrap_or_default();
-        match command.action.ok_or_else(|| Fault::TooNew("a command".into()))? {
+        let action = command.action.ok_or_else(|| Fault::TooNew("a command".into()))?;
+        match command.idempotency {
+            Some(idempotency) => self.run_once(idempotency, |step| step.act(name, action)),
+            None => self.act(name, action),
+        }
+    }
+
+    fn act(&mut self, name: &QueueName, action: Action) -> Result<Outcome, Fault> {
+        match action {
             Action::CreateQueue(create) => self.create_queue(name, create.metadata.unwrap_or_default()),
             Action::DeleteQueue(_) => self.delete_queue(name),
-            Action::PurgeQueue(_) => self.purge_queue(name),
+            Action::PurgeQueue(purge) => self.purge_queue(name, purge),
             Action::ReplaceMetadata(replace) => self.replace_metadata(name, replace.metadata.unwrap_or_default()),
             Action::PatchMetadata(patch) => self.patch_metadata(name, patch),
             Action::Post(post) => self.post(name, post),
             Action::Claim(claim) => self.claim(name, claim),
             Action::Renew(renew) => self.renew(name, renew),
-            Action::Release(release) => self.release(name, release.claim.unwrap_or_default()),
+            Action::Release(release) => self.release(name, &release),
             Action::Delete(delete) => self.delete(name, delete),
             Action::Pop(pop) => self.pop(name, &pop),
+            Action::Redrive(redrive) => self.redrive(name, redrive),
+            Action::Subscribe(subscribe) => self.subscribe(name, subscribe),
+            Action::UpdateSubscription(update) => self.update_subscription(name, update),
+            Action::Unsubscribe(unsubscribe) => self.unsubscribe(name, unsubscribe.id),
+            Action::Notify(notify) => self.notify(name, notify),
             Action::Settle(_) => self.settle(name),
             Action::Sweep(_) => self.sweep(),
             Action::CreateToken(create) => Ok(self.create_token(create)),
@@ -187,7 +208,11 @@ impl Step<'_> {
 
     /// Whether a claim or a pop may go ahead.
     pub fn can_take_from(&self, queue: &QueueRecord) -> bool {
-        queue.is_settled(self.now_ms) && self.reply_bytes < REPLY_BYTES_PER_PROPOSAL
+        queue.is_settled(self.now_ms) && self.has_reply_room()
+    }
+
+    pub fn has_reply_room(&self) -> bool {
+        self.reply_bytes < REPLY_BYTES_PER_PROPOSAL
     }
 
     pub fn spend(&mut self, work: usize) {

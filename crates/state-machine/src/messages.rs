@@ -1,12 +1,16 @@
 //! Posting, deleting and popping.
 
 use bytes::Bytes;
+use prost::Message as _;
 
-use crate::links::{FreeMessages, Placed};
+use crate::free::FreeMessages;
+use crate::links::Placed;
 use crate::machine::Step;
-use crate::proto::{ClaimId, Delete, Guard, MessageRecord, Metadata, Policy, Pop, Post, QueueName, QueueRecord};
+use crate::proto::{
+    ClaimId, Delete, Guard, MessageRecord, Metadata, Notification, Policy, Pop, Post, QueueName, QueueRecord,
+};
 use crate::tables::Tables;
-use crate::{Fault, Message, MessageId, Outcome, Refusal};
+use crate::{Fault, Message, MessageId, NOTIFICATIONS_PER_POST_MAX, Outcome, Refusal};
 
 /// A claim, a pop or a page stops taking messages once their bodies add up to this.
 pub(crate) const REPLY_BYTES_MAX: u64 = 8 << 20;
@@ -66,9 +70,16 @@ impl Step<'_> {
         if queue.encrypts() && post.messages.iter().any(|message| message.key_id == 0) {
             return Ok(Refusal::MustEncrypt.into());
         }
-        let mut ids = Vec::with_capacity(post.messages.len());
+        let subscribers: Vec<_> =
+            queue.subscribers.iter().filter(|subscriber| subscriber.is_notified).copied().collect();
+        if subscribers.len() * post.messages.len() > NOTIFICATIONS_PER_POST_MAX {
+            return Ok(Refusal::TooManyNotifications { subscribers: subscribers.len() }.into());
+        }
+        let (mut ids, mut notifications) = (Vec::with_capacity(post.messages.len()), Vec::new());
         for message in post.messages {
             let id = self.next_serial();
+            // As in Zaqar, only a queue that delays by default lets a message choose its delay.
+            let delay_s = (default_delay_s > 0).then(|| message.delay_s.unwrap_or(default_delay_s));
             let record = MessageRecord {
                 id,
                 created_ms: self.now_ms,
@@ -77,14 +88,25 @@ impl Step<'_> {
                 client_low: post.client_low,
                 body_bytes: message.body.len() as u32,
                 key_id: message.key_id,
-                // As in Zaqar, only a queue that delays by default lets a message choose its delay.
-                delay_s: if default_delay_s > 0 { message.delay_s.unwrap_or(default_delay_s) } else { 0 },
+                group: message.group,
+                delayed_until_ms: delay_s
+                    .filter(|&delay_s| delay_s > 0)
+                    .map_or(0, |delay_s| self.now_ms + u64::from(delay_s) * 1000),
                 ..MessageRecord::default()
             };
-            self.link(queue, id, record)?;
+            self.link(queue, Placed { position: id, record }, "")?;
             // A slice would keep the whole log entry in memory for as long as this one message.
             self.tables.bodies.insert([id], Bytes::copy_from_slice(&message.body));
             ids.push(MessageId(id));
+            if !subscribers.is_empty() {
+                let notification =
+                    Notification { body: message.body, ttl_s: record.ttl_s, delay_s, is_verbatim: false };
+                notifications.push((message.key_id, notification.encode_to_vec().into()));
+            }
+        }
+        queue.totals.get_or_insert_default().posted += ids.len() as u64;
+        for subscriber in &subscribers {
+            self.enqueue_notifications(subscriber, &notifications)?;
         }
         Ok(Outcome::Posted(ids))
     }
@@ -103,6 +125,7 @@ impl Step<'_> {
                 }
                 positions.push(message.position);
             }
+            queue.totals.get_or_insert_default().deleted += positions.len() as u64;
             for position in positions {
                 step.destroy(queue, step.tables.message_at(queue, position)?)?;
             }
@@ -163,6 +186,7 @@ impl Step<'_> {
                 }
                 bytes += u64::from(message.record.body_bytes);
                 popped.push(step.tables.show(&message, step.now_ms, step.with_bodies)?);
+                queue.totals.get_or_insert_default().deleted += 1;
                 step.destroy(queue, message)?;
             }
             step.reply_bytes += bytes;

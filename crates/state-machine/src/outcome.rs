@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::MessageId;
-use crate::proto::{ClaimId, Metadata, TokenRecord};
+use crate::proto::{ClaimId, Metadata, SubscriptionRecord, TokenRecord};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Outcome {
@@ -14,7 +14,14 @@ pub enum Outcome {
     /// `None` when no message was free.
     Claimed(Option<ClaimView>),
     Popped(Vec<Message>),
-    Token(TokenRecord),
+    Token(Box<TokenRecord>),
+    Subscription(Box<SubscriptionRecord>),
+    /// `rest` is the `after` and `until` of the next step, if there is one.
+    Redriven {
+        moved: u64,
+        skipped: u64,
+        rest: Option<(u64, u64)>,
+    },
     /// The step had no room left for the command, or spent it on the queue's overdue work. Send it again.
     Unfinished,
     Refused(Refusal),
@@ -52,10 +59,21 @@ pub enum Refusal {
         bytes_stored: u64,
         bytes_max: u64,
     },
+    ExistsUnencrypted,
     /// The queue takes sealed bodies only.
     MustEncrypt,
     /// The oldest free message is sealed with a key that the caller's node lacks.
     MissingKey,
+    /// The idempotency key came with another request before.
+    KeyReused,
+    NoSuchSubscription,
+    SubscriberTaken,
+    TooManySubscriptions {
+        count_max: u32,
+    },
+    TooManyNotifications {
+        subscribers: usize,
+    },
 }
 
 impl From<Refusal> for Outcome {

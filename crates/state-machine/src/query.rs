@@ -56,14 +56,14 @@ pub struct Stats {
 /// The state at one moment.
 pub struct View<'a> {
     pub(crate) tables: &'a Tables,
-    now_ms: u64,
+    pub(crate) now_ms: u64,
     lag_ms: u64,
 }
 
 /// A settled queue.
 pub struct QueueView<'a> {
-    view: &'a View<'a>,
-    queue: QueueRecord,
+    pub(crate) view: &'a View<'a>,
+    pub(crate) queue: QueueRecord,
 }
 
 impl<'a> View<'a> {
@@ -86,13 +86,13 @@ impl<'a> View<'a> {
 
     /// A project's queues in order of name.
     pub fn queues(&self, project: &str, after: &str, limit: usize, detailed: bool) -> Result<QueuePage, Fault> {
-        let from = NameKey::new(project, &[after.as_bytes(), &[0]].concat());
+        let from = NameKey::after(project, after);
         // No UTF-8 text has this byte, so the bound is past every name.
         let to = NameKey::new(project, &[0xff]);
         let mut queues = Vec::new();
         for (key, _) in self.tables.queues.scan(from, to, limit)? {
             let metadata = if detailed { Some(self.tables.metadata.get(&key)?.unwrap_or_default()) } else { None };
-            queues.push((key.name_in(project), metadata));
+            queues.push((key.queue_name().name, metadata));
         }
         let record = self.tables.projects.get(&NameKey::new(project, b""))?.unwrap_or_default();
         Ok(QueuePage { queues, project_queue_count: record.queue_count })
@@ -114,7 +114,7 @@ impl<'a> View<'a> {
 
 impl QueueView<'_> {
     pub fn has_free_messages(&self) -> bool {
-        self.queue.has_free_messages()
+        self.queue.claimable_count() > 0
     }
 
     pub fn stats(&self) -> Result<Stats, Fault> {
@@ -124,7 +124,7 @@ impl QueueView<'_> {
             let shown = self.view.tables.show(&message, self.view.now_ms, false)?;
             Ok::<_, Fault>((shown, (message.record.created_ms + self.view.lag_ms) / 1000))
         };
-        let oldest_and_newest = match self.first_and_last() {
+        let oldest_and_newest = match self.queue.first_and_last() {
             Some((first, last)) => Some([end(first)?, end(last)?]),
             None => None,
         };
@@ -152,7 +152,7 @@ impl QueueView<'_> {
 
     pub fn list(&self, listing: &Listing) -> Result<MessagePage, Fault> {
         let mut page = MessagePage::default();
-        let Some((first, last)) = self.first_and_last() else { return Ok(page) };
+        let Some((first, last)) = self.queue.first_and_last() else { return Ok(page) };
         let mut after = match listing.after {
             Marker::Position(position) => position,
             Marker::Message(id) => self.view.tables.position_of(&self.queue, id.0)?,
@@ -179,12 +179,6 @@ impl QueueView<'_> {
         Ok(page)
     }
 
-    fn first_and_last(&self) -> Option<(u64, u64)> {
-        let queue = &self.queue;
-        let first = [queue.prompt_first, queue.delayed_first].into_iter().filter(|&position| position != 0).min()?;
-        Some((first, queue.prompt_last.max(queue.delayed_last)))
-    }
-
     fn show(&self, message: &Placed) -> Result<Message, Fault> {
         self.view.tables.show(message, self.view.now_ms, true)
     }
@@ -193,7 +187,7 @@ impl QueueView<'_> {
 impl Listing {
     fn shows(&self, message: &MessageRecord) -> bool {
         (self.include_claimed || message.claim.is_none())
-            && (self.include_delayed || !message.delayed)
+            && (self.include_delayed || !message.is_delayed())
             && self.hidden_client.is_none_or(|client| client.halves() != (message.client_high, message.client_low))
     }
 }

@@ -1,15 +1,12 @@
 //! Making, changing and deleting queues.
 
 use crate::machine::Step;
-use crate::proto::{Metadata, PatchMetadata, ProjectRecord, QueueName, QueueRecord};
+use crate::metadata::ENABLE_ENCRYPT_MESSAGES;
+use crate::proto::{Metadata, MetadataEntry, PatchMetadata, ProjectRecord, PurgeQueue, QueueName, QueueRecord};
 use crate::table::NameKey;
-use crate::{Fault, Outcome, Refusal};
+use crate::{Fault, INTERNAL_PROJECT, Outcome, Refusal};
 
 impl QueueRecord {
-    pub(crate) fn has_free_messages(&self) -> bool {
-        self.cursor != 0 || self.returned_count > 0
-    }
-
     pub(crate) fn encrypts(&self) -> bool {
         self.policy.as_ref().is_some_and(|policy| policy.encrypt)
     }
@@ -21,8 +18,10 @@ impl QueueRecord {
 
 impl Step<'_> {
     pub fn create_queue(&mut self, name: &QueueName, metadata: Metadata) -> Result<Outcome, Fault> {
-        if self.load_queue(name)?.is_some() {
-            return Ok(Outcome::Done);
+        if let Some(queue) = self.load_queue(name)? {
+            // An existing queue keeps its metadata, but its caller must not go on believing that it encrypts.
+            let is_misled = !queue.encrypts() && metadata.policy().is_some_and(|policy| policy.encrypt);
+            return Ok(if is_misled { Refusal::ExistsUnencrypted.into() } else { Outcome::Done });
         }
         let queues_max = self.quota.queues_max;
         if queues_max > 0 && self.project(name)?.queue_count >= queues_max {
@@ -45,26 +44,41 @@ impl Step<'_> {
     }
 
     pub fn delete_queue(&mut self, name: &QueueName) -> Result<Outcome, Fault> {
-        if let Some(queue) = self.load_queue(name)? {
+        if let Some(mut queue) = self.load_queue(name)? {
+            self.end_subscriptions(&mut queue, |_| true)?;
             self.account(name, -1, -(queue.body_bytes as i64))?;
             self.bury(queue);
             self.tables.queues.remove(NameKey::of(name));
             self.tables.metadata.remove(NameKey::of(name));
-            self.effects.queue_changed(name, false);
+            self.effects.queue_changed(name, 0);
         }
         Ok(Outcome::Done)
     }
 
-    pub fn purge_queue(&mut self, name: &QueueName) -> Result<Outcome, Fault> {
+    pub fn purge_queue(&mut self, name: &QueueName, purge: PurgeQueue) -> Result<Outcome, Fault> {
         self.change_queue(name, Outcome::Done, |step, queue| {
-            let empty = QueueRecord { id: step.next_serial(), policy: queue.policy.take(), ..QueueRecord::default() };
-            step.bury(std::mem::replace(queue, empty));
+            step.end_subscriptions(queue, |_| !purge.spare_subscriptions)?;
+            if !purge.spare_messages {
+                let (policy, subscribers) = (queue.policy.take(), std::mem::take(&mut queue.subscribers));
+                let empty = QueueRecord {
+                    id: step.next_serial(),
+                    policy,
+                    subscribers,
+                    totals: queue.totals,
+                    ..QueueRecord::default()
+                };
+                step.bury(std::mem::replace(queue, empty));
+            }
             Ok(Outcome::Done)
         })
     }
 
-    pub fn replace_metadata(&mut self, name: &QueueName, metadata: Metadata) -> Result<Outcome, Fault> {
+    pub fn replace_metadata(&mut self, name: &QueueName, mut metadata: Metadata) -> Result<Outcome, Fault> {
         self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| {
+            // A client that cannot name reserved keys must not turn encryption off by accident.
+            if queue.encrypts() && metadata.get(ENABLE_ENCRYPT_MESSAGES).is_none() {
+                metadata.entries.push(MetadataEntry { key: ENABLE_ENCRYPT_MESSAGES.into(), value: "true".into() });
+            }
             step.set_metadata(name, queue, metadata);
             Ok(Outcome::Done)
         })
@@ -118,7 +132,7 @@ impl Step<'_> {
 
     fn save_queue(&mut self, name: &QueueName, mut queue: QueueRecord) {
         self.schedule_wakeup(name, &mut queue);
-        self.effects.queue_changed(name, queue.has_free_messages());
+        self.effects.queue_changed(name, queue.claimable_count());
         self.tables.queues.put(NameKey::of(name), queue);
     }
 
@@ -139,6 +153,9 @@ impl Step<'_> {
     fn account(&mut self, name: &QueueName, queues: i64, bytes: i64) -> Result<(), Fault> {
         if (queues, bytes) == (0, 0) {
             return Ok(());
+        }
+        if name.project != INTERNAL_PROJECT {
+            self.globals.queue_count = self.globals.queue_count.saturating_add_signed(queues);
         }
         let (key, mut record) = (NameKey::new(&name.project, b""), self.project(name)?);
         record.queue_count = record.queue_count.saturating_add_signed(queues);

@@ -43,8 +43,20 @@ impl NameKey {
         Self::new(&queue.project, queue.name.as_bytes())
     }
 
-    pub fn name_in(&self, project: &str) -> String {
-        String::from_utf8_lossy(&self.0[size_of::<u32>() + project.len()..]).into_owned()
+    /// The lowest key that is higher than this queue's.
+    pub fn after(project: &str, name: &str) -> Self {
+        Self::new(project, &[name.as_bytes(), &[0]].concat())
+    }
+
+    /// Higher than any queue's.
+    pub fn end() -> Self {
+        Self(vec![0xff])
+    }
+
+    pub fn queue_name(&self) -> QueueName {
+        let (length, rest) = self.0.split_first_chunk().unwrap_or((&[0; 4], &[]));
+        let (project, name) = rest.split_at_checked(u32::from_be_bytes(*length) as usize).unwrap_or_default();
+        QueueName { project: String::from_utf8_lossy(project).into(), name: String::from_utf8_lossy(name).into() }
     }
 }
 

@@ -6,9 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::Disk;
-use crate::proto::{
-    ClaimRecord, Globals, MessageRecord, Metadata, ProjectRecord, QueueName, QueueRecord, Session, TokenRecord,
-};
+use crate::proto::*;
 use crate::table::{Buffered, NameKey, Table};
 
 /// No table has this tag, so a store may keep its own records under it.
@@ -28,8 +26,8 @@ pub(crate) struct Tables {
     pub messages: Table<[u64; 2], MessageRecord>,
     /// By message id.
     pub bodies: Table<[u64; 1], Bytes>,
-    /// The positions of messages that came from another queue, by queue id and message id.
-    pub moved: Table<[u64; 2], u64>,
+    /// The messages that came from another queue, by queue id and message id.
+    pub moved: Table<[u64; 2], MovedRecord>,
     /// The free messages that the cursor will not reach, by queue id and position.
     pub returned: Table<[u64; 2], ()>,
     /// By queue id and the claim's serial.
@@ -43,6 +41,14 @@ pub(crate) struct Tables {
     /// By id.
     pub tokens: Table<[u64; 1], TokenRecord>,
     pub signing_key: Table<[u64; 0], Bytes>,
+    /// The position of each group's last message, by queue id and group.
+    pub group_ends: Table<[u64; 2], u64>,
+    /// By idempotency key.
+    pub answers: Table<[u64; 2], KeptAnswer>,
+    /// By time and idempotency key.
+    pub answer_ends: Table<[u64; 3], ()>,
+    /// By id.
+    pub subscriptions: Table<[u64; 1], SubscriptionRecord>,
 }
 
 impl Tables {
@@ -63,10 +69,14 @@ impl Tables {
             graves: Table::new(13, disk),
             tokens: Table::new(14, disk),
             signing_key: Table::new(15, disk),
+            group_ends: Table::new(16, disk),
+            answers: Table::new(17, disk),
+            answer_ends: Table::new(18, disk),
+            subscriptions: Table::new(19, disk),
         }
     }
 
-    pub fn all(&mut self) -> [&mut dyn Buffered; 15] {
+    pub fn all(&mut self) -> [&mut dyn Buffered; 19] {
         // Naming every field makes a forgotten table a compile error.
         macro_rules! every_field {
             ($($field:ident)*) => {{
@@ -76,7 +86,7 @@ impl Tables {
         }
         every_field!(
             globals sessions projects queues metadata messages bodies moved returned claims timers wakeups graves
-            tokens signing_key
+            tokens signing_key group_ends answers answer_ends subscriptions
         )
     }
 }

@@ -7,6 +7,9 @@ use crate::machine::Step;
 use crate::proto::{QueueName, QueueRecord};
 use crate::{Fault, Outcome};
 
+/// Running the timers until then ends everything.
+pub(crate) const FOR_EVER: u64 = u64::MAX;
+
 /// The numbers are part of the data format.
 #[derive(Clone, Copy)]
 #[allow(clippy::enum_variant_names)]
@@ -19,7 +22,8 @@ pub(crate) enum Timer {
 impl QueueRecord {
     /// No timer of the queue is earlier than this.
     pub(crate) fn timers_from_ms(&self) -> Option<u64> {
-        [self.message_ends_from_ms, self.claim_ends_from_ms, self.delay_ends_from_ms].into_iter().flatten().min()
+        let bounds = [self.message_ends_from_ms, self.claim_ends_from_ms, self.delay_ends_from_ms];
+        bounds.into_iter().flatten().chain(self.subscribers.iter().map(|subscriber| subscriber.ends_ms)).min()
     }
 
     pub(crate) fn is_settled(&self, now_ms: u64) -> bool {
@@ -36,7 +40,7 @@ impl QueueRecord {
     }
 }
 
-fn lower(bound: &mut Option<u64>, to: u64) {
+pub(crate) fn lower(bound: &mut Option<u64>, to: u64) {
     *bound = Some(bound.map_or(to, |bound| bound.min(to)));
 }
 
@@ -56,42 +60,52 @@ impl Step<'_> {
 
     /// Runs the timers due by `until_ms` while work is left, and says whether that settled the queue.
     pub fn run_timers(&mut self, queue: &mut QueueRecord, until_ms: u64) -> Result<bool, Fault> {
-        for kind in [Timer::MessageEnds, Timer::ClaimEnds, Timer::DelayEnds] {
-            // Most steps find few timers due, so the scans start small.
-            let mut batch_size = 4;
-            while let (count, &mut Some(from_ms)) = queue.timers(kind)
-                && from_ms <= until_ms
-            {
-                if self.work_left == 0 {
-                    return Ok(false);
-                }
-                let (from, to) = ([queue.id, kind as u64, from_ms, 0], [queue.id, kind as u64 + 1, 0, 0]);
-                let timers = self.tables.timers.scan(from, to, batch_size.min(count as usize))?;
-                if timers.is_empty() {
-                    return Err(Fault::Damaged(format!("queue {} has lost timers", queue.id)));
-                }
-                for ([_, _, at_ms, subject], ()) in timers {
-                    *queue.timers(kind).1 = Some(at_ms);
-                    if at_ms > until_ms || self.work_left == 0 {
-                        break;
-                    }
-                    self.fire(queue, kind, subject)?;
-                }
-                batch_size = (batch_size * 8).min(self.work_left + 1);
+        self.end_subscriptions(queue, |subscriber| subscriber.ends_ms <= until_ms)?;
+        Ok(self.run_timers_of(queue, Timer::MessageEnds, until_ms)?
+            && self.run_timers_of(queue, Timer::ClaimEnds, until_ms)?
+            && self.run_timers_of(queue, Timer::DelayEnds, until_ms)?)
+    }
+
+    pub fn run_timers_of(&mut self, queue: &mut QueueRecord, kind: Timer, until_ms: u64) -> Result<bool, Fault> {
+        // Most steps find few timers due, so the scans start small.
+        let mut batch_size = 4;
+        while let (count, &mut Some(from_ms)) = queue.timers(kind)
+            && from_ms <= until_ms
+        {
+            if self.work_left == 0 {
+                return Ok(false);
             }
+            let (from, to) = ([queue.id, kind as u64, from_ms, 0], [queue.id, kind as u64 + 1, 0, 0]);
+            let timers = self.tables.timers.scan(from, to, batch_size.min(count as usize))?;
+            if timers.is_empty() {
+                return Err(Fault::Damaged(format!("queue {} has lost timers", queue.id)));
+            }
+            for ([_, _, at_ms, subject], ()) in timers {
+                *queue.timers(kind).1 = Some(at_ms);
+                if at_ms > until_ms || self.work_left == 0 {
+                    break;
+                }
+                self.fire(queue, kind, subject, until_ms == FOR_EVER)?;
+            }
+            batch_size = (batch_size * 8).min(self.work_left + 1);
         }
         Ok(true)
     }
 
-    fn fire(&mut self, queue: &mut QueueRecord, kind: Timer, subject: u64) -> Result<(), Fault> {
+    fn fire(&mut self, queue: &mut QueueRecord, kind: Timer, subject: u64, is_forced: bool) -> Result<(), Fault> {
         self.spend(1);
         match kind {
-            Timer::MessageEnds => self.destroy(queue, self.tables.message_at(queue, subject)?)?,
-            Timer::DelayEnds => self.set_free(queue, self.tables.message_at(queue, subject)?),
+            Timer::MessageEnds => {
+                for totals in [&mut queue.totals, &mut self.globals.totals] {
+                    totals.get_or_insert_default().expired += u64::from(!is_forced);
+                }
+                self.destroy(queue, self.tables.message_at(queue, subject)?)?;
+            }
+            Timer::DelayEnds => self.set_free(queue, self.tables.message_at(queue, subject)?, 0),
             Timer::ClaimEnds => {
                 let claim = self.tables.claims.require(&[queue.id, subject])?;
                 self.spend(claim.positions.len());
-                self.end_claim(queue, subject, &claim)?;
+                self.end_claim(queue, subject, &claim, |_| 0)?;
             }
         }
         Ok(())
@@ -123,12 +137,16 @@ impl Step<'_> {
     }
 
     pub fn sweep(&mut self) -> Result<Outcome, Fault> {
-        // Half is kept back, so that steady expiry cannot put off the graves for ever.
-        let kept_for_graves = self.work_left / 2;
-        self.work_left -= kept_for_graves;
+        // Half is kept back, so that steady expiry cannot put off the rest for ever.
+        let kept_back = self.work_left / 2;
+        self.work_left -= kept_back;
         let woke_all = self.wake_queues()?;
-        self.work_left += kept_for_graves;
-        Ok(if self.empty_graves()? && woke_all { Outcome::Done } else { Outcome::Unfinished })
+        self.work_left += kept_back;
+        Ok(if self.forget_old_answers()? && self.empty_graves()? && woke_all {
+            Outcome::Done
+        } else {
+            Outcome::Unfinished
+        })
     }
 
     fn wake_queues(&mut self) -> Result<bool, Fault> {
@@ -151,7 +169,7 @@ impl Step<'_> {
         while self.globals.graves_emptied < self.globals.graves_dug {
             let key = [self.globals.graves_emptied];
             let mut queue = self.tables.graves.require(&key)?;
-            if !self.run_timers(&mut queue, u64::MAX)? {
+            if !self.run_timers(&mut queue, FOR_EVER)? {
                 self.tables.graves.put(key, queue);
                 return Ok(false);
             }

@@ -7,6 +7,7 @@ mod directory;
 mod error;
 mod log;
 mod state;
+mod stats;
 
 mod proto {
     include!(concat!(env!("OUT_DIR"), "/quorate.storage.rs"));
@@ -17,6 +18,7 @@ pub use error::StorageError;
 pub use log::{LogBatch, LogKey, LogStore};
 pub use proto::Identity;
 pub use state::{Checkpoint, StateStore};
+pub use stats::EngineStats;
 
 /// Options that both databases share.
 fn base_options(create: bool) -> rocksdb::Options {

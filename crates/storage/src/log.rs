@@ -12,7 +12,7 @@ use rocksdb::{
 };
 
 use crate::error::AtPath;
-use crate::{StorageError, base_options};
+use crate::{EngineStats, StorageError, base_options};
 
 const RECORDS: &str = "default";
 /// Apart from the records, so that its files never overlap and compaction only has to move them.
@@ -79,6 +79,10 @@ impl LogStore {
 
     pub fn batch(&self, expected_bytes: usize) -> LogBatch<'_> {
         LogBatch { log: self, batch: WriteBatch::with_capacity_bytes(expected_bytes) }
+    }
+
+    pub fn stats(&self) -> Result<EngineStats, StorageError> {
+        EngineStats::of(&self.db)
     }
 
     pub fn record(&self, key: LogKey) -> Result<Option<Bytes>, StorageError> {

@@ -13,7 +13,7 @@ use rocksdb::{
 };
 use sha2::{Digest, Sha256};
 
-use crate::{Scratch, StorageError, base_options};
+use crate::{EngineStats, Scratch, StorageError, base_options};
 
 const RECORDS: &str = "default";
 const BODIES: &str = "bodies";
@@ -72,8 +72,8 @@ impl StateStore {
         Ok(Checkpoint(to))
     }
 
-    pub fn flushed_bytes(&self) -> Result<u64, StorageError> {
-        Ok(self.db.live_files()?.iter().map(|file| file.size as u64).sum())
+    pub fn stats(&self) -> Result<EngineStats, StorageError> {
+        EngineStats::of(&self.db)
     }
 
     /// Has the files removed when the last user lets go of the store.

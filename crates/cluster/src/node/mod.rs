@@ -2,15 +2,17 @@
 
 mod admin;
 mod reading;
+mod watching;
 mod writing;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use quorate_state_machine::proto::Quota;
+use quorate_state_machine::proto::{Idempotency, Quota};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout_at};
+pub use watching::Vitals;
 pub(crate) use writing::stores_data;
 
 use crate::clock::wall_clock_ms;
@@ -26,18 +28,24 @@ pub struct Node {
     host: Arc<Host>,
     token_id: Option<u64>,
     quota: Option<Quota>,
+    idempotency: Option<Idempotency>,
 }
 
 impl Node {
     /// Returns once the data directory is open and replayed. Founding or joining a cluster goes on after that.
     pub async fn start(config: Config, peer_listener: Option<TcpListener>) -> Result<Self, Arc<Failure>> {
-        Ok(Self { host: Host::start(config, peer_listener).await?, token_id: None, quota: None })
+        Ok(Self { host: Host::start(config, peer_listener).await?, token_id: None, quota: None, idempotency: None })
     }
 
     /// The same node, for one caller. The token is checked again at the very point in the log where each
     /// operation takes effect, so a revocation holds on every node from the moment that it is answered.
     pub fn for_caller(&self, token_id: Option<u64>, quota: Option<Quota>) -> Self {
-        Self { host: self.host.clone(), token_id, quota }
+        Self { host: self.host.clone(), token_id, quota, idempotency: None }
+    }
+
+    /// The same node, for one post or claim whose repeats are to get its first answer.
+    pub fn once(&self, idempotency: Option<Idempotency>) -> Self {
+        Self { idempotency, ..self.clone() }
     }
 
     /// Resolves when the node can no longer be trusted. The process must then exit.
@@ -65,9 +73,11 @@ impl Node {
         &self.host.config.replies
     }
 
-    /// Whether any queue has asked for encryption, as far as this node has applied the log.
-    pub fn encryption_used(&self) -> bool {
-        self.host.member.get().is_some_and(|member| member.hints.encryption_used())
+    /// Whether some queue may encrypt. A node that is behind cannot tell from its own state, so it also goes
+    /// by whether any member has a key.
+    pub fn encryption_is_possible(&self) -> bool {
+        let is_ruled_out = |member: &Arc<Member>| member.survey.peers_have_no_key() && !member.hints.encryption_used();
+        self.host.config.has_encryption_key || !self.host.member.get().is_some_and(is_ruled_out)
     }
 
     /// Fails readiness from now on, and hands over leadership. Requests are still served.

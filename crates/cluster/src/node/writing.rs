@@ -3,17 +3,20 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{Command, QueueName};
+use quorate_state_machine::proto::{Claim, Command, Idempotency, QueueName};
 use quorate_state_machine::{Outcome, Refusal};
 use tokio::time::Instant;
 
 use super::Node;
 use crate::member::Member;
+use crate::proto::Join;
 use crate::{NodeId, Unavailable};
+
+const NO_MESSAGES: Outcome = Outcome::Claimed(None);
 
 /// Whether a command makes the state larger, as opposed to working off what is there.
 pub(crate) fn stores_data(command: &Command) -> bool {
-    matches!(command.action, Some(Action::Post(_)))
+    matches!(command.action, Some(Action::Post(_) | Action::Subscribe(_) | Action::Notify(_)))
 }
 
 impl Node {
@@ -21,34 +24,82 @@ impl Node {
     pub async fn execute(&self, queue: QueueName, action: Action) -> Result<Outcome, Unavailable> {
         let deadline = self.host.deadline();
         let member = self.member(deadline).await?;
-        let if_empty = match action {
-            Action::Claim(_) => Some(Outcome::Claimed(None)),
+        let if_empty = match &action {
+            Action::Claim(claim) if !claim.take_over => Some(NO_MESSAGES),
             Action::Pop(_) => Some(Outcome::Popped(Vec::new())),
             _ => None,
         };
-        if let Some(if_empty) = if_empty.filter(|_| !member.hints.expects_free_messages(&queue)) {
-            let moment = self.catch_up(deadline).await?;
-            if self.view_queue(moment, &queue, |queue| Ok(queue.has_free_messages())).await? != Some(true) {
-                return Ok(if_empty);
+        if let Some(if_empty) = if_empty
+            && !member.hints.expects_free_messages(&queue)
+            && !Box::pin(self.has_something_to_take(&queue, deadline)).await?
+        {
+            return Ok(if_empty);
+        }
+        self.submit(member, queue, action, deadline).await
+    }
+
+    /// Claims as soon as it is this caller's turn for a message, and for the last time when `patience` resolves.
+    pub async fn claim_waiting(
+        &self,
+        queue: QueueName,
+        claim: Claim,
+        patience: impl Future<Output = ()>,
+    ) -> Result<Outcome, Unavailable> {
+        let (since_ms, mut patience) = (self.wall_time_ms(), std::pin::pin!(patience));
+        // Boxed, so that an idle waiter holds no memory for them.
+        let try_now = || Box::pin(self.execute(queue.clone(), Action::Claim(claim.clone())));
+        let outcome = try_now().await?;
+        if outcome != NO_MESSAGES {
+            return Ok(outcome);
+        }
+        let member = self.member(self.host.deadline()).await?;
+        let join = Join { queue: Some(queue.clone()), since_ms, limit: claim.limit };
+        let ticket = member.hints.room.join(join, self.idempotency.as_ref().map(Idempotency::key));
+        while let futures::future::Either::Left(_) =
+            futures::future::select(std::pin::pin!(ticket.turn()), &mut patience).await
+        {
+            match Box::pin(self.submit(member, queue.clone(), Action::Claim(claim.clone()), self.host.deadline()))
+                .await?
+            {
+                Outcome::Claimed(None) => ticket.wait_again(),
+                outcome => return Ok(outcome),
             }
         }
-        let command = self.command(queue, action);
-        let outcome = match stores_data(&command) {
-            true => match self.low_disk(member) {
-                Some(node_id) => Err(Unavailable::DiskLow(node_id)),
-                // A post is never unfinished, and is too large to copy in case it were.
-                None => member.outbox.submit(command, deadline).await,
-            },
-            false => finish(member, command, deadline).await,
-        };
-        match outcome? {
-            Outcome::Refused(Refusal::TokenRevoked) => Err(Unavailable::TokenRevoked),
-            outcome => Ok(outcome),
+        // Only a majority can say that the queue is empty, rather than this node cut off.
+        try_now().await
+    }
+
+    async fn has_something_to_take(&self, queue: &QueueName, deadline: Instant) -> Result<bool, Unavailable> {
+        let moment = self.catch_up(deadline).await?;
+        if self.view_queue(moment, queue, |queue| Ok(queue.has_free_messages())).await? == Some(true) {
+            return Ok(true);
+        }
+        // The first request with this key may be what emptied the queue.
+        match self.idempotency {
+            Some(idempotency) => self.view(moment, move |view| view.has_answer(&idempotency)).await,
+            None => Ok(false),
         }
     }
 
-    fn command(&self, queue: QueueName, action: Action) -> Command {
-        Command { queue: Some(queue), action: Some(action), token_id: self.token_id.unwrap_or(0), quota: self.quota }
+    async fn submit(
+        &self,
+        member: &Member,
+        queue: QueueName,
+        action: Action,
+        deadline: Instant,
+    ) -> Result<Outcome, Unavailable> {
+        let Self { token_id, quota, idempotency, .. } = *self;
+        let command =
+            Command { queue: Some(queue), action: Some(action), token_id: token_id.unwrap_or(0), quota, idempotency };
+        if stores_data(&command)
+            && let Some(node_id) = self.low_disk(member)
+        {
+            return Err(Unavailable::DiskLow(node_id));
+        }
+        match finish(member, command, deadline).await? {
+            Outcome::Refused(Refusal::TokenRevoked) => Err(Unavailable::TokenRevoked),
+            outcome => Ok(outcome),
+        }
     }
 
     fn low_disk(&self, member: &Member) -> Option<NodeId> {
@@ -58,6 +109,9 @@ impl Node {
 
 /// Sends a command again for as long as it has overdue work to get through.
 pub(super) async fn finish(member: &Member, command: Command, deadline: Instant) -> Result<Outcome, Unavailable> {
+    if !matches!(command.action, Some(Action::Claim(_) | Action::Pop(_) | Action::Settle(_) | Action::Redrive(_))) {
+        return member.outbox.submit(command, deadline).await;
+    }
     // Stopping early gives a certain answer, where a last try that ran out of time would not.
     let last_try = deadline - member.host.config.request_timeout / 4;
     loop {

@@ -16,6 +16,7 @@ use super::machine::StateMachine;
 use super::network::Network;
 use crate::applier::Applier;
 use crate::error::{CAUSE_WAIT, Halt};
+use crate::metrics::LEADER_CHANGES;
 use crate::peers::{Dialer, Sender};
 use crate::proto::{self, Member, Membership, StampedProposal};
 use crate::{Config, Failure, NodeId, Unavailable, blocking};
@@ -207,6 +208,7 @@ async fn follow_changes(raft: Raft, network: Network, publish: watch::Sender<Opt
                 Some(leader) => tracing::info!(leader = leader.node_id, term = leader.term, "a leader is elected"),
                 None => tracing::info!("there is no leader"),
             }
+            LEADER_CHANGES.inc_by(leader.is_some().into());
             publish.send_replace(leader);
         }
         if changes.changed().await.is_err() {

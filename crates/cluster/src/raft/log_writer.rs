@@ -12,6 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::{Types, stopped};
 use crate::error::Halt;
+use crate::metrics::FSYNC_SECONDS;
 use crate::proto;
 
 const WRITES_MAX: usize = 1024;
@@ -120,7 +121,7 @@ fn write_group(
             batch.set(*key, value);
         }
     }
-    batch.commit()?;
+    FSYNC_SECONDS.observe_closure_duration(|| batch.commit())?;
     counters.stored_below.store(stored_below, Ordering::Release);
     counters.appended_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
     Ok(())

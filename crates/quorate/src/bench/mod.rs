@@ -93,7 +93,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
             .delete(&path)
             .send_with_failover()
             .await
-            .inspect_err(|error| eprintln!("cannot delete {path}: {error}"))
+            .inspect_err(|error| output::note(format_args!("cannot delete {path}: {error}")))
             .ok();
     }
     if let Some(error) = load.fatal_error() {

@@ -1,7 +1,9 @@
 //! Making, reading, renewing and releasing claims.
 
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
+use futures::FutureExt;
 use http::StatusCode;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Claim, ClaimId, Release, Renew};
@@ -9,6 +11,7 @@ use quorate_state_machine::{Outcome, Refusal};
 
 use crate::call::Call;
 use crate::error::{ApiError, ApiResult};
+use crate::input::idempotency;
 use crate::input::json::Json;
 use crate::reply::{self, JsonText, Shown};
 
@@ -48,9 +51,29 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
         (ttl_s.unwrap_or(limits.default_claim_ttl), grace_s.unwrap_or(limits.default_claim_grace))
     };
     let key_ids = call.app.security.keyring.key_ids();
-    let claim =
-        Claim { limit, ttl_s, grace_s, message_ttl_max_s: limits.max_message_ttl, secret: rand::random(), key_ids };
-    match call.execute(Action::Claim(claim)).await? {
+    let claim = Claim {
+        limit,
+        ttl_s,
+        grace_s,
+        message_ttl_max_s: limits.max_message_ttl,
+        secret: rand::random(),
+        key_ids,
+        take_over: false,
+    };
+    let wait_s = call.query.whole("wait", 0..=limits.max_claim_wait)?.unwrap_or(0);
+    let node = call
+        .node
+        .once(idempotency::of(call, &[b"claim", [limit, ttl_s, grace_s].map(u32::to_be_bytes).as_flattened()])?);
+    let outcome = match wait_s {
+        0 => node.execute(call.queue.clone(), Action::Claim(claim)).await?,
+        // A node that is stopping ends the wait, and the client asks another.
+        _ => {
+            let patience = tokio::time::timeout(Duration::from_secs(wait_s.into()), call.app.stop.cancelled());
+            node.claim_waiting(call.queue.clone(), claim, patience.map(drop)).await?
+        }
+    };
+    match outcome {
+        Outcome::Refused(refusal) => Err(call.refused(refusal)),
         Outcome::Claimed(None) => Ok(reply::no_content()),
         Outcome::Claimed(Some(mut claim)) => {
             call.open(&mut claim.messages)?;
@@ -94,5 +117,8 @@ pub(super) async fn renew(call: &Call<'_>) -> ApiResult {
 }
 
 pub(super) async fn release(call: &Call<'_>) -> ApiResult {
-    call.execute(Action::Release(Release { claim: Some(claim_in_path(call)) })).await.map(|_| reply::no_content())
+    let delay_s = call.query.whole("delay", 0..=call.limits().max_message_delay)?.unwrap_or(0);
+    call.execute(Action::Release(Release { claim: Some(claim_in_path(call)), delay_s, ..Release::default() }))
+        .await
+        .map(|_| reply::no_content())
 }

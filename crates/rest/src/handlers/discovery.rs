@@ -58,6 +58,11 @@ const V1_1_RELATIONS: &[Relation] = &[
 const ADDED_IN_V2: &[Relation] = &[
     ("queue_purge", &[Operation::PurgeQueue], &[]),
     ("queue_share", &[Operation::ShareQueue], &[]),
+    ("queue_redrive", &[Operation::Redrive], &[]),
+    ("subscriptions_get", &[Operation::ListSubscriptions], &["marker", "limit"]),
+    ("subscriptions_post", &[Operation::Subscribe], &[]),
+    ("subscription", &[Operation::GetSubscription, Operation::Unsubscribe], &[]),
+    ("subscription_patch", &[Operation::UpdateSubscription], &[]),
     ("message_get", &[Operation::GetMessage], &[]),
 ];
 

@@ -7,7 +7,7 @@ use http::StatusCode;
 use quorate_cluster::Node;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::*;
-use quorate_state_machine::{Listing, Marker, Outcome};
+use quorate_state_machine::{INTERNAL_PROJECT, Listing, Marker, Outcome};
 use serde_json::{Map, Value, json};
 
 use crate::call::Call;
@@ -35,8 +35,7 @@ pub(super) async fn trial(call: &Call<'_>) -> ApiResult {
     // Not the caller's, whose quota is not meant for this.
     let node = &call.app.node;
     let is_reachable = node.readiness().await.is_ok();
-    // No client can name the empty project.
-    let queue = QueueName { project: String::new(), name: format!("health-{:016x}", rand::random::<u64>()) };
+    let queue = QueueName { project: INTERNAL_PROJECT.into(), name: format!("health-{:016x}", rand::random::<u64>()) };
     let trial = Trial { node: node.clone(), queue, steps: Map::new() };
     // A task of its own, so that the queue is deleted even if the client hangs up.
     let steps = if is_reachable { tokio::spawn(trial.run()).await.unwrap_or_default() } else { Map::new() };
@@ -78,7 +77,7 @@ impl Trial {
             claims: Vec::from_iter(claim),
         };
         self.command("delete_messages", Action::Delete(held)).await;
-        self.command("delete_claim", Action::Release(Release { claim })).await;
+        self.command("delete_claim", Action::Release(Release { claim, ..Release::default() })).await;
         self.command("bulk_delete_messages", Action::Delete(Delete { ids, ..Delete::default() })).await;
         self.command("delete_queue", Action::DeleteQueue(DeleteQueue {})).await;
         self.steps

@@ -11,6 +11,7 @@ use quorate_state_machine::{Listing, Marker, MessageId, Outcome, Refusal};
 
 use crate::call::Call;
 use crate::error::{ApiError, ApiResult, excerpt};
+use crate::input::idempotency;
 use crate::input::json::Json;
 use crate::reply::{self, JsonText, Shown};
 use crate::routes::Version;
@@ -45,21 +46,21 @@ pub(super) async fn post(call: &Call<'_>) -> ApiResult {
 }
 
 async fn store(call: &Call<'_>, mut post: Post) -> ApiResult<Vec<MessageId>> {
-    let keyring = &call.app.security.keyring;
+    let node = call.node.once(idempotency::of(call, &[b"post", &call.body])?);
     // Plain text must not enter the log even to be refused, so where encryption is in play the queue is asked first.
     let mut plain_copy = None;
-    if !keyring.is_empty() || call.node.encryption_used() {
+    if node.encryption_is_possible() {
         let queue = call.queue.clone();
         match call.node.read(move |view| view.encrypts(&queue)).await? {
             true => seal(call, &mut post)?,
             false => plain_copy = Some(post.clone()),
         }
     }
-    let mut outcome = call.node.execute(call.queue.clone(), Action::Post(post)).await?;
+    let mut outcome = node.execute(call.queue.clone(), Action::Post(post)).await?;
     // Encryption was turned on while this post was under way.
     if let Some(mut post) = plain_copy.filter(|_| outcome == Refusal::MustEncrypt.into()) {
         seal(call, &mut post)?;
-        outcome = call.node.execute(call.queue.clone(), Action::Post(post)).await?;
+        outcome = node.execute(call.queue.clone(), Action::Post(post)).await?;
     }
     match outcome {
         Outcome::Posted(ids) => Ok(ids),
@@ -104,6 +105,7 @@ fn read_message(call: &Call<'_>, index: usize, item: Json<'_>) -> ApiResult<NewM
         )));
     }
     let delay_s = if call.version == Version::V2 { whole("delay", 0..=limits.max_message_delay)? } else { None };
+    let group = fields.get("group").filter(|_| call.version == Version::V2).map(|value| read_group(call, index, value));
     let body = fields
         .get_even_null("body")
         .ok_or_else(|| ApiError::invalid_body(format!("messages[{index}] has no \"body\"")))?;
@@ -114,7 +116,19 @@ fn read_message(call: &Call<'_>, index: usize, item: Json<'_>) -> ApiResult<NewM
     } else {
         Bytes::copy_from_slice(body)
     };
-    Ok(NewMessage { body, ttl_s, delay_s, key_id: 0 })
+    Ok(NewMessage { body, ttl_s, delay_s, key_id: 0, group: group.transpose()?.unwrap_or(0) })
+}
+
+/// Only a hash is kept. Two groups that shared one would wait for each other, and no more.
+fn read_group(call: &Call<'_>, index: usize, value: Json<'_>) -> ApiResult<u64> {
+    let (name, length_max) =
+        (value.string(format_args!("messages[{index}].group"))?, call.limits().max_group_length as usize);
+    match name.chars().count() {
+        length if (1..=length_max).contains(&length) => Ok(idempotency::hash(&[name.as_bytes()])[0].max(1)),
+        length => Err(ApiError::invalid(format!(
+            "messages[{index}].group has {length} characters, but may have 1 to {length_max}"
+        ))),
+    }
 }
 
 pub(super) async fn get_many(call: &Call<'_>) -> ApiResult {

@@ -2,10 +2,14 @@
 
 mod admin;
 mod claims;
+mod console;
 mod discovery;
 mod health;
 mod messages;
+mod queue_listing;
 mod queues;
+mod redrive;
+mod subscriptions;
 mod tokens;
 
 use futures::FutureExt;
@@ -16,7 +20,7 @@ pub(crate) use queues::PATCH_MEDIA_TYPE;
 use crate::call::Call;
 use crate::error::ApiResult;
 use crate::routes::Operation;
-use crate::{openapi, reply};
+use crate::{metrics, openapi, reply};
 
 /// Boxed, so that a request takes only the memory that its own operation needs.
 pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a, ApiResult> {
@@ -26,6 +30,9 @@ pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a,
         Operation::OpenApi => at_once(reply::json(StatusCode::OK, &openapi::document(&call.app.settings))),
         Operation::Liveness => at_once(health::liveness()),
         Operation::Readiness => health::readiness(call).boxed(),
+        Operation::Console => std::future::ready(console::file(call)).boxed(),
+        Operation::WhoAmI => at_once(console::who_am_i(call)),
+        Operation::Metrics => metrics::scrape(call).boxed(),
         Operation::ClusterStatus => at_once(reply::json(StatusCode::OK, &call.node.status())),
         Operation::AddNode => admin::add_node(call).boxed(),
         Operation::RemoveNode => admin::remove_node(call).boxed(),
@@ -39,7 +46,7 @@ pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a,
         Operation::Home => at_once(discovery::home(call)),
         Operation::Ping => health::ping(call).boxed(),
         Operation::Health => health::trial(call).boxed(),
-        Operation::ListQueues => queues::list(call).boxed(),
+        Operation::ListQueues => queue_listing::list(call).boxed(),
         Operation::CreateQueue => queues::create(call).boxed(),
         Operation::QueueExists => queues::exists(call).boxed(),
         Operation::GetMetadata => queues::get_metadata(call).boxed(),
@@ -57,5 +64,12 @@ pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a,
         Operation::GetClaim => claims::get(call).boxed(),
         Operation::RenewClaim => claims::renew(call).boxed(),
         Operation::ReleaseClaim => claims::release(call).boxed(),
+        Operation::Redrive => redrive::redrive(call).boxed(),
+        Operation::Subscribe => subscriptions::create(call).boxed(),
+        Operation::ListSubscriptions => subscriptions::list(call).boxed(),
+        Operation::GetSubscription => subscriptions::get(call).boxed(),
+        Operation::UpdateSubscription => subscriptions::update(call).boxed(),
+        Operation::Unsubscribe => subscriptions::delete(call).boxed(),
+        Operation::ConfirmSubscription => subscriptions::confirm(call).boxed(),
     }
 }

@@ -1,13 +1,10 @@
 //! Queues and their metadata.
 
-use std::time::{Duration, Instant};
-
 use http::StatusCode;
-use quorate_cluster::Unavailable;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{CreateQueue, DeleteQueue, Metadata, PatchMetadata, PurgeQueue, ReplaceMetadata};
 use quorate_state_machine::{Message, Outcome, Refusal};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::call::Call;
 use crate::error::{ApiError, ApiResult, excerpt};
@@ -17,11 +14,6 @@ use crate::reply::{self, JsonText, iso_time};
 use crate::routes::Version;
 
 pub(crate) const PATCH_MEDIA_TYPE: &str = "application/openstack-messaging-v2.0-json-patch";
-/// In a v2 listing, any other parameter filters on metadata.
-const LISTING_PARAMETERS: [&str; 5] = ["marker", "limit", "detailed", "with_count", "name"];
-/// How many queues a filtered listing looks at in one read.
-const FILTER_STEP: usize = 256;
-const FILTER_TIME_MAX: Duration = Duration::from_secs(5);
 
 fn read_metadata(call: &Call<'_>, document: Json<'_>) -> ApiResult<Metadata> {
     metadata::parse(document.object("the metadata")?, call)
@@ -51,10 +43,9 @@ pub(super) async fn purge(call: &Call<'_>) -> ApiResult {
             excerpt(unknown)
         )));
     }
-    if named.is_none_or(|named| named.iter().any(|name| name == "messages")) {
-        call.execute(Action::PurgeQueue(PurgeQueue {})).await?;
-    }
-    Ok(reply::no_content())
+    let spares = |kind: &str| named.as_ref().is_some_and(|named| named.iter().all(|name| name != kind));
+    let purge = PurgeQueue { spare_messages: spares("messages"), spare_subscriptions: spares("subscriptions") };
+    call.execute(Action::PurgeQueue(purge)).await.map(|_| reply::no_content())
 }
 
 async fn stored_metadata(call: &Call<'_>) -> ApiResult<Option<Metadata>> {
@@ -117,58 +108,4 @@ pub(super) async fn stats(call: &Call<'_>) -> ApiResult {
         (messages["oldest"], messages["newest"]) = (describe(oldest), describe(newest));
     }
     Ok(reply::json(StatusCode::OK, &json!({"messages": messages})))
-}
-
-pub(super) async fn list(call: &Call<'_>) -> ApiResult {
-    let is_v2 = call.version == Version::V2;
-    let (limit, detailed) = (call.page_limit()?, call.query.flag("detailed")?);
-    let with_count = is_v2 && call.query.flag("with_count")?;
-    let name_part = call.query.get("name").filter(|_| is_v2);
-    let filters: Vec<_> = call.query.pairs().filter(|(key, _)| is_v2 && !LISTING_PARAMETERS.contains(key)).collect();
-    let step = if name_part.is_some() || !filters.is_empty() { FILTER_STEP } else { limit };
-    let with_metadata = detailed || !filters.is_empty();
-
-    let (started, mut after, mut queues) =
-        (Instant::now(), call.query.get("marker").unwrap_or_default().to_owned(), Vec::new());
-    let count = loop {
-        let project = call.queue.project.clone();
-        let page = call.node.read(move |view| view.queues(&project, &after, step, with_metadata)).await?;
-        let next = page.queues.last().filter(|_| page.queues.len() == step).map(|(name, _)| name.clone());
-        let candidates = page.queues.into_iter().map(|(name, metadata)| (name, metadata.unwrap_or_default()));
-        queues.extend(candidates.filter(|(name, metadata)| {
-            name_part.is_none_or(|part| name.contains(part))
-                && filters.iter().all(|(key, value)| has_value(metadata, key, value))
-        }));
-        match next.filter(|_| queues.len() < limit) {
-            Some(next) if started.elapsed() < FILTER_TIME_MAX => after = next,
-            Some(_) if queues.is_empty() => return Err(Unavailable::QueueBusy.into()),
-            _ => break page.project_queue_count,
-        }
-    };
-    queues.truncate(limit);
-    if queues.is_empty() && call.is_v1() {
-        return Ok(reply::no_content());
-    }
-    let (path, mut out) = (format!("{}/queues", call.root), JsonText::default());
-    out.raw(r#"{"queues":["#).each(&queues, |out, (name, metadata)| {
-        out.raw(r#"{"name":"#).value(name).raw(r#","href":"#).value(&format!("{path}/{name}"));
-        if detailed {
-            out.raw(r#","metadata":"#)
-                .object(metadata.entries.iter().map(|entry| (entry.key.as_str(), entry.value.as_str())));
-        }
-        out.raw("}");
-    });
-    out.raw("],").links(call, &path, queues.last().map(|(name, _)| name.as_str()));
-    if with_count && count > 0 {
-        out.raw(r#","count":"#).value(&count);
-    }
-    Ok(out.raw("}").reply(StatusCode::OK))
-}
-
-/// A query has no types, so `7` matches both the number and the string.
-fn has_value(metadata: &Metadata, key: &str, wanted: &str) -> bool {
-    metadata.get(key).is_some_and(|text| {
-        text == wanted
-            || (text.starts_with('"') && serde_json::from_str::<Value>(text).is_ok_and(|value| value == wanted))
-    })
 }

@@ -117,6 +117,8 @@ pub(super) async fn share(call: &Call<'_>) -> ApiResult {
         );
         grant.ok_or_else(|| ApiError::invalid("these paths cannot be shared"))
     })?;
+    // The signature outlives the token, so a node that cannot tell whether that was revoked signs nothing.
+    call.node.read(|_| Ok(())).await?;
     let signature = call.app.security.signer.sign(&call.node, &grant).await?;
     let (paths, methods, project, expires) = (grant.paths(), grant.methods(), grant.project(), grant.expires());
     Ok(reply::json(

@@ -71,6 +71,11 @@ impl<'a> Json<'a> {
         }
     }
 
+    /// For the small documents that the server itself must understand.
+    pub fn tree(self) -> ApiResult<serde_json::Value> {
+        self.parse()
+    }
+
     fn part(self, value: &'a RawValue) -> Self {
         Self { text: value.get(), document: self.document }
     }

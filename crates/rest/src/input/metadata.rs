@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use quorate_notify::{RETRY_POLICY, RetryPolicy};
 use quorate_state_machine::metadata::*;
 use quorate_state_machine::proto::{Metadata, MetadataEdit, MetadataEntry};
 
@@ -44,12 +45,15 @@ fn stored_value(key: &str, value: Json<'_>, call: &Call<'_>) -> ApiResult<Option
             check_queue_name(key, &name, Version::V2, limits)?;
             Ok(Some(format!("\"{name}\"")))
         }
+        RETRY_POLICY => {
+            RetryPolicy::parse(&value.tree()?).map(|_| Some(value.text().to_owned())).map_err(ApiError::invalid)
+        }
         ENABLE_ENCRYPT_MESSAGES if value.boolean(key)? && call.app.security.keyring.is_empty() => {
             Err(ApiError::invalid(format!("{key} is true, but the server has no key; see --encryption-key-file")))
         }
         ENABLE_ENCRYPT_MESSAGES => Ok(Some(value.text().to_owned())),
         _ => Err(ApiError::invalid(format!(
-            "the key {:?} is not supported; those that may begin with an underscore are {}",
+            "the key {:?} is not supported; those that may begin with an underscore are {}, {RETRY_POLICY}",
             excerpt(key),
             reserved_defaults(limits).map(|(key, _)| key).join(", ")
         ))),

@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod headers;
+pub mod idempotency;
 pub mod json;
 pub mod metadata;
 pub mod query;

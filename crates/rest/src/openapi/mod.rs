@@ -34,6 +34,14 @@ impl Description {
         self
     }
 
+    fn idempotent(mut self) -> Self {
+        let (schema, description) =
+            (json!({"type": "string", "minLength": 1, "maxLength": 255}), "A repeat gets the first answer");
+        self.parameters
+            .push(json!({"name": "Idempotency-Key", "in": "header", "schema": schema, "description": description}));
+        self.error(409, "The Idempotency-Key has been used for a different request")
+    }
+
     fn body(self, required: bool, schema: Value) -> Self {
         self.typed_body("application/json", required, schema)
     }
@@ -99,7 +107,7 @@ pub(crate) fn document(settings: &Settings) -> Value {
 
 fn describe(resource: &Resource, method: &Method, operation: Operation, settings: &Settings) -> Value {
     let (version, is_guarded) = (resource.version, operation.permission() != Permission::Nothing);
-    let mut description = operations::describe(operation, version.unwrap_or(Version::V2), &settings.limits)
+    let mut description = operations::describe(operation, version.unwrap_or(Version::V2), settings)
         .common_error(400, "The request is malformed, or a value is out of range")
         .when(resource.path.contains('{'), |this| this.common_error(404, "The path is no route"))
         .when(version.is_some(), |this| this.common_error(406, "Accept rules out JSON"))
@@ -125,7 +133,9 @@ fn describe(resource: &Resource, method: &Method, operation: Operation, settings
     }
     parameters.extend(description.parameters);
     let tag = version.map_or("node", |version| &version.root()[1..]);
-    let in_path = if resource.path.contains("{project_id}") { "InProject" } else { "" };
+    let variants = [("{project_id}", "InProject"), ("{file}", "File")];
+    let in_path =
+        variants.iter().find(|(variable, _)| resource.path.contains(variable)).map_or("", |(_, suffix)| suffix);
     let head = if method == Method::HEAD { "Head" } else { "" };
     let mut described = json!({
         "operationId": format!("{}{operation:?}{head}{in_path}", tag.replace('.', "_")),

@@ -6,15 +6,21 @@ use serde_json::{Value, json};
 
 use super::Description;
 use super::schemas::*;
-use crate::Limits;
 use crate::handlers::PATCH_MEDIA_TYPE;
 use crate::routes::{Operation, Version};
+use crate::{Limits, Settings};
 
 const NO_QUEUE: &str = "There is no such queue";
 const NO_CLAIM: &str = "The claim is unknown, released or expired";
+const NO_SUBSCRIPTION: &str = "There is no such subscription";
 const REFUSED_CHANGE: &str = "The change is refused, for instance because it would cost the quorum";
 
-pub(super) fn describe(operation: Operation, version: Version, limits: &Limits) -> Description {
+pub(super) fn describe(operation: Operation, version: Version, settings: &Settings) -> Description {
+    let limits = &settings.limits;
+    let subscription = |subscriber| {
+        let ttl = whole(settings.subscriptions.min_subscription_ttl..=u32::MAX);
+        open([(subscriber, text()), ("ttl?", nullable(ttl)), ("options?", nullable(json!({"type": "object"})))])
+    };
     let (v1, v2, new) = (version == Version::V1, version == Version::V2, Description::new);
     let page_limit = whole(1..=if v1 { limits.v1_max_page_limit } else { limits.max_page_limit });
     let ids = |count_max: u32| json!({"type": "array", "items": text(), "minItems": 1, "maxItems": count_max});
@@ -28,6 +34,15 @@ pub(super) fn describe(operation: Operation, version: Version, limits: &Limits) 
         Operation::OpenApi => new("Get this document").json(200, "The document", open([("openapi", text())])),
         Operation::Liveness => new("Check that the process runs").json(200, "It runs", status),
         Operation::Readiness => new("Check that this node can serve now").json(200, "It can", status),
+        Operation::Console => {
+            new("Get the web console").typed(200, "A file of it", "*/*", json!({})).empty(301, "It is at /console/")
+        }
+        Operation::WhoAmI => new("Learn what the token allows").json(
+            200,
+            "Its project and role",
+            closed([("authentication", flag()), ("project", nullable(text())), ("role", text())]),
+        ),
+        Operation::Metrics => new("Get this node's metrics").typed(200, "Prometheus text", "text/plain", text()),
         Operation::ClusterStatus => new("Get this node's view of the cluster").json(200, "The view", named("Cluster")),
         Operation::AddNode => new("Add a node, or change its address")
             .body(true, open([("address", text())]))
@@ -99,12 +114,18 @@ pub(super) fn describe(operation: Operation, version: Version, limits: &Limits) 
         Operation::Ping => new("Check that this node can serve now").empty(204, "It can"),
         Operation::Health => new("Try each operation on a scratch queue").json(200, "How each went", named("Health")),
         Operation::ListQueues => {
-            let queue = closed([("name", text()), ("href", text()), ("metadata?", named("Metadata"))]);
+            let queue = closed([
+                ("name", text()),
+                ("href", text()),
+                ("metadata?", named("Metadata")),
+                ("stats?", named("Summary")),
+            ]);
             new("List the project's queues by name")
                 .query("marker", text(), "Start after this name")
                 .query("limit", page_limit, "Queues on the page")
                 .query("detailed", flag(), "Include metadata")
                 .when(v2, |this| this.query("with_count", flag(), "Count the project's queues"))
+                .when(v2, |this| this.query("with_stats", flag(), "Include each queue's counts"))
                 .when(v2, |this| {
                     this.query("name", text(), "Only names that contain this. Any other parameter filters on metadata")
                 })
@@ -114,7 +135,8 @@ pub(super) fn describe(operation: Operation, version: Version, limits: &Limits) 
         Operation::CreateQueue => new("Create a queue")
             .when(!v1, |this| this.body(false, named("NewMetadata")))
             .empty(201, "Created")
-            .empty(204, "The queue exists, and keeps its metadata"),
+            .empty(204, "The queue exists, and keeps its metadata")
+            .when(!v1, |this| this.error(409, "Encryption is asked for, but the queue exists without it")),
         Operation::QueueExists => new("Check that a queue exists").empty(204, "It does").error(404, NO_QUEUE),
         Operation::GetMetadata => new("Get a queue's metadata")
             .json(200, "The metadata", named("Metadata"))
@@ -147,6 +169,7 @@ pub(super) fn describe(operation: Operation, version: Version, limits: &Limits) 
             .json(200, "The counts", named("Stats"))
             .when(v1, |this| this.error(404, NO_QUEUE)),
         Operation::PostMessages => new("Post messages, all or none")
+            .idempotent()
             .body(true, post_body(version, limits))
             .json(
                 201,
@@ -188,6 +211,8 @@ pub(super) fn describe(operation: Operation, version: Version, limits: &Limits) 
         Operation::CreateClaim => {
             let (ttl, grace) = (whole(limits.claim_ttl()), whole(limits.claim_grace()));
             new("Claim the oldest free messages")
+                .idempotent()
+                .query("wait", whole(0..=limits.max_claim_wait), "Seconds to wait for a message")
                 .query("limit", whole(1..=limits.max_claim_limit), "Messages to claim")
                 .body(
                     v1,
@@ -214,7 +239,38 @@ pub(super) fn describe(operation: Operation, version: Version, limits: &Limits) 
             )
             .empty(204, "Renewed")
             .error(404, NO_CLAIM),
-        Operation::ReleaseClaim => new("Release a claim").empty(204, "Its messages are free"),
+        Operation::ReleaseClaim => new("Release a claim")
+            .query("delay", whole(0..=limits.max_message_delay), "Seconds to hold its messages back")
+            .empty(204, "Released"),
+        Operation::Redrive => new("Move dead letters back, or all free messages to a named queue")
+            .body(false, closed([("queue?", nullable(queue_name(version, limits))), ("marker?", nullable(text()))]))
+            .json(
+                200,
+                "Repeat with the marker until it is null",
+                closed([("moved", count()), ("skipped", count()), ("marker", nullable(text()))]),
+            )
+            .error(404, NO_QUEUE),
+        Operation::Subscribe => new("Have each new message sent to a URL or a mail address")
+            .body(true, subscription("subscriber"))
+            .json(201, "Subscribed", closed([("subscription_id", text())]))
+            .error(409, "The subscriber has a confirmed subscription"),
+        Operation::ListSubscriptions => new("List a queue's subscriptions")
+            .query("marker", text(), "Start after this id")
+            .query("limit", page_limit, "Subscriptions on the page")
+            .json(200, "A page", closed([("subscriptions", list(named("Subscription"))), ("links", named("Links"))])),
+        Operation::GetSubscription => {
+            new("Get a subscription").json(200, "The subscription", named("Subscription")).error(404, NO_SUBSCRIPTION)
+        }
+        Operation::UpdateSubscription => new("Change a subscription")
+            .body(true, subscription("subscriber?"))
+            .empty(204, "Changed")
+            .error(404, NO_SUBSCRIPTION)
+            .error(409, "The subscriber has another subscription"),
+        Operation::Unsubscribe => new("Delete a subscription").empty(204, "The subscription is gone"),
+        Operation::ConfirmSubscription => new("Confirm a subscription, or take that back")
+            .body(true, open([("confirmed", flag())]))
+            .empty(204, "Noted")
+            .error(404, NO_SUBSCRIPTION),
     }
 }
 
@@ -223,7 +279,12 @@ fn post_body(version: Version, limits: &Limits) -> Value {
     let message = match version {
         Version::V1 => open([body, ("ttl", ttl)]),
         Version::V1_1 => open([body, ("ttl?", nullable(ttl))]),
-        Version::V2 => open([body, ("ttl?", nullable(ttl)), ("delay?", nullable(whole(0..=limits.max_message_delay)))]),
+        Version::V2 => open([
+            body,
+            ("ttl?", nullable(ttl)),
+            ("delay?", nullable(whole(0..=limits.max_message_delay))),
+            ("group?", nullable(json!({"type": "string", "minLength": 1, "maxLength": limits.max_group_length}))),
+        ]),
     };
     match version {
         Version::V1 => {

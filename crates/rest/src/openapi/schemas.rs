@@ -113,7 +113,17 @@ pub(super) fn components(limits: &Limits) -> Value {
             ("_max_claim_count?", nullable(whole(1..=u32::MAX))),
             ("_dead_letter_queue?", nullable(queue_name(Version::V2, limits))),
             ("_dead_letter_queue_messages_ttl?", nullable(whole(limits.message_ttl()))),
+            ("_retry_policy?", nullable(json!({"type": "object"}))),
             ("_enable_encrypt_messages?", nullable(flag())),
+        ]),
+        "Summary": closed([
+            ("free", count()), ("claimed", count()), ("delayed", count()), ("total", count()), ("bytes", count()),
+            ("oldest_age", nullable(count())), ("posted", count()), ("deleted", count()), ("expired", count()),
+            ("dead_lettered", count()),
+        ]),
+        "Subscription": closed([
+            ("id", text()), ("source", text()), ("subscriber", text()), ("ttl", count()), ("age", count()),
+            ("options", json!({"type": "object"})), ("confirmed", flag()),
         ]),
         "Stats": closed([("messages", stats)]),
         "Health": closed([("storage_reachable", flag()), ("operation_status", json!({"type": "object", "additionalProperties": step}))]),

@@ -70,6 +70,10 @@ fn table_name(tag: u8) -> String {
         13 => "graves",
         14 => "tokens",
         15 => "signing key",
+        16 => "groups",
+        17 => "answers",
+        18 => "answer ends",
+        19 => "subscriptions",
         _ => return format!("table-{tag}"),
     };
     name.into()

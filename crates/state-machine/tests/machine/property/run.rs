@@ -45,7 +45,8 @@ pub struct Run {
 struct Heard(HashMap<QueueName, bool>);
 
 impl Effects for Heard {
-    fn queue_changed(&mut self, queue: &QueueName, has_free_messages: bool) {
+    fn queue_changed(&mut self, queue: &QueueName, claimable_count: u64) {
+        let has_free_messages = claimable_count > 0;
         self.0.insert(queue.clone(), has_free_messages);
     }
 }

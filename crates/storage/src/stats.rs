@@ -1,0 +1,24 @@
+//! How a database is doing.
+
+use rocksdb::DB;
+
+use crate::StorageError;
+
+#[derive(Debug, Clone, Copy)]
+pub struct EngineStats {
+    pub file_bytes: u64,
+    /// RocksDB has stopped or slowed writes, because flushes or compactions are behind.
+    pub is_stalled: bool,
+    pub background_errors: u64,
+}
+
+impl EngineStats {
+    pub(crate) fn of(db: &DB) -> Result<Self, StorageError> {
+        let number = |name: &str| db.property_int_value(name).map(Option::unwrap_or_default);
+        Ok(Self {
+            file_bytes: db.live_files()?.iter().map(|file| file.size as u64).sum(),
+            is_stalled: number("rocksdb.is-write-stopped")? > 0 || number("rocksdb.actual-delayed-write-rate")? > 0,
+            background_errors: number("rocksdb.background-errors")?,
+        })
+    }
+}
