@@ -1,0 +1,98 @@
+"""Readings from Linux: memory, CPU time, disks and sockets."""
+
+import os
+import random
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, suppress
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from pathlib import Path
+
+from common import BenchError, Json
+
+TCP_LISTEN = "0A"
+
+
+def describe(data: Path) -> Json:
+    data.mkdir(parents=True, exist_ok=True)
+    filesystem = subprocess.check_output(["df", "--output=fstype", data], text=True).split()[-1]
+    if filesystem in ("tmpfs", "ramfs"):
+        raise BenchError(f"{data} is in memory, where fsync costs nothing; give a --data-dir on a disk")
+    return {
+        "date": time.strftime("%Y-%m-%d"),
+        "cpu": _field(Path("/proc/cpuinfo"), "model name"),
+        "cores": len(os.sched_getaffinity(0)),
+        "memory_bytes": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
+        "kernel": os.uname().release,
+        "filesystem": filesystem,
+        "load_average_before": os.getloadavg()[0],
+    }
+
+
+def _field(path: Path, name: str) -> str:
+    pairs = (line.partition(":") for line in path.read_text().splitlines())
+    return next((value.strip() for key, _, value in pairs if key.strip() == name), "")
+
+
+def resident_bytes(pid: int, *, peak: bool = False) -> int:
+    if not (value := _field(Path(f"/proc/{pid}/status"), "VmHWM" if peak else "VmRSS")):
+        raise BenchError(f"process {pid} has exited")
+    return int(value.split()[0]) * 1024
+
+
+def cpu_seconds(pid: int) -> float:
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def disk_bytes(directory: Path) -> int:
+    total = 0
+    for parent, _, names in os.walk(directory):
+        for name in names:
+            with suppress(FileNotFoundError):
+                total += os.stat(os.path.join(parent, name)).st_blocks * 512
+    return total
+
+
+def require_disk(directory: Path, needed: float) -> None:
+    if (free := shutil.disk_usage(directory).free) < needed:
+        raise BenchError(f"this needs {needed / 1e9:.1f} GB in {directory}, which has {free / 1e9:.1f} GB free")
+
+
+def free_ports(count: int) -> list[int]:
+    """They are below the ephemeral range, so no outgoing connection takes one before its server binds it."""
+    ports: list[int] = []
+    with ExitStack() as stack:
+        for port in random.sample(range(20000, 32000), 1000):
+            with suppress(OSError):
+                stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
+                ports.append(port)
+            if len(ports) == count:
+                return ports
+    raise BenchError("there are no free loopback ports")
+
+
+def listeners() -> dict[str, tuple[IPv4Address | IPv6Address, int]]:
+    """The listening TCP sockets, by their names in /proc/PID/fd."""
+    found = {}
+    for table in filter(Path.exists, map(Path, ("/proc/net/tcp", "/proc/net/tcp6"))):
+        for row in map(str.split, table.read_text().splitlines()[1:]):
+            if row[3] == TCP_LISTEN:
+                host, port = row[1].split(":")
+                words = (int(host[at : at + 8], 16).to_bytes(4, sys.byteorder) for at in range(0, len(host), 8))
+                found[f"socket:[{row[9]}]"] = (ip_address(b"".join(words)), int(port, 16))
+    return found
+
+
+def require_loopback(group: int) -> None:
+    """Raises if a process of the group listens on another address."""
+    exposed = {name: place for name, place in listeners().items() if not place[0].is_loopback}
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(ProcessLookupError, FileNotFoundError):
+            for descriptor in (process / "fd").iterdir() if os.getpgid(int(process.name)) == group else ():
+                with suppress(FileNotFoundError):
+                    if place := exposed.get(os.readlink(descriptor)):
+                        raise BenchError(f"process {process.name} listens on {place[0]} port {place[1]}")

@@ -1,0 +1,172 @@
+"""A Quorate cluster with default settings, and `quorate bench` on it."""
+
+import json
+import secrets
+import signal
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from common import BenchError, Json, Run
+from connection import Connection
+from machine import cpu_seconds, disk_bytes, free_ports, resident_bytes
+from processes import ENVIRONMENT, Processes, output_of, scratch
+from workloads import Workload
+
+FOUNDERS = (1, 2, 3)
+NEWCOMER = 4
+DAY_S = 86400
+
+
+class Cluster:
+    def __init__(self, run: Run, processes: Processes, admin_token: str | None) -> None:
+        self.binary, self.processes, self.admin_token = run.binary, processes, admin_token
+        self.load_token: str | None = None
+        ports = free_ports(2 * NEWCOMER)
+        self.ports = {node: ports.pop() for node in (*FOUNDERS, NEWCOMER)}
+        self.peers = {node: f"127.0.0.1:{ports.pop()}" for node in self.ports}
+        self.peak_of_killed = 0
+
+    def start(self, *nodes: int) -> float:
+        """Returns the seconds until they are all ready."""
+        started = time.monotonic()
+        for node in nodes:
+            self._serve(node, "--peers", ",".join(f"{peer}={self.peers[peer]}" for peer in FOUNDERS))
+        self._wait_for(nodes, "/readyz")
+        return time.monotonic() - started
+
+    def crash_and_restart(self, *nodes: int) -> float:
+        self.peak_of_killed = self.peak_resident()
+        self.processes.kill(*(f"node-{node}" for node in nodes))
+        return self.start(*nodes)
+
+    def add_node(self) -> float:
+        """Returns the seconds until an empty node has caught up, votes and is ready."""
+        self._serve(NEWCOMER, "--join", "--peer-listen", self.peers[NEWCOMER])
+        self._wait_for((NEWCOMER,), "/healthz")
+        started = time.monotonic()
+        output_of([self.binary, "cluster", "add", f"{NEWCOMER}={self.peers[NEWCOMER]}", "--url", self._urls("all")])
+        self._wait_for((NEWCOMER,), "/readyz")
+        return time.monotonic() - started
+
+    def connect(self, node: int) -> Connection:
+        return Connection(self.ports[node], self.admin_token)
+
+    def call(self, method: str, path: str, body: object = None) -> Any:
+        with self.connect(FOUNDERS[0]) as connection:
+            return connection.call(method, path, body)
+
+    def create_queue(self, name: str) -> str:
+        """Its messages outlive any run. Returns its path."""
+        self.call("PUT", f"/v2/queues/{name}", {"_default_message_ttl": 7 * DAY_S})
+        return f"/v2/queues/{name}"
+
+    def roles(self) -> list[int]:
+        """The leader, and then the followers."""
+        leader = self.call("GET", "/admin/cluster")["leader"]
+        if leader is None:
+            raise BenchError("the cluster has no leader")
+        return [leader, *(node for node in FOUNDERS if node != leader)]
+
+    def term(self) -> int:
+        return int(self.call("GET", "/admin/cluster")["term"])
+
+    def resident(self) -> list[int]:
+        return [resident_bytes(process.pid) for process in self.processes.running.values()]
+
+    def peak_resident(self) -> int:
+        """The most that any node has ever held."""
+        peaks = [resident_bytes(process.pid, peak=True) for process in self.processes.running.values()]
+        return max(self.peak_of_killed, *peaks)
+
+    def cpu_seconds(self) -> float:
+        return sum(cpu_seconds(process.pid) for process in self.processes.running.values())
+
+    def disk(self) -> int:
+        """The bytes of the largest data directory."""
+        return max(disk_bytes(self.processes.directory / name) for name in self.processes.running)
+
+    def measure(self, workload: Workload, seconds: float, *flags: object) -> Json:
+        with self.load(workload, seconds, *flags) as load:
+            return load.report()
+
+    def fill(self, queue: str, count: int, body_size: int = 1024) -> Json:
+        batch = max(1, min(100, 250_000 // (body_size + 16)))
+        return self.measure(Workload(16, 0, batch, body_size), DAY_S, "--queue", queue, "--messages", count)
+
+    @contextmanager
+    def load(self, workload: Workload, seconds: float, *flags: object) -> Iterator["Load"]:
+        command = [
+            *(self.binary, "bench", "--json", "--url", self._urls(workload.at), "--duration", f"{seconds:.3f}"),
+            *("--producers", workload.producers, "--consumers", workload.consumers, "--batch", workload.batch),
+            *("--body-size", workload.body_size, "--max-backlog", workload.max_backlog, *flags),
+        ]
+        variables = ENVIRONMENT | ({"QUORATE_TOKEN": self.load_token} if self.load_token else {})
+        pipe = subprocess.PIPE
+        with subprocess.Popen(list(map(str, command)), env=variables, stdout=pipe, stderr=pipe, text=True) as process:
+            try:
+                yield Load(process, self.processes)
+            finally:
+                process.kill()
+
+    def _urls(self, at: str) -> str:
+        nodes = FOUNDERS if at == "all" else (self.roles()[0 if at == "leader" else 1],)
+        return ",".join(f"http://127.0.0.1:{self.ports[node]}" for node in nodes)
+
+    def _serve(self, node: int, *flags: str) -> None:
+        own = ["--node-id", node, "--listen", f"127.0.0.1:{self.ports[node]}", "--data-dir", f"node-{node}"]
+        variables = {"QUORATE_ADMIN_TOKEN": self.admin_token} if self.admin_token else {}
+        self.processes.start(f"node-{node}", [self.binary, "serve", *own, *flags], variables)
+
+    def _wait_for(self, nodes: tuple[int, ...], path: str) -> None:
+        def all_answer() -> bool:
+            for node in nodes:
+                with self.connect(node) as connection:
+                    connection.send("GET", path)
+                    connection.receive()
+            return True
+
+        self.processes.wait_until(path, all_answer)
+
+
+class Load:
+    """A running `quorate bench`."""
+
+    def __init__(self, process: subprocess.Popen[str], servers: Processes) -> None:
+        self.process, self.servers = process, servers
+
+    def wait(self, seconds: float) -> Json | None:
+        """Its report, if it ends that soon."""
+        try:
+            output, errors = self.process.communicate(timeout=seconds)
+        except subprocess.TimeoutExpired:
+            self.servers.check()
+            return None
+        if self.process.returncode != 0:
+            raise BenchError(f"quorate bench ended with status {self.process.returncode}: {errors.strip()}")
+        return dict(json.loads(output))
+
+    def report(self) -> Json:
+        while (report := self.wait(1)) is None:
+            pass
+        return report
+
+    def stop(self) -> Json:
+        self.process.send_signal(signal.SIGTERM)
+        return self.report()
+
+
+@contextmanager
+def running(run: Run, *, with_token: bool = False) -> Iterator[Cluster]:
+    with scratch(run.data) as processes:
+        cluster = Cluster(run, processes, secrets.token_hex(32) if with_token else None)
+        cluster.start(*FOUNDERS)
+        if with_token:
+            cluster.load_token = cluster.call("POST", "/admin/tokens", {"role": "full"})["token"]
+        yield cluster
+
+
+def install(run: Run) -> str:
+    return output_of([run.binary, "--version"]).split()[-1]
