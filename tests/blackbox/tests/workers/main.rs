@@ -1,0 +1,15 @@
+//! What workers need beyond polling, on real processes.
+
+mod commands;
+mod delivery;
+mod groups;
+mod guide;
+mod idempotency;
+mod redrive;
+mod retries;
+mod stand_ins;
+mod subscriptions;
+mod support;
+mod transports;
+mod waiting;
+mod work;
