@@ -4,8 +4,16 @@ use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
     Claim, ClaimId, Command, Delete, Guard, Metadata, MetadataEntry, NewMessage, Post, QueueName, Release,
 };
+use quorate_state_machine::{Listing, Marker};
 
 pub const MESSAGE_TTL_MAX_S: u32 = 14 * 24 * 3600;
+pub const EVERYTHING: Listing = Listing {
+    after: Marker::Position(0),
+    limit: 100,
+    hidden_client: None,
+    include_claimed: true,
+    include_delayed: true,
+};
 
 /// Reads `project/name`, or a bare name in the project `default`.
 pub fn queue(path: &str) -> QueueName {

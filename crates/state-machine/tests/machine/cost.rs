@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use quorate_state_machine::metadata::DEFAULT_MESSAGE_DELAY;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{ClaimId, CreateQueue, NewMessage, Pop};
+use quorate_state_machine::proto::{ClaimId, CreateQueue, NewMessage, Pop, Release};
 use quorate_state_machine::{Disk, Fault, Machine, MemoryDisk, Outcome, Visitor};
 
 use crate::commands;
@@ -89,6 +89,11 @@ impl Bench {
 
     fn post(&mut self, count: usize, delay_s: u32) {
         let messages = vec![NewMessage { delay_s: Some(delay_s), ..commands::message("job") }; count];
+        assert!(matches!(self.run(Action::Post(commands::post(messages))), Outcome::Posted(_)));
+    }
+
+    fn post_to_group(&mut self, count: usize, group: u64) {
+        let messages = vec![NewMessage { group, ..commands::message("job") }; count];
         assert!(matches!(self.run(Action::Post(commands::post(messages))), Outcome::Posted(_)));
     }
 
@@ -187,7 +192,56 @@ fn cost_does_not_grow_with_messages_that_have_come_and_gone() {
     });
 }
 
-// Append to crates/state-machine/tests/machine/cost.rs
+#[test]
+fn cost_does_not_grow_with_a_group_behind_a_claimed_message() {
+    assert_flat(|bench, depth| {
+        bench.post_to_group(depth, 1);
+        bench.claim();
+    });
+}
+
+#[test]
+fn cost_does_not_grow_with_a_group_behind_a_delayed_message() {
+    assert_flat(|bench, depth| {
+        bench.post_to_group(depth, 1);
+        let (claim, _) = bench.claim();
+        bench.done(Action::Release(Release { delay_s: 60, ..commands::release(claim) }));
+    });
+}
+
+#[test]
+fn the_size_of_groups_does_not_change_the_cost_of_working_on_one() {
+    let [shallow, deep] = [100, 1000].map(|depth| {
+        let mut bench = Bench::new();
+        bench.post_to_group(depth, 1);
+        bench.claim();
+        bench.post_to_group(depth, 2);
+        bench.measure("post to the blocked group", |bench| bench.post_to_group(BATCH, 1));
+        let (claim, ids) = bench.measure("claim from the other", Bench::claim);
+        bench.measure("delete", |bench| bench.done(Action::Delete(commands::delete(ids, vec![claim]))));
+        bench.measure("claim again", Bench::claim);
+        let none = bench.measure("claim in vain", |bench| bench.run(Action::Claim(commands::claim(1))));
+        assert_eq!(none, Outcome::Claimed(None));
+        bench.costs
+    });
+    assert_eq!(shallow, deep, "(operation, keys read, keys written)");
+}
+
+#[test]
+#[ignore = "a known cost: the scan of the returned index passes the deleted keys of the other groups"]
+fn a_group_that_lags_pays_nothing_for_those_that_have_passed_it() {
+    let [shallow, deep] = [100, 1000].map(|depth| {
+        let mut bench = Bench::new();
+        bench.post_to_group(3 * BATCH, 1);
+        let (claim, ids) = bench.claim();
+        (0..=depth as u64).for_each(|group| bench.post_to_group(1, 2 + group));
+        (0..depth / BATCH).for_each(|_| drop(bench.claim()));
+        bench.done(Action::Delete(commands::delete(ids, vec![claim])));
+        bench.measure("claim", Bench::claim);
+        bench.costs
+    });
+    assert_eq!(shallow, deep, "(operation, keys read, keys written)");
+}
 
 #[test]
 fn a_claim_of_a_freshly_released_message_passes_no_deleted_keys() {

@@ -6,7 +6,7 @@ use quorate_state_machine::{ClaimView, Message, MessageId, Outcome, Refusal};
 
 use super::model::pairs;
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Answer {
     Claim { id: ClaimId, ttl_s: u32, age_s: u64, messages: Vec<Seen> },
     Popped(Vec<Seen>),
@@ -15,7 +15,7 @@ pub enum Answer {
 }
 
 /// A message without its position, which is opaque.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Seen {
     pub id: MessageId,
     pub ttl_s: u32,

@@ -26,7 +26,11 @@ struct Term {
 impl Ledger {
     pub fn record(&mut self, now_ms: u64, command: &Command, outcome: &Outcome) {
         let end = |ttl_s: u32| now_ms + u64::from(ttl_s) * 1000;
+        let has_key = command.idempotency.is_some();
         match (command.action.as_ref().unwrap(), outcome) {
+            // A kept answer delivers nothing anew.
+            (_, Outcome::Posted(ids)) if has_key && self.message_ids.contains(&ids[0].0) => {}
+            (_, Outcome::Claimed(Some(claim))) if has_key && self.claims.contains_key(&claim.id) => {}
             (_, Outcome::Posted(ids)) => self.message_ids.extend(ids.iter().map(|id| id.0)),
             (_, Outcome::Claimed(Some(claim))) => {
                 let term = Term { queue: command.queue.clone(), ttl_s: claim.ttl_s, ends_ms: end(claim.ttl_s) };

@@ -26,6 +26,16 @@ fn random_runs_follow_the_model() {
         &[
             "dead letter",
             "repeat",
+            "held back by its group",
+            "several of a group",
+            "dead letter of a group",
+            "delayed release",
+            "redriven home",
+            "redriven elsewhere",
+            "kept post",
+            "kept claim",
+            "key past its window",
+            "KeyReused",
             "NoSuchQueue",
             "NoSuchClaim",
             "MessageClaimed",
@@ -81,7 +91,9 @@ fn replay(from: Snapshot, log: &[Entry], with_bodies: bool) -> Snapshot {
     for entry in log {
         let mut expected = entry.outcomes.clone();
         if !with_bodies {
-            expected.iter_mut().flatten().for_each(drop_bodies);
+            // A command with a key reads its bodies on every replica.
+            let answered = expected.iter_mut().flatten().zip(&entry.proposal.commands);
+            answered.filter(|(_, command)| command.idempotency.is_none()).for_each(|(outcome, _)| drop_bodies(outcome));
         }
         let outcomes = replica.machine.apply(stamp(entry.stamp_ms), entry.proposal.clone(), with_bodies, &mut ());
         assert_eq!(outcomes.unwrap(), expected, "replaying proposal {}", entry.proposal.sequence);
@@ -113,8 +125,7 @@ fn assert_nothing_is_left_behind(run: &mut Run) {
 
 /// The rare things that a run came across.
 fn situations(run: &Run) -> BTreeSet<String> {
-    let mut met = BTreeSet::new();
-    met.extend((run.model.dead_letter_count > 0).then(|| "dead letter".into()));
+    let mut met: BTreeSet<_> = run.model.met.iter().map(|&situation| situation.to_owned()).collect();
     met.extend(run.log.iter().any(|entry| entry.outcomes.is_none()).then(|| "repeat".into()));
     for outcome in run.log.iter().flat_map(|entry| entry.outcomes.iter().flatten()) {
         met.extend(match outcome {

@@ -1,11 +1,13 @@
 //! The rules once more, as plainly as they can be put: a list for each queue, searched from the front,
 //! with everything expiring on time. Ids are opaque, so the model takes the new ones from the machine.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use bytes::Bytes;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{Claim, ClaimId, Command, Delete, Guard, Metadata, PatchMetadata, Post, Renew};
+use quorate_state_machine::proto::{
+    Claim, ClaimId, Command, Delete, Guard, Metadata, PatchMetadata, Post, Release, Renew,
+};
 use quorate_state_machine::{MessageId, Outcome, Refusal};
 
 use super::answer::{Answer, Seen};
@@ -15,9 +17,16 @@ pub struct Model {
     pub now_ms: u64,
     /// By `project/name`.
     pub queues: BTreeMap<String, Queue>,
-    /// How many messages have moved to a dead-letter queue.
-    pub dead_letter_count: usize,
+    /// The rare rules that have come into play.
+    pub met: BTreeSet<&'static str>,
     used_ids: HashSet<String>,
+    kept: HashMap<[u64; 2], Kept>,
+}
+
+struct Kept {
+    fingerprint: u64,
+    ends_ms: u64,
+    answer: Answer,
 }
 
 #[derive(Default)]
@@ -37,6 +46,9 @@ pub struct Message {
     ttl_s: u32,
     claims_ever: u32,
     claims_here: u32,
+    group: u64,
+    /// The path of the queue that gave up on it.
+    dead_letter_of: Option<String>,
 }
 
 #[derive(Clone, Copy)]
@@ -58,6 +70,25 @@ impl Model {
 
     /// The right answer to `command`. Only new ids are taken from `actual`.
     pub fn apply(&mut self, command: &Command, actual: &Outcome) -> Answer {
+        let Some(idempotency) = command.idempotency else { return self.act(command, actual) };
+        match self.kept.get(&idempotency.key()) {
+            Some(kept) if kept.ends_ms <= self.now_ms => _ = self.met.insert("key past its window"),
+            Some(kept) if kept.fingerprint != idempotency.fingerprint => return Refusal::KeyReused.into(),
+            Some(Kept { answer, .. }) => {
+                self.met.insert(if matches!(answer, Answer::Claim { .. }) { "kept claim" } else { "kept post" });
+                return answer.clone();
+            }
+            None => {}
+        }
+        let answer = self.act(command, actual);
+        if matches!(answer, Answer::Claim { .. } | Answer::Plain(Outcome::Posted(_))) {
+            let (fingerprint, ends_ms) = (idempotency.fingerprint, after(self.now_ms, idempotency.window_s));
+            self.kept.insert(idempotency.key(), Kept { fingerprint, ends_ms, answer: answer.clone() });
+        }
+        answer
+    }
+
+    fn act(&mut self, command: &Command, actual: &Outcome) -> Answer {
         self.advance_to(self.now_ms);
         let now_ms = self.now_ms;
         let path = command.queue.as_ref().map(|queue| format!("{}/{}", queue.project, queue.name)).unwrap_or_default();
@@ -77,10 +108,15 @@ impl Model {
             (Action::Claim(_), None) => return Answer::Plain(Outcome::Claimed(None)),
             (Action::Renew(renew), Some(queue)) => return queue.renew(renew, now_ms),
             (Action::Renew(_), None) => return Refusal::NoSuchClaim.into(),
-            (Action::Release(release), Some(queue)) => queue.claims.retain(|lease| Some(lease.id) != release.claim),
+            (Action::Release(release), Some(queue)) => {
+                self.met.extend(queue.release(release, now_ms).then_some("delayed release"));
+            }
+            (Action::Redrive(redrive), Some(_)) => return self.redrive(&path, redrive.to.as_deref()),
+            (Action::Redrive(_), None) => return Refusal::NoSuchQueue.into(),
             (Action::Delete(delete), Some(queue)) => return queue.delete(delete),
             (Action::Pop(pop), Some(queue)) => {
-                let free = queue.messages.extract_if(.., |message| message.is_free(now_ms));
+                let takeable = queue.takeable(now_ms);
+                let free = queue.messages.extract_if(.., |message| takeable.contains(&message.id));
                 return Answer::Popped(free.take(pop.limit as usize).map(|message| message.seen(now_ms)).collect());
             }
             (Action::Pop(_), None) => return Answer::Popped(Vec::new()),
@@ -115,6 +151,8 @@ impl Model {
                 ttl_s: new.ttl_s.or(default_ttl_s).unwrap_or(post.default_ttl_s),
                 claims_ever: 0,
                 claims_here: 0,
+                group: new.group,
+                dead_letter_of: None,
             });
         }
         Answer::Plain(Outcome::Posted(ids.clone()))
@@ -126,19 +164,25 @@ impl Model {
         let id = ClaimId { serial, secret: claim.secret, ..Default::default() };
         let lease = Lease { id, started_ms: now_ms, ttl_s: claim.ttl_s };
         let queue = self.queues.get_mut(path).unwrap();
-        let project = path.split_once('/').unwrap().0;
-        let target = queue.setting("_dead_letter_queue").map(|name| format!("{project}/{}", name.trim_matches('"')));
+        let target = queue.setting("_dead_letter_queue").map(|name| beside(path, name.trim_matches('"')));
         let target = target.filter(|target| target != path);
         let claims_max = target.as_ref().and(queue.number("_max_claim_count")).unwrap_or(u32::MAX);
         let dead_ttl_s = queue.number("_dead_letter_queue_messages_ttl");
 
-        let (mut held, mut dead) = (Vec::new(), Vec::new());
+        let (mut held, mut dead, mut groups) = (Vec::new(), Vec::new(), HashSet::new());
+        let takeable = queue.takeable(now_ms);
         for mut message in std::mem::take(&mut queue.messages) {
             if held.len() < claim.limit as usize && message.is_free(now_ms) {
+                if !takeable.contains(&message.id) {
+                    self.met.insert("held back by its group");
+                    queue.messages.push(message);
+                    continue;
+                }
                 if message.claims_here >= claims_max {
                     dead.push(message);
                     continue;
                 }
+                self.met.extend((message.group != 0 && !groups.insert(message.group)).then_some("several of a group"));
                 message.holder = Some(id);
                 message.claims_ever += 1;
                 message.claims_here += 1;
@@ -152,21 +196,73 @@ impl Model {
             queue.claims.push(lease);
         }
         for mut message in dead {
-            message.claims_here = 0;
+            self.met.insert(if message.group == 0 { "dead letter" } else { "dead letter of a group" });
+            (message.claims_here, message.dead_letter_of) = (0, Some(path.to_owned()));
             if let Some(ttl_s) = dead_ttl_s {
                 (message.posted_ms, message.ttl_s) = (now_ms, ttl_s);
             }
             self.queues.entry(target.clone().unwrap()).or_default().messages.push(message);
-            self.dead_letter_count += 1;
         }
         if held.is_empty() {
             return Answer::Plain(Outcome::Claimed(None));
         }
         Answer::Claim { id, ttl_s: claim.ttl_s, age_s: 0, messages: held }
     }
+
+    /// The queues are short enough for one step.
+    fn redrive(&mut self, path: &str, to: Option<&str>) -> Answer {
+        let named = to.map(|name| beside(path, name));
+        if let Some(named) = &named {
+            self.queues.entry(named.clone()).or_default();
+        }
+        let (mut moved, mut skipped) = (0, 0);
+        for mut message in std::mem::take(&mut self.queues.get_mut(path).unwrap().messages) {
+            let target = named.clone().or(message.dead_letter_of.clone());
+            let target = target.filter(|target| target != path && message.holder.is_none());
+            if target.is_some() {
+                self.met.insert(if named.is_some() { "redriven elsewhere" } else { "redriven home" });
+                (message.claims_ever, message.claims_here, message.visible_ms) = (0, 0, self.now_ms);
+                message.dead_letter_of = None;
+                moved += 1;
+            } else {
+                skipped += 1;
+            }
+            self.queues.entry(target.unwrap_or(path.into())).or_default().messages.push(message);
+        }
+        Answer::Plain(Outcome::Redriven { moved, skipped, rest: None })
+    }
+}
+
+fn beside(path: &str, name: &str) -> String {
+    format!("{}/{name}", path.split_once('/').unwrap().0)
 }
 
 impl Queue {
+    /// What one claim without a limit would get: the free messages, but none behind a claimed or delayed one of its group.
+    pub fn takeable(&self, now_ms: u64) -> HashSet<MessageId> {
+        let (mut takeable, mut stopped_groups) = (HashSet::new(), HashSet::new());
+        for message in &self.messages {
+            if !message.is_free(now_ms) {
+                stopped_groups.insert(message.group);
+            } else if message.group == 0 || !stopped_groups.contains(&message.group) {
+                takeable.insert(message.id);
+            }
+        }
+        takeable
+    }
+
+    /// Says whether it delayed a message.
+    fn release(&mut self, release: &Release, now_ms: u64) -> bool {
+        self.claims.retain(|lease| Some(lease.id) != release.claim);
+        let mut has_delayed = false;
+        for message in self.messages.iter_mut().filter(|message| message.holder == release.claim) {
+            let delay_s = release.message_delays_s.get(&message.id.0).unwrap_or(&release.delay_s);
+            message.visible_ms = after(now_ms, *delay_s);
+            has_delayed |= *delay_s > 0;
+        }
+        has_delayed
+    }
+
     fn setting(&self, key: &str) -> Option<&str> {
         self.metadata.iter().find(|(name, _)| name == key).map(|(_, value)| value.as_str())
     }

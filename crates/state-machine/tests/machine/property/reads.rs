@@ -10,15 +10,7 @@ use rand_chacha::ChaCha8Rng;
 use super::answer::{Answer, Seen, seen};
 use super::ledger::Ledger;
 use super::model::{self, Model, Queue, pairs};
-use crate::commands;
-
-pub const EVERYTHING: Listing = Listing {
-    after: Marker::Position(0),
-    limit: 100,
-    hidden_client: None,
-    include_claimed: true,
-    include_delayed: true,
-};
+use crate::commands::{self, EVERYTHING};
 
 /// The queue at `path` must be settled.
 pub fn check(view: &View<'_>, path: &str, model: &Model, ledger: &Ledger, rng: &mut ChaCha8Rng) {
@@ -81,7 +73,7 @@ impl Comparison<'_> {
         assert_eq!(stats.total as usize, messages.len());
         assert_eq!(stats.claimed as usize, self.those(|message| message.holder.is_some()).len());
         assert_eq!(stats.delayed as usize, self.those(|message| message.visible_ms > self.now_ms).len());
-        assert_eq!(self.actual.has_free_messages(), messages.iter().any(|message| message.is_free(self.now_ms)));
+        assert_eq!(self.actual.has_free_messages(), !self.expected.takeable(self.now_ms).is_empty());
         let ends = messages.first().zip(messages.last()).map(|(oldest, newest)| {
             [oldest, newest]
                 .map(|end| (vec![Seen { body: Bytes::new(), ..end.seen(self.now_ms) }], end.posted_ms / 1000))

@@ -159,7 +159,7 @@ impl Run {
     pub fn remaining_messages(&self) -> Vec<MessageId> {
         let view = self.replica.machine.view(self.model.now_ms);
         let list = |path: &String| {
-            view.in_queue(&commands::queue(path), |queue| Ok(reads::all_pages(queue, reads::EVERYTHING)))
+            view.in_queue(&commands::queue(path), |queue| Ok(reads::all_pages(queue, commands::EVERYTHING)))
         };
         let messages = self.model.queues.keys().flat_map(|path| list(path).unwrap().unwrap().unwrap());
         messages.map(|message| message.id).collect()

@@ -3,8 +3,8 @@
 use quorate_state_machine::metadata::*;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
-    Claim, ClaimId, Command, CreateQueue, Delete, Guard, Metadata, MetadataEdit, NewMessage, PatchMetadata, Pop, Post,
-    Renew, ReplaceMetadata,
+    Claim, ClaimId, Command, CreateQueue, Delete, Guard, Idempotency, Metadata, MetadataEdit, NewMessage,
+    PatchMetadata, Pop, Post, Redrive, Release, Renew, ReplaceMetadata,
 };
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -30,8 +30,8 @@ pub enum Mix {
     Everything,
     /// Nothing expires and no queue is emptied, so only a delete or a pop may remove a message.
     Lossless,
-    /// Some proposals run out of work, so commands meet queues with overdue timers. There are no dead letters,
-    /// since the model cannot know how many a claim moved before it stopped.
+    /// Some proposals run out of work, so commands meet queues with overdue timers. There are no dead letters
+    /// or redrives, since the model cannot know how many messages a command moved before it stopped.
     Starved,
 }
 
@@ -55,7 +55,7 @@ impl Workload<'_> {
         let path = *QUEUES.choose(self.rng).unwrap();
         let missing = Queue::default();
         let queue = self.model.queues.get(path).unwrap_or(&missing);
-        let action = match self.rng.random_range(0..100) {
+        let action = match self.rng.random_range(0..104) {
             0..24 => Action::Post(self.post()),
             24..48 => Action::Claim(Claim {
                 ttl_s: self.seconds(),
@@ -65,7 +65,7 @@ impl Workload<'_> {
                 ..commands::claim(self.rng.random_range(1..6))
             }),
             48..64 => Action::Delete(self.delete(queue)),
-            64..72 => Action::Release(commands::release(self.claim_id(queue))),
+            64..72 => Action::Release(self.release(queue)),
             72..80 => Action::Renew(Renew {
                 claim: Some(self.claim_id(queue)),
                 ttl_s: self.maybe(Self::seconds),
@@ -82,9 +82,40 @@ impl Workload<'_> {
             94 if self.mix != Mix::Lossless => Action::PurgeQueue(Default::default()),
             95 if self.mix != Mix::Lossless => Action::DeleteQueue(Default::default()),
             96 => return commands::settle(path),
+            100.. if self.mix != Mix::Starved => {
+                let to = self.rng.random_bool(0.3).then(|| self.queue_name().into());
+                Action::Redrive(Redrive { to, ..Default::default() })
+            }
             _ => return commands::sweep(),
         };
-        commands::on(path, action)
+        Command { idempotency: self.idempotency(path, &action), ..commands::on(path, action) }
+    }
+
+    /// The machine knows a request by its fingerprint alone, so a repeat need not be the same command.
+    fn idempotency(&mut self, path: &str, action: &Action) -> Option<Idempotency> {
+        let is_claim = matches!(action, Action::Claim(_));
+        ((is_claim || matches!(action, Action::Post(_))) && self.rng.random_bool(0.25)).then(|| Idempotency {
+            key_high: QUEUES.iter().position(|known| *known == path).unwrap() as u64,
+            key_low: self.rng.random_range(0..2),
+            fingerprint: is_claim.into(),
+            window_s: 3 * self.seconds(),
+            ..Default::default()
+        })
+    }
+
+    fn release(&mut self, queue: &Queue) -> Release {
+        let mut release = commands::release(self.claim_id(queue));
+        release.delay_s = self.maybe(Self::seconds).unwrap_or(0);
+        for message in queue.messages.iter().filter(|message| message.holder == release.claim) {
+            if self.rng.random_bool(0.2) {
+                release.message_delays_s.insert(message.id.0, self.rng.random_range(0..10));
+            }
+        }
+        release
+    }
+
+    fn queue_name(&mut self) -> &'static str {
+        ["a", "b", "qa"].choose(self.rng).unwrap()
     }
 
     fn post(&mut self) -> Post {
@@ -92,6 +123,7 @@ impl Workload<'_> {
         let messages = (0..count).map(|_| NewMessage {
             ttl_s: self.maybe(Self::message_ttl_s),
             delay_s: self.maybe(|this| this.rng.random_range(0..20)),
+            group: self.maybe(|this| this.rng.random_range(1..4)).unwrap_or(0),
             ..commands::message(&self.rng.random::<u32>().to_string())
         });
         let post = commands::post(messages.collect());
@@ -153,7 +185,7 @@ impl Workload<'_> {
     fn setting(&mut self, key: &str) -> Option<String> {
         let value = match key {
             DEAD_LETTER_QUEUE if self.mix == Mix::Starved => return None,
-            DEAD_LETTER_QUEUE => format!("{:?}", ["a", "b", "qa"].choose(self.rng).unwrap()),
+            DEAD_LETTER_QUEUE => format!("{:?}", self.queue_name()),
             MAX_CLAIM_COUNT => self.rng.random_range(0..3).to_string(),
             DEFAULT_MESSAGE_TTL | DEAD_LETTER_QUEUE_MESSAGES_TTL => self.message_ttl_s().to_string(),
             MAX_MESSAGES_POST_SIZE => self.rng.random_range(8..12).to_string(),

@@ -1,8 +1,8 @@
 //! Runs the stories in `tests/scripts`. `UPDATE_GOLDENFILES=1` rewrites their expected output; review the diff.
 //!
 //! The verbs are in [`writes`] (commands), [`reads`] (queries) and [`runner`] (time, proposals, the disk).
-//! A queue is `name` or `project/name`. Messages are m1, m2, ... and claims c1, c2, ... in order of first
-//! appearance, so an id that was used twice would show under its old name.
+//! A queue is `name` or `project/name`. Messages are m1, m2, ..., claims c1, ... and subscriptions s1, ... in order
+//! of first appearance, so an id that was used twice would show under its old name.
 
 mod args;
 mod names;

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use quorate_state_machine::MessageId;
 use quorate_state_machine::proto::ClaimId;
+use quorate_state_machine::{MessageId, SubscriptionId};
 
 use super::Result;
 
@@ -11,6 +11,9 @@ use super::Result;
 pub struct Names {
     messages: HashMap<MessageId, usize>,
     claims: Vec<ClaimId>,
+    subscriptions: Vec<u64>,
+    /// Where the last step of a redrive stopped.
+    pub redrive_rest: Option<(u64, u64)>,
 }
 
 impl Names {
@@ -24,6 +27,25 @@ impl Names {
             self.claims.push(id);
         }
         format!("c{}", self.claims.iter().position(|claim| *claim == id).unwrap() + 1)
+    }
+
+    pub fn of_subscription(&mut self, id: u64) -> String {
+        if !self.subscriptions.contains(&id) {
+            self.subscriptions.push(id);
+        }
+        format!("s{}", self.subscriptions.iter().position(|known| *known == id).unwrap() + 1)
+    }
+
+    pub fn subscription(&self, name: &str) -> Result<u64> {
+        let number: usize = name.strip_prefix('s').ok_or("a subscription is named like s1")?.parse()?;
+        Ok(*self.subscriptions.get(number.wrapping_sub(1)).ok_or("no subscription has that name yet")?)
+    }
+
+    /// `backlog/s1` is the queue of that subscription's notifications.
+    pub fn queue_path(&self, path: &str) -> Result<String> {
+        let Some(name) = path.strip_prefix("backlog/") else { return Ok(path.into()) };
+        let queue = SubscriptionId(self.subscription(name)?).queue();
+        Ok(format!("{}/{}", queue.project, queue.name))
     }
 
     /// `unknown` is an id that was never given out.

@@ -1,6 +1,6 @@
 //! Outcomes as the text that scripts expect.
 
-use quorate_state_machine::proto::Metadata;
+use quorate_state_machine::proto::{Metadata, SubscriptionRecord, TokenRecord};
 use quorate_state_machine::{Message, Outcome, Refusal};
 
 use super::names::Names;
@@ -17,6 +17,12 @@ pub fn outcome(names: &mut Names, outcome: &Outcome, now_ms: u64) -> String {
             format!("{} holds {} until {until}", names.of_claim(claim.id), messages(names, &claim.messages))
         }
         Outcome::Popped(popped) => format!("popped {}", messages(names, popped)),
+        Outcome::Token(record) => token(record),
+        Outcome::Subscription(record) => subscription(names, record),
+        Outcome::Redriven { moved, skipped, rest } => {
+            names.redrive_rest = *rest;
+            format!("moved {moved}, skipped {skipped}{}", if rest.is_some() { ", to be resumed" } else { "" })
+        }
         Outcome::Refused(why) => format!("refused: {}", refusal(names, why)),
         other => format!("{other:?}").to_lowercase(),
     }
@@ -33,10 +39,21 @@ fn refusal(names: &mut Names, refusal: &Refusal) -> String {
     }
 }
 
-/// Names, each with its body if that is short.
+pub fn token(token: &TokenRecord) -> String {
+    format!("token {} until {}", token.id, token.expires_ms.map_or("revoked".into(), time))
+}
+
+pub fn subscription(names: &mut Names, record: &SubscriptionRecord) -> String {
+    let (name, consent) = (names.of_subscription(record.id), if record.confirmed { ", confirmed" } else { "" });
+    format!("{name} to {} until {}{consent}", record.subscriber, time(record.ends_ms))
+}
+
+/// Names, each with its body if that is short text.
 pub fn messages(names: &mut Names, messages: &[Message]) -> String {
     let brief = |message: &Message| match message.body.len() {
-        1..=32 => format!("{}={}", names.of_message(message.id), String::from_utf8_lossy(&message.body)),
+        1..=32 if message.body.iter().all(u8::is_ascii_graphic) => {
+            format!("{}={}", names.of_message(message.id), String::from_utf8_lossy(&message.body))
+        }
         _ => names.of_message(message.id),
     };
     list(messages.iter().map(brief).collect())

@@ -1,5 +1,7 @@
 //! The verbs that read. Brackets mark what is optional.
 
+use prost::Message as _;
+use quorate_state_machine::proto::Notification;
 use quorate_state_machine::{ClientId, Fault, Listing, Marker, QueueView};
 
 use super::args::Args;
@@ -16,6 +18,19 @@ impl Runner {
             "stats" => self.stats(args)?,
             "show-claim" => self.show_claim(args)?,
             "queues" => self.queues(args)?,
+            "backlog" => self.backlog(args)?,
+            // subscriptions Q
+            "subscriptions" => {
+                let found = self.in_queue(&args.word()?, |queue| queue.subscriptions(0, 100))?.unwrap_or_default();
+                let lines = found.iter().map(|(record, _)| print::subscription(&mut self.names, record));
+                format!("subscriptions [{}]", lines.collect::<Vec<_>>().join("; "))
+            }
+            "tokens" => {
+                format!("tokens [{}]", Vec::from_iter(self.view().tokens()?.iter().map(print::token)).join("; "))
+            }
+            "signing-key" => format!("signing key {:?}", self.view().signing_key()?),
+            // claimable Q: the count by which waiters are woken.
+            "claimable" => format!("{} claimable", self.view().claimable_count(&commands::queue(&args.word()?))?),
             // metadata Q
             "metadata" => {
                 let metadata = self.view().metadata(&commands::queue(&args.word()?))?;
@@ -73,6 +88,21 @@ impl Runner {
         self.marker = page.resume_after.or(last).or(self.marker);
         let suffix = if page.resume_after.is_some() { ", to be resumed" } else { "" };
         Ok(format!("page {}{suffix}", print::messages(&mut self.names, &page.messages)))
+    }
+
+    /// backlog SUBSCRIPTION
+    fn backlog(&mut self, args: &mut Args) -> Result<String> {
+        let name = args.word()?;
+        let path = self.names.queue_path(&format!("backlog/{name}"))?;
+        let Some(page) = self.in_queue(&path, |queue| queue.list(&commands::EVERYTHING))? else {
+            return Ok(format!("{name} has no backlog"));
+        };
+        let mut bodies = Vec::new();
+        for message in page.messages {
+            let seal = if message.key_id == 0 { String::new() } else { format!("(seal {})", message.key_id) };
+            bodies.push(String::from_utf8_lossy(&Notification::decode(message.body)?.body).into_owned() + &seal);
+        }
+        Ok(format!("{name} awaits {}", print::list(bodies)))
     }
 
     /// stats Q

@@ -57,6 +57,7 @@ impl Runner {
                 Some(due_ms) if due_ms <= self.now_ms() => "sweep due".into(),
                 Some(due_ms) => format!("sweep at {}", print::time(due_ms)),
             }),
+            "dropped" => Ok(format!("{} dropped", self.replica.machine.totals().1.notifications_dropped)),
             // What the disk holds, but for the two tables that are never empty.
             "records" => {
                 let mut counts = self.replica.record_counts();

@@ -3,8 +3,9 @@
 use goldenscript::Argument;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
-    Claim, Command, CreateQueue, Guard, Metadata, MetadataEdit, NewMessage, PatchMetadata, Pop, Post, RaiseVersion,
-    Renew, ReplaceMetadata,
+    Claim, Command, CreateQueue, CreateToken, Guard, Idempotency, Metadata, MetadataEdit, NewMessage, Notify,
+    PatchMetadata, Pop, Post, PurgeQueue, Quota, RaiseVersion, Redrive, Release, Renew, ReplaceMetadata, RevokeToken,
+    SetSigningKey, Subscribe, SubscriptionRecord, TokenRecord, Unsubscribe, UpdateSubscription,
 };
 use quorate_state_machine::{ClientId, VERSION};
 
@@ -13,8 +14,43 @@ use super::args::Args;
 use super::names::Names;
 use crate::commands::{self, MESSAGE_TTL_MAX_S};
 
+/// Any command takes [token=] [quota_queues=] [quota_bytes=] [key= [fingerprint=0] [window=300s]].
 pub fn parse(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
+    let token_id = args.value("token")?.unwrap_or(0);
+    let quota = Quota {
+        queues_max: args.value("quota_queues")?.unwrap_or(0),
+        bytes_max: args.value("quota_bytes")?.unwrap_or(0),
+        ..Default::default()
+    };
+    let idempotency = match args.value("key")? {
+        Some(key_low) => Some(Idempotency {
+            key_low,
+            fingerprint: args.value("fingerprint")?.unwrap_or(0),
+            window_s: args.seconds("window")?.unwrap_or(300),
+            ..Default::default()
+        }),
+        None => None,
+    };
+    Ok(Command { token_id, quota: Some(quota), idempotency, ..bare_command(verb, args, names)? })
+}
+
+fn bare_command(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
     match verb {
+        // create-token NUMBER [ttl=]
+        "create-token" => Ok(commands::global(Action::CreateToken(CreateToken {
+            token: Some(TokenRecord { id: args.word()?.parse()?, ..Default::default() }),
+            ttl_s: args.seconds("ttl")?,
+            ..Default::default()
+        }))),
+        // revoke-token NUMBER
+        "revoke-token" => {
+            Ok(commands::global(Action::RevokeToken(RevokeToken { id: args.word()?.parse()?, ..Default::default() })))
+        }
+        // set-signing-key TEXT
+        "set-signing-key" => Ok(commands::global(Action::SetSigningKey(SetSigningKey {
+            key: args.word()?.into(),
+            ..Default::default()
+        }))),
         "sweep" => Ok(commands::sweep()),
         // raise-version current|next|NUMBER
         "raise-version" => {
@@ -27,7 +63,7 @@ pub fn parse(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
         }
         // What a command of a later release decodes to.
         "unknown-command" => Ok(Command::default()),
-        _ => Ok(commands::on(&args.word()?, queue_action(verb, args, names)?)),
+        _ => Ok(commands::on(&names.queue_path(&args.word()?)?, queue_action(verb, args, names)?)),
     }
 }
 
@@ -37,7 +73,12 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
         // create Q [KEY=VALUE...]
         "create" => Action::CreateQueue(CreateQueue { metadata: Some(metadata(args)?), ..Default::default() }),
         "delete-queue" => Action::DeleteQueue(Default::default()),
-        "purge" => Action::PurgeQueue(Default::default()),
+        // purge Q [spare_messages] [spare_subscriptions]
+        "purge" => Action::PurgeQueue(PurgeQueue {
+            spare_messages: args.flag("spare_messages"),
+            spare_subscriptions: args.flag("spare_subscriptions"),
+            ..Default::default()
+        }),
         "settle" => Action::Settle(Default::default()),
         // replace-metadata Q [KEY=VALUE...]
         "replace-metadata" => {
@@ -45,8 +86,10 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
         }
         "patch" => Action::PatchMetadata(patch(args)?),
         "post" => Action::Post(post(args)?),
-        // claim Q [limit=10] [ttl=60s] [grace=0s] [ttl_max=]
+        // claim Q [limit=10] [ttl=60s] [grace=0s] [ttl_max=] [opens=SEAL...] [take_over]
         "claim" => Action::Claim(Claim {
+            key_ids: key_ids(args)?,
+            take_over: args.flag("take_over"),
             ttl_s: args.seconds("ttl")?.unwrap_or(60),
             grace_s: args.seconds("grace")?.unwrap_or(0),
             message_ttl_max_s: args.seconds("ttl_max")?.unwrap_or(MESSAGE_TTL_MAX_S),
@@ -60,8 +103,7 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             message_ttl_max_s: args.seconds("ttl_max")?.unwrap_or(MESSAGE_TTL_MAX_S),
             ..Default::default()
         }),
-        // release Q CLAIM
-        "release" => Action::Release(commands::release(names.claim(&args.word()?)?)),
+        "release" => Action::Release(release(args, names)?),
         // delete Q MESSAGE... [claim=CLAIM...] [unguarded]
         "delete" => {
             let unguarded = args.flag("unguarded");
@@ -73,13 +115,73 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             }
             Action::Delete(delete)
         }
-        // pop Q [limit=10]
-        "pop" => Action::Pop(Pop { limit: args.value("limit")?.unwrap_or(10), ..Default::default() }),
+        // pop Q [limit=10] [opens=SEAL...]
+        "pop" => Action::Pop(Pop {
+            limit: args.value("limit")?.unwrap_or(10),
+            key_ids: key_ids(args)?,
+            ..Default::default()
+        }),
+        // redrive Q [to=NAME] [resume]
+        "redrive" => {
+            let rest = args.flag("resume").then(|| names.redrive_rest.ok_or("no redrive is under way")).transpose()?;
+            let (after, until) = rest.unzip();
+            Action::Redrive(Redrive { to: args.text("to"), after: after.unwrap_or(0), until, ..Default::default() })
+        }
+        "subscribe" => Action::Subscribe(subscribe(args)?),
+        // update-subscription Q SUBSCRIPTION [to=] [ttl=] [confirmed=]
+        "update-subscription" => Action::UpdateSubscription(UpdateSubscription {
+            id: names.subscription(&args.word()?)?,
+            subscriber: args.text("to"),
+            ttl_s: args.seconds("ttl")?,
+            confirmed: args.value("confirmed")?,
+            ..Default::default()
+        }),
+        // unsubscribe Q SUBSCRIPTION
+        "unsubscribe" => {
+            Action::Unsubscribe(Unsubscribe { id: names.subscription(&args.word()?)?, ..Default::default() })
+        }
+        // notify Q SUBSCRIPTION TEXT
+        "notify" => Action::Notify(Notify {
+            id: names.subscription(&args.word()?)?,
+            text: args.word()?.into(),
+            ..Default::default()
+        }),
         _ => return Err(format!("unknown verb {verb}").into()),
     })
 }
 
-/// post Q BODY...|count=N [body_bytes=0] [ttl=] [delay=] [client=0] [request_bytes=0] [v1]
+fn key_ids(args: &mut Args) -> Result<Vec<u32>> {
+    std::iter::from_fn(|| args.value("opens").transpose()).collect()
+}
+
+/// release Q CLAIM [delay=0s] [MESSAGE=DELAY...]
+fn release(args: &mut Args, names: &Names) -> Result<Release> {
+    let mut release = commands::release(names.claim(&args.word()?)?);
+    release.delay_s = args.seconds("delay")?.unwrap_or(0);
+    while let Some(Argument::KeyValue(name, _)) = args.0.first().cloned() {
+        release.message_delays_s.insert(names.message(&name)?.0, args.seconds(&name)?.unwrap_or(0));
+    }
+    Ok(release)
+}
+
+/// subscribe Q ADDRESS [ttl=3600s] [backlog=100] [backlog_bytes=10000] [count_max=10] [must_confirm]
+fn subscribe(args: &mut Args) -> Result<Subscribe> {
+    let subscription = SubscriptionRecord {
+        needs_confirmation: args.flag("must_confirm"),
+        subscriber: args.word()?,
+        ttl_s: args.seconds("ttl")?.unwrap_or(3600),
+        backlog_max: args.value("backlog")?.unwrap_or(100),
+        backlog_bytes_max: args.value("backlog_bytes")?.unwrap_or(10_000),
+        ..Default::default()
+    };
+    Ok(Subscribe {
+        subscription: Some(subscription),
+        count_max: args.value("count_max")?.unwrap_or(10),
+        ..Default::default()
+    })
+}
+
+/// post Q BODY...|count=N [body_bytes=0] [ttl=] [delay=] [group=0] [seal=0] [client=0] [request_bytes=0] [v1]
 ///
 /// A `v1` post neither makes the queue nor heeds its policy.
 fn post(args: &mut Args) -> Result<Post> {
@@ -90,7 +192,8 @@ fn post(args: &mut Args) -> Result<Post> {
     };
     let (ttl_s, delay_s) = (args.seconds("ttl")?, args.seconds("delay")?);
     let (client_high, client_low) = ClientId(args.value("client")?.unwrap_or(0)).halves();
-    let messages = bodies.iter().map(|body| NewMessage { ttl_s, delay_s, ..commands::message(body) });
+    let (group, key_id) = (args.value("group")?.unwrap_or(0), args.value("seal")?.unwrap_or(0));
+    let messages = bodies.iter().map(|body| NewMessage { ttl_s, delay_s, group, key_id, ..commands::message(body) });
     Ok(Post {
         client_high,
         client_low,
@@ -126,7 +229,7 @@ fn metadata(args: &mut Args) -> Result<Metadata> {
     Ok(commands::metadata(entries.collect::<Result<Vec<_>>>()?))
 }
 
-/// Whatever is not a number is a string.
+/// Whatever is not a number or a boolean is a string.
 fn json(value: &str) -> String {
-    if value.parse::<u64>().is_ok() { value.into() } else { format!("\"{value}\"") }
+    if value.parse::<u64>().is_ok() || value.parse::<bool>().is_ok() { value.into() } else { format!("\"{value}\"") }
 }
