@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use futures::future::join_all;
+use http::Method;
 use rustix::process::Signal;
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use crate::check::{self, StateHash};
+use crate::check::{self, DEAD_LETTER_QUEUE, FRAGILE_QUEUE, SUBSCRIBED_QUEUE, StateHash};
 use crate::history::{History, NodeId, Op};
 use crate::rig::network::{Cut, Network, api_address, peer_address};
 use crate::rig::node::{Node, Setup};
@@ -65,6 +66,23 @@ impl Cluster {
         }
         self.set_members(self.members.clone());
         self.recover().await
+    }
+
+    pub async fn prepare_queues(&mut self, subscriber: &str) -> Result<()> {
+        let dead_letters = json!({"_max_claim_count": 1, "_dead_letter_queue": DEAD_LETTER_QUEUE});
+        let subscription = json!({"subscriber": subscriber, "ttl": 12 * 3600});
+        for (method, path, body) in [
+            (Method::PUT, format!("/v2/queues/{DEAD_LETTER_QUEUE}"), json!({})),
+            (Method::PUT, format!("/v2/queues/{FRAGILE_QUEUE}"), dead_letters),
+            (Method::POST, format!("/v2/queues/{SUBSCRIBED_QUEUE}/subscriptions"), subscription),
+        ] {
+            self.until(&format!("{method} {path} to succeed"), async |cluster| {
+                let mut client = client(cluster.members[0]);
+                client.request(method.clone(), &path).json(&body).send().await.ok()?.into_success().ok()
+            })
+            .await?;
+        }
+        Ok(())
     }
 
     pub fn node(&mut self, id: NodeId) -> &mut Node {
@@ -241,13 +259,46 @@ impl Cluster {
         self.until("a listing", async |_| session.call(id, queue, Op::List).await.succeeded().then_some(())).await
     }
 
+    /// Nobody claims dead letters, so a redrive must leave none.
+    async fn redrive_all(&mut self) -> Result<()> {
+        let (mut session, id) = (self.workload.session(), self.members[0]);
+        self.until("a redrive to empty the dead-letter queue", async |_| {
+            session.call(id, DEAD_LETTER_QUEUE, Op::Redrive).await.succeeded().then_some(())?;
+            let left = session.call(id, DEAD_LETTER_QUEUE, Op::List).await;
+            (left.succeeded() && left.messages().is_empty()).then_some(())
+        })
+        .await?;
+        // The two listings must be next to each other in the history.
+        self.until("a listing of both queues", async |_| {
+            session.call(id, DEAD_LETTER_QUEUE, Op::List).await.succeeded().then_some(())?;
+            session.call(id, FRAGILE_QUEUE, Op::List).await.succeeded().then_some(())
+        })
+        .await
+    }
+
+    async fn await_notifications(&mut self) -> Result<()> {
+        let verdict = |cluster: &Self| check::notifications(&cluster.history.events());
+        let is_complete = async |cluster: &mut Self| {
+            (!verdict(cluster).anomalies.contains_key(&check::Kind::Undelivered)).then_some(())
+        };
+        let waited = self.until("the notifications", is_complete).await;
+        let verdict = verdict(self);
+        ensure!(verdict.anomalies.is_empty(), "{verdict}");
+        waited
+    }
+
     /// Ends the load, puts what is left in each queue into the history, and compares the members.
     pub async fn audit(&mut self) -> Result<()> {
         self.recover().await?;
         self.workload.stop().await;
-        for (queue, id) in self.workload.queues().iter().zip(self.members.clone().into_iter().cycle()) {
-            self.list(id, queue).await?;
+        // A node's writes are applied in order, so after this no request without an answer can still move a message.
+        self.served_by(self.members.len(), &self.members.clone()).await?;
+        self.redrive_all().await?;
+        let queues = self.workload.queues().into_iter().filter(|queue| !check::messages_move(queue));
+        for (queue, id) in queues.zip(self.members.clone().into_iter().cycle()) {
+            self.list(id, &queue).await?;
         }
+        self.await_notifications().await?;
         self.until("the replicas to reach one index", async |cluster| {
             cluster.replicas_match().await.map(|all| all.then_some(())).transpose()
         })

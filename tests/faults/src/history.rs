@@ -21,6 +21,8 @@ pub struct Event {
     pub end: Time,
     pub node: NodeId,
     pub queue: String,
+    /// The idempotency key, which the tries of one request share.
+    pub key: Option<u64>,
     pub op: Op,
     pub outcome: Outcome,
 }
@@ -31,10 +33,12 @@ pub enum Op {
     Post {
         tokens: Vec<Token>,
         body_bytes: usize,
+        group: Option<u64>,
     },
     Claim {
         limit: usize,
         ttl_s: u64,
+        wait_s: u64,
     },
     Delete {
         message: Message,
@@ -42,12 +46,18 @@ pub enum Op {
     },
     Release {
         claim: String,
+        delay_s: u64,
     },
     Read {
         message: Message,
     },
-    /// The whole queue, claimed messages included.
+    /// The whole queue, claimed and delayed messages included.
     List,
+    Redrive,
+    /// A request that the subscriber got. It does not know the sender, so the node is 0.
+    Notify {
+        token: Option<Token>,
+    },
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -56,6 +66,8 @@ pub enum Outcome {
     Done,
     /// What a post stored, a claim took or a read found.
     Messages(Vec<Message>),
+    /// How many messages a redrive moved.
+    Moved(u64),
     /// A delete whose claim does not hold the message.
     Denied,
     /// A 503 that says that nothing happened.
@@ -78,7 +90,7 @@ pub struct Message {
 
 impl Outcome {
     pub fn succeeded(&self) -> bool {
-        matches!(self, Self::Done | Self::Messages(_))
+        matches!(self, Self::Done | Self::Messages(_) | Self::Moved(_))
     }
 
     pub fn is_uncertain(&self) -> bool {

@@ -1,5 +1,6 @@
 //! One scenario on a new cluster, from its founding to the verdict.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::time::Instant;
 
@@ -8,9 +9,10 @@ use anyhow::Result;
 use crate::check;
 use crate::cluster::{Cluster, sleep_ms};
 use crate::faults::{Dice, Kind, schedule};
-use crate::history::{Event, Op};
+use crate::history::{Event, Op, Outcome};
 use crate::rig::network::Network;
 use crate::scenarios::Scenario;
+use crate::workload::Subscriber;
 
 pub struct Trial {
     pub scenario: Scenario,
@@ -56,6 +58,8 @@ impl Trial {
 
     async fn play(&self, cluster: &mut Cluster) -> Result<()> {
         cluster.found().await?;
+        let subscriber = Subscriber::start(cluster.history.clone()).await?;
+        cluster.prepare_queues(&subscriber.url).await?;
         cluster.workload.start();
         sleep_ms(500).await;
         self.scenario.play(cluster, &mut Dice::new(self.seed), &self.schedule()).await?;
@@ -74,10 +78,15 @@ impl Trial {
 
 fn summary(events: &[Event]) -> String {
     let posts = events.iter().filter(|event| matches!(event.op, Op::Post { .. }));
+    let acknowledged: HashSet<_> =
+        posts.flat_map(|event| event.outcome.messages()).map(|message| message.token).collect();
+    let notifications = events.iter().filter(|event| matches!(event.op, Op::Notify { .. })).count();
+    let moved = |event: &Event| if let Outcome::Moved(count) = event.outcome { count } else { 0 };
     format!(
-        "{} requests ({} with unknown outcome), {} messages acknowledged",
-        events.len(),
+        "{} requests ({} with unknown outcome), {} messages acknowledged, {} redriven, {notifications} notifications",
+        events.len() - notifications,
         events.iter().filter(|event| event.outcome.is_uncertain()).count(),
-        posts.map(|event| event.outcome.messages().len()).sum::<usize>()
+        acknowledged.len(),
+        events.iter().map(moved).sum::<u64>()
     )
 }

@@ -13,12 +13,17 @@ pub fn check(queue: &Queue<'_>, verdict: &mut Verdict) {
                     let detail = format!("{} and {} both hold message {token}", earlier.event, later.event);
                     verdict.report(Kind::OverlappingClaims, detail);
                 }
+                if earlier.event.end < later.event.start && later.event.end < earlier.surely_delayed_until {
+                    let detail =
+                        format!("{} took message {token} within the delay after {}", later.event, earlier.event);
+                    verdict.report(Kind::DelayEndedEarly, detail);
+                }
             }
         }
         let (late, timely): (Vec<&Event>, Vec<_>) =
             life.deletes.iter().partition(|delete| is_late(queue, life, delete));
         // Deleting a message that is already gone succeeds, whatever the claim.
-        for delete in late.iter().filter(|delete| delete.outcome.succeeded()) {
+        for delete in late.iter().filter(|delete| queue.surely_removes(delete)) {
             if timely.iter().all(|other| other.start > delete.end) {
                 verdict.report(Kind::DeleteWithExpiredClaim, format!("{delete} removed message {token}"));
             }

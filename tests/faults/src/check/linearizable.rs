@@ -12,8 +12,18 @@ pub const SHORT_QUEUE_PREFIX: &str = "short-";
 enum Holder {
     Nobody,
     Claim(String),
-    /// A claim that got no answer.
-    Unknown,
+}
+
+/// A claim that got no answer goes by a made-up id.
+fn claim_id(claim: &Event) -> String {
+    let given = claim.outcome.messages().first().and_then(|message| message.claim.clone());
+    given.unwrap_or_else(|| format!("unanswered-{}-{}", claim.node, claim.start))
+}
+
+/// A node may release a claim whose answer it could not give, at any later time or never.
+fn release_by_node(event: &Event) -> Option<Event> {
+    let is_unanswered = matches!(event.op, Op::Claim { .. }) && event.outcome.is_uncertain();
+    is_unanswered.then(|| Event { op: Op::Release { claim: claim_id(event), delay_s: 0 }, ..event.clone() })
 }
 
 #[derive(Clone)]
@@ -45,8 +55,7 @@ fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
             true
         }
         Op::Claim { limit, .. } => {
-            let claim =
-                messages.first().and_then(|message| message.claim.clone()).map_or(Holder::Unknown, Holder::Claim);
+            let claim = Holder::Claim(claim_id(event));
             let mut taken = Vec::new();
             for (token, holder) in state.iter_mut().filter(|(_, holder)| *holder == Holder::Nobody).take(*limit) {
                 *holder = claim.clone();
@@ -58,13 +67,14 @@ fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
             state.retain(|(token, holder)| Some(*token) != message.token || *holder != Holder::Claim(claim.clone()));
             state.iter().any(|(token, _)| Some(*token) == message.token) == matches!(event.outcome, Outcome::Denied)
         }
-        Op::Release { claim } => {
+        Op::Release { claim, .. } => {
             for (_, holder) in state.iter_mut().filter(|(_, holder)| *holder == Holder::Claim(claim.clone())) {
                 *holder = Holder::Nobody;
             }
             true
         }
         Op::Read { message } => state.iter().any(|(token, _)| Some(*token) == message.token) != answered.is_empty(),
+        Op::Redrive | Op::Notify { .. } => unreachable!("the rivals do neither"),
         Op::List => {
             let expected = state.iter().map(|(token, holder)| (Some(*token), *holder != Holder::Nobody));
             expected.eq(messages.iter().map(|message| (message.token, message.claim.is_some())))
@@ -73,19 +83,20 @@ fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
 }
 
 pub fn check(events: &[&Event], verdict: &mut Verdict) {
-    let matters = |event: &&&Event| match event.op {
+    let matters = |event: &&Event| match event.op {
         Op::Read { .. } | Op::List => event.outcome.succeeded(),
         _ => event.outcome.may_have_happened() || matches!(event.outcome, Outcome::Denied),
     };
-    let operation = |event: &&Event| Operation::<PlainQueue> {
+    let operation = |event: &Event| Operation::<PlainQueue> {
         client_id: None,
         call_time: event.start as i64,
         // One that is placed after all the others has in effect never happened.
         return_time: if event.outcome.is_uncertain() { i64::MAX } else { event.end as i64 },
-        op: (*event).clone(),
+        op: event.clone(),
         metadata: None,
     };
-    let operations: Vec<_> = events.iter().filter(matters).map(operation).collect();
+    let releases: Vec<_> = events.iter().copied().filter_map(release_by_node).collect();
+    let operations: Vec<_> = events.iter().copied().chain(&releases).filter(matters).map(operation).collect();
     verdict.short_histories += 1;
     if !porcupine_rs::check_operations(&operations) {
         verdict.report(Kind::NotLinearizable, format!("no order explains the history of {}", events[0].queue));

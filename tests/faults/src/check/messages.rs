@@ -27,6 +27,7 @@ pub fn check_ids(events: &[Event], verdict: &mut Verdict) {
 pub fn check(queue: &Queue<'_>, verdict: &mut Verdict) {
     for event in queue.events.iter().filter(|event| event.outcome.succeeded()) {
         match &event.op {
+            _ if queue.messages_move => {}
             Op::Read { message } => check_absences(queue, event, message.token.into_iter(), verdict),
             Op::List => check_absences(queue, event, queue.lives.keys().copied(), verdict),
             _ => {}
@@ -46,8 +47,7 @@ fn check_sightings(queue: &Queue<'_>, event: &Event, verdict: &mut Verdict) {
             let detail = format!("{} was refused, but {event} returned its {}", life.post, message.id);
             verdict.report(Kind::UntruthfulRefusal, detail);
         }
-        if let Some(delete) = life.deletes.iter().find(|delete| delete.outcome.succeeded() && delete.end < event.start)
-        {
+        if let Some(delete) = queue.removal_before(life, event) {
             verdict.report(Kind::BackAfterDelete, format!("{event} returned {} after {delete}", message.id));
         }
     }

@@ -2,12 +2,16 @@
 //! reported only if no choice of those moments explains it.
 
 mod claims;
+mod dead_letters;
+mod groups;
+mod keys;
 mod linearizable;
 mod messages;
 mod order;
 mod queue;
 #[cfg(test)]
 mod tests;
+mod webhook;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -15,7 +19,9 @@ use std::fmt;
 use serde::Deserialize;
 
 use crate::history::{Event, NodeId, Outcome};
+pub use dead_letters::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE};
 pub use linearizable::SHORT_QUEUE_PREFIX;
+pub use webhook::{SUBSCRIBED_QUEUE, notifications};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -28,7 +34,11 @@ pub enum Kind {
     OverlappingClaims,
     DeleteWithExpiredClaim,
     ClaimEndedEarly,
+    DelayEndedEarly,
     NotOldestFirst,
+    GroupOutOfOrder,
+    RepeatDiffers,
+    Undelivered,
     NotLinearizable,
     InvalidReply,
     ReplicasDiffer,
@@ -70,21 +80,34 @@ impl fmt::Display for Event {
     }
 }
 
+/// Whether a message may leave this queue for another.
+pub fn messages_move(queue: &str) -> bool {
+    [FRAGILE_QUEUE, DEAD_LETTER_QUEUE].contains(&queue)
+}
+
 /// The events must be in order of their start.
 pub fn history(events: &[Event]) -> Verdict {
     let mut verdict = Verdict::default();
-    let mut by_queue: BTreeMap<&str, Vec<&Event>> = BTreeMap::new();
     for event in events {
-        by_queue.entry(&event.queue).or_default().push(event);
         if let Outcome::Invalid(reply) = &event.outcome {
             verdict.report(Kind::InvalidReply, format!("{event} got {reply}"));
         }
     }
     messages::check_ids(events, &mut verdict);
+    let events = &keys::merge_tries(events, &mut verdict);
+    let mut by_queue: BTreeMap<&str, Vec<&Event>> = BTreeMap::new();
+    for event in events {
+        by_queue.entry(if messages_move(&event.queue) { FRAGILE_QUEUE } else { &event.queue }).or_default().push(event);
+    }
     for (name, of_queue) in by_queue {
         let queue = queue::Queue::index(of_queue);
         messages::check(&queue, &mut verdict);
         claims::check(&queue, &mut verdict);
+        if queue.messages_move {
+            dead_letters::check(&queue, &mut verdict);
+            continue;
+        }
+        groups::check(&queue, &mut verdict);
         order::check(&queue, events, &mut verdict);
         if name.starts_with(SHORT_QUEUE_PREFIX) {
             linearizable::check(&queue.events, &mut verdict);

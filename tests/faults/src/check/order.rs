@@ -1,7 +1,7 @@
 //! A claim takes the oldest free messages, and as many as it may.
 
 use super::queue::{CLOCK_SLACK, Life, Queue};
-use super::{Kind, Verdict};
+use super::{Kind, Verdict, groups};
 use crate::history::{Event, Op, SECOND, Time};
 
 /// How long a claim without an answer may still take effect, if its node acknowledges nothing more.
@@ -40,7 +40,9 @@ pub fn check(queue: &Queue<'_>, all_events: &[Event], verdict: &mut Verdict) {
 fn is_surely_free(queue: &Queue<'_>, life: &Life<'_>, claim: &Event) -> bool {
     let mut holders = life.claims.iter().map(|id| &queue.claims[id]);
     life.surely_exists_during(claim)
-        && holders.all(|holder| holder.surely_over_from < claim.start || claim.end < holder.event.start)
+        && holders
+            .all(|holder| holder.surely_over_from + holder.delay_max < claim.start || claim.end < holder.event.start)
+        && groups::is_surely_first(queue, life, claim)
 }
 
 /// The spans in which a claim that got no answer may hold any of the messages. A node's writes are applied in

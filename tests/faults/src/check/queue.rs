@@ -11,6 +11,9 @@ pub struct Queue<'a> {
     pub events: Vec<&'a Event>,
     pub lives: BTreeMap<Token, Life<'a>>,
     pub claims: BTreeMap<&'a str, Claim<'a>>,
+    /// Whether these are the events of a queue and of its dead-letter queue.
+    pub messages_move: bool,
+    groups: BTreeMap<u64, Vec<Token>>,
 }
 
 /// All that concerns one message, each list in order of start.
@@ -29,14 +32,21 @@ pub struct Claim<'a> {
     pub event: &'a Event,
     pub surely_live_until: Time,
     pub surely_over_from: Time,
+    /// The longest that a release may have held its messages back after that.
+    pub delay_max: Time,
+    /// 0 unless a release with a delay surely found the claim live.
+    pub surely_delayed_until: Time,
 }
 
 impl<'a> Queue<'a> {
     pub fn index(events: Vec<&'a Event>) -> Self {
-        let (mut lives, mut claims) = (BTreeMap::new(), BTreeMap::new());
+        let (mut lives, mut claims, mut groups) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
         for &event in &events {
             match &event.op {
-                Op::Post { tokens, .. } => {
+                Op::Post { tokens, group, .. } => {
+                    if let Some(group) = group {
+                        groups.entry(*group).or_default().extend(tokens);
+                    }
                     for (place_in_post, &token) in tokens.iter().enumerate() {
                         let life =
                             Life { post: event, place_in_post, sightings: vec![], claims: vec![], deletes: vec![] };
@@ -47,20 +57,42 @@ impl<'a> Queue<'a> {
                     if let Some(id) = event.outcome.messages().first().and_then(|message| message.claim.as_deref()) {
                         let surely_live_until = event.start + ttl_s * SECOND - CLOCK_SLACK;
                         let surely_over_from = event.end + ttl_s * SECOND + CLOCK_SLACK;
-                        claims.insert(id, Claim { event, surely_live_until, surely_over_from });
+                        claims.insert(
+                            id,
+                            Claim { event, surely_live_until, surely_over_from, delay_max: 0, surely_delayed_until: 0 },
+                        );
                     }
                 }
                 _ => {}
             }
         }
-        let mut queue = Self { events: Vec::new(), lives, claims };
+        let messages_move = events.iter().any(|event| super::messages_move(&event.queue));
+        let mut queue = Self { events: Vec::new(), lives, claims, messages_move, groups };
         events.iter().filter(|event| event.outcome.may_have_happened()).for_each(|event| queue.add(event));
         Self { events, ..queue }
     }
 
+    /// All messages of its group, itself included; none if it has no group.
+    pub fn group_of(&self, life: &Life<'_>) -> impl Iterator<Item = (Token, &Life<'a>)> {
+        let group = if let Op::Post { group, .. } = life.post.op { group } else { None };
+        group.into_iter().flat_map(|group| &self.groups[&group]).map(|token| (*token, &self.lives[token]))
+    }
+
+    /// A delete that had surely removed the message when `event` began.
+    pub fn removal_before(&self, life: &Life<'a>, event: &Event) -> Option<&'a Event> {
+        life.deletes.iter().copied().find(|delete| delete.end < event.start && self.surely_removes(delete))
+    }
+
+    /// Deleting a message that has moved away succeeds too, and only a live claim keeps it from moving.
+    pub fn surely_removes(&self, delete: &Event) -> bool {
+        let Op::Delete { claim, .. } = &delete.op else { return false };
+        let is_held = self.claims.get(claim.as_str()).is_some_and(|claim| delete.end < claim.surely_live_until);
+        delete.outcome.succeeded() && (is_held || !self.messages_move)
+    }
+
     fn add(&mut self, event: &'a Event) {
         match &event.op {
-            Op::Post { .. } => {}
+            Op::Post { .. } | Op::Redrive | Op::Notify { .. } => {}
             Op::Claim { .. } | Op::Read { .. } | Op::List => {
                 for message in event.outcome.messages() {
                     let Some(life) = message.token.and_then(|token| self.lives.get_mut(&token)) else { continue };
@@ -75,8 +107,14 @@ impl<'a> Queue<'a> {
                     life.deletes.push(event);
                 }
             }
-            Op::Release { claim } => {
+            Op::Release { claim, delay_s } => {
                 if let Some(claim) = self.claims.get_mut(claim.as_str()) {
+                    if *delay_s > 0 {
+                        claim.delay_max = claim.delay_max.max(delay_s * SECOND + CLOCK_SLACK);
+                        if event.outcome.succeeded() && event.end < claim.surely_live_until {
+                            claim.surely_delayed_until = event.start + delay_s * SECOND - CLOCK_SLACK;
+                        }
+                    }
                     claim.surely_live_until = claim.surely_live_until.min(event.start);
                     if event.outcome.succeeded() {
                         claim.surely_over_from = claim.surely_over_from.min(event.end);

@@ -1,7 +1,7 @@
 //! Each anomaly is reported, and the nearest history that is correct is not.
 
 use super::Kind::{self, *};
-use super::{StateHash, history, replicas};
+use super::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE, SUBSCRIBED_QUEUE, StateHash, history, notifications, replicas};
 use crate::history::{Event, Message, Op, Outcome, Token};
 
 fn message(token: Token, claim: Option<&str>) -> Message {
@@ -14,16 +14,20 @@ fn found(tokens: &[Token], claim: Option<&str>) -> Outcome {
 
 /// Takes 10 ms.
 fn event(start_ms: u64, op: Op, outcome: Outcome) -> Event {
-    Event { start: start_ms * 1000, end: (start_ms + 10) * 1000, node: 1, queue: "jobs".into(), op, outcome }
+    Event { start: start_ms * 1000, end: (start_ms + 10) * 1000, node: 1, queue: "jobs".into(), key: None, op, outcome }
 }
 
 fn post(ms: u64, tokens: &[Token]) -> Event {
-    event(ms, Op::Post { tokens: tokens.to_vec(), body_bytes: 0 }, found(tokens, None))
+    event(ms, Op::Post { tokens: tokens.to_vec(), body_bytes: 0, group: None }, found(tokens, None))
+}
+
+fn post_to_group(ms: u64, group: u64, tokens: &[Token]) -> Event {
+    Event { op: Op::Post { tokens: tokens.to_vec(), body_bytes: 0, group: Some(group) }, ..post(ms, tokens) }
 }
 
 /// For 2 s, and with room for no more than it got.
 fn claim(ms: u64, id: &str, tokens: &[Token]) -> Event {
-    event(ms, Op::Claim { limit: tokens.len().max(1), ttl_s: 2 }, found(tokens, Some(id)))
+    event(ms, Op::Claim { limit: tokens.len().max(1), ttl_s: 2, wait_s: 0 }, found(tokens, Some(id)))
 }
 
 fn delete(ms: u64, token: Token, claim: &str) -> Event {
@@ -31,7 +35,11 @@ fn delete(ms: u64, token: Token, claim: &str) -> Event {
 }
 
 fn release(ms: u64, claim: &str) -> Event {
-    event(ms, Op::Release { claim: claim.into() }, Outcome::Done)
+    release_for(ms, claim, 0)
+}
+
+fn release_for(ms: u64, claim: &str, delay_s: u64) -> Event {
+    event(ms, Op::Release { claim: claim.into(), delay_s }, Outcome::Done)
 }
 
 fn read(ms: u64, token: Token, tokens: &[Token]) -> Event {
@@ -52,6 +60,14 @@ fn refused(event: Event) -> Event {
 
 fn denied(event: Event) -> Event {
     Event { outcome: Outcome::Denied, ..event }
+}
+
+fn keyed(event: Event) -> Event {
+    Event { key: Some(1), ..event }
+}
+
+fn on(queue: &str, event: Event) -> Event {
+    Event { queue: queue.into(), ..event }
 }
 
 #[track_caller]
@@ -167,6 +183,92 @@ fn a_short_history_needs_one_order_for_all_its_answers() {
     };
     expect(&[NotLinearizable], &lists(&[2, 1]));
     expect(&[], &lists(&[1, 2]));
+}
+
+#[test]
+fn only_a_claim_without_an_answer_may_end_by_itself() {
+    let after =
+        |first| [post(0, &[1]), first, claim(40, "b", &[]), claim(60, "c", &[1])].map(|event| on("short-1", event));
+    expect(&[], &after(unanswered(claim(20, "a", &[1]))));
+    expect(&[OverlappingClaims, NotLinearizable], &after(claim(20, "a", &[1])));
+}
+
+#[test]
+fn a_repeated_post_is_stored_once() {
+    let copy = Outcome::Messages(vec![Message { id: "copy".into(), ..message(1, None) }]);
+    let repeat = keyed(post(20, &[1]));
+    expect(&[Duplicated, RepeatDiffers], &[keyed(post(0, &[1])), Event { outcome: copy, ..repeat.clone() }]);
+    expect(&[Duplicated], &[keyed(unanswered(post(0, &[1]))), repeat.clone(), list(100, &[1, 1])]);
+    expect(&[Lost], &[keyed(post(0, &[1])), unanswered(repeat.clone()), list(100, &[])]);
+    expect(&[], &[keyed(unanswered(post(0, &[1]))), list(5, &[1]), repeat.clone(), list(100, &[1])]);
+    expect(&[], &[keyed(unanswered(post(0, &[1]))), refused(repeat), list(100, &[1])]);
+}
+
+#[test]
+fn a_repeated_claim_takes_nothing_more() {
+    let (posted, first) = (post(0, &[1, 2]), keyed(claim(20, "a", &[1])));
+    expect(&[RepeatDiffers], &[posted.clone(), first.clone(), keyed(claim(40, "b", &[2]))]);
+    expect(&[RepeatDiffers], &[posted.clone(), first.clone(), keyed(claim(40, "b", &[]))]);
+    expect(&[NotOldestFirst], &[posted.clone(), unanswered(first.clone()), keyed(claim(40, "b", &[2]))]);
+    expect(&[], &[posted, first, keyed(claim(40, "a", &[1]))]);
+    expect(&[], &[keyed(claim(0, "a", &[])), post(20, &[1]), keyed(claim(40, "a", &[1]))]);
+}
+
+#[test]
+fn a_release_holds_messages_back_for_its_delay_and_no_longer() {
+    let around = |release, last| [post(0, &[1]), claim(20, "a", &[1]), release, last];
+    expect(&[DelayEndedEarly], &around(release_for(40, "a", 5), claim(4000, "b", &[1])));
+    expect(&[NotOldestFirst], &around(release_for(40, "a", 5), claim(6000, "b", &[])));
+    expect(&[], &around(release_for(40, "a", 5), claim(4000, "b", &[])));
+    expect(&[], &around(unanswered(release_for(40, "a", 5)), claim(4000, "b", &[1])));
+    expect(&[], &around(release_for(2100, "a", 5), claim(4000, "b", &[1])));
+}
+
+#[test]
+fn a_group_waits_for_its_first_message() {
+    let (posted, held) = (post_to_group(0, 7, &[1, 2]), claim(20, "a", &[1]));
+    expect(&[GroupOutOfOrder], &[posted.clone(), held.clone(), claim(60, "b", &[2])]);
+    expect(&[GroupOutOfOrder], &[posted.clone(), held.clone(), release_for(40, "a", 5), claim(60, "b", &[2])]);
+    expect(&[], &[posted.clone(), held.clone(), claim(60, "b", &[])]);
+    expect(&[], &[posted.clone(), held, unanswered(delete(40, 1, "a")), claim(60, "b", &[2])]);
+    expect(&[], &[posted, claim(20, "a", &[1, 2])]);
+}
+
+#[test]
+fn a_group_waits_for_nothing_else() {
+    let (posted, held) = (post_to_group(0, 7, &[1, 2]), claim(20, "a", &[1]));
+    expect(&[NotOldestFirst], &[posted.clone(), held.clone(), post_to_group(40, 8, &[3]), claim(60, "b", &[])]);
+    expect(&[NotOldestFirst], &[posted, held, delete(40, 1, "a"), claim(60, "b", &[])]);
+}
+
+#[test]
+fn a_dead_letter_is_in_one_queue() {
+    let ending = |delete_ms: Option<u64>, live: &[Token], dead: &[Token]| {
+        let events = [post(0, &[1]), claim(20, "a", &[1])].into_iter().chain(delete_ms.map(|ms| delete(ms, 1, "a")));
+        let events = events.chain([list(5000, live)]).map(|event| on(FRAGILE_QUEUE, event));
+        Vec::from_iter(events.chain([on(DEAD_LETTER_QUEUE, list(5020, dead))]))
+    };
+    expect(&[Lost], &ending(None, &[], &[]));
+    expect(&[Duplicated], &ending(None, &[1], &[1]));
+    expect(&[BackAfterDelete], &ending(Some(40), &[], &[1]));
+    expect(&[], &ending(None, &[], &[1]));
+    expect(&[], &ending(Some(40), &[], &[]));
+    expect(&[], &ending(Some(3000), &[], &[1]));
+}
+
+#[test]
+fn the_subscriber_gets_what_was_stored() {
+    let notify = |token| event(100, Op::Notify { token: Some(token) }, Outcome::Done);
+    let kinds = |events: &[Event]| {
+        let events: Vec<_> = events.iter().map(|event| on(SUBSCRIBED_QUEUE, event.clone())).collect();
+        Vec::from_iter(notifications(&events).anomalies.into_keys())
+    };
+    assert_eq!(kinds(&[post(0, &[1, 2]), notify(1)]), [Undelivered]);
+    assert_eq!(kinds(&[post(0, &[1]), refused(notify(1))]), [Undelivered]);
+    assert_eq!(kinds(&[unanswered(post(0, &[1])), list(20, &[1])]), [Undelivered]);
+    assert_eq!(kinds(&[notify(1)]), [Invented]);
+    assert_eq!(kinds(&[refused(post(0, &[1])), notify(1)]), [UntruthfulRefusal]);
+    assert_eq!(kinds(&[post(0, &[1]), unanswered(post(20, &[2])), notify(1), notify(1)]), []);
 }
 
 #[test]

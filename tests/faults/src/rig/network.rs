@@ -9,7 +9,8 @@ use super::sandbox::SCRATCH;
 use super::{HOSTS, system};
 use crate::history::NodeId;
 
-const RELAY_IP: &str = "10.77.0.1";
+/// The one address that the nodes have a route to.
+pub const SUITE_IP: &str = "10.77.0.1";
 
 #[derive(Debug, Clone, Copy)]
 pub enum Cut {
@@ -48,7 +49,7 @@ pub fn peer_listen_address(node: NodeId) -> String {
 
 /// Where the other nodes call this one.
 pub fn peer_address(node: NodeId) -> String {
-    format!("{RELAY_IP}:{}", relay_port(node))
+    format!("{SUITE_IP}:{}", relay_port(node))
 }
 
 /// Applies `cut` to the link from each of `from` to each other node of `to`.
@@ -59,7 +60,7 @@ pub fn between(from: &[NodeId], to: &[NodeId], cut: fn(NodeId, NodeId) -> Cut) -
 impl Network {
     pub async fn build() -> anyhow::Result<Self> {
         system("ip link set lo up")?;
-        system(&format!("ip address add {RELAY_IP}/32 dev lo"))?;
+        system(&format!("ip address add {SUITE_IP}/32 dev lo"))?;
         let conditions = Arc::<Conditions>::default();
         for node in HOSTS {
             let (host, gateway) = (format!("host{node}"), format!("10.77.{node}.1"));
@@ -70,7 +71,7 @@ impl Network {
                 format!("ip link set {host} up"),
                 format!("ip -n {host} address add {}/24 dev wire", host_ip(node)),
                 format!("ip -n {host} link set wire up"),
-                format!("ip -n {host} route add {RELAY_IP} via {gateway}"),
+                format!("ip -n {host} route add {SUITE_IP} via {gateway}"),
             ] {
                 system(&line)?;
             }

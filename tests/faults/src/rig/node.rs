@@ -8,7 +8,7 @@ use anyhow::Context;
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::disk::Disk;
-use super::network::{api_address, namespace, peer_address, peer_listen_address};
+use super::network::{SUITE_IP, api_address, namespace, peer_address, peer_listen_address};
 use super::sandbox::{BINARY, SCRATCH};
 use crate::history::NodeId;
 
@@ -68,6 +68,7 @@ impl Node {
         command
             .args([BINARY, "serve", "--node-id", &self.id.to_string(), "--peers", &peers.join(",")])
             .args(["--listen", &api_address(self.id), "--peer-listen", &peer_listen_address(self.id)])
+            .args(["--notify-allow", SUITE_IP])
             .args(self.setup.flags.iter().map(|(flag, value)| format!("--{flag}={value}")))
             .args(self.joins.then_some("--join"))
             .arg("--data-dir")

@@ -1,6 +1,7 @@
 //! Scenarios of lost, damaged and full disks.
 
 use anyhow::{Result, bail};
+use futures::future::join_all;
 
 use crate::cluster::Cluster;
 use crate::faults::storage::{FILE_KINDS, Harm, damage, is_disk_refusal};
@@ -42,11 +43,13 @@ pub async fn fill_by_posting(cluster: &mut Cluster) -> Result<()> {
         }
     }
     cluster.history.note(format!("full after {stored} posts"));
-    let drained = cluster.until("a worker to drain the queue", async |_| {
+    let drained = cluster.until("a worker to drain the queue", async |cluster| {
         let messages = session.claim(node, BULK_QUEUE, 20, 5).await;
-        for message in &messages {
-            session.delete(node, BULK_QUEUE, message).await;
-        }
+        // One by one, a busy machine would not finish within the claim.
+        join_all(
+            messages.iter().map(async |message| cluster.workload.session().delete(node, BULK_QUEUE, message).await),
+        )
+        .await;
         messages.is_empty().then_some(())?;
         let left = session.call(node, BULK_QUEUE, Op::List).await;
         (left.succeeded() && left.messages().is_empty()).then_some(())

@@ -4,6 +4,7 @@ mod disks;
 mod membership;
 mod partitions;
 mod pauses;
+mod waiting;
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -35,6 +36,8 @@ pub enum Scenario {
     FailedFsync,
     /// The leader dies, and connections break, while answers are on their way
     LostAnswers,
+    /// Claims that wait on the followers are woken by the next leader
+    Waiters,
     /// The seeded schedule of faults
     Random,
     /// Measures what clients notice of a failover and a rolling restart; not run by default
@@ -63,6 +66,7 @@ impl Scenario {
             Self::CutOff => brisk.with("election-timeout-ms", 2000),
             // Only the log's own fsync stands between these and a loss, and no snapshot hides a repeat.
             Self::PowerLoss | Self::FailedFsync | Self::LostAnswers => brisk,
+            Self::Waiters => brisk.with("request-timeout-ms", 5000),
             Self::FiveNodes => Setup { founders: 5, ..brisk },
             Self::Random => Setup { fakes_clocks: true, ..churning },
             Self::DamagedFiles | Self::Membership | Self::OneWay | Self::BlockedCalls => churning,
@@ -82,6 +86,7 @@ impl Scenario {
             Self::BlockedCalls => partitions::blocked_calls(cluster, dice).await,
             Self::FailedFsync => Kind::FailedFsync.inject(cluster, dice).await,
             Self::LostAnswers => partitions::lost_answers(cluster, dice).await,
+            Self::Waiters => waiting::across_failover(cluster, dice).await,
             Self::Pauses => pauses::measure(cluster).await,
             Self::Random => {
                 for &(kind, seed) in schedule {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use futures::future::join_all;
 
 use crate::cluster::{Cluster, is_ready, sleep_ms};
-use crate::history::{NodeId, SECOND, Time};
+use crate::history::{NodeId, Op, SECOND, Time};
 
 const FAILOVERS: usize = 5;
 const HEALTH_CHECK_INTERVAL_MS: u64 = 500;
@@ -56,7 +56,8 @@ async fn report(cluster: &Cluster, what: &str, span: Range<Time>, nodes: &[NodeI
     drop(cluster.workload.hold().await);
     let mut events = cluster.history.events();
     events.retain(|event| nodes.contains(&event.node) && event.end >= span.start && event.start < span.end);
-    let longest_s = events.iter().map(|event| event.end - event.start).max().unwrap_or(0) as f64 / SECOND as f64;
+    let prompt = events.iter().filter(|event| !matches!(event.op, Op::Claim { wait_s: 1.., .. }));
+    let longest_s = prompt.map(|event| event.end - event.start).max().unwrap_or(0) as f64 / SECOND as f64;
     let errors: Vec<_> = events.iter().filter(|event| event.outcome.is_error()).collect();
     println!("  {what}: longest wait {longest_s:.3} s, {} errors in {} requests", errors.len(), events.len());
     if let Some(first) = errors.first() {

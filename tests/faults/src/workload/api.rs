@@ -1,6 +1,7 @@
 //! Turns an operation into HTTP, and the reply into an outcome.
 
 use std::fmt::Write;
+use std::time::Duration;
 
 use quorate_client::{Client, Error, Reply};
 use serde::{Deserialize, Serialize};
@@ -48,29 +49,45 @@ struct Posted {
     resources: Vec<String>,
 }
 
+/// `None` unless the body is intact.
+pub fn token_of(body: Value) -> Option<Token> {
+    let is_intact = |body: &Body| body.bytes <= body.filling.len() && *body == Body::new(body.token, body.bytes);
+    serde_json::from_value(body).ok().filter(is_intact).map(|body| body.token)
+}
+
 impl From<Shown> for Message {
     fn from(shown: Shown) -> Self {
-        let is_intact = |body: &Body| body.bytes <= body.filling.len() && *body == Body::new(body.token, body.bytes);
         Self {
             id: shown.id,
-            token: serde_json::from_value(shown.body).ok().filter(is_intact).map(|body| body.token),
+            token: token_of(shown.body),
             claim: shown.href.split_once("claim_id=").map(|(_, claim)| claim.to_owned()),
         }
     }
 }
 
-pub async fn perform(client: &mut Client, queue: &str, op: &Op) -> Outcome {
+pub async fn perform(client: &mut Client, queue: &str, key: Option<u64>, op: &Op) -> Outcome {
     let path = format!("/v2/queues/{queue}");
     let request = match op {
-        Op::Post { tokens, body_bytes } => {
-            let message = |&token| json!({"ttl": MESSAGE_TTL_S, "body": Body::new(token, *body_bytes)});
+        Op::Post { tokens, body_bytes, group } => {
+            let group = group.map(|group| group.to_string());
+            let message = |&token| json!({"ttl": MESSAGE_TTL_S, "group": group, "body": Body::new(token, *body_bytes)});
             client.post(path + "/messages").json(&json!({"messages": tokens.iter().map(message).collect::<Vec<_>>()}))
         }
-        Op::Claim { limit, ttl_s } => client.post(format!("{path}/claims?limit={limit}")).json(&json!({"ttl": ttl_s})),
+        Op::Claim { limit, ttl_s, wait_s } => {
+            let request =
+                client.post(format!("{path}/claims?limit={limit}&wait={wait_s}")).json(&json!({"ttl": ttl_s}));
+            if *wait_s == 0 { request } else { request.timeout(Duration::from_secs(wait_s + 30)) }
+        }
         Op::Delete { message, claim } => client.delete(format!("{path}/messages/{}?claim_id={claim}", message.id)),
-        Op::Release { claim } => client.delete(format!("{path}/claims/{claim}")),
+        Op::Release { claim, delay_s } => client.delete(format!("{path}/claims/{claim}?delay={delay_s}")),
         Op::Read { message } => client.get(format!("{path}/messages/{}", message.id)),
         Op::List => return list(client, &path).await,
+        Op::Redrive => client.post(path + "/redrive"),
+        Op::Notify { .. } => unreachable!("only nodes notify"),
+    };
+    let request = match key {
+        Some(key) => request.header("idempotency-key", key.into()),
+        None => request,
     };
     interpret(op, request.send().await)
 }
@@ -79,7 +96,8 @@ async fn list(client: &mut Client, path: &str) -> Outcome {
     let mut all: Vec<Message> = Vec::new();
     loop {
         let marker = all.last().map_or(String::new(), |last| format!("&marker={}", last.id));
-        let request = client.get(format!("{path}/messages?echo=true&include_claimed=true&limit={PAGE_LIMIT}{marker}"));
+        let everything = "echo=true&include_claimed=true&include_delayed=true";
+        let request = client.get(format!("{path}/messages?{everything}&limit={PAGE_LIMIT}{marker}"));
         let page = match interpret(&Op::List, request.send().await) {
             Outcome::Messages(page) => page,
             other => return other,
@@ -124,6 +142,7 @@ fn interpret_reply(op: &Op, reply: &Reply) -> Option<Outcome> {
             let is_sound = messages.len() <= *limit && messages.iter().all(|other| other.claim.as_ref() == Some(claim));
             is_sound.then_some(Outcome::Messages(messages))?
         }
+        (Op::Redrive, 200) => Outcome::Moved(reply.parse::<Value>().ok()?["moved"].as_u64()?),
         (Op::List, 200) => {
             Outcome::Messages(reply.parse::<Page>().ok()?.messages.into_iter().map(Into::into).collect())
         }

@@ -1,7 +1,8 @@
-//! The clients. Every request goes through [`Session::call`], which records it.
+//! The clients. Every request goes through [`Session::try_once`], which records it.
 
 mod api;
 mod roles;
+mod subscriber;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -17,10 +18,12 @@ use rand_chacha::ChaCha8Rng;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
 use tokio::task::JoinSet;
 
+use crate::check::{SHORT_QUEUE_PREFIX, messages_move};
 use crate::history::{Event, History, Message, NodeId, Op, Outcome};
 use crate::rig::{HOSTS, client};
 pub use api::PAGE_LIMIT;
 pub use roles::KEPT_QUEUE;
+pub use subscriber::Subscriber;
 
 /// How many of the latest changes the readers choose from.
 const RECENT_MAX: usize = 4;
@@ -117,33 +120,55 @@ impl Session {
     }
 
     pub async fn call(&mut self, node: NodeId, queue: &str, op: Op) -> Outcome {
+        self.try_once(node, queue, None, op).await
+    }
+
+    /// One time in four, gives a post or a claim a key and sends it twice, to any nodes, at once or in turn.
+    async fn call_or_repeat(&mut self, node: NodeId, queue: &str, op: Op) -> Outcome {
+        if self.rng.random_ratio(3, 4) {
+            return self.call(node, queue, op).await;
+        }
+        let (key, other) = (Some(self.next_number()), self.any_node(node));
+        let (first, second) = if self.rng.random() {
+            let mut twin = Self::new(self.shared.clone(), 0);
+            tokio::join!(self.try_once(node, queue, key, op.clone()), twin.try_once(other, queue, key, op))
+        } else {
+            (self.try_once(node, queue, key, op.clone()).await, self.try_once(other, queue, key, op).await)
+        };
+        if first.messages().is_empty() { second } else { first }
+    }
+
+    async fn try_once(&mut self, node: NodeId, queue: &str, key: Option<u64>, op: Op) -> Outcome {
         let shared = &self.shared;
         let _open = shared.gate.read().await;
         let start = shared.history.now();
-        let outcome = api::perform(self.clients.entry(node).or_insert_with(|| client(node)), queue, &op).await;
+        let outcome = api::perform(self.clients.entry(node).or_insert_with(|| client(node)), queue, key, &op).await;
         let end = shared.history.now();
         let changed = match &op {
             Op::Post { .. } => outcome.messages().last(),
             Op::Delete { message, .. } => Some(message),
             _ => None,
         };
-        if let Some(message) = changed.filter(|_| !queue.starts_with(crate::check::SHORT_QUEUE_PREFIX)) {
+        if let Some(message) = changed.filter(|_| !queue.starts_with(SHORT_QUEUE_PREFIX) && !messages_move(queue)) {
             let mut recent = shared.recent.lock();
             recent.push_front((queue.to_owned(), message.clone()));
             recent.truncate(RECENT_MAX);
         }
         shared.queues.lock().insert(queue.to_owned());
-        shared.history.record(Event { start, end, node, queue: queue.to_owned(), op, outcome: outcome.clone() });
+        shared.history.record(Event { start, end, node, queue: queue.to_owned(), key, op, outcome: outcome.clone() });
         outcome
     }
 
     pub async fn post(&mut self, node: NodeId, queue: &str, count: usize, body_bytes: usize) -> Outcome {
-        let tokens = (0..count).map(|_| self.next_number()).collect();
-        self.call(node, queue, Op::Post { tokens, body_bytes }).await
+        self.call(node, queue, self.new_post(count, body_bytes, None)).await
+    }
+
+    fn new_post(&self, count: usize, body_bytes: usize, group: Option<u64>) -> Op {
+        Op::Post { tokens: (0..count).map(|_| self.next_number()).collect(), body_bytes, group }
     }
 
     pub async fn claim(&mut self, node: NodeId, queue: &str, limit: usize, ttl_s: u64) -> Vec<Message> {
-        self.call(node, queue, Op::Claim { limit, ttl_s }).await.messages().to_vec()
+        self.call(node, queue, Op::Claim { limit, ttl_s, wait_s: 0 }).await.messages().to_vec()
     }
 
     /// Deletes a message with the claim that returned it.
@@ -153,8 +178,8 @@ impl Session {
     }
 
     /// Releases the claim that returned a message.
-    async fn release(&mut self, node: NodeId, queue: &str, message: &Message) -> Outcome {
-        self.call(node, queue, Op::Release { claim: message.claim.clone().unwrap_or_default() }).await
+    async fn release(&mut self, node: NodeId, queue: &str, message: &Message, delay_s: u64) -> Outcome {
+        self.call(node, queue, Op::Release { claim: message.claim.clone().unwrap_or_default(), delay_s }).await
     }
 
     fn next_number(&self) -> u64 {
