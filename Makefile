@@ -3,7 +3,11 @@ ROCKSDB_CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/quorate/rocksdb-11.8.1
 export ROCKSDB_LIB_DIR := $(ROCKSDB_CACHE)
 export ROCKSDB_STATIC := 1
 
-.PHONY: build run cluster test lint check prerequisites
+# The suites below run the debug build, which `make test` has made anyway. For another, set BINARY.
+BINARY := target/debug/quorate
+
+.PHONY: build run cluster test lint check conformance faults console-test deploy-check compose-test package \
+	install-test bench debug prerequisites
 
 build: prerequisites
 	cargo build --release --locked
@@ -17,16 +21,49 @@ cluster: build
 	exec scripts/local-cluster target/release/quorate $(ARGS)
 
 test: prerequisites
-	@scripts/need curl $(if $(filter Linux,$(shell uname)),faketime)
+	@scripts/need curl jq python3 $(if $(filter Linux,$(shell uname)),faketime)
 	cargo test --workspace --locked
 
 lint: prerequisites
-	@scripts/need shellcheck
+	@scripts/need python3 shellcheck
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- --deny warnings
 	git grep -lE '^#!.*\b(ba)?sh$$' | xargs shellcheck
+	scripts/lint-python
+	tests/monitoring/run
 
 check: lint test
+
+conformance: debug
+	tests/conformance/run $(BINARY) $(ARGS)
+
+# Needs root.
+faults: debug
+	tests/faults/run $(BINARY) $(ARGS)
+
+console-test: debug
+	tests/console/run $(BINARY)
+
+deploy-check: debug
+	tests/deploy/check $(BINARY)
+
+# Needs Docker and root.
+compose-test: prerequisites
+	tests/deploy/compose-test $(ARGS)
+
+package: build
+	scripts/package target/release/quorate
+
+# Needs Docker and root.
+install-test: package
+	tests/deploy/install-test $(ARGS)
+
+bench: build
+	tests/bench/run target/release/quorate $(ARGS)
+
+# The same features as the tests have, so that nothing is compiled twice.
+debug: prerequisites
+	cargo build --workspace --all-targets --locked
 
 prerequisites:
 	@scripts/need c++ libclang

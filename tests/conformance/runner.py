@@ -27,11 +27,16 @@ Flags = Callable[[str, Path], list[str]]
 
 
 def tempest_flags(keystone_url: str, directory: Path) -> list[str]:
-    return []
+    password = directory / "keystone.password"
+    password.write_text("secret")
+    keystone = ["--keystone-url", keystone_url, "--keystone-user", "zaqar", "--keystone-password-file", str(password)]
+    # The tests subscribe made-up hosts.
+    return [*keystone, "--notify-deny", "0.0.0.0/0,::/0", "--notify-allow", "127.0.0.0/8,::1"]
 
 
 def client_flags(keystone_url: str, directory: Path) -> list[str]:
-    return []
+    # schemathesis sends the longest wait that the document allows.
+    return ["--max-claim-wait", "1"]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ mod peers;
 mod raft;
 mod reads;
 mod reply_budget;
+mod rounds;
 mod service;
 mod status;
 mod survey;

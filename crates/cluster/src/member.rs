@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::StreamExt;
 use parking_lot::Mutex;
 use quorate_state_machine::proto::Stamp;
 use quorate_storage::LogStore;
+use tokio::sync::mpsc;
 
 use crate::applier::{Applier, Replica};
 use crate::clock::Clock;
@@ -15,15 +15,14 @@ use crate::hints::Hints;
 use crate::host::Host;
 use crate::outbox::Outbox;
 use crate::peers::Sender;
-use crate::proto::{Blank, ProposalFrame, ReadPoint, StampedProposal};
+use crate::proto::{Blank, ProposalFrame, ReadPoint};
 use crate::raft::{Consensus, Leader};
 use crate::reads::ReadRounds;
+use crate::rounds::{Offer, PROPOSALS_WAITING_MAX};
 use crate::survey::Survey;
 use crate::{Failure, Unavailable, upkeep};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
-/// Resent proposals can overlap those of a link that is still closing.
-const UNCOMMITTED_PER_LINK_MAX: usize = 32;
 
 pub(crate) struct Member {
     pub host: Arc<Host>,
@@ -37,6 +36,7 @@ pub(crate) struct Member {
     pub survey: Survey,
     /// Held by the leader for the length of one change of membership.
     pub changing: tokio::sync::Mutex<()>,
+    pub offers: mpsc::Sender<Offer>,
     reads: ReadRounds,
 }
 
@@ -59,7 +59,9 @@ impl Member {
         let applier = Applier::start(replica, host.directory.clone(), outbox.clone(), hints.clone(), halt.clone());
         let network = (host.dialer.clone(), sender);
         let consensus = Consensus::start(config, log_store.clone(), applier.clone(), network, halt.clone()).await?;
+        let (offers, offered) = mpsc::channel(PROPOSALS_WAITING_MAX);
         let member = Arc::new(Self {
+            offers,
             host,
             sender,
             consensus,
@@ -80,6 +82,8 @@ impl Member {
         halt.spawn("survey", async move { this.keep_surveying().await });
         let this = member.clone();
         halt.spawn("waiters", async move { this.represent_waiters().await });
+        let this = member.clone();
+        halt.spawn("rounds", async move { this.run_rounds(offered).await });
         upkeep::start(&member);
         Ok(member)
     }
@@ -146,7 +150,7 @@ impl Member {
                 // It also keeps a node that is far behind from having its outcomes skipped by a snapshot.
                 self.catch_up().await;
                 if self.is_me(&leader) {
-                    self.append_proposals(self.outbox.link().map(Ok)).await.ok()?;
+                    self.append_proposals(self.outbox.link()).await;
                 } else {
                     let mut client = self.host.dialer.dedicated(&leader.member.address).ok()?;
                     let frames = self.outbox.link().map(|proposal| ProposalFrame { proposal });
@@ -157,16 +161,6 @@ impl Member {
             .await;
             self.outbox.unlink();
         }
-    }
-
-    /// As the leader, stamps and appends proposals until one fails.
-    pub async fn append_proposals(
-        &self,
-        proposals: impl Stream<Item = Result<Bytes, Unavailable>>,
-    ) -> Result<(), Unavailable> {
-        let append =
-            async |proposal| self.consensus.write(StampedProposal { stamp: Some(self.stamp()?), proposal }).await;
-        proposals.try_for_each_concurrent(UNCOMMITTED_PER_LINK_MAX, append).await
     }
 
     pub async fn grant_read_point(&self) -> Result<ReadPoint, Unavailable> {

@@ -26,6 +26,7 @@ const PROPOSAL_COMMANDS: usize = 512;
 /// With more in flight, only a full proposal leaves. Fewer and larger entries cost less per command.
 const PARTIAL_PROPOSALS_IN_FLIGHT: usize = 2;
 const PROPOSALS_IN_FLIGHT_MAX: usize = 8;
+const ABANDONED_PROPOSALS_MAX: usize = 32;
 /// What a waiting command costs besides its encoding: its request, task and channel.
 const COMMAND_OVERHEAD_BYTES: usize = 1024;
 /// For the release of a claim whose client has gone. Failing that, the claim expires.
@@ -69,6 +70,8 @@ struct State {
     waiting: VecDeque<Waiting>,
     waiting_bytes: usize,
     in_flight: BTreeMap<u64, InFlight>,
+    /// The callers of proposals that were given up, but may yet be applied and leave claims to release.
+    abandoned: BTreeMap<u64, Vec<Caller>>,
     next_sequence: u64,
     /// Counts links. Only the newest may take proposals.
     link: u64,
@@ -113,14 +116,16 @@ impl Outbox {
     /// if that happened within a snapshot.
     pub fn complete(&self, sequence: u64, outcomes: Option<Vec<Outcome>>) {
         let mut state = self.state.lock();
-        let Some(proposal) = state.in_flight.remove(&sequence) else { return };
+        let callers = state.in_flight.remove(&sequence).map(|proposal| proposal.callers);
+        let Some(callers) = callers.or_else(|| state.abandoned.remove(&sequence)) else { return };
         state.wake_link_if_ready();
         drop(state);
-        for (mut caller, outcome) in proposal.callers.into_iter().zip(outcomes.unwrap_or_default()) {
+        for (mut caller, outcome) in callers.into_iter().zip(outcomes.unwrap_or_default()) {
             if let (Some(Ok(Outcome::Claimed(Some(claim)))), queue @ Some(_)) =
                 (caller.answer(Ok(outcome)), caller.claims_from)
             {
-                let action = Some(Action::Release(Release { claim: Some(claim.id), ..Release::default() }));
+                let action =
+                    Some(Action::Release(Release { claim: Some(claim.id), undelivered: true, ..Release::default() }));
                 let release = Command { queue, action, ..Command::default() };
                 self.state.lock().push(release, COMMAND_OVERHEAD_BYTES, None, Instant::now() + RELEASE_TIME_MAX);
             }
@@ -138,12 +143,18 @@ impl Outbox {
                 waiting.caller.answer(Err(Unavailable::NoLeader));
             }
         }
-        state.in_flight.retain(|_, proposal| {
+        let State { in_flight, abandoned, .. } = &mut *state;
+        let is_given_up = |_: &u64, proposal: &mut InFlight| {
             for caller in proposal.callers.iter_mut().filter(|caller| caller.deadline <= now) {
                 caller.answer(Err(Unavailable::OutcomeUnknown));
             }
-            proposal.callers.iter().any(|caller| caller.deadline > now)
-        });
+            proposal.callers.iter().all(|caller| caller.deadline <= now)
+        };
+        abandoned
+            .extend(in_flight.extract_if(.., is_given_up).map(|(sequence, proposal)| (sequence, proposal.callers)));
+        while abandoned.len() > ABANDONED_PROPOSALS_MAX {
+            abandoned.pop_first();
+        }
         state.wake_link_if_ready();
     }
 

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::BoxStream;
-use futures::{FutureExt, StreamExt, TryStreamExt};
+use futures::{FutureExt, Stream, StreamExt};
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use quorate_tls::Stream;
+
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
@@ -55,7 +55,7 @@ pub(crate) async fn serve(host: Arc<Host>, listener: TcpListener) -> Result<(), 
                 Some(tls) => {
                     tls.accept(stream).await.inspect_err(|error| tracing::debug!(%error, "refused a peer")).ok()?
                 }
-                None => Stream::Left(stream),
+                None => quorate_tls::Stream::Left(stream),
             };
             let slot = slots.try_acquire_owned().ok()?;
             tokio::spawn(builder.serve_connection(TokioIo::new(stream), service).map(move |_| drop(slot)));
@@ -96,6 +96,10 @@ impl From<Unavailable> for Status {
     }
 }
 
+fn until_broken<T>(stream: Streaming<T>) -> impl Stream<Item = T> {
+    stream.scan((), |(), item| std::future::ready(item.ok()))
+}
+
 type Reply<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
@@ -132,7 +136,7 @@ impl Peer for PeerService {
 
     async fn propose(&self, request: Request<Streaming<ProposalFrame>>) -> Reply<Blank> {
         let (member, frames) = self.admit_member(request)?;
-        member.append_proposals(frames.map_ok(|frame| frame.proposal).map_err(|_| Unavailable::NoLeader)).await?;
+        member.append_proposals(until_broken(frames).map(|frame| frame.proposal)).await;
         Ok(Blank {}.into())
     }
 
@@ -143,8 +147,7 @@ impl Peer for PeerService {
 
     async fn wait(&self, request: Request<Streaming<WaitRequest>>) -> Reply<Self::WaitStream> {
         let (member, requests) = self.admit_member(request)?;
-        let until_broken = requests.scan((), |(), request| std::future::ready(request.ok()));
-        Ok(Response::new(member.serve_waiters(until_broken).map(Ok).boxed()))
+        Ok(Response::new(member.serve_waiters(until_broken(requests)).map(Ok).boxed()))
     }
 
     async fn administer(&self, request: Request<AdminRequest>) -> Reply<AdminReply> {

@@ -1,6 +1,6 @@
 //! Works off the subscriptions' queues while this node leads.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -19,6 +19,7 @@ use crate::{Courier, Options, RETRY_POLICY, RetryPolicy};
 
 /// Subscriptions take turns, one batch at a time, so a dead subscriber holds one of these and no more.
 const SUBSCRIPTIONS_AT_ONCE: usize = 128;
+const SLOW_REMEMBERED_MAX: usize = 65_536;
 const BATCH_SIZE: u32 = 8;
 /// A batch goes out in order while the subscriber keeps up, and the rest of it at once when it does not.
 const IN_ORDER_TIME_MAX: Duration = Duration::from_secs(1);
@@ -44,22 +45,32 @@ pub async fn run(node: Node, courier: Courier) {
 #[derive(Default)]
 struct Schedule {
     waiting: VecDeque<SubscriptionId>,
+    /// Those whose last turn was slow. They share half of the places, so they cannot hold up the others.
+    waiting_slow: VecDeque<SubscriptionId>,
     /// Whether there has been news since its turn began.
     known: HashMap<SubscriptionId, bool>,
+    slow: HashSet<SubscriptionId>,
+    slow_turns: usize,
 }
 
 impl Schedule {
     fn add(&mut self, id: SubscriptionId) {
         if self.known.insert(id, true).is_none() {
-            self.waiting.push_back(id);
+            if self.slow.contains(&id) { &mut self.waiting_slow } else { &mut self.waiting }.push_back(id);
         }
     }
 
     fn begin_turn(&mut self) -> Option<SubscriptionId> {
-        self.waiting.pop_front().inspect(|&id| _ = self.known.insert(id, false))
+        let slow = self.waiting_slow.pop_front_if(|_| self.slow_turns < SUBSCRIPTIONS_AT_ONCE / 2);
+        self.slow_turns += usize::from(slow.is_some());
+        slow.or_else(|| self.waiting.pop_front()).inspect(|&id| _ = self.known.insert(id, false))
     }
 
-    fn end_turn(&mut self, id: SubscriptionId, wants_another: bool) {
+    fn end_turn(&mut self, id: SubscriptionId, was_slow: bool, wants_another: bool) {
+        self.slow_turns -= usize::from(self.slow.remove(&id));
+        if was_slow && self.slow.len() < SLOW_REMEMBERED_MAX {
+            self.slow.insert(id);
+        }
         if self.known.remove(&id) == Some(true) || wants_another {
             self.add(id);
         }
@@ -76,17 +87,17 @@ async fn lead(node: &Node, courier: &Arc<Courier>) {
         {
             let (node, courier) = (node.clone(), courier.clone());
             turns.spawn(async move {
-                let turn = take_turn(&node, &courier, id).await;
+                let (started, turn) = (Instant::now(), take_turn(&node, &courier, id).await);
                 if turn.is_err() {
                     sleep(PAUSE_AFTER_ERROR).await;
                 }
-                (id, turn.is_err())
+                (id, started.elapsed() >= IN_ORDER_TIME_MAX, turn.is_err())
             });
         }
         tokio::select! {
             news = node.subscriptions_with_news() => news.into_iter().for_each(|id| schedule.add(id)),
             Some(turn) = turns.join_next() => match turn {
-                Ok((id, wants_another)) => schedule.end_turn(id, wants_another),
+                Ok((id, was_slow, wants_another)) => schedule.end_turn(id, was_slow, wants_another),
                 // Starting again finds the subscription whose task failed.
                 Err(_) => return sleep(PAUSE_AFTER_ERROR).await,
             },
@@ -160,7 +171,7 @@ async fn take_turn(node: &Node, courier: &Courier, id: SubscriptionId) -> Result
     if !delays_s.is_empty() {
         node.execute(
             id.queue(),
-            Action::Release(Release { claim: Some(claim.id), delay_s: 0, message_delays_s: delays_s }),
+            Action::Release(Release { claim: Some(claim.id), message_delays_s: delays_s, ..Release::default() }),
         )
         .await?;
     }

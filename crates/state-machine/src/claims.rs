@@ -139,6 +139,9 @@ impl Step<'_> {
         let delay_s = |message_id| release.message_delays_s.get(&message_id).copied().unwrap_or(release.delay_s);
         self.change_queue(name, Outcome::Done, |step, queue| {
             if let Some(claim) = step.tables.live_claim(queue, id, step.now_ms)? {
+                for held in if release.undelivered { step.tables.held_messages(queue, &claim)? } else { Vec::new() } {
+                    step.tables.messages.edit([queue.id, held.position], |message| message.claim_count -= 1)?;
+                }
                 step.end_claim(queue, id.serial, &claim, delay_s)?;
             }
             Ok(Outcome::Done)

@@ -29,11 +29,15 @@ impl FreeMessages {
                 let found = tables.returned.scan([queue.id, queue.returned_from], [queue.id, u64::MAX], limit)?;
                 self.returned.extend(found.into_iter().rev().map(|([_, position], ())| position));
             }
-            let candidates =
-                [self.returned.last(), self.successors.first(), Some(&queue.cursor).filter(|cursor| **cursor != 0)];
+            let candidates = [
+                queue.returned_early.first(),
+                self.returned.last(),
+                self.successors.first(),
+                Some(&queue.cursor).filter(|cursor| **cursor != 0),
+            ];
             let Some(position) = candidates.into_iter().flatten().min().copied() else { return Ok(None) };
             // Everything free before it has been taken.
-            queue.returned_from = position;
+            queue.returned_from = queue.returned_from.max(position);
             self.returned.pop_if(|returned| *returned == position);
             self.successors.remove(&position);
             let message = tables.message_at(queue, position)?;

@@ -13,6 +13,8 @@ use crate::proto::{MessageRecord, MovedRecord, QueueRecord};
 use crate::tables::Tables;
 use crate::timers::Timer;
 
+const RETURNED_EARLY_MAX: usize = 32;
+
 /// A message's record and where it is in its queue.
 #[derive(Clone, Copy)]
 pub(crate) struct Placed {
@@ -179,8 +181,12 @@ impl Step<'_> {
         } else if std::mem::take(&mut record.blocked) {
             queue.blocked_count -= 1;
         } else if std::mem::take(&mut record.returned) {
-            queue.returned_count -= 1;
-            self.tables.returned.remove([queue.id, *position]);
+            if let Ok(index) = queue.returned_early.binary_search(position) {
+                queue.returned_early.remove(index);
+            } else {
+                queue.returned_count -= 1;
+                self.tables.returned.remove([queue.id, *position]);
+            }
         } else if queue.cursor == *position {
             queue.cursor = record.next;
         }
@@ -202,6 +208,10 @@ impl Step<'_> {
         } else if record.group_previous != 0 {
             record.blocked = true;
             queue.blocked_count += 1;
+        } else if *position < queue.returned_from && queue.returned_early.len() < RETURNED_EARLY_MAX {
+            // In the index, it would make the next scan start this far back, and cross every key deleted since.
+            record.returned = true;
+            queue.returned_early.insert(queue.returned_early.partition_point(|earlier| earlier < position), *position);
         } else {
             record.returned = true;
             queue.returned_from =

@@ -105,7 +105,7 @@ impl Step<'_> {
         })
     }
 
-    /// A claimed message stays with its worker.
+    /// A claimed message stays with its worker, and a message stays behind any of its group that does.
     fn redrive_one(
         &mut self,
         name: &QueueName,
@@ -118,7 +118,9 @@ impl Step<'_> {
             Some(to) => to.to_owned(),
             None => self.tables.moved.get(&[queue.id, message.record.id])?.unwrap_or_default().dead_letter_of,
         };
-        if to.is_empty() || to == name.name || message.record.claim.is_some() {
+        let must_stay =
+            to.is_empty() || to == name.name || message.record.claim.is_some() || message.record.group_previous != 0;
+        if must_stay || matches!(self.create_queue(&beside(name, &to), Metadata::default())?, Outcome::Refused(_)) {
             self.spend(1);
             return Ok(false);
         }

@@ -8,8 +8,8 @@ use prost::Message as _;
 use crate::links::Placed;
 use crate::machine::Step;
 use crate::proto::{
-    MessageRecord, Metadata, Notification, Notify, QueueName, QueueRecord, Subscribe, Subscriber, SubscriptionRecord,
-    UpdateSubscription,
+    MessageRecord, Metadata, Notification, Notify, PurgeQueue, QueueName, QueueRecord, Subscribe, Subscriber,
+    SubscriptionRecord, UpdateSubscription,
 };
 use crate::{Fault, Outcome, QueueView, Refusal, SubscriptionId, View};
 
@@ -85,6 +85,10 @@ impl Step<'_> {
             }
             record.options = update.options.unwrap_or(record.options);
             record.confirmed = update.confirmed.unwrap_or(record.confirmed);
+            // What waits was meant for a subscriber that had agreed to it.
+            if queue.subscribers[index].is_notified && !record.summary().is_notified {
+                step.purge_queue(&SubscriptionId(update.id).queue(), PurgeQueue::default())?;
+            }
             queue.subscribers[index] = record.summary();
             step.tables.subscriptions.put([update.id], record.clone());
             Ok(Outcome::Subscription(record.into()))

@@ -55,6 +55,13 @@ impl Node {
         let member = self.member(self.host.deadline()).await?;
         let join = Join { queue: Some(queue.clone()), since_ms, limit: claim.limit };
         let ticket = member.hints.room.join(join, self.idempotency.as_ref().map(Idempotency::key));
+        // The first request with this key may have got its answer just before the ticket was there to hear of it.
+        if let Some(idempotency) = self.idempotency
+            && Box::pin(member.applier.run(move |replica| Ok(replica.machine.view(0).has_answer(&idempotency)?)))
+                .await?
+        {
+            member.hints.room.answer_kept(idempotency.key());
+        }
         while let futures::future::Either::Left(_) =
             futures::future::select(std::pin::pin!(ticket.turn()), &mut patience).await
         {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures::StreamExt;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, Instant, Precondition, ReadPolicy, SnapshotPolicy};
 use quorate_storage::{LogStore, StorageError};
@@ -108,9 +109,10 @@ impl Consensus {
         }
     }
 
-    /// Returns once the proposal is committed. After an error it may still be.
-    pub async fn write(&self, proposal: StampedProposal) -> Result<(), Unavailable> {
-        self.raft.client_write(proposal).await.map(drop).map_err(|_| Unavailable::NoLeader)
+    /// Returns once the proposals are committed. After an error they may still be.
+    pub async fn write(&self, proposals: Vec<StampedProposal>) -> Result<(), Unavailable> {
+        let results = self.raft.client_write_many(proposals).await.map_err(|_| Unavailable::NoLeader)?;
+        results.all(async |result| matches!(result, Ok(Ok(_)))).await.then_some(()).ok_or(Unavailable::NoLeader)
     }
 
     /// The commit index, after a majority has confirmed that this node leads.

@@ -228,7 +228,6 @@ fn the_size_of_groups_does_not_change_the_cost_of_working_on_one() {
 }
 
 #[test]
-#[ignore = "a known cost: the scan of the returned index passes the deleted keys of the other groups"]
 fn a_group_that_lags_pays_nothing_for_those_that_have_passed_it() {
     let [shallow, deep] = [100, 1000].map(|depth| {
         let mut bench = Bench::new();

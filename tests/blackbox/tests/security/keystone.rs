@@ -260,6 +260,11 @@ async fn a_keystone_that_cannot_answer_gives_503() {
     Caller::anonymous(&node).call(LIST).await.is(401);
 
     keystone.start().await;
+    // The node pauses for a moment after a failed login.
+    quorate_harness::eventually("it logs in again", async || {
+        (newcomer.call(LIST).await.reply.status == 200).then_some(())
+    })
+    .await;
     newcomer.post("q", "at last").await.is(201);
     node.stop().await;
     said += &node.log();

@@ -215,16 +215,19 @@ impl Model {
         if let Some(named) = &named {
             self.queues.entry(named.clone()).or_default();
         }
-        let (mut moved, mut skipped) = (0, 0);
+        let (mut moved, mut skipped, mut staying_groups) = (0, 0, HashSet::new());
         for mut message in std::mem::take(&mut self.queues.get_mut(path).unwrap().messages) {
             let target = named.clone().or(message.dead_letter_of.clone());
-            let target = target.filter(|target| target != path && message.holder.is_none());
+            let may_leave =
+                message.holder.is_none() && (message.group == 0 || !staying_groups.contains(&message.group));
+            let target = target.filter(|target| target != path && may_leave);
             if target.is_some() {
                 self.met.insert(if named.is_some() { "redriven elsewhere" } else { "redriven home" });
                 (message.claims_ever, message.claims_here, message.visible_ms) = (0, 0, self.now_ms);
                 message.dead_letter_of = None;
                 moved += 1;
             } else {
+                staying_groups.insert(message.group);
                 skipped += 1;
             }
             self.queues.entry(target.unwrap_or(path.into())).or_default().messages.push(message);
@@ -258,6 +261,8 @@ impl Queue {
         for message in self.messages.iter_mut().filter(|message| message.holder == release.claim) {
             let delay_s = release.message_delays_s.get(&message.id.0).unwrap_or(&release.delay_s);
             message.visible_ms = after(now_ms, *delay_s);
+            message.claims_ever -= u32::from(release.undelivered);
+            message.claims_here -= u32::from(release.undelivered);
             has_delayed |= *delay_s > 0;
         }
         has_delayed

@@ -105,6 +105,7 @@ impl Workload<'_> {
 
     fn release(&mut self, queue: &Queue) -> Release {
         let mut release = commands::release(self.claim_id(queue));
+        release.undelivered = self.rng.random_bool(0.2);
         release.delay_s = self.maybe(Self::seconds).unwrap_or(0);
         for message in queue.messages.iter().filter(|message| message.holder == release.claim) {
             if self.rng.random_bool(0.2) {

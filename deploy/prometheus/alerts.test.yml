@@ -1,0 +1,33 @@
+# For `promtool test rules`.
+rule_files: [alerts.yml]
+tests:
+  - name: one node that is not ready is a warning, and all of them an outage
+    interval: 1m
+    input_series:
+      - {series: 'quorate_ready{job="quorate", instance="a"}', values: 0x10}
+      - {series: 'quorate_ready{job="quorate", instance="b"}', values: 1x4 0x5}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: QuorateUnavailable, exp_alerts: []}
+      - eval_time: 4m
+        alertname: QuorateNodeNotReady
+        exp_alerts:
+          - exp_labels: {job: quorate, instance: a, severity: warning}
+            exp_annotations: {summary: a runs but cannot serve. Its /readyz says why.}
+      - eval_time: 8m
+        alertname: QuorateUnavailable
+        exp_alerts:
+          - exp_labels: {job: quorate, severity: critical}
+            exp_annotations: {summary: No node of quorate can serve. Bring back a majority.}
+  - name: only the leader's view of a peer counts
+    interval: 1m
+    input_series:
+      - {series: 'quorate_is_leader{job="quorate", instance="a"}', values: 1x5}
+      - {series: 'quorate_is_leader{job="quorate", instance="b"}', values: 0x5}
+      - {series: 'quorate_peer_up{job="quorate", instance="a", peer="3"}', values: 0x5}
+      - {series: 'quorate_peer_up{job="quorate", instance="b", peer="3"}', values: 0x5}
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: QuoratePeerOutOfTouch
+        exp_alerts:
+          - exp_labels: {job: quorate, instance: a, peer: "3", severity: warning}
+            exp_annotations: {summary: The leader cannot reach node 3.}

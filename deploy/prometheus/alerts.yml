@@ -1,0 +1,99 @@
+# Alerts for a Quorate cluster. They take each cluster to be one job, whose name begins with "quorate".
+groups:
+  - name: quorate-cluster
+    rules:
+      - alert: QuorateUnavailable
+        expr: max by (job) (quorate_ready) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No node of {{ $labels.job }} can serve. Bring back a majority.
+      - alert: QuorateNodeDown
+        expr: up{job=~"quorate.*"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped."
+      - alert: QuorateNodeNotReady
+        expr: quorate_ready == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} runs but cannot serve. Its /readyz says why."
+      - alert: QuoratePeerOutOfTouch
+        expr: quorate_peer_up == 0 and on (job, instance) quorate_is_leader == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The leader cannot reach node {{ $labels.peer }}.
+      - alert: QuorateFollowerBehind
+        expr: quorate_peer_lag_entries > 20000 and on (job, instance) quorate_is_leader == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Node {{ $labels.peer }} is {{ $value }} entries behind.
+      - alert: QuorateFrequentElections
+        expr: max by (job) (increase(quorate_leader_changes_total[15m])) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: The leader keeps changing. Look at the network and at fsync times.
+      - alert: QuorateClockSkew
+        expr: abs(quorate_peer_clock_skew_seconds) > 2 and on (job, instance) quorate_is_leader == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The clocks of the leader and node {{ $labels.peer }} differ.
+      - alert: QuorateRequestsFailing
+        expr: >
+          sum by (job) (rate(quorate_http_request_duration_seconds_count{status="503", route=~"/v.*"}[5m]))
+          / sum by (job) (rate(quorate_http_request_duration_seconds_count{route=~"/v.*"}[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of requests get 503."
+  - name: quorate-storage
+    rules:
+      - alert: QuorateDiskNearlyFull
+        expr: quorate_disk_low == 1
+        labels: {severity: critical}
+        annotations:
+          summary: Posts are refused because of the disk of {{ $labels.instance }}.
+      - alert: QuorateDiskFilling
+        expr: predict_linear(quorate_disk_free_bytes[30m], 4 * 3600) < 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: At this rate the disk of {{ $labels.instance }} is full within four hours.
+      - alert: QuorateSlowFsync
+        expr: histogram_quantile(0.99, rate(quorate_log_fsync_duration_seconds_bucket[5m])) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The disk of {{ $labels.instance }} is slow enough to risk elections.
+      - alert: QuorateWritesStalled
+        expr: avg_over_time(quorate_storage_write_stalled[5m]) > 0.25
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.database }} database of {{ $labels.instance }} cannot keep up with compaction.
+  - name: quorate-queues
+    rules:
+      - alert: QuorateQueueNotWorked
+        expr: >
+          max by (job, project, queue) (quorate_queue_oldest_message_age_seconds) > 1800
+          and max by (job, project, queue) (quorate_queue_free_messages) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A message has waited half an hour in {{ $labels.project }}/{{ $labels.queue }}.
+      - alert: QuorateDeadLetters
+        expr: max by (job, project, queue) (increase(quorate_queue_dead_lettered_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Workers keep failing on messages of {{ $labels.project }}/{{ $labels.queue }}.
+      - alert: QuorateNotificationsLost
+        expr: >
+          sum by (job) (increase(quorate_notifications_total{result="given_up"}[15m])) > 0
+          or max by (job) (increase(quorate_notifications_dropped_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A subscriber has missed notifications. The leader's log names it.

@@ -1,0 +1,20 @@
+//! The manual's table of settings against the binary's own.
+
+use quorate_harness::run;
+
+#[tokio::test]
+async fn every_setting_is_listed_with_its_default() {
+    let (help, page) = (run(&["serve", "--help"]).await.succeeded(), include_str!("../../../../docs/configuration.md"));
+    let flags: Vec<_> = help.split("\n      --").skip(1).collect();
+    for flag in &flags {
+        let name = flag.split([' ', '\n']).next().unwrap();
+        let row = page
+            .lines()
+            .find(|line| line.starts_with(&format!("| `--{name}`")))
+            .unwrap_or_else(|| panic!("--{name} is not listed"));
+        let words = flag.split_whitespace().collect::<Vec<_>>().join(" ");
+        let default = words.split_once("[default: ").and_then(|(_, rest)| rest.split(']').next()).unwrap_or_default();
+        assert!(row.split('|').nth(2).unwrap().contains(default), "--{name} defaults to {default}");
+    }
+    assert_eq!(page.lines().filter(|line| line.starts_with("| `--")).count(), flags.len());
+}

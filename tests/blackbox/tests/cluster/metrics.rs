@@ -1,0 +1,93 @@
+//! `/metrics`, and the alerts and dashboard that are built on it.
+
+use std::collections::BTreeSet;
+
+use quorate_harness::{Cluster, Node, eventually};
+use serde_json::json;
+
+use crate::queue::*;
+
+async fn scrape(node: &Node) -> String {
+    String::from_utf8(node.client().get("/metrics").send().await.unwrap().into_success().unwrap().body.into()).unwrap()
+}
+
+fn metric_names(text: &str) -> BTreeSet<&str> {
+    text.split(|next: char| !next.is_ascii_alphanumeric() && next != '_')
+        .filter(|word| word.starts_with("quorate_"))
+        .collect()
+}
+
+#[tokio::test]
+async fn the_alerts_the_dashboard_and_the_manual_name_only_metrics_that_exist() {
+    let cluster = Cluster::of_three(&PATIENT).await;
+    post_numbers(&mut cluster[0].client(), 0..1).await;
+    let text = eventually("the peers have reported", async || {
+        Some(scrape(&cluster[0]).await).filter(|text| text.contains("peer_lag_entries{"))
+    })
+    .await;
+    let exported = metric_names(&text);
+    let manual = include_str!("../../../../docs/monitoring.md");
+    for source in [
+        include_str!("../../../../deploy/prometheus/alerts.yml"),
+        include_str!("../../../../deploy/grafana/dashboard.json"),
+        manual,
+    ] {
+        let used = metric_names(source);
+        assert!(used.len() > 10 && used.is_subset(&exported), "{:?}", used.difference(&exported).collect::<Vec<_>>());
+    }
+    for family in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
+        assert!(metric_names(manual).contains(family), "{family} is not in the manual");
+    }
+}
+
+#[tokio::test]
+async fn the_figures_are_those_of_the_queue() {
+    let node = Node::alone(&SHORT_LIVES).await;
+    let mut client = node.client();
+    client.put(QUEUE).json(&json!({"_max_claim_count": 1, "_dead_letter_queue": "dead"})).send().await.unwrap();
+    post_numbers(&mut client, 0..10).await;
+    for delay_s in [0, 900] {
+        let held = claim(&mut client, 1, 3600).await;
+        client
+            .delete(format!("{QUEUE}/claims/{}?delay={delay_s}", href(&held[0]).rsplit_once('=').unwrap().1))
+            .send()
+            .await
+            .unwrap();
+    }
+    let held = claim(&mut client, 3, 3600).await;
+    client.delete(href(&held[0])).send().await.unwrap();
+    try_post(&mut client, 1, [json!("brief")]).await;
+    let text = eventually("a message expires", async || {
+        Some(scrape(&node).await).filter(|text| text.contains("messages_expired_total 1"))
+    })
+    .await;
+    let of_queue = [
+        ("free_messages", 5),
+        ("claimed_messages", 2),
+        ("delayed_messages", 1),
+        ("posted_total", 11),
+        ("deleted_total", 1),
+        ("expired_total", 1),
+        ("dead_lettered_total", 1),
+    ];
+    for (name, value) in of_queue {
+        assert!(
+            text.contains(&format!("quorate_queue_{name}{{project=\"default\",queue=\"jobs\"}} {value}\n")),
+            "{name} in {text}"
+        );
+    }
+    assert!(text.contains(r#"_count{method="POST",route="/v2/queues/{queue_name}/claims",status="201"} 3"#), "{text}");
+}
+
+#[tokio::test]
+async fn clients_cannot_multiply_the_series_or_break_out_of_a_label() {
+    let node = Node::alone(&["--max-metric-queues", "2"]).await;
+    let mut client = node.client();
+    for number in 0..5 {
+        assert_eq!(client.put(format!("/v1/a%22%7D%201%0Ab%5C/queues/q{number}")).send().await.unwrap().status, 201);
+        assert_eq!(client.get(format!("/made-up-{number}")).send().await.unwrap().status, 404);
+    }
+    let text = scrape(&node).await;
+    assert_eq!(text.matches(r#"quorate_queue_free_messages{project="a\"} 1\nb\\",queue="#).count(), 2, "{text}");
+    assert!(text.contains("quorate_queues_omitted 3\n") && !text.contains("made-up"), "{text}");
+}
