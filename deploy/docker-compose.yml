@@ -49,6 +49,8 @@ services:
     user: "0:10001"
     network_mode: none
     healthcheck: {disable: true}
+    # Covers the image's volume, of which each `down` would leave one behind.
+    tmpfs: [/var/lib/quorate]
     entrypoint: [sh, -euc]
     command:
       - |
