@@ -56,7 +56,7 @@ package: build
 
 # Needs Docker and root.
 install-test: package
-	tests/deploy/install-test $(ARGS)
+	tests/deploy/install-test target/release/quorate $(ARGS)
 
 bench: build
 	tests/bench/run target/release/quorate $(ARGS)

@@ -1,12 +1,14 @@
 //! The commands of this node, from their arrival to their outcome.
 //!
-//! Commands wait here while earlier proposals are in flight, and then leave as one. That is the only batching:
-//! a lone command leaves at once. A proposal is kept until it is applied, and is sent again on each new link
+//! Commands wait here while earlier proposals are in flight, and then leave as one. A lone command leaves
+//! at once. A proposal is kept until it is applied, and is sent again on each new link
 //! to a leader; the state machine ignores the repeats.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::Stream;
@@ -24,13 +26,15 @@ use crate::{ReplyBudget, Unavailable};
 const PROPOSAL_BYTES: usize = 512 << 10;
 const PROPOSAL_COMMANDS: usize = 512;
 /// With more in flight, only a full proposal leaves. Fewer and larger entries cost less per command.
-const PARTIAL_PROPOSALS_IN_FLIGHT: usize = 2;
+const PARTIAL_PROPOSALS_IN_FLIGHT: usize = 1;
 const PROPOSALS_IN_FLIGHT_MAX: usize = 8;
+const HOLD_COMMANDS_MIN: usize = 4;
+const HOLD_TIME: Range<Duration> = Duration::from_millis(1)..Duration::from_millis(5);
 const ABANDONED_PROPOSALS_MAX: usize = 32;
 /// What a waiting command costs besides its encoding: its request, task and channel.
 const COMMAND_OVERHEAD_BYTES: usize = 1024;
 /// For the release of a claim whose client has gone. Failing that, the claim expires.
-const RELEASE_TIME_MAX: std::time::Duration = std::time::Duration::from_secs(10);
+const RELEASE_TIME_MAX: Duration = Duration::from_secs(10);
 
 type Answer = Result<Outcome, Unavailable>;
 
@@ -61,6 +65,7 @@ struct Waiting {
 struct InFlight {
     encoded: Bytes,
     bytes: usize,
+    sealed_at: Instant,
     /// One for each command.
     callers: Vec<Caller>,
 }
@@ -72,6 +77,8 @@ struct State {
     in_flight: BTreeMap<u64, InFlight>,
     /// The callers of proposals that were given up, but may yet be applied and leave claims to release.
     abandoned: BTreeMap<u64, Vec<Caller>>,
+    /// Until when the next proposal is held back, unless this many commands are waiting before then.
+    hold: Option<(Instant, usize)>,
     next_sequence: u64,
     /// Counts links. Only the newest may take proposals.
     link: u64,
@@ -116,7 +123,11 @@ impl Outbox {
     /// if that happened within a snapshot.
     pub fn complete(&self, sequence: u64, outcomes: Option<Vec<Outcome>>) {
         let mut state = self.state.lock();
-        let callers = state.in_flight.remove(&sequence).map(|proposal| proposal.callers);
+        let callers = state
+            .in_flight
+            .remove(&sequence)
+            .inspect(|proposal| state.hold_after(proposal))
+            .map(|proposal| proposal.callers);
         let Some(callers) = callers.or_else(|| state.abandoned.remove(&sequence)) else { return };
         state.wake_link_if_ready();
         drop(state);
@@ -171,10 +182,15 @@ impl Outbox {
     /// The proposals to send to a leader: first those in flight, then new ones.
     pub fn link(self: &Arc<Self>) -> impl Stream<Item = Bytes> + Send + 'static {
         let (outbox, link, mut next_to_send) = (self.clone(), self.unlink(), 0);
+        let mut hold_timer = Box::pin(tokio::time::sleep(Duration::ZERO));
         futures::stream::poll_fn(move |context| {
             let mut state = outbox.state.lock();
             if state.link != link {
                 return Poll::Ready(None);
+            }
+            if let Some((until, _)) = state.hold {
+                hold_timer.as_mut().reset(until);
+                state.hold.take_if(|_| hold_timer.as_mut().poll(context).is_ready());
             }
             while next_to_send >= state.next_sequence && state.is_ready() {
                 outbox.seal(&mut state);
@@ -191,6 +207,7 @@ impl Outbox {
     }
 
     fn seal(&self, state: &mut State) {
+        state.hold = None;
         let (mut commands, mut callers, mut bytes) = (Vec::new(), Vec::new(), 0);
         while bytes < PROPOSAL_BYTES
             && commands.len() < PROPOSAL_COMMANDS
@@ -212,7 +229,10 @@ impl Outbox {
         state.next_sequence += 1;
         let finished_below = state.in_flight.keys().next().copied().unwrap_or(sequence);
         let proposal = Proposal { origin: self.origin, boot: self.boot, sequence, finished_below, commands };
-        state.in_flight.insert(sequence, InFlight { encoded: proposal.encode_to_vec().into(), bytes, callers });
+        state.in_flight.insert(
+            sequence,
+            InFlight { encoded: proposal.encode_to_vec().into(), bytes, sealed_at: Instant::now(), callers },
+        );
     }
 }
 
@@ -226,10 +246,23 @@ impl State {
         self.wake_link_if_ready();
     }
 
+    /// The clients of a large proposal are likely to be back at once. On a node so busy that a proposal takes
+    /// milliseconds, sending the next without them would halve the batches and double the work.
+    fn hold_after(&mut self, proposal: &InFlight) {
+        let took = proposal.sealed_at.elapsed();
+        if proposal.callers.len() >= HOLD_COMMANDS_MIN && took >= HOLD_TIME.start {
+            self.hold =
+                Some((Instant::now() + took.min(HOLD_TIME.end), self.waiting.len() + proposal.callers.len() * 3 / 4));
+            // It has to set its timer.
+            self.link_waker.take().inspect(Waker::wake_by_ref);
+        }
+    }
+
     fn is_ready(&self) -> bool {
         let is_full = self.waiting_bytes >= PROPOSAL_BYTES || self.waiting.len() >= PROPOSAL_COMMANDS;
         let room = if is_full { PROPOSALS_IN_FLIGHT_MAX } else { PARTIAL_PROPOSALS_IN_FLIGHT };
-        !self.waiting.is_empty() && self.in_flight.len() < room
+        let is_held = !is_full && self.hold.is_some_and(|(_, enough)| self.waiting.len() < enough);
+        !self.waiting.is_empty() && !is_held && self.in_flight.len() < room
     }
 
     fn wake_link_if_ready(&mut self) {

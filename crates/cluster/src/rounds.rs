@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use crate::member::Member;
 use crate::proto::StampedProposal;
 
-const FULL_ROUND_BYTES: usize = 256 << 10;
+const FULL_ROUND_BYTES: usize = 1 << 20;
 const ROUNDS_IN_FLIGHT_MAX: usize = 16;
 pub(crate) const PROPOSALS_WAITING_MAX: usize = 64;
 
@@ -42,6 +42,7 @@ impl Member {
                 continue;
             }
             let known = next.len();
+            self.consensus.expect_next_write(known > 0);
             tokio::select! {
                 biased;
                 _ = offers.recv_many(&mut next, PROPOSALS_WAITING_MAX), if !is_full => {

@@ -47,11 +47,14 @@ fn main() {
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
-    let mut builder = match command {
-        Command::Serve(_) | Command::Bench(_) => tokio::runtime::Builder::new_multi_thread(),
-        _ => tokio::runtime::Builder::new_current_thread(),
+    // The log and the state have threads of their own, and a worker that shares their core only costs wake-ups.
+    let spare_cores = std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1));
+    let threads = match &command {
+        Command::Serve(settings) => settings.threads.map_or(spare_cores, usize::from),
+        Command::Bench(_) => spare_cores,
+        _ => 1,
     };
-    let runtime = builder.enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let result = runtime.block_on(async {
         match command {
             Command::Serve(settings) => serve::run(*settings).await,

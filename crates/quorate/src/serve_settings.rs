@@ -23,6 +23,9 @@ pub struct ServeSettings {
     /// Where to keep this node's data
     #[arg(long, value_name = "DIR", default_value = "./quorate-data")]
     pub data_dir: PathBuf,
+    /// Threads that serve requests [default: one fewer than the cores, and at least one]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
     #[command(flatten)]
     pub log: LogSettings,
     #[command(flatten)]

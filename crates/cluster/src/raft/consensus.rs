@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -54,7 +54,7 @@ pub(crate) struct Consensus {
     pub(super) raft: Raft,
     log: Log,
     leader: watch::Sender<Option<Leader>>,
-    purging_below: Arc<AtomicU64>,
+    network: Network,
 }
 
 impl Consensus {
@@ -72,11 +72,11 @@ impl Consensus {
         if flushed.next_index() < log.first_index() {
             return Err(StorageError::Damaged("the queue state is older than the start of the log".into()).into());
         }
-        let purging_below = Arc::<AtomicU64>::default();
         let network = Network {
             dialer,
             sender,
-            purging_below: purging_below.clone(),
+            purging_below: Arc::default(),
+            has_next_round: Arc::default(),
             addresses: Arc::default(),
             snapshot_pauses: Arc::default(),
         };
@@ -85,8 +85,8 @@ impl Consensus {
         let raft = Raft::new(config.node_id, settings, network.clone(), log.clone(), machine).await;
         let raft = raft.map_err(|error| StorageError::Damaged(error.to_string()))?;
         let leader = watch::Sender::new(None);
-        halt.spawn("raft", follow_changes(raft.clone(), network, leader.clone()));
-        Ok(Self { raft, log, leader, purging_below })
+        halt.spawn("raft", follow_changes(raft.clone(), network.clone(), leader.clone()));
+        Ok(Self { raft, log, leader, network })
     }
 
     /// The leader that this node last heard of, which may be gone.
@@ -113,6 +113,11 @@ impl Consensus {
     pub async fn write(&self, proposals: Vec<StampedProposal>) -> Result<(), Unavailable> {
         let results = self.raft.client_write_many(proposals).await.map_err(|_| Unavailable::NoLeader)?;
         results.all(async |result| matches!(result, Ok(Ok(_)))).await.then_some(()).ok_or(Unavailable::NoLeader)
+    }
+
+    /// Says whether a write will follow as soon as the one under way is committed.
+    pub fn expect_next_write(&self, is_expected: bool) {
+        self.network.has_next_round.store(is_expected, Relaxed);
     }
 
     /// The commit index, after a majority has confirmed that this node leads.
@@ -157,7 +162,7 @@ impl Consensus {
     /// Lets go of the log below `index`, which the state must have flushed.
     pub async fn purge_below(&self, index: u64) {
         if index > self.first_index() {
-            self.purging_below.fetch_max(index, Relaxed);
+            self.network.purging_below.fetch_max(index, Relaxed);
             self.raft.trigger().purge_log(index - 1).await.ok();
         }
     }

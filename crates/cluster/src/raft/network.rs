@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use futures::stream::{self, BoxStream};
+use futures::stream::{self, BoxStream, FusedStream};
 use futures::{FutureExt, Stream, StreamExt, TryFutureExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption};
@@ -36,6 +36,7 @@ use crate::{NodeId, backup, blocking};
 const APPEND_SILENCE_MAX: Duration = Duration::from_secs(5);
 pub(super) const SNAPSHOT_SILENCE_MAX: Duration = Duration::from_secs(60);
 const SNAPSHOT_PAUSE_MAX: Duration = Duration::from_secs(30);
+const NEXT_ROUND_WAIT: Duration = Duration::from_millis(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -44,6 +45,8 @@ pub(super) struct Network {
     pub sender: Sender,
     /// The log below this index is to be purged, whoever still needs it.
     pub purging_below: Arc<AtomicU64>,
+    /// Set while proposals wait for the round in flight to commit.
+    pub has_next_round: Arc<AtomicBool>,
     /// By directory id. openraft keeps its links when a member's address changes.
     pub addresses: Arc<Mutex<HashMap<u64, String>>>,
     /// How long to wait before the next snapshot, for each node whose last one failed.
@@ -224,7 +227,7 @@ impl NetStreamAppend<Types> for Link {
     {
         let (requests, outgoing) = mpsc::channel(1);
         let unanswered = Arc::new(AtomicU64::new(0));
-        let mut pump = pump(input, requests, unanswered.clone(), self.network.purging_below.clone()).boxed().fuse();
+        let mut pump = pump(input.fuse(), requests, unanswered.clone(), self.network.clone()).boxed().fuse();
         let prepared = self.prepare(ReceiverStream::new(outgoing));
         let open = async move {
             let (mut client, request) = prepared?;
@@ -242,16 +245,23 @@ impl NetStreamAppend<Types> for Link {
 }
 
 async fn pump(
-    mut input: impl Stream<Item = AppendEntriesRequest<Types>> + Unpin,
+    mut input: impl FusedStream<Item = AppendEntriesRequest<Types>> + Unpin,
     requests: mpsc::Sender<proto::AppendRequest>,
     unanswered: Arc<AtomicU64>,
-    purging_below: Arc<AtomicU64>,
+    network: Network,
 ) -> Result<(), Status> {
     while let Ok(slot) = requests.reserve().await
-        && let Some(request) = input.next().await
+        && let Some(mut request) = input.next().await
     {
+        // News of a commit can ride on the append that is about to follow it.
+        if request.entries.is_empty()
+            && network.has_next_round.load(Relaxed)
+            && let Ok(next) = timeout(NEXT_ROUND_WAIT, input.next()).await
+        {
+            request = next.unwrap_or(request);
+        }
         // openraft purges nothing that an open stream needs, so a slow follower could fill the disk.
-        if !request.entries.is_empty() && request.prev_log_id.next_index() < purging_below.load(Relaxed) {
+        if !request.entries.is_empty() && request.prev_log_id.next_index() < network.purging_below.load(Relaxed) {
             return Err(Status::resource_exhausted("the node is too far behind for the log"));
         }
         unanswered.fetch_add(1, Relaxed);
