@@ -9,7 +9,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser};
 
 use crate::remote::Remote;
 use crate::serve_settings::ServeSettings;
-use crate::{backup, bench, cluster, config_file, credentials, output, post, queues, work};
+use crate::{backup, bench, cluster, config_file, credentials, output, post, queues, subscriptions, work};
 
 /// A highly available message queue that speaks the Zaqar / Cloud Queues REST API
 #[derive(Parser)]
@@ -31,6 +31,9 @@ pub enum Command {
     /// Run a command for each message: delete it on success, and release it on failure
     #[command(after_help = "Example:\n  quorate work jobs --concurrency 4 -- ./resize.sh")]
     Work(work::Arguments),
+    /// Make, list and end subscriptions
+    #[command(subcommand, after_help = "Example:\n  quorate subscription list jobs")]
+    Subscription(subscriptions::Command),
     /// Succeed if a node can serve now, for health checks
     #[command(after_help = "Example:\n  quorate ready --url http://127.0.0.1:8881")]
     Ready(Remote),

@@ -15,6 +15,7 @@ mod security;
 mod serve;
 mod serve_settings;
 mod signals;
+mod subscriptions;
 mod work;
 
 use std::io::Write;
@@ -63,6 +64,7 @@ fn run(command: Command) -> anyhow::Result<()> {
             Command::Queue(command) => queues::run(command).await,
             Command::Post(arguments) => post::run(arguments).await,
             Command::Work(arguments) => work::run(arguments).await,
+            Command::Subscription(command) => subscriptions::run(command).await,
             Command::Ready(remote) => cluster::ready(&remote).await,
             Command::Completions { shell } => cli::print_completions(shell),
             Command::Token(command) => credentials::token(command).await,

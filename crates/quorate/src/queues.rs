@@ -9,15 +9,15 @@ use quorate_client::Client;
 use serde_json::{Map, Value, json};
 
 use crate::output::{self, Progress, or_dash, printable};
-use crate::remote::{Remote, queue_path};
+use crate::remote::{Remote, all_pages, queue_path};
 
 #[derive(Args)]
 pub struct Common {
     /// Print JSON
     #[arg(long)]
-    json: bool,
+    pub json: bool,
     #[command(flatten)]
-    remote: Remote,
+    pub remote: Remote,
 }
 
 #[derive(Args)]
@@ -70,7 +70,7 @@ pub enum Command {
     },
 }
 
-fn parse_entry(text: &str) -> Result<(String, Value), String> {
+pub fn parse_entry(text: &str) -> Result<(String, Value), String> {
     let (key, value) = text.split_once('=').ok_or("give KEY=VALUE")?;
     // A queue's name may look like a number.
     let as_json = serde_json::from_str(value).ok().filter(|_| key != "_dead_letter_queue");
@@ -78,7 +78,7 @@ fn parse_entry(text: &str) -> Result<(String, Value), String> {
 }
 
 impl Common {
-    fn report(&self, json: &Value, text: impl std::fmt::Display) -> anyhow::Result<()> {
+    pub fn report(&self, json: &Value, text: impl std::fmt::Display) -> anyhow::Result<()> {
         if self.json { output::json(json) } else { output::line(printable(&text.to_string())) }
     }
 }
@@ -125,13 +125,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
 }
 
 async fn list(common: &Common) -> anyhow::Result<()> {
-    let (mut client, mut queues) = (common.remote.client()?, Vec::new());
-    let mut next = Some("/v2/queues?with_stats=true".to_owned());
-    while let Some(path) = next {
-        let mut page: Value = client.get(path).send_with_failover().await?.parse()?;
-        next = page["links"][0]["href"].as_str().map(str::to_owned);
-        queues.extend(page["queues"].as_array_mut().map(std::mem::take).unwrap_or_default());
-    }
+    let queues = all_pages(&mut common.remote.client()?, "/v2/queues?with_stats=true".into(), "queues").await?;
     let row = |queue: &Value| {
         let number = |key: &str| or_dash(queue["stats"][key].as_u64());
         let size = or_dash(queue["stats"]["bytes"].as_u64().map(output::size));

@@ -7,6 +7,7 @@ use clap::Args;
 use http::HeaderValue;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use quorate_client::{Client, Trust, Url};
+use serde_json::Value;
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
@@ -64,4 +65,15 @@ pub fn queue_path(name: &str) -> String {
 
 pub fn new_idempotency_key() -> HeaderValue {
     HeaderValue::try_from(hex::encode(rand::random::<[u8; 16]>())).expect("hex digits are valid in a header")
+}
+
+/// The items under `key` of a listing, through all of its links.
+pub async fn all_pages(client: &mut Client, first: String, key: &str) -> anyhow::Result<Vec<Value>> {
+    let (mut next, mut items) = (Some(first), Vec::new());
+    while let Some(path) = next {
+        let mut page: Value = client.get(path).send_with_failover().await?.parse()?;
+        next = page["links"][0]["href"].as_str().map(str::to_owned);
+        items.extend(page.get_mut(key).and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default());
+    }
+    Ok(items)
 }

@@ -8,6 +8,7 @@ mod idempotency;
 mod redrive;
 mod retries;
 mod stand_ins;
+mod subscription_command;
 mod subscriptions;
 mod support;
 mod transports;
