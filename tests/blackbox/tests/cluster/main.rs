@@ -6,7 +6,6 @@ mod clocks;
 mod directories;
 mod failover;
 mod formats;
-mod manual;
 mod membership;
 mod metrics;
 mod queue;

@@ -1,10 +1,14 @@
 //! The manual's table of settings against the binary's own.
+//!
+//! Cargo builds a package's binary for `cargo test` only if that package has a test like this one, and the black-box
+//! tests need that binary.
 
-use quorate_harness::run;
+use std::process::Command;
 
-#[tokio::test]
-async fn every_setting_is_listed_with_its_default() {
-    let (help, page) = (run(&["serve", "--help"]).await.succeeded(), include_str!("../../../../docs/configuration.md"));
+#[test]
+fn every_setting_is_listed_with_its_default() {
+    let output = Command::new(env!("CARGO_BIN_EXE_quorate")).args(["serve", "--help"]).output().unwrap();
+    let (help, page) = (String::from_utf8(output.stdout).unwrap(), include_str!("../../../docs/configuration.md"));
     let flags: Vec<_> = help.split("\n      --").skip(1).collect();
     for flag in &flags {
         let name = flag.split([' ', '\n']).next().unwrap();
