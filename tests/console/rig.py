@@ -62,6 +62,7 @@ class Rig:
     def sign_in(self, role: str = "full", queue: str = "", url: str = "", **options: Any) -> Page:
         page = self.open(url, queue, **options)
         give_token(page, self.token(role))
+        expect(page.locator("#account .badge")).to_be_visible()
         expect(page.locator("#connection")).to_have_text("Live")
         return page
 

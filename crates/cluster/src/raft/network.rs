@@ -229,6 +229,7 @@ impl NetStreamAppend<Types> for Link {
         let unanswered = Arc::new(AtomicU64::new(0));
         let mut pump = pump(input.fuse(), requests, unanswered.clone(), self.network.clone()).boxed().fuse();
         let prepared = self.prepare(ReceiverStream::new(outgoing));
+        let (sent, mut has_begun) = (unanswered.clone(), false);
         let open = async move {
             let (mut client, request) = prepared?;
             let opened = timeout(APPEND_SILENCE_MAX, client.append(request)).await.map_err(|_| silence())??;
@@ -236,9 +237,11 @@ impl NetStreamAppend<Types> for Link {
         };
         let mut replies = open.try_flatten_stream().boxed();
         // `input` holds a lock that openraft's next stream needs. Were tonic to own it, it could outlive this one.
-        let results = stream::poll_fn(move |context| match Pin::new(&mut pump).poll(context) {
-            Poll::Ready(Err(status)) => Poll::Ready(Some(Err(status))),
-            _ => replies.poll_next_unpin(context),
+        let results = stream::poll_fn(move |context| {
+            let pumped = Pin::new(&mut pump).poll(context)?;
+            // openraft backs off by delaying its first request. A call made before that would redial a dead node at once.
+            has_begun |= pumped.is_ready() || sent.load(Relaxed) > 0;
+            if has_begun { replies.poll_next_unpin(context) } else { Poll::Pending }
         });
         std::future::ready(Ok(results.map(|result| result.map_err(unreachable)).boxed())).boxed()
     }

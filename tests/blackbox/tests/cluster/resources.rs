@@ -1,8 +1,12 @@
 //! The log, the disk and memory stay bounded.
 
-use quorate_harness::{Cluster, Node, Signal, eventually};
+use std::time::{Duration, Instant};
+
+use quorate_harness::{Cluster, Node, PATIENCE, Signal, eventually};
 use serde_json::{Value, json};
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use crate::directories::files_under;
 use crate::queue::*;
@@ -143,4 +147,19 @@ async fn a_frozen_follower_does_not_keep_the_log_growing() {
     wait_for_space(&cluster[leader]).await;
     cluster[frozen].signal(Signal::CONT);
     cluster.assert_replicas_equal().await;
+}
+
+#[tokio::test]
+async fn the_leader_pauses_between_calls_to_a_dead_follower() {
+    let mut cluster = Cluster::of_three(&PATIENT).await;
+    let (leader, dead) = (cluster.leader().await, cluster.follower().await);
+    cluster[dead].kill();
+    post(&mut cluster[leader].client(), [json!("for the dead node too")]).await;
+    let port = TcpListener::bind(("127.0.0.1", cluster[dead].peer.number)).await.unwrap();
+    let started = Instant::now();
+    for _ in 0..60 {
+        timeout(PATIENCE, port.accept()).await.unwrap().unwrap();
+    }
+    // A slow machine only makes this safer.
+    assert!(started.elapsed() > Duration::from_millis(600), "60 calls in {:?}", started.elapsed());
 }
