@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail};
 use async_nats::jetstream::consumer::{AckPolicy, pull};
 use async_nats::jetstream::{self, Context, stream};
-use async_nats::{Client, ConnectOptions, StatusCode, Subject, Subscriber};
+use async_nats::{Client, ConnectOptions, HeaderMap, StatusCode, Subject, Subscriber};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use serde_json::json;
@@ -49,6 +49,15 @@ async fn context(port: u16) -> Result<Context> {
     Ok(context)
 }
 
+/// A node may not have heard of a new stream yet. The stream answers this probe with a refusal, and stores nothing.
+async fn wait_for_stream(client: Client, subject: &Subject) {
+    let mut headers = HeaderMap::new();
+    headers.insert("Nats-Expected-Stream", "another");
+    while client.request_with_headers(subject.clone(), headers.clone(), Bytes::new()).await.is_err() {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
 impl WorkQueue {
     pub async fn create(ports: &[u16], name: String) -> Result<Self> {
         let context = context(ports[0]).await?;
@@ -85,7 +94,10 @@ impl Queue for WorkQueue {
     }
 
     async fn producer(&self, port: u16) -> Result<Publisher> {
-        Ok(Publisher { context: context(port).await?, subject: self.name.clone().into() })
+        let (context, subject) = (context(port).await?, Subject::from(self.name.clone()));
+        let heard = tokio::time::timeout(REPLY_TIMEOUT, wait_for_stream(context.client(), &subject)).await;
+        heard.context("a node did not hear of the stream")?;
+        Ok(Publisher { context, subject })
     }
 
     async fn consumer(&self, port: u16, batch: usize) -> Result<Puller> {
