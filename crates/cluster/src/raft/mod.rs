@@ -8,6 +8,7 @@ mod machine;
 mod network;
 #[cfg(test)]
 mod suite;
+mod unanswered;
 mod wire;
 
 use std::{fmt, io};

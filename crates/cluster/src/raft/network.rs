@@ -25,6 +25,7 @@ use tonic::transport::Channel;
 use tonic::{Status, Streaming};
 
 use super::machine::SnapshotData;
+use super::unanswered::Unanswered;
 use super::{LogId, Snapshot, Types, Vote, wire};
 use crate::applier::Applier;
 use crate::peers::{Dialer, Sender, describe};
@@ -226,7 +227,9 @@ impl NetStreamAppend<Types> for Link {
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         let (requests, outgoing) = mpsc::channel(1);
-        let unanswered = Arc::new(AtomicU64::new(0));
+        let unanswered = Arc::new(Unanswered::default());
+        let noted = unanswered.clone();
+        let input = input.inspect(move |request| noted.note_made(!request.entries.is_empty()));
         let mut pump = pump(input.fuse(), requests, unanswered.clone(), self.network.clone()).boxed().fuse();
         let prepared = self.prepare(ReceiverStream::new(outgoing));
         let (sent, mut has_begun) = (unanswered.clone(), false);
@@ -240,7 +243,7 @@ impl NetStreamAppend<Types> for Link {
         let results = stream::poll_fn(move |context| {
             let pumped = Pin::new(&mut pump).poll(context)?;
             // openraft backs off by delaying its first request. A call made before that would redial a dead node at once.
-            has_begun |= pumped.is_ready() || sent.load(Relaxed) > 0;
+            has_begun |= pumped.is_ready() || !sent.is_empty();
             if has_begun { replies.poll_next_unpin(context) } else { Poll::Pending }
         });
         std::future::ready(Ok(results.map(|result| result.map_err(unreachable)).boxed())).boxed()
@@ -250,7 +253,7 @@ impl NetStreamAppend<Types> for Link {
 async fn pump(
     mut input: impl FusedStream<Item = AppendEntriesRequest<Types>> + Unpin,
     requests: mpsc::Sender<proto::AppendRequest>,
-    unanswered: Arc<AtomicU64>,
+    unanswered: Arc<Unanswered>,
     network: Network,
 ) -> Result<(), Status> {
     while let Ok(slot) = requests.reserve().await
@@ -267,7 +270,7 @@ async fn pump(
         if !request.entries.is_empty() && request.prev_log_id.next_index() < network.purging_below.load(Relaxed) {
             return Err(Status::resource_exhausted("the node is too far behind for the log"));
         }
-        unanswered.fetch_add(1, Relaxed);
+        unanswered.note_sent();
         slot.send(request.into());
     }
     Ok(())
@@ -275,16 +278,18 @@ async fn pump(
 
 fn replies(
     replies: Streaming<proto::AppendReply>,
-    unanswered: Arc<AtomicU64>,
+    unanswered: Arc<Unanswered>,
 ) -> impl Stream<Item = Result<StreamAppendResult<Types>, Status>> {
     stream::try_unfold((replies, unanswered), async |(mut replies, unanswered)| {
         loop {
-            let was_waiting = unanswered.load(Relaxed) > 0;
+            let was_waiting = !unanswered.is_empty();
             match timeout(APPEND_SILENCE_MAX, replies.message()).await {
                 Ok(reply) => {
                     let Some(reply) = reply? else { return Ok(None) };
-                    unanswered.fetch_sub(1, Relaxed);
-                    return Ok(Some((wire::append_result(reply)?, (replies, unanswered))));
+                    let result = wire::append_result(reply)?;
+                    if unanswered.note_reply() || result.is_err() {
+                        return Ok(Some((result, (replies, unanswered))));
+                    }
                 }
                 Err(_) if was_waiting => return Err(silence()),
                 Err(_) => {}
