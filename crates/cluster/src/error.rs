@@ -94,6 +94,14 @@ impl Halt {
         failure.expect("`self` keeps the channel open")
     }
 
+    /// Waits until every clone is gone, and so until the threads have ended.
+    #[cfg(test)]
+    pub async fn wait_for_clones(self) {
+        let mut receiver = self.0.subscribe();
+        drop(self);
+        while receiver.changed().await.is_ok() {}
+    }
+
     /// Runs a thread that the node cannot do without.
     pub fn spawn_thread(&self, name: &'static str, work: impl FnOnce() + Send + 'static) {
         let halt = self.clone();
