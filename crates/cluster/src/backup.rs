@@ -5,7 +5,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 use futures::Stream;
-use quorate_storage::{Checkpoint, DataDir, StorageError, archive};
+use quorate_storage::{Checkpoint, DataDir, LogStore, StorageError, archive};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
@@ -36,17 +36,24 @@ pub(crate) fn stream_archive(
 /// may have acknowledged those writes.
 pub fn from_stopped_node(data_dir: &Path, send: impl FnMut(Bytes) -> bool) -> Result<(), StorageError> {
     let directory = DataDir::open_existing(data_dir)?;
-    let log = directory.open_log()?;
     // The entries go into a copy, so that the node can still rejoin its cluster.
     let copy = directory.open_state()?.checkpoint(directory.scratch())?;
     let mut replica = Replica::open(copy.open()?)?;
     if replica.applied.log_id.is_none() {
         return Err(StorageError::Damaged("the node never received its cluster's state".into()));
     }
+    directory.read_log(|log| replay(log, &mut replica))?;
+    replica.write_back()?;
+    let checkpoint = replica.store.checkpoint(directory.scratch())?;
+    checkpoint.verify()?;
+    archive::pack(&checkpoint, send)
+}
+
+fn replay(log: &LogStore, replica: &mut Replica) -> Result<(), StorageError> {
     loop {
         let entries = log.entries(replica.applied.next_index()..u64::MAX, REPLAY_BATCH_BYTES)?;
         if entries.is_empty() {
-            break;
+            return Ok(());
         }
         for (index, bytes) in entries {
             if index != replica.applied.next_index() {
@@ -55,10 +62,6 @@ pub fn from_stopped_node(data_dir: &Path, send: impl FnMut(Bytes) -> bool) -> Re
             replica.apply(decode_record::<Entry>(Some(bytes))?.unwrap_or_default(), None, &mut ())?;
         }
     }
-    replica.write_back()?;
-    let checkpoint = replica.store.checkpoint(directory.scratch())?;
-    checkpoint.verify()?;
-    archive::pack(&checkpoint, send)
 }
 
 /// Makes a data directory from which node `node_id` founds a new cluster. Blocks.

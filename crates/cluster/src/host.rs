@@ -32,10 +32,11 @@ pub(crate) struct Host {
 
 impl Host {
     pub async fn start(config: Config, peer_listener: Option<TcpListener>) -> Result<Arc<Self>, Arc<Failure>> {
-        let (data_dir, node_id) = (config.data_dir.clone(), config.node_id);
+        let (data_dir, node_id, checkpoint_bytes) = (config.data_dir.clone(), config.node_id, config.checkpoint_bytes);
         let opened = blocking(move || {
             let directory = DataDir::open(&data_dir, node_id)?;
             let (log, state) = (directory.open_log()?, directory.open_state()?);
+            log.expect_purges_every(checkpoint_bytes);
             Ok::<_, StorageError>((Arc::new(directory), Arc::new(log), Replica::open(state)?))
         });
         let (directory, log, replica) = opened.await.map_err(Failure::from)?;

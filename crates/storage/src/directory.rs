@@ -1,12 +1,12 @@
 //! The data directory:
 //!
 //! ```text
-//! format          the data format, as a number in text
-//! identity        node, directory and cluster ids
-//! lock            held while a process uses the directory
-//! group-0/log/    the Raft log, with log-watermark beside it
-//! group-0/state-N the queue state; the highest N is the live one
-//! scratch/        checkpoints and snapshots on their way; emptied at start
+//! format            the data format, as a number in text
+//! identity          node, directory and cluster ids
+//! lock              held while a process uses the directory
+//! group-0/raft-log  the Raft log
+//! group-0/state-N   the queue state; the highest N is the live one
+//! scratch           checkpoints and snapshots on their way; emptied at start
 //! ```
 
 use std::fs::{self, File, TryLockError};
@@ -18,12 +18,16 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use prost::Message;
 
 use crate::error::AtPath;
+use crate::log::Format1Log;
 use crate::{Identity, LogStore, StateStore, StorageError};
 
 /// The newest data format that this release reads, and the one it writes.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
+/// The last format that changed the state's files. Archives bear it, so that older releases can take snapshots.
+pub const STATE_FORMAT: u32 = 1;
 /// The only Raft group so far.
 pub const GROUP_ID: u32 = 0;
+const LOG: &str = "raft-log";
 
 pub struct DataDir {
     root: PathBuf,
@@ -111,7 +115,10 @@ impl DataDir {
         change(&mut identity);
         let mut bytes = identity.encode_to_vec();
         bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
-        replace_file(&self.root, "format", format!("{FORMAT}\n").as_bytes())?;
+        // An older directory keeps its number until its migration has succeeded.
+        if !self.root.join("identity").exists() {
+            self.write_format()?;
+        }
         replace_file(&self.root, "identity", &bytes)?;
         *self.identity.lock().unwrap_or_else(PoisonError::into_inner) = identity;
         Ok(())
@@ -120,10 +127,37 @@ impl DataDir {
     /// A member of a cluster must find its log: starting with a new one would forget its votes.
     pub fn open_log(&self) -> Result<LogStore, StorageError> {
         let group = self.group()?;
-        let log =
-            LogStore::open(&group.join("log"), &group.join("log-watermark"), self.identity().cluster_id.is_none())?;
+        let (path, earlier) = (group.join(LOG), Format1Log::find(&group));
+        if !path.exists() {
+            // One rename decides it, so a crash leaves no new log or a whole one.
+            let (_, files) = self.draft_log(earlier.as_ref())?;
+            self.write_format()?;
+            fs::rename(files.path(), &path).at(&path)?;
+        }
         sync(&group)?;
+        let log = LogStore::open(&path)?;
+        earlier.map_or(Ok(()), Format1Log::remove)?;
         Ok(log)
+    }
+
+    /// Reads the log of any format, and leaves the directory in that format.
+    pub fn read_log<T>(&self, read: impl FnOnce(&LogStore) -> Result<T, StorageError>) -> Result<T, StorageError> {
+        let group = self.group()?;
+        if group.join(LOG).exists() {
+            return read(&LogStore::open(&group.join(LOG))?);
+        }
+        let (log, _files) = self.draft_log(Format1Log::find(&group).as_ref())?;
+        read(&log)
+    }
+
+    fn draft_log(&self, earlier: Option<&Format1Log>) -> Result<(LogStore, Scratch), StorageError> {
+        if earlier.is_none() && self.identity().cluster_id.is_some() {
+            return Err(StorageError::Damaged(format!("the log {:?} is missing", group_path(&self.root).join(LOG))));
+        }
+        let files = self.scratch();
+        let log = LogStore::create(files.path())?;
+        earlier.map_or(Ok(()), |earlier| earlier.copy_to(&log))?;
+        Ok((log, files))
     }
 
     pub fn open_state(&self) -> Result<Arc<StateStore>, StorageError> {
@@ -164,6 +198,10 @@ impl DataDir {
     pub fn disk_space(&self) -> Result<DiskSpace, StorageError> {
         let stats = rustix::fs::statvfs(&self.root).map_err(Into::into).at(&self.root)?;
         Ok(DiskSpace { free_bytes: stats.f_bavail * stats.f_frsize, total_bytes: stats.f_blocks * stats.f_frsize })
+    }
+
+    fn write_format(&self) -> Result<(), StorageError> {
+        replace_file(&self.root, "format", format!("{FORMAT}\n").as_bytes())
     }
 
     fn group(&self) -> Result<PathBuf, StorageError> {
@@ -252,7 +290,7 @@ pub(crate) fn sync(path: &Path) -> Result<(), StorageError> {
     File::open(path).and_then(|file| file.sync_all()).at(path)
 }
 
-fn remove_tree(path: &Path) -> Result<(), StorageError> {
+pub(crate) fn remove_tree(path: &Path) -> Result<(), StorageError> {
     match fs::remove_dir_all(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         result => result.at(path),

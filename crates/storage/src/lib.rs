@@ -13,14 +13,14 @@ mod proto {
     include!(concat!(env!("OUT_DIR"), "/quorate.storage.rs"));
 }
 
-pub use directory::{DataDir, DiskSpace, FORMAT, GROUP_ID, Scratch};
+pub use directory::{DataDir, DiskSpace, FORMAT, GROUP_ID, STATE_FORMAT, Scratch};
 pub use error::StorageError;
 pub use log::{LogBatch, LogKey, LogStore};
 pub use proto::Identity;
 pub use state::{Checkpoint, StateStore};
 pub use stats::EngineStats;
 
-/// Options that both databases share.
+/// Options of every RocksDB database.
 fn base_options(create: bool) -> rocksdb::Options {
     // Space taken ahead of need would make a nearly full disk fill without warning.
     let mut options =

@@ -53,10 +53,10 @@ impl LogWriter {
             Self { writes, unsynced_bytes: Arc::new(Semaphore::new(UNSYNCED_BYTES_MAX)), counters: counters.clone() };
         let failing = halt.clone();
         halt.spawn_thread("log", move || {
-            let (mut group, mut buffer) = (Vec::new(), Vec::new());
+            let mut group = Vec::new();
             while queue.blocking_recv_many(&mut group, WRITES_MAX) > 0 {
                 // After a failed fsync nobody knows what is on disk, so no waiter hears of success again.
-                if let Err(error) = write_group(&store, &group, &mut buffer, &counters) {
+                if let Err(error) = write_group(&store, &group, &counters) {
                     failing.fail(error);
                     break;
                 }
@@ -96,14 +96,9 @@ impl LogWriter {
     }
 }
 
-fn write_group(
-    store: &LogStore,
-    group: &[(Changes, Waiter)],
-    buffer: &mut Vec<u8>,
-    counters: &Counters,
-) -> Result<(), StorageError> {
+fn write_group(store: &LogStore, group: &[(Changes, Waiter)], counters: &Counters) -> Result<(), StorageError> {
     let bytes: usize = group.iter().flat_map(|(changes, _)| &changes.entries).map(Message::encoded_len).sum();
-    let mut batch = store.batch(bytes + bytes / 16 + 256);
+    let mut batch = store.batch(bytes);
     let mut stored_below = counters.stored_below.load(Ordering::Relaxed);
     for (changes, _) in group {
         if let Some(removed) = &changes.removed {
@@ -112,9 +107,7 @@ fn write_group(
         }
         for entry in &changes.entries {
             let index = entry.log_id.unwrap_or_default().index;
-            buffer.clear();
-            entry.encode_raw(buffer);
-            batch.append(index, buffer);
+            batch.append_with(index, |buffer| entry.encode_raw(buffer));
             stored_below = index + 1;
         }
         if let Some((key, value)) = &changes.record {

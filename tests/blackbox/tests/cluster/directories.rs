@@ -106,11 +106,10 @@ async fn a_node_whose_log_was_cut_short_stops_and_the_others_lose_nothing() {
     cluster[2].kill();
     let logs =
         files_under(&cluster[2].data_dir()).into_iter().filter(|path| path.extension().is_some_and(|end| end == "log"));
-    let newest = std::fs::File::options()
-        .write(true)
-        .open(logs.max_by_key(|path| path.metadata().unwrap().len()).unwrap())
-        .unwrap();
-    newest.set_len(newest.metadata().unwrap().len() / 2).unwrap();
+    let segment = logs.max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+    let bytes = std::fs::read(&segment).unwrap();
+    let written = bytes.iter().rposition(|&byte| byte != 0).unwrap();
+    std::fs::write(segment, &bytes[..written / 2]).unwrap();
     cluster[2].start();
     assert_eq!(cluster[2].wait_for_exit().await, Some(1));
     let last_line = cluster[2].log().lines().last().unwrap().to_owned();

@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use quorate_harness::Node;
+use quorate_harness::{Node, run};
 use serde_json::{Value, json};
 
 use crate::directories::files_under;
@@ -24,7 +24,60 @@ fn node_on_format(format: u32) -> Node {
 
 #[tokio::test]
 async fn format_1_opens_whole() {
+    assert_opens_whole(node_on_format(1)).await;
+}
+
+#[tokio::test]
+async fn format_2_opens_whole() {
+    assert_opens_whole(node_on_format(2)).await;
+}
+
+#[tokio::test]
+async fn a_migration_that_died_before_removing_the_old_log_is_not_repeated() {
     let mut node = node_on_format(1);
+    node.start();
+    node.wait_until_ready().await;
+    assert_eq!(node.client().put("/v2/queues/later").send().await.unwrap().status, 201);
+    node.kill();
+    let old_log = node.data_dir().join("group-0/log");
+    assert!(!old_log.exists());
+    assert_eq!(format_of(&node), "2\n");
+
+    std::fs::rename(node_on_format(1).data_dir().join("group-0/log"), &old_log).unwrap();
+    node.start();
+    node.wait_until_ready().await;
+    assert_eq!(node.client().put("/v2/queues/later").send().await.unwrap().status, 204);
+    assert!(!old_log.exists());
+}
+
+#[tokio::test]
+async fn a_migration_that_fails_leaves_the_old_format() {
+    let mut node = node_on_format(1);
+    std::fs::write(node.data_dir().join("group-0/log/000010.log"), "").unwrap();
+    node.start();
+    assert_eq!(node.wait_for_exit().await, Some(1));
+    assert!(node.log().contains("the log has lost writes"), "{}", node.log());
+    assert_eq!(format_of(&node), "1\n");
+}
+
+#[tokio::test]
+async fn a_backup_of_an_old_directory_is_whole_and_does_not_migrate_it() {
+    let (old, restored, folder) = (node_on_format(1), Node::new(1, &PATIENT), tempfile::tempdir().unwrap());
+    let [archive, from, to] =
+        [folder.path().join("backup"), old.data_dir(), restored.data_dir()].map(|path| path.display().to_string());
+    run(&["backup", &archive, "--data-dir", &from]).await.succeeded();
+    assert_eq!(format_of(&old), "1\n");
+    assert!(!old.data_dir().join("group-0/raft-log").exists());
+    run(&["restore", &archive, "--data-dir", &to, "--node-id", "1"]).await.succeeded();
+    assert_opens_whole(restored).await;
+    assert_opens_whole(old).await;
+}
+
+fn format_of(node: &Node) -> String {
+    std::fs::read_to_string(node.data_dir().join("format")).unwrap()
+}
+
+async fn assert_opens_whole(mut node: Node) {
     node.start();
     node.wait_until_ready().await;
     let mut client = node.client();

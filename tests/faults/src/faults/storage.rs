@@ -19,7 +19,7 @@ pub enum Harm {
     Truncate,
 }
 
-/// The extensions of RocksDB's write-ahead logs and tables.
+/// The extensions of the log's segments and of RocksDB's tables.
 pub const FILE_KINDS: [&str; 2] = ["log", "sst"];
 
 fn cut_power(cluster: &mut Cluster, ids: &[NodeId]) -> Result<()> {
@@ -108,7 +108,7 @@ pub async fn damage_any(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
 /// The node must stop and say how to replace it, or else hold the same state as the others.
 pub async fn damage(cluster: &mut Cluster, dice: &mut Dice, extension: &str, harm: Harm) -> Result<()> {
     let victim = dice.victim(cluster).await?;
-    let (length, path) = loop {
+    let (_, path) = loop {
         let has_one = async |cluster: &mut Cluster| cluster.node(victim).disk.files(extension).ok()?.pop();
         cluster.until("a file to damage", has_one).await?;
         cluster.kill(&[victim])?;
@@ -117,6 +117,8 @@ pub async fn damage(cluster: &mut Cluster, dice: &mut Dice, extension: &str, har
             None => cluster.start(victim)?,
         }
     };
+    // A segment ends in zeros that are yet to be overwritten, and harm to those would test nothing.
+    let length = std::fs::read(&path)?.iter().rposition(|&byte| byte != 0).unwrap_or(0) as u64 + 1;
     let (file, offset) = (File::options().read(true).write(true).open(&path)?, dice.0.random_range(0..length));
     cluster.history.note(format!("{harm:?} at {offset} of {length} in {}", path.display()));
     match harm {

@@ -18,7 +18,7 @@ use crate::workload::PAGE_LIMIT;
 pub enum Scenario {
     /// All nodes lose power, and then the only witness of some writes
     PowerLoss,
-    /// A bit flips in, or the end is cut off, a write-ahead log and a table
+    /// A bit flips in, or the end is cut off, a segment of the log and a table
     DamagedFiles,
     /// A node returns empty, and members change amid kills and partitions
     Membership,

@@ -1,0 +1,228 @@
+//! The Raft log: opaque entries by index, and a few named records.
+//!
+//! It is a series of frames, one for each commit, in segment files. A database would write every entry twice, and
+//! would grow its file at each fsync, which takes twice as long as overwriting.
+
+mod format_1;
+mod frame;
+mod places;
+mod recovery;
+mod segment;
+mod watermark;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+
+use crate::error::AtPath;
+use crate::proto::FrameTable;
+use crate::{EngineStats, StorageError};
+pub(crate) use format_1::Format1Log;
+use frame::{Draft, HEADER_BYTES};
+use places::{Place, Places};
+use segment::{SEGMENT_BYTES, Segment};
+use writer::{SEGMENTS_PER_PURGE, Writer};
+
+/// The numbers are part of the data format.
+#[derive(Debug, Clone, Copy)]
+pub enum LogKey {
+    Vote = 1,
+    Committed = 2,
+    Purged = 3,
+}
+
+type Records = BTreeMap<u32, Vec<u8>>;
+
+pub struct LogStore {
+    directory: PathBuf,
+    writer: Mutex<Writer>,
+    contents: Mutex<Contents>,
+    /// Shared by readers, so that no segment is reused under them.
+    reading: RwLock<()>,
+}
+
+/// Changes that become durable together.
+pub struct LogBatch<'a> {
+    log: &'a LogStore,
+    draft: Draft,
+}
+
+/// What the synced frames add up to.
+#[derive(Default)]
+struct Contents {
+    places: Places,
+    records: Records,
+}
+
+impl Contents {
+    fn add_frame(&mut self, segment: Segment, frame_offset: u64, table: FrameTable) {
+        let mut offset = frame::length(frame_offset as usize + HEADER_BYTES);
+        for change in table.changes {
+            if let Some(end) = change.removed_below {
+                self.places.remove(change.index..end);
+            } else {
+                let place = Place { offset, bytes: change.entry_bytes, checksum: change.entry_checksum };
+                self.places.insert(change.index, segment, place);
+                offset += change.entry_bytes;
+            }
+        }
+        self.records = table.records;
+    }
+}
+
+impl LogStore {
+    /// Makes an empty log in a directory that does not exist yet.
+    pub(crate) fn create(directory: &Path) -> Result<Self, StorageError> {
+        fs::create_dir(directory).at(directory)?;
+        let log = Self::new(directory, Writer::create(directory)?, Contents::default());
+        // From here on, a log without a frame is a damaged one.
+        log.batch(0).commit()?;
+        Ok(log)
+    }
+
+    pub(crate) fn open(directory: &Path) -> Result<Self, StorageError> {
+        let (writer, contents) = recovery::recover(directory)?;
+        Ok(Self::new(directory, writer, contents))
+    }
+
+    fn new(directory: &Path, writer: Writer, contents: Contents) -> Self {
+        Self { directory: directory.to_owned(), writer: writer.into(), contents: contents.into(), reading: ().into() }
+    }
+
+    /// Sizes the segments for a log that is purged about every `bytes`, so that little of what is purged lingers.
+    pub fn expect_purges_every(&self, bytes: u64) {
+        let wanted = (bytes / SEGMENTS_PER_PURGE).clamp(*SEGMENT_BYTES.start(), *SEGMENT_BYTES.end());
+        self.writer.lock().segment_bytes = wanted.next_power_of_two();
+    }
+
+    pub fn batch(&self, expected_bytes: usize) -> LogBatch<'_> {
+        LogBatch { log: self, draft: Draft::new(expected_bytes) }
+    }
+
+    pub fn stats(&self) -> Result<EngineStats, StorageError> {
+        // Files come and go meanwhile.
+        let files = fs::read_dir(&self.directory).at(&self.directory)?.filter_map(|file| file.ok()?.metadata().ok());
+        Ok(EngineStats { file_bytes: files.map(|file| file.len()).sum(), is_stalled: false, background_errors: 0 })
+    }
+
+    pub fn record(&self, key: LogKey) -> Result<Option<Bytes>, StorageError> {
+        Ok(self.contents.lock().records.get(&(key as u32)).cloned().map(Bytes::from))
+    }
+
+    /// The entries of `range` that are stored, with their indexes, until they add up to `bytes_max`.
+    /// Purged entries may linger, so the caller must not ask for them.
+    pub fn entries(&self, range: Range<u64>, bytes_max: usize) -> Result<Vec<(u64, Bytes)>, StorageError> {
+        let _reading = self.reading.read();
+        let (mut places, mut bytes) = (Vec::new(), 0);
+        for (index, segment, place) in self.contents.lock().places.from(range.start) {
+            if index >= range.end || bytes >= bytes_max {
+                break;
+            }
+            bytes += place.bytes as usize;
+            places.push((index, segment, place));
+        }
+        let mut entries = Vec::with_capacity(places.len());
+        for run in places.chunk_by(|(_, one, _), (_, next, _)| one == next) {
+            let path = run[0].1.path(&self.directory);
+            let lost = |cause: io::Error| match cause.kind() {
+                ErrorKind::NotFound | ErrorKind::UnexpectedEof => {
+                    StorageError::Damaged(format!("{path:?} is missing or cut short"))
+                }
+                _ => StorageError::Io { path: path.clone(), cause },
+            };
+            let file = File::open(&path).map_err(lost)?;
+            for &(index, _, place) in run {
+                let mut entry = vec![0; place.bytes as usize];
+                file.read_exact_at(&mut entry, place.offset.into()).map_err(lost)?;
+                if crc32fast::hash(&entry) != place.checksum {
+                    return Err(StorageError::Damaged(format!("log entry {index} in {path:?} fails its checksum")));
+                }
+                entries.push((index, entry.into()));
+            }
+        }
+        Ok(entries)
+    }
+
+    pub fn last_entry(&self, from: u64) -> Result<Option<Bytes>, StorageError> {
+        let last = self.contents.lock().places.last_index().filter(|&last| last >= from);
+        let Some(last) = last else { return Ok(None) };
+        Ok(self.entries(last..u64::MAX, 1)?.pop().map(|(_, entry)| entry))
+    }
+
+    /// Lets go of the files that hold only entries below `index`, which the `Purged` record must already cover.
+    /// Some are kept to be overwritten.
+    pub fn drop_files_below(&self, index: u64) -> Result<(), StorageError> {
+        self.retire_below(index, false)
+    }
+
+    /// Frees the space of the entries below `index`, but for those that share a file with a later one.
+    pub fn compact_below(&self, index: u64) -> Result<(), StorageError> {
+        self.retire_below(index, true)
+    }
+
+    fn retire_below(&self, index: u64, frees_all: bool) -> Result<(), StorageError> {
+        let retired = {
+            let mut writer = self.writer.lock();
+            let (oldest_needed, records) = {
+                let mut contents = self.contents.lock();
+                contents.places.remove(0..index);
+                (contents.places.oldest_segment(), contents.records.clone())
+            };
+            if frees_all && oldest_needed.is_none() {
+                writer.start_unused_segment()?;
+            }
+            writer.retire_before(oldest_needed, records)?
+        };
+        // Whoever looked a place up before it was forgotten has to finish first.
+        drop(self.reading.write());
+        // Removing files can take long, and the writer does not wait for it.
+        let room = if frees_all { 0 } else { self.writer.lock().room_for_spares() };
+        let spares = segment::recycle(&self.directory, &retired, room)?;
+        if !frees_all {
+            self.writer.lock().spares.extend(spares);
+            return Ok(());
+        }
+        let spares = std::mem::take(&mut self.writer.lock().spares);
+        spares.iter().try_for_each(|spare| fs::remove_file(spare).at(spare))
+    }
+}
+
+impl LogBatch<'_> {
+    pub fn append(&mut self, index: u64, entry: &[u8]) {
+        self.append_with(index, |buffer| buffer.extend_from_slice(entry));
+    }
+
+    /// `write` adds the entry to the end of the buffer, which saves a copy.
+    pub fn append_with(&mut self, index: u64, write: impl FnOnce(&mut Vec<u8>)) {
+        self.draft.append(index, write);
+    }
+
+    pub fn remove(&mut self, range: Range<u64>) {
+        if !range.is_empty() {
+            self.draft.remove(range);
+        }
+    }
+
+    pub fn set(&mut self, key: LogKey, value: &[u8]) {
+        self.draft.table.records.insert(key as u32, value.to_vec());
+    }
+
+    /// Returns once the changes are fsynced.
+    pub fn commit(self) -> Result<(), StorageError> {
+        let Self { log, mut draft } = self;
+        let mut writer = log.writer.lock();
+        for (key, value) in &log.contents.lock().records {
+            draft.table.records.entry(*key).or_insert_with(|| value.clone());
+        }
+        let (segment, offset, table) = writer.write(draft)?;
+        log.contents.lock().add_frame(segment, offset, table);
+        Ok(())
+    }
+}

@@ -1,0 +1,69 @@
+//! Where each entry is. This is all the memory that the log's length costs: 12 bytes an entry.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::segment::Segment;
+
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub offset: u32,
+    pub bytes: u32,
+    pub checksum: u32,
+}
+
+/// Consecutive entries in one segment.
+struct Run {
+    segment: Segment,
+    places: Vec<Place>,
+}
+
+/// By the index of each run's first entry. No run is empty.
+#[derive(Default)]
+pub(super) struct Places(BTreeMap<u64, Run>);
+
+impl Places {
+    pub fn insert(&mut self, index: u64, segment: Segment, place: Place) {
+        if let Some(mut last) = self.0.last_entry() {
+            let (first, run) = (*last.key(), last.get_mut());
+            if run.segment == segment && first + run.places.len() as u64 == index {
+                return run.places.push(place);
+            }
+            run.places.shrink_to_fit();
+        }
+        self.remove(index..index + 1);
+        self.0.insert(index, Run { segment, places: vec![place] });
+    }
+
+    pub fn remove(&mut self, range: Range<u64>) {
+        self.split_at(range.start);
+        self.split_at(range.end);
+        self.0.extract_if(range, |_, _| true).for_each(drop);
+    }
+
+    /// In order of index.
+    pub fn from(&self, start: u64) -> impl Iterator<Item = (u64, Segment, Place)> {
+        let first_run = self.0.range(..=start).next_back().map_or(start, |(&first, _)| first);
+        self.0.range(first_run..).flat_map(move |(&first, run)| {
+            let rest = run.places.get(start.saturating_sub(first) as usize..).unwrap_or_default();
+            rest.iter().zip(start.max(first)..).map(|(&place, index)| (index, run.segment, place))
+        })
+    }
+
+    pub fn last_index(&self) -> Option<u64> {
+        self.0.last_key_value().map(|(first, run)| first + run.places.len() as u64 - 1)
+    }
+
+    pub fn oldest_segment(&self) -> Option<Segment> {
+        self.0.values().map(|run| run.segment).min()
+    }
+
+    fn split_at(&mut self, index: u64) {
+        if let Some((&first, run)) = self.0.range_mut(..index).next_back()
+            && index - first < run.places.len() as u64
+        {
+            let rest = Run { segment: run.segment, places: run.places.split_off((index - first) as usize) };
+            self.0.insert(index, rest);
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Reads a log back, and tells a write that a crash cut short from damage.
+//!
+//! Only the last frame can be torn, since each is synced before the next is written. So a bad frame is damage if a
+//! later frame, a later segment or the watermark shows that it had been synced.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use super::segment::{self, Segment};
+use super::watermark::Watermark;
+use super::writer::{Active, WATERMARK, Writer};
+use super::{Contents, frame};
+use crate::StorageError;
+use crate::error::AtPath;
+use crate::proto::FrameTable;
+
+/// The whole frames at the start of a segment.
+struct Frames {
+    /// With their offsets.
+    tables: Vec<(u64, FrameTable)>,
+    end: usize,
+    next_sequence: u64,
+}
+
+pub(super) fn recover(directory: &Path) -> Result<(Writer, Contents), StorageError> {
+    let mut segments = segment::list(directory)?;
+    let watermark = Watermark::open(directory.join(WATERMARK))?;
+    let newest = *segments.last().ok_or_else(|| damaged(directory, "has no segment"))?;
+    let tail = read_tail(directory, newest)?;
+    watermark.check(tail.next_sequence.saturating_sub(1))?;
+
+    // A crash can leave the newest segment without a frame, and retired ones in place.
+    let log_start = match (tail.tables.last(), segments.iter().rev().nth(1)) {
+        (Some((_, last)), _) => Some(last.log_start),
+        (None, Some(&earlier)) => read(directory, earlier)?.0.tables.last().map(|(_, last)| last.log_start),
+        (None, None) => None,
+    };
+    let log_start = log_start.ok_or_else(|| damaged(directory, "has lost its last frames"))?;
+    let retired: Vec<_> = segments.extract_if(.., |segment| segment.first_sequence < log_start).collect();
+
+    let (mut contents, mut next_sequence) = (Contents::default(), log_start);
+    for &segment in &segments {
+        if segment.first_sequence != next_sequence {
+            return Err(damaged(directory, &format!("lacks frame {next_sequence}, or that fails its checksum")));
+        }
+        let frames = read(directory, segment)?.0;
+        next_sequence = frames.next_sequence;
+        frames.tables.into_iter().for_each(|(offset, table)| contents.add_frame(segment, offset, table));
+    }
+    // Raft may acknowledge the last frame without writing another.
+    watermark.raise(next_sequence - 1)?;
+    segments.pop();
+    let active = Active::open(directory, newest, tail.end as u64)?;
+    segment::recycle(directory, &retired, 0)?;
+    Ok((Writer::resume(directory, segments, active, next_sequence, watermark), contents))
+}
+
+fn read(directory: &Path, segment: Segment) -> Result<(Frames, Vec<u8>), StorageError> {
+    let path = segment.path(directory);
+    let bytes = fs::read(&path).at(&path)?;
+    let mut frames = Frames { tables: Vec::new(), end: 0, next_sequence: segment.first_sequence };
+    while let Some((table, length)) = frame::parse(&bytes[frames.end..], segment.salt)
+        && table.sequence == frames.next_sequence
+    {
+        frames.tables.push((frames.end as u64, table));
+        frames.end += length;
+        frames.next_sequence += 1;
+    }
+    Ok((frames, bytes))
+}
+
+/// Reads the newest segment, and makes sure that what it read is on the disk.
+fn read_tail(directory: &Path, segment: Segment) -> Result<Frames, StorageError> {
+    let ((frames, bytes), path) = (read(directory, segment)?, segment.path(directory));
+    if (frames.end..bytes.len()).any(|offset| frame::parse(&bytes[offset..], segment.salt).is_some()) {
+        return Err(StorageError::Damaged(format!("frame {} in {path:?} fails its checksum", frames.next_sequence)));
+    }
+    if let Some(&(offset, _)) = frames.tables.last() {
+        // The process may have died before its fsync. And after one that failed, the kernel keeps the pages but
+        // counts them as written, so syncing alone would not do.
+        let file = File::options().write(true).open(&path).at(&path)?;
+        file.write_all_at(&bytes[offset as usize..frames.end], offset).and_then(|()| file.sync_data()).at(&path)?;
+    }
+    Ok(frames)
+}
+
+fn damaged(directory: &Path, problem: &str) -> StorageError {
+    StorageError::Damaged(format!("the log in {directory:?} {problem}"))
+}
