@@ -1,5 +1,6 @@
 //! A small HTTP client for a Quorate cluster: one keep-alive connection, and the URLs to fail over to.
 
+mod lean;
 mod reply;
 mod url;
 
@@ -13,6 +14,7 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
+pub use lean::LeanClient;
 use quorate_tls::Stream;
 pub use quorate_tls::Trust;
 pub use reply::{Error, Reply};
@@ -143,7 +145,7 @@ impl Client {
         self.connection = None;
     }
 
-    async fn connect(&self) -> Result<SendRequest<Full<Bytes>>, Error> {
+    async fn open_stream(&self) -> Result<Stream<TcpStream>, Error> {
         let connect = async {
             let stream = match &self.addresses {
                 Some(addresses) => TcpStream::connect(&addresses[..]).await?,
@@ -151,14 +153,21 @@ impl Client {
             };
             stream.set_nodelay(true)?;
             let (host, _) = self.url().socket_address();
-            let stream =
-                if self.url().is_secure { self.trust.connect(host, stream).await? } else { Stream::Left(stream) };
-            let (sender, connection) = http1::handshake(TokioIo::new(stream)).await.map_err(std::io::Error::other)?;
-            tokio::spawn(connection);
-            Ok::<_, std::io::Error>(sender)
+            if self.url().is_secure { self.trust.connect(host, stream).await } else { Ok(Stream::Left(stream)) }
         };
         let connected = timeout(CONNECT_TIMEOUT, connect).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
-        connected.map_err(|cause| Error::NotSent { url: self.url().to_string(), cause: cause.to_string() })
+        connected.map_err(|cause| self.not_sent(cause))
+    }
+
+    async fn connect(&self) -> Result<SendRequest<Full<Bytes>>, Error> {
+        let stream = TokioIo::new(self.open_stream().await?);
+        let (sender, connection) = http1::handshake(stream).await.map_err(|cause| self.not_sent(cause))?;
+        tokio::spawn(connection);
+        Ok(sender)
+    }
+
+    fn not_sent(&self, cause: impl ToString) -> Error {
+        Error::NotSent { url: self.url().to_string(), cause: cause.to_string() }
     }
 }
 

@@ -11,7 +11,7 @@ pub struct Url {
     pub(crate) is_secure: bool,
     authority: Authority,
     /// The path under which a proxy serves the API, without a final slash.
-    prefix: String,
+    pub(crate) prefix: String,
 }
 
 impl FromStr for Url {

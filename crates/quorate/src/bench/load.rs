@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use hdrhistogram::Histogram;
-use http::StatusCode;
+use http::{Method, StatusCode};
 use parking_lot::Mutex;
-use quorate_client::{Client, Error, Reply, Request};
+use quorate_client::{Error, LeanClient, Reply};
 use rand::{Rng, RngExt};
 use serde::Deserialize;
 use tokio::sync::Notify;
@@ -18,6 +17,7 @@ use super::{Arguments, Deletes};
 
 /// Bodies are cut from a pool this much larger than a post, so that no window of a compressor sees one twice.
 const POOL_SPARE_BYTES: usize = 16 << 20;
+const CLAIM_TERMS: &[u8] = br#"{"ttl":60,"grace":60}"#;
 const EMPTY_QUEUE_PAUSE: Duration = Duration::from_millis(1);
 const ERROR_PAUSE: Duration = Duration::from_millis(50);
 
@@ -109,10 +109,11 @@ impl Load {
         self.tally.lock().last_error.clone().filter(|error| !error.is_transient())
     }
 
-    pub async fn produce(self: Arc<Self>, mut client: Client) {
-        let path = format!("{}/messages", self.path);
+    pub async fn produce(self: Arc<Self>, mut client: LeanClient) {
+        let (path, mut body) = (format!("{}/messages", self.path), Vec::new());
         while let Some(count) = self.next_post().await {
-            let posted = self.timed(client.post(&path).body(self.post_body(count)), |tally| &mut tally.post).await;
+            self.write_post(count, &mut body);
+            let posted = self.timed(client.send(&Method::POST, &path, &body), |tally| &mut tally.post).await;
             {
                 let mut tally = self.tally.lock();
                 tally.posting -= count;
@@ -144,8 +145,8 @@ impl Load {
         None
     }
 
-    fn post_body(&self, count: u64) -> Bytes {
-        let mut body = Vec::with_capacity(count as usize * (self.body_bytes + 16) + 16);
+    fn write_post(&self, count: u64, body: &mut Vec<u8>) {
+        body.clear();
         body.extend(br#"{"messages":["#);
         for index in 0..count {
             body.extend(if index == 0 { &br#"{"body":""#[..] } else { br#",{"body":""# });
@@ -154,13 +155,12 @@ impl Load {
             body.extend(br#""}"#);
         }
         body.extend(b"]}");
-        body.into()
     }
 
-    pub async fn consume(self: Arc<Self>, mut client: Client) {
+    pub async fn consume(self: Arc<Self>, mut client: LeanClient) {
         let path = format!("{}/claims?limit={}", self.path, self.batch);
         while !self.stop.is_cancelled() {
-            match self.timed(client.post(&path).body(r#"{"ttl":60,"grace":60}"#), |tally| &mut tally.claim).await {
+            match self.timed(client.send(&Method::POST, &path, CLAIM_TERMS), |tally| &mut tally.claim).await {
                 Some(reply) if reply.status == StatusCode::NO_CONTENT => sleep(EMPTY_QUEUE_PAUSE).await,
                 Some(reply) => match reply.parse::<Claimed<'_>>() {
                     Ok(claimed) => self.delete(&mut client, &claimed.messages).await,
@@ -171,7 +171,7 @@ impl Load {
         }
     }
 
-    async fn delete(&self, client: &mut Client, messages: &[Held<'_>]) {
+    async fn delete(&self, client: &mut LeanClient, messages: &[Held<'_>]) {
         for group in messages.chunks(if self.deletes == Deletes::Bulk { messages.len().max(1) } else { 1 }) {
             let path = match (self.deletes, group[0].href.rsplit_once('=')) {
                 (Deletes::Bulk, Some((_, claim_id))) => {
@@ -180,7 +180,7 @@ impl Load {
                 }
                 _ => group[0].href.to_owned(),
             };
-            while self.timed(client.delete(&path), |tally| &mut tally.delete).await.is_none() {
+            while self.timed(client.send(&Method::DELETE, &path, &[]), |tally| &mut tally.delete).await.is_none() {
                 if self.stop.is_cancelled() {
                     return;
                 }
@@ -197,9 +197,13 @@ impl Load {
         }
     }
 
-    async fn timed(&self, request: Request<'_>, histogram: fn(&mut Tally) -> &mut Histogram<u64>) -> Option<Reply> {
+    async fn timed(
+        &self,
+        request: impl Future<Output = Result<Reply, Error>>,
+        histogram: fn(&mut Tally) -> &mut Histogram<u64>,
+    ) -> Option<Reply> {
         let started = Instant::now();
-        match request.send().await.and_then(Reply::into_success) {
+        match request.await.and_then(Reply::into_success) {
             Ok(reply) => {
                 histogram(&mut self.tally.lock()).saturating_record(started.elapsed().as_micros() as u64);
                 Some(reply)

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use clap::{Args, ValueEnum, value_parser};
+use quorate_client::LeanClient;
 use tokio::task::JoinSet;
 
 use crate::cli::parse_duration;
@@ -73,10 +74,10 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let load = Arc::new(Load::new(&arguments, path.clone()));
     let (started, mut clients) = (Instant::now(), JoinSet::new());
     for index in 0..arguments.producers as usize {
-        clients.spawn(load.clone().produce(client.rotated(index)));
+        clients.spawn(load.clone().produce(LeanClient::new(client.rotated(index))));
     }
     for index in 0..arguments.consumers as usize {
-        clients.spawn(load.clone().consume(client.rotated(index)));
+        clients.spawn(load.clone().consume(LeanClient::new(client.rotated(index))));
     }
     let mut signals = StopSignals::listen()?;
     tokio::select! {
