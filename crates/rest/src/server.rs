@@ -35,6 +35,7 @@ const LINGER_MAX: Duration = Duration::from_secs(10);
 const PROGRESS_BYTES: usize = 64 << 10;
 /// When the memory for replies runs out, clients that have taken this long over one are cut off.
 const REPLY_TIME_UNDER_PRESSURE: Duration = Duration::from_secs(2);
+const SHORT_WRITE_BYTES: usize = 2 << 10;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// On the reply to a caller without a token, whose requests do not keep a connection from counting as idle.
@@ -287,6 +288,15 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        // For a short reply, a copy and `send` cost less than `writev`, which goes through the file system's checks.
+        if slices.iter().map(|slice| slice.len()).sum::<usize>() <= SHORT_WRITE_BYTES {
+            let (mut joined, mut length) = ([0; SHORT_WRITE_BYTES], 0);
+            for slice in slices {
+                joined[length..][..slice.len()].copy_from_slice(slice);
+                length += slice.len();
+            }
+            return self.poll_write(context, &joined[..length]);
+        }
         let written = self.stream().poll_write_vectored(context, slices);
         self.note_written(written)
     }

@@ -100,13 +100,12 @@ pub(crate) fn router(app: &Arc<App>) -> Router {
 async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> http::Response<Body> {
     let (started, (request, mut body)) = (Instant::now(), request.into_parts());
     let id = format!("req-{}", uuid::Builder::from_random_bytes(rand::random()).as_uuid());
-    let resource = resource.filter(|resource| {
-        let project = PathVariables::of(resource, request.uri.path()).project;
-        !project.is_some_and(|project| project.is_empty() || NOT_PROJECTS.contains(&project))
-    });
+    let path = resource.map(|resource| PathVariables::of(resource, request.uri.path())).unwrap_or_default();
+    let resource =
+        resource.filter(|_| !path.project.is_some_and(|project| project.is_empty() || NOT_PROJECTS.contains(&project)));
     let operation = resource.and_then(|resource| resource.operation(&request.method));
     let mut trace = Trace { id, operation, principal: None, body_is_read: body.is_end_stream() };
-    let result = run(app, resource, &request, &mut body, &mut trace).await;
+    let result = run(app, resource, path, &request, &mut body, &mut trace).await;
     let (status, elapsed) = (result.as_ref().map_or_else(|error| error.status, Response::status), started.elapsed());
     log(app, &request, &trace, Some((status, elapsed)), result.as_ref().err());
     let (route, method) = resource
@@ -134,7 +133,14 @@ async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> htt
     encode(app, &request, response).await
 }
 
-async fn run(app: &App, resource: Option<&Resource>, request: &Parts, body: &mut Body, trace: &mut Trace) -> ApiResult {
+async fn run(
+    app: &App,
+    resource: Option<&Resource>,
+    path: PathVariables<'_>,
+    request: &Parts,
+    body: &mut Body,
+    trace: &mut Trace,
+) -> ApiResult {
     trace.principal = access::admit(app, request, trace.operation).await?;
     let resource =
         resource.ok_or_else(|| ApiError::not_found(format!("there is no route {:?}", excerpt(request.uri.path()))))?;
@@ -170,7 +176,6 @@ async fn run(app: &App, resource: Option<&Resource>, request: &Parts, body: &mut
     if resource.version.is_some() {
         check_accept(request, operation)?;
     }
-    let path = PathVariables::of(resource, request.uri.path());
     let call =
         Call { body: bytes, ..Call::new(app, request, trace.principal.as_ref(), resource.version, operation, path)? };
     let limiter = app.rate_limiter.as_ref().filter(|_| resource.version.is_some() && operation != Operation::Ping);

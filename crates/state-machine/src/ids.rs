@@ -28,7 +28,7 @@ impl MessageId {
 /// The letter tells an id from a listing's marker, which is all digits.
 impl fmt::Display for MessageId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "m{:016x}", self.0)
+        write_id(f, b'm', [self.0])
     }
 }
 
@@ -41,7 +41,7 @@ impl ClaimId {
 
 impl fmt::Display for ClaimId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "c{:016x}{:016x}", self.serial, self.secret)
+        write_id(f, b'c', [self.serial, self.secret])
     }
 }
 
@@ -56,8 +56,17 @@ impl SubscriptionId {
 
 impl fmt::Display for SubscriptionId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "s{:016x}", self.0)
+        write_id(f, b's', [self.0])
     }
+}
+
+/// A letter and 16 hex digits for each number. `{:016x}` would write its zeros one at a time, and replies are full of ids.
+fn write_id<const N: usize>(f: &mut fmt::Formatter<'_>, letter: u8, numbers: [u64; N]) -> fmt::Result {
+    let mut text = [letter; 33];
+    for (digits, number) in text[1..].as_chunks_mut::<16>().0.iter_mut().zip(numbers) {
+        *digits = std::array::from_fn(|place| b"0123456789abcdef"[(number >> (60 - 4 * place)) as usize % 16]);
+    }
+    f.write_str(str::from_utf8(&text[..1 + 16 * N]).map_err(|_| fmt::Error)?)
 }
 
 fn parse_hex(text: &str) -> Option<u64> {

@@ -9,6 +9,7 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 
 use crate::proto::QueueName;
 use crate::{Disk, Fault};
@@ -32,11 +33,14 @@ impl<const N: usize> Key for [u64; N] {
 
 /// A project and a queue's name. The project's length comes first, so no two pairs share a key.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct NameKey(Vec<u8>);
+pub(crate) struct NameKey(SmallVec<[u8; 64]>);
 
 impl NameKey {
     pub fn new(project: &str, name: &[u8]) -> Self {
-        Self([&(project.len() as u32).to_be_bytes(), project.as_bytes(), name].concat())
+        let mut key = SmallVec::from_slice(&(project.len() as u32).to_be_bytes());
+        key.extend_from_slice(project.as_bytes());
+        key.extend_from_slice(name);
+        Self(key)
     }
 
     pub fn of(queue: &QueueName) -> Self {
@@ -50,7 +54,7 @@ impl NameKey {
 
     /// Higher than any queue's.
     pub fn end() -> Self {
-        Self(vec![0xff])
+        Self(SmallVec::from_slice(&[0xff]))
     }
 
     pub fn queue_name(&self) -> QueueName {
@@ -66,7 +70,7 @@ impl Key for NameKey {
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        Some(Self(bytes.to_vec()))
+        Some(Self(SmallVec::from_slice(bytes)))
     }
 }
 
@@ -131,7 +135,9 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
     }
 
     fn set(&mut self, key: K, value: Option<V>, maybe_on_disk: bool) {
-        let weight = Self::ENTRY_WEIGHT + value.as_ref().map_or(0, V::encoded_len);
+        // Only a value that needs dropping can hold memory outside its entry.
+        let weight =
+            Self::ENTRY_WEIGHT + value.as_ref().filter(|_| std::mem::needs_drop::<V>()).map_or(0, V::encoded_len);
         match self.changes.entry(key) {
             Entry::Vacant(entry) => {
                 entry.insert(Change { value, maybe_on_disk, weight });

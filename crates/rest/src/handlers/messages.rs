@@ -12,7 +12,7 @@ use quorate_state_machine::{Listing, Marker, MessageId, Outcome, Refusal};
 use crate::call::Call;
 use crate::error::{ApiError, ApiResult, excerpt};
 use crate::input::idempotency;
-use crate::input::json::Json;
+use crate::input::json::{Json, Object};
 use crate::reply::{self, JsonText, Shown};
 use crate::routes::Version;
 
@@ -76,6 +76,11 @@ fn seal(call: &Call<'_>, post: &mut Post) -> ApiResult<()> {
 }
 
 fn read_post(call: &Call<'_>, document: Json<'_>) -> ApiResult<Vec<NewMessage>> {
+    if !call.is_v1()
+        && let Some(items) = document.well_formed_messages().filter(|items| !items.is_empty())
+    {
+        return items.iter().enumerate().map(|(index, fields)| read_message(call, index, fields)).collect();
+    }
     let items = match call.is_v1() {
         true => document.array("the body of a v1 post")?,
         false => document.object("the body of a post after v1")?.require("messages", "the body")?.array("messages")?,
@@ -89,11 +94,13 @@ fn read_post(call: &Call<'_>, document: Json<'_>) -> ApiResult<Vec<NewMessage>> 
             items.len()
         )));
     }
-    items.into_iter().enumerate().map(|(index, item)| read_message(call, index, item)).collect()
+    let read =
+        |(index, item): (usize, Json<'_>)| read_message(call, index, &item.object(format_args!("messages[{index}]"))?);
+    items.into_iter().enumerate().map(read).collect()
 }
 
-fn read_message(call: &Call<'_>, index: usize, item: Json<'_>) -> ApiResult<NewMessage> {
-    let (limits, fields) = (call.limits(), item.object(format_args!("messages[{index}]"))?);
+fn read_message(call: &Call<'_>, index: usize, fields: &Object<'_>) -> ApiResult<NewMessage> {
+    let limits = call.limits();
     let whole = |key, range| {
         fields.get(key).map(|value| value.whole(format_args!("messages[{index}].{key}"), range)).transpose()
     };

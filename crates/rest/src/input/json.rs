@@ -41,8 +41,24 @@ impl<'a> Json<'a> {
         if !self.text.starts_with('{') {
             return Err(self.wrong_type(what, "an object"));
         }
-        let Fields(fields) = self.parse()?;
-        Ok(Object(fields.into_iter().map(|(Key(key), value)| (key, self.part(value))).collect()))
+        Ok(self.object_of(self.parse()?))
+    }
+
+    /// The objects of a well-formed `{"messages": [...]}`, in one pass over the text where walking it takes three.
+    /// For anything else, walking says what is wrong.
+    pub fn well_formed_messages(self) -> Option<Vec<Object<'a>>> {
+        #[derive(Deserialize)]
+        struct Post<'a> {
+            #[serde(borrow)]
+            messages: Vec<Fields<'a>>,
+        }
+        // serde would also take an array for a struct.
+        let post: Post<'a> = self.text.starts_with('{').then(|| serde_json::from_str(self.text).ok())??;
+        Some(post.messages.into_iter().map(|fields| self.object_of(fields)).collect())
+    }
+
+    fn object_of(self, Fields(fields): Fields<'a>) -> Object<'a> {
+        Object(fields.into_iter().map(|(Key(key), value)| (key, self.part(value))).collect())
     }
 
     pub fn array(self, what: impl Display) -> ApiResult<Vec<Json<'a>>> {
@@ -152,20 +168,20 @@ struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
 struct Fields<'a>(Vec<(Key<'a>, &'a RawValue)>);
 
-impl<'a> Deserialize<'a> for Fields<'a> {
-    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
+impl<'de: 'a, 'a> Deserialize<'de> for Fields<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_map(Fields(Vec::new()))
     }
 }
 
-impl<'a> Visitor<'a> for Fields<'a> {
+impl<'de: 'a, 'a> Visitor<'de> for Fields<'a> {
     type Value = Self;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an object")
     }
 
-    fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<Self, M::Error> {
+    fn visit_map<M: MapAccess<'de>>(mut self, mut map: M) -> Result<Self, M::Error> {
         while let Some(field) = map.next_entry()? {
             self.0.push(field);
         }
