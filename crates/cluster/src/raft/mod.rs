@@ -1,5 +1,6 @@
 //! All that touches openraft. Its API still moves, so no type of it leaves this module.
 
+mod appending;
 mod consensus;
 mod inbound;
 mod log;

@@ -1,31 +1,21 @@
-//! Raft's calls to other nodes.
+//! Raft's links to other nodes, and the calls on them that get one reply.
 
 use std::collections::HashMap;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::task::Poll;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
-use futures::stream::{self, BoxStream, FusedStream};
-use futures::{FutureExt, Stream, StreamExt, TryFutureExt};
+use futures::{StreamExt, stream};
+use openraft::RaftNetworkFactory;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::{Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption};
-use openraft::raft::{
-    AppendEntriesRequest, SnapshotResponse, StreamAppendResult, TransferLeaderRequest, TransferLeaderResponse,
-    VoteRequest, VoteResponse,
-};
-use openraft::{LogIdOptionExt, RaftNetworkFactory};
+use openraft::network::{Backoff, NetBackoff, NetSnapshot, NetTransferLeader, NetVote, RPCOption};
+use openraft::raft::{SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse};
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
 use tokio::time::timeout;
-use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
 use tonic::transport::Channel;
-use tonic::{Status, Streaming};
 
 use super::machine::SnapshotData;
-use super::unanswered::Unanswered;
 use super::{LogId, Snapshot, Types, Vote, wire};
 use crate::applier::Applier;
 use crate::peers::{Dialer, Sender, describe};
@@ -33,11 +23,8 @@ use crate::proto::peer_client::PeerClient;
 use crate::proto::{self, Member};
 use crate::{NodeId, backup, blocking};
 
-/// openraft puts no limit on a stream, and a hung one would hold back the purging of the log.
-const APPEND_SILENCE_MAX: Duration = Duration::from_secs(5);
 pub(super) const SNAPSHOT_SILENCE_MAX: Duration = Duration::from_secs(60);
 const SNAPSHOT_PAUSE_MAX: Duration = Duration::from_secs(30);
-const NEXT_ROUND_WAIT: Duration = Duration::from_millis(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -56,7 +43,7 @@ pub(super) struct Network {
 
 /// Replication, heartbeats and snapshots each get their own, so that none waits behind another's bytes.
 pub(super) struct Link {
-    network: Network,
+    pub network: Network,
     node_id: NodeId,
     member: Member,
     client: Option<PeerClient<Channel>>,
@@ -70,7 +57,7 @@ impl RaftNetworkFactory<Types> for Network {
     }
 }
 
-fn unreachable(status: impl Into<Status>) -> RPCError<Types> {
+pub(super) fn unreachable(status: impl Into<Status>) -> RPCError<Types> {
     Unreachable::from_string(describe(&status.into())).into()
 }
 
@@ -83,7 +70,7 @@ impl Link {
         }
     }
 
-    fn prepare<T>(&mut self, message: T) -> Result<(PeerClient<Channel>, tonic::Request<T>), Status> {
+    pub(super) fn prepare<T>(&mut self, message: T) -> Result<(PeerClient<Channel>, tonic::Request<T>), Status> {
         self.follow_address();
         let client = self.client.take().map_or_else(|| self.network.dialer.dedicated(&self.member.address), Ok)?;
         Ok((self.client.insert(client).clone(), self.network.sender.request(&self.member, message)))
@@ -213,91 +200,4 @@ impl NetSnapshot<Types> for Link {
             sent = self.send_snapshot(vote, state) => Ok(SnapshotResponse::new(sent.map_err(unreachable)?)),
         }
     }
-}
-
-type AppendResults<'s> = BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>;
-
-impl NetStreamAppend<Types> for Link {
-    fn stream_append<'s, S>(
-        &'s mut self,
-        input: S,
-        _: RPCOption,
-    ) -> BoxFuture<'s, Result<AppendResults<'s>, RPCError<Types>>>
-    where
-        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
-    {
-        let (requests, outgoing) = mpsc::channel(1);
-        let unanswered = Arc::new(Unanswered::default());
-        let noted = unanswered.clone();
-        let input = input.inspect(move |request| noted.note_made(!request.entries.is_empty()));
-        let mut pump = pump(input.fuse(), requests, unanswered.clone(), self.network.clone()).boxed().fuse();
-        let prepared = self.prepare(ReceiverStream::new(outgoing));
-        let (sent, mut has_begun) = (unanswered.clone(), false);
-        let open = async move {
-            let (mut client, request) = prepared?;
-            let opened = timeout(APPEND_SILENCE_MAX, client.append(request)).await.map_err(|_| silence())??;
-            Ok(replies(opened.into_inner(), unanswered))
-        };
-        let mut replies = open.try_flatten_stream().boxed();
-        // `input` holds a lock that openraft's next stream needs. Were tonic to own it, it could outlive this one.
-        let results = stream::poll_fn(move |context| {
-            let pumped = Pin::new(&mut pump).poll(context)?;
-            // openraft backs off by delaying its first request. A call made before that would redial a dead node at once.
-            has_begun |= pumped.is_ready() || !sent.is_empty();
-            if has_begun { replies.poll_next_unpin(context) } else { Poll::Pending }
-        });
-        std::future::ready(Ok(results.map(|result| result.map_err(unreachable)).boxed())).boxed()
-    }
-}
-
-async fn pump(
-    mut input: impl FusedStream<Item = AppendEntriesRequest<Types>> + Unpin,
-    requests: mpsc::Sender<proto::AppendRequest>,
-    unanswered: Arc<Unanswered>,
-    network: Network,
-) -> Result<(), Status> {
-    while let Ok(slot) = requests.reserve().await
-        && let Some(mut request) = input.next().await
-    {
-        // News of a commit can ride on the append that is about to follow it.
-        if request.entries.is_empty()
-            && network.has_next_round.load(Relaxed)
-            && let Ok(next) = timeout(NEXT_ROUND_WAIT, input.next()).await
-        {
-            request = next.unwrap_or(request);
-        }
-        // openraft purges nothing that an open stream needs, so a slow follower could fill the disk.
-        if !request.entries.is_empty() && request.prev_log_id.next_index() < network.purging_below.load(Relaxed) {
-            return Err(Status::resource_exhausted("the node is too far behind for the log"));
-        }
-        unanswered.note_sent();
-        slot.send(request.into());
-    }
-    Ok(())
-}
-
-fn replies(
-    replies: Streaming<proto::AppendReply>,
-    unanswered: Arc<Unanswered>,
-) -> impl Stream<Item = Result<StreamAppendResult<Types>, Status>> {
-    stream::try_unfold((replies, unanswered), async |(mut replies, unanswered)| {
-        loop {
-            let was_waiting = !unanswered.is_empty();
-            match timeout(APPEND_SILENCE_MAX, replies.message()).await {
-                Ok(reply) => {
-                    let Some(reply) = reply? else { return Ok(None) };
-                    let result = wire::append_result(reply)?;
-                    if unanswered.note_reply() || result.is_err() {
-                        return Ok(Some((result, (replies, unanswered))));
-                    }
-                }
-                Err(_) if was_waiting => return Err(silence()),
-                Err(_) => {}
-            }
-        }
-    })
-}
-
-fn silence() -> Status {
-    Status::deadline_exceeded("the node stopped answering")
 }

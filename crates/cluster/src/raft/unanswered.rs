@@ -3,31 +3,51 @@
 //! openraft credits a reply to every request made so far that ends at or before the reply's log id, and takes the
 //! latest of them as proof that it still led when that one was made. A request without entries ends where the one
 //! before it does. So a reply that a partition had held up would answer for a request made much later, and a deposed
-//! leader would serve a stale read. Such a reply is withheld; the next one says all that it did.
+//! leader would serve a stale read. Such a reply counts only for the requests before its own; the next says the rest.
 
 use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 
-/// For each request that awaits its reply, whether one without entries was made straight after it.
-#[derive(Default)]
-pub(super) struct Unanswered(Mutex<VecDeque<bool>>);
+/// What openraft may be told of a success.
+#[derive(Debug, PartialEq)]
+pub(super) enum Credit<Id> {
+    Full,
+    /// Withholding the reply would hide a slow node's progress for as long as the load lasts.
+    UpTo(Id),
+    Nothing,
+}
 
-impl Unanswered {
+struct Sent<Id> {
+    /// What its entries follow, if it has any.
+    previous: Option<Id>,
+    /// Whether a request without entries was made straight after it.
+    is_shadowed: bool,
+}
+
+pub(super) struct Unanswered<Id>(Mutex<VecDeque<Sent<Id>>>);
+
+impl<Id> Unanswered<Id> {
+    pub fn new() -> Self {
+        Self(Mutex::default())
+    }
+
     /// Call this as soon as openraft makes a request, even one that will not be sent.
     pub fn note_made(&self, has_entries: bool) {
-        if !has_entries && let Some(is_shadowed) = self.0.lock().back_mut() {
-            *is_shadowed = true;
+        if !has_entries && let Some(last) = self.0.lock().back_mut() {
+            last.is_shadowed = true;
         }
     }
 
-    pub fn note_sent(&self) {
-        self.0.lock().push_back(false);
+    pub fn note_sent(&self, has_entries: bool, previous: Option<Id>) {
+        self.0.lock().push_back(Sent { previous: previous.filter(|_| has_entries), is_shadowed: false });
     }
 
-    /// Whether openraft may be told of a success.
-    pub fn note_reply(&self) -> bool {
-        self.0.lock().pop_front() != Some(true)
+    pub fn note_reply(&self) -> Credit<Id> {
+        match self.0.lock().pop_front() {
+            Some(Sent { is_shadowed: true, previous }) => previous.map_or(Credit::Nothing, Credit::UpTo),
+            _ => Credit::Full,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -37,36 +57,43 @@ impl Unanswered {
 
 #[cfg(test)]
 mod tests {
+    use super::Credit::{Full, Nothing, UpTo};
     use super::*;
 
-    /// `A` is an append, `e` a request without entries, `-` one that is not sent, and `r` a reply.
-    fn passed_on(script: &str) -> Vec<bool> {
-        let (unanswered, mut passed) = (Unanswered::default(), Vec::new());
+    /// `A` appends one entry, `e` is a request without entries, `-` one that is not sent, and `r` a reply.
+    fn credits(script: &str) -> Vec<Credit<u64>> {
+        let (unanswered, mut credits, mut last) = (Unanswered::new(), Vec::new(), 0);
         for step in script.chars() {
             match step {
-                'r' => passed.push(unanswered.note_reply()),
+                'r' => credits.push(unanswered.note_reply()),
                 _ => unanswered.note_made(step == 'A'),
             }
             if matches!(step, 'A' | 'e') {
-                unanswered.note_sent();
+                unanswered.note_sent(step == 'A', Some(last));
+                last += u64::from(step == 'A');
             }
         }
         assert!(unanswered.is_empty());
-        passed
+        credits
     }
 
     #[test]
     fn a_late_reply_does_not_answer_for_a_later_request() {
-        assert_eq!(passed_on("Aerr"), [false, true]);
-        assert_eq!(passed_on("Aeerrr"), [false, false, true]);
-        assert_eq!(passed_on("A-rAr"), [false, true]);
-        assert_eq!(passed_on("AeAerrrr"), [false, true, false, true]);
+        assert_eq!(credits("Aerr"), [UpTo(0), Full]);
+        assert_eq!(credits("Aeerrr"), [UpTo(0), Nothing, Full]);
+        assert_eq!(credits("A-rAr"), [UpTo(0), Full]);
+        assert_eq!(credits("AeAerrrr"), [UpTo(0), Full, UpTo(1), Full]);
     }
 
     #[test]
-    fn other_replies_are_passed_on() {
-        assert_eq!(passed_on("AArr"), [true, true]);
-        assert_eq!(passed_on("Arer"), [true, true]);
-        assert_eq!(passed_on("Ar-Ar"), [true, true]);
+    fn a_node_that_always_answers_after_the_commit_is_still_seen_to_advance() {
+        assert_eq!(credits("A-Ar-Ar-Ar-Arr"), [UpTo(0), UpTo(1), UpTo(2), UpTo(3), Full]);
+    }
+
+    #[test]
+    fn other_replies_count_in_full() {
+        for script in ["AArr", "Arer", "Ar-Ar"] {
+            assert_eq!(credits(script), [Full, Full], "{script}");
+        }
     }
 }

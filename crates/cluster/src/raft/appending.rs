@@ -1,0 +1,117 @@
+//! The stream of appends from the leader to one node.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream, FusedStream};
+use futures::{FutureExt, Stream, StreamExt, TryFutureExt};
+use openraft::LogIdOptionExt;
+use openraft::errors::RPCError;
+use openraft::network::{NetStreamAppend, RPCOption};
+use openraft::raft::{AppendEntriesRequest, StreamAppendResult};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use super::network::{Link, Network, unreachable};
+use super::unanswered::{Credit, Unanswered};
+use super::{LogId, Types, wire};
+use crate::proto;
+
+/// openraft puts no limit on a stream, and a hung one would hold back the purging of the log.
+const APPEND_SILENCE_MAX: Duration = Duration::from_secs(5);
+const NEXT_ROUND_WAIT: Duration = Duration::from_millis(1);
+
+type AppendResults<'s> = BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>;
+
+impl NetStreamAppend<Types> for Link {
+    fn stream_append<'s, S>(
+        &'s mut self,
+        input: S,
+        _: RPCOption,
+    ) -> BoxFuture<'s, Result<AppendResults<'s>, RPCError<Types>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let (requests, outgoing) = mpsc::channel(1);
+        let unanswered = Arc::new(Unanswered::new());
+        let noted = unanswered.clone();
+        let input = input.inspect(move |request| noted.note_made(!request.entries.is_empty()));
+        let mut pump = pump(input.fuse(), requests, unanswered.clone(), self.network.clone()).boxed().fuse();
+        let prepared = self.prepare(ReceiverStream::new(outgoing));
+        let (sent, mut has_begun) = (unanswered.clone(), false);
+        let open = async move {
+            let (mut client, request) = prepared?;
+            let opened = timeout(APPEND_SILENCE_MAX, client.append(request)).await.map_err(|_| silence())??;
+            Ok(replies(opened.into_inner(), unanswered))
+        };
+        let mut replies = open.try_flatten_stream().boxed();
+        // `input` holds a lock that openraft's next stream needs. Were tonic to own it, it could outlive this one.
+        let results = stream::poll_fn(move |context| {
+            let pumped = Pin::new(&mut pump).poll(context)?;
+            // openraft backs off by delaying its first request. A call made before that would redial a dead node at once.
+            has_begun |= pumped.is_ready() || !sent.is_empty();
+            if has_begun { replies.poll_next_unpin(context) } else { Poll::Pending }
+        });
+        std::future::ready(Ok(results.map(|result| result.map_err(unreachable)).boxed())).boxed()
+    }
+}
+
+async fn pump(
+    mut input: impl FusedStream<Item = AppendEntriesRequest<Types>> + Unpin,
+    requests: mpsc::Sender<proto::AppendRequest>,
+    unanswered: Arc<Unanswered<LogId>>,
+    network: Network,
+) -> Result<(), Status> {
+    while let Ok(slot) = requests.reserve().await
+        && let Some(mut request) = input.next().await
+    {
+        // News of a commit can ride on the append that is about to follow it.
+        if request.entries.is_empty()
+            && network.has_next_round.load(Relaxed)
+            && let Ok(next) = timeout(NEXT_ROUND_WAIT, input.next()).await
+        {
+            request = next.unwrap_or(request);
+        }
+        // openraft purges nothing that an open stream needs, so a slow follower could fill the disk.
+        if !request.entries.is_empty() && request.prev_log_id.next_index() < network.purging_below.load(Relaxed) {
+            return Err(Status::resource_exhausted("the node is too far behind for the log"));
+        }
+        unanswered.note_sent(!request.entries.is_empty(), request.prev_log_id);
+        slot.send(request.into());
+    }
+    Ok(())
+}
+
+fn replies(
+    replies: Streaming<proto::AppendReply>,
+    unanswered: Arc<Unanswered<LogId>>,
+) -> impl Stream<Item = Result<StreamAppendResult<Types>, Status>> {
+    stream::try_unfold((replies, unanswered), async |(mut replies, unanswered)| {
+        loop {
+            let was_waiting = !unanswered.is_empty();
+            match timeout(APPEND_SILENCE_MAX, replies.message()).await {
+                Ok(reply) => {
+                    let Some(reply) = reply? else { return Ok(None) };
+                    let result = match (wire::append_result(reply)?, unanswered.note_reply()) {
+                        (Ok(_), Credit::Nothing) => continue,
+                        (Ok(_), Credit::UpTo(previous)) => Ok(Some(previous)),
+                        (result, _) => result,
+                    };
+                    return Ok(Some((result, (replies, unanswered))));
+                }
+                Err(_) if was_waiting => return Err(silence()),
+                Err(_) => {}
+            }
+        }
+    })
+}
+
+fn silence() -> Status {
+    Status::deadline_exceeded("the node stopped answering")
+}
