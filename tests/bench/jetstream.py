@@ -9,7 +9,7 @@ from http.client import HTTPConnection
 
 import driver
 from common import CACHE, Run
-from machine import free_ports
+from ports import free_ports
 from processes import scratch
 
 VERSION = "2.15.1"

@@ -1,13 +1,11 @@
 """Readings from Linux: memory, CPU time, disks and sockets."""
 
 import os
-import random
 import shutil
-import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
 
@@ -60,19 +58,6 @@ def disk_bytes(directory: Path) -> int:
 def require_disk(directory: Path, needed: float) -> None:
     if (free := shutil.disk_usage(directory).free) < needed:
         raise BenchError(f"this needs {needed / 1e9:.1f} GB in {directory}, which has {free / 1e9:.1f} GB free")
-
-
-def free_ports(count: int) -> list[int]:
-    """They are below the ephemeral range, so no outgoing connection takes one before its server binds it."""
-    ports: list[int] = []
-    with ExitStack() as stack:
-        for port in random.sample(range(20000, 32000), 1000):
-            with suppress(OSError):
-                stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
-                ports.append(port)
-            if len(ports) == count:
-                return ports
-    raise BenchError("there are no free loopback ports")
 
 
 def listeners() -> dict[str, tuple[IPv4Address | IPv6Address, int]]:

@@ -11,7 +11,8 @@ from typing import Any
 
 from common import BenchError, Json, Run
 from connection import Connection
-from machine import cpu_seconds, disk_bytes, free_ports, resident_bytes
+from machine import cpu_seconds, disk_bytes, resident_bytes
+from ports import free_ports
 from processes import ENVIRONMENT, Processes, output_of, scratch
 from workloads import Workload
 

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import driver
 from common import ROOT, BenchError, Run
-from machine import free_ports, listeners
+from machine import listeners
+from ports import free_ports
 from processes import Processes, scratch
 
 # The commands of the same names in /usr/sbin would switch to the service's user and data.

@@ -2,16 +2,15 @@
 
 import json
 import os
-import random
-import socket
 import subprocess
 import time
 import urllib.request
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from keystone import Keystone, issue_token
+from ports import free_ports
 
 NODE_IDS = (1, 2, 3)
 START_TIME_MAX_S = 120
@@ -24,24 +23,11 @@ class ClusterError(Exception):
     pass
 
 
-def free_addresses(count: int) -> list[str]:
-    """The ports are below the ephemeral range, so no outgoing connection takes one before its node binds it."""
-    addresses: list[str] = []
-    with ExitStack() as stack:
-        for port in random.sample(range(20000, 32000), 1000):
-            with suppress(OSError):
-                stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
-                addresses.append(f"127.0.0.1:{port}")
-            if len(addresses) == count:
-                return addresses
-    raise ClusterError("there are no free loopback ports")
-
-
 class Cluster:
     def __init__(self, directory: Path, keystone: Keystone) -> None:
         self.directory, self.keystone = directory, keystone
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
-        addresses = free_addresses(2 * len(NODE_IDS))
+        addresses = [f"127.0.0.1:{port}" for port in free_ports(2 * len(NODE_IDS))]
         self.api_addresses = {node: addresses.pop() for node in NODE_IDS}
         self.peers = ",".join(f"{node}={addresses.pop()}" for node in NODE_IDS)
         self.follower = 0

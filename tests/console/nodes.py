@@ -2,35 +2,22 @@
 
 import json
 import os
-import random
-import socket
 import subprocess
 import time
 import urllib.request
 import uuid
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from ports import free_ports
 
 WAIT_MAX_S = 90
 # On a busy machine, a starved node must cause neither an election nor a 503.
 PATIENT_FLAGS = ["--election-timeout-ms", "3000", "--request-timeout-ms", "45000"]
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 CLIENT_ID = str(uuid.uuid4())
-
-
-def free_addresses(count: int) -> list[str]:
-    """The ports are below the ephemeral range, so no outgoing connection takes one before its node binds it."""
-    addresses: list[str] = []
-    with ExitStack() as stack:
-        for port in random.sample(range(20000, 32000), 1000):
-            with suppress(OSError):
-                stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
-                addresses.append(f"127.0.0.1:{port}")
-            if len(addresses) == count:
-                return addresses
-    raise RuntimeError("there are no free loopback ports")
 
 
 @dataclass(frozen=True)
@@ -77,7 +64,7 @@ class Cluster:
     def __init__(self, binary: Path, directory: Path, size: int, admin_token: str = "", *flags: str) -> None:
         self.binary, self.directory, self.admin_token = binary, directory, admin_token
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
-        addresses = free_addresses(2 * size)
+        addresses = [f"127.0.0.1:{port}" for port in free_ports(2 * size)]
         self.addresses = {node: addresses.pop() for node in range(1, size + 1)}
         peers = ",".join(f"{node}={addresses.pop()}" for node in self.addresses)
         self.flags = ["--peers", peers, *PATIENT_FLAGS, *flags]

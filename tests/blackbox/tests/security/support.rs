@@ -1,13 +1,16 @@
 //! Callers with credentials, and nodes that ask for them.
 
+#[path = "../common/caller.rs"]
+mod caller;
+
 use std::path::Path;
 
-use http::HeaderValue;
-use quorate_client::{Client, Error, Reply};
-use quorate_harness::{Cluster, Finished, Node, PATIENCE, eventually, finish, quorate};
+pub use caller::{Answer, Caller};
+use quorate_harness::{Cluster, Finished, Node, finish, quorate};
 use rand::distr::{Alphanumeric, SampleString};
-use serde_json::{Value, json};
+use serde_json::json;
 
+const RETRIES_REFUSED_CONNECTIONS: bool = true;
 pub const ADMIN_TOKEN: &str = "first-admin-Zk3vQ9wLx27RbN5t";
 /// So that a busy machine causes neither a 503 nor an election.
 pub const PATIENT: [&str; 4] = ["--request-timeout-ms", "60000", "--election-timeout-ms", "2000"];
@@ -75,9 +78,6 @@ pub fn assert_names(text: &str, words: &[&str]) {
     assert!(words.iter().all(|word| text.contains(word)), "not all of {words:?} are in: {text}");
 }
 
-#[derive(Clone)]
-pub struct Caller(pub Client);
-
 impl Caller {
     pub fn anonymous(node: &Node) -> Self {
         Self(node.client())
@@ -89,27 +89,6 @@ impl Caller {
 
     pub fn admin(node: &Node) -> Self {
         Self::holding(node, ADMIN_TOKEN)
-    }
-
-    pub fn with(&self, name: &'static str, value: &str) -> Self {
-        Self(self.0.clone().with_header(name, HeaderValue::from_str(value).unwrap()))
-    }
-
-    /// `request` is a method and a path.
-    pub async fn call(&self, request: impl AsRef<str>) -> Answer {
-        self.send(request, "").await
-    }
-
-    pub async fn send(&self, request: impl AsRef<str>, body: impl ToString) -> Answer {
-        let (request, body, mut client) = (request.as_ref(), body.to_string(), self.0.clone());
-        let (method, path) = request.split_once(' ').unwrap();
-        let reply = eventually("the node takes a connection", async || {
-            match client.request(method.parse().unwrap(), path).body(body.clone()).timeout(PATIENCE).send().await {
-                Err(Error::NotSent { .. }) => None,
-                result => Some(result.unwrap()),
-            }
-        });
-        Answer { request: request.to_owned(), reply: reply.await }
     }
 
     pub async fn post(&self, queue: &str, body: &str) -> Answer {
@@ -140,35 +119,11 @@ impl Token {
     }
 }
 
-#[derive(Debug)]
-pub struct Answer {
-    pub request: String,
-    pub reply: Reply,
-}
-
 impl Answer {
-    pub fn status(&self) -> u16 {
-        self.reply.status.as_u16()
-    }
-
-    #[track_caller]
-    pub fn is(self, status: u16) -> Self {
-        assert_eq!(self.status(), status, "{}: {}", self.request, self.text());
-        self
-    }
-
     #[track_caller]
     pub fn naming(self, words: &[&str]) -> Self {
         assert_names(&self.text(), words);
         self
-    }
-
-    pub fn text(&self) -> String {
-        String::from_utf8_lossy(&self.reply.body).into_owned()
-    }
-
-    pub fn json(&self) -> Value {
-        self.reply.parse().unwrap()
     }
 
     pub fn bodies(&self) -> Vec<String> {

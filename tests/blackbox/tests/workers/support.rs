@@ -1,16 +1,19 @@
 //! Nodes, and short ways to use their queues.
 
+#[path = "../common/caller.rs"]
+mod caller;
+
 use std::ops::Range;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-use http::HeaderValue;
-use quorate_client::{Client, Reply};
-use quorate_harness::{Cluster, Node, PATIENCE, eventually};
+pub use caller::{Answer, Caller};
+use quorate_harness::{Cluster, Node, eventually};
 use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
+const RETRIES_REFUSED_CONNECTIONS: bool = false;
 /// Short lives are allowed, and a busy machine causes neither a 503 nor an election.
 const FLAGS: &str = "--min-claim-ttl 1 --min-claim-grace 0 --min-subscription-ttl 1 --max-claim-wait 3600 \
     --request-timeout-ms 60000 --election-timeout-ms 2000 --shutdown-delay-ms 0";
@@ -70,28 +73,9 @@ pub fn numbers(range: Range<u64>) -> Vec<Value> {
     range.map(Value::from).collect()
 }
 
-#[derive(Clone)]
-pub struct Caller(pub Client);
-
 impl Caller {
     pub fn of(node: &Node) -> Self {
         Self(node.client())
-    }
-
-    pub fn with(&self, name: &'static str, value: &str) -> Self {
-        Self(self.0.clone().with_header(name, HeaderValue::from_str(value).unwrap()))
-    }
-
-    /// `request` is a method and a path.
-    pub async fn call(&self, request: impl AsRef<str>) -> Answer {
-        self.send(request, "").await
-    }
-
-    pub async fn send(&self, request: impl AsRef<str>, body: impl ToString) -> Answer {
-        let (request, body, mut client) = (request.as_ref(), body.to_string(), self.0.clone());
-        let (method, path) = request.split_once(' ').unwrap();
-        let reply = client.request(method.parse().unwrap(), path).body(body).timeout(PATIENCE).send().await;
-        Answer { request: request.to_owned(), reply: reply.unwrap_or_else(|error| panic!("{request}: {error}")) }
     }
 
     pub async fn create(&self, queue: &str, metadata: Value) {
@@ -173,31 +157,7 @@ impl Caller {
     }
 }
 
-#[derive(Debug)]
-pub struct Answer {
-    request: String,
-    reply: Reply,
-}
-
 impl Answer {
-    pub fn status(&self) -> u16 {
-        self.reply.status.as_u16()
-    }
-
-    #[track_caller]
-    pub fn is(self, status: u16) -> Self {
-        assert_eq!(self.status(), status, "{}: {}", self.request, self.text());
-        self
-    }
-
-    pub fn text(&self) -> String {
-        String::from_utf8_lossy(&self.reply.body).into_owned()
-    }
-
-    pub fn json(&self) -> Value {
-        self.reply.parse().unwrap()
-    }
-
     pub fn location(&self) -> &str {
         self.reply.header("location").unwrap()
     }
