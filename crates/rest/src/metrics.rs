@@ -115,7 +115,7 @@ impl Scrape {
         };
         self.add(
             "storage_bytes",
-            "The size of a database's table files.",
+            "The size of the log's files, or of the state's tables.",
             databases().map(|(labels, stats)| (labels, stats.file_bytes as f64)),
         );
         let stalls = databases().map(|(labels, stats)| (labels, stats.is_stalled.into()));

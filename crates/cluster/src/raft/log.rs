@@ -1,6 +1,6 @@
 //! openraft's view of the log: the store, with its newest entries in memory.
 //!
-//! The tail makes an entry readable before it is written, and serves replication and apply without RocksDB.
+//! The tail makes an entry readable before it is written, and serves replication and apply without the disk.
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
