@@ -61,7 +61,7 @@ impl Replica {
             }
         }
         if self.machine.buffered_bytes() > BUFFERED_BYTES_MAX {
-            self.write_back()?;
+            self.store.spill(&mut self.machine, &self.applied.encode_to_vec())?;
         }
         Ok(())
     }

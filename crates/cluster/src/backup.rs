@@ -37,7 +37,7 @@ pub(crate) fn stream_archive(
 pub fn from_stopped_node(data_dir: &Path, send: impl FnMut(Bytes) -> bool) -> Result<(), StorageError> {
     let directory = DataDir::open_existing(data_dir)?;
     // The entries go into a copy, so that the node can still rejoin its cluster.
-    let copy = directory.open_state()?.checkpoint(directory.scratch())?;
+    let copy = directory.copy_state()?;
     let mut replica = Replica::open(copy.open()?)?;
     if replica.applied.log_id.is_none() {
         return Err(StorageError::Damaged("the node never received its cluster's state".into()));

@@ -35,4 +35,4 @@ pub use outcome::{ClaimView, Message, Outcome, Refusal};
 pub use query::{Listing, Marker, MessagePage, QueuePage, QueueView, Stats, Unsettled, View};
 pub use subscriptions::{INTERNAL_PROJECT, NOTIFICATIONS_PER_POST_MAX};
 pub use summary::Summary;
-pub use tables::{BODY_TAG, RESERVED_TAG};
+pub use tables::{BODY_TAG, NEIGHBOURS, RESERVED_TAG, SERIAL_TAGS};

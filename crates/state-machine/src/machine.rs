@@ -139,8 +139,8 @@ impl Machine {
         self.tables.all().iter().map(|table| table.buffered_bytes()).sum()
     }
 
-    /// Hands over each changed key with its value, or `None` if it is gone. The caller must write all of
-    /// them to the disk, atomically, before it uses the machine again.
+    /// Hands over each changed key with its value, or `None` if it is gone, in order within each table. The caller
+    /// must write all of them to the disk, atomically, before it uses the machine again.
     pub fn write_back(&mut self, mut sink: impl FnMut(&[u8], Option<&[u8]>)) {
         self.tables.globals.put([], self.globals);
         for table in self.tables.all() {

@@ -6,18 +6,24 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::fmt::Debug;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
 use crate::proto::QueueName;
-use crate::{Disk, Fault};
+use crate::{Disk, Fault, NEIGHBOURS, SERIAL_TAGS};
 
 /// The encoding must sort as the keys do.
 pub(crate) trait Key: Ord + Clone + Debug {
     fn encode(&self, out: &mut Vec<u8>);
     fn decode(bytes: &[u8]) -> Option<Self>;
+
+    /// The keys that a store may keep together with this one, if its table is one of [`SERIAL_TAGS`].
+    fn neighbours(&self) -> RangeInclusive<Self> {
+        self.clone()..=self.clone()
+    }
 }
 
 impl<const N: usize> Key for [u64; N] {
@@ -28,6 +34,15 @@ impl<const N: usize> Key for [u64; N] {
     fn decode(bytes: &[u8]) -> Option<Self> {
         let (parts, []) = bytes.as_chunks::<8>() else { return None };
         Some(<[[u8; 8]; N]>::try_from(parts).ok()?.map(u64::from_be_bytes))
+    }
+
+    fn neighbours(&self) -> RangeInclusive<Self> {
+        let (mut first, mut last) = (*self, *self);
+        if let (Some(first), Some(last)) = (first.last_mut(), last.last_mut()) {
+            *first -= *first % NEIGHBOURS as u64;
+            *last = *first + (NEIGHBOURS as u64 - 1);
+        }
+        first..=last
     }
 }
 
@@ -91,6 +106,8 @@ pub(crate) struct Table<K, V> {
 impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
     /// B-tree nodes are about half full.
     const ENTRY_WEIGHT: usize = 2 * size_of::<(K, Change<V>)>();
+    /// Encoded, a record takes about a third of its size in memory.
+    const NEIGHBOURS_WEIGHT: usize = NEIGHBOURS * size_of::<V>() / 3;
 
     pub fn new(tag: u8, disk: &Arc<dyn Disk>) -> Self {
         Self { tag, disk: disk.clone(), changes: BTreeMap::new(), weight: 0 }
@@ -139,6 +156,13 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
         let weight =
             Self::ENTRY_WEIGHT + value.as_ref().filter(|_| std::mem::needs_drop::<V>()).map_or(0, V::encoded_len);
         match self.changes.entry(key) {
+            Entry::Vacant(entry) if maybe_on_disk && SERIAL_TAGS.contains(&self.tag) => {
+                let neighbours = entry.key().neighbours();
+                entry.insert(Change { value, maybe_on_disk, weight });
+                // The store will write the neighbours again, so scattered changes would make a batch of many times their size.
+                let is_first = self.changes.range(neighbours).nth(1).is_none();
+                self.weight += weight + if is_first { Self::NEIGHBOURS_WEIGHT } else { 0 };
+            }
             Entry::Vacant(entry) => {
                 entry.insert(Change { value, maybe_on_disk, weight });
                 self.weight += weight;
@@ -216,5 +240,25 @@ impl<K: Key, V: prost::Message + Default + Clone> Buffered for Table<K, V> {
         for (key, change) in std::mem::take(&mut self.changes) {
             sink(&self.disk_key(&key), change.value.map(|value| value.encode_to_vec()).as_deref());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::MemoryDisk;
+    use crate::proto::MessageRecord;
+
+    #[test]
+    fn scattered_changes_weigh_as_much_as_the_neighbours_that_they_rewrite() {
+        let weight_of_removing = |step: u64| {
+            let disk: Arc<dyn Disk> = Arc::new(MemoryDisk::default());
+            let mut table = Table::<[u64; 2], MessageRecord>::new(SERIAL_TAGS[0], &disk);
+            (0..64).for_each(|index| table.remove([1, index * step]));
+            table.buffered_bytes()
+        };
+        let neighbours_weight = Table::<[u64; 2], MessageRecord>::NEIGHBOURS_WEIGHT;
+        assert!(neighbours_weight > 2000);
+        assert_eq!(weight_of_removing(64) - weight_of_removing(1), 63 * neighbours_weight);
     }
 }

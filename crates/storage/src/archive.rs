@@ -14,7 +14,7 @@ use crate::directory::sync;
 use crate::error::AtPath;
 pub use crate::proto::ArchiveHeader;
 use crate::proto::ArchivePiece;
-use crate::{Checkpoint, FORMAT, STATE_FORMAT, StorageError};
+use crate::{Checkpoint, FORMAT, StorageError};
 
 const MAGIC: &[u8] = b"quorate archive\n";
 const PIECE_BYTES: u64 = 512 << 10;
@@ -31,7 +31,7 @@ pub fn pack(checkpoint: &Checkpoint, mut send: impl FnMut(Bytes) -> bool) -> Res
         files.push((entry.file_name().to_string_lossy().into_owned(), entry.metadata().at(directory)?.len()));
     }
     let header = ArchiveHeader {
-        format: STATE_FORMAT,
+        format: FORMAT,
         id: rand::random(),
         file_count: files.len() as u64,
         file_bytes: files.iter().map(|(_, bytes)| bytes).sum(),

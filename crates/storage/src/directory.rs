@@ -19,12 +19,10 @@ use prost::Message;
 
 use crate::error::AtPath;
 use crate::log::Format1Log;
-use crate::{Identity, LogStore, StateStore, StorageError};
+use crate::{Checkpoint, Identity, LogStore, StateStore, StorageError};
 
 /// The newest data format that this release reads, and the one it writes.
 pub const FORMAT: u32 = 2;
-/// The last format that changed the state's files. Archives bear it, so that older releases can take snapshots.
-pub const STATE_FORMAT: u32 = 1;
 /// The only Raft group so far.
 pub const GROUP_ID: u32 = 0;
 const LOG: &str = "raft-log";
@@ -115,7 +113,7 @@ impl DataDir {
         change(&mut identity);
         let mut bytes = identity.encode_to_vec();
         bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
-        // An older directory keeps its number until its migration has succeeded.
+        // An older directory keeps its number until its log has been copied.
         if !self.root.join("identity").exists() {
             self.write_format()?;
         }
@@ -160,7 +158,17 @@ impl DataDir {
         Ok((log, files))
     }
 
+    /// Call it after [`open_log`](Self::open_log), which marks a directory of an older format as changed.
     pub fn open_state(&self) -> Result<Arc<StateStore>, StorageError> {
+        self.open_state_as_it_is()?.migrated()
+    }
+
+    /// Copies the state of any format, and leaves the directory in that format.
+    pub fn copy_state(&self) -> Result<Checkpoint, StorageError> {
+        self.open_state_as_it_is()?.checkpoint(self.scratch())
+    }
+
+    fn open_state_as_it_is(&self) -> Result<StateStore, StorageError> {
         let identity = self.identity();
         let mut generations = self.state_generations()?;
         if generations.is_empty() && (identity.cluster_id.is_some() || identity.backup_id.is_some()) {
@@ -180,7 +188,7 @@ impl DataDir {
         let path = self.state_path(self.state_generations()?.pop().unwrap_or(0) + 1);
         fs::rename(files.path(), &path).at(&path)?;
         sync(&group_path(&self.root))?;
-        StateStore::open(&path, false)
+        StateStore::open(&path, false)?.migrated()
     }
 
     /// Makes an empty state the live one.

@@ -3,9 +3,11 @@
 //! Every call here may block, so none belongs on an async worker.
 
 pub mod archive;
+mod dead_bodies;
 mod directory;
 mod error;
 mod log;
+mod pages;
 mod state;
 mod stats;
 
@@ -13,7 +15,7 @@ mod proto {
     include!(concat!(env!("OUT_DIR"), "/quorate.storage.rs"));
 }
 
-pub use directory::{DataDir, DiskSpace, FORMAT, GROUP_ID, STATE_FORMAT, Scratch};
+pub use directory::{DataDir, DiskSpace, FORMAT, GROUP_ID, Scratch};
 pub use error::StorageError;
 pub use log::{LogBatch, LogKey, LogStore};
 pub use proto::Identity;

@@ -5,7 +5,7 @@ use std::fs;
 use bytes::Bytes;
 use prost::Message;
 use quorate_storage::archive::{self, ArchiveHeader};
-use quorate_storage::{Checkpoint, FORMAT, STATE_FORMAT, StorageError};
+use quorate_storage::{Checkpoint, FORMAT, StorageError};
 
 use crate::fixture::{Member, bodies, noise, post, refusal};
 
@@ -75,7 +75,7 @@ fn an_archive_carries_the_state_to_another_directory() {
     let directory = member.open().unwrap();
     let (files, mut progress) = (directory.scratch(), (0, 0));
     let header = archive::unpack(&parts.concat()[..], Some(files.path()), |read, of| progress = (read, of)).unwrap();
-    assert_eq!(header.format, STATE_FORMAT);
+    assert_eq!(header.format, FORMAT);
     assert_eq!(progress, (header.file_bytes, header.file_bytes));
     assert!(parts.len() as u64 > 2 + header.file_count, "no file took more than one piece");
 

@@ -39,7 +39,7 @@ impl Member {
     }
 }
 
-fn queue() -> QueueName {
+pub fn queue() -> QueueName {
     QueueName { project: "default".into(), name: "jobs".into(), ..Default::default() }
 }
 

@@ -2,9 +2,12 @@
 
 use std::fs;
 
-use quorate_state_machine::{BODY_TAG, Disk, Fault};
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::{Command, Pop, Proposal, Stamp};
+use quorate_state_machine::{BODY_TAG, Disk, Fault, Machine};
+use quorate_storage::StateStore;
 
-use crate::fixture::{Member, assert_damaged, bodies, edit, largest_file, noise, post};
+use crate::fixture::{Member, assert_damaged, bodies, edit, largest_file, noise, post, queue};
 
 const STATE: &str = "group-0/state-1";
 
@@ -68,4 +71,39 @@ fn a_checkpoint_is_frozen_and_once_installed_replaces_the_state() {
     drop((state, directory));
     assert_eq!(bodies(&member.open().unwrap().open_state().unwrap()), ["before"]);
     assert!(!member.path(STATE).exists());
+}
+
+#[test]
+fn a_body_whose_deletion_was_put_off_is_no_part_of_the_state_and_goes_even_after_a_restart() {
+    let stored_bodies = |state: &StateStore| {
+        let mut count = 0;
+        let mut visit = |_: &[u8], _: &[u8]| {
+            count += 1;
+            Ok(true)
+        };
+        state.scan(&[BODY_TAG], &[BODY_TAG, 0xff], &mut visit).unwrap();
+        count
+    };
+    let hashes = [false, true].map(|is_spill| {
+        let member = member_with_message("popped".into());
+        let directory = member.open().unwrap();
+        let state = directory.open_state().unwrap();
+        post(&state, 2, "kept");
+        let action = Some(Action::Pop(Pop { limit: 1, ..Default::default() }));
+        let commands = vec![Command { queue: Some(queue()), action, ..Default::default() }];
+        let mut machine = Machine::open(state.clone()).unwrap();
+        machine
+            .apply(Stamp::default(), Proposal { sequence: 3, commands, ..Default::default() }, false, &mut ())
+            .unwrap();
+        if is_spill { state.spill(&mut machine, b"3") } else { state.write_back(&mut machine, b"3") }.unwrap();
+        assert_eq!(stored_bodies(&state), if is_spill { 2 } else { 1 });
+        let hash = state.checkpoint(directory.scratch()).unwrap().hash().unwrap();
+        drop((machine, state, directory));
+
+        let state = member.open().unwrap().open_state().unwrap();
+        state.write_back(&mut Machine::open(state.clone()).unwrap(), b"3").unwrap();
+        assert_eq!((stored_bodies(&state), bodies(&state)), (1, vec!["kept".into()]));
+        hash
+    });
+    assert_eq!(hashes[0], hashes[1]);
 }
