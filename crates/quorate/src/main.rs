@@ -21,6 +21,7 @@ mod work;
 use std::io::Write;
 
 use cli::Command;
+use tokio::runtime::Builder;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -55,7 +56,13 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Bench(_) => spare_cores,
         _ => 1,
     };
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
+    // One worker needs no scheduler, and one that runs its tasks strictly in turn gathers larger batches. The other
+    // commands may block the main thread, so they keep a worker beside it.
+    let runtime = if threads == 1 && matches!(command, Command::Serve(_) | Command::Bench(_)) {
+        Builder::new_current_thread().enable_all().build()?
+    } else {
+        Builder::new_multi_thread().worker_threads(threads).enable_all().build()?
+    };
     let result = runtime.block_on(async {
         match command {
             Command::Serve(settings) => serve::run(*settings).await,
