@@ -60,6 +60,12 @@ def require_disk(directory: Path, needed: float) -> None:
         raise BenchError(f"this needs {needed / 1e9:.1f} GB in {directory}, which has {free / 1e9:.1f} GB free")
 
 
+def stolen_seconds() -> float:
+    """The CPU time that a hypervisor has given to others since boot, for each core."""
+    ticks = int(Path("/proc/stat").read_text().split(maxsplit=9)[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
 def listeners() -> dict[str, tuple[IPv4Address | IPv6Address, int]]:
     """The listening TCP sockets, by their names in /proc/PID/fd."""
     found = {}
