@@ -32,8 +32,8 @@ pub(super) struct Writer {
     pub segment_bytes: u64,
     next_sequence: u64,
     watermark: Watermark,
-    /// Set while the files are being changed. If that fails, nobody knows what they hold, and it stays set.
-    is_broken: bool,
+    /// Why a change to the files failed. Nobody knows what they hold since, so no other may follow.
+    failure: Option<String>,
 }
 
 pub(super) struct Active {
@@ -80,16 +80,7 @@ impl Writer {
         watermark: Watermark,
     ) -> Self {
         let (directory, segment_bytes) = (directory.to_owned(), *SEGMENT_BYTES.end());
-        Self {
-            directory,
-            closed,
-            active,
-            spares: Vec::new(),
-            segment_bytes,
-            next_sequence,
-            watermark,
-            is_broken: false,
-        }
+        Self { directory, closed, active, spares: Vec::new(), segment_bytes, next_sequence, watermark, failure: None }
     }
 
     /// Returns where the frame went, once it is synced.
@@ -159,11 +150,10 @@ impl Writer {
         &mut self,
         change: impl FnOnce(&mut Self) -> Result<T, StorageError>,
     ) -> Result<T, StorageError> {
-        if std::mem::replace(&mut self.is_broken, true) {
-            return Err(StorageError::Database("an earlier write to the log failed".into()));
+        // Either caller's error may be the one that the node stops with, so both name the cause.
+        if let Some(cause) = &self.failure {
+            return Err(StorageError::Database(cause.clone()));
         }
-        let result = change(self)?;
-        self.is_broken = false;
-        Ok(result)
+        change(self).inspect_err(|error| self.failure = Some(error.to_string()))
     }
 }

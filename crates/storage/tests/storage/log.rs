@@ -276,3 +276,16 @@ fn a_member_never_starts_with_a_new_log() {
         assert_damaged(open(&member), LOG);
     }
 }
+
+#[test]
+fn after_a_failed_write_every_other_fails_and_names_the_cause() {
+    let member = Member::new();
+    let log = open(&member).unwrap();
+    append(&log, 1..2);
+    let moved = member.path("moved");
+    fs::rename(member.path(LOG), &moved).unwrap();
+    let cause = log.compact_below(2).unwrap_err().to_string();
+    fs::rename(moved, member.path(LOG)).unwrap();
+    let later = log.batch(0).commit().unwrap_err().to_string();
+    assert!(cause.contains("No such file") && later.contains(&cause), "{cause}, then {later}");
+}
