@@ -11,7 +11,6 @@ mod segment;
 mod watermark;
 mod writer;
 
-use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -22,11 +21,10 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use crate::error::AtPath;
-use crate::proto::FrameTable;
 use crate::{EngineStats, StorageError};
 pub(crate) use format_1::Format1Log;
-use frame::{Draft, HEADER_BYTES};
-use places::{Place, Places};
+use frame::Draft;
+use places::Places;
 use segment::{SEGMENT_BYTES, Segment};
 use writer::{SEGMENTS_PER_PURGE, Writer};
 
@@ -38,12 +36,11 @@ pub enum LogKey {
     Purged = 3,
 }
 
-type Records = BTreeMap<u32, Vec<u8>>;
-
 pub struct LogStore {
     directory: PathBuf,
     writer: Mutex<Writer>,
-    contents: Mutex<Contents>,
+    /// Of the entries in synced frames.
+    places: Mutex<Places>,
     /// Shared by readers, so that no segment is reused under them.
     reading: RwLock<()>,
 }
@@ -54,46 +51,23 @@ pub struct LogBatch<'a> {
     draft: Draft,
 }
 
-/// What the synced frames add up to.
-#[derive(Default)]
-struct Contents {
-    places: Places,
-    records: Records,
-}
-
-impl Contents {
-    fn add_frame(&mut self, segment: Segment, frame_offset: u64, table: FrameTable) {
-        let mut offset = frame::length(frame_offset as usize + HEADER_BYTES);
-        for change in table.changes {
-            if let Some(end) = change.removed_below {
-                self.places.remove(change.index..end);
-            } else {
-                let place = Place { offset, bytes: change.entry_bytes, checksum: change.entry_checksum };
-                self.places.insert(change.index, segment, place);
-                offset += change.entry_bytes;
-            }
-        }
-        self.records = table.records;
-    }
-}
-
 impl LogStore {
     /// Makes an empty log in a directory that does not exist yet.
     pub(crate) fn create(directory: &Path) -> Result<Self, StorageError> {
         fs::create_dir(directory).at(directory)?;
-        let log = Self::new(directory, Writer::create(directory)?, Contents::default());
+        let log = Self::new(directory, Writer::create(directory)?, Places::default());
         // From here on, a log without a frame is a damaged one.
         log.batch(0).commit()?;
         Ok(log)
     }
 
     pub(crate) fn open(directory: &Path) -> Result<Self, StorageError> {
-        let (writer, contents) = recovery::recover(directory)?;
-        Ok(Self::new(directory, writer, contents))
+        let (writer, places) = recovery::recover(directory)?;
+        Ok(Self::new(directory, writer, places))
     }
 
-    fn new(directory: &Path, writer: Writer, contents: Contents) -> Self {
-        Self { directory: directory.to_owned(), writer: writer.into(), contents: contents.into(), reading: ().into() }
+    fn new(directory: &Path, writer: Writer, places: Places) -> Self {
+        Self { directory: directory.to_owned(), writer: writer.into(), places: places.into(), reading: ().into() }
     }
 
     /// Sizes the segments for a log that is purged about every `bytes`, so that little of what is purged lingers.
@@ -113,7 +87,7 @@ impl LogStore {
     }
 
     pub fn record(&self, key: LogKey) -> Result<Option<Bytes>, StorageError> {
-        Ok(self.contents.lock().records.get(&(key as u32)).cloned().map(Bytes::from))
+        Ok(self.writer.lock().records.get(&(key as u32)).cloned().map(Bytes::from))
     }
 
     /// The entries of `range` that are stored, with their indexes, until they add up to `bytes_max`.
@@ -121,7 +95,7 @@ impl LogStore {
     pub fn entries(&self, range: Range<u64>, bytes_max: usize) -> Result<Vec<(u64, Bytes)>, StorageError> {
         let _reading = self.reading.read();
         let (mut places, mut bytes) = (Vec::new(), 0);
-        for (index, segment, place) in self.contents.lock().places.from(range.start) {
+        for (index, segment, place) in self.places.lock().from(range.start) {
             if index >= range.end || bytes >= bytes_max {
                 break;
             }
@@ -151,7 +125,7 @@ impl LogStore {
     }
 
     pub fn last_entry(&self, from: u64) -> Result<Option<Bytes>, StorageError> {
-        let last = self.contents.lock().places.last_index().filter(|&last| last >= from);
+        let last = self.places.lock().last_index().filter(|&last| last >= from);
         let Some(last) = last else { return Ok(None) };
         Ok(self.entries(last..u64::MAX, 1)?.pop().map(|(_, entry)| entry))
     }
@@ -159,38 +133,40 @@ impl LogStore {
     /// Lets go of the files that hold only entries below `index`, which the `Purged` record must already cover.
     /// Some are kept to be overwritten.
     pub fn drop_files_below(&self, index: u64) -> Result<(), StorageError> {
-        self.retire_below(index, false)
+        let retired = self.retire_below(index)?;
+        let room = self.writer.lock().room_for_spares();
+        // Removing files can take long, and the writer does not wait for it.
+        let spares = segment::recycle(&self.directory, &retired, room)?;
+        self.writer.lock().spares.extend(spares);
+        Ok(())
     }
 
     /// Frees the space of the entries below `index`, but for those that share a file with a later one.
     pub fn compact_below(&self, index: u64) -> Result<(), StorageError> {
-        self.retire_below(index, true)
-    }
-
-    fn retire_below(&self, index: u64, frees_all: bool) -> Result<(), StorageError> {
-        let retired = {
+        {
             let mut writer = self.writer.lock();
-            let (oldest_needed, records) = {
-                let mut contents = self.contents.lock();
-                contents.places.remove(0..index);
-                (contents.places.oldest_segment(), contents.records.clone())
-            };
-            if frees_all && oldest_needed.is_none() {
+            if self.places.lock().last_index().is_none_or(|last| last < index) {
                 writer.start_unused_segment()?;
             }
-            writer.retire_before(oldest_needed, records)?
+        }
+        segment::recycle(&self.directory, &self.retire_below(index)?, 0)?;
+        let spares = std::mem::take(&mut self.writer.lock().spares);
+        spares.iter().try_for_each(|spare| fs::remove_file(spare).at(spare))
+    }
+
+    fn retire_below(&self, index: u64) -> Result<Vec<Segment>, StorageError> {
+        let retired = {
+            let mut writer = self.writer.lock();
+            let oldest_needed = {
+                let mut places = self.places.lock();
+                places.remove(0..index);
+                places.oldest_segment()
+            };
+            writer.retire_before(oldest_needed)?
         };
         // Whoever looked a place up before it was forgotten has to finish first.
         drop(self.reading.write());
-        // Removing files can take long, and the writer does not wait for it.
-        let room = if frees_all { 0 } else { self.writer.lock().room_for_spares() };
-        let spares = segment::recycle(&self.directory, &retired, room)?;
-        if !frees_all {
-            self.writer.lock().spares.extend(spares);
-            return Ok(());
-        }
-        let spares = std::mem::take(&mut self.writer.lock().spares);
-        spares.iter().try_for_each(|spare| fs::remove_file(spare).at(spare))
+        Ok(retired)
     }
 }
 
@@ -216,13 +192,9 @@ impl LogBatch<'_> {
 
     /// Returns once the changes are fsynced.
     pub fn commit(self) -> Result<(), StorageError> {
-        let Self { log, mut draft } = self;
-        let mut writer = log.writer.lock();
-        for (key, value) in &log.contents.lock().records {
-            draft.table.records.entry(*key).or_insert_with(|| value.clone());
-        }
-        let (segment, offset, table) = writer.write(draft)?;
-        log.contents.lock().add_frame(segment, offset, table);
+        let mut writer = self.log.writer.lock();
+        let (segment, offset, changes) = writer.write(self.draft)?;
+        self.log.places.lock().add_frame(segment, offset, changes);
         Ok(())
     }
 }

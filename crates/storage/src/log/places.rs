@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::frame::{self, HEADER_BYTES};
 use super::segment::Segment;
+use crate::proto::LogChange;
 
 #[derive(Clone, Copy)]
 pub(super) struct Place {
@@ -23,7 +25,20 @@ struct Run {
 pub(super) struct Places(BTreeMap<u64, Run>);
 
 impl Places {
-    pub fn insert(&mut self, index: u64, segment: Segment, place: Place) {
+    pub fn add_frame(&mut self, segment: Segment, frame_offset: u64, changes: Vec<LogChange>) {
+        let mut offset = frame::length(frame_offset as usize + HEADER_BYTES);
+        for change in changes {
+            if let Some(end) = change.removed_below {
+                self.remove(change.index..end);
+            } else {
+                let place = Place { offset, bytes: change.entry_bytes, checksum: change.entry_checksum };
+                self.insert(change.index, segment, place);
+                offset += change.entry_bytes;
+            }
+        }
+    }
+
+    fn insert(&mut self, index: u64, segment: Segment, place: Place) {
         if let Some(mut last) = self.0.last_entry() {
             let (first, run) = (*last.key(), last.get_mut());
             if run.segment == segment && first + run.places.len() as u64 == index {

@@ -3,14 +3,16 @@
 //! Only the last frame can be torn, since each is synced before the next is written. So a bad frame is damage if a
 //! later frame, a later segment or the watermark shows that it had been synced.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use super::frame;
+use super::places::Places;
 use super::segment::{self, Segment};
 use super::watermark::Watermark;
 use super::writer::{Active, WATERMARK, Writer};
-use super::{Contents, frame};
 use crate::StorageError;
 use crate::error::AtPath;
 use crate::proto::FrameTable;
@@ -23,11 +25,11 @@ struct Frames {
     next_sequence: u64,
 }
 
-pub(super) fn recover(directory: &Path) -> Result<(Writer, Contents), StorageError> {
+pub(super) fn recover(directory: &Path) -> Result<(Writer, Places), StorageError> {
     let mut segments = segment::list(directory)?;
     let watermark = Watermark::open(directory.join(WATERMARK))?;
     let newest = *segments.last().ok_or_else(|| damaged(directory, "has no segment"))?;
-    let tail = read_tail(directory, newest)?;
+    let mut tail = read_tail(directory, newest)?;
     watermark.check(tail.next_sequence.saturating_sub(1))?;
 
     // A crash can leave the newest segment without a frame, and retired ones in place.
@@ -39,21 +41,26 @@ pub(super) fn recover(directory: &Path) -> Result<(Writer, Contents), StorageErr
     let log_start = log_start.ok_or_else(|| damaged(directory, "has lost its last frames"))?;
     let retired: Vec<_> = segments.extract_if(.., |segment| segment.first_sequence < log_start).collect();
 
-    let (mut contents, mut next_sequence) = (Contents::default(), log_start);
+    let (mut places, mut records, mut next_sequence) = (Places::default(), BTreeMap::new(), log_start);
     for &segment in &segments {
         if segment.first_sequence != next_sequence {
             return Err(damaged(directory, &format!("lacks frame {next_sequence}, or that fails its checksum")));
         }
-        let frames = read(directory, segment)?.0;
+        let frames = if segment == newest { &mut tail } else { &mut read(directory, segment)?.0 };
         next_sequence = frames.next_sequence;
-        frames.tables.into_iter().for_each(|(offset, table)| contents.add_frame(segment, offset, table));
+        for (offset, table) in frames.tables.drain(..) {
+            places.add_frame(segment, offset, table.changes);
+            records = table.records;
+        }
     }
     // Raft may acknowledge the last frame without writing another.
     watermark.raise(next_sequence - 1)?;
     segments.pop();
     let active = Active::open(directory, newest, tail.end as u64)?;
     segment::recycle(directory, &retired, 0)?;
-    Ok((Writer::resume(directory, segments, active, next_sequence, watermark), contents))
+    let mut writer = Writer::resume(directory, segments, active, next_sequence, watermark);
+    writer.records = records;
+    Ok((writer, places))
 }
 
 fn read(directory: &Path, segment: Segment) -> Result<(Frames, Vec<u8>), StorageError> {

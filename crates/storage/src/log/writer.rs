@@ -1,17 +1,17 @@
 //! Adds frames to the newest segment. A frame is synced before the next is written, and recovery relies on that.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use super::Records;
 use super::frame::Draft;
 use super::segment::{SEGMENT_BYTES, Segment};
 use super::watermark::Watermark;
 use crate::StorageError;
 use crate::directory::sync;
 use crate::error::AtPath;
-use crate::proto::FrameTable;
+use crate::proto::LogChange;
 
 pub(super) const WATERMARK: &str = "watermark";
 /// Writing part of a page would make the kernel read the rest first.
@@ -28,6 +28,8 @@ pub(super) struct Writer {
     closed: Vec<Segment>,
     active: Active,
     pub spares: Vec<PathBuf>,
+    /// Every frame repeats them all, so that none goes with an old segment.
+    pub records: BTreeMap<u32, Vec<u8>>,
     /// A segment takes no frame that would end past this, unless it is its first.
     pub segment_bytes: u64,
     next_sequence: u64,
@@ -80,15 +82,28 @@ impl Writer {
         watermark: Watermark,
     ) -> Self {
         let (directory, segment_bytes) = (directory.to_owned(), *SEGMENT_BYTES.end());
-        Self { directory, closed, active, spares: Vec::new(), segment_bytes, next_sequence, watermark, failure: None }
+        Self {
+            directory,
+            closed,
+            active,
+            spares: Vec::new(),
+            records: BTreeMap::new(),
+            segment_bytes,
+            next_sequence,
+            watermark,
+            failure: None,
+        }
     }
 
     /// Returns where the frame went, once it is synced.
-    pub fn write(&mut self, mut draft: Draft) -> Result<(Segment, u64, FrameTable), StorageError> {
+    pub fn write(&mut self, mut draft: Draft) -> Result<(Segment, u64, Vec<LogChange>), StorageError> {
+        for (key, value) in &self.records {
+            draft.table.records.entry(*key).or_insert_with(|| value.clone());
+        }
         draft.table.sequence = self.next_sequence;
         draft.table.log_start = self.closed.first().unwrap_or(&self.active.segment).first_sequence;
-        if self.active.end + draft.frame_bytes() > self.segment_bytes {
-            let spare = if self.active.end > 0 { self.spares.pop() } else { None };
+        if self.active.end > 0 && self.active.end + draft.frame_bytes() > self.segment_bytes {
+            let spare = self.spares.pop();
             self.start_segment(spare)?;
         }
         self.change_files(|writer| {
@@ -101,28 +116,23 @@ impl Writer {
                 writer.watermark.sync()?;
             }
             writer.next_sequence += 1;
-            Ok((segment, offset, table))
+            writer.records = table.records;
+            Ok((segment, offset, table.changes))
         })
     }
 
     /// Goes on in a new and empty file, so that all the others can be retired.
     pub fn start_unused_segment(&mut self) -> Result<(), StorageError> {
-        self.start_segment(None)
+        if self.active.end > 0 { self.start_segment(None) } else { Ok(()) }
     }
 
     /// Takes the segments before `oldest_needed`, or else all closed ones, out of the log. Their files are the caller's.
-    pub fn retire_before(
-        &mut self,
-        oldest_needed: Option<Segment>,
-        records: Records,
-    ) -> Result<Vec<Segment>, StorageError> {
+    pub fn retire_before(&mut self, oldest_needed: Option<Segment>) -> Result<Vec<Segment>, StorageError> {
         let count = self.closed.partition_point(|segment| oldest_needed.is_none_or(|needed| *segment < needed));
         let retired: Vec<_> = self.closed.drain(..count).collect();
         if !retired.is_empty() {
             // The log must say where it starts before a file goes, or recovery would miss that file.
-            let mut draft = Draft::new(0);
-            draft.table.records = records;
-            self.write(draft)?;
+            self.write(Draft::new(0))?;
         }
         Ok(retired)
     }
@@ -132,9 +142,6 @@ impl Writer {
     }
 
     fn start_segment(&mut self, spare: Option<PathBuf>) -> Result<(), StorageError> {
-        if self.active.end == 0 {
-            return Ok(());
-        }
         self.change_files(|writer| {
             let segment = Segment::starting_at(writer.next_sequence);
             if let Some(spare) = spare {
