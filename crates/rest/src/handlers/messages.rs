@@ -76,11 +76,6 @@ fn seal(call: &Call<'_>, post: &mut Post) -> ApiResult<()> {
 }
 
 fn read_post(call: &Call<'_>, document: Json<'_>) -> ApiResult<Vec<NewMessage>> {
-    if !call.is_v1()
-        && let Some(items) = document.well_formed_messages().filter(|items| !items.is_empty())
-    {
-        return items.iter().enumerate().map(|(index, fields)| read_message(call, index, fields)).collect();
-    }
     let items = match call.is_v1() {
         true => document.array("the body of a v1 post")?,
         false => document.object("the body of a post after v1")?.require("messages", "the body")?.array("messages")?,

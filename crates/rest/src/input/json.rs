@@ -41,24 +41,8 @@ impl<'a> Json<'a> {
         if !self.text.starts_with('{') {
             return Err(self.wrong_type(what, "an object"));
         }
-        Ok(self.object_of(self.parse()?))
-    }
-
-    /// The objects of a well-formed `{"messages": [...]}`, in one pass over the text where walking it takes three.
-    /// For anything else, walking says what is wrong.
-    pub fn well_formed_messages(self) -> Option<Vec<Object<'a>>> {
-        #[derive(Deserialize)]
-        struct Post<'a> {
-            #[serde(borrow)]
-            messages: Vec<Fields<'a>>,
-        }
-        // serde would also take an array for a struct.
-        let post: Post<'a> = self.text.starts_with('{').then(|| serde_json::from_str(self.text).ok())??;
-        Some(post.messages.into_iter().map(|fields| self.object_of(fields)).collect())
-    }
-
-    fn object_of(self, Fields(fields): Fields<'a>) -> Object<'a> {
-        Object(fields.into_iter().map(|(Key(key), value)| (key, self.part(value))).collect())
+        let Fields(fields) = self.parse()?;
+        Ok(Object(fields.into_iter().map(|(Key(key), value)| (key, self.part(value))).collect()))
     }
 
     pub fn array(self, what: impl Display) -> ApiResult<Vec<Json<'a>>> {
