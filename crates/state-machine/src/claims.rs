@@ -24,7 +24,8 @@ impl Tables {
 
     /// The messages of a claim that have not been deleted.
     pub fn held_messages(&self, queue: &QueueRecord, claim: &ClaimRecord) -> Result<Vec<Placed>, Fault> {
-        let (mut held, Some((first, _))) = (Vec::new(), queue.first_and_last()) else { return Ok(Vec::new()) };
+        let Some((first, _)) = queue.first_and_last() else { return Ok(Vec::new()) };
+        let mut held = Vec::new();
         // By the time a claim ends, its messages have mostly been deleted, and looking for each would cost a read.
         for &position in claim.positions.iter().filter(|&&position| position >= first) {
             held.extend(self.messages.get(&[queue.id, position])?.map(|record| Placed { position, record }));

@@ -156,16 +156,12 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
         let weight =
             Self::ENTRY_WEIGHT + value.as_ref().filter(|_| std::mem::needs_drop::<V>()).map_or(0, V::encoded_len);
         match self.changes.entry(key) {
-            Entry::Vacant(entry) if maybe_on_disk && SERIAL_TAGS.contains(&self.tag) => {
-                let neighbours = entry.key().neighbours();
+            Entry::Vacant(entry) => {
+                let rewritten = (maybe_on_disk && SERIAL_TAGS.contains(&self.tag)).then(|| entry.key().neighbours());
                 entry.insert(Change { value, maybe_on_disk, weight });
                 // The store will write the neighbours again, so scattered changes would make a batch of many times their size.
-                let is_first = self.changes.range(neighbours).nth(1).is_none();
+                let is_first = rewritten.is_some_and(|neighbours| self.changes.range(neighbours).nth(1).is_none());
                 self.weight += weight + if is_first { Self::NEIGHBOURS_WEIGHT } else { 0 };
-            }
-            Entry::Vacant(entry) => {
-                entry.insert(Change { value, maybe_on_disk, weight });
-                self.weight += weight;
             }
             Entry::Occupied(entry) if value.is_none() && !entry.get().maybe_on_disk => {
                 self.weight -= entry.remove().weight;

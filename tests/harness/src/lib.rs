@@ -4,7 +4,7 @@ mod cluster;
 mod node;
 
 use std::net::UdpSocket;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 
@@ -68,6 +68,13 @@ pub async fn run(arguments: &[&str]) -> Finished {
     let mut command = quorate();
     command.args(arguments);
     finish(command).await
+}
+
+/// Returns the file's path, as a flag takes it.
+pub fn write_file(directory: &Path, name: &str, bytes: impl AsRef<[u8]>) -> String {
+    let path = directory.join(name);
+    std::fs::write(&path, bytes).unwrap();
+    path.display().to_string()
 }
 
 /// A client that sends [`CLIENT_ID`].

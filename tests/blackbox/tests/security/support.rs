@@ -6,6 +6,7 @@ mod caller;
 use std::path::Path;
 
 pub use caller::{Answer, Caller};
+pub use quorate_harness::write_file;
 use quorate_harness::{Cluster, Finished, Node, finish, quorate};
 use rand::distr::{Alphanumeric, SampleString};
 use serde_json::json;
@@ -56,12 +57,6 @@ pub fn marker() -> String {
 
 pub fn encryption_key() -> String {
     format!("{:032x}{:032x}", rand::random::<u128>(), rand::random::<u128>())
-}
-
-/// Gives the file's path.
-pub fn write_file(directory: &Path, name: &str, text: &str) -> String {
-    std::fs::write(directory.join(name), text).unwrap();
-    directory.join(name).display().to_string()
 }
 
 /// Whether the file, or any file below the directory, holds the bytes.

@@ -9,6 +9,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 pub use caller::{Answer, Caller};
+pub use quorate_harness::write_file;
 use quorate_harness::{Cluster, Node, eventually};
 use serde_json::{Value, json};
 use tokio::task::JoinHandle;
@@ -50,12 +51,6 @@ pub async fn kill_leader(cluster: &mut Cluster) -> [usize; 2] {
 
 pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     eventually(what, async || condition().await.then_some(())).await;
-}
-
-/// Gives the file's path.
-pub fn write_file(directory: &Path, name: &str, bytes: impl AsRef<[u8]>) -> String {
-    std::fs::write(directory.join(name), bytes).unwrap();
-    directory.join(name).display().to_string()
 }
 
 /// None if the file is missing.
