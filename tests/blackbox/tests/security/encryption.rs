@@ -10,7 +10,7 @@ use crate::support::*;
 const ENCRYPTED: &str = r#"{"_enable_encrypt_messages": true}"#;
 
 fn set_keys(node: &mut Node, keys: &[&str]) {
-    let file = write_file(node.root(), "keys", &keys.join("\n"));
+    let file = write_file(node.root(), "keys", keys.join("\n"));
     node.environment = vec![("QUORATE_ENCRYPTION_KEY_FILE".into(), file)];
 }
 
