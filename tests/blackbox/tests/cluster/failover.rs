@@ -142,6 +142,12 @@ async fn a_node_that_was_away_catches_up_by_snapshot_without_an_election() {
     let (leader, away) = (cluster.leader().await, cluster.follower().await);
     let mut client = cluster[leader].client();
     post_numbers(&mut client, 0..100).await;
+    // Until then the leader takes the node to be working through its first snapshot, and keeps more log for it.
+    eventually("the leader has seen the node catch up", async || {
+        let status = cluster[leader].status().await;
+        (status["nodes"][away]["applied_index"] == status["log_last_index"]).then_some(())
+    })
+    .await;
     cluster[away].kill();
     let (before, snapshots) =
         (cluster[leader].status().await, cluster[away].log().matches("installing a snapshot").count());
