@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
@@ -12,6 +13,7 @@ from pathlib import Path
 from common import BenchError, Json
 
 TCP_LISTEN = "0A"
+STOLEN_SHARE_MAX = 0.05
 
 
 def describe(data: Path) -> Json:
@@ -64,6 +66,16 @@ def stolen_seconds() -> float:
     """The CPU time that a hypervisor has given to others since boot, for each core."""
     ticks = int(Path("/proc/stat").read_text().split(maxsplit=9)[8])
     return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
+def watch_stolen_share() -> Callable[[], float]:
+    """Returns a function that gives the share of the CPU time that a hypervisor has taken since this call."""
+    started, stolen = time.monotonic(), stolen_seconds()
+    return lambda: (stolen_seconds() - stolen) / (time.monotonic() - started)
+
+
+def describe_disturbance(stolen_share: float) -> str:
+    return f", DISTURBED: the hypervisor took {stolen_share:.0%} of the CPU" if stolen_share > STOLEN_SHARE_MAX else ""
 
 
 def listeners() -> dict[str, tuple[IPv4Address | IPv6Address, int]]:

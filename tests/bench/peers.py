@@ -1,6 +1,5 @@
 """The same workloads on each server in turn, and Quorate's ratios to the others."""
 
-import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import jetstream
 import quorate
 import rabbitmq
 from common import BenchError, Json, Run, print_table
-from machine import require_disk, stolen_seconds
+from machine import describe_disturbance, require_disk, watch_stolen_share
 from workloads import BATCH, LATENCIES, WARM_UP_SHARE, WORKLOADS, Workload
 
 
@@ -40,7 +39,6 @@ UNSYNCED = "jetstream-nosync"
 # Times the faster fsyncing peer, and times JetStream without fsync.
 RATIOS = {"batch": (3, 1.5), "single": (2, 1)}
 LATENCY_SHARE = 0.2
-STOLEN_SHARE_MAX = 0.05
 
 
 def run(run: Run) -> None:
@@ -60,9 +58,9 @@ def run(run: Run) -> None:
             with SERVERS[name].running(run) as server:
                 server.measure(BATCH, options.seconds * WARM_UP_SHARE)
                 for title, workload in workloads.items():
-                    started, stolen = time.monotonic(), stolen_seconds()
+                    stolen_share = watch_stolen_share()
                     report = server.measure(workload, options.seconds * (LATENCY_SHARE if title in LATENCIES else 1))
-                    report["stolen_share"] = (stolen_seconds() - stolen) / (time.monotonic() - started)
+                    report["stolen_share"] = stolen_share()
                     reports[title][name].append(report)
                     print(f"Round {index + 1}, {SERVERS[name].label}, {title}: {describe(report)}")
                     if not report["messages_per_second"]:
@@ -79,8 +77,7 @@ def run(run: Run) -> None:
 
 def describe(report: Json) -> str:
     text = f"{report['messages_per_second']:,.0f}/s, post p50 {report['post']['p50_ms']:.2f} ms"
-    if report.get("stolen_share", 0) > STOLEN_SHARE_MAX:
-        text += f", DISTURBED: the hypervisor took {report['stolen_share']:.0%} of the CPU"
+    text += describe_disturbance(report.get("stolen_share", 0))
     return text + (f", {report['errors']} errors ({report['last_error']})" if report["errors"] else "")
 
 

@@ -8,7 +8,7 @@ from statistics import median
 import quorate
 from common import MB, BenchError, Json, Run
 from connection import Connection
-from machine import require_disk
+from machine import describe_disturbance, require_disk, watch_stolen_share
 from peers import describe
 from quorate import DAY_S, FOUNDERS, Cluster
 from workloads import BATCH, Workload, one_message
@@ -118,7 +118,7 @@ def hold(connection: Connection, queue: str, count: int) -> list[str]:
 
 
 def soak_window(cluster: Cluster, queue: str, seconds: float) -> Json:
-    resident, disk, report = 0, 0, None
+    resident, disk, report, stolen_share = 0, 0, None, watch_stolen_share()
     with cluster.load(BATCH, seconds, "--queue", "soak") as load:
         while report is None:
             report = load.wait(1)
@@ -132,6 +132,7 @@ def soak_window(cluster: Cluster, queue: str, seconds: float) -> Json:
         "memory": resident / MB,
         "disk": disk / MB,
         "errors": report["errors"],
+        "stolen_share": stolen_share(),
     }
 
 
@@ -151,7 +152,8 @@ def soak(run: Run, cluster: Cluster) -> None:
     for index in range(1, count + 1):
         windows.append(window := soak_window(cluster, queue, seconds / count))
         figures = ", ".join(f"{name} {unit.format(window[name])}" for name, unit in units.items())
-        print(f"  {index * seconds / count:6.0f} s  {figures}, {window['errors']} errors")
+        disturbance = describe_disturbance(window["stolen_share"])
+        print(f"  {index * seconds / count:6.0f} s  {figures}, {window['errors']} errors{disturbance}")
 
     # The first tenth is left out, as caches and the log are still filling.
     settled = windows[count // 10 :]
