@@ -3,4 +3,4 @@ kind: Kustomization
 resources: [statefulset.yaml, services.yaml, disruption-budget.yaml]
 images:
   # Build deploy/Dockerfile, push it, and name it here.
-  - {name: quorate, newName: registry.example.com/quorate, newTag: 0.1.0}
+  - {name: quorate, newName: registry.example.com/quorate, newTag: 0.2.0}

@@ -102,6 +102,7 @@ impl Applier {
         let (jobs, mut queue) = mpsc::channel::<Job>(JOBS_MAX);
         let next_index = watch::Sender::new(replica.applied.next_index());
         hints.reset(&replica.machine);
+        outbox.set_version(replica.machine.version());
         let mut state = State { replica, outbox, hints };
         let failing = halt.clone();
         halt.spawn_thread("state", move || {
@@ -124,6 +125,7 @@ impl Applier {
             for entry in entries {
                 state.replica.apply(entry, Some(&state.outbox), &mut &*state.hints)?;
             }
+            state.outbox.set_version(state.replica.machine.version());
             drop(permit);
             Ok(())
         })
@@ -188,6 +190,7 @@ impl Applier {
             let replica = Replica::open(directory.install_state(checkpoint.into_files())?)?;
             std::mem::replace(&mut state.replica, replica).store.discard();
             state.hints.reset(&state.replica.machine);
+            state.outbox.set_version(state.replica.machine.version());
             reply.send(state.replica.applied.clone()).ok();
             Ok(())
         })

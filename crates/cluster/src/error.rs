@@ -27,6 +27,9 @@ pub enum Unavailable {
     /// Unlike the others, this one will not pass.
     #[error("the token has been revoked, or has expired")]
     TokenRevoked,
+    /// The request needs commands that are not switched on yet. `nodes` are the members that do not know them.
+    #[error("this request needs version {version}, which is not on yet: {}; nothing was changed", upgrade_advice(.nodes))]
+    NeedsUpgrade { version: u32, nodes: Vec<NodeId> },
     #[error("this node is stopping")]
     Stopping,
     #[error("this node cannot copy its state: {0}")]
@@ -36,6 +39,16 @@ pub enum Unavailable {
 impl Unavailable {
     pub fn may_have_happened(&self) -> bool {
         matches!(self, Self::OutcomeUnknown)
+    }
+}
+
+/// What keeps a new version from being switched on, given the members that do not know it.
+pub fn upgrade_advice(nodes: &[NodeId]) -> String {
+    let names: Vec<String> = nodes.iter().map(NodeId::to_string).collect();
+    match names.as_slice() {
+        [] => "it is switched on once every node answers the leader".into(),
+        [only] => format!("upgrade node {only}"),
+        _ => format!("upgrade nodes {}", names.join(", ")),
     }
 }
 

@@ -30,7 +30,7 @@ mod proto {
 }
 
 pub use config::{Config, check_peer_address};
-pub use error::{Failure, Unavailable};
+pub use error::{Failure, Unavailable, upgrade_advice};
 pub use membership::{Change, ChangeResult};
 pub use node::{Node, Vitals};
 pub use reply_budget::ReplyBudget;

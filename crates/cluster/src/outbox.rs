@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
@@ -90,12 +91,22 @@ pub(crate) struct Outbox {
     boot: u64,
     bytes_max: usize,
     replies: ReplyBudget,
+    version: AtomicU32,
     state: Mutex<State>,
 }
 
 impl Outbox {
     pub fn new(origin: u64, boot: u64, bytes_max: usize, replies: ReplyBudget) -> Self {
-        Self { origin, boot, bytes_max, replies, state: Mutex::default() }
+        Self { origin, boot, bytes_max, replies, version: AtomicU32::new(1), state: Mutex::default() }
+    }
+
+    /// The version of the commands that is on, as far as this node has applied the log.
+    pub fn version(&self) -> u32 {
+        self.version.load(Relaxed)
+    }
+
+    pub fn set_version(&self, version: u32) {
+        self.version.store(version, Relaxed);
     }
 
     /// [`expire`](Self::expire) enforces the deadline, since it alone knows whether the command has left.

@@ -24,6 +24,16 @@ pub struct ClusterStatus {
     /// This node's log holds the entries from `log_first_index` to `log_last_index`.
     pub log_first_index: u64,
     pub log_last_index: Option<u64>,
+    /// The version of the commands that is on. Release 0.1.0 does not say.
+    pub version: Option<u32>,
+}
+
+impl ClusterStatus {
+    /// The members that were last seen running a release that does not know `version`.
+    pub fn nodes_below(&self, version: u32) -> Vec<NodeId> {
+        let is_below = |node: &&NodeStatus| node.version_max.is_some_and(|known| known < version);
+        self.nodes.iter().filter(is_below).map(|node| node.id).collect()
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -40,6 +50,8 @@ pub struct NodeStatus {
     pub clock_skew_ms: i64,
     pub disk_low: bool,
     pub release: Option<String>,
+    /// The newest version of the commands that its release knows.
+    pub version_max: Option<u32>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,6 +124,7 @@ impl Member {
                 clock_skew_ms: sighting.map_or(0, |sighting| sighting.skew_ms),
                 disk_low: report.is_some_and(|report| report.disk_low),
                 release: report.map(|report| report.release.clone()),
+                version_max: report.map(|report| report.command_version),
             });
         }
         // Reports are compared with this node's index as of the survey, or they would all seem to lag.
@@ -130,6 +143,7 @@ impl Member {
             term: progress.term,
             log_first_index: self.consensus.first_index(),
             log_last_index: progress.last_index,
+            version: Some(self.outbox.version()),
         }
     }
 }

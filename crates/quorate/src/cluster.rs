@@ -6,7 +6,7 @@ use anyhow::{bail, ensure};
 use clap::Subcommand;
 use http::StatusCode;
 use quorate_client::Client;
-use quorate_cluster::{ClusterStatus, NodeId, NodeStatus};
+use quorate_cluster::{ClusterStatus, NodeId, NodeStatus, upgrade_advice};
 use serde_json::{Value, json};
 
 use crate::output::{self, Progress, or_dash};
@@ -113,7 +113,18 @@ fn show(status: &ClusterStatus) -> anyhow::Result<()> {
             health(node),
         ]
     };
-    output::table(["ID", "ADDRESS", "ROLE", "APPLIED", "LAG", "RELEASE", "HEALTH"], status.nodes.iter().map(row))
+    output::table(["ID", "ADDRESS", "ROLE", "APPLIED", "LAG", "RELEASE", "HEALTH"], status.nodes.iter().map(row))?;
+    status.version.map_or(Ok(()), |version| show_version(status, version))
+}
+
+fn show_version(status: &ClusterStatus, version: u32) -> anyhow::Result<()> {
+    match status.nodes.iter().filter_map(|node| node.version_max).max() {
+        Some(newest) if newest > version => {
+            let advice = upgrade_advice(&status.nodes_below(newest));
+            output::line(format_args!("Version {version} is on. Version {newest} is waiting: {advice}."))
+        }
+        _ => output::line(format_args!("Version {version} is on.")),
+    }
 }
 
 fn health(node: &NodeStatus) -> String {

@@ -125,8 +125,13 @@ impl ApiError {
                 over_quota(format!("the project may have {queues_max} queues; delete one first"))
             }
             Refusal::TooManyBytes { bytes_stored, bytes_max } => over_quota(format!(
-                "the project stores {bytes_stored} bytes, and this post would take it over its limit of {bytes_max}"
+                "the project stores {bytes_stored} bytes, and this request would take it over its limit of {bytes_max}"
             )),
+            Refusal::KeptAnswersOverQuota { bytes_stored, bytes_max } => over_quota(format!(
+                "the project stores {bytes_stored} bytes, over twice its limit of {bytes_max}, so no more answers \
+                 are kept for messages that were claimed before; claim without Idempotency-Key"
+            )),
+            Refusal::DiskLow => Self::unavailable("the disks are nearly full, so nothing was stored", false),
             Refusal::ExistsUnencrypted => {
                 Self::conflict(format!("the queue {queue} exists and does not encrypt; PATCH its metadata"))
             }

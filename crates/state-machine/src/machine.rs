@@ -10,7 +10,7 @@ use crate::{Disk, Fault, Outcome, Refusal, SubscriptionId, View};
 
 /// The newest set of commands that this release can apply. A new command, or a change to what one
 /// does, belongs to a new version and may be proposed only once [`Machine::version`] has reached it.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// How many records of overdue work one proposal may touch. Replicas must agree on both figures.
 const WORK_PER_PROPOSAL: usize = 2048;

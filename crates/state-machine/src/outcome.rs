@@ -59,6 +59,13 @@ pub enum Refusal {
         bytes_stored: u64,
         bytes_max: u64,
     },
+    /// A claim with an idempotency key met a message that was claimed before, in a project far over its quota.
+    KeptAnswersOverQuota {
+        bytes_stored: u64,
+        bytes_max: u64,
+    },
+    /// The command would make the state larger, and was sent while the disks were below their reserve.
+    DiskLow,
     ExistsUnencrypted,
     /// The queue takes sealed bodies only.
     MustEncrypt,

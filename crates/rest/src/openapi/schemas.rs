@@ -88,6 +88,7 @@ pub(super) fn components(limits: &Limits) -> Value {
         ("clock_skew_ms", json!({"type": "integer"})),
         ("disk_low", flag()),
         ("release", nullable(text())),
+        ("version_max", nullable(count())),
     ]);
     let step =
         closed([("succeeded", flag()), ("seconds", json!({"type": "number"})), ("ref", json!({"type": "null"}))]);
@@ -129,7 +130,7 @@ pub(super) fn components(limits: &Limits) -> Value {
         "Health": closed([("storage_reachable", flag()), ("operation_status", json!({"type": "object", "additionalProperties": step}))]),
         "Cluster": closed([
             ("leader", nullable(count())), ("nodes", list(node)), ("node_id", count()), ("cluster_id", nullable(text())),
-            ("term", count()), ("log_first_index", count()), ("log_last_index", nullable(count())),
+            ("term", count()), ("log_first_index", count()), ("log_last_index", nullable(count())), ("version", nullable(count())),
         ]),
     })
 }
