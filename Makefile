@@ -6,8 +6,8 @@ export ROCKSDB_STATIC := 1
 # The suites below run the debug build, which `make test` has made anyway. For another, set BINARY.
 BINARY := target/debug/quorate
 
-.PHONY: build run cluster test lint check conformance faults console-test deploy-check compose-test package \
-	install-test bench debug prerequisites
+.PHONY: build run cluster test lint check conformance faults upgrade-test console-test deploy-check \
+	compose-test package install-test bench debug prerequisites
 
 build: prerequisites
 	cargo build --release --locked
@@ -40,6 +40,10 @@ conformance: debug
 # Needs root.
 faults: debug
 	tests/faults/run $(BINARY) $(ARGS)
+
+# Needs root.
+upgrade-test: debug
+	tests/faults/upgrade-test $(BINARY) $(ARGS)
 
 console-test: debug
 	tests/console/run $(BINARY)

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus};
+use std::process::{Command, ExitStatus, Output};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,11 +12,11 @@ use http::Method;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::check::{self, DEAD_LETTER_QUEUE, FRAGILE_QUEUE, SUBSCRIBED_QUEUE, StateHash};
+use crate::check::{self, DEAD_LETTER_QUEUE, FRAGILE_QUEUE, SUBSCRIBED_QUEUE, StateHash, Tally};
 use crate::history::{History, NodeId, Op};
+use crate::rig::client;
 use crate::rig::network::{Cut, Network, api_address, peer_address};
-use crate::rig::node::{Node, Setup};
-use crate::rig::{client, sandbox};
+use crate::rig::node::{Node, Release, Setup, Start};
 use crate::workload::{KEPT_QUEUE, Workload};
 
 /// For what must happen in the end. Only a failing run waits this long, so it can suit a very busy machine.
@@ -28,8 +28,11 @@ pub struct Cluster {
     pub workload: Workload,
     pub network: Network,
     pub members: Vec<NodeId>,
+    /// For the nodes that are made from now on.
+    pub setup: Setup,
+    /// The cases that were judged apart from the history.
+    pub judged: Tally,
     nodes: BTreeMap<NodeId, Node>,
-    setup: Setup,
     folder: PathBuf,
 }
 
@@ -51,17 +54,31 @@ pub async fn sleep_ms(ms: u64) {
     tokio::time::sleep(Duration::from_millis(ms)).await;
 }
 
+async fn output_of(release: Release, arguments: &str) -> Result<Output> {
+    let mut command = Command::new("timeout");
+    command.args([&PATIENCE.as_secs().to_string(), release.binary()]).args(arguments.split(' '));
+    Ok(tokio::task::spawn_blocking(move || command.output()).await??)
+}
+
 impl Cluster {
     pub fn new(setup: Setup, network: Network, folder: &Path, seed: u64) -> Self {
         let history = Arc::new(History::new());
-        let (workload, members) = (Workload::new(history.clone(), seed), (1..=setup.founders).collect());
-        Self { history, workload, network, members, nodes: BTreeMap::new(), setup, folder: folder.to_owned() }
+        Self {
+            workload: Workload::new(history.clone(), seed),
+            history,
+            network,
+            members: (1..=setup.founders).collect(),
+            setup,
+            judged: Tally::default(),
+            nodes: BTreeMap::new(),
+            folder: folder.to_owned(),
+        }
     }
 
     pub async fn found(&mut self) -> Result<()> {
         self.network.heal()?;
         for id in self.members.clone() {
-            self.nodes.insert(id, Node::new(id, &self.setup, &self.folder)?);
+            self.create(id, Start::Founder)?;
             self.start(id)?;
         }
         self.set_members(self.members.clone());
@@ -85,12 +102,23 @@ impl Cluster {
         Ok(())
     }
 
+    /// Makes a node with an empty disk, in place of any that had this id.
+    pub fn create(&mut self, id: NodeId, start: Start) -> Result<&mut Node> {
+        self.nodes.remove(&id);
+        let node = Node::new(id, start, &self.setup, &self.folder)?;
+        Ok(self.nodes.entry(id).or_insert(node))
+    }
+
     pub fn node(&mut self, id: NodeId) -> &mut Node {
         self.nodes.get_mut(&id).expect("a node that has been started")
     }
 
     pub fn others(&self, these: &[NodeId]) -> Vec<NodeId> {
         self.members.iter().copied().filter(|id| !these.contains(id)).collect()
+    }
+
+    pub fn running(&self, release: Release) -> Vec<NodeId> {
+        self.members.iter().copied().filter(|id| self.nodes[id].release == release).collect()
     }
 
     pub fn majority(&self) -> usize {
@@ -103,15 +131,14 @@ impl Cluster {
     }
 
     pub fn start(&mut self, id: NodeId) -> Result<()> {
-        self.history.note(format!("start {id}"));
+        let binary = self.node(id).release.binary();
+        self.history.note(format!("start {id} with {binary}"));
         self.node(id).start()
     }
 
     /// Starts a node with an empty directory and `--join`.
     pub fn start_empty(&mut self, id: NodeId) -> Result<()> {
-        self.nodes.remove(&id);
-        self.nodes.insert(id, Node::new(id, &self.setup, &self.folder)?);
-        self.node(id).joins = true;
+        self.create(id, Start::Joiner)?;
         self.start(id)
     }
 
@@ -140,7 +167,7 @@ impl Cluster {
         self.network.cut(cuts)
     }
 
-    fn check_running(&mut self, except: Option<NodeId>) -> Result<()> {
+    pub fn check_running(&mut self, except: Option<NodeId>) -> Result<()> {
         for (id, node) in self.nodes.iter_mut().filter(|(id, _)| Some(**id) != except) {
             if let Some(status) = node.exited() {
                 bail!("node {id} stopped by itself ({status}): {}", node.last_words());
@@ -205,14 +232,21 @@ impl Cluster {
         self.check_running(None)
     }
 
+    /// Runs `quorate` once, and gives what it printed. It must succeed.
+    pub async fn run(&self, release: Release, arguments: &str) -> Result<String> {
+        self.history.note(format!("{} {arguments}", release.binary()));
+        let output = output_of(release, arguments).await?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "`{} {arguments}` failed: {}", release.binary(), complaint.trim());
+        Ok(String::from_utf8(output.stdout)?)
+    }
+
     /// Runs `quorate cluster ...` until it succeeds. `URL` stands for the members other than `subject`.
     pub async fn administer(&mut self, subject: NodeId, arguments: &str) -> Result<()> {
         let urls: Vec<_> = self.others(&[subject]).into_iter().map(api_address).collect();
         let (line, mut has_tried) = (arguments.replace("URL", &urls.join(",")), false);
         self.until(&format!("`quorate {arguments}` to succeed"), async |cluster| {
-            let mut command = Command::new("timeout");
-            command.args([&PATIENCE.as_secs().to_string(), sandbox::BINARY]).args(line.split(' '));
-            let output = tokio::task::spawn_blocking(move || command.output()).await.ok()?.ok()?;
+            let output = output_of(Release::New, &line).await.ok()?;
             let complaint = String::from_utf8_lossy(&output.stderr);
             cluster.history.note(format!("quorate {arguments}: {} {}", output.status, complaint.trim()));
             // An earlier try may have removed the node without hearing so.
@@ -241,15 +275,25 @@ impl Cluster {
         self.nodes.remove(&id);
     }
 
-    /// Whether all members are at one index now. It is an error if two at the same index differ.
-    pub async fn replicas_match(&self) -> Result<bool> {
+    /// Holds up the load until all members are at one index. They must then have one state.
+    pub async fn compare_replicas(&mut self) -> Result<()> {
+        let _still = self.workload.hold().await;
+        let matched = self.until("the replicas to reach one index", async |cluster| {
+            cluster.replicas_match().await.map(|all| all.then_some(())).transpose()
+        });
+        matched.await?
+    }
+
+    /// Whether all members are at one index now, which is rare unless the load is held. It is an error if two at the
+    /// same index differ.
+    pub async fn replicas_match(&mut self) -> Result<bool> {
         let hash = async |&id: &NodeId| {
             Some((id, serde_json::from_value::<StateHash>(get(id, "/admin/state-hash").await?.1).ok()?))
         };
-        let _still = self.workload.hold().await;
         let hashes: Vec<_> = join_all(self.members.iter().map(hash)).await.into_iter().flatten().collect();
         let verdict = check::replicas(&hashes);
         ensure!(verdict.anomalies.is_empty(), "{verdict}");
+        self.judged.add_all(&verdict.judged);
         Ok(hashes.len() == self.members.len() && hashes.iter().all(|(_, hash)| hash.index == hashes[0].1.index))
     }
 
@@ -257,64 +301,6 @@ impl Cluster {
     pub async fn list(&mut self, id: NodeId, queue: &str) -> Result<()> {
         let mut session = self.workload.session();
         self.until("a listing", async |_| session.call(id, queue, Op::List).await.succeeded().then_some(())).await
-    }
-
-    /// Nobody claims dead letters, so a redrive must leave none.
-    async fn redrive_all(&mut self) -> Result<()> {
-        let (mut session, id) = (self.workload.session(), self.members[0]);
-        self.until("a redrive to empty the dead-letter queue", async |_| {
-            session.call(id, DEAD_LETTER_QUEUE, Op::Redrive).await.succeeded().then_some(())?;
-            let left = session.call(id, DEAD_LETTER_QUEUE, Op::List).await;
-            (left.succeeded() && left.messages().is_empty()).then_some(())
-        })
-        .await?;
-        // The two listings must be next to each other in the history.
-        self.until("a listing of both queues", async |_| {
-            session.call(id, DEAD_LETTER_QUEUE, Op::List).await.succeeded().then_some(())?;
-            session.call(id, FRAGILE_QUEUE, Op::List).await.succeeded().then_some(())
-        })
-        .await
-    }
-
-    async fn await_notifications(&mut self) -> Result<()> {
-        let verdict = |cluster: &Self| check::notifications(&cluster.history.events());
-        let is_complete = async |cluster: &mut Self| {
-            (!verdict(cluster).anomalies.contains_key(&check::Kind::Undelivered)).then_some(())
-        };
-        let waited = self.until("the notifications", is_complete).await;
-        let verdict = verdict(self);
-        ensure!(verdict.anomalies.is_empty(), "{verdict}");
-        waited
-    }
-
-    /// Ends the load, puts what is left in each queue into the history, and compares the members.
-    pub async fn audit(&mut self) -> Result<()> {
-        self.recover().await?;
-        self.workload.stop().await;
-        // A node's writes are applied in order, so after this no request without an answer can still move a message.
-        self.served_by(self.members.len(), &self.members.clone()).await?;
-        self.redrive_all().await?;
-        let queues = self.workload.queues().into_iter().filter(|queue| !check::messages_move(queue));
-        for (queue, id) in queues.zip(self.members.clone().into_iter().cycle()) {
-            self.list(id, &queue).await?;
-        }
-        self.await_notifications().await?;
-        self.until("the replicas to reach one index", async |cluster| {
-            cluster.replicas_match().await.map(|all| all.then_some(())).transpose()
-        })
-        .await??;
-        self.until("all to agree on one cluster with the expected voters", async |cluster| {
-            let views = join_all(cluster.members.iter().map(|&id| status(id))).await;
-            let is_voter =
-                |node: &Value| node["role"] != "learner" && cluster.members.iter().any(|&id| node["id"] == id);
-            let agrees = |view: &Value| {
-                view["cluster_id"] == views[0]["cluster_id"]
-                    && view["nodes"].as_array().is_some_and(|all| all.len() == views.len() && all.iter().all(is_voter))
-            };
-            views.iter().all(agrees).then_some(())
-        })
-        .await?;
-        self.check_running(None)
     }
 
     pub fn shut_down(&mut self) {

@@ -1,5 +1,6 @@
 //! Runs real nodes through faults, and checks what their clients saw. `docs/faults.md` has the method.
 
+mod audit;
 mod check;
 mod cluster;
 mod faults;
@@ -15,6 +16,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 
+use crate::check::Tally;
 use crate::faults::Kind;
 use crate::rig::network::Network;
 use crate::rig::sandbox;
@@ -30,6 +32,12 @@ struct Arguments {
     /// The quorate binary to test
     #[arg(long, value_name = "PATH")]
     binary: PathBuf,
+    /// The earlier release that the upgrade scenario begins with
+    #[arg(long, value_name = "PATH", requires = "old_version")]
+    old_binary: Option<PathBuf>,
+    /// The newest version of the commands that it knows
+    #[arg(long, value_name = "N", requires = "old_binary")]
+    old_version: Option<u32>,
     /// Decides the faults and the clients' choices [default: random]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
@@ -51,13 +59,19 @@ impl Arguments {
     fn trials(&self, seed: u64) -> Vec<Trial> {
         let kinds = if self.only.is_empty() { Kind::value_variants() } else { &self.only };
         let scenarios = match (&self.scenario[..], &self.only[..]) {
-            ([], []) => Scenario::value_variants().iter().copied().filter(|one| *one != Scenario::Pauses).collect(),
+            ([], []) => Scenario::value_variants().iter().copied().filter(|one| one.runs_by_default()).collect(),
             ([], _) => vec![Scenario::Random],
             (named, _) => named.to_vec(),
         };
         let mut trials = Vec::new();
         for scenario in scenarios {
-            let trial = |seed, fault_count| Trial { scenario, seed, kinds: kinds.to_vec(), fault_count };
+            let trial = |seed, fault_count| Trial {
+                scenario,
+                setup: scenario.setup(self.old_version),
+                seed,
+                kinds: kinds.to_vec(),
+                fault_count,
+            };
             if scenario != Scenario::Random {
                 trials.push(trial(seed, 0));
                 continue;
@@ -75,7 +89,7 @@ fn main() -> anyhow::Result<ExitCode> {
     if !sandbox::is_inside() {
         return sandbox::run_inside();
     }
-    sandbox::furnish(&arguments.binary)?;
+    sandbox::furnish(&arguments.binary, arguments.old_binary.as_deref())?;
     tokio::runtime::Runtime::new()?.block_on(run(arguments))
 }
 
@@ -83,14 +97,17 @@ async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let seed = arguments.seed.unwrap_or_else(|| rand::random::<u32>().into());
     println!("seed {seed}");
     let (network, trials) = (Network::build().await?, arguments.trials(seed));
-    let (mut failed, mut survived) = (0, BTreeMap::<Kind, usize>::new());
+    let mut failed = 0;
+    let mut survived = BTreeMap::<Kind, usize>::new();
+    let mut judged = Tally::default();
     for trial in &trials {
-        if trial.run(&network, &arguments.keep_in).await? {
+        if trial.run(&network, &arguments.keep_in, &mut judged).await? {
             trial.schedule().into_iter().for_each(|(kind, _)| *survived.entry(kind).or_default() += 1);
         } else {
             failed += 1;
         }
     }
+    print!("judged in all:\n{judged}");
     if !survived.is_empty() {
         let counts: Vec<_> = survived.iter().map(|(kind, count)| format!("{count} {}", kind.name())).collect();
         println!("{} scheduled faults survived: {}", survived.values().sum::<usize>(), counts.join(", "));

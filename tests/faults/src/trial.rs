@@ -4,18 +4,20 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
-use crate::check;
+use crate::check::{self, Case, Tally};
 use crate::cluster::{Cluster, sleep_ms};
 use crate::faults::{Dice, Kind, schedule};
-use crate::history::{Event, Op, Outcome};
+use crate::history::{Event, Op};
 use crate::rig::network::Network;
+use crate::rig::node::Setup;
 use crate::scenarios::Scenario;
-use crate::workload::Subscriber;
+use crate::workload::start_subscriber;
 
 pub struct Trial {
     pub scenario: Scenario,
+    pub setup: Setup,
     pub seed: u64,
     /// What the schedule is drawn from, and its length.
     pub kinds: Vec<Kind>,
@@ -28,24 +30,28 @@ impl Trial {
     }
 
     /// Prints the result, and says whether the trial passed. One that fails leaves its logs under `keep_in`.
-    pub async fn run(&self, network: &Network, keep_in: &Path) -> Result<bool> {
+    /// Adds the cases that it judged to the `total`.
+    pub async fn run(&self, network: &Network, keep_in: &Path, total: &mut Tally) -> Result<bool> {
         let (started, name) = (Instant::now(), self.scenario.name());
         let folder = tempfile::Builder::new().prefix(&format!("quorate-faults-{name}-")).tempdir_in(keep_in)?;
-        let mut cluster = Cluster::new(self.scenario.setup(), network.clone(), folder.path(), self.seed);
+        let mut cluster = Cluster::new(self.setup.clone(), network.clone(), folder.path(), self.seed);
         let played = self.play(&mut cluster).await;
         cluster.shut_down();
         cluster.workload.stop().await;
 
         let events = cluster.history.events();
-        let verdict = check::history(&events);
+        let mut verdict = check::history(&events);
+        verdict.judged.add_all(&cluster.judged);
+        total.add_all(&verdict.judged);
+        let played = played.and_then(|()| require_enough(&verdict.judged));
         let passed = played.is_ok() && verdict.anomalies.is_empty();
         println!(
             "{} {name} in {:.1} s: {}, {} claims judged for order, {} short histories",
             if passed { "ok    " } else { "FAILED" },
             started.elapsed().as_secs_f64(),
             summary(&events),
-            verdict.claims_judged,
-            verdict.short_histories
+            verdict.judged.get(Case::ClaimOrder),
+            verdict.judged.get(Case::ShortHistory)
         );
         if !passed {
             let problems = played.err().map(|error| format!("{error:#}\n")).unwrap_or_default() + &verdict.to_string();
@@ -58,12 +64,11 @@ impl Trial {
 
     async fn play(&self, cluster: &mut Cluster) -> Result<()> {
         cluster.found().await?;
-        let subscriber = Subscriber::start(cluster.history.clone()).await?;
+        let subscriber = start_subscriber(cluster.history.clone()).await?;
         cluster.prepare_queues(&subscriber.url).await?;
         cluster.workload.start();
         sleep_ms(500).await;
-        self.scenario.play(cluster, &mut Dice::new(self.seed), &self.schedule()).await?;
-        cluster.audit().await
+        self.scenario.play(cluster, &mut Dice::new(self.seed), &self.schedule()).await
     }
 
     fn arguments(&self) -> String {
@@ -76,17 +81,21 @@ impl Trial {
     }
 }
 
+fn require_enough(judged: &Tally) -> Result<()> {
+    let shortfalls = judged.shortfalls();
+    ensure!(shortfalls.is_empty(), "too little was judged: {}", shortfalls.join(", "));
+    Ok(())
+}
+
 fn summary(events: &[Event]) -> String {
     let posts = events.iter().filter(|event| matches!(event.op, Op::Post { .. }));
     let acknowledged: HashSet<_> =
         posts.flat_map(|event| event.outcome.messages()).map(|message| message.token).collect();
     let notifications = events.iter().filter(|event| matches!(event.op, Op::Notify { .. })).count();
-    let moved = |event: &Event| if let Outcome::Moved(count) = event.outcome { count } else { 0 };
     format!(
-        "{} requests ({} with unknown outcome), {} messages acknowledged, {} redriven, {notifications} notifications",
+        "{} requests ({} with unknown outcome), {} messages acknowledged, {notifications} notifications",
         events.len() - notifications,
         events.iter().filter(|event| event.outcome.is_uncertain()).count(),
-        acknowledged.len(),
-        events.iter().map(moved).sum::<u64>()
+        acknowledged.len()
     )
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Kind, Verdict};
+use super::{Case, Kind, Verdict};
 use crate::history::{Event, Op};
 
 /// Gives the history in which each request appears once, so that the other checks find any second effect.
@@ -31,7 +31,10 @@ fn merge(tries: &[&Event], verdict: &mut Verdict) -> Vec<Event> {
             _ => tries.iter().copied().cloned().collect(),
         };
     };
-    let (mut request, mut empty_claims) = (answered.clone(), Vec::new());
+    verdict.judged.add(Case::Repeat, tries.iter().copied().filter(has_messages).count() - 1);
+
+    let mut request = answered.clone();
+    let mut empty_claims = Vec::new();
     for &other in tries.iter().filter(|event| event.outcome.may_have_happened()) {
         if other.outcome.is_uncertain() || other.outcome.messages() == answered.outcome.messages() {
             request.start = request.start.min(other.start);

@@ -2,7 +2,7 @@
 
 use porcupine_rs::{Model, Operation};
 
-use super::{Kind, Verdict};
+use super::{Case, Kind, Verdict};
 use crate::history::{Event, Op, Outcome, Token};
 
 /// The queues whose histories are short enough for the search, and whose claims outlast the run.
@@ -97,7 +97,8 @@ pub fn check(events: &[&Event], verdict: &mut Verdict) {
     };
     let releases: Vec<_> = events.iter().copied().filter_map(release_by_node).collect();
     let operations: Vec<_> = events.iter().copied().chain(&releases).filter(matters).map(operation).collect();
-    verdict.short_histories += 1;
+    // With less, there is no order to get wrong.
+    verdict.judged.add_if(Case::ShortHistory, events.iter().filter(|event| event.outcome.succeeded()).count() > 2);
     if !porcupine_rs::check_operations(&operations) {
         verdict.report(Kind::NotLinearizable, format!("no order explains the history of {}", events[0].queue));
     }

@@ -1,6 +1,7 @@
 //! Judges a history. A request took effect at some moment between its start and its end, so an anomaly is
 //! reported only if no choice of those moments explains it.
 
+mod cases;
 mod claims;
 mod dead_letters;
 mod groups;
@@ -19,6 +20,7 @@ use std::fmt;
 use serde::Deserialize;
 
 use crate::history::{Event, NodeId, Outcome};
+pub use cases::{Case, Tally};
 pub use dead_letters::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE};
 pub use linearizable::SHORT_QUEUE_PREFIX;
 pub use webhook::{SUBSCRIBED_QUEUE, notifications};
@@ -47,9 +49,7 @@ pub enum Kind {
 #[derive(Debug, Default)]
 pub struct Verdict {
     pub anomalies: BTreeMap<Kind, Vec<String>>,
-    /// Claims for which the history tells what was free.
-    pub claims_judged: usize,
-    pub short_histories: usize,
+    pub judged: Tally,
 }
 
 /// A node's answer to `/admin/state-hash`.
@@ -120,6 +120,7 @@ pub fn replicas(hashes: &[(NodeId, StateHash)]) -> Verdict {
     let mut verdict = Verdict::default();
     for (position, (node, ours)) in hashes.iter().enumerate() {
         for (other, theirs) in &hashes[..position] {
+            verdict.judged.add_if(Case::ReplicaPair, ours.index == theirs.index);
             if ours.index == theirs.index && ours.hash != theirs.hash {
                 verdict.report(Kind::ReplicasDiffer, format!("nodes {other} and {node} at index {}", ours.index));
             }

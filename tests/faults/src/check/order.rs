@@ -1,7 +1,7 @@
 //! A claim takes the oldest free messages, and as many as it may.
 
 use super::queue::{CLOCK_SLACK, Life, Queue};
-use super::{Kind, Verdict, groups};
+use super::{Case, Kind, Verdict, groups};
 use crate::history::{Event, Op, SECOND, Time};
 
 /// How long a claim without an answer may still take effect, if its node acknowledges nothing more.
@@ -27,7 +27,7 @@ pub fn check(queue: &Queue<'_>, all_events: &[Event], verdict: &mut Verdict) {
         if blind_spots.iter().any(|&(from, until)| from <= event.end && event.start <= until) {
             continue;
         }
-        verdict.claims_judged += 1;
+        verdict.judged.add(Case::ClaimOrder, 1);
         let is_due =
             |life: &Life<'_>| messages.len() < limit || taken.iter().any(|other| life.is_surely_older_than(other));
         if let Some((token, _)) = present.iter().find(|(_, life)| is_surely_free(queue, life, event) && is_due(life)) {
@@ -45,8 +45,9 @@ fn is_surely_free(queue: &Queue<'_>, life: &Life<'_>, claim: &Event) -> bool {
         && groups::is_surely_first(queue, life, claim)
 }
 
-/// The spans in which a claim that got no answer may hold any of the messages. A node's writes are applied in
-/// order, so such a claim has happened, if it ever does, once that node acknowledges a later post.
+/// The spans in which a claim that got no answer may hold any of the messages. Commands may overtake each other
+/// only until they are sent, and such a claim was sent or died with its node. So it has happened, if it ever does, once
+/// that node acknowledges a later post.
 fn blind_spots(queue: &Queue<'_>, all_events: &[Event]) -> Vec<(Time, Time)> {
     let span = |claim: &&Event| {
         let Op::Claim { ttl_s, .. } = claim.op else { return None };

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::queue::Queue;
-use super::{Kind, Verdict, keys};
+use super::{Case, Kind, Verdict, keys};
 use crate::history::{Event, Op};
 
 /// Workers delete from it, so notifications must outlast their messages.
@@ -25,6 +25,7 @@ pub fn notifications(events: &[Event]) -> Verdict {
         }
     }
     for (token, life) in queue.lives.iter().filter(|(_, life)| life.surely_stored_from().is_some()) {
+        verdict.judged.add(Case::Notification, 1);
         if !delivered.contains(token) {
             verdict.report(Kind::Undelivered, format!("the subscriber lacks message {token} of {}", life.post));
         }

@@ -138,6 +138,7 @@ pub async fn damage(cluster: &mut Cluster, dice: &mut Dice, extension: &str, har
         }
         is_ready(victim).await.then_some(())?;
         cluster.workload.session().call(victim, KEPT_QUEUE, Op::List).await;
+        let _still = cluster.workload.hold().await;
         cluster.replicas_match().await.map(|all| all.then_some(false)).transpose()
     });
     if stopped.await?? {

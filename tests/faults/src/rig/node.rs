@@ -9,7 +9,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::disk::Disk;
 use super::network::{SUITE_IP, api_address, namespace, peer_address, peer_listen_address};
-use super::sandbox::{BINARY, SCRATCH};
+use super::sandbox::{BINARY, OLD_BINARY, SCRATCH};
 use crate::history::NodeId;
 
 #[derive(Clone)]
@@ -19,14 +19,34 @@ pub struct Setup {
     /// libfaketime slows each reading of the clock, so measurements go without.
     pub fakes_clocks: bool,
     pub flags: Vec<(&'static str, u64)>,
+    /// If given, nodes begin on the old release, which knows the commands up to this version.
+    pub old_version: Option<u32>,
+}
+
+/// Which binary runs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Release {
+    Old,
+    /// The one under test.
+    New,
+}
+
+/// How a node finds its cluster.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Start {
+    Founder,
+    /// With `--join`.
+    Joiner,
+    Alone,
 }
 
 pub struct Node {
     id: NodeId,
     setup: Setup,
     pub disk: Disk,
-    /// Whether it starts with `--join`, and not as a founder.
-    pub joins: bool,
+    start: Start,
+    /// Takes effect at the next start.
+    pub release: Release,
     process: Option<Child>,
     log: PathBuf,
     /// Where the output of the latest start begins.
@@ -41,11 +61,21 @@ impl Setup {
     }
 }
 
+impl Release {
+    pub fn binary(self) -> &'static str {
+        match self {
+            Self::Old => OLD_BINARY,
+            Self::New => BINARY,
+        }
+    }
+}
+
 impl Node {
-    pub fn new(id: NodeId, setup: &Setup, folder: &Path) -> anyhow::Result<Self> {
-        let (disk, log) = (Disk::create(id, setup.disk_megabytes)?, folder.join(format!("node{id}.log")));
-        let node =
-            Self { id, setup: setup.clone(), disk, joins: id > setup.founders, process: None, log, log_offset: 0 };
+    pub fn new(id: NodeId, start: Start, setup: &Setup, folder: &Path) -> anyhow::Result<Self> {
+        let disk = Disk::create(id, setup.disk_megabytes)?;
+        let log = folder.join(format!("node{id}.log"));
+        let release = if setup.old_version.is_some() { Release::Old } else { Release::New };
+        let node = Self { id, setup: setup.clone(), disk, start, release, process: None, log, log_offset: 0 };
         node.set_clock(0)?;
         Ok(node)
     }
@@ -54,7 +84,7 @@ impl Node {
         assert!(self.process.is_none(), "node {} is running", self.id);
         let log = File::options().create(true).append(true).open(&self.log)?;
         self.log_offset = log.metadata()?.len() as usize;
-        let peers = if self.joins { self.id..=self.id } else { 1..=self.setup.founders };
+        let peers = if self.start == Start::Founder { 1..=self.setup.founders } else { self.id..=self.id };
         let peers: Vec<_> = peers.map(|id| format!("{id}={}", peer_address(id))).collect();
         // `ip netns exec` would copy the mounts, and so keep the other nodes' old disks alive.
         let mut command = Command::new("nsenter");
@@ -66,11 +96,11 @@ impl Node {
             command.args(["FAKETIME_NO_CACHE=1", "FAKETIME_DONT_FAKE_MONOTONIC=1", "FAKETIME_FORCE_MONOTONIC_FIX=0"]);
         }
         command
-            .args([BINARY, "serve", "--node-id", &self.id.to_string(), "--peers", &peers.join(",")])
+            .args([self.release.binary(), "serve", "--node-id", &self.id.to_string(), "--peers", &peers.join(",")])
             .args(["--listen", &api_address(self.id), "--peer-listen", &peer_listen_address(self.id)])
             .args(["--notify-allow", SUITE_IP])
             .args(self.setup.flags.iter().map(|(flag, value)| format!("--{flag}={value}")))
-            .args(self.joins.then_some("--join"))
+            .args((self.start == Start::Joiner).then_some("--join"))
             .arg("--data-dir")
             .arg(self.disk.data_dir());
         self.process = Some(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?);

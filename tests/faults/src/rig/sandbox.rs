@@ -11,6 +11,8 @@ use super::system;
 pub const SCRATCH: &str = "/run/faults";
 /// A copy, so that a build during the run changes nothing.
 pub const BINARY: &str = "/run/faults/quorate";
+/// The earlier release, in a test of an upgrade.
+pub const OLD_BINARY: &str = "/run/faults/quorate-old";
 const MARK: &str = "FAULTS_SANDBOX";
 
 pub fn is_inside() -> bool {
@@ -30,10 +32,13 @@ pub fn run_inside() -> anyhow::Result<ExitCode> {
     Ok(if status.success() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-pub fn furnish(binary: &Path) -> anyhow::Result<()> {
+pub fn furnish(binary: &Path, old_binary: Option<&Path>) -> anyhow::Result<()> {
     // `ip netns` keeps its names in the first, and libfaketime leaves files in the second.
     system("mount -t tmpfs faults /run")?;
     std::fs::create_dir(SCRATCH)?;
     std::fs::copy(binary, BINARY).with_context(|| format!("cannot copy {binary:?}"))?;
+    if let Some(binary) = old_binary {
+        std::fs::copy(binary, OLD_BINARY).with_context(|| format!("cannot copy {binary:?}"))?;
+    }
     system("mount -t tmpfs faults /dev/shm")
 }

@@ -1,14 +1,17 @@
 //! Directed scenarios. Each asserts its own outcome, and its history is checked like any other.
 
+mod deposed;
 mod disks;
 mod membership;
 mod partitions;
 mod pauses;
+mod upgrade;
 mod waiting;
 
 use anyhow::Result;
 use clap::ValueEnum;
 
+use crate::audit::audit;
 use crate::cluster::Cluster;
 use crate::faults::{Dice, Kind};
 use crate::rig::node::Setup;
@@ -28,6 +31,8 @@ pub enum Scenario {
     FullDisk,
     /// A cut-off node answers 503 and returns without an election
     CutOff,
+    /// A leader that was replaced behind a partition answers no read
+    DeposedLeader,
     /// A majority serves through one-way and partial partitions
     OneWay,
     /// A majority serves while calls to or from the leader are blocked
@@ -42,6 +47,8 @@ pub enum Scenario {
     Random,
     /// Measures what clients notice of a failover and a rolling restart; not run by default
     Pauses,
+    /// A rolling upgrade from --old-binary, with a rollback; not run by default
+    Upgrade,
 }
 
 impl Scenario {
@@ -49,9 +56,14 @@ impl Scenario {
         self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
     }
 
-    pub fn setup(self) -> Setup {
+    pub fn runs_by_default(self) -> bool {
+        !matches!(self, Self::Pauses | Self::Upgrade)
+    }
+
+    /// Only [`Upgrade`](Self::Upgrade) heeds the `old_version`.
+    pub fn setup(self, old_version: Option<u32>) -> Setup {
         let flags = vec![("min-claim-ttl", 1), ("max-page-limit", PAGE_LIMIT as u64)];
-        let plain = Setup { founders: 3, disk_megabytes: 512, fakes_clocks: false, flags };
+        let plain = Setup { founders: 3, disk_megabytes: 512, fakes_clocks: false, flags, old_version: None };
         let brisk = plain
             .clone()
             .with("election-timeout-ms", 400)
@@ -66,22 +78,34 @@ impl Scenario {
             Self::CutOff => brisk.with("election-timeout-ms", 2000),
             // Only the log's own fsync stands between these and a loss, and no snapshot hides a repeat.
             Self::PowerLoss | Self::FailedFsync | Self::LostAnswers => brisk,
+            Self::DeposedLeader => brisk,
             Self::Waiters => brisk.with("request-timeout-ms", 5000),
             Self::FiveNodes => Setup { founders: 5, ..brisk },
             Self::Random => Setup { fakes_clocks: true, ..churning },
             Self::DamagedFiles | Self::Membership | Self::OneWay | Self::BlockedCalls => churning,
+            // No client may see an error, so no stall of a busy machine may time a request out, and a node that is up
+            // must never fall so far behind that a snapshot skips its outcomes.
+            Self::Upgrade => Setup { old_version, ..brisk }
+                .with("election-timeout-ms", 4000)
+                .with("request-timeout-ms", 15_000)
+                .with("checkpoint-bytes", 256 << 10)
+                .with("log-retain-bytes", 1 << 20)
+                .with("idempotency-window", upgrade::KEY_WINDOW_S)
+                .with("project-max-bytes", 1 << 30),
         }
     }
 
-    /// Only [`Random`](Self::Random) follows the `schedule`.
+    /// Ends with the audit. Only [`Random`](Self::Random) follows the `schedule`.
     pub async fn play(self, cluster: &mut Cluster, dice: &mut Dice, schedule: &[(Kind, u64)]) -> Result<()> {
-        match self {
+        let played = match self {
+            Self::Upgrade => return upgrade::play(cluster).await,
             Self::PowerLoss => disks::power_loss(cluster, dice).await,
             Self::DamagedFiles => disks::damaged_files(cluster, dice).await,
             Self::Membership => membership::amid_faults(cluster, dice).await,
             Self::FiveNodes => partitions::five_nodes(cluster, dice).await,
             Self::FullDisk => disks::fill_by_posting(cluster).await,
             Self::CutOff => partitions::cut_off(cluster, dice).await,
+            Self::DeposedLeader => deposed::stale_reads(cluster, dice).await,
             Self::OneWay => partitions::one_way(cluster, dice).await,
             Self::BlockedCalls => partitions::blocked_calls(cluster, dice).await,
             Self::FailedFsync => Kind::FailedFsync.inject(cluster, dice).await,
@@ -94,6 +118,8 @@ impl Scenario {
                 }
                 Ok(())
             }
-        }
+        };
+        played?;
+        audit(cluster).await
     }
 }

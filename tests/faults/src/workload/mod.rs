@@ -3,6 +3,7 @@
 mod api;
 mod roles;
 mod subscriber;
+mod webhook;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -23,7 +24,8 @@ use crate::history::{Event, History, Message, NodeId, Op, Outcome};
 use crate::rig::{HOSTS, client};
 pub use api::PAGE_LIMIT;
 pub use roles::KEPT_QUEUE;
-pub use subscriber::Subscriber;
+pub use subscriber::start_subscriber;
+pub use webhook::Webhook;
 
 /// How many of the latest changes the readers choose from.
 const RECENT_MAX: usize = 4;
