@@ -1,0 +1,166 @@
+//! Loads of claims.
+
+use std::iter::repeat_n;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use tokio::time::{sleep, sleep_until};
+
+use crate::bodies::{self, LARGE_BYTES};
+use crate::http::{Reply, Request};
+use crate::run::Run;
+
+/// What counts as "at once".
+const PROMPT: Duration = Duration::from_secs(1);
+const EXPIRING_PER_POST: usize = 10_000;
+const LIVE_MESSAGE: &str = r#"{"body":"live"}"#;
+
+/// The longest grace makes each claim and renewal extend the life of its messages.
+const TERMS: &str = r#"{"ttl":60,"grace":43200}"#;
+
+fn full_claim(run: &Run) -> Request {
+    run.request("claim", "POST /v2/queues/q/claims?limit=100", 201).body(TERMS)
+}
+
+/// A request to the claim that `claimed` made.
+fn on_claim(run: &Run, kind: &'static str, method: &str, claimed: &Reply) -> Result<Request> {
+    let path = claimed.location().context("a claim has no Location")?;
+    Ok(run.request(kind, &format!("{method} {path}"), 204))
+}
+
+pub async fn keyed(run: &Run) -> Result<()> {
+    run.set_up(repeat_n(run.post("q", bodies::messages(1, LARGE_BYTES)), 8)).await?;
+
+    // Kept answers may use up a quota.
+    let claim = full_claim(run).or(&[403]).or_cut_off();
+    run.repeat(1, async |session| {
+        let claimed = session.insist(&claim.clone().keyed()).await?;
+        if claimed.status == 201 {
+            session.insist(&on_claim(run, "release", "DELETE", &claimed)?).await?;
+        }
+        Ok(())
+    })
+    .await?;
+    run.judge_disk();
+    Ok(())
+}
+
+pub async fn read_slowly(run: &Run) -> Result<()> {
+    let post = run.post("q", bodies::messages(1, LARGE_BYTES));
+    run.set_up(repeat_n(post.clone(), run.sized(800, 40))).await?;
+
+    let claim = full_claim(run).or(&[204]).read_slowly();
+    run.repeat(run.crowd(), async |session| {
+        if let Some(claimed) = session.attempt(&claim).await {
+            session.insist(&on_claim(run, "release", "DELETE", &claimed)?).await?;
+        } else if session.number == 0 {
+            // A claim that got 503 may hold messages all the same, so the queue could run dry.
+            session.insist(&post).await?;
+        }
+        Ok(())
+    })
+    .await
+}
+
+pub async fn renewals(run: &Run) -> Result<()> {
+    // Twice what the clients can hold, since a claim that got 503 may hold messages all the same.
+    run.set_up(repeat_n(run.post("q", bodies::tiny_messages(100)), 2 * run.crowd())).await?;
+
+    let claim = full_claim(run).or(&[204]).or_cut_off();
+    run.repeat(run.crowd(), async |session| {
+        let Some(claimed) = session.attempt(&claim).await else { return Ok(()) };
+        session.insist(&on_claim(run, "renew", "PATCH", &claimed)?.body(TERMS)).await?;
+        session.insist(&on_claim(run, "release", "DELETE", &claimed)?).await.map(drop)
+    })
+    .await
+}
+
+/// Waiting claims on one node, while new clients of that node post and check its health.
+pub async fn waiters(run: &Run, count: usize) -> Result<()> {
+    let wait_s = run.target.duration.as_secs().clamp(2, 20);
+    let claim =
+        run.request("wait", &format!("POST /v2/queues/empty/claims?wait={wait_s}"), 204).body("{}").or_cut_off();
+    let wait = run.at_once(count, async |_| {
+        let mut session = run.session(0);
+        while run.goes_on() {
+            session.attempt(&claim).await;
+        }
+        Ok(())
+    });
+
+    let probe = async |request: Request| {
+        let mut times = Vec::new();
+        while run.goes_on() {
+            sleep(Duration::from_millis(100)).await;
+            let started = Instant::now();
+            let reply = run.session(0).send(&request).await;
+            times.push(started.elapsed());
+            ensure!(request.kind == "post" || reply.is_some_and(|reply| reply.status == 200), "a health check failed");
+        }
+        run.judge_times(request.kind, times, PROMPT);
+        Ok(())
+    };
+    let post = run.post("q", bodies::tiny_messages(1));
+    let health_check = run.request("health check", "GET /healthz", 200);
+
+    run.begin().await;
+    tokio::try_join!(wait, probe(post), probe(health_check)).map(drop)
+}
+
+/// A million messages expire while the cluster is down. Then one is posted, and every live one is claimed.
+pub async fn after_expiry(run: &Run, has_live_ones: bool) -> Result<()> {
+    let cluster = run.cluster.as_ref().context("this load must be able to stop the nodes")?;
+    let (expiry, live_count) = fill_to_expire(run, has_live_ones).await?;
+
+    cluster.check_term().await?;
+    run.figure(format!("peak {} MB before the outage", cluster.kill() / crate::MB));
+    ensure!(Instant::now() < expiry, "the messages began to expire before the outage");
+    // A ttl is rounded up, and counts from when its post was taken.
+    sleep_until((expiry + Duration::from_secs(4)).into()).await;
+    cluster.start().await?;
+
+    run.begin().await;
+    let mut session = run.session(0);
+    session.insist(&run.post("q", bodies::post_of(1, LIVE_MESSAGE)).keyed()).await?;
+
+    let mut claimed_count = 0;
+    let mut times = Vec::new();
+    while claimed_count < live_count + 1 {
+        let started = Instant::now();
+        let claimed = session.insist(&full_claim(run).keyed()).await?;
+        times.push(started.elapsed());
+
+        let count = claimed.text.matches(r#""live""#).count();
+        ensure!(count > 0 && count == claimed.text.matches(r#""body""#).count(), "a claim took an expired message");
+        claimed_count += count;
+    }
+    run.judge_times("claim", times, PROMPT);
+
+    // The sweep goes on behind the claims, and must do no harm either.
+    run.flood(1, &[run.request("stats", "GET /v2/queues/q/stats", 200)]).await
+}
+
+/// Posts messages that all expire at about one time. Gives that time, and the number of those that will outlive it.
+async fn fill_to_expire(run: &Run, has_live_ones: bool) -> Result<(Instant, usize)> {
+    let posts = run.sized(100, 5);
+    let expiring = |ttl_s: u64| bodies::post_of(EXPIRING_PER_POST, &format!(r#"{{"body":1,"ttl":{ttl_s}}}"#));
+    let live = run.post("q", bodies::post_of(1, LIVE_MESSAGE));
+    let mut session = run.session(0);
+
+    // The outage has to outlast the ttls, so a trial finds how short they can be on this machine.
+    let started = Instant::now();
+    for _ in 0..5 {
+        session.insist(&run.post("trial", expiring(3600))).await?;
+    }
+    let expected = started.elapsed() / 5 * posts as u32;
+    let expiry = Instant::now() + expected * 2 + Duration::from_secs(3);
+
+    for _ in 0..posts {
+        if has_live_ones {
+            session.insist(&live.clone().keyed()).await?;
+        }
+        let ttl_s = expiry.saturating_duration_since(Instant::now()).as_secs() + 1;
+        session.insist(&run.post("q", expiring(ttl_s))).await?;
+    }
+    Ok((expiry, if has_live_ones { posts } else { 0 }))
+}

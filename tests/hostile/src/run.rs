@@ -1,0 +1,256 @@
+//! One run of one load: its sizes, its clients and its counts.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use bytes::Bytes;
+use futures::future::try_join_all;
+use futures::stream::{FuturesUnordered, TryStreamExt};
+use tokio::runtime::Handle;
+use tokio::sync::{Barrier, OnceCell};
+
+use crate::cluster::Cluster;
+use crate::http::Request;
+use crate::session::Session;
+use crate::subscribers::{Behaviour, Subscriber};
+use crate::{MB, Report, Size, Target};
+
+/// Clients that make what a load needs. More would only be refused.
+const SET_UP_CLIENTS: usize = 24;
+/// For loads that store a few megabytes, with room for what compaction has yet to remove.
+const STATE_GROWTH_BYTES_MAX: u64 = 32 * MB;
+
+pub enum Outcome {
+    Served,
+    Refused,
+    Wrong { problem: String, detail: String },
+}
+
+impl Outcome {
+    pub fn wrong(problem: impl ToString, detail: impl ToString) -> Self {
+        Self::Wrong { problem: problem.to_string(), detail: detail.to_string() }
+    }
+}
+
+#[derive(Default)]
+struct Counts {
+    served: u64,
+    refused: u64,
+}
+
+/// All of a load's clients run on one thread, and share this.
+pub struct Run {
+    pub target: Target,
+    pub project: String,
+    /// Only a benchmark's own cluster can be stopped, and have its disks measured.
+    pub cluster: Option<Arc<Cluster>>,
+    is_alone: bool,
+    all_set_up: Arc<Barrier>,
+    subscriber_runtime: Handle,
+    /// Set when the load begins.
+    end: OnceCell<Instant>,
+    /// By kind of request, since the load began.
+    counts: RefCell<BTreeMap<&'static str, Counts>>,
+    /// By kind of request and problem: how many, and the detail of the first.
+    wrong: RefCell<BTreeMap<(&'static str, String), (u64, String)>>,
+    report: RefCell<Report>,
+}
+
+impl Run {
+    pub fn new(
+        name: &'static str,
+        target: Target,
+        is_alone: bool,
+        cluster: Option<Arc<Cluster>>,
+        all_set_up: Arc<Barrier>,
+        subscriber_runtime: Handle,
+    ) -> Self {
+        Self {
+            target,
+            // Random, so that a load can run twice on one cluster.
+            project: format!("hostile-{name}-{:08x}", rand::random::<u32>()),
+            cluster,
+            is_alone,
+            all_set_up,
+            subscriber_runtime,
+            end: OnceCell::new(),
+            counts: RefCell::default(),
+            wrong: RefCell::default(),
+            report: RefCell::new(Report::new(name)),
+        }
+    }
+
+    pub fn sized(&self, full: usize, short: usize) -> usize {
+        if self.target.size == Size::Full { full } else { short }
+    }
+
+    /// The clients of a load of a thousand at once. A dozen such loads together have a quarter of that each.
+    pub fn crowd(&self) -> usize {
+        self.sized(if self.is_alone { 1000 } else { 250 }, 8)
+    }
+
+    /// A request that takes this long has hung.
+    pub fn patience(&self) -> Duration {
+        Duration::from_secs(self.sized(30, 60) as u64)
+    }
+
+    pub fn request(&self, kind: &'static str, line: &str, served: u16) -> Request {
+        Request::new(kind, &self.project, line, served)
+    }
+
+    pub fn post(&self, queue: &str, body: Bytes) -> Request {
+        self.request("post", &format!("POST /v2/queues/{queue}/messages"), 201).body(body)
+    }
+
+    pub fn session(&self, number: usize) -> Session<'_> {
+        Session::new(self, number)
+    }
+
+    pub fn subscriber(&self, behaviour: Behaviour) -> Result<Subscriber> {
+        let _entered = self.subscriber_runtime.enter();
+        Subscriber::listen(self.target.subscriber_address, behaviour, &mut self.report.borrow_mut().subscribers)
+    }
+
+    /// Has each of the requests served.
+    pub async fn set_up(&self, requests: impl IntoIterator<Item = Request>) -> Result<()> {
+        let requests = RefCell::new(requests.into_iter());
+        let next = || requests.borrow_mut().next();
+        let client = async |number| {
+            let mut session = self.session(number);
+            while let Some(request) = next() {
+                session.insist(&request).await?;
+            }
+            anyhow::Ok(())
+        };
+        try_join_all((0..SET_UP_CLIENTS).map(client)).await.map(drop)
+    }
+
+    /// Ends the setting up, and waits for the other loads to end theirs. Later calls do nothing.
+    pub async fn begin(&self) {
+        let end = async || {
+            self.all_set_up.wait().await;
+            Instant::now() + self.target.duration
+        };
+        self.end.get_or_init(end).await;
+    }
+
+    /// True until the load's time is up, and for a while longer if too few requests have been served.
+    pub fn goes_on(&self) -> bool {
+        let overtime = self.end.get().and_then(|end| Instant::now().checked_duration_since(*end));
+        overtime.is_none_or(|overtime| overtime < self.patience() && !self.starved_kinds().is_empty())
+    }
+
+    /// Runs `clients` clients at once, each to its end.
+    pub async fn at_once(&self, clients: usize, client: impl AsyncFn(Session<'_>) -> Result<()>) -> Result<()> {
+        let clients: FuturesUnordered<_> = (0..clients).map(|number| client(self.session(number))).collect();
+        clients.try_collect().await
+    }
+
+    /// Begins the load, and has each client repeat `round` while it goes on.
+    pub async fn repeat(&self, clients: usize, round: impl AsyncFn(&mut Session<'_>) -> Result<()>) -> Result<()> {
+        self.begin().await;
+        self.at_once(clients, async |mut session| {
+            while self.goes_on() {
+                round(&mut session).await?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Deals the requests out to the clients, each of which repeats its own.
+    pub async fn flood(&self, clients: usize, requests: &[Request]) -> Result<()> {
+        self.repeat(clients, async |session| {
+            session.attempt(&requests[session.number % requests.len()]).await;
+            Ok(())
+        })
+        .await
+    }
+
+    pub fn count(&self, kind: &'static str, outcome: Outcome) {
+        match outcome {
+            Outcome::Wrong { problem, detail } => {
+                self.wrong.borrow_mut().entry((kind, problem)).or_insert((0, detail)).0 += 1
+            }
+            _ if !self.end.initialized() => {}
+            Outcome::Served => self.counts.borrow_mut().entry(kind).or_default().served += 1,
+            Outcome::Refused => self.counts.borrow_mut().entry(kind).or_default().refused += 1,
+        }
+    }
+
+    pub fn figure(&self, figure: String) {
+        self.report.borrow_mut().figures.push(figure);
+    }
+
+    pub fn miss(&self, miss: String) {
+        self.report.borrow_mut().misses.push(miss);
+    }
+
+    /// Reports the times. The longest is held to the target only if the load is full and has the machine to itself.
+    pub fn judge_times(&self, what: &str, mut times: Vec<Duration>, target: Duration) {
+        times.sort();
+        let Some(&longest) = times.last() else { return self.miss(format!("no {what} was timed")) };
+        let percentile = |percent: usize| times[times.len() * percent / 100].as_millis();
+        self.figure(format!(
+            "{what} p50 {} ms, p99 {} ms, max {} ms",
+            percentile(50),
+            percentile(99),
+            longest.as_millis()
+        ));
+
+        if self.is_alone && self.target.size == Size::Full && longest >= target {
+            self.miss(format!(
+                "a {what} took {} ms; the target is under {} ms",
+                longest.as_millis(),
+                target.as_millis()
+            ));
+        }
+    }
+
+    /// For a load that stores little. The cluster was new, so all that its state holds is growth.
+    pub fn judge_disk(&self) {
+        let Some(cluster) = self.cluster.as_ref().filter(|_| self.is_alone) else { return };
+        let bytes = cluster.state_bytes();
+        self.figure(format!("state {} MB", bytes / MB));
+
+        if bytes == 0 {
+            self.miss("no state was found on disk".into());
+        } else if bytes > STATE_GROWTH_BYTES_MAX {
+            self.miss(format!("the state grew by over {} MB", STATE_GROWTH_BYTES_MAX / MB));
+        }
+    }
+
+    pub async fn finish(self, outcome: Result<()>) -> Report {
+        // The other loads wait even for one that failed to set itself up.
+        self.begin().await;
+
+        if let Err(error) = outcome {
+            self.miss(format!("{error:#}"));
+        } else if self.counts.borrow().is_empty() {
+            self.miss("no request was answered".into());
+        }
+        for kind in self.starved_kinds() {
+            self.miss(format!("{kind}: too few were served"));
+        }
+        for ((kind, problem), (count, detail)) in self.wrong.take() {
+            self.miss(format!("{kind}: {problem}, {count} times: {detail}"));
+        }
+
+        let describe =
+            |(kind, counts): (_, Counts)| format!("{kind} {}/{}", counts.served, counts.served + counts.refused);
+        let counts: Vec<_> = self.counts.take().into_iter().map(describe).collect();
+        let mut report = self.report.into_inner();
+        report.figures.insert(0, format!("served: {}", counts.join(", ")));
+        report
+    }
+
+    /// The kinds of request that have been refused, and served too seldom to show what they cost.
+    fn starved_kinds(&self) -> Vec<&'static str> {
+        let enough = if self.is_alone { self.sized(3, 1) as u64 } else { 1 };
+        let is_starved = |counts: &Counts| counts.refused > 0 && counts.served < enough;
+        self.counts.borrow().iter().filter(|(_, counts)| is_starved(counts)).map(|(kind, _)| *kind).collect()
+    }
+}
