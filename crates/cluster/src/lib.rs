@@ -6,6 +6,7 @@ mod clock;
 mod config;
 mod enrolment;
 mod error;
+pub mod fair;
 mod hints;
 mod host;
 mod log_keeper;
@@ -31,9 +32,10 @@ mod proto {
 
 pub use config::{Config, check_peer_address};
 pub use error::{Failure, Unavailable, upgrade_advice};
+pub use fair::Reservation;
 pub use membership::{Change, ChangeResult};
 pub use node::{Node, Vitals};
-pub use reply_budget::ReplyBudget;
+pub use reply_budget::{Charged, ReplyBudget, Weigh};
 pub use status::{ClusterStatus, NodeStatus, Role, StateHash};
 
 pub type NodeId = u64;

@@ -1,43 +1,151 @@
-//! Bounds the memory of replies that slow clients have yet to take.
+//! Bounds the memory of replies, from the state thread to the socket.
+//!
+//! A reply's size is known only once it has been read, so it is counted then, room or not. What the budget decides is
+//! whether a project may start another.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
+use quorate_state_machine::proto::{Metadata, MetadataEntry, SubscriptionRecord, TokenRecord};
+use quorate_state_machine::{ClaimView, INTERNAL_PROJECT, Message, MessagePage};
+use tokio::sync::OwnedSemaphorePermit;
 
-/// While it is spent, nothing that could make a long reply is started.
+use crate::fair::{Budget, Reservation, Turns};
+
+/// How many large reads may be ahead of an apply on the state thread. With two, it need not idle between them.
+const READS_AT_ONCE: usize = 2;
+
+/// While it is spent for a project, nothing that could make a long reply is started for that project.
 #[derive(Debug, Clone)]
 pub struct ReplyBudget {
-    unsent_bytes: Arc<AtomicUsize>,
-    bytes_max: usize,
+    bytes: Budget,
+    reads: Arc<Turns>,
 }
-
-struct Charged(Bytes, Arc<AtomicUsize>);
 
 impl ReplyBudget {
     pub fn new(bytes_max: usize) -> Self {
-        Self { unsent_bytes: Arc::default(), bytes_max }
+        Self { bytes: Budget::new(bytes_max), reads: Arc::new(Turns::new(READS_AT_ONCE)) }
     }
 
-    /// The reply counts until the last copy of the result is dropped.
+    /// Counts bytes against a project until the result is dropped.
+    pub fn reserve(&self, project: &str, bytes: usize) -> Reservation {
+        self.bytes.reserve(project, bytes)
+    }
+
+    /// Counts a value against a project for as long as it is kept.
+    pub fn hold<T: Weigh>(&self, project: &str, value: T) -> Charged<T> {
+        Charged { reservation: self.reserve(project, value.weight()), value }
+    }
+
+    /// Counts a reply of the server's own, until the last copy of the result is dropped.
     pub fn charge(&self, reply: Bytes) -> Bytes {
-        self.unsent_bytes.fetch_add(reply.len(), Relaxed);
-        Bytes::from_owner(Charged(reply, self.unsent_bytes.clone()))
+        Bytes::from_owner(self.hold(INTERNAL_PROJECT, reply))
     }
 
+    /// Whether all projects together hold more than the budget.
     pub fn is_spent(&self) -> bool {
-        self.unsent_bytes.load(Relaxed) > self.bytes_max
+        self.bytes.is_overdrawn()
+    }
+
+    /// Whether the project holds as much as is left free. One project alone cannot make this true of another.
+    pub fn is_spent_for(&self, project: &str) -> bool {
+        !self.bytes.has_room_for(project)
+    }
+
+    /// Waits until the budget is not spent for the project.
+    pub async fn room_for(&self, project: &str) {
+        self.bytes.room_for(project).await;
+    }
+
+    /// Waits for room, and then for the project's turn at the state thread.
+    pub(crate) async fn turn_to_read(&self, project: &str) -> OwnedSemaphorePermit {
+        self.reads.take_when(project, self.room_for(project)).await
     }
 }
 
-impl AsRef<[u8]> for Charged {
+/// A value, and its part of the budget. Keep the reservation until the value has been rendered.
+#[derive(Debug)]
+pub struct Charged<T> {
+    pub value: T,
+    pub reservation: Reservation,
+}
+
+impl<T> Charged<T> {
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Charged<U> {
+        Charged { value: change(self.value), reservation: self.reservation }
+    }
+}
+
+impl AsRef<[u8]> for Charged<Bytes> {
     fn as_ref(&self) -> &[u8] {
-        &self.0
+        &self.value
     }
 }
 
-impl Drop for Charged {
-    fn drop(&mut self) {
-        self.1.fetch_sub(self.0.len(), Relaxed);
+/// What can be charged to the budget.
+pub trait Weigh {
+    /// Roughly the bytes of memory that it takes.
+    fn weight(&self) -> usize;
+}
+
+impl Weigh for Bytes {
+    fn weight(&self) -> usize {
+        self.len()
+    }
+}
+
+impl Weigh for Message {
+    fn weight(&self) -> usize {
+        size_of::<Self>() + self.body.len()
+    }
+}
+
+impl Weigh for MessagePage {
+    fn weight(&self) -> usize {
+        self.messages.weight()
+    }
+}
+
+impl Weigh for ClaimView {
+    fn weight(&self) -> usize {
+        self.messages.weight()
+    }
+}
+
+impl Weigh for Metadata {
+    fn weight(&self) -> usize {
+        // Doubled for the vector's spare room and the smallest allocations, which outweigh short entries.
+        self.entries.iter().map(|entry| 2 * size_of::<MetadataEntry>() + entry.key.len() + entry.value.len()).sum()
+    }
+}
+
+impl Weigh for SubscriptionRecord {
+    fn weight(&self) -> usize {
+        size_of::<Self>() + self.subscriber.len() + self.options.len()
+    }
+}
+
+impl Weigh for TokenRecord {
+    fn weight(&self) -> usize {
+        size_of::<Self>() + self.hash.len() + self.project.len() + self.description.len()
+    }
+}
+
+/// A record and its age.
+impl<T: Weigh> Weigh for (T, u64) {
+    fn weight(&self) -> usize {
+        self.0.weight()
+    }
+}
+
+impl<T: Weigh> Weigh for Option<T> {
+    fn weight(&self) -> usize {
+        self.as_ref().map_or(0, T::weight)
+    }
+}
+
+impl<T: Weigh> Weigh for Vec<T> {
+    fn weight(&self) -> usize {
+        self.iter().map(T::weight).sum()
     }
 }

@@ -1,4 +1,7 @@
 //! Reads.
+//!
+//! A small read goes straight to the state thread. One whose result or work can be large is *charged*: it waits for
+//! room in the reply budget and for its project's turn, and its result counts from the moment that it exists.
 
 use std::sync::Arc;
 
@@ -9,11 +12,11 @@ use tokio::time::{Instant, timeout_at};
 
 use super::writing::finish;
 use super::{Moment, Node};
-use crate::Unavailable;
 use crate::member::Member;
+use crate::{Charged, Unavailable, Weigh};
 
 impl Node {
-    /// Reads what no expiry affects.
+    /// A small read of what no expiry affects.
     pub async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&View<'_>) -> Result<T, Fault> + Send + 'static,
@@ -21,7 +24,7 @@ impl Node {
         self.view(self.catch_up(self.host.deadline()).await?, read).await
     }
 
-    /// Reads one queue. `None` if there is no such queue.
+    /// A small read of one queue. `None` if there is no such queue.
     pub async fn read_queue<T: Send + 'static>(
         &self,
         queue: &QueueName,
@@ -30,21 +33,55 @@ impl Node {
         self.view_queue(self.catch_up(self.host.deadline()).await?, queue, read).await
     }
 
+    /// A charged read of what no expiry affects.
+    pub async fn read_charged<T: Weigh + Send + 'static>(
+        &self,
+        project: &str,
+        read: impl Fn(&View<'_>) -> Result<T, Fault> + Clone + Send + 'static,
+    ) -> Result<Charged<T>, Unavailable> {
+        self.view_charged(self.catch_up(self.host.deadline()).await?, project, read, T::weight).await
+    }
+
+    /// A charged read of one queue. `None` if there is no such queue.
+    pub async fn read_queue_charged<T: Weigh + Send + 'static>(
+        &self,
+        queue: &QueueName,
+        read: impl Fn(&QueueView<'_>) -> Result<T, Fault> + Clone + Send + 'static,
+    ) -> Result<Charged<Option<T>>, Unavailable> {
+        self.view_queue_charged(self.catch_up(self.host.deadline()).await?, queue, read).await
+    }
+
+    /// [`list_messages_charged`](Self::list_messages_charged), for a caller that does not keep the page.
+    pub async fn list_messages(&self, queue: &QueueName, listing: Listing) -> Result<Vec<Message>, Unavailable> {
+        Ok(self.list_messages_charged(queue, listing).await?.value)
+    }
+
     /// A page of messages. One that has to pass over many hidden messages is read in several steps, so
     /// that it does not hold up the writes.
-    pub async fn list_messages(&self, queue: &QueueName, mut listing: Listing) -> Result<Vec<Message>, Unavailable> {
+    pub async fn list_messages_charged(
+        &self,
+        queue: &QueueName,
+        mut listing: Listing,
+    ) -> Result<Charged<Vec<Message>>, Unavailable> {
         let moment = self.catch_up(self.host.deadline()).await?;
-        let mut messages = Vec::new();
+        let replies = self.reply_budget();
+        let mut found = replies.hold(&queue.project, Vec::new());
         loop {
-            let page = self.view_queue(moment, queue, move |queue| queue.list(&listing)).await?.unwrap_or_default();
+            let step = self.view_queue_charged(moment, queue, move |queue| queue.list(&listing)).await?;
+            let page = step.value.unwrap_or_default();
             listing.limit -= page.messages.len();
-            messages.extend(page.messages);
+            found.value.extend(page.messages);
+            found.reservation.resize(found.value.weight());
+            drop(step.reservation);
+
             let is_late = Instant::now() + self.host.config.request_timeout / 4 > moment.deadline;
+            // To wait for room while holding some could be to wait for itself.
+            let is_full = !found.value.is_empty() && replies.is_spent_for(&queue.project);
             match page.resume_after {
-                Some(after) if !is_late => listing.after = after,
+                Some(after) if !is_late && !is_full => listing.after = after,
                 // An empty page would say that there are no more.
-                Some(_) if messages.is_empty() => return Err(Unavailable::QueueBusy),
-                _ => return Ok(messages),
+                Some(_) if found.value.is_empty() => return Err(Unavailable::QueueBusy),
+                _ => return Ok(found),
             }
         }
     }
@@ -87,11 +124,70 @@ impl Node {
         queue: &QueueName,
         read: impl Fn(&QueueView<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Option<T>, Unavailable> {
+        let attempt = || {
+            let name = queue.clone();
+            let read = read.clone();
+            self.view(moment, move |view| view.in_queue(&name, read))
+        };
+        self.when_settled(moment, queue, attempt).await
+    }
+
+    async fn view_charged<T: Send + 'static>(
+        &self,
+        moment: Moment<'_>,
+        project: &str,
+        read: impl Fn(&View<'_>) -> Result<T, Fault> + Clone + Send + 'static,
+        weigh: fn(&T) -> usize,
+    ) -> Result<Charged<T>, Unavailable> {
         loop {
-            let (name, read, replies) = (queue.clone(), read.clone(), self.reply_budget().clone());
-            let within_budget =
-                move |view: &View<'_>| (!replies.is_spent()).then(|| view.in_queue(&name, read)).transpose();
-            match self.view(moment, within_budget).await?.ok_or(Unavailable::Overloaded)? {
+            let turn = timeout_at(moment.deadline, self.reply_budget().turn_to_read(project));
+            let _turn = turn.await.map_err(|_| Unavailable::Overloaded)?;
+
+            let replies = self.reply_budget().clone();
+            let project = project.to_owned();
+            let read = read.clone();
+            let within_budget = move |view: &View<'_>| {
+                // The read before this one may have taken the room.
+                if replies.is_spent_for(&project) {
+                    return Ok(None);
+                }
+                let value = read(view)?;
+                Ok(Some(Charged { reservation: replies.reserve(&project, weigh(&value)), value }))
+            };
+            if let Some(charged) = self.view(moment, within_budget).await? {
+                return Ok(charged);
+            }
+        }
+    }
+
+    async fn view_queue_charged<T: Weigh + Send + 'static>(
+        &self,
+        moment: Moment<'_>,
+        queue: &QueueName,
+        read: impl Fn(&QueueView<'_>) -> Result<T, Fault> + Clone + Send + 'static,
+    ) -> Result<Charged<Option<T>>, Unavailable> {
+        let attempt = || {
+            let name = queue.clone();
+            let read = read.clone();
+            let in_queue = move |view: &View<'_>| view.in_queue(&name, &read);
+            async move {
+                let weigh = |found: &Result<Option<T>, Unsettled>| found.as_ref().map_or(0, Weigh::weight);
+                let Charged { value, reservation } = self.view_charged(moment, &queue.project, in_queue, weigh).await?;
+                Ok(value.map(|value| Charged { value, reservation }))
+            }
+        };
+        self.when_settled(moment, queue, attempt).await
+    }
+
+    /// Repeats a read of a queue until no timer of the queue is due.
+    async fn when_settled<T, F: Future<Output = Result<Result<T, Unsettled>, Unavailable>>>(
+        &self,
+        moment: Moment<'_>,
+        queue: &QueueName,
+        attempt: impl Fn() -> F,
+    ) -> Result<T, Unavailable> {
+        loop {
+            match attempt().await? {
                 Ok(result) => return Ok(result),
                 Err(Unsettled) => {
                     let settle = Command {
