@@ -61,6 +61,11 @@ impl ReplyBudget {
     pub(crate) async fn turn_to_read(&self, project: &str) -> OwnedSemaphorePermit {
         self.reads.take_when(project, self.room_for(project)).await
     }
+
+    /// Waits for the project's turn alone.
+    pub(crate) async fn turn_to_read_more(&self, project: &str) -> OwnedSemaphorePermit {
+        self.reads.take(project).await
+    }
 }
 
 /// A value, and its part of the budget. Keep the reservation until the value has been rendered.

@@ -11,25 +11,28 @@ use super::lines::Lines;
 pub struct Turns {
     running: Arc<Semaphore>,
     lines: Lines,
+    /// Those that wait for something else first.
+    unready: Lines,
 }
 
 impl Turns {
     pub fn new(at_once: usize) -> Self {
-        Self { running: Arc::new(Semaphore::new(at_once)), lines: Lines::default() }
+        Self { running: Arc::new(Semaphore::new(at_once)), lines: Lines::default(), unready: Lines::default() }
     }
 
     /// The turn lasts until the result is dropped.
     pub async fn take(&self, project: &str) -> OwnedSemaphorePermit {
-        self.take_when(project, std::future::ready(())).await
+        let turn = self.lines.at_head(project, self.running.clone().acquire_owned()).await;
+        turn.expect("the semaphore is never closed")
     }
 
-    /// Also waits for `ready`, which holds up this project alone.
+    /// Also waits for `ready`, which holds up only this project's other calls of this function.
     pub async fn take_when(&self, project: &str, ready: impl Future<Output = ()>) -> OwnedSemaphorePermit {
         let turn = async {
             ready.await;
-            self.running.clone().acquire_owned().await.expect("the semaphore is never closed")
+            self.take(project).await
         };
-        self.lines.at_head(project, turn).await
+        self.unready.at_head(project, turn).await
     }
 }
 

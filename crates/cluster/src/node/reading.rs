@@ -15,6 +15,15 @@ use super::{Moment, Node};
 use crate::member::Member;
 use crate::{Charged, Unavailable, Weigh};
 
+/// Which step of a listing a charged read is.
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    /// The caller holds nothing yet, and waits for room.
+    First,
+    /// The caller holds a part of its page, so to wait for room could be to wait for itself. It ends the page instead.
+    Further,
+}
+
 impl Node {
     /// A small read of what no expiry affects.
     pub async fn read<T: Send + 'static>(
@@ -39,7 +48,17 @@ impl Node {
         project: &str,
         read: impl Fn(&View<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Charged<T>, Unavailable> {
-        self.view_charged(self.catch_up(self.host.deadline()).await?, project, read, T::weight).await
+        self.view_charged(self.catch_up(self.host.deadline()).await?, project, Step::First, read, T::weight).await
+    }
+
+    /// The same for a caller that holds an earlier result. It does not wait for room, so the caller must stop when
+    /// the budget is spent for the project.
+    pub async fn read_more_charged<T: Weigh + Send + 'static>(
+        &self,
+        project: &str,
+        read: impl Fn(&View<'_>) -> Result<T, Fault> + Clone + Send + 'static,
+    ) -> Result<Charged<T>, Unavailable> {
+        self.view_charged(self.catch_up(self.host.deadline()).await?, project, Step::Further, read, T::weight).await
     }
 
     /// A charged read of one queue. `None` if there is no such queue.
@@ -48,7 +67,7 @@ impl Node {
         queue: &QueueName,
         read: impl Fn(&QueueView<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Charged<Option<T>>, Unavailable> {
-        self.view_queue_charged(self.catch_up(self.host.deadline()).await?, queue, read).await
+        self.view_queue_charged(self.catch_up(self.host.deadline()).await?, queue, Step::First, read).await
     }
 
     /// [`list_messages_charged`](Self::list_messages_charged), for a caller that does not keep the page.
@@ -67,15 +86,15 @@ impl Node {
         let replies = self.reply_budget();
         let mut found = replies.hold(&queue.project, Vec::new());
         loop {
-            let step = self.view_queue_charged(moment, queue, move |queue| queue.list(&listing)).await?;
-            let page = step.value.unwrap_or_default();
+            let step = if found.value.is_empty() { Step::First } else { Step::Further };
+            let read = self.view_queue_charged(moment, queue, step, move |queue| queue.list(&listing)).await?;
+            let page = read.value.unwrap_or_default();
             listing.limit -= page.messages.len();
             found.value.extend(page.messages);
             found.reservation.resize(found.value.weight());
-            drop(step.reservation);
+            drop(read.reservation);
 
             let is_late = Instant::now() + self.host.config.request_timeout / 4 > moment.deadline;
-            // To wait for room while holding some could be to wait for itself.
             let is_full = !found.value.is_empty() && replies.is_spent_for(&queue.project);
             match page.resume_after {
                 Some(after) if !is_late && !is_full => listing.after = after,
@@ -136,19 +155,23 @@ impl Node {
         &self,
         moment: Moment<'_>,
         project: &str,
+        step: Step,
         read: impl Fn(&View<'_>) -> Result<T, Fault> + Clone + Send + 'static,
         weigh: fn(&T) -> usize,
     ) -> Result<Charged<T>, Unavailable> {
         loop {
-            let turn = timeout_at(moment.deadline, self.reply_budget().turn_to_read(project));
-            let _turn = turn.await.map_err(|_| Unavailable::Overloaded)?;
-
             let replies = self.reply_budget().clone();
+            let turn = match step {
+                Step::First => timeout_at(moment.deadline, replies.turn_to_read(project)).await,
+                Step::Further => timeout_at(moment.deadline, replies.turn_to_read_more(project)).await,
+            };
+            let _turn = turn.map_err(|_| Unavailable::Overloaded)?;
+
             let project = project.to_owned();
             let read = read.clone();
             let within_budget = move |view: &View<'_>| {
                 // The read before this one may have taken the room.
-                if replies.is_spent_for(&project) {
+                if step == Step::First && replies.is_spent_for(&project) {
                     return Ok(None);
                 }
                 let value = read(view)?;
@@ -164,6 +187,7 @@ impl Node {
         &self,
         moment: Moment<'_>,
         queue: &QueueName,
+        step: Step,
         read: impl Fn(&QueueView<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Charged<Option<T>>, Unavailable> {
         let attempt = || {
@@ -172,7 +196,8 @@ impl Node {
             let in_queue = move |view: &View<'_>| view.in_queue(&name, &read);
             async move {
                 let weigh = |found: &Result<Option<T>, Unsettled>| found.as_ref().map_or(0, Weigh::weight);
-                let Charged { value, reservation } = self.view_charged(moment, &queue.project, in_queue, weigh).await?;
+                let Charged { value, reservation } =
+                    self.view_charged(moment, &queue.project, step, in_queue, weigh).await?;
                 Ok(value.map(|value| Charged { value, reservation }))
             }
         };
