@@ -70,6 +70,16 @@ fn frame(record: &impl Message, checksum: &mut crc32fast::Hasher) -> Bytes {
 pub fn unpack(
     input: impl Read,
     into: Option<&Path>,
+    progress: impl FnMut(u64, u64),
+) -> Result<ArchiveHeader, StorageError> {
+    unpack_if_room(input, into, |_| true, progress)
+}
+
+/// The same, but first asks `has_room` about the size of the files, and writes nothing if it says no.
+pub fn unpack_if_room(
+    input: impl Read,
+    into: Option<&Path>,
+    has_room: impl FnOnce(u64) -> bool,
     mut progress: impl FnMut(u64, u64),
 ) -> Result<ArchiveHeader, StorageError> {
     let mut frames = Frames { input, checksum: crc32fast::Hasher::new() };
@@ -79,6 +89,9 @@ pub fn unpack(
     let header: ArchiveHeader = frames.next()?;
     if header.format > FORMAT {
         return Err(StorageError::TooNew { what: "the archive".into(), found: header.format });
+    }
+    if !has_room(header.file_bytes) {
+        return Err(bad(format!("too large for the room on this disk: it holds {} bytes", header.file_bytes)));
     }
     into.map(|directory| fs::create_dir(directory).at(directory)).transpose()?;
     let mut bytes_read = 0;

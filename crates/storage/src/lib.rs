@@ -10,6 +10,7 @@ mod log;
 mod pages;
 mod state;
 mod stats;
+mod stopwatch;
 
 mod proto {
     include!(concat!(env!("OUT_DIR"), "/quorate.storage.rs"));
@@ -21,6 +22,7 @@ pub use log::{LogBatch, LogKey, LogStore};
 pub use proto::Identity;
 pub use state::{Checkpoint, StateStore};
 pub use stats::EngineStats;
+pub use stopwatch::{Lap, Stopwatch};
 
 /// Options of every RocksDB database.
 fn base_options(create: bool) -> rocksdb::Options {

@@ -9,8 +9,8 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use quorate_state_machine::{BODY_TAG, Disk, Fault, Machine, RESERVED_TAG, Visitor};
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, FlushOptions, Options,
-    ReadOptions, WriteBatch, WriteOptions,
+    BlockBasedOptions, Cache, ChecksumType, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, FlushOptions,
+    Options, ReadOptions, WriteBatch, WriteOptions,
 };
 use sha2::{Digest, Sha256};
 
@@ -25,6 +25,9 @@ const CACHE_BYTES: usize = 64 << 20;
 const MEMTABLE_BYTES: usize = 16 << 20;
 /// Gives up early on bodies that do not compress.
 const LZ4_ACCELERATION: i32 = 16;
+/// Table files travel to older releases in snapshots, and stay behind after a rollback. So their format, checksum,
+/// compression, index and filter are all named here, and none follows the library's defaults.
+const TABLE_FORMAT_VERSION: i32 = 7;
 
 pub struct StateStore {
     db: DB,
@@ -226,6 +229,9 @@ fn options(create: bool) -> (Options, [ColumnFamilyDescriptor; 2]) {
     let cache = Cache::new_lru_cache(CACHE_BYTES);
     let family = |name: &str, block_bytes: usize, file_bytes: u64, deletion_share: f64| {
         let mut table = BlockBasedOptions::default();
+        table.set_format_version(TABLE_FORMAT_VERSION);
+        table.set_checksum_type(ChecksumType::XXH3);
+        table.set_data_block_index_type(rocksdb::DataBlockIndexType::BinarySearch);
         table.set_block_cache(&cache);
         table.set_block_size(block_bytes);
         // Counted against the cache, so that memory does not grow with the backlog.

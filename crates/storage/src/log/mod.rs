@@ -16,17 +16,22 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use crate::error::AtPath;
-use crate::{EngineStats, StorageError};
+use crate::{EngineStats, Stopwatch, StorageError};
 pub(crate) use format_1::Format1Log;
 use frame::Draft;
 use places::Places;
 use segment::{SEGMENT_BYTES, Segment};
 use writer::{SEGMENTS_PER_PURGE, Writer};
+
+/// A write that takes this long counts as a stall.
+const STALL_TIME: Duration = Duration::from_secs(1);
 
 /// The numbers are part of the data format.
 #[derive(Debug, Clone, Copy)]
@@ -43,6 +48,8 @@ pub struct LogStore {
     places: Mutex<Places>,
     /// Shared by readers, so that no segment is reused under them.
     reading: RwLock<()>,
+    commits: Stopwatch,
+    failed_cleanups: AtomicU64,
 }
 
 /// Changes that become durable together.
@@ -67,7 +74,14 @@ impl LogStore {
     }
 
     fn new(directory: &Path, writer: Writer, places: Places) -> Self {
-        Self { directory: directory.to_owned(), writer: writer.into(), places: places.into(), reading: ().into() }
+        Self {
+            directory: directory.to_owned(),
+            writer: writer.into(),
+            places: places.into(),
+            reading: ().into(),
+            commits: Stopwatch::default(),
+            failed_cleanups: AtomicU64::new(0),
+        }
     }
 
     /// Sizes the segments for a log that is purged about every `bytes`, so that little of what is purged lingers.
@@ -83,7 +97,21 @@ impl LogStore {
     pub fn stats(&self) -> Result<EngineStats, StorageError> {
         // Files come and go meanwhile.
         let files = fs::read_dir(&self.directory).at(&self.directory)?.filter_map(|file| file.ok()?.metadata().ok());
-        Ok(EngineStats { file_bytes: files.map(|file| file.len()).sum(), is_stalled: false, background_errors: 0 })
+        Ok(EngineStats {
+            file_bytes: files.map(|file| file.len()).sum(),
+            is_stalled: self.is_stalled(),
+            background_errors: self.failed_cleanups.load(Relaxed),
+        })
+    }
+
+    /// How long commits take. Does not touch the disk.
+    pub fn commit_times(&self) -> &Stopwatch {
+        &self.commits
+    }
+
+    /// As in [`stats`](Self::stats), without touching the disk.
+    pub fn is_stalled(&self) -> bool {
+        self.commits.running_for().is_some_and(|time| time >= STALL_TIME)
     }
 
     pub fn record(&self, key: LogKey) -> Result<Option<Bytes>, StorageError> {
@@ -136,7 +164,7 @@ impl LogStore {
         let retired = self.retire_below(index)?;
         let room = self.writer.lock().room_for_spares();
         // Removing files can take long, and the writer does not wait for it.
-        let spares = segment::recycle(&self.directory, &retired, room)?;
+        let spares = self.recycle(&retired, room);
         self.writer.lock().spares.extend(spares);
         Ok(())
     }
@@ -149,9 +177,31 @@ impl LogStore {
                 writer.start_unused_segment()?;
             }
         }
-        segment::recycle(&self.directory, &self.retire_below(index)?, 0)?;
+        self.recycle(&self.retire_below(index)?, 0);
         let spares = std::mem::take(&mut self.writer.lock().spares);
-        spares.iter().try_for_each(|spare| fs::remove_file(spare).at(spare))
+        for spare in spares {
+            self.tolerate(fs::remove_file(&spare).at(&spare));
+        }
+        Ok(())
+    }
+
+    /// Turns up to `spares_max` of the segments into spares, and removes the rest.
+    fn recycle(&self, retired: &[Segment], spares_max: usize) -> Vec<PathBuf> {
+        let mut spares = Vec::new();
+        for segment in retired {
+            let recycled = segment.recycle(&self.directory, spares.len() < spares_max);
+            spares.extend(self.tolerate(recycled).flatten());
+        }
+        spares
+    }
+
+    /// A file that has left the log costs only its space, which is no reason to stop the node.
+    fn tolerate<T>(&self, cleanup: Result<T, StorageError>) -> Option<T> {
+        if let Err(error) = &cleanup {
+            tracing::warn!(%error, "cannot clear away a purged file of the log; the next start will try again");
+            self.failed_cleanups.fetch_add(1, Relaxed);
+        }
+        cleanup.ok()
     }
 
     fn retire_below(&self, index: u64) -> Result<Vec<Segment>, StorageError> {
@@ -192,6 +242,7 @@ impl LogBatch<'_> {
 
     /// Returns once the changes are fsynced.
     pub fn commit(self) -> Result<(), StorageError> {
+        let _lap = self.log.commits.start();
         let mut writer = self.log.writer.lock();
         let (segment, offset, changes) = writer.write(self.draft)?;
         self.log.places.lock().add_frame(segment, offset, changes);

@@ -57,7 +57,9 @@ pub(super) fn recover(directory: &Path) -> Result<(Writer, Places), StorageError
     watermark.raise(next_sequence - 1)?;
     segments.pop();
     let active = Active::open(directory, newest, tail.end as u64)?;
-    segment::recycle(directory, &retired, 0)?;
+    for segment in retired {
+        segment.recycle(directory, false)?;
+    }
     let mut writer = Writer::resume(directory, segments, active, next_sequence, watermark);
     writer.records = records;
     Ok((writer, places))

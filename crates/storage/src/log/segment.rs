@@ -28,6 +28,23 @@ impl Segment {
         directory.join(format!("{:016x}-{:016x}.log", self.first_sequence, self.salt))
     }
 
+    /// Removes a retired segment's file, or keeps it as a spare if one is wanted and it has a fit size.
+    pub fn recycle(self, directory: &Path, wants_spare: bool) -> Result<Option<PathBuf>, StorageError> {
+        let path = self.path(directory);
+        if !path.exists() {
+            return Ok(None);
+        }
+
+        if wants_spare && fs::metadata(&path).at(&path)?.len() <= *SEGMENT_BYTES.end() {
+            let spare = path.with_extension(SPARE);
+            fs::rename(&path, &spare).at(&path)?;
+            return Ok(Some(spare));
+        }
+
+        fs::remove_file(&path).at(&path)?;
+        Ok(None)
+    }
+
     fn of(path: &Path) -> Option<Self> {
         let (sequence, salt) = path.file_name()?.to_str()?.strip_suffix(".log")?.split_once('-')?;
         Some(Self {
@@ -49,19 +66,4 @@ pub(super) fn list(directory: &Path) -> Result<Vec<Segment>, StorageError> {
     }
     segments.sort_unstable();
     Ok(segments)
-}
-
-/// Turns up to `spares_max` of the segments into spares, and removes the rest.
-pub(super) fn recycle(directory: &Path, retired: &[Segment], spares_max: usize) -> Result<Vec<PathBuf>, StorageError> {
-    let mut spares = Vec::new();
-    for path in retired.iter().map(|segment| segment.path(directory)).filter(|path| path.exists()) {
-        if spares.len() < spares_max && fs::metadata(&path).at(&path)?.len() <= *SEGMENT_BYTES.end() {
-            let spare = path.with_extension(SPARE);
-            fs::rename(&path, &spare).at(&path)?;
-            spares.push(spare);
-        } else {
-            fs::remove_file(&path).at(&path)?;
-        }
-    }
-    Ok(spares)
 }

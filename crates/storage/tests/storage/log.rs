@@ -289,3 +289,19 @@ fn after_a_failed_write_every_other_fails_and_names_the_cause() {
     let later = log.batch(0).commit().unwrap_err().to_string();
     assert!(cause.contains("No such file") && later.contains(&cause), "{cause}, then {later}");
 }
+
+#[test]
+fn a_purged_file_that_cannot_be_removed_is_counted_and_the_log_goes_on() {
+    let member = member_with(0..2 * MANY);
+    let log = open(&member).unwrap();
+    assert_eq!(log.stats().unwrap().background_errors, 0);
+
+    let oldest = files(&member, "log").remove(0);
+    fs::remove_file(&oldest).unwrap();
+    fs::create_dir(&oldest).unwrap();
+    log.compact_below(2 * MANY).unwrap();
+    assert_eq!(log.stats().unwrap().background_errors, 1);
+
+    append(&log, 2 * MANY..2 * MANY + 1);
+    assert_eq!(indexes(&log, 2 * MANY..u64::MAX, usize::MAX), [2 * MANY]);
+}

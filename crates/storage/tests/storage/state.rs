@@ -107,3 +107,42 @@ fn a_body_whose_deletion_was_put_off_is_no_part_of_the_state_and_goes_even_after
     });
     assert_eq!(hashes[0], hashes[1]);
 }
+
+/// What decides whether an older RocksDB can read a state's tables.
+fn table_format(state: &std::path::Path) -> (u8, Vec<u8>, Vec<String>) {
+    const FOOTER_BYTES: usize = 53;
+    const VERSION_AND_MAGIC_BYTES: usize = 12;
+    const OPTIONS: [&str; 10] = [
+        "format_version",
+        "checksum",
+        "compression",
+        "bottommost_compression",
+        "compression_manager",
+        "index_type",
+        "data_block_index_type",
+        "separate_key_value_in_data_block",
+        "filter_policy",
+        "enable_blob_files",
+    ];
+
+    let table = fs::read(largest_file(state, "sst")).unwrap();
+    let checksum_type = table[table.len() - FOOTER_BYTES];
+    let version_and_magic = table[table.len() - VERSION_AND_MAGIC_BYTES..].to_vec();
+
+    let paths = fs::read_dir(state).unwrap().map(|entry| entry.unwrap().path());
+    let newest = paths.filter(|path| path.to_string_lossy().contains("OPTIONS-")).max().unwrap();
+    let text = fs::read_to_string(newest).unwrap();
+    let is_relevant = |line: &&str| line.trim().split_once('=').is_some_and(|(name, _)| OPTIONS.contains(&name));
+    let mut options: Vec<_> = text.lines().filter(is_relevant).map(String::from).collect();
+    options.sort();
+    assert_eq!(options.len(), 2 * OPTIONS.len(), "once for each column family: {options:?}");
+
+    (checksum_type, version_and_magic, options)
+}
+
+#[test]
+fn tables_are_written_as_the_first_release_wrote_them() {
+    let released = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/blackbox/formats/2/group-0/state-1");
+    let member = member_with_message(noise(1000));
+    assert_eq!(table_format(&member.path(STATE)), table_format(released.as_ref()));
+}
