@@ -7,7 +7,7 @@ export ROCKSDB_STATIC := 1
 BINARY := target/debug/quorate
 
 .PHONY: build run cluster test lint check conformance faults upgrade-test console-test deploy-check \
-	compose-test package install-test bench debug prerequisites
+	compose-test package install-test bench hostile debug prerequisites
 
 build: prerequisites
 	cargo build --release --locked
@@ -64,6 +64,9 @@ install-test: package
 
 bench: build
 	tests/bench/run target/release/quorate $(ARGS)
+
+hostile: build
+	tests/bench/run target/release/quorate hostile $(ARGS)
 
 # The same features as the tests have, so that nothing is compiled twice.
 debug: prerequisites

@@ -169,6 +169,7 @@ impl Cluster {
 
     pub fn check_running(&mut self, except: Option<NodeId>) -> Result<()> {
         for (id, node) in self.nodes.iter_mut().filter(|(id, _)| Some(**id) != except) {
+            ensure!(!node.passed_memory_cap(), "node {id} passed the memory cap, and was killed");
             if let Some(status) = node.exited() {
                 bail!("node {id} stopped by itself ({status}): {}", node.last_words());
             }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::Context;
+use quorate_hostile::{MEMORY_CAP_BYTES, MemoryCap};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::disk::Disk;
@@ -18,6 +19,8 @@ pub struct Setup {
     pub disk_megabytes: u64,
     /// libfaketime slows each reading of the clock, so measurements go without.
     pub fakes_clocks: bool,
+    /// Whether a node is killed when it passes the memory that the `hostile` benchmark allows.
+    pub caps_memory: bool,
     pub flags: Vec<(&'static str, u64)>,
     /// If given, nodes begin on the old release, which knows the commands up to this version.
     pub old_version: Option<u32>,
@@ -48,6 +51,8 @@ pub struct Node {
     /// Takes effect at the next start.
     pub release: Release,
     process: Option<Child>,
+    /// That of the latest start.
+    memory_cap: Option<MemoryCap>,
     log: PathBuf,
     /// Where the output of the latest start begins.
     log_offset: usize,
@@ -75,7 +80,17 @@ impl Node {
         let disk = Disk::create(id, setup.disk_megabytes)?;
         let log = folder.join(format!("node{id}.log"));
         let release = if setup.old_version.is_some() { Release::Old } else { Release::New };
-        let node = Self { id, setup: setup.clone(), disk, start, release, process: None, log, log_offset: 0 };
+        let node = Self {
+            id,
+            setup: setup.clone(),
+            disk,
+            start,
+            release,
+            process: None,
+            memory_cap: None,
+            log,
+            log_offset: 0,
+        };
         node.set_clock(0)?;
         Ok(node)
     }
@@ -103,7 +118,8 @@ impl Node {
             .args((self.start == Start::Joiner).then_some("--join"))
             .arg("--data-dir")
             .arg(self.disk.data_dir());
-        self.process = Some(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?);
+        let process = self.process.insert(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?);
+        self.memory_cap = self.setup.caps_memory.then(|| MemoryCap::watch(process.id())).transpose()?;
         Ok(())
     }
 
@@ -128,6 +144,15 @@ impl Node {
         let status = self.process.as_mut()?.try_wait().ok()??;
         self.process = None;
         Some(status)
+    }
+
+    /// The most memory that it has held since its latest start, if it has a cap.
+    pub fn peak_bytes(&self) -> Option<u64> {
+        self.memory_cap.as_ref().map(MemoryCap::peak_bytes)
+    }
+
+    pub fn passed_memory_cap(&self) -> bool {
+        self.peak_bytes() > Some(MEMORY_CAP_BYTES)
     }
 
     /// What it has printed since its latest start.

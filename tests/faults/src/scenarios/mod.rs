@@ -2,6 +2,7 @@
 
 mod deposed;
 mod disks;
+mod hostile;
 mod membership;
 mod partitions;
 mod pauses;
@@ -43,6 +44,8 @@ pub enum Scenario {
     LostAnswers,
     /// Claims that wait on the followers are woken by the next leader
     Waiters,
+    /// The costliest legal requests, on nodes whose memory is capped
+    Hostile,
     /// The seeded schedule of faults
     Random,
     /// Measures what clients notice of a failover and a rolling restart; not run by default
@@ -63,7 +66,14 @@ impl Scenario {
     /// Only [`Upgrade`](Self::Upgrade) heeds the `old_version`.
     pub fn setup(self, old_version: Option<u32>) -> Setup {
         let flags = vec![("min-claim-ttl", 1), ("max-page-limit", PAGE_LIMIT as u64)];
-        let plain = Setup { founders: 3, disk_megabytes: 512, fakes_clocks: false, flags, old_version: None };
+        let plain = Setup {
+            founders: 3,
+            disk_megabytes: 512,
+            fakes_clocks: false,
+            caps_memory: false,
+            flags,
+            old_version: None,
+        };
         let brisk = plain
             .clone()
             .with("election-timeout-ms", 400)
@@ -73,6 +83,10 @@ impl Scenario {
         let churning = brisk.clone().with("checkpoint-bytes", 32 << 10).with("log-retain-bytes", 16 << 10);
         match self {
             Self::Pauses => plain,
+            // A debug build on a busy machine stalls for longer than the default timeout. The benchmark keeps that.
+            Self::Hostile => {
+                Setup { disk_megabytes: 3072, caps_memory: true, ..plain }.with("election-timeout-ms", 3000)
+            }
             Self::FullDisk => Setup { disk_megabytes: 160, ..plain },
             // No stall of a busy machine may pass for the election that must not happen.
             Self::CutOff => brisk.with("election-timeout-ms", 2000),
@@ -111,6 +125,7 @@ impl Scenario {
             Self::FailedFsync => Kind::FailedFsync.inject(cluster, dice).await,
             Self::LostAnswers => partitions::lost_answers(cluster, dice).await,
             Self::Waiters => waiting::across_failover(cluster, dice).await,
+            Self::Hostile => hostile::loads_and_restart(cluster).await,
             Self::Pauses => pauses::measure(cluster).await,
             Self::Random => {
                 for &(kind, seed) in schedule {
