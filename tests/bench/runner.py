@@ -77,6 +77,9 @@ def parse(words: list[str]) -> argparse.Namespace:
     number(own, "--seconds", int, 10, "length of a run")
     choice(own, "--workload", WORKLOADS)
 
+    # Listed for the help alone: `run` starts it, since it is written in Rust.
+    suites.add_parser("hostile", help="the costliest legal requests, with each node capped at 512 MB")
+
     if words and not words[0].startswith("-") and (len(words) == 1 or words[1].startswith("-")):
         words = [words[0], "peers", *words[1:]]
     options = parser.parse_args(words)

@@ -26,6 +26,7 @@ use anyhow::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Barrier, oneshot};
+use tokio::task::unconstrained;
 
 use crate::cluster::Cluster;
 pub use crate::loads::{LOADS, Load};
@@ -127,8 +128,9 @@ async fn run_loads(loads: &[&'static Load], target: &Target, cluster: Option<&Ar
         std::thread::spawn(move || {
             let runtime = Builder::new_current_thread().enable_all().build().expect("a runtime for the load");
             runtime.block_on(async {
+                // All the clients are one task. Tokio's budget for a task would have most of them polled in vain.
                 let outcome = tokio::select! {
-                    outcome = (load.run)(&run) => outcome,
+                    outcome = unconstrained((load.run)(&run)) => outcome,
                     () = sender.closed() => return,
                 };
                 sender.send(run.finish(outcome).await).ok();

@@ -14,6 +14,7 @@ const TOGETHER: &str = "together";
 
 /// Runs costly, legal requests against three nodes that it starts on loopback, each capped at 512 MB.
 #[derive(Parser)]
+#[command(args_override_self = true)]
 struct Options {
     /// A release build of quorate
     #[arg(long, value_name = "FILE")]

@@ -15,10 +15,10 @@ pub async fn tiny_messages(run: &Run) -> Result<()> {
     run.flood(run.crowd(), &[run.post("q", bodies::tiny_messages(TINY_PER_POST))]).await
 }
 
-/// The body is no post once it is unzipped, so the right answer is 400.
+/// The body is no post once it is unzipped, so the right answer is 400. Each node gets the whole load.
 pub async fn empty_gzip(run: &Run) -> Result<()> {
     let post = run.request("post", "POST /v2/queues/q/messages", 400).header("Content-Encoding", "gzip");
-    run.flood(run.sized(48, 4), &[post.body(bodies::empty_gzip_members())]).await
+    run.flood(run.sized(48, 1) * run.target.nodes.len(), &[post.body(bodies::empty_gzip_members())]).await
 }
 
 pub async fn large_headers(run: &Run) -> Result<()> {

@@ -5,14 +5,14 @@ use std::iter::repeat_n;
 use anyhow::{Context, Result};
 use bytes::Bytes;
 
-use crate::bodies::{self, LARGE_BYTES, METADATA_BYTES};
+use crate::bodies::{self, LARGE_BYTES};
 use crate::run::Run;
 
 pub async fn filtered_listings(run: &Run) -> Result<()> {
-    let metadata = Bytes::from(format!(r#"{{"notes":"{}"}}"#, bodies::text(METADATA_BYTES)));
+    let metadata = Bytes::from(bodies::many_keys());
     let create =
         |queue| run.request("create", &format!("PUT /v2/queues/q{queue}"), 201).or(&[204]).body(metadata.clone());
-    run.set_up((0..run.sized(900, 50)).map(create)).await?;
+    run.set_up((0..run.sized(300, 10)).map(create)).await?;
 
     // All on one node, which then holds all that they read.
     let listing = run.request("listing", "GET /v2/queues?owner=nobody", 200);

@@ -146,17 +146,12 @@ pub async fn large_options(run: &Run) -> Result<()> {
     require_calls(run, &subscriber).await
 }
 
-/// Each client gives a queue 100 subscriptions, and then all delete their queues at once.
+/// Each client has a queue with 100 subscriptions, and all delete their queues at once.
 pub async fn queue_deletes(run: &Run) -> Result<()> {
     let subscriber = run.subscriber(Behaviour::Answers)?;
-    run.at_once(run.crowd(), async |mut session| {
-        let queue = format!("q{}", session.number);
-        for number in 0..run.sized(100, 25) {
-            session.insist(&subscriber.subscription(&run.project, &queue, number, "{}")).await?;
-        }
-        Ok(())
-    })
-    .await?;
+    let each = run.sized(100, 25);
+    let subscription = |number| subscriber.subscription(&run.project, &format!("q{}", number / each), number, "{}");
+    run.set_up((0..run.crowd() * each).map(subscription)).await?;
 
     run.begin().await;
     run.at_once(run.crowd(), async |mut session| {
