@@ -31,3 +31,15 @@ tests:
         exp_alerts:
           - exp_labels: {job: quorate, instance: a, peer: "3", severity: warning}
             exp_annotations: {summary: The leader cannot reach node 3.}
+  - name: a hung disk is named at once
+    interval: 1m
+    input_series:
+      - {series: 'quorate_disk_hung{job="quorate", instance="a"}', values: 0 0 1}
+      - {series: 'quorate_disk_hung{job="quorate", instance="b"}', values: 0 0 0}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: QuorateDiskHung, exp_alerts: []}
+      - eval_time: 2m
+        alertname: QuorateDiskHung
+        exp_alerts:
+          - exp_labels: {job: quorate, instance: a, severity: critical}
+            exp_annotations: {summary: The disk of a has stopped answering. Its /readyz says what hangs.}

@@ -57,7 +57,18 @@ groups:
         expr: quorate_disk_low == 1
         labels: {severity: critical}
         annotations:
-          summary: Posts are refused because of the disk of {{ $labels.instance }}.
+          summary: The disk of {{ $labels.instance }} is nearly full. Posts stop once no majority has room.
+      - alert: QuorateDiskHung
+        expr: quorate_disk_hung == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The disk of {{ $labels.instance }} has stopped answering. Its /readyz says what hangs.
+      - alert: QuorateDiskSlow
+        expr: quorate_disk_slow == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The disk of {{ $labels.instance }} is far slower than those of the other nodes.
       - alert: QuorateDiskFilling
         expr: predict_linear(quorate_disk_free_bytes[30m], 4 * 3600) < 0
         for: 15m
@@ -69,12 +80,12 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: The disk of {{ $labels.instance }} is slow enough to risk elections.
+          summary: The disk of {{ $labels.instance }} is slow enough to delay writes and elections.
       - alert: QuorateWritesStalled
         expr: avg_over_time(quorate_storage_write_stalled[5m]) > 0.25
         labels: {severity: warning}
         annotations:
-          summary: The {{ $labels.database }} database of {{ $labels.instance }} cannot keep up with compaction.
+          summary: The {{ $labels.database }} of {{ $labels.instance }} is holding up writes.
   - name: quorate-queues
     rules:
       - alert: QuorateQueueNotWorked

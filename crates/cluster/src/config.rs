@@ -14,7 +14,8 @@ pub struct Config {
     pub node_id: NodeId,
     pub data_dir: PathBuf,
     /// The founders of the cluster and their addresses, this node included. A lone node without a peer
-    /// port has an empty address. Once the cluster exists, its own membership is what counts.
+    /// port has an empty address. Once the cluster exists, its own membership is what counts,
+    /// and these addresses are only tried for members that do not answer at theirs.
     pub peers: BTreeMap<NodeId, String>,
     /// Without it, whoever reaches the peer port is taken for a node.
     pub peer_tls: Option<quorate_tls::PeerTls>,
@@ -32,7 +33,7 @@ pub struct Config {
     pub checkpoint_bytes: u64,
     /// How much checkpointed log is kept for a node that is behind.
     pub log_retain_bytes: u64,
-    /// Posts are refused while less is free. `None` chooses by the size of the disk.
+    /// With less free, the disk is nearly full. `None` chooses by the size of the disk.
     pub disk_reserve_bytes: Option<u64>,
 }
 

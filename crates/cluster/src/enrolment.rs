@@ -17,9 +17,9 @@ use crate::applier::Replica;
 use crate::error::replacement_steps;
 use crate::host::Host;
 use crate::member::Member;
+use crate::peer_table::check_protocol;
 use crate::peers::describe;
 use crate::proto::{self, Applied, Membership, Report, SurveyRequest, VoterSet};
-use crate::survey::check_protocol;
 use crate::{Failure, NodeId, blocking};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -66,7 +66,7 @@ impl Host {
             _ if expected.node_id != identity.node_id => {
                 format!("node {from} expects node {} at this address; check --node-id and --peers", expected.node_id)
             }
-            Some(cluster_id) if cluster_id == expected.cluster_id => return,
+            Some(cluster_id) if cluster_id == expected.cluster_id => return self.on_fellow_survey(request),
             None if expected.directory_id == identity.directory_id => {
                 return self.enrolment.0.lock().invited_to = Some(expected.cluster_id);
             }
@@ -86,6 +86,16 @@ impl Host {
             now
         });
         heard.mismatch = Some((mismatch, now, logged_at));
+    }
+
+    /// A survey from a member of this node's own cluster may bring news.
+    fn on_fellow_survey(&self, request: SurveyRequest) {
+        if let Some(bytes) = request.snapshot_bytes {
+            self.health.offer_snapshot(bytes);
+        }
+        if let Some(member) = self.member.get() {
+            member.note_announced_address(request.from_node_id, request.from_address);
+        }
     }
 
     /// The peers that this node would found a cluster with.
@@ -206,7 +216,7 @@ impl Host {
             Ok::<_, StorageError>(replica)
         });
         let member = Member::start(self.clone(), cluster_id, log, replica.await?).await?;
-        member.consensus.campaign().await;
+        member.consensus.campaign();
         Ok(member)
     }
 

@@ -22,6 +22,9 @@ pub enum Unavailable {
     QueueBusy,
     #[error("the disk of node {0} is nearly full, so nothing was stored; claims and deletes still work")]
     DiskLow(NodeId),
+    /// Why a node is not ready, while the others serve.
+    #[error("the disk of node {node_id} is {problem}")]
+    SickDisk { node_id: NodeId, problem: String },
     #[error("this node is not a member of a cluster: {0}")]
     NotAMember(String),
     /// Unlike the others, this one will not pass.

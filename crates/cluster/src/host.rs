@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout};
 use crate::applier::Replica;
 use crate::enrolment::Enrolment;
 use crate::error::{CAUSE_WAIT, Halt};
+use crate::health::{Health, StorageVitals};
 use crate::member::Member;
 use crate::peers::Dialer;
 use crate::{Config, Failure, blocking, service};
@@ -24,6 +25,8 @@ pub(crate) struct Host {
     pub dialer: Arc<Dialer>,
     pub halt: Halt,
     pub enrolment: Enrolment,
+    pub health: Arc<Health>,
+    /// A copy of what `health` knows, for the path of every write.
     pub disk_low: AtomicBool,
     pub stopping: AtomicBool,
     pub member: SetOnce<Arc<Member>>,
@@ -37,16 +40,19 @@ impl Host {
             let directory = DataDir::open(&data_dir, node_id)?;
             let (log, state) = (directory.open_log()?, directory.open_state()?);
             log.expect_purges_every(checkpoint_bytes);
-            Ok::<_, StorageError>((Arc::new(directory), Arc::new(log), Replica::open(state)?))
+            let vitals = StorageVitals { disk: directory.disk_space()?, log: log.stats()?, state: state.stats()? };
+            Ok::<_, StorageError>((Arc::new(directory), Arc::new(log), Replica::open(state)?, vitals))
         });
-        let (directory, log, replica) = opened.await.map_err(Failure::from)?;
+        let (directory, log, replica, vitals) = opened.await.map_err(Failure::from)?;
+        let health = Arc::new(Health::new(&config, log.clone(), vitals));
         let host = Arc::new(Self {
-            dialer: Arc::new(Dialer::new(config.peer_tls.clone())),
+            dialer: Arc::new(Dialer::new(config.peer_tls.clone(), config.election_timeout)),
             config,
             directory,
             halt: Halt::default(),
             enrolment: Enrolment::default(),
-            disk_low: AtomicBool::new(false),
+            disk_low: AtomicBool::new(health.is_low()),
+            health,
             stopping: AtomicBool::new(false),
             member: SetOnce::new(),
             copies: Arc::new(Semaphore::new(COPIES_MAX)),

@@ -1,5 +1,6 @@
 //! Replicates the queues over Raft. A [`Node`] takes commands and reads wherever the leader is.
 
+mod addresses;
 mod applier;
 pub mod backup;
 mod clock;
@@ -7,6 +8,8 @@ mod config;
 mod enrolment;
 mod error;
 pub mod fair;
+mod hand_over;
+mod health;
 mod hints;
 mod host;
 mod log_keeper;
@@ -15,6 +18,7 @@ mod membership;
 mod metrics;
 mod node;
 mod outbox;
+mod peer_table;
 mod peers;
 mod raft;
 mod reads;
@@ -24,6 +28,7 @@ mod service;
 mod status;
 mod survey;
 mod upkeep;
+mod version;
 mod waiting;
 
 mod proto {
@@ -33,6 +38,7 @@ mod proto {
 pub use config::{Config, check_peer_address};
 pub use error::{Failure, Unavailable, upgrade_advice};
 pub use fair::Reservation;
+pub use health::StorageVitals;
 pub use membership::{Change, ChangeResult};
 pub use node::{Node, Vitals};
 pub use reply_budget::{Charged, ReplyBudget, Weigh};

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use crate::member::Member;
+use crate::proto::Report;
 use crate::raft::Progress;
 use crate::upkeep::TICK;
 use crate::{Failure, NodeId, blocking};
@@ -16,8 +17,6 @@ use crate::{Failure, NodeId, blocking};
 const QUIET_TIME: Duration = Duration::from_secs(5);
 const CHECKPOINT_INTERVAL_MAX: Duration = Duration::from_secs(60);
 const CHECKPOINT_INTERVAL_ON_LOW_DISK: Duration = Duration::from_secs(1);
-/// No log is kept for a node that has been silent for longer.
-const ABSENCE_MAX: Duration = Duration::from_secs(60);
 const MARKS_MAX: usize = 4096;
 const RETAIN_BYTES_ON_LOW_DISK: u64 = 4 << 20;
 
@@ -64,7 +63,7 @@ impl LogKeeper {
             }
             let flushed_below = progress.flushed_index.map_or(0, |index| index + 1);
             if flushed_below > self.member.consensus.first_index() {
-                let needed_from = self.needed_by_peers(&progress, bytes, disk_low).await;
+                let needed_from = self.needed_by_peers(&progress, bytes, disk_low);
                 // While the log is busy it is purged once per flush, not at each step that a follower takes.
                 if needed_from >= flushed_below
                     || is_quiet
@@ -97,19 +96,18 @@ impl LogKeeper {
         below.next().map_or(0, |first| below.last().unwrap_or(first) - first)
     }
 
-    /// The first index worth keeping for the other members.
-    async fn needed_by_peers(&mut self, progress: &Progress, bytes: u64, disk_low: bool) -> u64 {
+    /// The first index worth keeping for the other members. It goes by size alone, however long one has been away.
+    fn needed_by_peers(&mut self, progress: &Progress, bytes: u64, disk_low: bool) -> u64 {
         let member = self.member.clone();
         let (sightings, retain_bytes) = (member.survey.sightings(), member.host.config.log_retain_bytes);
+        let state_bytes = member.host.health.vitals().state.file_bytes;
         let oldest_within = |marks: &VecDeque<(u64, u64)>, allowance: u64| {
             marks.iter().take_while(|(_, marked)| bytes - marked > allowance).last().map_or(0, |(index, _)| *index)
         };
         let (mut needed_from, were_catching_up) = (u64::MAX, std::mem::take(&mut self.catching_up));
         for id in progress.membership.members.keys().filter(|id| **id != member.host.config.node_id) {
             let sighting = sightings.get(id);
-            if sighting.is_some_and(|sighting| sighting.at.elapsed() > ABSENCE_MAX) {
-                continue;
-            }
+            let report = sighting.and_then(|sighting| sighting.current());
             let mut has = sighting.and_then(|sighting| sighting.report.as_ref()?.applied_index);
             if member.leads() {
                 // After a snapshot, Raft resends from the last flush, which may be well behind what the node has.
@@ -117,18 +115,18 @@ impl LogKeeper {
             }
             let lacks_from = has.map_or(0, |index| index + 1);
             // A node that takes a snapshot needs all the log written meanwhile, until it has worked through it.
-            let needs_snapshot =
-                lacks_from < member.consensus.first_index() && sighting.is_some_and(|seen| seen.current().is_some());
+            let needs_snapshot = lacks_from < member.consensus.first_index() && report.is_some();
             let mut allowance = retain_bytes;
             if disk_low {
                 allowance = allowance.min(RETAIN_BYTES_ON_LOW_DISK);
+            } else if report.is_some_and(Report::is_log_paused) {
+                // Without the log it is offered a snapshot, which gives it room again if the queues have drained.
+                allowance = allowance.min(state_bytes);
             } else if needs_snapshot
                 || (were_catching_up.contains(id) && lacks_from <= oldest_within(&self.marks, retain_bytes))
             {
                 self.catching_up.insert(*id);
                 // With more log than twice the state, another snapshot is the shorter way.
-                let state_bytes =
-                    member.applier.run(|replica| replica.store.stats()).await.map_or(0, |stats| stats.file_bytes);
                 allowance += member.host.config.checkpoint_bytes + 2 * state_bytes;
             }
             needed_from = needed_from.min(lacks_from.max(oldest_within(&self.marks, allowance)));

@@ -15,7 +15,7 @@ use crate::hints::Hints;
 use crate::host::Host;
 use crate::outbox::Outbox;
 use crate::peers::Sender;
-use crate::proto::{Blank, ProposalFrame, ReadPoint};
+use crate::proto::{self, Blank, ProposalFrame, ReadPoint};
 use crate::raft::{Consensus, Leader};
 use crate::reads::ReadRounds;
 use crate::rounds::{Offer, PROPOSALS_WAITING_MAX};
@@ -57,8 +57,7 @@ impl Member {
         ));
         let hints = Arc::<Hints>::default();
         let applier = Applier::start(replica, host.directory.clone(), outbox.clone(), hints.clone(), halt.clone());
-        let network = (host.dialer.clone(), sender);
-        let consensus = Consensus::start(config, log_store.clone(), applier.clone(), network, halt.clone()).await?;
+        let consensus = Consensus::start(&host, sender, log_store.clone(), applier.clone()).await?;
         let (offers, offered) = mpsc::channel(PROPOSALS_WAITING_MAX);
         let member = Arc::new(Self {
             offers,
@@ -100,6 +99,15 @@ impl Member {
         self.leader().is_some_and(|leader| self.is_me(&leader))
     }
 
+    /// Where a member answers at present.
+    pub fn address_of(&self, member: &proto::Member) -> String {
+        self.host.dialer.peers.address(member)
+    }
+
+    pub fn request<T>(&self, to: &proto::Member, message: T) -> tonic::Request<T> {
+        self.host.dialer.request(self.sender, to, message)
+    }
+
     /// Waits until this node's state holds every write answered so far, and gives the leader's time.
     /// The caller sets the deadline.
     pub async fn catch_up(&self) -> u64 {
@@ -135,10 +143,11 @@ impl Member {
             if self.is_me(&leader) {
                 return self.grant_read_point().await.ok();
             }
-            let mut client = self.host.dialer.shared(&leader.member.address).ok()?;
-            let call = client.read_index(self.sender.request(&leader.member, Blank {}));
-            // The leader gives up after one election timeout; a longer silence is the connection's.
-            Some(tokio::time::timeout(2 * self.host.config.election_timeout, call).await.ok()?.ok()?.into_inner())
+            let mut client = self.host.dialer.shared(&self.address_of(&leader.member)).ok()?;
+            let call = client.read_index(self.request(&leader.member, Blank {}));
+            // A longer silence is more likely the connection's than the leader's.
+            let patience = 2 * self.host.config.election_timeout + self.consensus.slack();
+            Some(tokio::time::timeout(patience, call).await.ok()?.ok()?.into_inner())
         })
         .await
     }
@@ -152,9 +161,9 @@ impl Member {
                 if self.is_me(&leader) {
                     self.append_proposals(self.outbox.link()).await;
                 } else {
-                    let mut client = self.host.dialer.dedicated(&leader.member.address).ok()?;
+                    let mut client = self.host.dialer.dedicated(&self.address_of(&leader.member)).ok()?;
                     let frames = self.outbox.link().map(|proposal| ProposalFrame { proposal });
-                    client.propose(self.sender.request(&leader.member, frames)).await.ok()?;
+                    client.propose(self.request(&leader.member, frames)).await.ok()?;
                 }
                 None::<()>
             })

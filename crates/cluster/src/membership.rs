@@ -1,23 +1,25 @@
-//! Adding and removing nodes, and handing over leadership. Each change is safe to ask for twice.
+//! The changes that an operator asks for: adding and removing nodes, and moving leadership.
+//! Each is safe to ask for twice.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout};
+use futures::TryFutureExt;
+use tokio::time::timeout;
 
 use crate::clock::{TOLERANCE_MS, wall_clock_ms};
 use crate::member::Member;
+use crate::peer_table::check_protocol;
 use crate::peers::describe;
-use crate::proto::{self, AdminReply, AdminRequest, SurveyRequest, admin_reply, admin_request};
+use crate::proto::{self, AdminReply, AdminRequest, Report, SurveyRequest, admin_reply, admin_request};
 use crate::raft::{MembershipEdit, Progress};
-use crate::survey::check_protocol;
+use crate::survey::Sighting;
 use crate::{NodeId, Unavailable, check_peer_address};
 
 const MEMBERS_MAX: usize = 15;
 /// How long a learner may take to reach the leader's last entry and still count as caught up.
-const CATCH_UP_WAIT: Duration = Duration::from_secs(1);
-const TRANSFER_RETRY_INTERVAL: Duration = Duration::from_millis(150);
+pub(crate) const CATCH_UP_WAIT: Duration = Duration::from_secs(1);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(Debug, Clone)]
@@ -40,7 +42,7 @@ pub enum ChangeResult {
 }
 
 /// Why the leader made no change.
-enum Stop {
+pub(crate) enum Stop {
     Refused(String),
     /// Ask whoever leads by then.
     Retry(Unavailable),
@@ -52,7 +54,7 @@ impl From<Unavailable> for Stop {
     }
 }
 
-fn refuse<T>(reason: impl Into<String>) -> Result<T, Stop> {
+pub(crate) fn refuse<T>(reason: impl Into<String>) -> Result<T, Stop> {
     Err(Stop::Refused(reason.into()))
 }
 
@@ -77,8 +79,8 @@ impl Member {
                 if self.is_me(&leader) {
                     return self.administer_as_leader(request).await.ok();
                 }
-                let mut client = self.host.dialer.shared(&leader.member.address).ok()?;
-                Some(client.administer(self.sender.request(&leader.member, request)).await.ok()?.into_inner())
+                let mut client = self.host.dialer.shared(&self.address_of(&leader.member)).ok()?;
+                Some(client.administer(self.request(&leader.member, request)).await.ok()?.into_inner())
             });
             match reply.await.and_then(|reply| reply.result) {
                 Some(admin_reply::Result::Done(_)) => return ChangeResult::Done,
@@ -93,7 +95,7 @@ impl Member {
 
     pub async fn administer_as_leader(&self, request: AdminRequest) -> Result<AdminReply, Unavailable> {
         let _one_at_a_time = self.changing.lock().await;
-        self.consensus.read_index().await?;
+        self.applier.reach(self.consensus.read_index().await?).await;
         self.finish_half_done_change().await?;
         let result = match request.change {
             Some(admin_request::Change::Add(add)) => self.add(add.node_id, add.address).await,
@@ -137,7 +139,7 @@ impl Member {
         }
         let goal = self.consensus.progress().last_index.unwrap_or(0);
         let matched = || self.consensus.progress().matched_index.get(&node_id).copied();
-        if !eventually(CATCH_UP_WAIT, || matched() >= Some(goal)).await {
+        if !eventually(CATCH_UP_WAIT + self.consensus.slack(), || matched() >= Some(goal)).await {
             return Ok(admin_reply::Result::EntriesBehind(goal.saturating_sub(matched().unwrap_or(0)).max(1)));
         }
         self.set_voters(voters).await.map(|()| DONE)
@@ -168,13 +170,16 @@ impl Member {
     /// Checks that the node at `address` can be node `node_id` of this cluster.
     async fn vet(&self, node_id: NodeId, address: String) -> Result<proto::Member, Stop> {
         check_peer_address(&address).map_err(Stop::Refused)?;
-        let report = self.host.dialer.survey(&address, SurveyRequest::default()).await.map_err(|status| {
+        let survey = || self.host.dialer.survey(&address, SurveyRequest::default());
+        // Over a long distance, the first try may only make the connection.
+        let report = survey().or_else(|_| survey()).await.map_err(|status| {
             let cause = describe(&status);
             Stop::Refused(format!("no node answers at {address} ({cause}); start it with --node-id {node_id} --join"))
         })?;
         check_protocol(&report).map_err(|cause| Stop::Refused(format!("node {node_id} cannot join: {cause}")))?;
         let version = self.applier.run(|replica| Ok(replica.machine.version())).await?;
         let members = self.consensus.progress().membership.members;
+        let version = if members.contains_key(&node_id) { version } else { self.version_for_newcomers(version) };
         match members.get(&node_id) {
             _ if report.node_id != node_id => {
                 refuse(format!("the node at {address} is node {}, not {node_id}", report.node_id))
@@ -228,7 +233,7 @@ impl Member {
     async fn check_quorum(&self, voters: &BTreeSet<NodeId>) -> Result<Progress, Stop> {
         let (progress, healthy) = self.healthy_peers().await;
         let down: Vec<_> =
-            voters.iter().filter(|id| **id != self.host.config.node_id && !healthy.contains(id)).collect();
+            voters.iter().filter(|id| **id != self.host.config.node_id && !healthy.contains_key(id)).collect();
         if voters.len() - down.len() <= voters.len() / 2 {
             return refuse(format!(
                 "that would cost the quorum: of the voters {voters:?}, these are not healthy: {down:?}"
@@ -238,70 +243,26 @@ impl Member {
     }
 
     /// The other members that answer now, take the log, know the time and are not stopping.
-    async fn healthy_peers(&self) -> (Progress, BTreeSet<NodeId>) {
+    pub async fn healthy_peers(&self) -> (Progress, BTreeMap<NodeId, Report>) {
         let sightings = self.survey_members(&self.consensus.progress()).await;
         let progress = self.consensus.progress();
-        let is_healthy = |id: &NodeId| {
-            sightings[id].current().is_some_and(|report| !report.stopping && report.log_time.is_some())
+        let silence_max = self.host.config.election_timeout + self.consensus.slack();
+        let is_healthy = |report: &&Report| {
+            let id = &report.node_id;
+            !report.stopping
+                && !report.is_hung()
+                && !report.is_log_paused()
+                && report.log_time.is_some()
                 && progress.matched_index.get(id).is_some_and(|&matched| matched + 1 >= self.consensus.first_index())
-                && progress.silent_for.get(id).is_some_and(|silence| *silence < self.host.config.election_timeout)
+                && progress.silent_for.get(id).is_some_and(|silence| *silence < silence_max)
         };
-        let healthy = sightings.keys().copied().filter(is_healthy).collect();
+        let healthy = sightings.values().filter_map(Sighting::current).filter(is_healthy);
+        let healthy = healthy.map(|report| (report.node_id, report.clone())).collect();
         (progress, healthy)
-    }
-
-    async fn transfer(&self, to: Option<NodeId>) -> Result<(), Stop> {
-        if to == Some(self.host.config.node_id) {
-            return Ok(());
-        }
-        let (progress, healthy) = self.healthy_peers().await;
-        let candidates = &progress.membership.voters() & &healthy;
-        let to = match to {
-            Some(to) if candidates.contains(&to) => to,
-            Some(to) => return refuse(format!("node {to} is not a healthy voter")),
-            None => match candidates.into_iter().max_by_key(|id| progress.matched_index.get(id)) {
-                Some(to) => to,
-                None => return refuse("there is no other healthy voter"),
-            },
-        };
-        // Writes pause from the start of a transfer, so none starts towards a node that is far behind.
-        let has_caught_up = || self.consensus.progress().matched_index.get(&to).copied() >= progress.last_index;
-        if !eventually(CATCH_UP_WAIT, has_caught_up).await {
-            return refuse(format!("node {to} is too far behind to lead"));
-        }
-        tracing::info!(node = to, "handing over leadership");
-        let (started, leads) = (Instant::now(), || self.leader().is_some_and(|leader| leader.node_id == to));
-        // openraft tells the new leader only once, and serves nothing while it waits.
-        while started.elapsed() < 2 * self.host.config.election_timeout {
-            self.consensus.transfer_leader(to).await;
-            if eventually(TRANSFER_RETRY_INTERVAL, leads).await {
-                return Ok(());
-            }
-        }
-        Err(Unavailable::NoLeader.into())
-    }
-
-    /// Makes sure, as far as it can, that another node leads from now on.
-    pub async fn step_aside(&self) {
-        self.consensus.stop_campaigning();
-        self.hand_over().await;
-    }
-
-    pub async fn hand_over(&self) {
-        if self.leads()
-            && self.consensus.progress().membership.voters().len() > 1
-            && let Err(stop) = self.transfer(None).await
-        {
-            let cause = match stop {
-                Stop::Refused(reason) => reason,
-                Stop::Retry(_) => "no node took over in time".into(),
-            };
-            tracing::warn!(cause, "could not hand over leadership");
-        }
     }
 }
 
-async fn eventually(within: Duration, condition: impl Fn() -> bool) -> bool {
+pub(crate) async fn eventually(within: Duration, condition: impl Fn() -> bool) -> bool {
     let poll = async {
         while !condition() {
             tokio::time::sleep(POLL_INTERVAL).await;

@@ -1,7 +1,8 @@
 //! Connections to other nodes.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
 
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -9,15 +10,17 @@ use prost::Message;
 use quorate_storage::GROUP_ID;
 use quorate_tls::{PeerTls, Stream};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tonic::metadata::MetadataValue;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Status};
 
+use crate::peer_table::PeerTable;
 use crate::proto::peer_client::PeerClient;
 use crate::proto::{Member, Report, Route, SurveyRequest};
 
 /// The versions of `proto/peer.proto` that this release speaks. A release must speak that of the release
-/// before it, and send that one until every member reports the new one.
+/// before it. Each call goes in the highest version that both sides speak.
 pub(crate) const PROTOCOL_MIN: u32 = 1;
 pub(crate) const PROTOCOL_MAX: u32 = 1;
 
@@ -28,26 +31,41 @@ pub(crate) const WINDOW_BYTES: u32 = 4 << 20;
 pub(crate) const FRAME_BYTES: u32 = 1 << 20;
 pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 pub(crate) const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(3);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-const SURVEY_TIMEOUT: Duration = Duration::from_millis(600);
+const CONNECT_TIMEOUT_MIN: Duration = Duration::from_secs(1);
+/// A survey waits for its slowest member, and the clock must be read every few seconds.
+const SURVEY_TIMEOUT: RangeInclusive<Duration> = Duration::from_millis(600)..=Duration::from_secs(2);
 const SHARED_CONNECTIONS_MAX: usize = 64;
 
 pub(crate) struct Dialer {
     tls: Option<PeerTls>,
-    /// By address, for the calls that are small and quick.
-    shared: Mutex<HashMap<String, PeerClient<Channel>>>,
+    connect_timeout: Duration,
+    survey_timeout: Duration,
+    /// By address, for the calls that are small and quick, and when each was made.
+    shared: Mutex<HashMap<String, (PeerClient<Channel>, Instant)>>,
+    pub peers: PeerTable,
 }
 
 impl Dialer {
-    pub fn new(tls: Option<PeerTls>) -> Self {
-        Self { tls, shared: Mutex::default() }
+    /// Its timeouts grow with the election timeout, so that one setting suits a cluster to long distances.
+    pub fn new(tls: Option<PeerTls>, election_timeout: Duration) -> Self {
+        Self {
+            tls,
+            connect_timeout: (election_timeout * 4 / 3).max(CONNECT_TIMEOUT_MIN),
+            survey_timeout: (election_timeout * 4 / 5).clamp(*SURVEY_TIMEOUT.start(), *SURVEY_TIMEOUT.end()),
+            shared: Mutex::default(),
+            peers: PeerTable::default(),
+        }
+    }
+
+    pub fn request<T>(&self, from: Sender, to: &Member, message: T) -> Request<T> {
+        from.request(to, self.peers.protocol(to), message)
     }
 
     /// Connects on first use, and after each break, resolving the name each time.
     pub fn dedicated(&self, address: &str) -> Result<PeerClient<Channel>, Status> {
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
             .map_err(|_| Status::unavailable(format!("{address:?} is not an address")))?
-            .connect_timeout(CONNECT_TIMEOUT)
+            .connect_timeout(self.connect_timeout)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
             .initial_stream_window_size(WINDOW_BYTES)
@@ -70,20 +88,31 @@ impl Dialer {
 
     pub fn shared(&self, address: &str) -> Result<PeerClient<Channel>, Status> {
         let mut shared = self.shared.lock();
-        if let Some(client) = shared.get(address) {
+        if let Some((client, _)) = shared.get(address) {
             return Ok(client.clone());
         }
         if shared.len() >= SHARED_CONNECTIONS_MAX {
             shared.clear();
         }
-        Ok(shared.entry(address.to_owned()).or_insert(self.dedicated(address)?).clone())
+        let client = self.dedicated(address)?;
+        shared.insert(address.to_owned(), (client.clone(), Instant::now()));
+        Ok(client)
     }
 
     pub async fn survey(&self, address: &str, request: SurveyRequest) -> Result<Report, Status> {
-        let answer = tokio::time::timeout(SURVEY_TIMEOUT, self.shared(address)?.survey(request)).await;
+        let mut client = self.shared(address)?;
+        // A task of its own, so that a slow handshake goes on, and the next survey finds the connection made.
+        let call = timeout(self.connect_timeout + self.survey_timeout, async move { client.survey(request).await });
+        if let Ok(Ok(Ok(answer))) = timeout(self.survey_timeout, tokio::spawn(call)).await {
+            return Ok(answer?.into_inner());
+        }
+
         // After a partition, a new connection gets through sooner than TCP's next retransmission.
-        let answer = answer.inspect_err(|_| drop(self.shared.lock().remove(address)));
-        Ok(answer.map_err(|_| Status::deadline_exceeded("no answer in time"))??.into_inner())
+        let mut shared = self.shared.lock();
+        if shared.get(address).is_some_and(|(_, made_at)| made_at.elapsed() > self.connect_timeout) {
+            shared.remove(address);
+        }
+        Err(Status::deadline_exceeded("no answer in time"))
     }
 }
 
@@ -95,9 +124,9 @@ pub(crate) struct Sender {
 }
 
 impl Sender {
-    pub fn request<T>(self, to: &Member, message: T) -> Request<T> {
+    fn request<T>(self, to: &Member, protocol: u32, message: T) -> Request<T> {
         let route = Route {
-            protocol: PROTOCOL_MAX,
+            protocol,
             cluster_id: self.cluster_id,
             group_id: GROUP_ID,
             from_directory_id: self.directory_id,
@@ -137,7 +166,7 @@ mod tests {
     const SECOND: Sender = Sender { cluster_id: 7, directory_id: 2 };
 
     fn call_to_second(from: Sender) -> Request<()> {
-        from.request(&Member { address: String::new(), directory_id: SECOND.directory_id }, ())
+        from.request(&Member { address: String::new(), directory_id: SECOND.directory_id }, PROTOCOL_MIN, ())
     }
 
     #[test]

@@ -115,7 +115,7 @@ impl Peer for PeerService {
 
     async fn append(&self, request: Request<Streaming<AppendRequest>>) -> Reply<Self::AppendStream> {
         let (member, requests) = self.admit(request)?;
-        Ok(Response::new(member.consensus.on_append(requests)))
+        Ok(Response::new(member.consensus.on_append(requests, self.0.health.clone())?))
     }
 
     async fn request_vote(&self, request: Request<VoteRequest>) -> Reply<VoteReply> {
@@ -125,7 +125,7 @@ impl Peer for PeerService {
 
     async fn install_snapshot(&self, request: Request<Streaming<SnapshotPart>>) -> Reply<SnapshotReply> {
         let (member, parts) = self.admit(request)?;
-        Ok(member.consensus.on_snapshot(parts, member.host.directory.scratch()).await?.into())
+        Ok(member.consensus.on_snapshot(parts, self.0.directory.scratch(), self.0.health.clone()).await?.into())
     }
 
     async fn take_over(&self, request: Request<TakeOverRequest>) -> Reply<Blank> {

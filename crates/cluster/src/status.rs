@@ -11,6 +11,7 @@ use crate::host::Host;
 use crate::member::Member;
 use crate::peers::{PROTOCOL_MAX, PROTOCOL_MIN};
 use crate::proto::{Applied, Report};
+use crate::raft::Progress;
 
 /// One node's view, which needs no majority and may be half a second old.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -49,6 +50,13 @@ pub struct NodeStatus {
     /// Its wall clock minus that of the node whose view this is.
     pub clock_skew_ms: i64,
     pub disk_low: bool,
+    #[serde(default)]
+    pub disk_hung: bool,
+    /// Far slower than the disks of a majority.
+    #[serde(default)]
+    pub disk_slow: bool,
+    /// Completes "its disk is ...". Release 0.1.0 does not say.
+    pub disk_problem: Option<String>,
     pub release: Option<String>,
     /// The newest version of the commands that its release knows.
     pub version_max: Option<u32>,
@@ -72,6 +80,9 @@ pub struct StateHash {
 impl Host {
     pub fn report(&self, member: Option<&Member>) -> Report {
         let identity = self.directory.identity();
+        let progress = member.map(|member| member.consensus.progress());
+        let moved = member.zip(progress.as_ref()).map(|(member, progress)| member.survey.moved(&progress.membership));
+        let leader = member.and_then(Member::leader);
         Report {
             node_id: identity.node_id,
             directory_id: identity.directory_id,
@@ -79,7 +90,7 @@ impl Host {
             cluster_id: identity.cluster_id,
             backup_id: identity.backup_id,
             founding_peers: self.founding_peers(),
-            membership: member.map(|member| member.consensus.progress()).map(|progress| Applied {
+            membership: progress.map(|progress| Applied {
                 log_id: None,
                 membership_log_id: progress.membership_log_id,
                 membership: Some(progress.membership),
@@ -95,20 +106,30 @@ impl Host {
             unreachable: member.map(|member| member.survey.unreachable()).unwrap_or_default(),
             has_encryption_key: self.config.has_encryption_key,
             stopping: self.stopping.load(Relaxed),
+            health: Some(self.health.report()),
+            moved: moved.unwrap_or_default(),
+            leader: leader.as_ref().map(|leader| leader.node_id),
+            leader_term: leader.map_or(0, |leader| leader.term),
         }
     }
 }
 
 impl Member {
+    /// A leader that the others have elected since this node's term. Raft cannot tell while it waits for a hung disk.
+    pub fn successor(&self, progress: &Progress) -> Option<NodeId> {
+        self.survey.newest_leader().filter(|(_, term)| *term > progress.term).map(|(leader, _)| leader)
+    }
+
     pub fn status(&self) -> ClusterStatus {
         let (progress, sightings) = (self.consensus.progress(), self.survey.sightings());
         let (own, voters) = (self.host.report(Some(self)), progress.membership.voters());
-        let leader = self.leader().map(|leader| leader.node_id);
+        let leader = self.successor(&progress).filter(|_| own.is_hung()).or(own.leader);
         let mut nodes = Vec::new();
         for (&id, member) in &progress.membership.members {
             let sighting = sightings.get(&id);
             let report =
                 if id == own.node_id { Some(&own) } else { sighting.and_then(|sighting| sighting.report.as_ref()) };
+            let health = report.and_then(|report| report.health.as_ref());
             let unasked = (id != own.node_id).then(|| "not asked yet".to_owned());
             nodes.push(NodeStatus {
                 id,
@@ -123,6 +144,9 @@ impl Member {
                 lag: None,
                 clock_skew_ms: sighting.map_or(0, |sighting| sighting.skew_ms),
                 disk_low: report.is_some_and(|report| report.disk_low),
+                disk_hung: health.is_some_and(|health| health.disk_hung),
+                disk_slow: health.is_some_and(|health| health.disk_slow),
+                disk_problem: health.and_then(|health| health.disk_problem.clone()),
                 release: report.map(|report| report.release.clone()),
                 version_max: report.map(|report| report.command_version),
             });

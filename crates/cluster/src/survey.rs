@@ -1,5 +1,5 @@
 //! Each member asks the others how they are, twice a second. The answers set the clock, hold back the purging
-//! of the log, stop posts when a disk is nearly full, and fill the status page.
+//! of the log, show whose disk is sick and who has moved, and fill the status page.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -9,11 +9,13 @@ use parking_lot::{Mutex, RwLock};
 use quorate_state_machine::proto::Stamp;
 
 use crate::clock::{Reading, TOLERANCE_MS, wall_clock_ms};
+use crate::health::Laggards;
 use crate::member::Member;
-use crate::peers::{PROTOCOL_MAX, PROTOCOL_MIN, describe};
+use crate::peer_table::{Moved, Peer, check_protocol};
+use crate::peers::describe;
 use crate::proto::{self, Enrolment, Report, SurveyRequest};
 use crate::raft::Progress;
-use crate::{Failure, NodeId};
+use crate::{Failure, NodeId, addresses};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const INTERVAL_WHILE_STARTING: Duration = Duration::from_millis(50);
@@ -32,9 +34,31 @@ pub(crate) struct Sighting {
     failures: u32,
     /// Its wall clock minus this node's.
     pub skew_ms: i64,
+    /// The shorter of its last two surveys, since one may have had to connect first.
+    pub round_trip: Duration,
+    took: Duration,
+    pub moved: Option<Moved>,
 }
 
 impl Sighting {
+    fn unseen() -> Self {
+        Self {
+            report: None,
+            at: Instant::now(),
+            problem: None,
+            failures: 0,
+            skew_ms: 0,
+            round_trip: Duration::ZERO,
+            took: Duration::ZERO,
+            moved: None,
+        }
+    }
+
+    /// Its last report, unless it has missed more than one survey since.
+    pub fn recent(&self) -> Option<&Report> {
+        self.report.as_ref().filter(|_| self.failures <= 1)
+    }
+
     pub fn current(&self) -> Option<&Report> {
         self.report.as_ref().filter(|_| self.problem.is_none())
     }
@@ -47,11 +71,36 @@ pub(crate) struct Survey {
     removed: AtomicBool,
     peers_have_no_key: AtomicBool,
     own_applied_index: Mutex<Option<u64>>,
+    pub laggards: Mutex<Laggards>,
+    /// Where each member's own flags say that it is.
+    pub announced: Mutex<BTreeMap<NodeId, String>>,
 }
 
 impl Survey {
     pub fn sightings(&self) -> BTreeMap<NodeId, Sighting> {
         self.sightings.lock().clone()
+    }
+
+    pub fn knows(&self, node_id: NodeId) -> bool {
+        self.sightings.lock().contains_key(&node_id)
+    }
+
+    /// The members that answer at another address than `membership` has for them.
+    pub fn moved(&self, membership: &proto::Membership) -> BTreeMap<NodeId, String> {
+        let sightings = self.sightings.lock();
+        let found = membership.members.iter().filter_map(|(id, member)| {
+            let sighting = sightings.get(id).filter(|sighting| sighting.problem.is_none())?;
+            let moved = sighting.moved.as_ref().filter(|moved| moved.applies_to(member))?;
+            Some((*id, moved.found.clone()))
+        });
+        found.collect()
+    }
+
+    /// The leader of the highest term that any other member has heard of, and that term.
+    pub fn newest_leader(&self) -> Option<(NodeId, u64)> {
+        let sightings = self.sightings.lock();
+        let reports = sightings.values().filter_map(Sighting::current);
+        reports.filter_map(|report| Some((report.leader?, report.leader_term))).max_by_key(|(_, term)| *term)
     }
 
     pub fn unreachable(&self) -> Vec<NodeId> {
@@ -68,6 +117,7 @@ impl Survey {
         self.peers_have_no_key.load(Relaxed)
     }
 
+    /// A node whose disk is nearly full, but only while no majority of the voters has room.
     pub fn low_disk_peer(&self) -> Option<NodeId> {
         *self.low_disk_peer.read()
     }
@@ -87,6 +137,7 @@ impl Member {
     pub async fn keep_surveying(&self) -> Result<(), Failure> {
         let mut logged = Stamp::default();
         let mut first = true;
+        let mut logged_disagreements = Vec::new();
         loop {
             // The clock must keep its beat even while the state thread is busy, except that it may not
             // start without knowing where the log left off.
@@ -98,6 +149,12 @@ impl Member {
                 logged = time;
             }
             let progress = self.consensus.progress();
+            let disagreements = addresses::disagreements(&self.host.config.peers, &progress.membership);
+            if !disagreements.is_empty() && disagreements != logged_disagreements {
+                tracing::warn!(how = disagreements.join("; "), "--peers and the membership disagree");
+            }
+            logged_disagreements = disagreements;
+
             let sightings = self.survey_members(&progress).await;
             let now = Instant::now();
             self.clock.lock().adjust(now, logged, self.read_clocks(&progress, &sightings, now));
@@ -114,7 +171,11 @@ impl Member {
         let sightings: BTreeMap<_, _> = futures::future::join_all(asked).await.into_iter().collect();
 
         let reports = || sightings.values().filter_map(Sighting::current);
-        *self.survey.low_disk_peer.write() = reports().find(|report| report.disk_low).map(|report| report.node_id);
+        let low_disk_peer = self.compare_health(progress, &sightings);
+        *self.survey.low_disk_peer.write() = low_disk_peer;
+        self.update_peer_table(progress, &sightings, low_disk_peer.is_some());
+        self.survey.announced.lock().retain(|id, _| sightings.contains_key(id));
+
         let has_key =
             sightings.values().any(|sighting| sighting.report.as_ref().is_some_and(|report| report.has_encryption_key));
         let has_heard =
@@ -139,25 +200,70 @@ impl Member {
         sightings
     }
 
+    fn update_peer_table(&self, progress: &Progress, sightings: &BTreeMap<NodeId, Sighting>, all_are_needed: bool) {
+        let peers = progress.membership.members.iter().filter_map(|(id, member)| {
+            let sighting = sightings.get(id)?;
+            let peer = Peer {
+                protocol_max: sighting.current().map(|report| report.protocol_max),
+                moved: sighting.moved.clone(),
+                // A node that has just become needed resumes before its next report says so.
+                is_log_paused: !all_are_needed && sighting.current().is_some_and(Report::is_log_paused),
+            };
+            Some((member.directory_id, peer))
+        });
+        self.host.dialer.peers.replace(peers.collect());
+    }
+
     async fn sight(&self, node_id: NodeId, member: &proto::Member) -> Sighting {
-        let enrolment = Enrolment { cluster_id: self.sender.cluster_id, node_id, directory_id: member.directory_id };
-        let request = SurveyRequest { from_node_id: self.host.config.node_id, enrolment: Some(enrolment) };
-        let answer = self.host.dialer.survey(&member.address, request).await;
-        let answer = answer.map_err(|status| format!("unreachable: {}", describe(&status)));
+        let expected = Enrolment { cluster_id: self.sender.cluster_id, node_id, directory_id: member.directory_id };
         let before = self.survey.sightings.lock().get(&node_id).cloned();
-        let sighting = match answer.and_then(|report| check_report(report, &enrolment)) {
-            Ok(report) => {
-                let skew_ms = report.wall_clock_ms as i64 - wall_clock_ms() as i64;
-                Sighting { report: Some(report), at: Instant::now(), problem: None, failures: 0, skew_ms }
-            }
-            Err(problem) => {
-                let unseen = Sighting { report: None, at: Instant::now(), problem: None, failures: 0, skew_ms: 0 };
-                let last = before.clone().unwrap_or(unseen);
-                Sighting { problem: Some(problem), failures: last.failures.saturating_add(1), ..last }
-            }
+        let last = before.clone().unwrap_or_else(Sighting::unseen);
+
+        let is_in_place = last.current().is_some() && last.moved.is_none();
+        let other_addresses = if is_in_place { Vec::new() } else { self.other_addresses(node_id, member) };
+        let elsewhere = other_addresses.into_iter().map(async |found| {
+            // A stranger at a stale address is not to be told that it is expected there.
+            let is_known = last.moved.as_ref().is_some_and(|moved| moved.found == found);
+            let sighting = self.ask(&found, &expected, is_known, &last).await.ok()?;
+            Some(Sighting { moved: Some(Moved { listed: member.address.clone(), found }), ..sighting })
+        });
+        let (listed, elsewhere) =
+            tokio::join!(self.ask(&member.address, &expected, true, &last), futures::future::join_all(elsewhere));
+
+        let sighting = match listed.or_else(|problem| elsewhere.into_iter().flatten().next().ok_or(problem)) {
+            Ok(sighting) => sighting,
+            Err(problem) => Sighting { problem: Some(problem), failures: last.failures.saturating_add(1), ..last },
         };
         log_changes(node_id, before.as_ref(), &sighting);
         sighting
+    }
+
+    /// Surveys one address. `enrols` tells the node there whom this one takes it for.
+    async fn ask(
+        &self,
+        address: &str,
+        expected: &Enrolment,
+        enrols: bool,
+        last: &Sighting,
+    ) -> Result<Sighting, String> {
+        let request = SurveyRequest {
+            from_node_id: self.host.config.node_id,
+            enrolment: enrols.then_some(*expected),
+            from_address: self.host.address().to_owned(),
+            snapshot_bytes: None,
+        };
+        let asked_at = Instant::now();
+        let answer = self.host.dialer.survey(address, request).await;
+        let report = check_report(answer.map_err(|status| format!("unreachable: {}", describe(&status)))?, expected)?;
+
+        let took = asked_at.elapsed();
+        Ok(Sighting {
+            skew_ms: report.wall_clock_ms as i64 - wall_clock_ms() as i64,
+            report: Some(report),
+            round_trip: took.min(last.took),
+            took,
+            ..Sighting::unseen()
+        })
     }
 
     fn read_clocks(&self, progress: &Progress, sightings: &BTreeMap<NodeId, Sighting>, now: Instant) -> Reading {
@@ -182,16 +288,6 @@ impl Member {
         }
         reading
     }
-}
-
-pub(crate) fn check_protocol(report: &Report) -> Result<(), String> {
-    if report.protocol_min > PROTOCOL_MAX || report.protocol_max < PROTOCOL_MIN {
-        return Err(format!(
-            "its release, {:?}, speaks peer protocols {} to {}, and this one {PROTOCOL_MIN} to {PROTOCOL_MAX}",
-            report.release, report.protocol_min, report.protocol_max
-        ));
-    }
-    Ok(())
 }
 
 fn check_report(report: Report, expected: &Enrolment) -> Result<Report, String> {
@@ -219,6 +315,9 @@ fn log_changes(node: NodeId, before: Option<&Sighting>, now: &Sighting) {
             Some(problem) => tracing::warn!(node, problem, "a node is out of touch"),
             None => tracing::info!(node, "a node is back in touch"),
         }
+    }
+    if let Some(moved) = now.moved.as_ref().filter(|_| before.is_none_or(|before| before.moved != now.moved)) {
+        tracing::warn!(node, listed = moved.listed, found = moved.found, "a node answers at a new address");
     }
     let is_skewed = |sighting: &Sighting| sighting.skew_ms.unsigned_abs() > TOLERANCE_MS;
     match (before.is_some_and(is_skewed), is_skewed(now)) {

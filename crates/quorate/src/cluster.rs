@@ -128,11 +128,12 @@ fn show_version(status: &ClusterStatus, version: u32) -> anyhow::Result<()> {
 }
 
 fn health(node: &NodeStatus) -> String {
-    match &node.problem {
-        Some(problem) => problem.clone(),
-        None if node.disk_low => "disk nearly full".into(),
-        None if node.clock_skew_ms.abs() > 2000 => format!("clock differs by {:+} s", node.clock_skew_ms / 1000),
-        None => "ok".into(),
+    match (&node.problem, &node.disk_problem) {
+        (Some(problem), _) => problem.clone(),
+        (_, Some(problem)) => format!("disk {problem}"),
+        _ if node.disk_low => "disk nearly full".into(),
+        _ if node.clock_skew_ms.abs() > 2000 => format!("clock differs by {:+} s", node.clock_skew_ms / 1000),
+        _ => "ok".into(),
     }
 }
 

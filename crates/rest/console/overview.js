@@ -51,7 +51,7 @@ function nodeCard(id) {
     const skew = Math.abs(node.clock_skew_ms);
     const warnings = [
       node.problem && `Out of touch: ${node.problem}.`,
-      node.disk_low && "Its disk is nearly full.",
+      node.disk_problem ? `Its disk is ${node.disk_problem}.` : node.disk_low && "Its disk is nearly full.",
       skew >= SKEW_WORTH_SHOWING_MS && `Its clock is off by ${duration(skew / 1000)}.`,
     ];
     element.className = node.problem ? "node down" : "node";

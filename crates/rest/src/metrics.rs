@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::{HeaderValue, StatusCode};
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 use prometheus::{HistogramVec, TextEncoder, register_histogram_vec};
-use quorate_cluster::{ClusterStatus, Role, Vitals};
+use quorate_cluster::{ClusterStatus, Role, StorageVitals, Vitals};
 use quorate_state_machine::Summary;
 
 use crate::call::Call;
@@ -99,14 +99,21 @@ impl Scrape {
         );
         let skews = peers().map(|(labels, node)| (labels, node.clock_skew_ms as f64 / 1000.0));
         self.add("peer_clock_skew_seconds", "Another member's wall clock minus this node's.", skews);
+        let own = status.nodes.iter().find(|node| node.id == status.node_id);
+        self.one("disk_low", "Whether this node's disk is nearly full.", own.is_some_and(|node| node.disk_low));
         self.one(
-            "disk_low",
-            "Whether this node's disk stops posts.",
-            status.nodes.iter().any(|node| node.id == status.node_id && node.disk_low),
+            "disk_hung",
+            "Whether this node's disk has stopped answering.",
+            own.is_some_and(|node| node.disk_hung),
+        );
+        self.one(
+            "disk_slow",
+            "Whether this node's disk is far slower than those of a majority.",
+            own.is_some_and(|node| node.disk_slow),
         );
     }
 
-    fn storage(&mut self, vitals: &Vitals) {
+    fn storage(&mut self, vitals: &StorageVitals) {
         self.one("disk_free_bytes", "Free space where the data directory is.", vitals.disk.free_bytes);
         self.one("disk_size_bytes", "The size of that file system.", vitals.disk.total_bytes);
         let databases = || {
@@ -119,9 +126,13 @@ impl Scrape {
             databases().map(|(labels, stats)| (labels, stats.file_bytes as f64)),
         );
         let stalls = databases().map(|(labels, stats)| (labels, stats.is_stalled.into()));
-        self.add("storage_write_stalled", "Whether RocksDB has stopped or slowed writes.", stalls);
+        self.add("storage_write_stalled", "Whether writes are held up: by the disk, or by compaction.", stalls);
         let errors = databases().map(|(labels, stats)| (labels, stats.background_errors as f64));
-        self.add("storage_background_errors_total", "Flushes and compactions that failed.", errors);
+        self.add(
+            "storage_background_errors_total",
+            "Flushes, compactions and removals of purged files that failed.",
+            errors,
+        );
     }
 
     fn queues(&mut self, vitals: &Vitals) {
@@ -172,8 +183,9 @@ pub(crate) async fn scrape(call: &Call<'_>) -> ApiResult {
     let mut scrape = Scrape(prometheus::gather());
     scrape.one("ready", "Whether /readyz would answer 200.", is_ready.is_ok());
     scrape.cluster(&node.status());
-    if let Some(vitals) = vitals? {
-        scrape.storage(&vitals);
+    scrape.storage(&node.storage_vitals());
+    // The queues' figures need the state thread. The rest must be seen even when that is hung.
+    if let Ok(Some(vitals)) = vitals {
         scrape.queues(&vitals);
     }
     scrape.0.retain(|family| !family.get_metric().is_empty());

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod node;
+mod slow_disk;
 
 use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
@@ -12,6 +13,7 @@ pub use cluster::Cluster;
 pub use node::Node;
 use quorate_client::Client;
 pub use rustix::process::Signal;
+pub use slow_disk::HANG;
 
 pub const CLIENT_ID: &str = "3381af92-2b9e-11e3-b191-71861300734c";
 /// Only a hung test waits this long, so it is generous to a busy machine.

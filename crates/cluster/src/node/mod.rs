@@ -58,8 +58,13 @@ impl Node {
         if self.is_stopping() {
             return Err(Unavailable::Stopping);
         }
-        self.host.member.get().ok_or_else(|| self.not_a_member())?;
-        let caught_up = self.catch_up(Instant::now() + READINESS_TIMEOUT).await.map(drop);
+        let member = self.host.member.get().ok_or_else(|| self.not_a_member())?;
+        if let Some(problem) = self.host.health.why_not_ready() {
+            return Err(Unavailable::SickDisk { node_id: self.host.config.node_id, problem });
+        }
+        // A cluster that is slow all over is still to be sent its clients.
+        let patience = (READINESS_TIMEOUT + 2 * member.consensus.slack()).min(self.host.config.request_timeout);
+        let caught_up = self.catch_up(Instant::now() + patience.max(READINESS_TIMEOUT)).await.map(drop);
         caught_up.map_err(|error| self.host.enrolment.mismatch().map_or(error, Unavailable::NotAMember))
     }
 

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use quorate_state_machine::proto::{QueueName, Totals};
 use quorate_state_machine::{SubscriptionId, Summary};
-use quorate_storage::{DiskSpace, EngineStats, StorageError};
+use quorate_storage::{DiskSpace, EngineStats};
 use tokio::time::timeout_at;
 
 use super::Node;
-use crate::{Unavailable, blocking};
+use crate::{StorageVitals, Unavailable};
 
 /// How many queues one job on the state thread summarises.
 const SUMMARY_STEP: usize = 256;
@@ -25,9 +25,16 @@ pub struct Vitals {
 }
 
 impl Node {
+    pub fn storage_vitals(&self) -> StorageVitals {
+        self.host.health.vitals()
+    }
+
     /// With the first `queues_max` queues. `None` until the node has a cluster.
     pub async fn vitals(&self, queues_max: usize) -> Result<Option<Vitals>, Unavailable> {
         let Some(member) = self.host.member.get() else { return Ok(None) };
+        if self.host.health.is_state_hung() {
+            return Err(Unavailable::Overloaded);
+        }
         let now_ms = member.stamp().map_or(0, |stamp| stamp.now_ms);
         let gather = async {
             let mut queues: Vec<(QueueName, Summary)> = Vec::new();
@@ -44,12 +51,8 @@ impl Node {
                     break;
                 }
             }
-            let (store, (queue_count, totals)) =
-                member.applier.run(|replica| Ok((replica.store.clone(), replica.machine.totals()))).await?;
-            let (directory, log) = (self.host.directory.clone(), member.log_store.clone());
-            let measured =
-                blocking(move || Ok::<_, StorageError>((directory.disk_space()?, log.stats()?, store.stats()?))).await;
-            let (disk, log, state) = measured.map_err(|_| Unavailable::Stopping)?;
+            let (queue_count, totals) = member.applier.run(|replica| Ok(replica.machine.totals())).await?;
+            let StorageVitals { disk, log, state } = self.storage_vitals();
             Ok(Some(Vitals {
                 disk,
                 log,

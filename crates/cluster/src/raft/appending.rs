@@ -38,11 +38,16 @@ impl NetStreamAppend<Types> for Link {
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
+        // Reads cause heartbeats too, so this is the one place where all can be held back.
+        if self.is_for_heartbeats && self.network.timers.is_silent() {
+            return std::future::ready(Err(unreachable(Status::unavailable("this node has no majority")))).boxed();
+        }
         let (requests, outgoing) = mpsc::channel(1);
         let unanswered = Arc::new(Unanswered::new());
         let noted = unanswered.clone();
         let input = input.inspect(move |request| noted.note_made(!request.entries.is_empty()));
-        let mut pump = pump(input.fuse(), requests, unanswered.clone(), self.network.clone()).boxed().fuse();
+        let mut pump =
+            pump(input.fuse(), requests, unanswered.clone(), self.network.clone(), self.member.clone()).boxed().fuse();
         let prepared = self.prepare(ReceiverStream::new(outgoing));
         let (sent, mut has_begun) = (unanswered.clone(), false);
         let open = async move {
@@ -67,6 +72,7 @@ async fn pump(
     requests: mpsc::Sender<proto::AppendRequest>,
     unanswered: Arc<Unanswered<LogId>>,
     network: Network,
+    to: proto::Member,
 ) -> Result<(), Status> {
     while let Ok(slot) = requests.reserve().await
         && let Some(mut request) = input.next().await
@@ -81,6 +87,9 @@ async fn pump(
         // openraft purges nothing that an open stream needs, so a slow follower could fill the disk.
         if !request.entries.is_empty() && request.prev_log_id.next_index() < network.purging_below.load(Relaxed) {
             return Err(Status::resource_exhausted("the node is too far behind for the log"));
+        }
+        if !request.entries.is_empty() && network.dialer.peers.is_log_paused(&to) {
+            return Err(Status::resource_exhausted("the node has no room for the log"));
         }
         unanswered.note_sent(!request.entries.is_empty(), request.prev_log_id);
         slot.send(request.into());

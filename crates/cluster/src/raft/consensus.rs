@@ -9,18 +9,23 @@ use futures::StreamExt;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, Instant, Precondition, ReadPolicy, SnapshotPolicy};
 use quorate_storage::{LogStore, StorageError};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
 use super::Raft;
 use super::log::Log;
 use super::machine::StateMachine;
 use super::network::Network;
+use super::timers::{Ticker, Timers};
 use crate::applier::Applier;
-use crate::error::{CAUSE_WAIT, Halt};
+use crate::error::CAUSE_WAIT;
+use crate::host::Host;
 use crate::metrics::LEADER_CHANGES;
-use crate::peers::{Dialer, Sender};
+use crate::peers::Sender;
 use crate::proto::{self, Member, Membership, StampedProposal};
-use crate::{Config, Failure, NodeId, Unavailable, blocking};
+use crate::{Failure, NodeId, Unavailable, blocking};
+
+/// A leader keeps two open. Those that it gives up stay for as long as Raft waits for a hung disk.
+const APPEND_STREAMS_MAX: usize = 64;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Leader {
@@ -52,7 +57,9 @@ pub(crate) enum MembershipEdit {
 
 pub(crate) struct Consensus {
     pub(super) raft: Raft,
-    log: Log,
+    pub(super) log: Log,
+    pub(super) timers: Arc<Timers>,
+    pub(super) append_streams: Arc<Semaphore>,
     leader: watch::Sender<Option<Leader>>,
     network: Network,
 }
@@ -60,33 +67,41 @@ pub(crate) struct Consensus {
 impl Consensus {
     /// Replays the log that the state lacks before it returns.
     pub async fn start(
-        config: &Config,
+        host: &Host,
+        sender: Sender,
         log_store: Arc<LogStore>,
         applier: Applier,
-        (dialer, sender): (Arc<Dialer>, Sender),
-        halt: Halt,
     ) -> Result<Self, Failure> {
+        let config = &host.config;
+        let halt = &host.halt;
         let log_halt = halt.clone();
         let log = blocking(move || Log::open(log_store, log_halt)).await?;
         let flushed = applier.run(|replica| Ok(replica.applied.clone())).await.map_err(internal)?;
         if flushed.next_index() < log.first_index() {
             return Err(StorageError::Damaged("the queue state is older than the start of the log".into()).into());
         }
+        let timers = Arc::new(Timers::new(config.election_timeout));
         let network = Network {
-            dialer,
+            dialer: host.dialer.clone(),
             sender,
+            own_id: config.node_id,
+            timers: timers.clone(),
+            health: host.health.clone(),
+            halt: halt.clone(),
             purging_below: Arc::default(),
             has_next_round: Arc::default(),
             addresses: Arc::default(),
             snapshot_pauses: Arc::default(),
         };
-        let settings = Arc::new(settings(config.election_timeout).validate().map_err(internal)?);
-        let machine = StateMachine::new(applier, flushed);
+        let settings = Arc::new(settings(timers.beyond_reach()).validate().map_err(internal)?);
+        let machine = StateMachine::new(applier, flushed, host.health.state_flushes.clone());
         let raft = Raft::new(config.node_id, settings, network.clone(), log.clone(), machine).await;
         let raft = raft.map_err(|error| StorageError::Damaged(error.to_string()))?;
         let leader = watch::Sender::new(None);
         halt.spawn("raft", follow_changes(raft.clone(), network.clone(), leader.clone()));
-        Ok(Self { raft, log, leader, network })
+        halt.spawn("raft timers", Ticker::new(raft.clone(), log.clone(), timers.clone(), config.node_id).run());
+        let append_streams = Arc::new(Semaphore::new(APPEND_STREAMS_MAX));
+        Ok(Self { raft, log, timers, append_streams, leader, network })
     }
 
     /// The leader that this node last heard of, which may be gone.
@@ -111,6 +126,9 @@ impl Consensus {
 
     /// Returns once the proposals are committed. After an error they may still be.
     pub async fn write(&self, proposals: Vec<StampedProposal>) -> Result<(), Unavailable> {
+        if self.timers.is_cut_off() {
+            return Err(Unavailable::NoLeader);
+        }
         let results = self.raft.client_write_many(proposals).await.map_err(|_| Unavailable::NoLeader)?;
         results.all(async |result| matches!(result, Ok(Ok(_)))).await.then_some(()).ok_or(Unavailable::NoLeader)
     }
@@ -142,12 +160,27 @@ impl Consensus {
         })
     }
 
-    pub async fn campaign(&self) {
-        self.raft.trigger().elect(true).await.ok();
+    /// What is added to each timeout, because the disks or the network are slow. Zero on a fast cluster.
+    pub fn slack(&self) -> Duration {
+        self.timers.slack()
+    }
+
+    /// Says how long a majority takes to be reached and to sync.
+    pub fn expect_replies_in(&self, time: Duration) {
+        self.timers.expect_replies_in(time);
+    }
+
+    pub fn campaign(&self) {
+        self.timers.campaign_at_once();
+    }
+
+    /// Says whether to campaign only once the others have had their chance.
+    pub fn campaign_last(&self, is_last: bool) {
+        self.timers.campaign_last(is_last);
     }
 
     pub fn stop_campaigning(&self) {
-        self.raft.runtime_config().elect(false);
+        self.timers.stop_campaigning();
     }
 
     pub async fn transfer_leader(&self, to: NodeId) {
@@ -176,16 +209,17 @@ impl Consensus {
     }
 }
 
-fn settings(election_timeout: Duration) -> openraft::Config {
-    let timeout_ms = election_timeout.as_millis() as u64;
+/// Heartbeats and elections are triggered by [`Ticker`], so the times here only bound the wait for a reply.
+fn settings(reply_timeout: Duration) -> openraft::Config {
+    let timeout_ms = reply_timeout.as_millis() as u64;
     openraft::Config {
-        election_timeout_min: timeout_ms / 2,
-        election_timeout_max: timeout_ms,
-        heartbeat_interval: timeout_ms / 5,
-        // Without it, a node that was cut off would force an election on its return.
+        enable_heartbeat: false,
+        enable_elect: false,
+        // openraft requires each of these to be above the one before.
+        heartbeat_interval: timeout_ms,
+        election_timeout_min: timeout_ms + 1,
+        election_timeout_max: timeout_ms + 2,
         enable_pre_vote: Some(true),
-        // Without it, the heartbeats of a leader that has lost its majority could keep the rest from electing one.
-        quorum_loss_probe_interval: Some(2 * timeout_ms),
         enable_leader_restore: Some(false),
         // A follower that has lost its directory is kept out by its directory id. One that was put back from
         // an older copy cannot be told apart, and is better rebuilt than left to confuse the leader.
@@ -234,6 +268,12 @@ impl Membership {
     /// During a change, the voters of both sides.
     pub fn voters(&self) -> BTreeSet<NodeId> {
         self.voter_sets.iter().flat_map(|set| &set.node_ids).copied().collect()
+    }
+
+    /// Whether the voters that `counts` are a majority; during a change, of both sides.
+    pub fn is_majority(&self, counts: impl Fn(NodeId) -> bool) -> bool {
+        let is_majority_of = |ids: &[NodeId]| ids.iter().filter(|id| counts(**id)).count() > ids.len() / 2;
+        !self.voter_sets.is_empty() && self.voter_sets.iter().all(|set| is_majority_of(&set.node_ids))
     }
 
     pub fn has_directory(&self, directory_id: u64) -> bool {

@@ -1,6 +1,7 @@
 //! Raft's calls from other nodes.
 
 use std::io;
+use std::sync::{Arc, OnceLock};
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -11,8 +12,9 @@ use tonic::{Status, Streaming};
 
 use super::machine::{Files, SnapshotData};
 use super::network::SNAPSHOT_SILENCE_MAX;
-use super::{Consensus, Snapshot, wire};
+use super::{Consensus, Snapshot, Vote, weight, wire};
 use crate::applier::decode_record;
+use crate::health::Health;
 use crate::{blocking, proto};
 
 fn unavailable(error: impl ToString) -> Status {
@@ -23,32 +25,56 @@ impl Consensus {
     pub fn on_append(
         &self,
         requests: Streaming<proto::AppendRequest>,
-    ) -> BoxStream<'static, Result<proto::AppendReply, Status>> {
-        // A broken or malformed request ends the stream, and the leader opens another.
-        let requests = requests.scan((), |(), request| {
-            std::future::ready(request.ok().and_then(|request| wire::append_request(request).ok()))
-        });
-        self.raft.stream_append(requests).map_ok(wire::append_reply).map_err(unavailable).boxed()
+        health: Arc<Health>,
+    ) -> Result<BoxStream<'static, Result<proto::AppendReply, Status>>, Status> {
+        let slot = self.append_streams.clone().try_acquire_owned().map_err(unavailable)?;
+        let leader = Arc::new(OnceLock::new());
+        let hear_from_leader = {
+            let leader = leader.clone();
+            let timers = self.timers.clone();
+            let log = self.log.clone();
+            move || leader.get().into_iter().for_each(|leader| timers.hear_from(*leader, log.vote()))
+        };
+
+        let hear_request = hear_from_leader.clone();
+        let admit = move |request: proto::AppendRequest| {
+            let request = wire::append_request(request).ok()?;
+            leader.get_or_init(|| request.vote);
+            hear_request();
+            let is_taken = request.entries.is_empty() || health.takes_append(request.entries.iter().map(weight).sum());
+            is_taken.then_some(request)
+        };
+        // A request that is broken, malformed or not taken ends the stream, and the leader opens another.
+        let requests = requests.scan(slot, move |_, request| std::future::ready(request.ok().and_then(&admit)));
+
+        let replies = self.raft.stream_append(requests).inspect(move |_| hear_from_leader());
+        Ok(replies.map_ok(wire::append_reply).map_err(unavailable).boxed())
     }
 
+    /// Loyalty to a live leader is judged here, because openraft's lease is far too long; see [`super::timers`].
     pub async fn on_vote(&self, request: proto::VoteRequest) -> Result<proto::VoteReply, Status> {
-        let vote_request = VoteRequest {
-            vote: wire::required(request.vote)?,
-            last_log_id: request.last_log_id.map(Into::into),
-            leadership_transfer: request.leadership_transfer,
+        let candidate: Vote = wire::required(request.vote)?;
+        let candidate_log_id = request.last_log_id.map(Into::into);
+        let is_loyal = !request.leadership_transfer && self.timers.is_loyal(self.log.vote());
+        // All that this flag does is to pass over the lease.
+        let vote_request = VoteRequest { vote: candidate, last_log_id: candidate_log_id, leadership_transfer: true };
+
+        let reply = if request.pre_vote || is_loyal {
+            // This changes nothing, and tells how the node stands.
+            let mut reply = self.raft.pre_vote(vote_request).await.map_err(unavailable)?;
+            reply.vote_granted = !is_loyal && candidate_log_id >= reply.last_log_id && candidate >= reply.vote;
+            reply
+        } else {
+            self.raft.vote(vote_request).await.map_err(unavailable)?
         };
-        let reply = match request.pre_vote {
-            true => self.raft.pre_vote(vote_request).await,
-            false => self.raft.vote(vote_request).await,
-        };
-        let reply = reply.map_err(unavailable)?;
         let last_log_id = reply.last_log_id.map(Into::into);
         Ok(proto::VoteReply { vote: Some(reply.vote.into()), last_log_id, granted: reply.vote_granted })
     }
 
     pub async fn on_take_over(&self, request: proto::TakeOverRequest) -> Result<(), Status> {
-        let last_log_id = request.last_log_id.map(Into::into);
-        let request = TransferLeaderRequest::new(wire::required(request.from)?, request.to_node_id, last_log_id);
+        let leader = wire::required(request.from)?;
+        self.timers.release_from(leader);
+        let request = TransferLeaderRequest::new(leader, request.to_node_id, request.last_log_id.map(Into::into));
         self.raft.handle_transfer_leader(request).await.map_err(unavailable)?.map_err(unavailable)
     }
 
@@ -56,13 +82,14 @@ impl Consensus {
         &self,
         mut parts: Streaming<proto::SnapshotPart>,
         files: Scratch,
+        health: Arc<Health>,
     ) -> Result<proto::SnapshotReply, Status> {
         let vote = wire::required(parts.message().await?.and_then(|first| first.vote))?;
         let bytes = tokio_stream::StreamExt::timeout(parts, SNAPSHOT_SILENCE_MAX)
             .map(|part| Ok::<_, io::Error>(part?.map_err(io::Error::other)?.archive));
         let input = SyncIoBridge::new(StreamReader::new(Box::pin(bytes)));
         let received = blocking(move || {
-            archive::unpack(input, Some(files.path()), |_, _| {})?;
+            archive::unpack_if_room(input, Some(files.path()), |bytes| health.offer_snapshot(bytes), |_, _| {})?;
             let checkpoint = Checkpoint::from_files(files);
             let meta = wire::snapshot_meta(decode_record(checkpoint.applied()?)?.unwrap_or_default())?;
             Ok::<_, StorageError>(Snapshot { meta, snapshot: SnapshotData::Received(Files(Some(checkpoint))) })

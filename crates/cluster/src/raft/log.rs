@@ -62,6 +62,15 @@ impl Log {
         self.writer.appended_bytes()
     }
 
+    /// The last vote that is on disk.
+    pub fn vote(&self) -> Option<Vote> {
+        self.memory.lock().vote
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.store.commit_times().running_for().is_some()
+    }
+
     /// The index of the first entry that has not been purged.
     pub fn first_index(&self) -> u64 {
         self.memory.lock().purged.next_index()

@@ -12,7 +12,7 @@ use openraft::RaftSnapshotBuilder;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotMetaOf, StoredMembershipOf};
 use parking_lot::Mutex;
-use quorate_storage::Checkpoint;
+use quorate_storage::{Checkpoint, Stopwatch};
 
 use super::{BATCH_BYTES, LogId, Snapshot, Types, stopped, weight, wire};
 use crate::applier::Applier;
@@ -41,11 +41,12 @@ pub(crate) struct StateMachine {
     applier: Applier,
     /// What would survive a crash.
     flushed: Arc<Mutex<Applied>>,
+    flush_times: Arc<Stopwatch>,
 }
 
 impl StateMachine {
-    pub(super) fn new(applier: Applier, flushed: Applied) -> Self {
-        Self { applier, flushed: Arc::new(Mutex::new(flushed)) }
+    pub(super) fn new(applier: Applier, flushed: Applied, flush_times: Arc<Stopwatch>) -> Self {
+        Self { applier, flushed: Arc::new(Mutex::new(flushed)), flush_times }
     }
 
     fn note_flushed(&self, applied: Applied) {
@@ -66,6 +67,7 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
+        let _lap = self.flush_times.start();
         self.note_flushed(self.applier.flush().await.map_err(stopped)?);
         self.snapshot()
     }

@@ -9,6 +9,7 @@ mod machine;
 mod network;
 #[cfg(test)]
 mod suite;
+mod timers;
 mod unanswered;
 mod wire;
 

@@ -16,21 +16,29 @@ use tonic::Status;
 use tonic::transport::Channel;
 
 use super::machine::SnapshotData;
+use super::timers::Timers;
 use super::{LogId, Snapshot, Types, Vote, wire};
 use crate::applier::Applier;
+use crate::error::Halt;
+use crate::health::Health;
 use crate::peers::{Dialer, Sender, describe};
 use crate::proto::peer_client::PeerClient;
 use crate::proto::{self, Member};
-use crate::{NodeId, backup, blocking};
+use crate::{Failure, NodeId, backup, blocking};
 
 pub(super) const SNAPSHOT_SILENCE_MAX: Duration = Duration::from_secs(60);
 const SNAPSHOT_PAUSE_MAX: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const NO_ROOM_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub(super) struct Network {
     pub dialer: Arc<Dialer>,
     pub sender: Sender,
+    pub own_id: NodeId,
+    pub timers: Arc<Timers>,
+    pub health: Arc<Health>,
+    pub halt: Halt,
     /// The log below this index is to be purged, whoever still needs it.
     pub purging_below: Arc<AtomicU64>,
     /// Set while proposals wait for the round in flight to commit.
@@ -45,15 +53,32 @@ pub(super) struct Network {
 pub(super) struct Link {
     pub network: Network,
     node_id: NodeId,
-    member: Member,
-    client: Option<PeerClient<Channel>>,
+    pub member: Member,
+    pub is_for_heartbeats: bool,
+    /// With the address that it calls.
+    client: Option<(String, PeerClient<Channel>)>,
+}
+
+/// openraft does not watch the tasks that own its links. Without one, a node would get no more log.
+impl Drop for Link {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.network.halt.fail(Failure::Internal(format!("a task that calls node {} panicked", self.node_id)));
+        }
+    }
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, node_id: NodeId, member: &Member) -> Link {
-        Link { network: self.clone(), node_id, member: member.clone(), client: None }
+        Link { network: self.clone(), node_id, member: member.clone(), is_for_heartbeats: false, client: None }
+    }
+
+    async fn new_heartbeat_client(&mut self, node_id: NodeId, member: &Member) -> Link {
+        let mut link = self.new_client(node_id, member).await;
+        link.is_for_heartbeats = true;
+        link
     }
 }
 
@@ -62,18 +87,22 @@ pub(super) fn unreachable(status: impl Into<Status>) -> RPCError<Types> {
 }
 
 impl Link {
-    fn follow_address(&mut self) {
-        if let Some(address) = self.network.addresses.lock().get(&self.member.directory_id)
-            && *address != self.member.address
-        {
-            (self.member.address, self.client) = (address.clone(), None);
+    /// Where the node answers at present.
+    fn address(&mut self) -> String {
+        if let Some(listed) = self.network.addresses.lock().get(&self.member.directory_id) {
+            self.member.address.clone_from(listed);
         }
+        self.network.dialer.peers.address(&self.member)
     }
 
     pub(super) fn prepare<T>(&mut self, message: T) -> Result<(PeerClient<Channel>, tonic::Request<T>), Status> {
-        self.follow_address();
-        let client = self.client.take().map_or_else(|| self.network.dialer.dedicated(&self.member.address), Ok)?;
-        Ok((self.client.insert(client).clone(), self.network.sender.request(&self.member, message)))
+        let address = self.address();
+        let client = match self.client.take() {
+            Some((dialled, client)) if dialled == address => client,
+            _ => self.network.dialer.dedicated(&address)?,
+        };
+        self.client = Some((address, client.clone()));
+        Ok((client, self.network.dialer.request(self.network.sender, &self.member, message)))
     }
 
     async fn request_vote(
@@ -95,13 +124,7 @@ impl Link {
     async fn send_snapshot(&mut self, vote: Vote, state: Applier) -> Result<Vote, Status> {
         let pause = self.network.snapshot_pauses.lock().get(&self.node_id).copied().unwrap_or_default();
         tokio::time::sleep(pause).await;
-        self.follow_address();
-        // A checkpoint costs a flush and a full read, so make none for a node that would not take it.
-        let report = self.network.dialer.survey(&self.member.address, proto::SurveyRequest::default()).await?;
-        if (report.cluster_id, report.directory_id) != (Some(self.network.sender.cluster_id), self.member.directory_id)
-        {
-            return Err(Status::unavailable("the node has not joined this cluster"));
-        }
+        self.offer_snapshot().await?;
         let sent = self.send_checkpoint(vote, state).await;
         let mut pauses = self.network.snapshot_pauses.lock();
         match &sent {
@@ -112,6 +135,30 @@ impl Link {
             }
         };
         sent
+    }
+
+    /// A checkpoint costs a flush and a full read, so none is made for a node that would not take it.
+    async fn offer_snapshot(&mut self) -> Result<(), Status> {
+        let cluster_id = self.network.sender.cluster_id;
+        let directory_id = self.member.directory_id;
+        let bytes = self.network.health.vitals().state.file_bytes.max(1);
+        let request = proto::SurveyRequest {
+            from_node_id: self.network.own_id,
+            enrolment: Some(proto::Enrolment { cluster_id, node_id: self.node_id, directory_id }),
+            snapshot_bytes: Some(bytes),
+            ..Default::default()
+        };
+        let address = self.address();
+        let report = self.network.dialer.survey(&address, request).await?;
+
+        if (report.cluster_id, report.directory_id) != (Some(cluster_id), directory_id) {
+            return Err(Status::unavailable("the node has not joined this cluster"));
+        }
+        if report.health.is_some_and(|health| health.snapshot_room_bytes < bytes) {
+            tokio::time::sleep(NO_ROOM_PAUSE).await;
+            return Err(Status::resource_exhausted("the node has no room for a snapshot"));
+        }
+        Ok(())
     }
 
     async fn send_checkpoint(&mut self, vote: Vote, state: Applier) -> Result<Vote, Status> {
@@ -162,7 +209,9 @@ impl NetVote<Types> for Link {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.request_vote(request, true).await.map_err(unreachable)
+        // A new round starts every half second or so, and calls to a hung node must not pile up.
+        let reply = timeout(self.network.timers.patience(), self.request_vote(request, true)).await;
+        reply.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time"))).map_err(unreachable)
     }
 }
 
@@ -178,7 +227,11 @@ impl NetTransferLeader<Types> for Link {
             last_log_id: request.last_log_id().map(|&log_id| log_id.into()),
         };
         let (mut client, request) = self.prepare(request).map_err(unreachable)?;
-        client.take_over(request).await.map(|_| Ok(())).map_err(unreachable)
+        let reply = timeout(self.network.timers.patience(), client.take_over(request)).await;
+        reply
+            .unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")))
+            .map(|_| Ok(()))
+            .map_err(unreachable)
     }
 }
 

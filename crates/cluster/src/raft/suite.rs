@@ -26,7 +26,7 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for RealStores {
         let flushed = replica.applied.clone();
         let outbox = Arc::new(Outbox::new(1, 1, 1 << 20, crate::ReplyBudget::new(1 << 20)));
         let applier = Applier::start(replica, directory, outbox, Arc::default(), self.0.clone());
-        Ok((root, log, StateMachine::new(applier, flushed)))
+        Ok((root, log, StateMachine::new(applier, flushed, Arc::default())))
     }
 }
 

@@ -27,8 +27,8 @@ impl Member {
                 let mut turns = if self.is_me(&leader) {
                     self.serve_waiters(requests).map(Ok).boxed()
                 } else {
-                    let mut client = self.host.dialer.dedicated(&leader.member.address).ok()?;
-                    client.wait(self.sender.request(&leader.member, requests)).await.ok()?.into_inner().boxed()
+                    let mut client = self.host.dialer.dedicated(&self.address_of(&leader.member)).ok()?;
+                    client.wait(self.request(&leader.member, requests)).await.ok()?.into_inner().boxed()
                 };
                 while let Some(turn) = turns.try_next().await.ok()? {
                     self.hints.room.call(turn.ticket);
@@ -47,7 +47,7 @@ impl Member {
         // Bounded all the same: each request leads to one turn at most.
         let (caller, turns) = mpsc::unbounded_channel();
         let (member, link) = (self.clone(), rand::random());
-        tokio::spawn(async move {
+        self.host.halt.spawn("lines", async move {
             let mut batches = std::pin::pin!(requests.ready_chunks(256));
             while let Some(batch) = batches.next().await {
                 let (hints, caller) = (member.hints.clone(), caller.clone());
@@ -69,6 +69,7 @@ impl Member {
                 job.await.ok();
             }
             member.hints.lines.leave_all(link);
+            Ok(())
         });
         UnboundedReceiverStream::new(turns)
     }

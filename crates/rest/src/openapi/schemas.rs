@@ -87,6 +87,9 @@ pub(super) fn components(limits: &Limits) -> Value {
         ("lag", nullable(count())),
         ("clock_skew_ms", json!({"type": "integer"})),
         ("disk_low", flag()),
+        ("disk_hung", flag()),
+        ("disk_slow", flag()),
+        ("disk_problem", nullable(text())),
         ("release", nullable(text())),
         ("version_max", nullable(count())),
     ]);

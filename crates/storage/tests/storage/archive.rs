@@ -148,3 +148,15 @@ fn only_plain_file_names_are_accepted() {
         assert_bad(&with_name(name), name);
     }
 }
+
+#[test]
+fn an_archive_without_room_is_refused_before_anything_is_written() {
+    let member = Member::new();
+    let files = member.open().unwrap().scratch();
+    let bytes = small_archive();
+    let unpack = |room| archive::unpack_if_room(&bytes[..], Some(files.path()), |size| size <= room, |_, _| {});
+
+    assert!(refusal(unpack(10)).to_string().contains("it holds 11 bytes"));
+    assert!(!files.path().exists());
+    unpack(11).unwrap();
+}

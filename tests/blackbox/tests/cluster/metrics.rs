@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::queue::*;
 
-async fn scrape(node: &Node) -> String {
+pub async fn scrape(node: &Node) -> String {
     String::from_utf8(node.client().get("/metrics").send().await.unwrap().into_success().unwrap().body.into()).unwrap()
 }
 

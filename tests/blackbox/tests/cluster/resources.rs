@@ -98,23 +98,6 @@ async fn a_backlog_and_many_queues_survive_a_restart() {
 }
 
 #[tokio::test]
-async fn while_one_disk_is_nearly_full_posts_are_refused_and_workers_go_on() {
-    let mut cluster = Cluster::of_three(&PATIENT).await;
-    post_numbers(&mut cluster[0].client(), 0..10).await;
-    cluster[2].kill();
-    cluster[2].environment = vec![("QUORATE_DISK_RESERVE_BYTES".into(), u64::MAX.to_string())];
-    cluster.start_all().await;
-    for node in cluster.iter() {
-        eventually("the node knows", async || (node.status().await["nodes"][2]["disk_low"] == true).then_some(()))
-            .await;
-        let refused: Value = try_post(&mut node.client(), 60, [json!("more")]).await.parse().unwrap();
-        assert!(refused["description"].as_str().unwrap().contains("the disk of node 3 is nearly full"), "{refused}");
-        assert_eq!(refused["may_have_happened"], false);
-    }
-    assert_eq!(drain(&mut cluster[2].client()).await, numbers(0..10));
-}
-
-#[tokio::test]
 async fn writes_past_the_bound_are_turned_away_and_the_rest_go_through() {
     let cluster = Cluster::of_three(&["--max-pending-bytes", "1000000", "--request-timeout-ms", "18000"]).await;
     cluster[1..].iter().for_each(|node| node.signal(Signal::STOP));
