@@ -1,6 +1,7 @@
 //! Loads of claims.
 
 use std::iter::repeat_n;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -113,10 +114,9 @@ pub async fn after_expiry(run: &Run, has_live_ones: bool) -> Result<()> {
     let (expiry, live_count) = fill_to_expire(run, has_live_ones).await?;
 
     cluster.check_term().await?;
+    ensure!(Instant::now() < expiry.start, "the posts slowed down so much that messages expired before the outage");
     run.figure(format!("peak {} MB before the outage", cluster.kill() / crate::MB));
-    ensure!(Instant::now() < expiry, "the messages began to expire before the outage");
-    // A ttl is rounded up, and counts from when its post was taken.
-    sleep_until((expiry + Duration::from_secs(4)).into()).await;
+    sleep_until(expiry.end.into()).await;
     cluster.start().await?;
 
     run.begin().await;
@@ -140,8 +140,8 @@ pub async fn after_expiry(run: &Run, has_live_ones: bool) -> Result<()> {
     run.flood(1, &[run.request("stats", "GET /v2/queues/q/stats", 200)]).await
 }
 
-/// Posts messages that all expire at about one time. Gives that time, and the number of those that will outlive it.
-async fn fill_to_expire(run: &Run, has_live_ones: bool) -> Result<(Instant, usize)> {
+/// Posts messages that all expire at about one time. Gives the span in which they do, and how many will outlive it.
+async fn fill_to_expire(run: &Run, has_live_ones: bool) -> Result<(Range<Instant>, usize)> {
     let posts = run.sized(100, 5);
     let expiring = |ttl_s: u64| bodies::post_of(EXPIRING_PER_POST, &format!(r#"{{"body":1,"ttl":{ttl_s}}}"#));
     let live = run.post("q", bodies::post_of(1, LIVE_MESSAGE));
@@ -153,14 +153,16 @@ async fn fill_to_expire(run: &Run, has_live_ones: bool) -> Result<(Instant, usiz
         session.insist(&run.post("trial", expiring(3600))).await?;
     }
     let expected = started.elapsed() / 5 * posts as u32;
-    let expiry = Instant::now() + expected * 2 + Duration::from_secs(3);
+    let first_expiry = Instant::now() + expected * 3 + Duration::from_secs(5);
+    let mut last_expiry = first_expiry;
 
     for _ in 0..posts {
         if has_live_ones {
             session.insist(&live.clone().keyed()).await?;
         }
-        let ttl_s = expiry.saturating_duration_since(Instant::now()).as_secs() + 1;
+        let ttl_s = first_expiry.saturating_duration_since(Instant::now()).as_secs() + 1;
         session.insist(&run.post("q", expiring(ttl_s))).await?;
+        last_expiry = last_expiry.max(Instant::now() + Duration::from_secs(ttl_s + 1));
     }
-    Ok((expiry, if has_live_ones { posts } else { 0 }))
+    Ok((first_expiry..last_expiry, if has_live_ones { posts } else { 0 }))
 }
