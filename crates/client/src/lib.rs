@@ -2,6 +2,7 @@
 
 mod lean;
 mod reply;
+mod streamed;
 mod url;
 
 use std::net::SocketAddr;
@@ -251,13 +252,18 @@ impl Request<'_> {
         timeout(limit, exchange).await.map_err(|_| self.timed_out())?
     }
 
-    async fn start(&mut self) -> Result<(Response<Incoming>, SendRequest<Full<Bytes>>), Error> {
-        let mut request = http::Request::new(Full::new(self.body.clone()));
+    fn build<B>(&self, body: B) -> Result<http::Request<B>, Error> {
+        let mut request = http::Request::new(body);
         let url = self.client.url();
         *request.uri_mut() = url.target(&self.path).ok_or_else(|| Error::BadPath(self.path.clone()))?;
         *request.method_mut() = self.method.clone();
         *request.headers_mut() = self.headers.clone();
         request.headers_mut().entry(HOST).or_insert_with(|| url.host_header());
+        Ok(request)
+    }
+
+    async fn start(&mut self) -> Result<(Response<Incoming>, SendRequest<Full<Bytes>>), Error> {
+        let mut request = self.build(Full::new(self.body.clone()))?;
         if let Some(mut connection) = self.client.connection.take()
             && connection.ready().await.is_ok()
         {

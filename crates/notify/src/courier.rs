@@ -4,24 +4,24 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::{HeaderValue, StatusCode};
 use lettre::message::header::ContentType;
 use lettre::transport::smtp::authentication::Credentials;
 use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 use quorate_auth::{Keyring, Keystone, read_secret};
 use quorate_client::{Client, Trust, Url};
-use quorate_state_machine::proto::{Notification, SubscriptionRecord};
-use tokio::sync::Semaphore;
+use quorate_cluster::fair::Pacer;
+use quorate_state_machine::proto::{Notification, QueueName, SubscriptionRecord};
 
 use crate::egress::Egress;
+use crate::lanes::Lanes;
+use crate::lookup::Resolver;
+use crate::text::Text;
 use crate::{Address, Options, Settings};
 
-/// In `options.post_data`, this stands for the notification.
-const PLACEHOLDER: &str = r#""$zaqar_message$""#;
-const POST_DATA_BYTES_MAX: usize = 32 << 20;
-/// A lookup cannot be cancelled, and takes one of the threads that disk work needs too.
-const LOOKUPS_MAX: usize = 128;
+/// For connections to subscribers and for lookups. More would not fit in the memory for deliveries.
+const FILES_MAX: usize = 1536;
+const DEFAULT_POST_BYTES_MAX: usize = 256 << 10;
 
 /// Why a try failed. The text is for the log, so it holds neither a body nor the path of a URL.
 #[derive(Debug, Clone)]
@@ -38,12 +38,16 @@ pub struct Courier {
     keystone: Option<Arc<Keystone>>,
     mail: Option<AsyncSmtpTransport<Tokio1Executor>>,
     mail_from: lettre::message::Mailbox,
-    lookups: Arc<Semaphore>,
+    resolver: Resolver,
+    pub(crate) lanes: Lanes,
+    pub(crate) pacer: Pacer,
+    pub(crate) post_bytes_max: usize,
 }
 
 /// How to reach one subscriber, worked out once for a batch.
 pub(crate) struct Route {
     options: Options,
+    pub project: String,
     queue_name: String,
     way: Way,
 }
@@ -63,17 +67,26 @@ impl Courier {
             keystone,
             mail: settings.smtp_url.as_deref().map(|url| mail_transport(url, settings)).transpose()?,
             mail_from: settings.mail_from.clone(),
-            lookups: Arc::new(Semaphore::new(LOOKUPS_MAX)),
+            resolver: Resolver::new(FILES_MAX / 3),
+            lanes: Lanes::new(FILES_MAX / 3 * 2),
+            pacer: Pacer::default(),
+            post_bytes_max: DEFAULT_POST_BYTES_MAX,
         })
     }
 
+    /// Says how large a message may be, and how many files deliveries may have open.
+    pub fn within(self, post_bytes_max: usize, files_max: usize) -> Self {
+        let files = files_max.min(FILES_MAX);
+        Self { resolver: Resolver::new(files / 3), lanes: Lanes::new(files / 3 * 2), post_bytes_max, ..self }
+    }
+
     pub(crate) async fn route(&self, subscription: &SubscriptionRecord, options: Options) -> Result<Route, Setback> {
-        let queue_name = subscription.queue.as_ref().map(|queue| queue.name.clone()).unwrap_or_default();
+        let QueueName { project, name: queue_name } = subscription.queue.clone().unwrap_or_default();
         let way = match Address::parse(&subscription.subscriber)
             .map_err(|_| Setback::Final("the address is not valid".into()))?
         {
             Address::Webhook { origin, target, .. } => {
-                let addresses = self.in_time(self.resolve(&origin)).await?;
+                let addresses = self.in_time(self.resolve(&project, &origin)).await?;
                 let client = Client::new(vec![origin]).trusting(self.trust.clone()).pinned_to(addresses);
                 let client = client
                     .with_header("content-type", HeaderValue::from_static("application/json"))
@@ -95,19 +108,16 @@ impl Courier {
                 Way::Mail(lettre::Message::builder().from(from).to(to).subject(subject.replace(char::is_control, " ")))
             }
         };
-        Ok(Route { options, queue_name, way })
+        Ok(Route { options, project, queue_name, way })
     }
 
     /// The connection goes to these very addresses, so a second answer from DNS cannot send it elsewhere.
-    async fn resolve(&self, origin: &Url) -> Result<Vec<SocketAddr>, Setback> {
-        let ((host, port), turn) = (origin.socket_address(), self.lookups.clone().acquire_owned().await);
-        let name = (host.to_owned(), port);
-        let lookup = tokio::task::spawn_blocking(move || {
-            std::net::ToSocketAddrs::to_socket_addrs(&name).inspect(|_| drop(turn))
-        });
-        let found = lookup.await.map_err(std::io::Error::other).flatten();
+    async fn resolve(&self, project: &str, origin: &Url) -> Result<Vec<SocketAddr>, Setback> {
+        let (host, port) = origin.socket_address();
+        let found = self.resolver.look_up(project, host).await;
         let found = found.map_err(|error| Setback::Passing(format!("cannot look up {host}: {error}")))?;
-        let allowed: Vec<_> = found.filter(|address| self.egress.allows(address.ip())).collect();
+        let allowed = found.into_iter().filter(|&address| self.egress.allows(address));
+        let allowed: Vec<_> = allowed.map(|address| SocketAddr::new(address, port)).collect();
         if allowed.is_empty() {
             Err(Setback::Final(format!("{host} is not an allowed address; see --notify-allow")))
         } else {
@@ -122,24 +132,18 @@ impl Courier {
     }
 
     pub(crate) async fn deliver(&self, route: &Route, notification: &Notification) -> Result<(), Setback> {
-        let text = render(notification, &route.queue_name);
+        let text = |template| Text::new(notification, &route.queue_name, template).map_err(Setback::Final);
         match &route.way {
             Way::Webhook(client, target) => {
-                let text = match route.options.post_data.as_ref().filter(|_| !notification.is_verbatim) {
-                    Some(data) if data.matches(PLACEHOLDER).count() * text.len() > POST_DATA_BYTES_MAX => {
-                        return Err(Setback::Final(format!("post_data would be over {POST_DATA_BYTES_MAX} bytes")));
-                    }
-                    Some(data) => data.replace(PLACEHOLDER, &text),
-                    None => text,
-                };
-                self.post(client.clone(), target, text.into()).await
+                self.post(client.clone(), target, text(route.options.post_data.as_ref())?).await
             }
-            Way::Mail(envelope) => self.in_time(self.mail(envelope.clone(), text)).await,
+            Way::Mail(envelope) => self.in_time(self.mail(&route.project, envelope.clone(), text(None)?)).await,
         }
     }
 
-    async fn post(&self, mut client: Client, target: &str, body: Bytes) -> Result<(), Setback> {
-        match client.post(target).body(body).timeout(self.timeout).status().await {
+    async fn post(&self, mut client: Client, target: &str, text: Text) -> Result<(), Setback> {
+        let bytes = text.bytes() as u64;
+        match client.post(target).timeout(self.timeout).status_of_parts(text.into_parts(), bytes).await {
             Ok(status) if status.is_success() => Ok(()),
             Ok(status)
                 if status.is_server_error()
@@ -153,10 +157,15 @@ impl Courier {
         }
     }
 
-    async fn mail(&self, envelope: lettre::message::MessageBuilder, text: String) -> Result<(), Setback> {
+    async fn mail(&self, project: &str, envelope: lettre::message::MessageBuilder, text: Text) -> Result<(), Setback> {
         let transport = self.mail.as_ref().ok_or_else(|| Setback::Final("this node has no --smtp-url".into()))?;
+        let work_bytes = text.bytes();
+        let write = move || {
+            let text = Vec::from_iter(text.into_parts()).concat();
+            envelope.header(ContentType::TEXT_PLAIN).body(String::from_utf8_lossy(&text).into_owned())
+        };
         let mail =
-            envelope.header(ContentType::TEXT_PLAIN).body(text).map_err(|error| Setback::Final(error.to_string()))?;
+            self.pacer.run(project, work_bytes, write).await.map_err(|error| Setback::Final(error.to_string()))?;
         let sent = transport.send(mail).await.map(drop);
         sent.map_err(|error| {
             if error.is_permanent() { Setback::Final(error.to_string()) } else { Setback::Passing(error.to_string()) }
@@ -168,17 +177,6 @@ impl Courier {
             .await
             .unwrap_or_else(|_| Err(Setback::Passing("no answer in time".into())))
     }
-}
-
-/// Receivers compare this with what Zaqar sends, so it has no id. A queue's name needs no escaping.
-fn render(notification: &Notification, queue_name: &str) -> String {
-    let body = String::from_utf8_lossy(&notification.body);
-    if notification.is_verbatim {
-        return body.into_owned();
-    }
-    let (ttl_s, delay) =
-        (notification.ttl_s, notification.delay_s.map(|delay_s| format!(r#""delay":{delay_s},"#)).unwrap_or_default());
-    format!(r#"{{"ttl":{ttl_s},{delay}"body":{body},"queue_name":"{queue_name}","Message_Type":"Notification"}}"#)
 }
 
 fn mail_transport(url: &str, settings: &Settings) -> Result<AsyncSmtpTransport<Tokio1Executor>, String> {

@@ -6,6 +6,7 @@ use lettre::message::Mailbox;
 use quorate_client::Url;
 use serde_json::Value;
 
+use crate::text::Template;
 use crate::{RETRY_POLICY, RetryPolicy};
 
 const ADDRESS_BYTES_MAX: usize = 2048;
@@ -47,7 +48,7 @@ impl Address {
 #[derive(Default)]
 pub struct Options {
     pub(crate) post_headers: HeaderMap,
-    pub(crate) post_data: Option<String>,
+    pub(crate) post_data: Option<Template>,
     pub(crate) subject: Option<String>,
     pub(crate) from: Option<Mailbox>,
     pub(crate) retry_policy: Option<RetryPolicy>,
@@ -64,13 +65,18 @@ impl Options {
         };
         Ok(Self {
             post_headers: given("post_headers").map(parse_headers).transpose()?.unwrap_or_default(),
-            post_data: text("post_data")?,
+            post_data: text("post_data")?.as_deref().map(Template::parse),
             subject: text("subject")?,
             from: text("from")?
                 .map(|from| from.parse().map_err(|_| "options.from must be a mail address"))
                 .transpose()?,
             retry_policy: given(RETRY_POLICY).map(RetryPolicy::parse).transpose()?,
         })
+    }
+
+    /// Refuses a `post_data` that could not be sent with the largest message.
+    pub fn check_template(&self, post_bytes_max: usize) -> Result<(), String> {
+        self.post_data.as_ref().map_or(Ok(()), |template| template.check(post_bytes_max))
     }
 }
 

@@ -7,6 +7,7 @@ mod cluster;
 mod config_file;
 mod credentials;
 mod logging;
+mod open_files;
 mod output;
 mod post;
 mod queues;
@@ -16,6 +17,7 @@ mod serve;
 mod serve_settings;
 mod signals;
 mod subscriptions;
+mod tasks;
 mod work;
 
 use std::io::Write;

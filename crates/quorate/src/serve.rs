@@ -7,20 +7,18 @@ use anyhow::{Context, anyhow};
 use quorate_auth::Authenticator;
 use quorate_cluster::{Failure, Node};
 use quorate_notify::Courier;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+use crate::open_files::{FileShares, raise_file_limit};
 use crate::serve_settings::ServeSettings;
 use crate::signals::StopSignals;
+use crate::tasks::Tasks;
 use crate::{logging, security};
 
 /// Time for a load balancer to see /readyz fail.
 const SHUTDOWN_DELAY_IN_CLUSTER_MS: u64 = 1500;
 const LISTEN_BACKLOG: u32 = 4096;
-/// Kept from clients, because a database that cannot open a file stops the node.
-const FILES_RESERVED: u64 = 2560;
 
 pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     settings.api.check().map_err(|problem| anyhow!(problem))?;
@@ -33,7 +31,8 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     let peer_listener = settings.cluster.peer_listen()?.map(|address| bind(address, "--peer-listen")).transpose()?;
     let _log = logging::start(&settings.log);
     let mut signals = StopSignals::listen()?;
-    let connections_max = raise_file_limit();
+    let FileShares { connections: connections_max, notifier: notifier_files } = raise_file_limit();
+    let courier = courier.within(settings.api.limits.max_post_bytes as usize, notifier_files);
 
     let (node_id, address, request_timeout) =
         (config.node_id, config.peers[&config.node_id].clone(), config.request_timeout);
@@ -47,22 +46,26 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         settings.api.http.max_connections = connections_max;
     }
 
-    let notifier = tokio::spawn(quorate_notify::run(node.clone(), courier));
+    let mut tasks = Tasks::default();
+    tasks.spawn("notifies subscribers", quorate_notify::run(node.clone(), courier));
     let stop_api = CancellationToken::new();
-    let api = tokio::spawn(quorate_rest::serve(listener, node.clone(), settings.api, security, stop_api.clone()));
+    let api = quorate_rest::serve(listener, node.clone(), settings.api, security, stop_api.clone());
+    let api_ended = tasks.spawn_until("serves the API", stop_api.clone(), api);
+
     let until_stopped = async {
         signals.next().await;
         tracing::info!("stopping; a second signal stops at once");
         let by_default = if node.status().nodes.len() > 1 { SHUTDOWN_DELAY_IN_CLUSTER_MS } else { 0 };
         let delay = Duration::from_millis(settings.cluster.shutdown_delay_ms.unwrap_or(by_default));
         tokio::select! {
-            () = stop_in_order(&node, delay, stop_api, api, 2 * request_timeout) => tracing::info!("stopped"),
+            () = stop_in_order(&node, delay, stop_api, api_ended, 2 * request_timeout) => tracing::info!("stopped"),
             () = signals.next() => {}
         }
     };
     tokio::select! {
         failure = node.failure() => Err(explain(&failure)),
-        _ = notifier => Err(anyhow!("the task that notifies subscribers panicked")),
+        failure = tasks.failure() => Err(anyhow!(failure)),
+        cause = quorate_tls::reload_failure() => Err(anyhow!("the task that reloads TLS certificates failed: {cause}")),
         () = until_stopped => Ok(()),
     }
 }
@@ -71,12 +74,12 @@ async fn stop_in_order(
     node: &Node,
     delay: Duration,
     stop_api: CancellationToken,
-    api: JoinHandle<()>,
+    api_ended: CancellationToken,
     patience: Duration,
 ) {
     tokio::join!(node.begin_stop(), tokio::time::sleep(delay));
     stop_api.cancel();
-    if tokio::time::timeout(patience, api).await.is_err() {
+    if tokio::time::timeout(patience, api_ended.cancelled()).await.is_err() {
         tracing::warn!("some clients did not finish in time");
     }
     node.finish_stop().await;
@@ -90,13 +93,4 @@ fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
         socket.listen(LISTEN_BACKLOG)
     };
     listen().with_context(|| format!("cannot listen on {address} ({flag})"))
-}
-
-/// Takes all the open files that the system allows, and says how many of them clients may have.
-pub fn raise_file_limit() -> u32 {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // macOS reports no maximum, yet refuses more than this.
-    setrlimit(Resource::Nofile, Rlimit { current: maximum.or(Some(10240)), maximum }).ok();
-    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    u32::try_from(files.saturating_sub(FILES_RESERVED).max(files / 4)).unwrap_or(u32::MAX)
 }

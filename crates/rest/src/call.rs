@@ -9,10 +9,12 @@ use quorate_auth::{DEFAULT_PROJECT, Principal};
 use quorate_cluster::Node;
 use quorate_state_machine::proto::QueueName;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::{ClientId, Message, Outcome, Refusal};
+use quorate_state_machine::{ClientId, Outcome, Refusal};
 
 use crate::Limits;
+use crate::capacity::NO_PROJECT;
 use crate::error::{ApiError, ApiResult, excerpt};
+use crate::input::body::BodyMemory;
 use crate::input::json::Json;
 use crate::input::query::Query;
 use crate::input::{body, headers};
@@ -62,6 +64,7 @@ pub(crate) struct Call<'a> {
     pub client: Option<ClientId>,
     pub query: Query<'a>,
     pub body: Bytes,
+    pub body_memory: BodyMemory,
 }
 
 impl<'a> Call<'a> {
@@ -85,6 +88,7 @@ impl<'a> Call<'a> {
             client: None,
             query: Query::parse(request.uri.query().unwrap_or_default()),
             body: Bytes::new(),
+            body_memory: BodyMemory::default(),
         };
         let Some(version) = version else { return Ok(call) };
         call.queue.project = match principal {
@@ -115,6 +119,21 @@ impl<'a> Call<'a> {
         &self.app.settings.limits
     }
 
+    /// Whose share of the node the request uses.
+    pub fn account(&self) -> &str {
+        if self.queue.project.is_empty() { NO_PROJECT } else { &self.queue.project }
+    }
+
+    /// Runs `work`, which goes through about this many bytes, without holding up other requests.
+    pub async fn compute<T: Send + 'static>(&self, bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
+        self.app.capacity.pacer.run(self.account(), bytes, work).await
+    }
+
+    /// For a write whose reply will be long. Once it has happened, it is too late to refuse it.
+    pub async fn wait_for_reply_room(&self) -> ApiResult<()> {
+        Box::pin(self.app.capacity.in_time(self.node.reply_budget().room_for(self.account()))).await
+    }
+
     pub fn is_v1(&self) -> bool {
         self.version == Version::V1
     }
@@ -132,14 +151,13 @@ impl<'a> Call<'a> {
 
     /// Runs `read` on the body, if there is one.
     pub fn optional_json<T>(&self, read: impl FnOnce(Json<'_>) -> ApiResult<T>) -> ApiResult<Option<T>> {
-        let text = body::decode(&self.body, &self.request.headers)?;
+        let text = body::decode(&self.body, headers::content_type(&self.request.headers).1)?;
         Json::document(&text, self.limits().max_json_depth)?.map(read).transpose()
     }
 
     /// `example` shows the client what to send, should it have sent nothing.
     pub fn json<T>(&self, example: &str, read: impl FnOnce(Json<'_>) -> ApiResult<T>) -> ApiResult<T> {
-        self.optional_json(read)?
-            .ok_or_else(|| ApiError::invalid_body(format!("the request has no body; send JSON such as {example}")))
+        self.optional_json(read)?.ok_or_else(|| ApiError::no_body(example))
     }
 
     /// Runs a command on the queue. A refusal becomes an error.
@@ -148,12 +166,6 @@ impl<'a> Call<'a> {
             Outcome::Refused(refusal) => Err(self.refused(refusal)),
             outcome => Ok(outcome),
         }
-    }
-
-    /// Decrypts the bodies that are sealed.
-    pub fn open(&self, messages: &mut [Message]) -> ApiResult<()> {
-        let all_open = messages.iter_mut().all(|message| self.app.security.keyring.open(&self.queue.project, message));
-        all_open.then_some(()).ok_or_else(ApiError::missing_key)
     }
 
     pub fn refused(&self, refusal: Refusal) -> ApiError {

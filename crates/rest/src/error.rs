@@ -59,6 +59,11 @@ impl ApiError {
         Self::bad_request("Invalid request body", description)
     }
 
+    /// `example` shows the client what to send.
+    pub fn no_body(example: &str) -> Self {
+        Self::invalid_body(format!("the request has no body; send JSON such as {example}"))
+    }
+
     pub fn invalid_parameter(description: impl Into<String>) -> Self {
         Self::bad_request("Invalid parameter", description)
     }

@@ -5,11 +5,9 @@ use std::io::Write;
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, LOCATION};
 use http::{HeaderName, HeaderValue, StatusCode};
-use quorate_state_machine::Message;
 use serde::Serialize;
 
 use crate::call::Call;
-use crate::checksum::checksum;
 
 pub(crate) enum Content {
     Whole(Bytes),
@@ -18,7 +16,7 @@ pub(crate) enum Content {
 
 pub(crate) type Response = http::Response<Content>;
 
-const JSON: HeaderValue = HeaderValue::from_static("application/json; charset=utf-8");
+pub(crate) const JSON: HeaderValue = HeaderValue::from_static("application/json; charset=utf-8");
 
 pub(crate) fn empty(status: StatusCode) -> Response {
     let mut response = Response::new(Content::Whole(Bytes::new()));
@@ -54,14 +52,6 @@ pub(crate) fn located(response: Response, path: String) -> Response {
 
 pub(crate) fn iso_time(unix_s: u64) -> String {
     jiff::Timestamp::from_second(unix_s as i64).unwrap_or(jiff::Timestamp::MAX).to_string()
-}
-
-/// How a reply shows its messages.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Shown {
-    Read,
-    Claimed,
-    Popped,
 }
 
 #[derive(Default)]
@@ -105,40 +95,13 @@ impl JsonText {
             .raw("]")
     }
 
-    pub fn messages(&mut self, call: &Call<'_>, messages: &[Message], shown: Shown) -> &mut Self {
-        let queue_path = call.queue_path();
-        self.0.reserve(messages.iter().map(|message| message.body.len() + queue_path.len() + 192).sum());
-        self.raw("[").each(messages, |out, message| _ = out.message(call, &queue_path, message, shown)).raw("]")
+    pub fn reserve(&mut self, bytes: usize) {
+        self.0.reserve_exact(bytes);
     }
 
-    /// python-zaqarclient raises on any key that Zaqar does not send, so none may be added here.
-    pub fn message(&mut self, call: &Call<'_>, queue_path: &str, message: &Message, shown: Shown) -> &mut Self {
-        self.raw("{");
-        if !call.is_v1() {
-            self.raw(r#""id":""#).plain(message.id).raw(r#"","#);
-        }
-        if shown == Shown::Popped {
-            self.raw(r#""claim_id":null,"claim_count":"#).value(&message.claim_count);
-        } else {
-            self.raw(r#""href":""#).raw(queue_path).raw("/messages/").plain(message.id);
-            if let Some(claim) = message.claim.filter(|_| shown == Shown::Claimed || !call.is_v1()) {
-                self.raw("?claim_id=").plain(claim);
-            }
-            self.raw("\"");
-        }
-        self.raw(r#","ttl":"#).value(&message.ttl_s).raw(r#","age":"#).value(&message.age_s);
-        if call.app.settings.behaviour.checksums && !call.is_v1() {
-            self.raw(r#","checksum":"#).value(&checksum(&message.body));
-        }
-        self.raw(r#","body":"#).raw(&message.body).raw("}")
-    }
-
-    /// A bare array in v1, and `{"messages": [...]}` later.
-    pub fn message_collection(&mut self, call: &Call<'_>, messages: &[Message], shown: Shown) -> &mut Self {
-        match call.is_v1() {
-            true => self.messages(call, messages, shown),
-            false => self.raw(r#"{"messages":"#).messages(call, messages, shown).raw("}"),
-        }
+    pub fn into_bytes(mut self) -> Bytes {
+        self.0.shrink_to_fit();
+        self.0.into()
     }
 
     pub fn reply(&mut self, status: StatusCode) -> Response {

@@ -1,43 +1,36 @@
 //! What happens to every request: routing, the common checks, and the headers and log line of its reply.
 
-use std::io::Write;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use bytes::Bytes;
-use flate2::Compression;
-use flate2::write::GzEncoder;
-use http::header::{
-    ACCEPT, ALLOW, CONNECTION, CONTENT_ENCODING, CONTENT_LOCATION, VARY, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
-};
+use http::header::{ACCEPT, ALLOW, CONNECTION, CONTENT_LOCATION, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use quorate_auth::signing::Signer;
 use quorate_auth::{Authenticator, Keyring, Permission, Principal};
 use quorate_cluster::Node;
 use quorate_tls::ApiTls;
-use tokio::sync::Semaphore;
+use tokio::sync::SemaphorePermit;
 use tokio_util::sync::CancellationToken;
 
 use crate::call::{Call, PathVariables};
+use crate::capacity::{self, Capacity, NO_PROJECT, SpareConnection};
+use crate::encoding::encode;
 use crate::error::{ApiError, ApiResult, excerpt};
-use crate::input::body::{self, BodyLimits};
+use crate::input::body::{self, BodyLimits, PARSED_BYTES_PER_BYTE};
 use crate::input::headers;
 use crate::rate_limit::RateLimiter;
-use crate::reply::{self, Content, Response};
+use crate::reply::{self, Response};
 use crate::routes::{NOT_PROJECTS, Operation, Resource, Version, resources};
-use crate::server::{Anonymous, LongReply};
+use crate::server::Anonymous;
 use crate::settings::RequestLog;
 use crate::{Settings, access, cors, handlers, metrics};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
-/// Anything smaller fits in one packet as it is.
-const GZIP_BYTES_MIN: usize = 1024;
-/// A reply above this is compressed off the async workers, and charged to the budget until it is sent.
-const LARGE_REPLY_BYTES: usize = 64 << 10;
 const LOGGED_PATH_BYTES_MAX: usize = 512;
 
 /// A node's credentials and keys.
@@ -56,20 +49,21 @@ pub(crate) struct App {
     pub security: Security,
     /// Cancelled when the API is to close.
     pub stop: CancellationToken,
-    request_budget: Semaphore,
+    pub capacity: Capacity,
+    pub open_api: OnceLock<Bytes>,
     rate_limiter: Option<RateLimiter>,
 }
 
 impl App {
     pub fn new(node: Node, settings: Settings, security: Security, stop: CancellationToken) -> Self {
-        let request_budget = Semaphore::new(settings.http.max_buffered_bytes as usize);
         Self {
             node,
             rate_limiter: RateLimiter::new(settings.projects.project_max_rate),
+            capacity: Capacity::new(&settings.http),
+            open_api: OnceLock::new(),
             settings,
             security,
             stop,
-            request_budget,
         }
     }
 }
@@ -79,6 +73,8 @@ struct Trace {
     id: String,
     operation: Option<Operation>,
     principal: Option<Principal>,
+    /// Empty if the request has none, or did not get as far.
+    project: String,
     body_is_read: bool,
 }
 
@@ -104,7 +100,8 @@ async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> htt
     let resource =
         resource.filter(|_| !path.project.is_some_and(|project| project.is_empty() || NOT_PROJECTS.contains(&project)));
     let operation = resource.and_then(|resource| resource.operation(&request.method));
-    let mut trace = Trace { id, operation, principal: None, body_is_read: body.is_end_stream() };
+    let mut trace =
+        Trace { id, operation, principal: None, project: String::new(), body_is_read: body.is_end_stream() };
     let result = run(app, resource, path, &request, &mut body, &mut trace).await;
     let (status, elapsed) = (result.as_ref().map_or_else(|error| error.status, Response::status), started.elapsed());
     log(app, &request, &trace, Some((status, elapsed)), result.as_ref().err());
@@ -126,11 +123,13 @@ async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> htt
         response = reply::with_header(response, CONTENT_LOCATION, target.to_string());
     }
     // Told in time, a client does not send its next request into a connection that is about to close.
-    if request.version <= http::Version::HTTP_11 && (!trace.body_is_read || app.node.is_stopping()) {
+    let is_spare = request.extensions.get::<SpareConnection>().is_some();
+    if request.version <= http::Version::HTTP_11 && (!trace.body_is_read || is_spare || app.node.is_stopping()) {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     cors::add_headers(&app.settings.http.cors_origins, &request, response.headers_mut());
-    encode(app, &request, response).await
+    let account = if trace.project.is_empty() { NO_PROJECT } else { &trace.project };
+    encode(app, &request, account, response).await
 }
 
 async fn run(
@@ -141,6 +140,11 @@ async fn run(
     body: &mut Body,
     trace: &mut Trace,
 ) -> ApiResult {
+    let _spare_place = admit_on_spare_connection(app, request, trace.operation)?;
+    let head_bytes = capacity::head_bytes(request);
+    let unread_bytes = capacity::unread_bytes(request, body);
+    let strangers_head = app.capacity.admit_head(NO_PROJECT, head_bytes + unread_bytes)?;
+
     trace.principal = access::admit(app, request, trace.operation).await?;
     let resource =
         resource.ok_or_else(|| ApiError::not_found(format!("there is no route {:?}", excerpt(request.uri.path()))))?;
@@ -157,32 +161,68 @@ async fn run(
     if operation.is_audited() {
         log(app, request, trace, None, None);
     }
-    let (limits, http) = (&app.settings.limits, &app.settings.http);
-    let bytes_max =
-        if operation == Operation::PostMessages { limits.max_post_bytes } else { limits.max_metadata_bytes };
-    let time_max = Duration::from_secs(http.client_timeout.into());
-    let mut bytes = Bytes::new();
+
+    // A request that is wrong still has its body read, so that its connection can be used again.
+    let call = Call::new(app, request, trace.principal.as_ref(), resource.version, operation, path);
+    let account = call.as_ref().map_or(NO_PROJECT, Call::account);
+    drop(strangers_head);
+    let mut head = app.capacity.admit_head(account, head_bytes + unread_bytes)?;
+
+    let mut received = Default::default();
     // A stranger gets no buffer to hold.
     if operation.permission() != Permission::Nothing {
-        bytes = body::read(
-            body,
-            &request.headers,
-            BodyLimits { bytes_max: bytes_max.into(), time_max, budget: &app.request_budget },
-        )
-        .await?;
+        received = body::read(body, &request.headers, body_limits(app, operation, account)).await?;
         trace.body_is_read = true;
+        head.iter_mut().for_each(|head| head.resize(head_bytes));
     }
 
     if resource.version.is_some() {
         check_accept(request, operation)?;
     }
-    let call =
-        Call { body: bytes, ..Call::new(app, request, trace.principal.as_ref(), resource.version, operation, path)? };
+    let (body, body_memory) = received;
+    let call = Call { body, body_memory, ..call? };
     let limiter = app.rate_limiter.as_ref().filter(|_| resource.version.is_some() && operation != Operation::Ping);
     if limiter.is_some_and(|limiter| !limiter.admits(&call.queue.project, Instant::now())) {
         return Err(ApiError::too_many_requests(app.settings.projects.project_max_rate));
     }
-    handlers::run(operation, &call).await
+
+    // A handler begins by parsing the body where it is. Only a post's can be so long that it has to move.
+    if operation != Operation::PostMessages {
+        app.capacity.pacer.pace(call.account(), call.body.len()).await;
+    }
+    let result = handlers::run(operation, &call).await;
+    trace.project = call.queue.project;
+    result
+}
+
+/// When the connections have run out, health checks are always answered, and a few other requests at a time.
+fn admit_on_spare_connection<'a>(
+    app: &'a App,
+    request: &Parts,
+    operation: Option<Operation>,
+) -> ApiResult<Option<SemaphorePermit<'a>>> {
+    let is_health_check = matches!(operation, Some(Operation::Liveness | Operation::Readiness | Operation::Ping));
+    if is_health_check || request.extensions.get::<SpareConnection>().is_none() {
+        return Ok(None);
+    }
+    let refused = |_| ApiError::unavailable("this node has too many connections; nothing was changed", false);
+    app.capacity.spare_requests.try_acquire().map(Some).map_err(refused)
+}
+
+fn body_limits<'a>(app: &'a App, operation: Operation, project: &'a str) -> BodyLimits<'a> {
+    let limits = &app.settings.limits;
+    let bytes_max =
+        if operation == Operation::PostMessages { limits.max_post_bytes } else { limits.max_metadata_bytes };
+    // These are answered with the whole record, however little of it they change.
+    let outcome_bytes = match operation {
+        Operation::PatchMetadata => PARSED_BYTES_PER_BYTE * limits.max_metadata_bytes as usize,
+        Operation::Subscribe | Operation::UpdateSubscription | Operation::ConfirmSubscription => {
+            limits.max_metadata_bytes as usize
+        }
+        _ => 0,
+    };
+    let time_max = Duration::from_secs(app.settings.http.client_timeout.into());
+    BodyLimits { bytes_max: bytes_max.into(), outcome_bytes, time_max, capacity: &app.capacity, project }
 }
 
 fn check_accept(request: &Parts, operation: Operation) -> ApiResult<()> {
@@ -226,53 +266,4 @@ fn log(app: &App, request: &Parts, trace: &Trace, end: Option<(StatusCode, Durat
         }
         false => tracing::info!(request_id, method, path, status, elapsed_ms, by, error, "request"),
     }
-}
-
-async fn encode(app: &App, request: &Parts, response: Response) -> http::Response<Body> {
-    let (mut head, content) = response.into_parts();
-    let mut bytes = match content {
-        Content::Stream(stream) => return http::Response::from_parts(head, stream),
-        Content::Whole(bytes) if bytes.is_empty() => return http::Response::from_parts(head, Body::empty()),
-        Content::Whole(bytes) => bytes,
-    };
-    head.headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    let is_large = bytes.len() > LARGE_REPLY_BYTES;
-    if is_large {
-        bytes = app.node.reply_budget().charge(bytes);
-    }
-    if bytes.len() >= GZIP_BYTES_MIN {
-        head.headers.append(VARY, HeaderValue::from_static("Accept-Encoding"));
-        if headers::accepts_gzip(&request.headers) {
-            let plain = bytes.clone();
-            let zipped = if is_large {
-                tokio::task::spawn_blocking(move || gzip(&plain)).await.ok().flatten()
-            } else {
-                gzip(&plain)
-            };
-            if let Some(zipped) = zipped.filter(|zipped| zipped.len() < bytes.len()) {
-                head.headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
-                bytes = if is_large { app.node.reply_budget().charge(zipped) } else { zipped };
-            }
-        }
-    }
-    if is_large {
-        let held = Arc::new(bytes);
-        head.extensions.insert(LongReply(Arc::downgrade(&held)));
-        bytes = Bytes::from_owner(Held(held));
-    }
-    http::Response::from_parts(head, bytes.into())
-}
-
-/// Lets the connection see whether its reply is still in memory.
-struct Held(Arc<Bytes>);
-
-impl AsRef<[u8]> for Held {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-fn gzip(plain: &[u8]) -> Option<Bytes> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(plain).and_then(|()| encoder.finish()).ok().map(Bytes::from)
 }

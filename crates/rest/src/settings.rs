@@ -36,7 +36,7 @@ pub struct ProjectLimits {
     /// Queues
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub project_max_queues: u64,
-    /// Bytes of message bodies
+    /// Bytes of all that it stores
     #[arg(long, value_name = "BYTES", default_value_t = 0)]
     pub project_max_bytes: u64,
 }
@@ -67,13 +67,13 @@ pub struct HttpSettings {
     /// Queues that get series of their own in /metrics
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u32).range(..=100_000))]
     pub max_metric_queues: u32,
-    /// Open connections; at the limit, idle ones make way
+    /// Open connections; at the limit, idle ones make way, and new ones get one short request
     #[arg(long, value_name = "N", default_value_t = 16384, value_parser = value_parser!(u32).range(1..=1 << 24))]
     pub max_connections: u32,
     /// Size of a request's line and headers
     #[arg(long, value_name = "BYTES", default_value_t = 65536, value_parser = value_parser!(u32).range(8192..=1 << 20))]
     pub max_header_bytes: u32,
-    /// Memory for large request bodies being read, and as much again for large replies being sent
+    /// Memory for the bodies of requests under way, and as much again for replies
     #[arg(long, value_name = "BYTES", default_value_t = 64 << 20, value_parser = value_parser!(u32).range(1 << 20..))]
     pub max_buffered_bytes: u32,
     /// Time for a client to start its first request, and to send a body

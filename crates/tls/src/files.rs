@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::sync::SetOnce;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const FILE_BYTES_MAX: u64 = 4 << 20;
@@ -56,6 +57,13 @@ pub(crate) fn parse_key(file: &Contents) -> Result<PrivateKeyDer<'static>, TlsEr
         .map_err(|_| file.unusable("it holds no unencrypted private key in PEM form"))
 }
 
+static RELOAD_FAILURE: SetOnce<String> = SetOnce::const_new();
+
+/// Resolves, with the cause, if some certificate is no longer read again when it changes. It would expire unnoticed.
+pub async fn reload_failure() -> String {
+    RELOAD_FAILURE.wait().await.clone()
+}
+
 #[derive(Clone)]
 pub(crate) struct Reloading<T>(Arc<RwLock<T>>);
 
@@ -69,14 +77,11 @@ impl<T: Clone + Send + Sync + 'static> Reloading<T> {
         let files = read_all()?;
         let current = Arc::new(RwLock::new(build(&files)?));
         let (watched, mut seen) = (Arc::downgrade(&current), Some(files));
-        tokio::spawn(async move {
+        let reloader = tokio::spawn(async move {
             loop {
                 tokio::time::sleep(CHECK_INTERVAL).await;
-                let (Ok(files), Some(current)) =
-                    (tokio::task::spawn_blocking(read_all.clone()).await, watched.upgrade())
-                else {
-                    return;
-                };
+                let files = tokio::task::spawn_blocking(read_all.clone()).await?;
+                let Some(current) = watched.upgrade() else { return Ok(()) };
                 if files.as_ref().ok() == seen.as_ref() {
                     continue;
                 }
@@ -93,6 +98,11 @@ impl<T: Clone + Send + Sync + 'static> Reloading<T> {
                     Err(error) => tracing::warn!(error, "keeping the old TLS certificates"),
                 }
                 seen = files.ok();
+            }
+        });
+        tokio::spawn(async move {
+            if let Err(error) = reloader.await.flatten() {
+                RELOAD_FAILURE.set(error.to_string()).ok();
             }
         });
         Ok(Self(current))

@@ -109,8 +109,8 @@ impl Budget {
 
 impl Shared {
     fn admits(&self, ledger: &Ledger, project: &str, amount: usize) -> bool {
-        // One that is larger than any share must still get its turn. It asks for a quarter, and overdraws.
-        let amount = amount.min(self.capacity.div_ceil(4));
+        // A huge one must still get its turn. It asks for what fits beside one project's full share, and overdraws.
+        let amount = amount.min((self.capacity / (self.multiple + 1).pow(2) * self.multiple).max(1));
         let left = self.capacity.saturating_sub(ledger.counted + amount);
         ledger.total == 0 || ledger.held_by(project) + amount <= left * self.multiple
     }
@@ -203,6 +203,15 @@ mod tests {
 
         let _second = budget.try_take("b", 5000).unwrap();
         assert!(!budget.has_room_for("c"));
+    }
+
+    #[test]
+    fn one_project_cannot_keep_out_a_request_of_any_size() {
+        for multiple in [1, 2, 4] {
+            let budget = Budget::with_multiple(1 << 20, multiple);
+            let _all = budget.reserve("a", 5 << 20);
+            assert!(budget.try_take("b", 5 << 20).is_some(), "with a multiple of {multiple}");
+        }
     }
 
     #[test]

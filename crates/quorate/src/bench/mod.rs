@@ -66,7 +66,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     if arguments.producers == 0 && (arguments.consumers == 0 || arguments.queue.is_none()) {
         bail!("there is nothing to do; give some --producers, or --consumers and a --queue that holds messages");
     }
-    crate::serve::raise_file_limit();
+    crate::open_files::raise_file_limit();
     let path = queue_path(&arguments.queue.clone().unwrap_or_else(|| format!("bench-{:08x}", rand::random::<u32>())));
     let mut client = arguments.remote.client()?;
     client.put(&path).send_with_failover().await.context("cannot create the queue")?;

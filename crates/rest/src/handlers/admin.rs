@@ -1,13 +1,44 @@
 //! Running the cluster.
 
+use std::time::Duration;
+
 use axum::body::Body;
 use http::{HeaderValue, StatusCode};
 use quorate_cluster::{Change, ChangeResult, NodeId, check_peer_address};
 use serde_json::json;
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::call::Call;
 use crate::error::{ApiError, ApiResult, excerpt};
 use crate::reply::{self, Content};
+
+/// Longer than a health trial takes on a node that works.
+const ABANDONED_TURN_TIME: Duration = Duration::from_millis(500);
+
+/// Runs one of the few reports that may be under way at once. They cost far more than their requests do.
+pub(super) async fn in_turn(call: &Call<'_>, report: impl Future<Output = ApiResult>) -> ApiResult {
+    let capacity = &call.app.capacity;
+    let room = call.node.reply_budget().room_for(call.account());
+    let mut turn = Turn(Some(capacity.in_time(capacity.admin_turns.take_when(call.account(), room)).await?));
+
+    let result = report.await;
+    turn.0 = None;
+    result
+}
+
+/// Some of a report's work goes on after its client has hung up, so the turn of such a client is kept for a while.
+struct Turn(Option<OwnedSemaphorePermit>);
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        if let Some(turn) = self.0.take() {
+            tokio::spawn(async move {
+                tokio::time::sleep(ABANDONED_TURN_TIME).await;
+                drop(turn);
+            });
+        }
+    }
+}
 
 fn node_id(text: &str) -> ApiResult<NodeId> {
     let id = text.parse().ok().filter(|&id| id > 0);

@@ -13,7 +13,8 @@ use crate::call::Call;
 use crate::error::{ApiError, ApiResult};
 use crate::input::idempotency;
 use crate::input::json::Json;
-use crate::reply::{self, JsonText, Shown};
+use crate::message_text::{self, Shown};
+use crate::reply;
 
 const EXAMPLE: &str = r#"{"ttl": 300, "grace": 60}"#;
 
@@ -61,25 +62,31 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
         take_over: false,
     };
     let wait_s = call.query.whole("wait", 0..=limits.max_claim_wait)?.unwrap_or(0);
-    let node = call
-        .node
-        .once(idempotency::of(call, &[b"claim", [limit, ttl_s, grace_s].map(u32::to_be_bytes).as_flattened()])?);
-    let outcome = match wait_s {
-        0 => node.execute(call.queue.clone(), Action::Claim(claim)).await?,
+    let terms = [limit, ttl_s, grace_s].map(u32::to_be_bytes);
+    let node =
+        call.node.once(idempotency::Key::of(call)?.map(|key| key.with_request(&[b"claim", terms.as_flattened()])));
+
+    let place = if wait_s > 0 { call.app.capacity.admit_waiter(call.account(), call.request) } else { None };
+    let outcome = match &place {
+        None => node.execute(call.queue.clone(), Action::Claim(claim)).await?,
         // A node that is stopping ends the wait, and the client asks another.
-        _ => {
+        Some(_) => {
             let patience = tokio::time::timeout(Duration::from_secs(wait_s.into()), call.app.stop.cancelled());
             node.claim_waiting(call.queue.clone(), claim, patience.map(drop)).await?
         }
     };
     match outcome {
         Outcome::Refused(refusal) => Err(call.refused(refusal)),
+        // After a 204 the worker would ask again at once.
+        Outcome::Claimed(None) if wait_s > 0 && place.is_none() => Err(ApiError::unavailable(
+            "no message is free, and this node has no room for more waiting claims of this project",
+            false,
+        )),
         Outcome::Claimed(None) => Ok(reply::no_content()),
-        Outcome::Claimed(Some(mut claim)) => {
-            call.open(&mut claim.messages)?;
-            let response = JsonText::default()
-                .message_collection(call, &claim.messages, Shown::Claimed)
-                .reply(StatusCode::CREATED);
+        Outcome::Claimed(Some(claim)) => {
+            let _held = message_text::hold(call, &claim.messages);
+            let response =
+                message_text::collection(call, claim.messages, Shown::Claimed).await?.reply(StatusCode::CREATED);
             Ok(reply::located(response, format!("{}/claims/{}", call.queue_path(), claim.id)))
         }
         other => Err(ApiError::unexpected(&other)),
@@ -88,19 +95,15 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
 
 pub(super) async fn get(call: &Call<'_>) -> ApiResult {
     let id = claim_in_path(call);
-    let found = call.node.read_queue(&call.queue, move |queue| queue.claim(id)).await?;
-    let mut claim = found.flatten().ok_or_else(|| call.refused(Refusal::NoSuchClaim))?;
-    call.open(&mut claim.messages)?;
-    Ok(JsonText::default()
-        .plain(format_args!(
-            r#"{{"age":{},"ttl":{},"href":"{}/claims/{id}","messages":"#,
-            claim.age_s,
-            claim.ttl_s,
-            call.queue_path()
-        ))
-        .messages(call, &claim.messages, Shown::Claimed)
-        .raw("}")
-        .reply(StatusCode::OK))
+    let found = call.node.read_queue_charged(&call.queue, move |queue| queue.claim(id)).await?;
+    let claim = found.value.flatten().ok_or_else(|| call.refused(Refusal::NoSuchClaim))?;
+    let before = format!(
+        r#"{{"age":{},"ttl":{},"href":"{}/claims/{id}","messages":["#,
+        claim.age_s,
+        claim.ttl_s,
+        call.queue_path()
+    );
+    Ok(message_text::after_text(call, &before, claim.messages, Shown::Claimed).await?.raw("]}").reply(StatusCode::OK))
 }
 
 pub(super) async fn renew(call: &Call<'_>) -> ApiResult {

@@ -5,7 +5,8 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use serde_json::{Map, Value, json};
 
 use crate::call::Call;
-use crate::reply::{self, Response};
+use crate::openapi;
+use crate::reply::{self, Content, JsonText, Response};
 use crate::routes::{Operation, Version, resources};
 
 pub(super) fn versions() -> Response {
@@ -104,4 +105,14 @@ fn describe(path: &str, methods: &[&str], parameters: &[&str]) -> Value {
         hints["accept-post"] = json!(["application/json"]);
     }
     json!({"href-template": format!("{path}{query}"), "href-vars": Map::from_iter(variables), "hints": hints})
+}
+
+/// The document depends on the settings alone, so it is written once.
+pub(super) fn open_api(call: &Call<'_>) -> Response {
+    let write = || {
+        let mut out = JsonText::default();
+        out.value(&openapi::document(&call.app.settings));
+        out.into_bytes()
+    };
+    reply::typed(StatusCode::OK, reply::JSON, Content::Whole(call.app.open_api.get_or_init(write).clone()))
 }

@@ -6,6 +6,7 @@ mod console;
 mod discovery;
 mod health;
 mod messages;
+mod post;
 mod queue_listing;
 mod queues;
 mod redrive;
@@ -20,19 +21,19 @@ pub(crate) use queues::PATCH_MEDIA_TYPE;
 use crate::call::Call;
 use crate::error::ApiResult;
 use crate::routes::Operation;
-use crate::{metrics, openapi, reply};
+use crate::{metrics, reply};
 
 /// Boxed, so that a request takes only the memory that its own operation needs.
 pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a, ApiResult> {
     let at_once = |response| std::future::ready(Ok(response)).boxed();
     match operation {
         Operation::Versions => at_once(discovery::versions()),
-        Operation::OpenApi => at_once(reply::json(StatusCode::OK, &openapi::document(&call.app.settings))),
+        Operation::OpenApi => at_once(discovery::open_api(call)),
         Operation::Liveness => at_once(health::liveness()),
         Operation::Readiness => health::readiness(call).boxed(),
         Operation::Console => std::future::ready(console::file(call)).boxed(),
         Operation::WhoAmI => at_once(console::who_am_i(call)),
-        Operation::Metrics => metrics::scrape(call).boxed(),
+        Operation::Metrics => admin::in_turn(call, metrics::scrape(call)).boxed(),
         Operation::ClusterStatus => at_once(reply::json(StatusCode::OK, &call.node.status())),
         Operation::AddNode => admin::add_node(call).boxed(),
         Operation::RemoveNode => admin::remove_node(call).boxed(),
@@ -45,7 +46,7 @@ pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a,
         Operation::ShareQueue => tokens::share(call).boxed(),
         Operation::Home => at_once(discovery::home(call)),
         Operation::Ping => health::ping(call).boxed(),
-        Operation::Health => health::trial(call).boxed(),
+        Operation::Health => admin::in_turn(call, health::trial(call)).boxed(),
         Operation::ListQueues => queue_listing::list(call).boxed(),
         Operation::CreateQueue => queues::create(call).boxed(),
         Operation::QueueExists => queues::exists(call).boxed(),
@@ -55,7 +56,7 @@ pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a,
         Operation::DeleteQueue => queues::delete(call).boxed(),
         Operation::PurgeQueue => queues::purge(call).boxed(),
         Operation::QueueStats => queues::stats(call).boxed(),
-        Operation::PostMessages => messages::post(call).boxed(),
+        Operation::PostMessages => post::post(call).boxed(),
         Operation::GetMessages => messages::get_many(call).boxed(),
         Operation::DeleteMessages => messages::delete_many(call).boxed(),
         Operation::GetMessage => messages::get_one(call).boxed(),

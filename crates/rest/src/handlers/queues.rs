@@ -1,6 +1,7 @@
 //! Queues and their metadata.
 
 use http::StatusCode;
+use quorate_cluster::Weigh;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{CreateQueue, DeleteQueue, Metadata, PatchMetadata, PurgeQueue, ReplaceMetadata};
 use quorate_state_machine::{Message, Outcome, Refusal};
@@ -10,7 +11,7 @@ use crate::call::Call;
 use crate::error::{ApiError, ApiResult, excerpt};
 use crate::input::json::Json;
 use crate::input::{headers, metadata};
-use crate::reply::{self, JsonText, iso_time};
+use crate::reply::{self, JsonText, Response, iso_time};
 use crate::routes::Version;
 
 pub(crate) const PATCH_MEDIA_TYPE: &str = "application/openstack-messaging-v2.0-json-patch";
@@ -48,19 +49,18 @@ pub(super) async fn purge(call: &Call<'_>) -> ApiResult {
     call.execute(Action::PurgeQueue(purge)).await.map(|_| reply::no_content())
 }
 
-async fn stored_metadata(call: &Call<'_>) -> ApiResult<Option<Metadata>> {
-    let queue = call.queue.clone();
-    Ok(call.node.read(move |view| view.metadata(&queue)).await?)
-}
-
 pub(super) async fn exists(call: &Call<'_>) -> ApiResult {
-    stored_metadata(call).await?.map(|_| reply::no_content()).ok_or_else(|| call.refused(Refusal::NoSuchQueue))
+    let queue = call.queue.clone();
+    let found = call.node.read(move |view| view.summary(&queue)).await?;
+    found.map(|_| reply::no_content()).ok_or_else(|| call.refused(Refusal::NoSuchQueue))
 }
 
 pub(super) async fn get_metadata(call: &Call<'_>) -> ApiResult {
-    match stored_metadata(call).await? {
+    let queue = call.queue.clone();
+    let found = call.node.read_charged(call.account(), move |view| view.metadata(&queue)).await?;
+    match found.value {
         None if call.is_v1() => Err(call.refused(Refusal::NoSuchQueue)),
-        stored => Ok(JsonText::default().metadata(call, &stored.unwrap_or_default()).reply(StatusCode::OK)),
+        stored => Ok(show_metadata(call, stored.unwrap_or_default()).await),
     }
 }
 
@@ -78,23 +78,27 @@ pub(super) async fn patch_metadata(call: &Call<'_>) -> ApiResult {
     }
     let example = r#"[{"op": "add", "path": "/metadata/owner", "value": "billing"}]"#;
     let edits = call.json(example, |document| metadata::parse_patch(document, call))?;
+    call.wait_for_reply_room().await?;
     match call
         .execute(Action::PatchMetadata(PatchMetadata { edits, bytes_max: call.limits().max_metadata_bytes.into() }))
         .await?
     {
-        Outcome::Metadata(metadata) => Ok(JsonText::default().metadata(call, &metadata).reply(StatusCode::OK)),
+        Outcome::Metadata(metadata) => Ok(show_metadata(call, metadata).await),
         other => Err(ApiError::unexpected(&other)),
     }
 }
 
-impl JsonText {
-    /// v2 fills in the reserved keys that are unset.
-    fn metadata(&mut self, call: &Call<'_>, metadata: &Metadata) -> &mut Self {
-        let defaults = metadata::reserved_defaults(call.limits());
-        let unset = defaults.iter().filter(|(key, _)| call.version == Version::V2 && metadata.get(key).is_none());
+/// v2 fills in the reserved keys that are unset.
+async fn show_metadata(call: &Call<'_>, metadata: Metadata) -> Response {
+    let defaults = metadata::reserved_defaults(call.limits());
+    let is_v2 = call.version == Version::V2;
+    let work_bytes = metadata.weight() / 4;
+    let write = move || {
+        let unset = defaults.iter().filter(|(key, _)| is_v2 && metadata.get(key).is_none());
         let stored = metadata.entries.iter().map(|entry| (entry.key.as_str(), entry.value.as_str()));
-        self.object(stored.chain(unset.map(|(key, value)| (*key, value.as_str()))))
-    }
+        JsonText::default().object(stored.chain(unset.map(|(key, value)| (*key, value.as_str())))).reply(StatusCode::OK)
+    };
+    call.compute(work_bytes, write).await
 }
 
 pub(super) async fn stats(call: &Call<'_>) -> ApiResult {

@@ -4,10 +4,11 @@ use http::{HeaderValue, StatusCode};
 use jiff::Timestamp;
 use quorate_auth::signing::Grant;
 use quorate_auth::{AuthError, Authenticator};
+use quorate_cluster::{Charged, Weigh};
 use quorate_notify::{Address, Options};
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Notify, Subscribe, SubscriptionRecord, Unsubscribe, UpdateSubscription};
-use quorate_state_machine::{Outcome, Refusal, SubscriptionId};
+use quorate_state_machine::{Outcome, QueueView, Refusal, SubscriptionId};
 use serde_json::{Value, json};
 
 use crate::access;
@@ -18,6 +19,8 @@ use crate::reply::{self, JsonText};
 
 /// A link to confirm with lasts as long as its subscription, and at least this long.
 const CONFIRMATION_LIFE_MIN_S: u64 = 86_400;
+/// A page takes no more subscriptions once it is this large.
+const PAGE_BYTES: usize = 8 << 20;
 
 /// The fields of a request, checked.
 struct Fields {
@@ -33,7 +36,9 @@ fn read_fields(call: &Call<'_>, document: Json<'_>) -> ApiResult<Fields> {
     let address = subscriber.as_deref().map(Address::parse).transpose().map_err(ApiError::invalid)?;
     let options = fields.get("options").map(|options| {
         let tree = options.object("options").and_then(|_| options.tree())?;
-        Options::parse(&tree).map(|_| tree.to_string()).map_err(ApiError::invalid)
+        let parsed = Options::parse(&tree).map_err(ApiError::invalid)?;
+        parsed.check_template(call.limits().max_post_bytes as usize).map_err(ApiError::invalid)?;
+        Ok::<_, ApiError>(tree.to_string())
     });
     Ok(Fields {
         subscriber,
@@ -163,16 +168,31 @@ pub(super) async fn delete(call: &Call<'_>) -> ApiResult {
     call.execute(Action::Unsubscribe(Unsubscribe { id: id_in_path(call) })).await.map(|_| reply::no_content())
 }
 
-async fn read(call: &Call<'_>, from: u64, limit: usize) -> ApiResult<Vec<(SubscriptionRecord, u64)>> {
-    Ok(call.node.read_queue(&call.queue, move |queue| queue.subscriptions(from, limit)).await?.unwrap_or_default())
+/// Each with its age in seconds.
+async fn read(call: &Call<'_>, from: u64, limit: usize) -> ApiResult<Charged<Vec<(SubscriptionRecord, u64)>>> {
+    let read = move |queue: &QueueView<'_>| {
+        let mut page = Vec::new();
+        let mut bytes = 0;
+        let mut next = from;
+        while page.len() < limit
+            && bytes < PAGE_BYTES
+            && let Some(found) = queue.subscriptions(next, 1)?.pop()
+        {
+            bytes += found.weight();
+            next = found.0.id + 1;
+            page.push(found);
+        }
+        Ok(page)
+    };
+    Ok(call.node.read_queue_charged(&call.queue, read).await?.map(Option::unwrap_or_default))
 }
 
-fn describe(call: &Call<'_>, (subscription, age_s): &(SubscriptionRecord, u64)) -> Value {
+fn describe(queue_name: &str, (subscription, age_s): &(SubscriptionRecord, u64)) -> Value {
     let mut options: serde_json::Map<_, _> = serde_json::from_str(&subscription.options).unwrap_or_default();
     options.extend(subscription.trust_id.clone().map(|trust_id| ("trust_id".into(), trust_id.into())));
     json!({
         "id": SubscriptionId(subscription.id).to_string(),
-        "source": call.queue.name,
+        "source": queue_name,
         "subscriber": subscription.subscriber,
         "ttl": subscription.ttl_s,
         "age": age_s,
@@ -183,8 +203,11 @@ fn describe(call: &Call<'_>, (subscription, age_s): &(SubscriptionRecord, u64)) 
 
 pub(super) async fn get(call: &Call<'_>) -> ApiResult {
     let id = id_in_path(call);
-    let found = read(call, id, 1).await?.pop().filter(|(subscription, _)| subscription.id == id);
-    Ok(reply::json(StatusCode::OK, &describe(call, &found.ok_or_else(|| call.refused(Refusal::NoSuchSubscription))?)))
+    let mut page = read(call, id, 1).await?;
+    let found = page.value.pop().filter(|(subscription, _)| subscription.id == id);
+    let found = found.ok_or_else(|| call.refused(Refusal::NoSuchSubscription))?;
+    let queue_name = call.queue.name.clone();
+    Ok(call.compute(found.weight(), move || reply::json(StatusCode::OK, &describe(&queue_name, &found))).await)
 }
 
 pub(super) async fn list(call: &Call<'_>) -> ApiResult {
@@ -193,12 +216,17 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
         .get("marker")
         .map_or(0, |marker| SubscriptionId::parse(marker).map_or(u64::MAX, |id| id.0.saturating_add(1)));
     let page = read(call, from, call.page_limit()?).await?;
-    let marker = page.last().map(|(last, _)| SubscriptionId(last.id).to_string());
-    Ok(JsonText::default()
-        .raw(r#"{"subscriptions":"#)
-        .value(&Vec::from_iter(page.iter().map(|found| describe(call, found))))
-        .raw(",")
-        .links(call, &collection(call), marker.as_deref())
-        .raw("}")
-        .reply(StatusCode::OK))
+    let marker = page.value.last().map(|(last, _)| SubscriptionId(last.id).to_string());
+
+    let queue_name = call.queue.name.clone();
+    let work_bytes = page.reservation.amount();
+    let subscriptions = page.value;
+    let write = move || {
+        let mut out = JsonText::default();
+        out.raw(r#"{"subscriptions":["#)
+            .each(subscriptions, |out, found| _ = out.value(&describe(&queue_name, &found)));
+        out
+    };
+    let mut out = call.compute(work_bytes, write).await;
+    Ok(out.raw("],").links(call, &collection(call), marker.as_deref()).raw("}").reply(StatusCode::OK))
 }

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use crate::call::{Call, check_project_id};
 use crate::error::{ApiError, ApiResult, excerpt};
 use crate::input::json::{Json, Object};
-use crate::reply::{self, iso_time};
+use crate::reply::{self, JsonText, iso_time};
 
 const DESCRIPTION_CHARS_MAX: usize = 200;
 const SHARE_TIME_DEFAULT: SignedDuration = SignedDuration::from_hours(24);
@@ -65,9 +65,15 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
 }
 
 pub(super) async fn list(call: &Call<'_>) -> ApiResult {
-    let mut tokens = call.node.read(|view| view.tokens()).await?;
-    tokens.sort_by_key(|token| token.created_ms);
-    Ok(reply::json(StatusCode::OK, &json!({"tokens": Vec::from_iter(tokens.iter().map(describe))})))
+    let found = call.node.read_charged(call.account(), |view| view.tokens()).await?;
+    let mut tokens = found.value;
+    let write = move || {
+        tokens.sort_by_key(|token| token.created_ms);
+        let mut out = JsonText::default();
+        out.raw(r#"{"tokens":["#).each(tokens, |out, token| _ = out.value(&describe(&token))).raw("]}");
+        out.reply(StatusCode::OK)
+    };
+    Ok(call.compute(found.reservation.amount(), write).await)
 }
 
 pub(super) async fn revoke(call: &Call<'_>) -> ApiResult {

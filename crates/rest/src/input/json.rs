@@ -5,11 +5,16 @@ use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 
 use serde::Deserialize;
-use serde::de::{Deserializer, IgnoredAny, MapAccess, Visitor};
+use serde::de::{Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::text::line_and_column;
 use crate::error::{ApiError, ApiResult, excerpt, not_in_range};
+
+/// Each item takes far more memory than its text. This also bounds the messages of a post.
+const ITEMS_MAX: usize = 100_000;
+/// More than the largest metadata can have.
+const KEYS_MAX: usize = 250_000;
 
 /// The text of one JSON value.
 #[derive(Clone, Copy)]
@@ -42,6 +47,9 @@ impl<'a> Json<'a> {
             return Err(self.wrong_type(what, "an object"));
         }
         let Fields(fields) = self.parse()?;
+        if fields.len() > KEYS_MAX {
+            return Err(ApiError::invalid(format!("{what} has over {KEYS_MAX} keys")));
+        }
         Ok(Object(fields.into_iter().map(|(Key(key), value)| (key, self.part(value))).collect()))
     }
 
@@ -49,7 +57,11 @@ impl<'a> Json<'a> {
         if !self.text.starts_with('[') {
             return Err(self.wrong_type(what, "an array"));
         }
-        Ok(self.parse::<Vec<&RawValue>>()?.into_iter().map(|value| self.part(value)).collect())
+        let Items { first, count } = self.parse()?;
+        if count > ITEMS_MAX {
+            return Err(ApiError::invalid(format!("{what} has {count} items, but may have at most {ITEMS_MAX}")));
+        }
+        Ok(first.into_iter().map(|value| self.part(value)).collect())
     }
 
     pub fn string(self, what: impl Display) -> ApiResult<String> {
@@ -150,6 +162,7 @@ impl<'a> Object<'a> {
 #[derive(Deserialize)]
 struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
+/// Keeps one more than an object may have.
 struct Fields<'a>(Vec<(Key<'a>, &'a RawValue)>);
 
 impl<'de: 'a, 'a> Deserialize<'de> for Fields<'a> {
@@ -167,7 +180,40 @@ impl<'de: 'a, 'a> Visitor<'de> for Fields<'a> {
 
     fn visit_map<M: MapAccess<'de>>(mut self, mut map: M) -> Result<Self, M::Error> {
         while let Some(field) = map.next_entry()? {
-            self.0.push(field);
+            if self.0.len() <= KEYS_MAX {
+                self.0.push(field);
+            }
+        }
+        Ok(self)
+    }
+}
+
+/// Keeps as many as an array may have, and counts the rest.
+#[derive(Default)]
+struct Items<'a> {
+    first: Vec<&'a RawValue>,
+    count: usize,
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Items<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Items::default())
+    }
+}
+
+impl<'de: 'a, 'a> Visitor<'de> for Items<'a> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an array")
+    }
+
+    fn visit_seq<S: SeqAccess<'de>>(mut self, mut items: S) -> Result<Self, S::Error> {
+        while let Some(item) = items.next_element()? {
+            self.count += 1;
+            if self.count <= ITEMS_MAX {
+                self.first.push(item);
+            }
         }
         Ok(self)
     }

@@ -1,6 +1,7 @@
 //! Reading what clients send.
 
 pub mod body;
+mod gzip;
 pub mod headers;
 pub mod idempotency;
 pub mod json;

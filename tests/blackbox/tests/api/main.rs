@@ -2,6 +2,7 @@
 
 mod claims;
 mod command_line;
+mod crowding;
 mod discovery;
 mod examples;
 mod headers;

@@ -24,7 +24,7 @@ const POST: &str = "POST /v2/queues/q/messages";
 const ONE_MESSAGE: &str = r#"{"messages": [{"body": 7}]}"#;
 const REQUEST_ID: &str = "x-openstack-request-id";
 
-fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
+pub fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(bytes.as_ref()).unwrap();
     encoder.finish().unwrap()
@@ -36,14 +36,14 @@ fn chunked(bytes: &[u8], size: usize) -> Vec<u8> {
 }
 
 /// HTTP/1.1 by hand, since a client library would hide framing and reconnect unasked.
-struct Connection(BufReader<TcpStream>);
+pub struct Connection(BufReader<TcpStream>);
 
 impl Connection {
-    async fn open(node: &Node) -> Self {
+    pub async fn open(node: &Node) -> Self {
         Self(BufReader::new(TcpStream::connect(node.api.address()).await.unwrap()))
     }
 
-    async fn send(&mut self, request: &str, headers: &[&str], body: &[u8]) {
+    pub async fn send(&mut self, request: &str, headers: &[&str], body: &[u8]) {
         let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
         let head = format!("{request} HTTP/1.1\r\nHost: localhost\r\nClient-ID: {CLIENT_ID}\r\n{headers}\r\n");
         self.write(&[head.as_bytes(), body].concat()).await;
@@ -53,13 +53,13 @@ impl Connection {
         timeout(PATIENCE, self.0.write_all(bytes)).await.unwrap().expect("the server takes the whole request");
     }
 
-    async fn line(&mut self) -> String {
+    pub async fn line(&mut self) -> String {
         let mut line = String::new();
         assert_ne!(timeout(PATIENCE, self.0.read_line(&mut line)).await.unwrap().unwrap(), 0, "the server hung up");
         line.trim_end().to_owned()
     }
 
-    async fn receive(&mut self) -> Answer {
+    pub async fn receive(&mut self) -> Answer {
         let status = self.line().await.split(' ').nth(1).unwrap().parse().unwrap();
         let mut headers = HeaderMap::new();
         while let Some((name, value)) = self.line().await.split_once(':') {

@@ -50,20 +50,34 @@ async fn headers_are_capped() {
 }
 
 #[tokio::test]
-async fn connections_are_capped() {
+async fn beyond_the_cap_a_client_is_served_or_refused_at_once_and_health_checks_are_answered() {
     let node = open_node(&[&NO_TIME_LIMITS[..], &["--max-connections", "3"]].concat()).await;
+    // Three connections, and half of the eight spare ones, can have a request under way. Slow bodies then make way,
+    // so on a slow machine it may take more tries to have seven at once.
     let mut busy = Vec::new();
-    for _ in 0..3 {
-        let under_way = eventually("a request is under way", async || {
-            let mut stream = open(&node, &post_without_its_body()).await;
-            (status(&mut stream).await == Some(100)).then_some(stream)
-        });
-        busy.push(under_way.await);
-    }
-    let mut fourth = open(&node, &format!("{PROBE}\r\n")).await;
-    assert!(timeout(Duration::from_secs(1), fourth.readable()).await.is_err(), "a fourth connection is served");
-    busy.pop();
-    assert!(matches!(status(&mut fourth).await, Some(200 | 204)));
+    let refusal = eventually("a request is refused", async || {
+        let mut stream = open(&node, &post_without_its_body()).await;
+        let answer = status(&mut stream).await.filter(|&status| status != 100);
+        busy.push(stream);
+        answer
+    });
+    assert_eq!(refusal.await, 503);
+    assert!(busy.len() > 4, "only {} requests were taken", busy.len() - 1);
+    assert_eq!(status(&mut open(&node, &format!("{PROBE}\r\n")).await).await, Some(200));
+
+    // Connections that say nothing cannot keep the spare ones either.
+    let _silent = join_all([""; 30].map(|text| open(&node, text))).await;
+    node.wait_until_ready().await;
+
+    let first_is_ended = async || {
+        // These keep the pressure on.
+        let _crowd = join_all([""; 5].map(|text| open(&node, text))).await;
+        timeout(Duration::from_millis(50), busy[0].read(&mut [0; 4096]))
+            .await
+            .ok()
+            .filter(|read| !matches!(read, Ok(1..)))
+    };
+    eventually("a body that does not come makes way", first_is_ended).await.ok();
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ mod commands;
 mod delivery;
 mod groups;
 mod guide;
+mod hanging;
 mod idempotency;
 mod redrive;
 mod retries;

@@ -1,0 +1,81 @@
+//! What a subscription's next turn will need. Room is taken for that before anything is claimed.
+
+use quorate_state_machine::proto::SubscriptionRecord;
+use quorate_state_machine::{Fault, SubscriptionId, View};
+
+const BATCH_SIZE: usize = 8;
+/// A batch is smaller if its messages could be larger than this together.
+const BATCH_BYTES: usize = 2 << 20;
+/// What a stored notification adds to its message.
+const NOTIFICATION_BYTES: usize = 256;
+/// A connection's buffers, and its task.
+const CONNECTION_BYTES: usize = 40 << 10;
+/// The options are held as text, as headers and as a template.
+const OPTIONS_COPIES: usize = 4;
+/// A mail is held as text, encoded in up to three times that, and again as it is sent.
+const MAIL_COPIES: usize = 8;
+/// A step on the state thread ends once it has read this much.
+const STEP_BYTES: usize = 1 << 20;
+
+pub(crate) struct Plan {
+    pub id: SubscriptionId,
+    pub project: String,
+    pub batch_size: usize,
+    pub is_mail: bool,
+    /// The most that the turn will hold.
+    pub bytes: usize,
+}
+
+/// Plans for as many of `ids` as one step has time for. `None` is a subscription with nothing to deliver.
+pub(crate) fn plan_some(
+    view: &View<'_>,
+    ids: &[SubscriptionId],
+    post_bytes_max: usize,
+) -> Result<Vec<Option<Plan>>, Fault> {
+    let mut plans = Vec::new();
+    let mut read_bytes = 0;
+    for &id in ids {
+        if read_bytes >= STEP_BYTES {
+            break;
+        }
+        let backlog = view.summary(&id.queue())?.filter(|backlog| backlog.free + backlog.claimed > 0);
+        let Some((backlog, subscription)) = backlog.zip(view.subscription(id)?) else {
+            plans.push(None);
+            continue;
+        };
+        read_bytes += subscription.options.len();
+
+        // A claim takes the oldest first, so with this limit it leaves whatever comes after the plan was made.
+        let count = (backlog.free + backlog.claimed + backlog.delayed) as usize;
+        let backlog_bytes = backlog.body_bytes as usize;
+        let fitting = if backlog_bytes <= BATCH_BYTES { count } else { BATCH_BYTES / post_bytes_max };
+        let batch_size = fitting.min(count).clamp(1, BATCH_SIZE);
+
+        let largest = backlog_bytes.min(post_bytes_max + NOTIFICATION_BYTES);
+        let bytes = turn_bytes(&subscription, backlog_bytes.min(batch_size * largest), largest);
+        let is_mail = is_mail(&subscription);
+        plans.push(Some(Plan {
+            id,
+            project: subscription.queue.unwrap_or_default().project,
+            batch_size,
+            is_mail,
+            bytes,
+        }));
+    }
+    Ok(plans)
+}
+
+pub(crate) fn is_mail(subscription: &SubscriptionRecord) -> bool {
+    subscription.subscriber.get(.."mailto:".len()).is_some_and(|scheme| scheme.eq_ignore_ascii_case("mailto:"))
+}
+
+/// What a turn holds while it delivers a batch one notification at a time.
+pub(crate) fn turn_bytes(subscription: &SubscriptionRecord, batch_bytes: usize, largest_bytes: usize) -> usize {
+    batch_bytes + OPTIONS_COPIES * subscription.options.len() + delivery_bytes(subscription, largest_bytes)
+}
+
+/// What each delivery under way adds to its batch.
+pub(crate) fn delivery_bytes(subscription: &SubscriptionRecord, body_bytes: usize) -> usize {
+    let mail_bytes = if is_mail(subscription) { MAIL_COPIES * body_bytes } else { 0 };
+    CONNECTION_BYTES + subscription.options.len() + mail_bytes
+}

@@ -1,0 +1,138 @@
+//! Bounds the memory of the connections' read buffers.
+//!
+//! hyper starts a connection with 8 KiB. It grows that whenever a read fills it, and whenever a request's head does not
+//! fit, and keeps what it has grown. So a connection pays for both here, and keeps paying until it closes.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::socket::Activity;
+
+/// The longest read that does not make hyper grow its buffer.
+const SHORT_READ_BYTES: usize = (8 << 10) - 1;
+/// For the connections that may read at full size. The others only take more reads over a large body.
+const LONG_READS_BYTES_MAX: usize = 16 << 20;
+const LONG_HEADS_BYTES_MAX: usize = 16 << 20;
+
+pub(crate) struct ReadBuffers {
+    long_reads: Arc<Semaphore>,
+    long_heads: Arc<Semaphore>,
+    head_bytes_max: usize,
+}
+
+impl ReadBuffers {
+    pub fn new(head_bytes_max: usize) -> Self {
+        // A buffer can grow to the size of the largest head, and the one before it may still be in use.
+        let long_readers = LONG_READS_BYTES_MAX / (2 * head_bytes_max);
+        let long_heads = Arc::new(Semaphore::new(LONG_HEADS_BYTES_MAX));
+        Self { long_reads: Arc::new(Semaphore::new(long_readers)), long_heads, head_bytes_max }
+    }
+}
+
+/// What a connection has read towards its next request, and what it has paid for the longest such head.
+#[derive(Default)]
+pub(crate) struct Head {
+    bytes: usize,
+    paid: Option<OwnedSemaphorePermit>,
+}
+
+impl Head {
+    /// Fails if the head has become long and there is no room for it.
+    fn grow(&mut self, bytes: usize, buffers: &ReadBuffers) -> io::Result<()> {
+        self.bytes = (self.bytes + bytes).min(buffers.head_bytes_max);
+        let paid_bytes = self.paid.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+        if self.bytes <= paid_bytes.max(SHORT_READ_BYTES) {
+            return Ok(());
+        }
+
+        let more =
+            buffers.long_heads.clone().try_acquire_many_owned((self.bytes.next_power_of_two() - paid_bytes) as u32);
+        let more = more.map_err(|_| io::Error::other("too many connections have long headers"))?;
+        match &mut self.paid {
+            Some(paid) => paid.merge(more),
+            None => self.paid = Some(more),
+        }
+        Ok(())
+    }
+
+    pub fn end(&mut self, version: http::Version) {
+        self.bytes = 0;
+        // There the head is the request's own, which pays for it from now on.
+        if version >= http::Version::HTTP_2 {
+            self.paid = None;
+        }
+    }
+}
+
+/// A stream whose reads are paid for.
+pub(crate) struct Metered<S> {
+    stream: S,
+    buffers: Arc<ReadBuffers>,
+    activity: Arc<Mutex<Activity>>,
+    long_reads: Option<OwnedSemaphorePermit>,
+}
+
+impl<S> Metered<S> {
+    pub fn new(stream: S, buffers: Arc<ReadBuffers>, activity: Arc<Mutex<Activity>>) -> Self {
+        Self { stream, buffers, activity, long_reads: None }
+    }
+
+    fn note_read(&mut self, bytes: usize) -> io::Result<()> {
+        if self.long_reads.is_some() {
+            return Ok(());
+        }
+        let mut activity = self.activity.lock();
+        if !activity.has_request() {
+            return activity.head.grow(bytes, &self.buffers);
+        }
+        if bytes == SHORT_READ_BYTES {
+            self.long_reads = self.buffers.long_reads.clone().try_acquire_owned().ok();
+        }
+        Ok(())
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let limit = if self.long_reads.is_some() { u64::MAX } else { SHORT_READ_BYTES as u64 };
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut (&mut self.stream).take(limit)).poll_read(context, buffer))?;
+        Poll::Ready(self.note_read(buffer.filled().len() - before))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
