@@ -18,7 +18,7 @@ fn every_setting_is_listed_with_its_default() {
             .unwrap_or_else(|| panic!("--{name} is not listed"));
         let words = flag.split_whitespace().collect::<Vec<_>>().join(" ");
         let default = words.split_once("[default: ").and_then(|(_, rest)| rest.split(']').next()).unwrap_or_default();
-        assert!(row.split('|').nth(2).unwrap().contains(default), "--{name} defaults to {default}");
+        assert_eq!(row.split('|').nth(2).unwrap().trim(), default, "the default of --{name}");
     }
     assert_eq!(page.lines().filter(|line| line.starts_with("| `--")).count(), flags.len());
 }
