@@ -18,12 +18,15 @@ const QUIET_TIME: Duration = Duration::from_secs(5);
 const CHECKPOINT_INTERVAL_MAX: Duration = Duration::from_secs(60);
 const CHECKPOINT_INTERVAL_ON_LOW_DISK: Duration = Duration::from_secs(1);
 const MARKS_MAX: usize = 4096;
+const MARKS_AT_START: u64 = 16;
 const RETAIN_BYTES_ON_LOW_DISK: u64 = 4 << 20;
 
 pub(crate) struct LogKeeper {
     member: Arc<Member>,
     /// The log's next index and the bytes appended until then, as sampled over time.
     marks: VecDeque<(u64, u64)>,
+    /// The size of the log at the start, which counts as appended.
+    inherited_bytes: u64,
     changed_at: Instant,
     /// When the last flush was asked for, and the bytes appended until then.
     flushed: (Instant, u64),
@@ -38,6 +41,7 @@ impl LogKeeper {
         Self {
             member,
             marks: VecDeque::new(),
+            inherited_bytes: 0,
             changed_at: now,
             flushed: (now, 0),
             catching_up: BTreeSet::new(),
@@ -47,10 +51,11 @@ impl LogKeeper {
     }
 
     pub async fn run(mut self) -> Result<(), Failure> {
+        sleep(TICK).await;
+        self.mark_inherited_log();
         loop {
-            sleep(TICK).await;
             let progress = self.member.consensus.progress();
-            let bytes = self.member.consensus.appended_bytes();
+            let bytes = self.inherited_bytes + self.member.consensus.appended_bytes();
             self.mark(progress.last_index.map_or(0, |index| index + 1), bytes);
             let (is_quiet, disk_low) =
                 (self.changed_at.elapsed() >= QUIET_TIME, self.member.host.disk_low.load(Relaxed));
@@ -73,7 +78,22 @@ impl LogKeeper {
                 }
             }
             self.free_files(is_quiet || disk_low).await?;
+            sleep(TICK).await;
         }
+    }
+
+    /// Takes the entries from before the start to be of one size. Were they not counted, each restart would keep
+    /// another allowance of log for a node that never returns.
+    fn mark_inherited_log(&mut self) {
+        let first_index = self.member.consensus.first_index();
+        let next_index = self.member.consensus.progress().last_index.map_or(0, |index| index + 1);
+        let entries = next_index.saturating_sub(first_index);
+        let bytes = if entries == 0 { 0 } else { self.member.host.health.vitals().log.file_bytes };
+
+        let mark = |step| (first_index + entries * step / MARKS_AT_START, bytes * step / MARKS_AT_START);
+        self.marks = (0..MARKS_AT_START).map(mark).collect();
+        self.inherited_bytes = bytes;
+        self.flushed.1 = bytes;
     }
 
     fn mark(&mut self, next_index: u64, bytes: u64) {
@@ -101,9 +121,6 @@ impl LogKeeper {
         let member = self.member.clone();
         let (sightings, retain_bytes) = (member.survey.sightings(), member.host.config.log_retain_bytes);
         let state_bytes = member.host.health.vitals().state.file_bytes;
-        let oldest_within = |marks: &VecDeque<(u64, u64)>, allowance: u64| {
-            marks.iter().take_while(|(_, marked)| bytes - marked > allowance).last().map_or(0, |(index, _)| *index)
-        };
         let (mut needed_from, were_catching_up) = (u64::MAX, std::mem::take(&mut self.catching_up));
         for id in progress.membership.members.keys().filter(|id| **id != member.host.config.node_id) {
             let sighting = sightings.get(id);
@@ -123,13 +140,13 @@ impl LogKeeper {
                 // Without the log it is offered a snapshot, which gives it room again if the queues have drained.
                 allowance = allowance.min(state_bytes);
             } else if needs_snapshot
-                || (were_catching_up.contains(id) && lacks_from <= oldest_within(&self.marks, retain_bytes))
+                || (were_catching_up.contains(id) && lacks_from <= oldest_within(&self.marks, bytes, retain_bytes))
             {
                 self.catching_up.insert(*id);
                 // With more log than twice the state, another snapshot is the shorter way.
                 allowance += member.host.config.checkpoint_bytes + 2 * state_bytes;
             }
-            needed_from = needed_from.min(lacks_from.max(oldest_within(&self.marks, allowance)));
+            needed_from = needed_from.min(lacks_from.max(oldest_within(&self.marks, bytes, allowance)));
         }
         needed_from
     }
@@ -144,5 +161,31 @@ impl LogKeeper {
             self.files_dropped_below = first_index;
         }
         Ok(())
+    }
+}
+
+/// The index from which the log has about `allowance` bytes, given that `bytes` have been appended in all. The entries
+/// between two marks are taken to be of one size, since a burst can put far more than the allowance there.
+fn oldest_within(marks: &VecDeque<(u64, u64)>, bytes: u64, allowance: u64) -> u64 {
+    let cut = bytes.saturating_sub(allowance);
+    let beyond = marks.partition_point(|(_, marked)| *marked < cut);
+    let Some(&(from_index, from_bytes)) = beyond.checked_sub(1).and_then(|last| marks.get(last)) else { return 0 };
+    let Some(&(to_index, to_bytes)) = marks.get(beyond) else { return from_index };
+
+    let entries = u128::from(to_index.saturating_sub(from_index));
+    from_index + (entries * u128::from(cut - from_bytes) / u128::from(to_bytes - from_bytes)) as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::oldest_within;
+
+    #[test]
+    fn the_allowance_holds_within_a_burst() {
+        let marks = [(10, 0), (20, 100), (120, 10_100)].into();
+        assert_eq!(oldest_within(&marks, 10_100, 20_000), 0);
+        assert_eq!(oldest_within(&marks, 10_100, 10_050), 15);
+        assert_eq!(oldest_within(&marks, 10_100, 1000), 110);
+        assert_eq!(oldest_within(&marks, 10_100, 0), 120);
     }
 }

@@ -7,7 +7,7 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use quorate_state_machine::proto::Stamp;
 use quorate_storage::LogStore;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 use crate::applier::{Applier, Replica};
 use crate::clock::Clock;
@@ -37,6 +37,8 @@ pub(crate) struct Member {
     /// Held by the leader for the length of one change of membership.
     pub changing: tokio::sync::Mutex<()>,
     pub offers: mpsc::Sender<Offer>,
+    /// Unset while a sick disk keeps this node from applying new entries.
+    pub follows_log: watch::Sender<bool>,
     reads: ReadRounds,
 }
 
@@ -59,6 +61,7 @@ impl Member {
         let applier = Applier::start(replica, host.directory.clone(), outbox.clone(), hints.clone(), halt.clone());
         let consensus = Consensus::start(&host, sender, log_store.clone(), applier.clone()).await?;
         let (offers, offered) = mpsc::channel(PROPOSALS_WAITING_MAX);
+        let follows_log = host.health.takes_append(0);
         let member = Arc::new(Self {
             offers,
             host,
@@ -71,6 +74,7 @@ impl Member {
             clock: Mutex::default(),
             survey: Survey::default(),
             changing: tokio::sync::Mutex::default(),
+            follows_log: watch::Sender::new(follows_log),
             reads: ReadRounds::default(),
         });
         let this = member.clone();
@@ -138,6 +142,17 @@ impl Member {
         }
     }
 
+    /// Runs `work` once this node follows the log, and for as long as it does. A node that does not would claim
+    /// messages, and take waiters' turns, without ever learning the outcome.
+    pub async fn while_following_log<T>(&self, work: impl Future<Output = T>) {
+        let mut follows = self.follows_log.subscribe();
+        follows.wait_for(|follows| *follows).await.ok();
+        tokio::select! {
+            _ = work => {}
+            _ = follows.wait_for(|follows| !*follows) => {}
+        }
+    }
+
     async fn fetch_read_point(&self) -> Option<ReadPoint> {
         self.with_leader(async |leader| {
             if self.is_me(&leader) {
@@ -154,7 +169,7 @@ impl Member {
 
     async fn send_proposals(&self) -> ! {
         loop {
-            self.with_leader(async |leader| {
+            let send = self.with_leader(async |leader| {
                 // Commands stay unsent, and so can be refused for certain, until a majority is known to be there.
                 // It also keeps a node that is far behind from having its outcomes skipped by a snapshot.
                 self.catch_up().await;
@@ -166,8 +181,8 @@ impl Member {
                     client.propose(self.request(&leader.member, frames)).await.ok()?;
                 }
                 None::<()>
-            })
-            .await;
+            });
+            self.while_following_log(send).await;
             self.outbox.unlink();
         }
     }

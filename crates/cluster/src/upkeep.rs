@@ -28,7 +28,7 @@ pub(crate) fn start(member: &Arc<Member>) {
     halt.spawn("checkpoints", LogKeeper::new(member.clone()).run());
     halt.spawn("sweeps", keep_sweeping(member.clone()));
     halt.spawn("membership", tend_membership(member.clone()));
-    halt.spawn("fitness", lead_only_while_fit(member.clone()));
+    halt.spawn("fitness", mind_fitness(member.clone()));
     halt.spawn("version", version::switch_on_newest(member.clone()));
 }
 
@@ -73,8 +73,8 @@ async fn tend_membership(member: Arc<Member>) -> Result<(), Failure> {
     }
 }
 
-/// Hands over leadership when another node would do better. Nothing here waits for the disk.
-async fn lead_only_while_fit(member: Arc<Member>) -> Result<(), Failure> {
+/// Acts on a sick disk, and hands over leadership when another node would do better. Nothing here waits for the disk.
+async fn mind_fitness(member: Arc<Member>) -> Result<(), Failure> {
     let mut was_hung = false;
     loop {
         sleep(TICK).await;
@@ -85,6 +85,10 @@ async fn lead_only_while_fit(member: Arc<Member>) -> Result<(), Failure> {
             (true, false) => tracing::info!("the disk answers again"),
             _ => {}
         }
+
+        // A leader writes its own log even while it would take none from another.
+        let follows_log = member.host.health.takes_append(0) || (member.leads() && !health.disk_hung);
+        member.follows_log.send_if_modified(|before| std::mem::replace(before, follows_log) != follows_log);
 
         if !member.leads() || member.successor(&member.consensus.progress()).is_some() {
             continue;

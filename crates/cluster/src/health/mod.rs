@@ -98,8 +98,11 @@ impl Health {
 
     /// What is wrong with the disk, if that is a reason to send clients to the other nodes.
     pub fn why_not_ready(&self) -> Option<String> {
-        let is_excused = self.space.lock().is_excused();
-        self.problem().filter(|_| is_excused || self.is_hung())
+        let space = *self.space.lock();
+        let cannot_serve = self.hung_log().is_some() || self.is_state_hung();
+        // A node can serve while a flush drags on, and must if the others are no better off.
+        let others_can_serve = space.elsewhere == RoomElsewhere::Enough;
+        self.problem().filter(|_| cannot_serve || (others_can_serve && (space.is_low || self.is_hung())))
     }
 
     pub fn report(&self) -> proto::Health {

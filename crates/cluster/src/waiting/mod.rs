@@ -22,7 +22,7 @@ impl Member {
     /// Keeps the leader told of this node's waiters, and passes its calls on to them.
     pub async fn represent_waiters(self: &Arc<Self>) -> ! {
         loop {
-            self.with_leader(async |leader| {
+            let represent = self.with_leader(async |leader| {
                 let requests = self.hints.room.link();
                 let mut turns = if self.is_me(&leader) {
                     self.serve_waiters(requests).map(Ok).boxed()
@@ -34,8 +34,8 @@ impl Member {
                     self.hints.room.call(turn.ticket);
                 }
                 None::<()>
-            })
-            .await;
+            });
+            self.while_following_log(represent).await;
         }
     }
 

@@ -133,3 +133,20 @@ async fn a_lone_node_with_a_full_disk_refuses_posts_and_serves_workers() {
     wait_for_posts(&node, true).await;
     assert_eq!(drain(&mut node.client()).await, numbers(0..10));
 }
+
+#[tokio::test]
+async fn a_node_that_takes_no_log_claims_nothing_that_it_could_not_deliver() {
+    let mut cluster = Cluster::of_three(&["--election-timeout-ms", "2000"]).await;
+    post_numbers(&mut cluster[0].client(), 0..1).await;
+    cluster.assert_replicas_equal().await;
+    let full = cluster.follower().await;
+    cluster[full].add_flags(&["--request-timeout-ms", "1000"]);
+    set_full(&mut cluster[full], true).await;
+    wait_for_readiness_to_say(&cluster[full], "nearly full").await;
+
+    // It lacks no entry so far, so nothing else would hold the claim back.
+    let reply = cluster[full].client().post(format!("{QUEUE}/claims")).send().await.unwrap();
+    assert_eq!(reply.status, 503);
+    assert_eq!(reply.parse::<Value>().unwrap()["may_have_happened"], false);
+    assert_eq!(drain(&mut cluster[(full + 1) % 3].client()).await, numbers(0..1));
+}

@@ -146,3 +146,25 @@ async fn the_leader_pauses_between_calls_to_a_dead_follower() {
     // A slow machine only makes this safer.
     assert!(started.elapsed() > Duration::from_millis(600), "60 calls in {:?}", started.elapsed());
 }
+
+#[tokio::test]
+async fn restarts_do_not_add_to_the_log_that_is_kept_for_a_dead_node() {
+    let limits = ["--checkpoint-bytes", "65536", "--log-retain-bytes", "1000000", "--request-timeout-ms", "18000"];
+    let mut cluster = Cluster::of_three(&limits).await;
+    cluster[2].kill();
+    let mut first_post_index = None;
+    // No one run of a node writes as much as may be kept.
+    for _ in 0..3 {
+        cluster[..2].iter_mut().for_each(Node::kill);
+        cluster[..2].iter_mut().for_each(Node::start);
+        cluster[0].wait_until_ready().await;
+        for _ in 0..8 {
+            post(&mut cluster[0].client(), [noise(100_000)]).await;
+            first_post_index = first_post_index.or(cluster[0].status().await["log_last_index"].as_u64());
+        }
+    }
+    eventually("the oldest posts are purged", async || {
+        (cluster[0].status().await["log_first_index"].as_u64() > first_post_index).then_some(())
+    })
+    .await;
+}
