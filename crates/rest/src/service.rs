@@ -205,8 +205,14 @@ fn admit_on_spare_connection<'a>(
     if is_health_check || request.extensions.get::<SpareConnection>().is_none() {
         return Ok(None);
     }
-    let refused = |_| ApiError::unavailable("this node has too many connections; nothing was changed", false);
-    app.capacity.spare_requests.try_acquire().map(Some).map_err(refused)
+    let refused = || ApiError::unavailable("this node has too many connections; nothing was changed", false);
+    let places = &app.capacity.spare_requests;
+    // It is mostly workers that use up the connections, and a crowd of them must leave room for the posts they wait for.
+    let kept_from_claims = capacity::spare_connections(&app.settings.http) / 4;
+    if operation == Some(Operation::CreateClaim) && places.available_permits() <= kept_from_claims {
+        return Err(refused());
+    }
+    places.try_acquire().map(Some).map_err(|_| refused())
 }
 
 fn body_limits<'a>(app: &'a App, operation: Operation, project: &'a str) -> BodyLimits<'a> {

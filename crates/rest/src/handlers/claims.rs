@@ -4,7 +4,8 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use futures::FutureExt;
-use http::StatusCode;
+use http::header::CONNECTION;
+use http::{HeaderValue, StatusCode};
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Claim, ClaimId, Release, Renew};
 use quorate_state_machine::{Outcome, Refusal};
@@ -35,6 +36,16 @@ fn missing_in_v1(key: &str, range: RangeInclusive<u32>) -> ApiError {
 /// No claim has the serial 0, so a malformed id is simply unknown.
 fn claim_in_path(call: &Call<'_>) -> ClaimId {
     ClaimId::parse(&call.item).unwrap_or_default()
+}
+
+fn no_room_to_wait(call: &Call<'_>) -> ApiError {
+    let problem = "no message is free, and this node has no room for more waiting claims of this project";
+    let error = ApiError::unavailable(problem, false);
+    // Connections are what the node is short of, so the worker must not keep this one.
+    match call.request.version <= http::Version::HTTP_11 {
+        true => error.with_header(CONNECTION, HeaderValue::from_static("close")),
+        false => error,
+    }
 }
 
 pub(super) async fn create(call: &Call<'_>) -> ApiResult {
@@ -78,10 +89,7 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
     match outcome {
         Outcome::Refused(refusal) => Err(call.refused(refusal)),
         // After a 204 the worker would ask again at once.
-        Outcome::Claimed(None) if wait_s > 0 && place.is_none() => Err(ApiError::unavailable(
-            "no message is free, and this node has no room for more waiting claims of this project",
-            false,
-        )),
+        Outcome::Claimed(None) if wait_s > 0 && place.is_none() => Err(no_room_to_wait(call)),
         Outcome::Claimed(None) => Ok(reply::no_content()),
         Outcome::Claimed(Some(claim)) => {
             let _held = message_text::hold(call, &claim.messages);

@@ -213,13 +213,15 @@ async fn waiters_leave_connections_for_posts_health_checks_and_other_projects() 
         if number < 28 {
             wait_for_waiters(&node, number + 1).await;
         } else {
-            assert_eq!(connection.receive().await.is(503).json()["may_have_happened"], false);
+            let refusal = connection.receive().await.is(503);
+            assert_eq!(refusal.json()["may_have_happened"], false);
+            assert_eq!(refusal.header("connection"), "close");
         }
         connections.push(connection);
     }
 
     let other = project(&node, "other");
-    // It is refused only until the crowd's idle connections have made way.
+    // It is refused only until the crowd's refused connections have closed.
     let waiting = eventually("another project's claim is served", async || {
         Some(other.call("POST q/claims?wait=60").await.one_of(&[201, 503])).filter(|answer| answer.status() == 201)
     });
