@@ -34,7 +34,11 @@ impl Step<'_> {
     pub fn create_token(&mut self, create: CreateToken) -> Outcome {
         let expires_ms = create.ttl_s.map(|ttl_s| self.now_ms + u64::from(ttl_s) * 1000);
         let token = TokenRecord { created_ms: self.now_ms, expires_ms, ..create.token.unwrap_or_default() };
+        if self.must_not_grow {
+            return Refusal::DiskLow.into();
+        }
         if self.tokens.0.len() >= TOKENS_MAX {
+            self.touch(TOKENS_MAX);
             let expired: Vec<_> =
                 self.tokens.0.keys().copied().filter(|&id| !self.tokens.is_live(id, self.now_ms)).collect();
             expired.into_iter().for_each(|id| drop(self.revoke_token(id)));

@@ -37,26 +37,35 @@ impl Tables {
 impl Step<'_> {
     pub fn claim(&mut self, name: &QueueName, claim: Claim) -> Result<Outcome, Fault> {
         self.change_queue(name, Outcome::Claimed(None), |step, queue| {
-            if !step.can_take_from(queue)
-                || (claim.take_over && !step.run_timers_of(queue, Timer::ClaimEnds, FOR_EVER)?)
-            {
+            if claim.take_over && !step.end_all_claims(queue)? {
                 return Ok(Outcome::Unfinished);
             }
-            step.claim_free_messages(queue, claim, DeadLetters::of(name, queue))
+            match step.free_messages(queue, claim.limit as usize)? {
+                Some(free) => step.claim_free_messages(name, queue, claim, free),
+                None => Ok(Outcome::Unfinished),
+            }
         })
+    }
+
+    /// Says whether there was work enough.
+    fn end_all_claims(&mut self, queue: &mut QueueRecord) -> Result<bool, Fault> {
+        let may_start = queue.is_settled(self.now_ms) && self.has_reply_room();
+        Ok(may_start && self.run_timers_of(queue, Timer::ClaimEnds, FOR_EVER)?)
     }
 
     fn claim_free_messages(
         &mut self,
+        name: &QueueName,
         queue: &mut QueueRecord,
         claim: Claim,
-        dead_letters: Option<DeadLetters<'_>>,
+        mut free: FreeMessages,
     ) -> Result<Outcome, Fault> {
         let id = ClaimId { serial: self.next_serial(), secret: claim.secret };
         let mut record =
             ClaimRecord { secret: id.secret, started_ms: self.now_ms, ttl_s: claim.ttl_s, positions: Vec::new() };
-        let mut free = FreeMessages::new(claim.limit as usize);
-        let (mut messages, mut bytes) = (Vec::new(), 0);
+        let dead_letters = DeadLetters::of(name, queue);
+        let mut messages = Vec::new();
+        let mut bytes = 0;
         while messages.len() < claim.limit as usize
             && bytes < REPLY_BYTES_MAX
             && let Some(mut message) = free.next(self.tables, queue)?
@@ -70,12 +79,16 @@ impl Step<'_> {
                 }
                 continue;
             }
-            if !message.record.opens_with(&claim.key_ids) {
+            if let Some(refusal) = self.check_claimable(name, &message, &claim)? {
                 if messages.is_empty() {
-                    return Ok(Refusal::MissingKey.into());
+                    return Ok(refusal.into());
                 }
                 break;
             }
+            if self.keeps_shared_answer {
+                self.hold_body_of(&mut message.record, queue, &name.project)?;
+            }
+            assert!(message.record.claim.is_none(), "message {} would have two holders", message.record.id);
             self.withdraw(queue, &mut message);
             queue.claimed_count += 1;
             message.record.claim = Some(id);
@@ -85,8 +98,9 @@ impl Step<'_> {
             bytes += u64::from(message.record.body_bytes);
             messages.push(self.tables.show(&message, self.now_ms, self.with_bodies)?);
         }
+        self.touch(messages.len() + free.cursor_skips);
         if messages.is_empty() {
-            let stopped_short = self.work_left == 0 && queue.claimable_count() > 0;
+            let stopped_short = free.is_cut_short() || (self.work_left == 0 && queue.claimable_count() > 0);
             return Ok(if stopped_short { Outcome::Unfinished } else { Outcome::Claimed(None) });
         }
         self.reply_bytes += bytes;
@@ -94,6 +108,16 @@ impl Step<'_> {
         self.set_timer(queue, Timer::ClaimEnds, record.ends_ms(), id.serial);
         self.tables.claims.insert([queue.id, id.serial], record);
         Ok(Outcome::Claimed(Some(ClaimView { id, ttl_s: claim.ttl_s, age_s: 0, messages })))
+    }
+
+    fn check_claimable(&self, name: &QueueName, message: &Placed, claim: &Claim) -> Result<Option<Refusal>, Fault> {
+        if !message.record.opens_with(&claim.key_ids) {
+            Ok(Some(Refusal::MissingKey))
+        } else if self.keeps_shared_answer && message.record.claim_count > 0 {
+            self.check_answer_room(&name.project)
+        } else {
+            Ok(None)
+        }
     }
 
     /// Saves a claimed message, with its life extended to the claim's end plus the grace.
@@ -122,6 +146,7 @@ impl Step<'_> {
             let Some(mut claim) = step.tables.live_claim(queue, id, step.now_ms)? else {
                 return Ok(Refusal::NoSuchClaim.into());
             };
+            step.touch(claim.positions.len());
             step.cancel_timer(queue, Timer::ClaimEnds, claim.ends_ms(), id.serial);
             (claim.started_ms, claim.ttl_s) = (step.now_ms, renew.ttl_s.unwrap_or(claim.ttl_s));
             step.set_timer(queue, Timer::ClaimEnds, claim.ends_ms(), id.serial);
@@ -141,6 +166,7 @@ impl Step<'_> {
         let delay_s = |message_id| release.message_delays_s.get(&message_id).copied().unwrap_or(release.delay_s);
         self.change_queue(name, Outcome::Done, |step, queue| {
             if let Some(claim) = step.tables.live_claim(queue, id, step.now_ms)? {
+                step.touch(claim.positions.len());
                 for held in if release.undelivered { step.tables.held_messages(queue, &claim)? } else { Vec::new() } {
                     step.tables.messages.edit([queue.id, held.position], |message| message.claim_count -= 1)?;
                 }
@@ -160,6 +186,8 @@ impl Step<'_> {
     ) -> Result<(), Fault> {
         if queue.claimed_count > 0 {
             for message in self.tables.held_messages(queue, claim)? {
+                let holder = message.record.claim.map(|holder| holder.serial);
+                assert_eq!(holder, Some(serial), "message {} has changed hands under its claim", message.record.id);
                 self.set_free(queue, message, self.now_ms + u64::from(delay_s(message.record.id)) * 1000);
             }
         }

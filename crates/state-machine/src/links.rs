@@ -5,7 +5,8 @@
 //!
 //! A message is in one state at a time: claimed, delayed, blocked behind another of its group, in the returned
 //! index, or within the cursor's reach. Only the first of a group is ever in the index, so the rest cost a
-//! claim nothing however many they are.
+//! claim nothing however many they are. The cursor can come upon a message in another state only if that was claimed
+//! while the queue's timers were overdue.
 
 use crate::Fault;
 use crate::machine::Step;
@@ -95,6 +96,8 @@ impl Step<'_> {
         }
         queue.message_count += 1;
         queue.body_bytes += u64::from(record.body_bytes);
+        queue.shared_body_bytes += record.shared_bytes();
+        self.touch(1);
         self.set_timer(queue, Timer::MessageEnds, record.ends_ms(), *position);
         if record.aside {
             let until_ms = std::mem::take(&mut record.delayed_until_ms);
@@ -102,6 +105,7 @@ impl Step<'_> {
         } else if queue.cursor == 0 {
             queue.cursor = *position;
         }
+        queue.note_free(&message, self.now_ms);
         self.tables.messages.insert([queue.id, message.position], message.record);
         Ok(())
     }
@@ -140,6 +144,8 @@ impl Step<'_> {
         }
         queue.message_count -= 1;
         queue.body_bytes -= u64::from(record.body_bytes);
+        queue.shared_body_bytes -= record.shared_bytes();
+        self.touch(1);
         self.cancel_timer(queue, Timer::MessageEnds, record.ends_ms(), position);
         self.tables.messages.remove([queue.id, position]);
         Ok(())
@@ -166,7 +172,7 @@ impl Step<'_> {
     }
 
     pub fn destroy(&mut self, queue: &mut QueueRecord, mut message: Placed) -> Result<(), Fault> {
-        self.tables.bodies.remove([message.record.id]);
+        self.release_body_of(&message.record)?;
         self.unlink(queue, &mut message)
     }
 
@@ -187,7 +193,8 @@ impl Step<'_> {
                 queue.returned_count -= 1;
                 self.tables.returned.remove([queue.id, *position]);
             }
-        } else if queue.cursor == *position {
+        }
+        if queue.cursor == *position {
             queue.cursor = record.next;
         }
     }
@@ -196,6 +203,7 @@ impl Step<'_> {
     pub fn set_free(&mut self, queue: &mut QueueRecord, mut message: Placed, from_ms: u64) {
         self.withdraw(queue, &mut message);
         self.set_aside(queue, &mut message, from_ms);
+        queue.note_free(&message, self.now_ms);
         self.tables.messages.put([queue.id, message.position], message.record);
     }
 

@@ -4,13 +4,10 @@ use std::sync::Arc;
 
 use crate::access::TokenExpiries;
 use crate::proto::command::Action;
-use crate::proto::{Command, Globals, Proposal, QueueName, QueueRecord, Quota, Session, Stamp, Totals};
+use crate::proto::{Command, Globals, Proposal, QueueName, Quota, Session, Stamp, Totals};
 use crate::tables::Tables;
-use crate::{Disk, Fault, Outcome, Refusal, SubscriptionId, View};
-
-/// The newest set of commands that this release can apply. A new command, or a change to what one
-/// does, belongs to a new version and may be proposed only once [`Machine::version`] has reached it.
-pub const VERSION: u32 = 2;
+use crate::version::check_version;
+use crate::{Disk, Fault, Outcome, QueueShape, Refusal, SubscriptionId, View};
 
 /// How many records of overdue work one proposal may touch. Replicas must agree on both figures.
 const WORK_PER_PROPOSAL: usize = 2048;
@@ -25,6 +22,10 @@ const SERIALS_SKIPPED_ON_RESTORE: u64 = 1 << 44;
 /// Hears of changes as they are applied. Nothing it does can alter the state.
 pub trait Effects {
     fn queue_changed(&mut self, _queue: &QueueName, _claimable_count: u64) {}
+    /// The same for a queue that still exists, with what commands on it will cost.
+    fn queue_saved(&mut self, queue: &QueueName, claimable_count: u64, _shape: QueueShape) {
+        self.queue_changed(queue, claimable_count);
+    }
     fn answer_kept(&mut self, _key: [u64; 2]) {}
     fn notification_dropped(&mut self, _subscription: SubscriptionId) {}
     fn token_changed(&mut self, _id: u64) {}
@@ -47,10 +48,14 @@ pub(crate) struct Step<'a> {
     pub effects: &'a mut dyn Effects,
     pub now_ms: u64,
     pub work_left: usize,
+    pub records_touched: usize,
     pub reply_bytes: u64,
     pub with_bodies: bool,
-    /// That of the command being run.
+    /// The rest are those of the command being run.
     pub quota: Quota,
+    pub must_not_grow: bool,
+    /// Whether its answer will be kept, counted towards its project, and share its bodies.
+    pub keeps_shared_answer: bool,
 }
 
 impl Machine {
@@ -76,8 +81,20 @@ impl Machine {
             return Ok(None);
         }
         let Self { tables, globals, tokens } = self;
-        let (work_left, quota) = (WORK_PER_PROPOSAL, Quota::default());
-        let mut step = Step { tables, globals, tokens, effects, now_ms, work_left, reply_bytes: 0, with_bodies, quota };
+        let mut step = Step {
+            tables,
+            globals,
+            tokens,
+            effects,
+            now_ms,
+            work_left: WORK_PER_PROPOSAL,
+            records_touched: 0,
+            reply_bytes: 0,
+            with_bodies,
+            quota: Quota::default(),
+            must_not_grow: false,
+            keeps_shared_answer: false,
+        };
         proposal.commands.into_iter().map(|command| step.run(command)).collect::<Result<_, _>>().map(Some)
     }
 
@@ -121,8 +138,9 @@ impl Machine {
 
     /// From when a sweep may have work to do.
     pub fn next_sweep_ms(&self) -> Option<u64> {
-        let graves = (self.globals.graves_emptied < self.globals.graves_dug).then_some(0);
-        [graves, self.globals.wakeups_from_ms, self.globals.answers_from_ms].into_iter().flatten().min()
+        let has_graves = self.globals.graves_emptied < self.globals.graves_dug;
+        let at_once = (has_graves || self.globals.is_recounting).then_some(0);
+        [at_once, self.globals.wakeups_from_ms, self.globals.answers_from_ms].into_iter().flatten().min()
     }
 
     /// How many queues clients have, and the totals over all that there have been.
@@ -157,15 +175,20 @@ impl Session {
 
 impl Step<'_> {
     fn run(&mut self, command: Command) -> Result<Outcome, Fault> {
+        if !self.has_room_for_a_command() {
+            return Ok(Outcome::Unfinished);
+        }
+        self.touch(1);
         self.work_left = self.work_left.max(WORK_PER_COMMAND_MIN);
         self.quota = command.quota.unwrap_or_default();
+        self.must_not_grow = command.must_not_grow;
         if command.token_id != 0 && !self.tokens.is_live(command.token_id, self.now_ms) {
             return Ok(Refusal::TokenRevoked.into());
         }
         let name = &command.queue.unwrap_or_default();
         let action = command.action.ok_or_else(|| Fault::TooNew("a command".into()))?;
         match command.idempotency {
-            Some(idempotency) => self.run_once(idempotency, |step| step.act(name, action)),
+            Some(idempotency) => self.run_once(&name.project, idempotency, |step| step.act(name, action)),
             None => self.act(name, action),
         }
     }
@@ -193,11 +216,7 @@ impl Step<'_> {
             Action::CreateToken(create) => Ok(self.create_token(create)),
             Action::RevokeToken(revoke) => Ok(self.revoke_token(revoke.id)),
             Action::SetSigningKey(set) => self.set_signing_key(&set.key),
-            Action::RaiseVersion(raise) => {
-                check_version(raise.version)?;
-                self.globals.version = self.globals.version.max(raise.version);
-                Ok(Outcome::Done)
-            }
+            Action::RaiseVersion(raise) => self.raise_version(raise.version),
         }
     }
 
@@ -206,20 +225,13 @@ impl Step<'_> {
         self.globals.last_serial
     }
 
-    /// Whether a claim or a pop may go ahead.
-    pub fn can_take_from(&self, queue: &QueueRecord) -> bool {
-        queue.is_settled(self.now_ms) && self.has_reply_room()
-    }
-
     pub fn has_reply_room(&self) -> bool {
         self.reply_bytes < REPLY_BYTES_PER_PROPOSAL
     }
 
+    /// For overdue work, which has a budget of its own within the entry's.
     pub fn spend(&mut self, work: usize) {
+        self.touch(work);
         self.work_left = self.work_left.saturating_sub(work);
     }
-}
-
-fn check_version(version: u32) -> Result<(), Fault> {
-    if version > VERSION { Err(Fault::TooNew(format!("command version {version}"))) } else { Ok(()) }
 }

@@ -3,12 +3,14 @@
 use bytes::Bytes;
 use prost::Message as _;
 
-use crate::free::FreeMessages;
 use crate::links::Placed;
 use crate::machine::Step;
 use crate::proto::{
     ClaimId, Delete, Guard, MessageRecord, Metadata, Notification, Policy, Pop, Post, QueueName, QueueRecord,
+    SharedBody,
 };
+use crate::quota::{RECORD_BYTES, bare_queue_bytes};
+use crate::subscriptions::Payload;
 use crate::tables::Tables;
 use crate::{Fault, Message, MessageId, NOTIFICATIONS_PER_POST_MAX, Outcome, Refusal};
 
@@ -26,7 +28,7 @@ impl Tables {
             claim: record.claim,
             claim_count: record.claim_count,
             key_id: record.key_id,
-            body: if with_body { self.bodies.require(&[record.id])? } else { Bytes::new() },
+            body: if with_body { self.body_of(record)? } else { Bytes::new() },
         })
     }
 }
@@ -35,7 +37,7 @@ impl Step<'_> {
     pub fn post(&mut self, name: &QueueName, post: Post) -> Result<Outcome, Fault> {
         if post.create_queue && self.load_queue(name)?.is_none() {
             // A refused post leaves no queue behind.
-            if let Some(refusal) = self.check_bytes_quota(name, &post)? {
+            if let Some(refusal) = self.check_post_quota(name, None, &post)? {
                 return Ok(refusal.into());
             }
             if let refused @ Outcome::Refused(_) = self.create_queue(name, Metadata::default())? {
@@ -43,24 +45,33 @@ impl Step<'_> {
             }
         }
         self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| {
-            match step.check_bytes_quota(name, &post)? {
+            match step.check_post_quota(name, Some(queue), &post)? {
                 Some(refusal) => Ok(refusal.into()),
-                None => step.add_messages(queue, post),
+                None => step.add_messages(name, queue, post),
             }
         })
     }
 
-    fn check_bytes_quota(&self, name: &QueueName, post: &Post) -> Result<Option<Refusal>, Fault> {
-        let bytes_max = self.quota.bytes_max;
-        if bytes_max == 0 {
-            return Ok(None);
+    /// `queue` is `None` if the post would make it.
+    fn check_post_quota(
+        &self,
+        name: &QueueName,
+        queue: Option<&QueueRecord>,
+        post: &Post,
+    ) -> Result<Option<Refusal>, Fault> {
+        let body_bytes: u64 = post.messages.iter().map(|message| message.body.len() as u64).sum();
+        if !self.has_version_2() {
+            return self.check_body_bytes(&name.project, body_bytes);
         }
-        let bytes_stored = self.project(name)?.body_bytes;
-        let bytes_posted: u64 = post.messages.iter().map(|message| message.body.len() as u64).sum();
-        Ok((bytes_stored + bytes_posted > bytes_max).then_some(Refusal::TooManyBytes { bytes_stored, bytes_max }))
+        let subscribers = queue.iter().flat_map(|queue| &queue.subscribers).filter(|one| one.is_notified).count();
+        // Each message has a record, and with subscribers one for each of them and one for the body that they share.
+        let records_each = 1 + subscribers + usize::from(subscribers > 0);
+        let records = post.messages.len() * records_each + usize::from(self.keeps_shared_answer);
+        let queue_bytes = if queue.is_none() { bare_queue_bytes(name) } else { 0 };
+        self.check_growth(&name.project, body_bytes + records as u64 * RECORD_BYTES + queue_bytes)
     }
 
-    fn add_messages(&mut self, queue: &mut QueueRecord, post: Post) -> Result<Outcome, Fault> {
+    fn add_messages(&mut self, name: &QueueName, queue: &mut QueueRecord, post: Post) -> Result<Outcome, Fault> {
         let no_policy = Policy::default();
         let &Policy { post_bytes_max, default_ttl_s, default_delay_s, .. } =
             queue.policy.as_ref().filter(|_| post.use_policy).unwrap_or(&no_policy);
@@ -75,7 +86,9 @@ impl Step<'_> {
         if subscribers.len() * post.messages.len() > NOTIFICATIONS_PER_POST_MAX {
             return Ok(Refusal::TooManyNotifications { subscribers: subscribers.len() }.into());
         }
-        let (mut ids, mut notifications) = (Vec::with_capacity(post.messages.len()), Vec::new());
+        let shares_bodies = self.has_version_2() && !subscribers.is_empty();
+        let mut ids = Vec::with_capacity(post.messages.len());
+        let mut notifications = Vec::new();
         for message in post.messages {
             let id = self.next_serial();
             // As in Zaqar, only a queue that delays by default lets a message choose its delay.
@@ -89,6 +102,7 @@ impl Step<'_> {
                 body_bytes: message.body.len() as u32,
                 key_id: message.key_id,
                 group: message.group,
+                shared_body: if shares_bodies { id } else { 0 },
                 delayed_until_ms: delay_s
                     .filter(|&delay_s| delay_s > 0)
                     .map_or(0, |delay_s| self.now_ms + u64::from(delay_s) * 1000),
@@ -98,10 +112,17 @@ impl Step<'_> {
             // A slice would keep the whole log entry in memory for as long as this one message.
             self.tables.bodies.insert([id], Bytes::copy_from_slice(&message.body));
             ids.push(MessageId(id));
-            if !subscribers.is_empty() {
-                let notification =
-                    Notification { body: message.body, ttl_s: record.ttl_s, delay_s, is_verbatim: false };
-                notifications.push((message.key_id, notification.encode_to_vec().into()));
+            if subscribers.is_empty() {
+                continue;
+            }
+            let MessageRecord { ttl_s, body_bytes, key_id, .. } = record;
+            let notification = Notification { body: message.body, ttl_s, delay_s, is_verbatim: false };
+            if shares_bodies {
+                let project = name.project.clone();
+                self.share_body(id, SharedBody { project, body_bytes, ttl_s, delay_s, ..SharedBody::default() })?;
+                notifications.push((key_id, Payload::Shared { id, bytes: notification.encoded_len() }));
+            } else {
+                notifications.push((key_id, Payload::Copy(notification.encode_to_vec().into())));
             }
         }
         queue.totals.get_or_insert_default().posted += ids.len() as u64;
@@ -116,6 +137,7 @@ impl Step<'_> {
         delete.ids.sort_unstable();
         delete.ids.dedup();
         self.change_queue(name, Outcome::Done, |step, queue| {
+            step.touch(delete.ids.len() + delete.claims.len());
             let mut positions = Vec::with_capacity(delete.ids.len());
             for &id in &delete.ids {
                 let message = step.tables.message_by_id(queue, id)?;
@@ -172,11 +194,9 @@ impl Step<'_> {
     pub fn pop(&mut self, name: &QueueName, pop: &Pop) -> Result<Outcome, Fault> {
         let limit = pop.limit;
         self.change_queue(name, Outcome::Popped(Vec::new()), |step, queue| {
-            if !step.can_take_from(queue) {
-                return Ok(Outcome::Unfinished);
-            }
-            let mut free = FreeMessages::new(limit as usize);
-            let (mut popped, mut bytes) = (Vec::new(), 0);
+            let Some(mut free) = step.free_messages(queue, limit as usize)? else { return Ok(Outcome::Unfinished) };
+            let mut popped = Vec::new();
+            let mut bytes = 0;
             while popped.len() < limit as usize
                 && bytes < REPLY_BYTES_MAX
                 && let Some(message) = free.next(step.tables, queue)?
@@ -189,8 +209,9 @@ impl Step<'_> {
                 queue.totals.get_or_insert_default().deleted += 1;
                 step.destroy(queue, message)?;
             }
+            step.touch(free.cursor_skips);
             step.reply_bytes += bytes;
-            Ok(Outcome::Popped(popped))
+            Ok(if popped.is_empty() && free.is_cut_short() { Outcome::Unfinished } else { Outcome::Popped(popped) })
         })
     }
 }

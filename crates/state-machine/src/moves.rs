@@ -6,7 +6,7 @@ use crate::proto::{MessageRecord, Metadata, QueueName, QueueRecord, Redrive};
 use crate::{Fault, Outcome, Refusal};
 
 /// How many messages one redrive command looks at.
-const REDRIVE_STEP_MAX: usize = 512;
+pub(crate) const REDRIVE_STEP_MAX: usize = 512;
 
 /// Where a queue sends the messages that were claimed too often.
 pub(crate) struct DeadLetters<'a> {

@@ -1,10 +1,16 @@
 //! Making, changing and deleting queues.
 
+use prost::Message as _;
+
 use crate::machine::Step;
 use crate::metadata::ENABLE_ENCRYPT_MESSAGES;
-use crate::proto::{Metadata, MetadataEntry, PatchMetadata, ProjectRecord, PurgeQueue, QueueName, QueueRecord};
+use crate::proto::{Metadata, MetadataEntry, PatchMetadata, PurgeQueue, QueueName, QueueRecord};
+use crate::quota::bare_queue_bytes;
 use crate::table::NameKey;
-use crate::{Fault, INTERNAL_PROJECT, Outcome, Refusal};
+use crate::{Fault, Outcome, Refusal};
+
+/// A queue's record holds its subscribers, and is read and written whole. This many cost as much as another record.
+const SUBSCRIBERS_PER_RECORD: usize = 16;
 
 impl QueueRecord {
     pub(crate) fn encrypts(&self) -> bool {
@@ -24,8 +30,13 @@ impl Step<'_> {
             return Ok(if is_misled { Refusal::ExistsUnencrypted.into() } else { Outcome::Done });
         }
         let queues_max = self.quota.queues_max;
-        if queues_max > 0 && self.project(name)?.queue_count >= queues_max {
+        if queues_max > 0 && self.project(&name.project)?.queue_count >= queues_max {
             return Ok(Refusal::TooManyQueues { queues_max }.into());
+        }
+        if let Some(refusal) =
+            self.check_growth(&name.project, bare_queue_bytes(name) + metadata.encoded_len() as u64)?
+        {
+            return Ok(refusal.into());
         }
         self.add_queue(name, metadata).map(|()| Outcome::QueueCreated)
     }
@@ -39,15 +50,16 @@ impl Step<'_> {
         self.account(name, 1, 0)?;
         let mut queue = QueueRecord { id: self.next_serial(), ..QueueRecord::default() };
         self.set_metadata(name, &mut queue, metadata);
-        self.save_queue(name, queue);
-        Ok(())
+        self.save_queue(name, queue)
     }
 
     pub fn delete_queue(&mut self, name: &QueueName) -> Result<Outcome, Fault> {
         if let Some(mut queue) = self.load_queue(name)? {
             self.end_subscriptions(&mut queue, |_| true)?;
+            self.touch(2);
             self.account(name, -1, -(queue.body_bytes as i64))?;
-            self.bury(queue);
+            self.uncount_queue(name, &queue)?;
+            self.bury(name, queue)?;
             self.tables.queues.remove(NameKey::of(name));
             self.tables.metadata.remove(NameKey::of(name));
             self.effects.queue_changed(name, 0);
@@ -59,18 +71,25 @@ impl Step<'_> {
         self.change_queue(name, Outcome::Done, |step, queue| {
             step.end_subscriptions(queue, |_| !purge.spare_subscriptions)?;
             if !purge.spare_messages {
-                let (policy, subscribers) = (queue.policy.take(), std::mem::take(&mut queue.subscribers));
-                let empty = QueueRecord {
-                    id: step.next_serial(),
-                    policy,
-                    subscribers,
-                    totals: queue.totals,
-                    ..QueueRecord::default()
-                };
-                step.bury(std::mem::replace(queue, empty));
+                step.discard_contents(name, queue)?;
             }
             Ok(Outcome::Done)
         })
+    }
+
+    /// Empties a queue in constant time, by giving it a new id.
+    pub fn discard_contents(&mut self, name: &QueueName, queue: &mut QueueRecord) -> Result<(), Fault> {
+        let empty = QueueRecord {
+            id: self.next_serial(),
+            policy: queue.policy.take(),
+            subscribers: std::mem::take(&mut queue.subscribers),
+            totals: queue.totals,
+            counted_bytes: queue.counted_bytes,
+            settings_bytes: queue.settings_bytes,
+            owner: queue.owner.clone(),
+            ..QueueRecord::default()
+        };
+        self.bury(name, std::mem::replace(queue, empty))
     }
 
     pub fn replace_metadata(&mut self, name: &QueueName, mut metadata: Metadata) -> Result<Outcome, Fault> {
@@ -78,6 +97,9 @@ impl Step<'_> {
             // A client that cannot name reserved keys must not turn encryption off by accident.
             if queue.encrypts() && metadata.get(ENABLE_ENCRYPT_MESSAGES).is_none() {
                 metadata.entries.push(MetadataEntry { key: ENABLE_ENCRYPT_MESSAGES.into(), value: "true".into() });
+            }
+            if let Some(refusal) = step.check_metadata_growth(name, queue, &metadata)? {
+                return Ok(refusal.into());
             }
             step.set_metadata(name, queue, metadata);
             Ok(Outcome::Done)
@@ -87,17 +109,33 @@ impl Step<'_> {
     pub fn patch_metadata(&mut self, name: &QueueName, patch: PatchMetadata) -> Result<Outcome, Fault> {
         self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| {
             let metadata = step.tables.metadata.get(&NameKey::of(name))?.unwrap_or_default();
-            Ok(match metadata.patched(patch) {
-                Ok(metadata) => {
-                    step.set_metadata(name, queue, metadata.clone());
-                    Outcome::Metadata(metadata)
-                }
-                Err(refusal) => refusal.into(),
-            })
+            step.touch(metadata.records() + patch.edits.len());
+            let metadata = match metadata.patched(patch) {
+                Ok(metadata) => metadata,
+                Err(refusal) => return Ok(refusal.into()),
+            };
+            if let Some(refusal) = step.check_metadata_growth(name, queue, &metadata)? {
+                return Ok(refusal.into());
+            }
+            step.set_metadata(name, queue, metadata.clone());
+            Ok(Outcome::Metadata(metadata))
         })
     }
 
+    fn check_metadata_growth(
+        &self,
+        name: &QueueName,
+        queue: &QueueRecord,
+        metadata: &Metadata,
+    ) -> Result<Option<Refusal>, Fault> {
+        self.check_growth(&name.project, (metadata.encoded_len() as u64).saturating_sub(queue.settings_bytes))
+    }
+
     fn set_metadata(&mut self, name: &QueueName, queue: &mut QueueRecord, metadata: Metadata) {
+        self.touch(metadata.records());
+        if self.has_version_2() {
+            queue.settings_bytes = metadata.encoded_len() as u64;
+        }
         queue.policy = metadata.policy();
         if queue.encrypts() {
             self.globals.encryption_used = true;
@@ -115,14 +153,18 @@ impl Step<'_> {
         change: impl FnOnce(&mut Self, &mut QueueRecord) -> Result<Outcome, Fault>,
     ) -> Result<Outcome, Fault> {
         let Some(mut queue) = self.load_queue(name)? else { return Ok(if_missing) };
+        self.touch(1 + queue.subscribers.len() / SUBSCRIBERS_PER_RECORD);
+
         let bytes_before = queue.body_bytes;
-        self.run_timers(&mut queue, self.now_ms)?;
+        self.catch_up(name, &mut queue)?;
         // The change may judge the project's bytes against its quota.
         self.account(name, 0, queue.body_bytes as i64 - bytes_before as i64)?;
+        self.count_queue(name, &mut queue)?;
+
         let bytes_before = queue.body_bytes;
         let outcome = change(self, &mut queue)?;
         self.account(name, 0, queue.body_bytes as i64 - bytes_before as i64)?;
-        self.save_queue(name, queue);
+        self.save_queue(name, queue)?;
         Ok(outcome)
     }
 
@@ -130,39 +172,22 @@ impl Step<'_> {
         self.tables.queues.get(&NameKey::of(name))
     }
 
-    fn save_queue(&mut self, name: &QueueName, mut queue: QueueRecord) {
+    fn save_queue(&mut self, name: &QueueName, mut queue: QueueRecord) -> Result<(), Fault> {
+        queue.assert_consistent();
+        self.count_queue(name, &mut queue)?;
         self.schedule_wakeup(name, &mut queue);
-        self.effects.queue_changed(name, queue.claimable_count());
+        self.effects.queue_saved(name, queue.claimable_count(), queue.shape());
         self.tables.queues.put(NameKey::of(name), queue);
+        Ok(())
     }
 
     /// Leaves a queue's contents to later sweeps, so that a delete or a purge takes constant time.
-    fn bury(&mut self, mut queue: QueueRecord) {
+    fn bury(&mut self, name: &QueueName, mut queue: QueueRecord) -> Result<(), Fault> {
         self.cancel_wakeup(&mut queue);
         if !queue.is_empty() {
+            self.count_as_deleted(name, &mut queue)?;
             self.tables.graves.insert([self.globals.graves_dug], queue);
             self.globals.graves_dug += 1;
-        }
-    }
-
-    pub fn project(&self, name: &QueueName) -> Result<ProjectRecord, Fault> {
-        Ok(self.tables.projects.get(&NameKey::new(&name.project, b""))?.unwrap_or_default())
-    }
-
-    /// Adds to what a queue's project holds.
-    fn account(&mut self, name: &QueueName, queues: i64, bytes: i64) -> Result<(), Fault> {
-        if (queues, bytes) == (0, 0) {
-            return Ok(());
-        }
-        if name.project != INTERNAL_PROJECT {
-            self.globals.queue_count = self.globals.queue_count.saturating_add_signed(queues);
-        }
-        let (key, mut record) = (NameKey::new(&name.project, b""), self.project(name)?);
-        record.queue_count = record.queue_count.saturating_add_signed(queues);
-        record.body_bytes = record.body_bytes.saturating_add_signed(bytes);
-        match record.queue_count {
-            0 => self.tables.projects.remove(key),
-            _ => self.tables.projects.put(key, record),
         }
         Ok(())
     }

@@ -1,22 +1,33 @@
 //! Subscriptions, and the notifications that wait for them.
 //!
-//! Each subscription has a queue of its own that no client can name. A post puts a copy of each message there in
-//! the same step, and the leader works that queue off like any worker. So delivery is as durable as a message.
+//! Each subscription has a queue of its own that no client can name. A post puts a notification of each message there
+//! in the same step, and the leader works that queue off like any worker. So delivery is as durable as a message.
 
+use bytes::Bytes;
 use prost::Message as _;
 
+use crate::cost::records_in;
 use crate::links::Placed;
 use crate::machine::Step;
 use crate::proto::{
     MessageRecord, Metadata, Notification, Notify, PurgeQueue, QueueName, QueueRecord, Subscribe, Subscriber,
     SubscriptionRecord, UpdateSubscription,
 };
+use crate::quota::{RECORD_BYTES, bare_queue_bytes};
 use crate::{Fault, Outcome, QueueView, Refusal, SubscriptionId, View};
 
 /// The project of the server's own queues. A client's project is never empty.
 pub const INTERNAL_PROJECT: &str = "";
 /// Messages times subscribers in one post, which is applied in one step.
 pub const NOTIFICATIONS_PER_POST_MAX: usize = 50_000;
+
+/// What a new notification holds.
+pub(crate) enum Payload {
+    /// An encoded [`Notification`] of its own.
+    Copy(Bytes),
+    /// The shared body of a message, and the size of the notification that is made from it when it is read.
+    Shared { id: u64, bytes: usize },
+}
 
 impl SubscriptionId {
     pub fn queue(self) -> QueueName {
@@ -29,6 +40,11 @@ impl SubscriptionId {
 }
 
 impl SubscriptionRecord {
+    /// The size of the parts that a client can make larger. A new ttl or a confirmation is never refused for room.
+    fn text_bytes(&self) -> u64 {
+        (self.subscriber.len() + self.options.len() + self.trust_id.as_ref().map_or(0, String::len)) as u64
+    }
+
     fn summary(&self) -> Subscriber {
         let is_notified = self.confirmed || !self.needs_confirmation;
         Subscriber {
@@ -56,9 +72,13 @@ impl Step<'_> {
                 }
                 None => {}
             }
-            let (id, created_ms, ends_ms) =
-                (step.next_serial(), step.now_ms, step.now_ms + u64::from(new.ttl_s) * 1000);
-            let new = SubscriptionRecord { id, queue: Some(name.clone()), created_ms, ends_ms, ..new };
+            let id = step.next_serial();
+            let ends_ms = step.now_ms + u64::from(new.ttl_s) * 1000;
+            let new = SubscriptionRecord { id, queue: Some(name.clone()), created_ms: step.now_ms, ends_ms, ..new };
+            let growth = bare_queue_bytes(&SubscriptionId(id).queue()) + new.encoded_len() as u64;
+            if let Some(refusal) = step.check_growth(&name.project, growth)? {
+                return Ok(refusal.into());
+            }
             queue.subscribers.push(new.summary());
             step.tables.subscriptions.insert([id], new.clone());
             step.ensure_queue(&SubscriptionId(id).queue())?;
@@ -72,6 +92,8 @@ impl Step<'_> {
                 return Ok(Refusal::NoSuchSubscription.into());
             };
             let mut record = step.tables.subscriptions.require(&[update.id])?;
+            step.touch(records_in(record.encoded_len()));
+            let text_bytes_before = record.text_bytes();
             if let Some(subscriber) = update.subscriber.filter(|subscriber| *subscriber != record.subscriber) {
                 if step.find_subscriber(queue, &subscriber)?.is_some() {
                     return Ok(Refusal::SubscriberTaken.into());
@@ -85,14 +107,29 @@ impl Step<'_> {
             }
             record.options = update.options.unwrap_or(record.options);
             record.confirmed = update.confirmed.unwrap_or(record.confirmed);
+            let growth = record.text_bytes().saturating_sub(text_bytes_before);
+            if let Some(refusal) = step.check_growth(&name.project, growth)? {
+                return Ok(refusal.into());
+            }
             // What waits was meant for a subscriber that had agreed to it.
             if queue.subscribers[index].is_notified && !record.summary().is_notified {
                 step.purge_queue(&SubscriptionId(update.id).queue(), PurgeQueue::default())?;
             }
             queue.subscribers[index] = record.summary();
-            step.tables.subscriptions.put([update.id], record.clone());
+            step.save_subscription(&record)?;
             Ok(Outcome::Subscription(record.into()))
         })
+    }
+
+    fn save_subscription(&mut self, record: &SubscriptionRecord) -> Result<(), Fault> {
+        self.tables.subscriptions.put([record.id], record.clone());
+        if self.has_version_2() {
+            self.change_queue(&SubscriptionId(record.id).queue(), Outcome::Done, |_, queue| {
+                queue.settings_bytes = record.encoded_len() as u64;
+                Ok(Outcome::Done)
+            })?;
+        }
+        Ok(())
     }
 
     pub fn unsubscribe(&mut self, name: &QueueName, id: u64) -> Result<Outcome, Fault> {
@@ -114,10 +151,15 @@ impl Step<'_> {
         Ok(())
     }
 
-    fn find_subscriber(&self, queue: &QueueRecord, address: &str) -> Result<Option<SubscriptionRecord>, Fault> {
-        let mut records =
-            queue.subscribers.iter().map(|subscriber| self.tables.subscriptions.require(&[subscriber.id]));
-        records.find(|record| record.as_ref().map_or(true, |record| record.subscriber == address)).transpose()
+    fn find_subscriber(&mut self, queue: &QueueRecord, address: &str) -> Result<Option<SubscriptionRecord>, Fault> {
+        for subscriber in &queue.subscribers {
+            let record = self.tables.subscriptions.require(&[subscriber.id])?;
+            self.touch(records_in(record.encoded_len()));
+            if record.subscriber == address {
+                return Ok(Some(record));
+            }
+        }
+        Ok(None)
     }
 
     /// Sends one subscriber a text of the server's own, whether or not it has confirmed.
@@ -127,30 +169,50 @@ impl Step<'_> {
                 return Ok(Refusal::NoSuchSubscription.into());
             };
             let notification = Notification { body: notify.text, is_verbatim: true, ..Notification::default() };
-            step.enqueue_notifications(subscriber, &[(0, notification.encode_to_vec().into())]).map(|()| Outcome::Done)
+            if let Some(refusal) = step.check_growth(&name.project, RECORD_BYTES + notification.encoded_len() as u64)? {
+                return Ok(refusal.into());
+            }
+            let payload = Payload::Copy(notification.encode_to_vec().into());
+            step.enqueue_notifications(subscriber, &[(0, payload)]).map(|()| Outcome::Done)
         })
     }
 
-    /// Each notification is its key id and its encoding. Those that the backlog has no room for are dropped.
+    /// Each notification comes with its key id. Those that the backlog has no room for are dropped.
     pub fn enqueue_notifications(
         &mut self,
         subscriber: &Subscriber,
-        notifications: &[(u32, bytes::Bytes)],
+        notifications: &[(u32, Payload)],
     ) -> Result<(), Fault> {
         let enqueue = |step: &mut Self, queue: &mut QueueRecord| {
-            for (key_id, body) in notifications {
+            for (key_id, payload) in notifications {
                 if queue.message_count >= subscriber.backlog_max || queue.body_bytes >= subscriber.backlog_bytes_max {
+                    step.touch(1);
                     step.globals.totals.get_or_insert_default().notifications_dropped += 1;
                     step.effects.notification_dropped(SubscriptionId(subscriber.id));
                     continue;
                 }
                 let id = step.next_serial();
-                // It ends by delivery, by giving up, or with its subscription.
-                let (created_ms, ttl_s, body_bytes) = (step.now_ms, u32::MAX, body.len() as u32);
-                let record =
-                    MessageRecord { id, created_ms, ttl_s, body_bytes, key_id: *key_id, ..MessageRecord::default() };
+                let (shared_body, body_bytes) = match payload {
+                    Payload::Copy(body) => {
+                        step.tables.bodies.insert([id], body.clone());
+                        (0, body.len())
+                    }
+                    Payload::Shared { id, bytes } => {
+                        step.hold_shared_body(*id)?;
+                        (*id, *bytes)
+                    }
+                };
+                let record = MessageRecord {
+                    id,
+                    created_ms: step.now_ms,
+                    // It ends by delivery, by giving up, or with its subscription.
+                    ttl_s: u32::MAX,
+                    body_bytes: body_bytes as u32,
+                    key_id: *key_id,
+                    shared_body,
+                    ..MessageRecord::default()
+                };
                 step.link(queue, Placed { position: id, record }, "")?;
-                step.tables.bodies.insert([id], body.clone());
             }
             Ok(Outcome::Done)
         };
@@ -167,7 +229,8 @@ impl View<'_> {
 impl QueueView<'_> {
     /// The queue's subscriptions from the id `from` on, each with its age in seconds.
     pub fn subscriptions(&self, from: u64, limit: usize) -> Result<Vec<(SubscriptionRecord, u64)>, Fault> {
-        let wanted = self.queue.subscribers.iter().filter(|subscriber| subscriber.id >= from).take(limit);
+        let live = self.queue.subscribers.iter().filter(|subscriber| subscriber.ends_ms > self.view.now_ms);
+        let wanted = live.filter(|subscriber| subscriber.id >= from).take(limit);
         let with_age = |record: SubscriptionRecord| (self.view.now_ms.saturating_sub(record.created_ms) / 1000, record);
         wanted
             .map(|subscriber| {

@@ -101,6 +101,8 @@ pub(crate) struct Table<K, V> {
     disk: Arc<dyn Disk>,
     changes: BTreeMap<K, Change<V>>,
     weight: usize,
+    /// The memory that a value holds outside its entry.
+    weigh: fn(&V) -> usize,
 }
 
 impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
@@ -110,7 +112,12 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
     const NEIGHBOURS_WEIGHT: usize = NEIGHBOURS * size_of::<V>() / 3;
 
     pub fn new(tag: u8, disk: &Arc<dyn Disk>) -> Self {
-        Self { tag, disk: disk.clone(), changes: BTreeMap::new(), weight: 0 }
+        Self { tag, disk: disk.clone(), changes: BTreeMap::new(), weight: 0, weigh: V::encoded_len }
+    }
+
+    /// For values that take much more memory than their encoding.
+    pub fn weighed_by(self, weigh: fn(&V) -> usize) -> Self {
+        Self { weigh, ..self }
     }
 
     pub fn get(&self, key: &K) -> Result<Option<V>, Fault> {
@@ -153,8 +160,7 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
 
     fn set(&mut self, key: K, value: Option<V>, maybe_on_disk: bool) {
         // Only a value that needs dropping can hold memory outside its entry.
-        let weight =
-            Self::ENTRY_WEIGHT + value.as_ref().filter(|_| std::mem::needs_drop::<V>()).map_or(0, V::encoded_len);
+        let weight = Self::ENTRY_WEIGHT + value.as_ref().filter(|_| std::mem::needs_drop::<V>()).map_or(0, self.weigh);
         match self.changes.entry(key) {
             Entry::Vacant(entry) => {
                 let rewritten = (maybe_on_disk && SERIAL_TAGS.contains(&self.tag)).then(|| entry.key().neighbours());
@@ -168,6 +174,7 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
             }
             Entry::Occupied(entry) => {
                 let change = entry.into_mut();
+                assert!(maybe_on_disk || change.value.is_none(), "table {} would lose a record to an insert", self.tag);
                 self.weight = self.weight - change.weight + weight;
                 (change.value, change.weight) = (value, weight);
             }

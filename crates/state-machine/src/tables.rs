@@ -53,6 +53,10 @@ pub(crate) struct Tables {
     pub answer_ends: Table<[u64; 3], ()>,
     /// By id.
     pub subscriptions: Table<[u64; 1], SubscriptionRecord>,
+    /// By the id of the message that the body came with.
+    pub shared_bodies: Table<[u64; 1], SharedBody>,
+    /// The last queue that the recount has reached.
+    pub recounted_to: Table<[u64; 0], QueueName>,
 }
 
 impl Tables {
@@ -62,7 +66,7 @@ impl Tables {
             sessions: Table::new(2, disk),
             projects: Table::new(3, disk),
             queues: Table::new(4, disk),
-            metadata: Table::new(5, disk),
+            metadata: Table::new(5, disk).weighed_by(Metadata::memory_bytes),
             messages: Table::new(6, disk),
             bodies: Table::new(BODY_TAG, disk),
             moved: Table::new(8, disk),
@@ -74,13 +78,15 @@ impl Tables {
             tokens: Table::new(14, disk),
             signing_key: Table::new(15, disk),
             group_ends: Table::new(16, disk),
-            answers: Table::new(17, disk),
+            answers: Table::new(17, disk).weighed_by(KeptAnswer::memory_bytes),
             answer_ends: Table::new(18, disk),
             subscriptions: Table::new(19, disk),
+            shared_bodies: Table::new(20, disk),
+            recounted_to: Table::new(21, disk),
         }
     }
 
-    pub fn all(&mut self) -> [&mut dyn Buffered; 19] {
+    pub fn all(&mut self) -> [&mut dyn Buffered; 21] {
         // Naming every field makes a forgotten table a compile error.
         macro_rules! every_field {
             ($($field:ident)*) => {{
@@ -90,7 +96,7 @@ impl Tables {
         }
         every_field!(
             globals sessions projects queues metadata messages bodies moved returned claims timers wakeups graves
-            tokens signing_key group_ends answers answer_ends subscriptions
+            tokens signing_key group_ends answers answer_ends subscriptions shared_bodies recounted_to
         )
     }
 }

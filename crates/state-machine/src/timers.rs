@@ -1,7 +1,7 @@
 //! Expiry, in bounded steps.
 //!
 //! Each queue has its own timers, so one queue's overdue work never stands in another's way. A queue is
-//! *settled* at a time when none of its timers is due. Claims and reads work on settled queues only.
+//! *settled* at a time when none of its timers is due. [`overdue`](crate::overdue) serves one that is not.
 
 use crate::machine::Step;
 use crate::proto::{QueueName, QueueRecord};
@@ -92,7 +92,7 @@ impl Step<'_> {
         Ok(true)
     }
 
-    fn fire(&mut self, queue: &mut QueueRecord, kind: Timer, subject: u64, is_forced: bool) -> Result<(), Fault> {
+    pub fn fire(&mut self, queue: &mut QueueRecord, kind: Timer, subject: u64, is_forced: bool) -> Result<(), Fault> {
         self.spend(1);
         match kind {
             Timer::MessageEnds => {
@@ -112,7 +112,9 @@ impl Step<'_> {
     }
 
     pub fn schedule_wakeup(&mut self, name: &QueueName, queue: &mut QueueRecord) {
-        let due_ms = queue.timers_from_ms();
+        // A queue that is still overdue goes to the back, so that the sweeps reach the others meanwhile.
+        let earliest_ms = if self.has_version_2() { self.now_ms } else { 0 };
+        let due_ms = queue.timers_from_ms().map(|due_ms| due_ms.max(earliest_ms));
         if due_ms == queue.wakeup_ms {
             return;
         }
@@ -142,7 +144,7 @@ impl Step<'_> {
         self.work_left -= kept_back;
         let woke_all = self.wake_queues()?;
         self.work_left += kept_back;
-        Ok(if self.forget_old_answers()? && self.empty_graves()? && woke_all {
+        Ok(if self.recount_queues()? && self.forget_old_answers()? && self.empty_graves()? && woke_all {
             Outcome::Done
         } else {
             Outcome::Unfinished
@@ -169,10 +171,14 @@ impl Step<'_> {
         while self.globals.graves_emptied < self.globals.graves_dug {
             let key = [self.globals.graves_emptied];
             let mut queue = self.tables.graves.require(&key)?;
-            if !self.run_timers(&mut queue, FOR_EVER)? {
+            let is_emptied = self.run_timers(&mut queue, FOR_EVER)?;
+            queue.assert_consistent();
+            if !is_emptied {
                 self.tables.graves.put(key, queue);
                 return Ok(false);
             }
+            assert!(queue.is_empty(), "queue {} has contents that no timer ends", queue.id);
+            self.uncount_deleted(&queue)?;
             self.tables.graves.remove(key);
             self.globals.graves_emptied += 1;
         }

@@ -2,7 +2,7 @@
 
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
-    Claim, ClaimId, Command, Delete, Guard, Metadata, MetadataEntry, NewMessage, Post, QueueName, Release,
+    Claim, ClaimId, Command, Delete, Guard, Metadata, MetadataEntry, NewMessage, Post, QueueName, RaiseVersion, Release,
 };
 use quorate_state_machine::{Listing, Marker};
 
@@ -35,6 +35,10 @@ pub fn settle(path: &str) -> Command {
 
 pub fn sweep() -> Command {
     global(Action::Sweep(Default::default()))
+}
+
+pub fn raise_version(version: u32) -> Command {
+    global(Action::RaiseVersion(RaiseVersion { version, ..Default::default() }))
 }
 
 pub fn message(body: &str) -> NewMessage {

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use quorate_state_machine::metadata::DEFAULT_MESSAGE_DELAY;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{ClaimId, CreateQueue, NewMessage, Pop, Release};
-use quorate_state_machine::{Disk, Fault, Machine, MemoryDisk, Outcome, Visitor};
+use quorate_state_machine::proto::{ClaimId, CreateQueue, NewMessage, Pop, RaiseVersion, Release};
+use quorate_state_machine::{Disk, Fault, Machine, MemoryDisk, Outcome, VERSION, Visitor};
 
 use crate::commands;
 use crate::replica::{Origin, stamp};
@@ -70,7 +70,9 @@ impl Bench {
     fn new() -> Self {
         let disk = Arc::new(CountingDisk::default());
         let machine = Machine::open(disk.clone()).unwrap();
-        Self { machine, disk, origin: Origin::default(), writes: 0, costs: Vec::new() }
+        let mut bench = Self { machine, disk, origin: Origin::default(), writes: 0, costs: Vec::new() };
+        bench.done(Action::RaiseVersion(RaiseVersion { version: VERSION }));
+        bench
     }
 
     fn run(&mut self, action: Action) -> Outcome {

@@ -74,6 +74,8 @@ fn table_name(tag: u8) -> String {
         17 => "answers",
         18 => "answer ends",
         19 => "subscriptions",
+        20 => "shared bodies",
+        21 => "recount",
         _ => return format!("table-{tag}"),
     };
     name.into()

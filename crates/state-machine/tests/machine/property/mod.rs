@@ -9,10 +9,12 @@ mod reads;
 mod run;
 mod workload;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use prost::Message as _;
 use quorate_state_machine::Outcome;
 
+use crate::commands;
 use crate::replica::{Replica, Snapshot, stamp};
 use run::{Entry, Run};
 use workload::Mix;
@@ -51,8 +53,8 @@ fn random_runs_follow_the_model() {
 #[test]
 fn overdue_work_changes_no_answer() {
     let mut met = BTreeSet::new();
-    for_each_run(Mix::Starved, 2, |run| met.extend(situations(run)));
-    assert_met(&met, &["unfinished"]);
+    for_each_run(Mix::Starved, 3, |run| met.extend(situations(run)));
+    assert_met(&met, &["unfinished", "overdue read", "overdue claim"]);
 }
 
 #[test]
@@ -91,12 +93,16 @@ fn replay(from: Snapshot, log: &[Entry], with_bodies: bool) -> Snapshot {
     for entry in log {
         let mut expected = entry.outcomes.clone();
         if !with_bodies {
-            // A command with a key reads its bodies on every replica.
-            let answered = expected.iter_mut().flatten().zip(&entry.proposal.commands);
-            answered.filter(|(_, command)| command.idempotency.is_none()).for_each(|(outcome, _)| drop_bodies(outcome));
+            expected.iter_mut().flatten().for_each(drop_bodies);
         }
-        let outcomes = replica.machine.apply(stamp(entry.stamp_ms), entry.proposal.clone(), with_bodies, &mut ());
-        assert_eq!(outcomes.unwrap(), expected, "replaying proposal {}", entry.proposal.sequence);
+        let applied = replica.machine.apply(stamp(entry.stamp_ms), entry.proposal.clone(), with_bodies, &mut ());
+        let mut outcomes = applied.unwrap();
+        if !with_bodies {
+            // An answer that is kept under version 1 has its bodies on every replica.
+            let answered = outcomes.iter_mut().flatten().zip(&entry.proposal.commands);
+            answered.filter(|(_, command)| command.idempotency.is_some()).for_each(|(outcome, _)| drop_bodies(outcome));
+        }
+        assert_eq!(outcomes, expected, "replaying proposal {}", entry.proposal.sequence);
     }
     replica.snapshot()
 }
@@ -117,10 +123,25 @@ fn assert_nothing_is_left_behind(run: &mut Run) {
         assert_eq!(counts.remove(table).unwrap_or(0), run.model.queues.len(), "{table}");
     }
     counts.remove("projects");
+    assert_only_queues_count(run);
     let bare = [("globals".into(), 1), ("sessions".into(), 1)].into();
     assert_eq!(counts, bare);
     run.delete_all_queues();
     assert_eq!(run.replica.record_counts(), bare);
+}
+
+/// Whatever else a project was charged for, it has been given back.
+fn assert_only_queues_count(run: &Run) {
+    let view = run.replica.machine.view(run.model.now_ms);
+    let mut expected = BTreeMap::<String, usize>::new();
+    for name in run.model.queues.keys().map(|path| commands::queue(path)) {
+        let metadata_bytes = view.metadata(&name).unwrap().unwrap().encoded_len();
+        *expected.entry(name.project.clone()).or_default() +=
+            100 + name.project.len() + name.name.len() + metadata_bytes;
+    }
+    for (project, bytes) in expected {
+        assert_eq!(view.stored_bytes(&project).unwrap(), bytes as u64, "{project}");
+    }
 }
 
 /// The rare things that a run came across.

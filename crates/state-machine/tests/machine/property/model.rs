@@ -120,7 +120,8 @@ impl Model {
                 return Answer::Popped(free.take(pop.limit as usize).map(|message| message.seen(now_ms)).collect());
             }
             (Action::Pop(_), None) => return Answer::Popped(Vec::new()),
-            (Action::CreateQueue(_), Some(_)) | (Action::Settle(_) | Action::Sweep(_), _) => {}
+            (Action::CreateQueue(_), Some(_)) | (Action::Settle(_) | Action::Sweep(_) | Action::RaiseVersion(_), _) => {
+            }
             (Action::PurgeQueue(_) | Action::Release(_) | Action::Delete(_), None) => {}
             (action, _) => panic!("the model has no rule for {action:?}"),
         }

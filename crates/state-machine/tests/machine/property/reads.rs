@@ -21,12 +21,21 @@ pub fn check(view: &View<'_>, path: &str, model: &Model, ledger: &Ledger, rng: &
     let found = view.in_queue(&name, |actual| {
         let queue = Comparison { actual, expected: expected.unwrap(), now_ms: model.now_ms };
         queue.check_stats();
-        queue.check_listing(rng);
-        queue.check_lookups(ledger, rng);
-        ledger.claim_ids.iter().rev().take(8).for_each(|&id| queue.check_claim(id));
+        queue.check_messages(ledger, rng);
         Ok(())
     });
     assert_eq!(found.unwrap(), Ok(expected.map(drop)));
+}
+
+/// The queue at `path` must have overdue timers. They hide nothing but its stats.
+pub fn check_overdue(view: &View<'_>, path: &str, model: &Model, ledger: &Ledger, rng: &mut ChaCha8Rng) {
+    let name = commands::queue(path);
+    let found = view.in_overdue_queue(&name, |actual| {
+        Comparison { actual, expected: &model.queues[path], now_ms: model.now_ms }.check_messages(ledger, rng);
+        Ok(())
+    });
+    assert_eq!(found.unwrap(), Ok(Some(())));
+    assert!(view.in_overdue_queue(&name, |queue| queue.stats()).unwrap().is_err());
 }
 
 /// Follows the markers to the end.
@@ -66,6 +75,12 @@ impl Comparison<'_> {
             .filter(|message| wanted(message))
             .map(|message| message.seen(self.now_ms))
             .collect()
+    }
+
+    fn check_messages(&self, ledger: &Ledger, rng: &mut ChaCha8Rng) {
+        self.check_listing(rng);
+        self.check_lookups(ledger, rng);
+        ledger.claim_ids.iter().rev().take(8).for_each(|&id| self.check_claim(id));
     }
 
     fn check_stats(&self) {

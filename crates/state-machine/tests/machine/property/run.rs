@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Command, Proposal, QueueName};
-use quorate_state_machine::{Effects, MessageId, Outcome};
+use quorate_state_machine::{Effects, MessageId, Outcome, VERSION};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -65,8 +65,13 @@ impl Run {
             heard: Heard::default(),
         };
         let snapshot_steps: [usize; 2] = std::array::from_fn(|_| run.rng.random_range(0..STEPS));
+        // Half of the runs are at the newest version throughout. The others carry a state of the first into it.
+        let raise_step = if seed.is_multiple_of(2) { 0 } else { run.rng.random_range(STEPS / 3..STEPS * 2 / 3) };
         for step in 0..STEPS {
-            run.step(mix == Mix::Starved && step % 60 == 59);
+            if step == raise_step {
+                run.propose(run.model.now_ms, vec![commands::raise_version(VERSION)], false);
+            }
+            run.step(mix == Mix::Starved && step % 30 == 29);
             if snapshot_steps.contains(&step) {
                 run.snapshots.push((run.log.len(), run.replica.snapshot()));
             }
@@ -85,7 +90,7 @@ impl Run {
             2..10 => now_ms + 1000 * self.rng.random_range(1..5),
             _ => now_ms,
         };
-        let count = if starved { 30 } else { self.rng.random_range(1..5) };
+        let count = if starved { self.rng.random_range(6..30) } else { self.rng.random_range(1..5) };
         let mut workload = Workload {
             rng: &mut self.rng,
             mix: self.mix,
@@ -106,12 +111,14 @@ impl Run {
                 let path = QUEUES.choose(&mut self.rng).unwrap();
                 self.check_reads(path);
             }
+            10..13 => QUEUES.into_iter().for_each(|path| self.check_overdue_reads(path)),
             _ => {}
         }
     }
 
     fn propose(&mut self, stamp_ms: u64, commands: Vec<Command>, may_be_unfinished: bool) {
         let proposal = self.origin.propose(commands.clone());
+        let version = self.replica.machine.version();
         let outcomes = self.append(stamp_ms, proposal).expect("a new proposal was skipped");
         assert_eq!(outcomes.len(), commands.len());
         for (command, outcome) in commands.iter().zip(&outcomes) {
@@ -119,8 +126,11 @@ impl Run {
                 command.action,
                 Some(Action::Claim(_) | Action::Pop(_) | Action::Settle(_) | Action::Sweep(_))
             );
-            if *outcome == Outcome::Unfinished && may_be_unfinished && can_wait {
+            if *outcome == Outcome::Unfinished && may_be_unfinished && (can_wait || version >= 2) {
                 continue;
+            }
+            if matches!(outcome, Outcome::Claimed(Some(_))) && self.is_overdue(command.queue.as_ref().unwrap()) {
+                self.model.met.insert("overdue claim");
             }
             self.ledger.record(self.model.now_ms, command, outcome);
             let expected = self.model.apply(command, outcome);
@@ -154,6 +164,18 @@ impl Run {
             self.propose(now_ms, vec![commands::settle(path)], true);
         }
         panic!("{path} never settles");
+    }
+
+    fn is_overdue(&self, queue: &QueueName) -> bool {
+        self.replica.machine.view(self.model.now_ms).in_queue(queue, |_| Ok(())).unwrap().is_err()
+    }
+
+    fn check_overdue_reads(&mut self, path: &str) {
+        if self.is_overdue(&commands::queue(path)) {
+            self.model.met.insert("overdue read");
+            let view = self.replica.machine.view(self.model.now_ms);
+            reads::check_overdue(&view, path, &self.model, &self.ledger, &mut self.rng);
+        }
     }
 
     pub fn remaining_messages(&self) -> Vec<MessageId> {

@@ -3,6 +3,9 @@
 //! The verbs are in [`writes`] (commands), [`reads`] (queries) and [`runner`] (time, proposals, the disk).
 //! A queue is `name` or `project/name`. Messages are m1, m2, ..., claims c1, ... and subscriptions s1, ... in order
 //! of first appearance, so an id that was used twice would show under its old name.
+//!
+//! A story holds under every version of the rules, unless its name ends in `.v1` or `.v2` to give the one that it
+//! starts at. What holds at version 1 must never change: released nodes apply it side by side with newer ones.
 
 mod args;
 mod names;
@@ -14,6 +17,7 @@ mod writes;
 use std::path::Path;
 use std::{fs, panic};
 
+use quorate_state_machine::VERSION;
 use runner::Runner;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
@@ -29,10 +33,21 @@ fn stories_give_their_expected_output() {
 }
 
 fn check(path: &Path) {
-    goldenscript::run(&mut Runner::default(), path).unwrap();
+    let named = path.extension().map(|ending| ending.to_str().unwrap().trim_start_matches('v').parse().unwrap());
+    let versions = named.map_or(1..=VERSION, |version| version..=version);
+    goldenscript::run(&mut Runner::at_version(*versions.start()), path).unwrap();
     let story = fs::read_to_string(path).unwrap();
     assert!(story.starts_with("# "), "a story opens with its point");
-    // The first run found its records in the machine's buffers; this one finds them on the disk.
-    let restarted = goldenscript::generate(&mut Runner::restarting(), &story).unwrap();
-    assert!(restarted == story, "with a restart after every line, {path:?} gives:\n{restarted}");
+
+    for version in versions.clone() {
+        // The one finds its records in the machine's buffers, and the other on the disk.
+        let runners = [("without", Runner::at_version(version)), ("with", Runner::at_version(version).restarting())];
+        for (with, mut runner) in runners.into_iter().skip(usize::from(version == *versions.start())) {
+            let output = goldenscript::generate(&mut runner, &story).unwrap();
+            assert!(
+                output == story,
+                "at version {version}, {with} a restart after every line, {path:?} gives:\n{output}"
+            );
+        }
+    }
 }

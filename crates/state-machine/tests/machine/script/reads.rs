@@ -31,6 +31,8 @@ impl Runner {
             "signing-key" => format!("signing key {:?}", self.view().signing_key()?),
             // claimable Q: the count by which waiters are woken.
             "claimable" => format!("{} claimable", self.view().claimable_count(&commands::queue(&args.word()?))?),
+            // stored [PROJECT]: what counts towards its quota.
+            "stored" => format!("{} bytes", self.view().stored_bytes(&args.word().unwrap_or("default".into()))?),
             // metadata Q
             "metadata" => {
                 let metadata = self.view().metadata(&commands::queue(&args.word()?))?;
@@ -56,6 +58,9 @@ impl Runner {
                 return Ok(found);
             }
             self.propose(vec![commands::settle(path)])?;
+            if let Ok(found) = self.view().in_overdue_queue(&commands::queue(path), &read)? {
+                return Ok(found);
+            }
         }
         Err("the queue never settles".into())
     }

@@ -6,6 +6,7 @@ use quorate_state_machine::{Fault, Marker, VERSION, View};
 use super::args::Args;
 use super::names::Names;
 use super::{Result, print, writes};
+use crate::commands;
 use crate::replica::{Origin, Replica, stamp};
 
 #[derive(Default)]
@@ -36,8 +37,17 @@ impl goldenscript::Runner for Runner {
 }
 
 impl Runner {
-    pub fn restarting() -> Self {
-        Self { restarts_after_each_line: true, ..Self::default() }
+    pub fn at_version(version: u32) -> Self {
+        let mut runner = Self::default();
+        // From an origin of its own, since some stories number their proposals themselves.
+        let raise =
+            Proposal { origin: u64::MAX, commands: vec![commands::raise_version(version)], ..Default::default() };
+        runner.apply(raise).unwrap();
+        runner
+    }
+
+    pub fn restarting(self) -> Self {
+        Self { restarts_after_each_line: true, ..self }
     }
 
     fn run_verb(&mut self, verb: &str, args: &mut Args) -> Result<String> {
@@ -94,6 +104,9 @@ impl Runner {
             None => None,
         };
         let command = writes::parse(verb, args, &self.names)?;
+        if command.version_needed() > self.replica.machine.version() {
+            return Ok(format!("needs version {}", command.version_needed()));
+        }
         match (header, &mut self.gathered) {
             (Some(header), _) => self.apply(Proposal { commands: vec![command], ..header }),
             (None, None) => self.propose(vec![command]),

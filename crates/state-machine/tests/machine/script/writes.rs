@@ -4,8 +4,8 @@ use goldenscript::Argument;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
     Claim, Command, CreateQueue, CreateToken, Guard, Idempotency, Metadata, MetadataEdit, NewMessage, Notify,
-    PatchMetadata, Pop, Post, PurgeQueue, Quota, RaiseVersion, Redrive, Release, Renew, ReplaceMetadata, RevokeToken,
-    SetSigningKey, Subscribe, SubscriptionRecord, TokenRecord, Unsubscribe, UpdateSubscription,
+    PatchMetadata, Pop, Post, PurgeQueue, Quota, Redrive, Release, Renew, ReplaceMetadata, RevokeToken, SetSigningKey,
+    Subscribe, SubscriptionRecord, TokenRecord, Unsubscribe, UpdateSubscription,
 };
 use quorate_state_machine::{ClientId, VERSION};
 
@@ -14,9 +14,10 @@ use super::args::Args;
 use super::names::Names;
 use crate::commands::{self, MESSAGE_TTL_MAX_S};
 
-/// Any command takes [token=] [quota_queues=] [quota_bytes=] [key= [fingerprint=0] [window=300s]].
+/// Any command takes [token=] [quota_queues=] [quota_bytes=] [disk_low] [key= [fingerprint=0] [window=300s]].
 pub fn parse(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
     let token_id = args.value("token")?.unwrap_or(0);
+    let must_not_grow = args.flag("disk_low");
     let quota = Quota {
         queues_max: args.value("quota_queues")?.unwrap_or(0),
         bytes_max: args.value("quota_bytes")?.unwrap_or(0),
@@ -31,7 +32,7 @@ pub fn parse(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
         }),
         None => None,
     };
-    Ok(Command { token_id, quota: Some(quota), idempotency, ..bare_command(verb, args, names)? })
+    Ok(Command { token_id, quota: Some(quota), idempotency, must_not_grow, ..bare_command(verb, args, names)? })
 }
 
 fn bare_command(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
@@ -59,7 +60,7 @@ fn bare_command(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
                 "next" => VERSION + 1,
                 number => number.parse()?,
             };
-            Ok(commands::global(Action::RaiseVersion(RaiseVersion { version, ..Default::default() })))
+            Ok(commands::raise_version(version))
         }
         // What a command of a later release decodes to.
         "unknown-command" => Ok(Command::default()),
@@ -128,10 +129,11 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             Action::Redrive(Redrive { to: args.text("to"), after: after.unwrap_or(0), until, ..Default::default() })
         }
         "subscribe" => Action::Subscribe(subscribe(args)?),
-        // update-subscription Q SUBSCRIPTION [to=] [ttl=] [confirmed=]
+        // update-subscription Q SUBSCRIPTION [to=] [options=] [ttl=] [confirmed=]
         "update-subscription" => Action::UpdateSubscription(UpdateSubscription {
             id: names.subscription(&args.word()?)?,
             subscriber: args.text("to"),
+            options: args.text("options"),
             ttl_s: args.seconds("ttl")?,
             confirmed: args.value("confirmed")?,
             ..Default::default()
