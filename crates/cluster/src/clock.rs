@@ -1,7 +1,11 @@
 //! The time that a leader stamps into the log.
 //!
 //! Every node keeps it, so that any can take over. It runs on the monotonic clock, and followers take the leader's.
-//! It never goes back behind the log, and jumps forward only to a time on which a majority of the voters' wall clocks agree, so one wrong clock moves nothing.
+//! It never goes back behind the log, and jumps forward only to a time on which a majority of the voters' wall clocks
+//! agree, so one wrong clock moves nothing.
+//!
+//! A majority that ran ahead and was set right leaves that time ahead for good. So times that come from outside, such
+//! as a token's expiry, are judged by [`Clock::wall_time_ms`], which follows the majority both ways.
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -34,6 +38,8 @@ pub(crate) struct Clock {
     time: Stamp,
     read_at: Option<Instant>,
     disagreeing_since: Option<Instant>,
+    /// The wall clocks minus the time, when a majority of them last agreed.
+    wall_offset_ms: Option<i64>,
 }
 
 impl Clock {
@@ -42,6 +48,13 @@ impl Clock {
         let elapsed = now.saturating_duration_since(self.read_at?);
         (elapsed <= READING_GAP_MAX)
             .then(|| Stamp { now_ms: self.time.now_ms + elapsed.as_millis() as u64, ..self.time })
+    }
+
+    /// Unix time by a majority's wall clocks. While none agrees, it runs on from when one last did.
+    pub fn wall_time_ms(&self, now: Instant) -> Option<u64> {
+        let stamp = self.stamp(now)?;
+        let offset_ms = self.wall_offset_ms.or(stamp.lag_ms.map(|lag_ms| lag_ms as i64))?;
+        stamp.now_ms.checked_add_signed(offset_ms)
     }
 
     /// `logged` is the last stamp that this node has applied.
@@ -69,6 +82,9 @@ impl Clock {
                 self.time.now_ms.clamp(target_ms, if is_drift { target_ms + TOLERANCE_MS } else { u64::MAX });
         }
         self.time.now_ms = self.time.now_ms.max(logged.now_ms);
+        if let Some(agreed_ms) = agreed_ms {
+            self.wall_offset_ms = Some(agreed_ms as i64 - self.time.now_ms as i64);
+        }
     }
 
     fn restart(&mut self, now: Instant, logged: Stamp, reading: &Reading) -> Option<Stamp> {
@@ -145,6 +161,19 @@ mod tests {
         rig.read(0, &[NOON; 3]);
         assert_eq!(rig.read(10, &[NOON + HOUR, NOON + HOUR + 5, NOON]), Some(NOON + HOUR));
         assert_eq!(rig.read(10, &[NOON; 3]), Some(NOON + HOUR + 10));
+    }
+
+    #[test]
+    fn wall_time_follows_a_majority_both_ways_and_never_one_clock() {
+        let mut rig = Rig::stopped_at(NOON);
+        let mut wall_time_after = |clocks: &[u64]| {
+            rig.read(1000, clocks);
+            rig.clock.wall_time_ms(rig.now)
+        };
+        assert_eq!(wall_time_after(&[NOON + DAY, NOON + DAY, NOON]), Some(NOON + DAY));
+        assert_eq!(wall_time_after(&[NOON + 1000; 3]), Some(NOON + 1000));
+        assert_eq!(wall_time_after(&[NOON + 2000, NOON - DAY, NOON + 2000]), Some(NOON + 2000));
+        assert_eq!(wall_time_after(&[NOON + 3000, NOON + DAY]), Some(NOON + 3000));
     }
 
     #[test]
