@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use quorate_state_machine::proto::{QueueName, TokenRecord};
-use quorate_state_machine::{Effects, Machine, SubscriptionId};
+use quorate_state_machine::{Effects, Machine, QueueShape, SubscriptionId};
 use tokio::sync::Notify;
 
 use crate::waiting::{Lines, Room};
@@ -21,6 +21,8 @@ pub(crate) struct Hints {
     /// The hashes of queues that had free messages when they last changed. A claim on one goes straight to the
     /// log. Any other reads first, so that polling an empty queue writes nothing.
     slots: Box<[AtomicU64]>,
+    /// The shapes of the queues that changed last, each packed with half of its queue's hash.
+    shapes: Box<[AtomicU64]>,
     hasher: RandomState,
     /// Those in use. Only the state thread writes here, so a revoked one cannot creep back.
     pub tokens: RwLock<HashMap<u64, Arc<TokenRecord>>>,
@@ -37,6 +39,7 @@ impl Default for Hints {
     fn default() -> Self {
         Self {
             slots: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(),
+            shapes: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(),
             hasher: RandomState::new(),
             tokens: RwLock::default(),
             encryption_used: AtomicBool::default(),
@@ -55,6 +58,26 @@ impl Hints {
         slot.load(Relaxed) == hash
     }
 
+    /// `None` if another queue has taken its slot, or it has not changed since the start.
+    pub fn shape(&self, queue: &QueueName) -> Option<QueueShape> {
+        let hash = self.hasher.hash_one(queue);
+        let packed = self.shapes[hash as usize % SLOTS].load(Relaxed);
+        let subscribers = usize::from((packed >> 16) as u16);
+        let mean_body_bytes = usize::from(packed as u16) << 10;
+        (packed >> 32 == hash >> 32).then_some(QueueShape { subscribers, mean_body_bytes })
+    }
+
+    /// For the state thread only, so that an older shape cannot replace a newer.
+    pub fn note_shape(&self, queue: &QueueName, shape: QueueShape) {
+        self.store_shape(self.hasher.hash_one(queue), shape);
+    }
+
+    fn store_shape(&self, hash: u64, shape: QueueShape) {
+        let narrow = |number: usize| u64::from(u16::try_from(number).unwrap_or(u16::MAX));
+        let packed = (hash >> 32 << 32) | (narrow(shape.subscribers) << 16) | narrow(shape.mean_body_bytes >> 10);
+        self.shapes[hash as usize % SLOTS].store(packed, Relaxed);
+    }
+
     pub fn encryption_used(&self) -> bool {
         self.encryption_used.load(Relaxed)
     }
@@ -66,7 +89,7 @@ impl Hints {
 
     /// Starts again from a state that was opened or installed.
     pub fn reset(&self, machine: &Machine) {
-        self.slots.iter().for_each(|slot| slot.store(0, Relaxed));
+        self.slots.iter().chain(&self.shapes).for_each(|slot| slot.store(0, Relaxed));
         self.tokens.write().clear();
         self.encryption_used.store(machine.encryption_used(), Relaxed);
     }
@@ -79,6 +102,10 @@ impl Hints {
 
 impl Effects for &Hints {
     fn queue_changed(&mut self, queue: &QueueName, claimable_count: u64) {
+        self.queue_saved(queue, claimable_count, QueueShape::default());
+    }
+
+    fn queue_saved(&mut self, queue: &QueueName, claimable_count: u64, shape: QueueShape) {
         self.lines.queue_changed(queue, claimable_count);
         match SubscriptionId::of_queue(queue) {
             Some(id) if claimable_count > 0 => {
@@ -89,6 +116,7 @@ impl Effects for &Hints {
             None => {}
         }
         let (slot, hash) = self.slot(queue);
+        self.store_shape(hash, shape);
         if claimable_count > 0 {
             slot.store(hash, Relaxed);
         } else if slot.load(Relaxed) == hash {

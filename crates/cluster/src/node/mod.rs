@@ -13,7 +13,6 @@ use quorate_state_machine::proto::{Idempotency, Quota};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout_at};
 pub use watching::Vitals;
-pub(crate) use writing::stores_data;
 
 use crate::clock::wall_clock_ms;
 use crate::host::Host;
@@ -68,10 +67,11 @@ impl Node {
         caught_up.map_err(|error| self.host.enrolment.mismatch().map_or(error, Unavailable::NotAMember))
     }
 
-    /// Unix time as the cluster has it, or else as this node's clock does.
+    /// Unix time as a majority of the nodes has it, or else as this node's clock does.
     pub fn wall_time_ms(&self) -> u64 {
-        let stamp = self.host.member.get().and_then(|member| member.stamp().ok());
-        stamp.and_then(|stamp| Some(stamp.now_ms + stamp.lag_ms?)).unwrap_or_else(wall_clock_ms)
+        let agreed =
+            self.host.member.get().and_then(|member| member.clock.lock().wall_time_ms(std::time::Instant::now()));
+        agreed.unwrap_or_else(wall_clock_ms)
     }
 
     pub fn reply_budget(&self) -> &ReplyBudget {
@@ -125,7 +125,7 @@ impl Node {
     async fn catch_up(&self, deadline: Instant) -> Result<Moment<'_>, Unavailable> {
         let member = self.member(deadline).await?;
         let now_ms = timeout_at(deadline, member.catch_up()).await.map_err(|_| Unavailable::NoLeader)?;
-        Ok(Moment { member, now_ms, deadline })
+        Ok(Moment { member, now_ms, is_logged: false, deadline })
     }
 }
 
@@ -135,5 +135,7 @@ struct Moment<'a> {
     member: &'a Arc<Member>,
     /// The leader's time then.
     now_ms: u64,
+    /// Whether an entry has been stamped and applied since. Reads then go by the log's time.
+    is_logged: bool,
     deadline: Instant,
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Command, QueueName, Settle, TokenRecord};
-use quorate_state_machine::{Fault, Listing, Message, QueueView, Unsettled, View};
+use quorate_state_machine::{Fault, Listing, Message, Outcome, QueueView, Unsettled, View};
 use tokio::time::{Instant, timeout_at};
 
-use super::writing::finish;
+use super::writing::has_time_for_a_step;
 use super::{Moment, Node};
 use crate::member::Member;
 use crate::{Charged, Unavailable, Weigh};
@@ -127,8 +127,10 @@ impl Node {
         moment: Moment<'_>,
         read: impl FnOnce(&View<'_>) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Unavailable> {
-        let (token_id, now_ms) = (self.token_id, moment.now_ms);
+        let token_id = self.token_id;
+        let Moment { now_ms, is_logged, .. } = moment;
         let job = moment.member.applier.run(move |replica| {
+            let now_ms = if is_logged { replica.machine.time().now_ms } else { now_ms };
             if token_id.is_some_and(|id| !replica.machine.token_is_live(id, now_ms)) {
                 return Ok(Err(Unavailable::TokenRevoked));
             }
@@ -137,16 +139,17 @@ impl Node {
         timeout_at(moment.deadline, job).await.map_err(|_| Unavailable::Overloaded)??
     }
 
-    pub(super) async fn view_queue<T: Send + 'static>(
+    pub(super) async fn view_queue<'a, T: Send + 'static>(
         &self,
-        moment: Moment<'_>,
+        moment: Moment<'a>,
         queue: &QueueName,
         read: impl Fn(&QueueView<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Option<T>, Unavailable> {
-        let attempt = || {
+        let attempt = |moment: Moment<'a>| {
             let name = queue.clone();
             let read = read.clone();
-            self.view(moment, move |view| view.in_queue(&name, read))
+            let is_logged = moment.is_logged;
+            self.view(moment, move |view| in_queue(view, &name, is_logged, read))
         };
         self.when_settled(moment, queue, attempt).await
     }
@@ -183,17 +186,18 @@ impl Node {
         }
     }
 
-    async fn view_queue_charged<T: Weigh + Send + 'static>(
+    async fn view_queue_charged<'a, T: Weigh + Send + 'static>(
         &self,
-        moment: Moment<'_>,
+        moment: Moment<'a>,
         queue: &QueueName,
         step: Step,
         read: impl Fn(&QueueView<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Charged<Option<T>>, Unavailable> {
-        let attempt = || {
+        let attempt = |moment: Moment<'a>| {
             let name = queue.clone();
             let read = read.clone();
-            let in_queue = move |view: &View<'_>| view.in_queue(&name, &read);
+            let is_logged = moment.is_logged;
+            let in_queue = move |view: &View<'_>| in_queue(view, &name, is_logged, &read);
             async move {
                 let weigh = |found: &Result<Option<T>, Unsettled>| found.as_ref().map_or(0, Weigh::weight);
                 let Charged { value, reservation } =
@@ -204,31 +208,39 @@ impl Node {
         self.when_settled(moment, queue, attempt).await
     }
 
-    /// Repeats a read of a queue until no timer of the queue is due.
-    async fn when_settled<T, F: Future<Output = Result<Result<T, Unsettled>, Unavailable>>>(
+    /// Repeats a read of a queue until the log has reached its time, so that no expiry that it shows can be undone.
+    async fn when_settled<'a, T, F: Future<Output = Result<Result<T, Unsettled>, Unavailable>>>(
         &self,
-        moment: Moment<'_>,
+        mut moment: Moment<'a>,
         queue: &QueueName,
-        attempt: impl Fn() -> F,
+        attempt: impl Fn(Moment<'a>) -> F,
     ) -> Result<T, Unavailable> {
         loop {
-            match attempt().await? {
-                Ok(result) => return Ok(result),
-                Err(Unsettled) => {
-                    let settle = Command {
-                        queue: Some(queue.clone()),
-                        action: Some(Action::Settle(Settle {})),
-                        ..Command::default()
-                    };
-                    // Whether or not a settle happened, the caller's request changed nothing.
-                    finish(moment.member, settle, moment.deadline).await.map_err(|error| match error {
-                        Unavailable::OutcomeUnknown => Unavailable::NoLeader,
-                        other => other,
-                    })?;
+            if let Ok(result) = attempt(moment).await? {
+                return Ok(result);
+            }
+            let settle =
+                Command { queue: Some(queue.clone()), action: Some(Action::Settle(Settle {})), ..Command::default() };
+            match moment.member.outbox.submit(settle, moment.deadline).await {
+                Ok(Outcome::Unfinished) if moment.is_logged && !has_time_for_a_step(moment.member, moment.deadline) => {
+                    return Err(Unavailable::QueueBusy);
                 }
+                Ok(_) => moment.is_logged = true,
+                // Whether or not a settle happened, the caller's request changed nothing.
+                Err(Unavailable::OutcomeUnknown) => return Err(Unavailable::NoLeader),
+                Err(other) => return Err(other),
             }
         }
     }
+}
+
+fn in_queue<T>(
+    view: &View<'_>,
+    name: &QueueName,
+    is_logged: bool,
+    read: impl FnOnce(&QueueView<'_>) -> Result<T, Fault>,
+) -> Result<Result<Option<T>, Unsettled>, Fault> {
+    if is_logged { view.in_overdue_queue(name, read) } else { view.in_queue(name, read) }
 }
 
 async fn load_token(member: &Member, id: u64, deadline: Instant) -> Result<Option<Arc<TokenRecord>>, Unavailable> {

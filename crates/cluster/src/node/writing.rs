@@ -4,20 +4,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Claim, Command, Idempotency, QueueName};
-use quorate_state_machine::{Outcome, Refusal};
-use tokio::time::Instant;
+use quorate_state_machine::{Outcome, QueueShape, Refusal};
+use tokio::time::{Instant, timeout_at};
 
 use super::Node;
 use crate::member::Member;
+use crate::outbox::{stores_data, works_in_steps};
 use crate::proto::Join;
 use crate::{NodeId, Unavailable};
 
 const NO_MESSAGES: Outcome = Outcome::Claimed(None);
-
-/// Whether a command makes the state larger, as opposed to working off what is there.
-pub(crate) fn stores_data(command: &Command) -> bool {
-    matches!(command.action, Some(Action::Post(_) | Action::Subscribe(_) | Action::Notify(_)))
-}
 
 impl Node {
     /// Applies a command on a majority of the nodes, durably. Never gives [`Outcome::Unfinished`].
@@ -96,16 +92,33 @@ impl Node {
         deadline: Instant,
     ) -> Result<Outcome, Unavailable> {
         let Self { token_id, quota, idempotency, .. } = *self;
-        let command =
-            Command { queue: Some(queue), action: Some(action), token_id: token_id.unwrap_or(0), quota, idempotency };
-        if stores_data(&command)
-            && let Some(node_id) = self.low_disk(member)
-        {
+        let low_disk = self.low_disk(member);
+        let command = Command {
+            queue: Some(queue),
+            action: Some(action),
+            token_id: token_id.unwrap_or(0),
+            quota,
+            idempotency,
+            // Only the state can tell whether a change of metadata, say, makes it larger. Version 1 does not ask.
+            must_not_grow: low_disk.is_some() && member.outbox.version() >= 2,
+        };
+        // These are sure to, and would fill the log on their way to being refused.
+        if let Some(node_id) = low_disk.filter(|_| stores_data(&command)) {
             return Err(Unavailable::DiskLow(node_id));
         }
-        match finish(member, command, deadline).await? {
-            Outcome::Refused(Refusal::TokenRevoked) => Err(Unavailable::TokenRevoked),
-            outcome => Ok(outcome),
+        if command.version_needed() > member.outbox.version() {
+            // The version may have come on without this node having applied that yet.
+            let moment = Box::pin(self.catch_up(deadline)).await?;
+            Box::pin(self.view(moment, |_| Ok(()))).await?;
+        }
+
+        match (finish(member, command, deadline).await, low_disk) {
+            (Ok(Outcome::Refused(Refusal::TokenRevoked)), _) => Err(Unavailable::TokenRevoked),
+            (Ok(Outcome::Refused(Refusal::DiskLow)), Some(node_id)) => Err(Unavailable::DiskLow(node_id)),
+            (Err(Unavailable::NeedsUpgrade { version, .. }), _) => {
+                Err(Unavailable::NeedsUpgrade { version, nodes: member.status().nodes_below(version) })
+            }
+            (result, _) => result,
         }
     }
 
@@ -115,17 +128,38 @@ impl Node {
 }
 
 /// Sends a command again for as long as it has overdue work to get through.
-pub(super) async fn finish(member: &Member, command: Command, deadline: Instant) -> Result<Outcome, Unavailable> {
-    if !matches!(command.action, Some(Action::Claim(_) | Action::Pop(_) | Action::Settle(_) | Action::Redrive(_))) {
-        return member.outbox.submit(command, deadline).await;
+async fn finish(member: &Member, command: Command, deadline: Instant) -> Result<Outcome, Unavailable> {
+    let shape = shape_for(member, &command, deadline).await?;
+    if !works_in_steps(&command) {
+        return member.outbox.submit_to(shape, command, deadline).await;
     }
-    // Stopping early gives a certain answer, where a last try that ran out of time would not.
-    let last_try = deadline - member.host.config.request_timeout / 4;
     loop {
-        match member.outbox.submit(command.clone(), deadline).await? {
-            Outcome::Unfinished if Instant::now() < last_try => {}
+        match member.outbox.submit_to(shape, command.clone(), deadline).await? {
+            Outcome::Unfinished if has_time_for_a_step(member, deadline) => {}
             Outcome::Unfinished => return Err(Unavailable::QueueBusy),
             outcome => return Ok(outcome),
         }
     }
+}
+
+/// Stopping early gives a certain answer, where a last try that ran out of time would not.
+pub(super) fn has_time_for_a_step(member: &Member, deadline: Instant) -> bool {
+    Instant::now() + member.host.config.request_timeout / 4 < deadline
+}
+
+/// Only a post can cost a hundred times more than it seems to, so only that is worth a trip to the state thread.
+async fn shape_for(member: &Member, command: &Command, deadline: Instant) -> Result<QueueShape, Unavailable> {
+    let Some(queue) = &command.queue else { return Ok(QueueShape::default()) };
+    let known = member.hints.shape(queue);
+    if known.is_some() || !matches!(command.action, Some(Action::Post(_))) {
+        return Ok(known.unwrap_or_default());
+    }
+    let queue = queue.clone();
+    let hints = member.hints.clone();
+    let look_up = member.applier.run(move |replica| {
+        let shape = replica.machine.view(0).shape(&queue)?;
+        hints.note_shape(&queue, shape);
+        Ok(shape)
+    });
+    Box::pin(timeout_at(deadline, look_up)).await.map_err(|_| Unavailable::Overloaded)?
 }

@@ -4,8 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use quorate_harness::{Cluster, Node, eventually};
-use serde_json::json;
+use serde_json::{Value, json};
 
+use crate::costs::wait_for_version_2;
 use crate::directories::files_under;
 use crate::membership::cluster_command;
 use crate::queue::*;
@@ -79,4 +80,54 @@ async fn time_counts_while_the_whole_cluster_is_down() {
     cluster.iter().zip([3600 - DAY_S, 3600, 3600]).for_each(|(node, offset_s)| set_clock(node, offset_s));
     cluster.start_all().await;
     assert_eq!(drain(&mut cluster[0].client()).await, [json!("two hours")]);
+}
+
+#[tokio::test]
+async fn times_from_outside_go_by_the_clocks_once_they_are_set_right() {
+    let cluster = cluster_with_clocks([0, 0, 0]).await;
+    let mut client = cluster[0].client();
+    post(&mut client, [json!("shared")]).await;
+    let in_an_hour = jiff::Timestamp::now().saturating_add(Duration::from_secs(3600)).unwrap();
+    let mut share = async || {
+        let request = client.post(format!("{QUEUE}/share")).json(&json!({"expires": format!("{in_an_hour:.0}")}));
+        request.send().await.unwrap()
+    };
+
+    cluster.iter().for_each(|node| set_clock(node, DAY_S));
+    eventually("an hour from now is in the past", async || (share().await.status == 400).then_some(())).await;
+    // The node that is asked stays a day ahead, and is outvoted.
+    cluster[1..].iter().for_each(|node| set_clock(node, 0));
+    let grant = eventually("it is in the future again", async || share().await.into_success().ok()).await;
+
+    let grant: Value = grant.parse().unwrap();
+    let mut client = cluster[0].client();
+    let mut request = client.get(format!("{QUEUE}/messages"));
+    for (name, value) in [
+        ("url-signature", &grant["signature"]),
+        ("url-expires", &grant["expires"]),
+        ("url-methods", &grant["methods"][0]),
+        ("url-paths", &grant["paths"][0]),
+        ("x-project-id", &grant["project"]),
+    ] {
+        request = request.header(name, value.as_str().unwrap().parse().unwrap());
+    }
+    assert_eq!(request.send().await.unwrap().status, 200);
+}
+
+#[tokio::test]
+async fn a_claim_after_an_outage_gets_the_live_messages_and_the_sweep_ends_behind_it() {
+    let mut cluster = cluster_with_clocks([0, 0, 0]).await;
+    wait_for_version_2(&cluster[0]).await;
+    let mut client = cluster[0].client();
+    try_post(&mut client, 7200, [json!("survivor")]).await;
+    try_post(&mut client, 600, numbers(0..8000)).await.into_success().unwrap();
+    cluster.kill_all();
+    cluster.iter().for_each(|node| set_clock(node, 3600));
+    cluster.start_all().await;
+
+    let mut client = cluster[1].client();
+    post(&mut client, [json!("new")]).await;
+    assert_eq!(drain(&mut client).await, [json!("survivor"), json!("new")]);
+    assert_eq!(stats(&mut client).await["total"], 0);
+    cluster.assert_replicas_equal().await;
 }

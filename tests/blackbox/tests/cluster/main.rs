@@ -6,6 +6,7 @@ mod addresses;
 mod backup;
 #[cfg(target_os = "linux")]
 mod clocks;
+mod costs;
 mod directories;
 mod distance;
 mod failover;
