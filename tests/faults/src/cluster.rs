@@ -216,12 +216,25 @@ impl Cluster {
 
     /// Waits until `count` of these nodes each acknowledge a post in one round.
     pub async fn served_by(&mut self, count: usize, ids: &[NodeId]) -> Result<()> {
-        self.until(&format!("{count} of the nodes {ids:?} to take posts"), async |cluster| {
-            let post = async |&id: &NodeId| cluster.workload.session().post(id, KEPT_QUEUE, 1, 0).await;
-            let outcomes = join_all(ids.iter().map(post)).await;
-            (outcomes.iter().filter(|outcome| outcome.succeeded()).count() >= count).then_some(())
-        })
-        .await
+        let is_served = async |cluster: &mut Self| (cluster.post_to_each(ids).await >= count).then_some(());
+        self.until(&format!("{count} of the nodes {ids:?} to take posts"), is_served).await
+    }
+
+    /// Waits until all members but the `sick` one follow one of their own, and each acknowledge a post in one round.
+    pub async fn served_without(&mut self, sick: NodeId, may_stop: bool) -> Result<()> {
+        let others = self.others(&[sick]);
+        let is_served = async |cluster: &mut Self| {
+            let views = join_all(others.iter().map(|&id| status(id))).await;
+            others.iter().find(|&&id| views.iter().all(|view| view["leader"] == id))?;
+            (cluster.post_to_each(&others).await == others.len()).then_some(())
+        };
+        self.poll(&format!("the nodes {others:?} to lead and take posts"), may_stop.then_some(sick), is_served).await
+    }
+
+    /// Says how many acknowledged theirs.
+    async fn post_to_each(&self, ids: &[NodeId]) -> usize {
+        let post = async |&id: &NodeId| self.workload.session().post(id, KEPT_QUEUE, 1, 0).await;
+        join_all(ids.iter().map(post)).await.iter().filter(|outcome| outcome.succeeded()).count()
     }
 
     /// Heals the network, and waits until every member serves.

@@ -42,7 +42,7 @@ struct Arguments {
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
     /// How many faults the seeded schedule has
-    #[arg(long, value_name = "N", default_value_t = 34)]
+    #[arg(long, value_name = "N", default_value_t = 38)]
     faults: usize,
     /// Run only the seeded schedule, with only these kinds of fault
     #[arg(long, value_name = "KIND,...", value_delimiter = ',')]

@@ -1,6 +1,7 @@
 //! The faults, and their seeded schedule. A fault begins on a cluster whose members all serve, and leaves it
 //! able to recover.
 
+mod fsyncs;
 pub mod links;
 pub mod members;
 pub mod processes;
@@ -32,6 +33,8 @@ pub enum Kind {
     FullDisk,
     Damage,
     FailedFsync,
+    HungFsync,
+    SlowFsyncs,
     PowerLossAll,
     PowerLossOne,
 }
@@ -95,7 +98,9 @@ impl Kind {
             Self::Wipe => members::wipe(cluster, dice).await,
             Self::FullDisk => storage::fill(cluster, dice).await,
             Self::Damage => storage::damage_any(cluster, dice).await,
-            Self::FailedFsync => storage::fail_fsync(cluster, dice).await,
+            Self::FailedFsync => fsyncs::fail(cluster, dice).await,
+            Self::HungFsync => fsyncs::hang(cluster, dice).await,
+            Self::SlowFsyncs => fsyncs::slow_down(cluster, dice).await,
             Self::PowerLossAll => storage::power_loss_on_all(cluster).await,
             Self::PowerLossOne => storage::power_loss_on_one(cluster, dice).await,
         };

@@ -3,13 +3,13 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result};
 use rand::RngExt;
 use rustix::process::Signal;
 
 use super::links::isolation;
 use super::{Dice, members};
-use crate::cluster::{Cluster, is_ready, sleep_ms};
+use crate::cluster::{Cluster, is_ready, sleep_ms, status};
 use crate::history::{NodeId, Op, Outcome};
 use crate::workload::KEPT_QUEUE;
 
@@ -58,7 +58,8 @@ pub async fn power_loss_on_one(cluster: &mut Cluster, dice: &mut Dice) -> Result
     cluster.signal(&paused, Signal::CONT)
 }
 
-/// Something else takes a node's disk space, or nearly all of it.
+/// Something else takes a node's disk space, or nearly all of it. That node must refuse posts, and the others must
+/// take them.
 pub async fn fill(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     let bytes_left = dice.pick(&[0, 64 << 20]);
     let victim = dice.victim(cluster).await?;
@@ -71,7 +72,26 @@ pub async fn fill(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
         (is_disk_refusal(&outcome) || doomed.is_some() && matches!(outcome, Outcome::NotSent)).then_some(())
     });
     refusal.await?;
+
+    // Until the others have heard of it, a post would pass whatever they then make of it.
+    let others = cluster.others(&[victim]);
+    let heard = cluster.poll("the others to hear of the full disk", doomed, async |cluster| {
+        if doomed.is_some_and(|id| cluster.node(id).exited().is_some()) {
+            return Some(());
+        }
+        for &id in &others {
+            let view = status(id).await;
+            let node = view["nodes"].as_array()?.iter().find(|node| node["id"] == victim)?;
+            (node["disk_low"] == true).then_some(())?;
+        }
+        Some(())
+    });
+    heard.await?;
     dice.linger().await;
+    cluster.served_without(victim, doomed.is_some()).await.context("while the disk is full")?;
+    let is_unready = async |_: &mut _| (!is_ready(victim).await).then_some(());
+    cluster.poll("the full node to fail /readyz", doomed, is_unready).await?;
+
     if doomed.is_some() {
         cluster.node(victim).kill();
     }
@@ -81,23 +101,6 @@ pub async fn fill(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
 
 pub fn is_disk_refusal(outcome: &Outcome) -> bool {
     matches!(outcome, Outcome::Unavailable(reason) if reason.contains("nearly full"))
-}
-
-/// The node must stop and say why. It then starts from what had reached the disk.
-pub async fn fail_fsync(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    let victim = dice.victim(cluster).await?;
-    cluster.history.note(format!("fail the fsyncs of {victim}"));
-    let mut tracer = cluster.node(victim).fail_fsyncs()?;
-    let status = cluster.exit_of(victim).await;
-    tracer.kill()?;
-    tracer.wait()?;
-    let (status, words) = (status?, cluster.node(victim).last_words());
-    ensure!(
-        status.code().is_some_and(|code| code != 0) && words.contains("Input/output error"),
-        "node {victim} ended with {status} and does not blame its disk: {words}"
-    );
-    cluster.node(victim).disk.lose_power()?;
-    cluster.start(victim)
 }
 
 pub async fn damage_any(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {

@@ -5,6 +5,7 @@ pub mod network;
 pub mod node;
 mod relay;
 pub mod sandbox;
+pub mod tracer;
 
 use std::ops::RangeInclusive;
 use std::process::{Command, Stdio};

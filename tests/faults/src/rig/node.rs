@@ -175,15 +175,6 @@ impl Node {
     fn clock_file(&self) -> String {
         format!("{SCRATCH}/clock{}", self.id)
     }
-
-    /// Makes each fsync of the process fail from now on. The tracer ends with the process.
-    pub fn fail_fsyncs(&self) -> anyhow::Result<Child> {
-        Command::new("strace")
-            .args("-f -qq -o /dev/null -e trace=fsync,fdatasync -e inject=fsync,fdatasync:error=EIO -p".split(' '))
-            .arg(self.pid()?.as_raw_nonzero().to_string())
-            .spawn()
-            .context("cannot run strace")
-    }
 }
 
 impl Drop for Node {
