@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::error::ApiError;
 use crate::socket::Activity;
 
 /// The longest read that does not make hyper grow its buffer.
@@ -76,11 +77,13 @@ pub(crate) struct Metered<S> {
     buffers: Arc<ReadBuffers>,
     activity: Arc<Mutex<Activity>>,
     long_reads: Option<OwnedSemaphorePermit>,
+    /// Whether hyper is in the middle of writing a reply.
+    is_writing: bool,
 }
 
 impl<S> Metered<S> {
     pub fn new(stream: S, buffers: Arc<ReadBuffers>, activity: Arc<Mutex<Activity>>) -> Self {
-        Self { stream, buffers, activity, long_reads: None }
+        Self { stream, buffers, activity, long_reads: None, is_writing: false }
     }
 
     fn note_read(&mut self, bytes: usize) -> io::Result<()> {
@@ -98,7 +101,25 @@ impl<S> Metered<S> {
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
+impl<S: AsyncWrite + Unpin> Metered<S> {
+    /// hyper cannot answer a request whose head it has not read, so this does, if it can without waiting.
+    fn refuse(&mut self, context: &mut Context<'_>) {
+        if self.is_writing {
+            return;
+        }
+        let error = ApiError::unavailable("this node has too many connections with long headers", false);
+        let body = serde_json::to_string(&error).unwrap_or_default();
+        let reply = format!(
+            "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json; charset=utf-8\r\nRetry-After: 1\r\n\
+             Connection: close\r\nContent-Length: {}\r\n\r\n{body}",
+            body.len()
+        );
+        _ = Pin::new(&mut self.stream).poll_write(context, reply.as_bytes());
+        _ = Pin::new(&mut self.stream).poll_flush(context);
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Metered<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -107,12 +128,13 @@ impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
         let limit = if self.long_reads.is_some() { u64::MAX } else { SHORT_READ_BYTES as u64 };
         let before = buffer.filled().len();
         ready!(Pin::new(&mut (&mut self.stream).take(limit)).poll_read(context, buffer))?;
-        Poll::Ready(self.note_read(buffer.filled().len() - before))
+        Poll::Ready(self.note_read(buffer.filled().len() - before).inspect_err(|_| self.refuse(context)))
     }
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.is_writing = true;
         Pin::new(&mut self.stream).poll_write(context, bytes)
     }
 
@@ -121,6 +143,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.is_writing = true;
         Pin::new(&mut self.stream).poll_write_vectored(context, slices)
     }
 
@@ -129,7 +152,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+        let flushed = ready!(Pin::new(&mut self.stream).poll_flush(context));
+        self.is_writing = false;
+        Poll::Ready(flushed)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -260,16 +260,14 @@ async fn the_memory_of_long_headers_is_bounded_and_short_ones_go_on() {
         held.push(connection);
     }
 
-    let mut one_more = node.client();
-    let header = "x".repeat(600_000).parse().unwrap();
-    let sent = one_more.get("/healthz").header("x-padding", header).timeout(PATIENCE).send().await;
-    assert!(sent.is_err(), "a seventeenth megabyte of headers is taken");
+    let one_more = async || {
+        let mut connection = Connection::open(&node).await;
+        connection.send("GET /healthz", &[&request], b"").await;
+        connection.receive().await
+    };
+    one_more().await.is(503).naming(&["long headers"]);
     Api::new(&node, "/v2").post("q", ONE_MESSAGE).await;
 
     held.clear();
-    let probe = async || {
-        let header = "x".repeat(600_000).parse().unwrap();
-        one_more.get("/healthz").header("x-padding", header).send().await.ok()
-    };
-    assert_eq!(eventually("the memory is free again", probe).await.status, 200);
+    eventually("the memory is free again", async || (one_more().await.status() == 200).then_some(())).await;
 }
