@@ -23,7 +23,9 @@ const STEP_QUEUES: usize = 256;
 const STEP_BYTES: usize = 1 << 20;
 /// A page takes no more queues once it is this large.
 const PAGE_BYTES: usize = 8 << 20;
+/// A listing ends with what it has after the first of these. With nothing it can only fail, so it goes on for longer.
 const TIME_MAX: Duration = Duration::from_secs(5);
+const EMPTY_TIME_MAX: Duration = Duration::from_secs(15);
 
 /// Which queues a listing wants, and what of them.
 struct Search {
@@ -116,8 +118,9 @@ async fn find(call: &Call<'_>, search: Arc<Search>, limit: usize) -> ApiResult<C
         let count = found.value.queues.len();
         let is_full =
             count == limit || found.reservation.amount() >= PAGE_BYTES || (count > 0 && replies.is_spent_for(project));
+        let time_max = if count == 0 { EMPTY_TIME_MAX } else { TIME_MAX };
         match step.resume_after.filter(|_| !is_full) {
-            Some(next) if started.elapsed() < TIME_MAX => after = next,
+            Some(next) if started.elapsed() < time_max => after = next,
             // An empty page would say that there are no more.
             Some(_) if count == 0 => return Err(Unavailable::QueueBusy.into()),
             _ => return Ok(found),
