@@ -37,9 +37,11 @@ struct Upgrade<'a> {
 /// Includes the audit.
 pub async fn play(cluster: &mut Cluster) -> Result<()> {
     let old_version = cluster.setup.old_version.context("the scenario needs --old-binary and --old-version")?;
+    // The suite's first posts may have come before a node listened.
+    let outages = cluster.members.iter().map(|&id| (id, 0..cluster.history.now())).collect();
     let mut data = OldData::store(cluster, 1).await.context("storing data under the old release")?;
     let backup = restore::back_up(cluster, 1).await?;
-    let mut upgrade = Upgrade { cluster, old_version, outages: Vec::new() };
+    let mut upgrade = Upgrade { cluster, old_version, outages };
 
     // In both snapshots the two nodes that stay up run one release, so it does not matter which of them sends.
     upgrade.restart_by_snapshot(1, New).await.context("with a snapshot from the old release to the new")?;
