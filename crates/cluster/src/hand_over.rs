@@ -84,9 +84,13 @@ impl Member {
             return;
         };
 
-        // A hung node cannot record a vote.
-        let own_vote = (!self.host.health.is_hung()).then_some(self.host.config.node_id);
-        if !progress.membership.is_majority(|id| healthy.contains_key(&id) || own_vote == Some(id)) {
+        // A hung node cannot record a vote. One that is far behind can, and the next leader will bring it up to date.
+        let sightings = self.survey.sightings();
+        let can_vote = |id: NodeId| match sightings.get(&id) {
+            Some(sighting) => sighting.current().is_some_and(|report| !report.is_hung() && !report.stopping),
+            None => id == self.host.config.node_id && !self.host.health.is_hung(),
+        };
+        if !progress.membership.is_majority(can_vote) {
             return;
         }
 

@@ -71,7 +71,7 @@ pub struct ClusterSettings {
     /// Log kept for a node that is behind; further behind, it gets a snapshot
     #[arg(long, value_name = "BYTES", default_value_t = 256 << 20, value_parser = value_parser!(u64).range(..=1 << 40))]
     pub log_retain_bytes: u64,
-    /// Writes that grow the state get 503 once no majority of the nodes has this much free [default: 1 GiB, or two thirds of a smaller disk]
+    /// With less free, this node refuses writes that grow the state; all do once no majority has room [default: 1 GiB, or two thirds of a smaller disk]
     #[arg(long, value_name = "BYTES")]
     pub disk_reserve_bytes: Option<u64>,
 }

@@ -133,8 +133,8 @@ impl ApiError {
                 "the project stores {bytes_stored} bytes, and this request would take it over its limit of {bytes_max}"
             )),
             Refusal::KeptAnswersOverQuota { bytes_stored, bytes_max } => over_quota(format!(
-                "the project stores {bytes_stored} bytes, over twice its limit of {bytes_max}, so no more answers \
-                 are kept for messages that were claimed before; claim without Idempotency-Key"
+                "the project's kept answers take {bytes_stored} bytes, over its limit of {bytes_max}, so none is kept \
+                 for a message that was claimed before; wait until they run out, or claim without Idempotency-Key"
             )),
             Refusal::DiskLow => Self::unavailable("the disks are nearly full, so nothing was stored", false),
             Refusal::ExistsUnencrypted => {

@@ -59,7 +59,7 @@ pub enum Refusal {
         bytes_stored: u64,
         bytes_max: u64,
     },
-    /// A claim with an idempotency key met a message that was claimed before, in a project far over its quota.
+    /// A claim with an idempotency key met a message that was claimed before, and kept answers alone fill the quota.
     KeptAnswersOverQuota {
         bytes_stored: u64,
         bytes_max: u64,

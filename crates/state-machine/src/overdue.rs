@@ -93,21 +93,29 @@ impl Step<'_> {
 
     fn free_messages_by_timers(&mut self, queue: &mut QueueRecord) -> Result<Option<FreeMessages>, Fault> {
         // Claims and delays that end before the window would otherwise wait for all the expired messages.
+        let mut others_are_done = true;
         for kind in [Timer::ClaimEnds, Timer::DelayEnds] {
             self.work_left = OTHER_WORK;
-            self.run_timers_of(queue, kind, self.now_ms)?;
+            others_are_done &= self.run_timers_of(queue, kind, self.now_ms)?;
         }
 
         let free_from = queue.free_from();
         let from = free_from.max((self.now_ms + 1, 0));
         let window = self.tables.timers_from(queue, Timer::MessageEnds, from, LIVE_WINDOW)?;
         self.touch(window.len());
+        // A timer that has yet to run may be all that holds a message before the window.
+        let may_have_passed_one = from == free_from && (!others_are_done || queue.blocked_count > 0);
+        let mut is_all = window.len() < LIVE_WINDOW && !may_have_passed_one;
+
         self.work_left = CATCH_UP_WORK;
         let mut free = Vec::new();
         for &(ends_ms, position) in &window {
-            let Some(message) = self.bring_up_to_date(queue, position)? else { return Ok(None) };
-            if message.record.claim.is_none() && !message.record.is_delayed() && !message.record.blocked {
-                free.push((ends_ms, position));
+            match self.bring_up_to_date(queue, position)? {
+                Some(Placed { record, .. }) if record.claim.is_none() && !record.is_delayed() && !record.blocked => {
+                    free.push((ends_ms, position));
+                }
+                Some(_) => {}
+                None => is_all = false,
             }
         }
 
@@ -115,15 +123,13 @@ impl Step<'_> {
             // That has freed a message which comes before the window.
             return Ok(None);
         }
-
-        let is_last_window = window.len() < LIVE_WINDOW;
-        if !is_last_window {
+        if window.len() == LIVE_WINDOW {
             // Or else a window full of claimed messages would hide all that come after it.
             queue.set_free_from(*free.first().unwrap_or(&window[LIVE_WINDOW - 1]));
         }
         self.work_left = OTHER_WORK;
         let positions = free.into_iter().map(|(_, position)| position);
-        Ok(Some(FreeMessages::among(positions, self.now_ms, is_last_window)))
+        Ok(Some(FreeMessages::among(positions, self.now_ms, is_all)))
     }
 
     /// Runs the overdue timers that stand between a live message and a claim. `None` if the work ran out.

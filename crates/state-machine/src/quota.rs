@@ -14,8 +14,8 @@ use crate::{Fault, INTERNAL_PROJECT, Refusal, SubscriptionId, View};
 
 /// What a queue, message, notification, claim or kept answer counts besides its contents: its record and index entries.
 pub(crate) const RECORD_BYTES: u64 = 100;
-/// Deleting or purging a queue gives its room back at once, though sweeps remove the contents later. Beyond this much,
-/// or the quota if that is more, they count again, or else a loop of posts and purges could outrun the sweeps.
+/// Deleting or purging a queue gives its room back at once, but for its shared bodies. Sweeps remove the contents later.
+/// Beyond this much, or the quota if that is more, they count again, or a loop of posts and purges could outrun them.
 const DELETED_BYTES_FREE: u64 = 64 << 20;
 /// What a project's kept answers may take while the disks are below their reserve.
 const ANSWER_BYTES_ON_LOW_DISK: u64 = 16 << 20;

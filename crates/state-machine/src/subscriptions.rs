@@ -145,6 +145,10 @@ impl Step<'_> {
         is_over: impl Fn(&Subscriber) -> bool,
     ) -> Result<(), Fault> {
         for subscriber in queue.subscribers.extract_if(.., |subscriber| is_over(subscriber)) {
+            if self.has_version_2() {
+                // Or else one sweep could end the subscriptions of a thousand queues.
+                self.spend(2);
+            }
             self.tables.subscriptions.remove([subscriber.id]);
             self.delete_queue(&SubscriptionId(subscriber.id).queue())?;
         }

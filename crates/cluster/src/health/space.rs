@@ -52,8 +52,10 @@ impl Space {
     }
 
     pub fn takes_append(&self, bytes: usize) -> bool {
+        // Half of the floor is there to catch up with, since even the deletes that it missed come in large batches.
+        let is_last_room = self.free_bytes < self.floor_bytes() / 2 + bytes as u64;
         // Where all are full, the deletes that would free them may be behind a large entry.
-        let is_last_room = self.free_bytes < self.floor_bytes() && self.elsewhere != RoomElsewhere::Nowhere;
+        let is_last_room = is_last_room && self.elsewhere != RoomElsewhere::Nowhere;
         !self.is_paused && (!is_last_room || bytes <= SMALL_APPEND_BYTES)
     }
 
@@ -128,6 +130,8 @@ mod tests {
         assert!(space.takes_append(LARGE));
 
         set_free(&mut space, 19);
+        assert!(space.takes_append(LARGE), "it can catch up on what it missed while it was paused");
+        set_free(&mut space, 10);
         assert!(space.takes_append(100) && !space.takes_append(LARGE));
         space.elsewhere = RoomElsewhere::Nowhere;
         assert!(space.takes_append(LARGE));

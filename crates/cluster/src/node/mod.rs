@@ -115,6 +115,12 @@ impl Node {
         if member.survey.was_removed() {
             return Err(Unavailable::NotAMember("it has been removed".into()));
         }
+        // Without the log it could only keep its clients waiting until their deadline.
+        if !*member.follows_log.borrow()
+            && let Some(problem) = self.host.health.why_not_ready()
+        {
+            return Err(Unavailable::SickDisk { node_id: self.host.config.node_id, problem });
+        }
         Ok(member)
     }
 

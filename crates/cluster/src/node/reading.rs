@@ -130,7 +130,9 @@ impl Node {
         let token_id = self.token_id;
         let Moment { now_ms, is_logged, .. } = moment;
         let job = moment.member.applier.run(move |replica| {
-            let now_ms = if is_logged { replica.machine.time().now_ms } else { now_ms };
+            // Never behind the log, though a new leader's clock may be, or an expiry that was shown could be undone.
+            let logged_ms = replica.machine.time().now_ms;
+            let now_ms = if is_logged { logged_ms } else { now_ms.max(logged_ms) };
             if token_id.is_some_and(|id| !replica.machine.token_is_live(id, now_ms)) {
                 return Ok(Err(Unavailable::TokenRevoked));
             }

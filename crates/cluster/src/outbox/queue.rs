@@ -86,12 +86,15 @@ impl FairQueue {
     }
 
     pub fn remove_where(&mut self, is_unwanted: impl Fn(&Waiting) -> bool) -> Vec<Waiting> {
-        let removed: Vec<_> = self.commands.extract_if(.., |_, (_, waiting)| is_unwanted(waiting)).collect();
-        let forget = |(_, (id, waiting))| {
-            self.forget(id, &waiting);
-            waiting
-        };
-        removed.into_iter().map(forget).collect()
+        if !self.commands.values().any(|(_, waiting)| is_unwanted(waiting)) {
+            return Vec::new();
+        }
+        // The others get new turns, or a lane would go on paying for commands that were never sent.
+        let old = std::mem::replace(self, Self { hasher: self.hasher.clone(), ..Self::default() });
+        let (removed, kept): (Vec<_>, Vec<_>) =
+            old.commands.into_values().map(|(_, waiting)| waiting).partition(is_unwanted);
+        kept.into_iter().for_each(|waiting| self.push(waiting));
+        removed
     }
 
     fn forget(&mut self, id: LaneId, waiting: &Waiting) {

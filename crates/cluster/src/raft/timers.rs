@@ -121,11 +121,17 @@ impl Timers {
     }
 
     /// The heartbeats of a leader that is cut off could keep the nodes that it still reaches from electing another.
-    /// So it falls silent for the length of an election, tries for as long again, and so on.
+    /// So it falls silent for the length of an election, tries again, and so on. From the second time on it is silent
+    /// for long enough that even a node which campaigns last gets its turn.
     pub fn is_silent(&self) -> bool {
-        let overdue = self.state.lock().overdue.unwrap_or_default();
-        let turn = overdue.as_millis() / (2 * self.election_timeout).as_millis().max(1);
-        !overdue.is_zero() && turn.is_multiple_of(2)
+        let state = self.state.lock();
+        let Some(overdue) = state.overdue.filter(|overdue| !overdue.is_zero()) else { return false };
+        let first_silence = 2 * self.election_timeout + state.slack;
+        let Some(since_first) = overdue.checked_sub(first_silence) else { return true };
+
+        let trying = 2 * self.election_timeout;
+        let silence = (3 + HEAD_START) * self.election_timeout + 2 * state.slack;
+        since_first.as_millis() % (trying + silence).as_millis().max(1) >= trying.as_millis()
     }
 
     /// `wait` is the random part, which keeps the nodes from campaigning together.
@@ -249,5 +255,30 @@ impl Ticker {
         let doublings = self.leaderless_terms.saturating_sub(1).min(DOUBLINGS_MAX);
         self.wait = rand::random_range(timeout / 2..timeout) * (1 << doublings);
         self.timers.restart_wait();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_leader_that_is_cut_off_leaves_time_for_the_last_node_to_campaign() {
+        let timeout = Duration::from_millis(750);
+        let step = Duration::from_millis(10);
+        for reply_time in [Duration::ZERO, Duration::from_millis(170), Duration::from_secs(2)] {
+            let timers = Timers::new(timeout);
+            timers.expect_replies_in(reply_time);
+            let is_silent_after = |steps: u32| {
+                timers.state.lock().overdue = Some(step * steps);
+                timers.is_silent()
+            };
+            let silences: Vec<bool> = (1..6000).map(is_silent_after).collect();
+            let longest = silences.split(|is_silent| !is_silent).map(<[bool]>::len).max().unwrap();
+
+            let latest_campaign = (2 + HEAD_START) * timeout + 2 * timers.slack();
+            assert!(step * longest as u32 > latest_campaign, "with replies in {reply_time:?}");
+            assert!(silences[0] && silences.contains(&false));
+        }
     }
 }

@@ -243,8 +243,10 @@ fn whole_number(text: &str) -> Option<i64> {
 
 /// Nothing here recurses, but the consumers who read the message may.
 fn check_depth(document: &str, depth_max: u32) -> ApiResult<()> {
-    // Counting in bytes lets the compiler vectorise this, and few documents need more.
-    let count_openers = |chunk: &[u8]| chunk.iter().map(|&byte| u8::from(byte | 0x20 == b'{')).sum::<u8>();
+    // Counting in bytes lets the compiler vectorise this, and few documents need more. So does wrapping, since a
+    // check for overflow would be a branch.
+    let count_openers =
+        |chunk: &[u8]| chunk.iter().map(|&byte| u8::from(byte | 0x20 == b'{')).fold(0, u8::wrapping_add);
     if document.as_bytes().chunks(128).map(|chunk| u32::from(count_openers(chunk))).sum::<u32>() <= depth_max {
         return Ok(());
     }

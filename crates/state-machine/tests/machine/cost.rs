@@ -7,11 +7,13 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use quorate_state_machine::metadata::DEFAULT_MESSAGE_DELAY;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{ClaimId, CreateQueue, NewMessage, Pop, RaiseVersion, Release};
+use quorate_state_machine::proto::{
+    ClaimId, CreateQueue, NewMessage, Pop, RaiseVersion, Release, Subscribe, SubscriptionRecord,
+};
 use quorate_state_machine::{Disk, Fault, Machine, MemoryDisk, Outcome, VERSION, Visitor};
 
 use crate::commands;
-use crate::replica::{Origin, stamp};
+use crate::replica::{Origin, Replica, stamp};
 
 const QUEUE: &str = "jobs";
 const BATCH: usize = 10;
@@ -258,4 +260,21 @@ fn a_claim_of_a_freshly_released_message_passes_no_deleted_keys() {
         bench.costs
     });
     assert_eq!(shallow, deep);
+}
+
+#[test]
+fn one_sweep_ends_a_bounded_number_of_subscriptions() {
+    let mut replica = Replica::default();
+    let mut origin = Origin::default();
+    let mut apply = |replica: &mut Replica, now_ms, command| {
+        replica.machine.apply(stamp(now_ms), origin.propose(vec![command]), true, &mut ()).unwrap().unwrap().remove(0)
+    };
+    apply(&mut replica, 0, commands::raise_version(VERSION));
+    for number in 0..1000 {
+        let subscription = SubscriptionRecord { subscriber: number.to_string(), ttl_s: 60, ..Default::default() };
+        let subscribe = Subscribe { subscription: Some(subscription), count_max: 10, ..Default::default() };
+        apply(&mut replica, 0, commands::on(&format!("q{}", number / 10), Action::Subscribe(subscribe)));
+    }
+    assert_eq!(apply(&mut replica, 60_000, commands::sweep()), Outcome::Unfinished);
+    assert_eq!(replica.record_counts()["subscriptions"], 510);
 }

@@ -58,7 +58,9 @@ pub(super) fn recover(directory: &Path) -> Result<(Writer, Places), StorageError
     segments.pop();
     let active = Active::open(directory, newest, tail.end as u64)?;
     for segment in retired {
-        segment.recycle(directory, false)?;
+        if let Err(error) = segment.recycle(directory, false) {
+            tracing::warn!(%error, "cannot clear away a purged file of the log");
+        }
     }
     let mut writer = Writer::resume(directory, segments, active, next_sequence, watermark);
     writer.records = records;
