@@ -65,6 +65,7 @@ pub(crate) struct Call<'a> {
     pub query: Query<'a>,
     pub body: Bytes,
     pub body_memory: BodyMemory,
+    pub room_deadline: tokio::time::Instant,
 }
 
 impl<'a> Call<'a> {
@@ -89,6 +90,7 @@ impl<'a> Call<'a> {
             query: Query::parse(request.uri.query().unwrap_or_default()),
             body: Bytes::new(),
             body_memory: BodyMemory::default(),
+            room_deadline: app.capacity.room_deadline(),
         };
         let Some(version) = version else { return Ok(call) };
         call.queue.project = match principal {
@@ -131,7 +133,8 @@ impl<'a> Call<'a> {
 
     /// For a write whose reply will be long. Once it has happened, it is too late to refuse it.
     pub async fn wait_for_reply_room(&self) -> ApiResult<()> {
-        Box::pin(self.app.capacity.in_time(self.node.reply_budget().room_for(self.account()))).await
+        Box::pin(crate::capacity::by_deadline(self.room_deadline, self.node.reply_budget().room_for(self.account())))
+            .await
     }
 
     pub fn is_v1(&self) -> bool {

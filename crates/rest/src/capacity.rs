@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 use quorate_cluster::Unavailable;
 use quorate_cluster::fair::{Budget, Pacer, Reservation, Turns};
 use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, timeout_at};
 
 use crate::HttpSettings;
 use crate::error::{ApiError, ApiResult};
@@ -111,10 +112,15 @@ impl Capacity {
         Some(place)
     }
 
-    /// Gives up on a wait for room, or for a turn, after the time that a client has for sending its body.
-    pub async fn in_time<T>(&self, wait: impl Future<Output = T>) -> ApiResult<T> {
-        tokio::time::timeout(self.wait_max, wait).await.map_err(|_| ApiError::from(Unavailable::Overloaded))
+    /// When a request that begins now stops waiting for room: after the time that a client has for sending its body.
+    pub fn room_deadline(&self) -> Instant {
+        Instant::now() + self.wait_max
     }
+}
+
+/// All of a request's waits for room, or for a turn, share one deadline. Otherwise they would add up.
+pub(crate) async fn by_deadline<T>(deadline: Instant, wait: impl Future<Output = T>) -> ApiResult<T> {
+    timeout_at(deadline, wait).await.map_err(|_| ApiError::from(Unavailable::Overloaded))
 }
 
 /// What a request's line and headers cost beyond its connection's buffer.

@@ -228,7 +228,14 @@ fn body_limits<'a>(app: &'a App, operation: Operation, project: &'a str) -> Body
         _ => 0,
     };
     let time_max = Duration::from_secs(app.settings.http.client_timeout.into());
-    BodyLimits { bytes_max: bytes_max.into(), outcome_bytes, time_max, capacity: &app.capacity, project }
+    BodyLimits {
+        bytes_max: bytes_max.into(),
+        outcome_bytes,
+        time_max,
+        room_deadline: app.capacity.room_deadline(),
+        capacity: &app.capacity,
+        project,
+    }
 }
 
 fn check_accept(request: &Parts, operation: Operation) -> ApiResult<()> {

@@ -13,8 +13,8 @@ use super::window::Window;
 use super::{Answer, Caller};
 use crate::Unavailable;
 
-/// A proposal is full, and takes no more commands, once it has this weight.
-pub(super) const FULL_WEIGHT: usize = 512 << 10;
+/// A proposal is full, and takes no more commands, once it has this weight. One post of the largest size fills it.
+pub(super) const FULL_WEIGHT: usize = 240 << 10;
 /// Commands up to this weight need not wait for the full proposals in flight.
 const LIGHT_COMMAND_WEIGHT: usize = 32 << 10;
 /// The most that such commands take together.

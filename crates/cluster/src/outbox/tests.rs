@@ -58,7 +58,7 @@ async fn a_command_is_proposed_only_once_its_version_is_on() {
 
 #[tokio::test]
 async fn what_posts_fan_out_to_is_counted_before_they_are_proposed() {
-    for (subscribers, posts_in_the_entry) in [(0, 6), (100, 1)] {
+    for (subscribers, posts_in_the_entry) in [(0, 3), (100, 1)] {
         let outbox = outbox(96 << 20);
         let shape = QueueShape { subscribers, mean_body_bytes: 1 };
         let _calls: Vec<_> = (0..100).map(|_| begin(&outbox, shape, post("a", 500, 1))).collect();
@@ -73,7 +73,7 @@ async fn other_projects_and_deletes_do_not_wait_behind_large_posts() {
     let outbox = outbox(96 << 20);
     let mut link = outbox.link().boxed();
     let _large: Vec<_> = (0..120).map(|_| begin(&outbox, QueueShape::default(), post("busy", 1, 250_000))).collect();
-    assert_eq!(next(&mut link).unwrap().commands.len(), 3);
+    assert_eq!(next(&mut link).unwrap().commands.len(), 1);
     assert_eq!(next(&mut link), None);
 
     let light = [post("quiet", 1, 100), delete("busy")];
@@ -81,8 +81,11 @@ async fn other_projects_and_deletes_do_not_wait_behind_large_posts() {
     assert_eq!(next(&mut link).unwrap().commands, light);
 
     let _quiet = begin(&outbox, QueueShape::default(), post("quiet", 1, 250_000));
-    outbox.complete(0, Some(vec![Outcome::Done; 3]));
-    assert!(next(&mut link).unwrap().commands.iter().any(|command| project_of(command) == "quiet"));
+    let next_project = |sequence| {
+        outbox.complete(sequence, Some(vec![Outcome::Done]));
+        project_of(&next(&mut link).unwrap().commands[0]).to_owned()
+    };
+    assert_eq!([0, 2].map(next_project), ["busy", "quiet"]);
 }
 
 #[tokio::test]

@@ -6,9 +6,11 @@
 
 use std::time::Duration;
 
-const PROPOSALS_MAX: usize = 8;
-/// A proposal that takes this much longer than the base has waited behind others.
-const QUEUEING_MAX: Duration = Duration::from_millis(10);
+const PROPOSALS_MAX: usize = 16;
+/// A proposal that takes longer than the base by this, and by half, has waited behind others.
+const QUEUEING_MIN: Duration = Duration::from_millis(5);
+/// A lone proposal that takes less has only waited behind those of other nodes, which is no reason to send more.
+const SLOW_CLUSTER_TIME: Duration = Duration::from_millis(150);
 
 pub(super) struct Window {
     size: usize,
@@ -33,11 +35,11 @@ impl Window {
         if !was_full {
             return;
         }
-        if took <= self.base + QUEUEING_MAX {
+        if took <= self.base + QUEUEING_MIN.max(self.base / 2) {
             self.size = (self.size + 1).min(PROPOSALS_MAX);
         } else if self.size > 1 {
             self.size /= 2;
-        } else {
+        } else if took >= SLOW_CLUSTER_TIME {
             // It waited behind none of ours, so the cluster itself may have become slower.
             self.base += (took - self.base) / 64;
         }
@@ -63,8 +65,15 @@ mod tests {
     }
 
     #[test]
+    fn it_stays_shut_while_other_nodes_keep_the_cluster_busy() {
+        let mut window = Window::default();
+        window.note(Duration::from_millis(2), false);
+        assert_eq!(sizes(&mut window, 15, 5).into_iter().max(), Some(1));
+    }
+
+    #[test]
     fn it_opens_where_they_only_travel_far() {
-        assert_eq!(sizes(&mut Window::default(), 170, 1)[10..], [PROPOSALS_MAX; 990]);
+        assert_eq!(sizes(&mut Window::default(), 170, 1)[20..], [PROPOSALS_MAX; 980]);
     }
 
     #[test]

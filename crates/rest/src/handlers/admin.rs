@@ -9,6 +9,7 @@ use serde_json::json;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::call::Call;
+use crate::capacity::by_deadline;
 use crate::error::{ApiError, ApiResult, excerpt};
 use crate::reply::{self, Content};
 
@@ -19,7 +20,8 @@ const ABANDONED_TURN_TIME: Duration = Duration::from_millis(500);
 pub(super) async fn in_turn(call: &Call<'_>, report: impl Future<Output = ApiResult>) -> ApiResult {
     let capacity = &call.app.capacity;
     let room = call.node.reply_budget().room_for(call.account());
-    let mut turn = Turn(Some(capacity.in_time(capacity.admin_turns.take_when(call.account(), room)).await?));
+    let mut turn =
+        Turn(Some(by_deadline(call.room_deadline, capacity.admin_turns.take_when(call.account(), room)).await?));
 
     let result = report.await;
     turn.0 = None;

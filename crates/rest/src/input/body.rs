@@ -11,10 +11,10 @@ use http::header::CONTENT_ENCODING;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use quorate_cluster::{Reservation, Unavailable};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::{gzip, headers, text};
-use crate::capacity::{Capacity, UNCOUNTED_BYTES};
+use crate::capacity::{Capacity, UNCOUNTED_BYTES, by_deadline};
 use crate::error::{ApiError, ApiResult, excerpt};
 
 /// How much excess is counted, and thrown away, in order to say by how much a body is too large.
@@ -31,8 +31,9 @@ pub(crate) struct BodyLimits<'a> {
     pub bytes_max: u64,
     /// What the request will hold whatever its body is, such as the record that it changes.
     pub outcome_bytes: usize,
-    /// For the wait for memory, and again for the body to arrive.
+    /// For the body to arrive.
     pub time_max: Duration,
+    pub room_deadline: Instant,
     pub capacity: &'a Capacity,
     pub project: &'a str,
 }
@@ -94,8 +95,9 @@ fn parsed_bytes(body: &[u8]) -> usize {
     if body.len() > UNCOUNTED_BYTES {
         return PARSED_BYTES_PER_BYTE * body.len();
     }
-    // Counting in bytes lets the compiler vectorise this.
-    let count_keys = |chunk: &[u8]| usize::from(chunk.iter().map(|&byte| u8::from(byte == b':')).sum::<u8>());
+    // Counting in bytes lets the compiler vectorise this. So does wrapping, since a check for overflow would be a branch.
+    let count_keys =
+        |chunk: &[u8]| usize::from(chunk.iter().map(|&byte| u8::from(byte == b':')).fold(0, u8::wrapping_add));
     PARSED_BYTES_PER_KEY * body.chunks(128).map(count_keys).sum::<usize>()
 }
 
@@ -182,7 +184,7 @@ impl BodyLimits<'_> {
     }
 
     async fn room_to_parse(&self, bytes: usize) -> ApiResult<Reservation> {
-        self.capacity.in_time(self.capacity.parsed.take(self.project, bytes)).await
+        by_deadline(self.room_deadline, self.capacity.parsed.take(self.project, bytes)).await
     }
 
     async fn room_to_receive(&self, bytes: usize) -> ApiResult<Reservation> {
@@ -202,7 +204,7 @@ impl BodyLimits<'_> {
         };
         tokio::select! {
             biased;
-            memory = self.capacity.in_time(bodies.take(self.project, bytes)) => memory,
+            memory = by_deadline(self.room_deadline, bodies.take(self.project, bytes)) => memory,
             never = press_for_room => never,
             () = make_way => Err(Unavailable::Overloaded.into()),
         }
