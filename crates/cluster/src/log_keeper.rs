@@ -17,6 +17,8 @@ use crate::{Failure, NodeId, blocking};
 const QUIET_TIME: Duration = Duration::from_secs(5);
 const CHECKPOINT_INTERVAL_MAX: Duration = Duration::from_secs(60);
 const CHECKPOINT_INTERVAL_ON_LOW_DISK: Duration = Duration::from_secs(1);
+/// A node that has been silent for longer is catching up no more, and gets only the usual allowance.
+const CATCH_UP_SILENCE_MAX: Duration = Duration::from_secs(10);
 const MARKS_MAX: usize = 4096;
 const MARKS_AT_START: u64 = 16;
 const RETAIN_BYTES_ON_LOW_DISK: u64 = 4 << 20;
@@ -133,15 +135,16 @@ impl LogKeeper {
             let lacks_from = has.map_or(0, |index| index + 1);
             // A node that takes a snapshot needs all the log written meanwhile, until it has worked through it.
             let needs_snapshot = lacks_from < member.consensus.first_index() && report.is_some();
+            let goes_on_catching_up = were_catching_up.contains(id)
+                && sighting.is_some_and(|sighting| sighting.at.elapsed() < CATCH_UP_SILENCE_MAX)
+                && lacks_from <= oldest_within(&self.marks, bytes, retain_bytes);
             let mut allowance = retain_bytes;
             if disk_low {
                 allowance = allowance.min(RETAIN_BYTES_ON_LOW_DISK);
             } else if report.is_some_and(Report::is_log_paused) {
                 // Without the log it is offered a snapshot, which gives it room again if the queues have drained.
                 allowance = allowance.min(state_bytes);
-            } else if needs_snapshot
-                || (were_catching_up.contains(id) && lacks_from <= oldest_within(&self.marks, bytes, retain_bytes))
-            {
+            } else if needs_snapshot || goes_on_catching_up {
                 self.catching_up.insert(*id);
                 // With more log than twice the state, another snapshot is the shorter way.
                 allowance += member.host.config.checkpoint_bytes + 2 * state_bytes;

@@ -142,6 +142,12 @@ impl Member {
         if !eventually(CATCH_UP_WAIT + self.consensus.slack(), || matched() >= Some(goal)).await {
             return Ok(admin_reply::Result::EntriesBehind(goal.saturating_sub(matched().unwrap_or(0)).max(1)));
         }
+        // It can have the whole log a moment before it knows the time, and so before it counts as healthy.
+        let sightings = self.survey_members(&self.consensus.progress()).await;
+        if sightings.get(&node_id).and_then(Sighting::current).is_some_and(|report| report.log_time.is_none()) {
+            tokio::time::sleep(10 * POLL_INTERVAL).await;
+            return Ok(admin_reply::Result::EntriesBehind(1));
+        }
         self.set_voters(voters).await.map(|()| DONE)
     }
 
