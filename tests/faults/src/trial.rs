@@ -33,6 +33,7 @@ impl Trial {
     /// Adds the cases that it judged to the `total`.
     pub async fn run(&self, network: &Network, keep_in: &Path, total: &mut Tally) -> Result<bool> {
         let (started, name) = (Instant::now(), self.scenario.name());
+        std::fs::create_dir_all(keep_in)?;
         let folder = tempfile::Builder::new().prefix(&format!("quorate-faults-{name}-")).tempdir_in(keep_in)?;
         let mut cluster = Cluster::new(self.setup.clone(), network.clone(), folder.path(), self.seed);
         let played = self.play(&mut cluster).await;

@@ -41,6 +41,11 @@ struct Counts {
     refused: u64,
 }
 
+struct WrongAnswers {
+    count: u64,
+    first_detail: String,
+}
+
 /// All of a load's clients run on one thread, and share this.
 pub struct Run {
     pub target: Target,
@@ -54,8 +59,8 @@ pub struct Run {
     end: OnceCell<Instant>,
     /// By kind of request, since the load began.
     counts: RefCell<BTreeMap<&'static str, Counts>>,
-    /// By kind of request and problem: how many, and the detail of the first.
-    wrong: RefCell<BTreeMap<(&'static str, String), (u64, String)>>,
+    /// By kind of request and problem.
+    wrong: RefCell<BTreeMap<(&'static str, String), WrongAnswers>>,
     report: RefCell<Report>,
 }
 
@@ -173,7 +178,8 @@ impl Run {
     pub fn count(&self, kind: &'static str, outcome: Outcome) {
         match outcome {
             Outcome::Wrong { problem, detail } => {
-                self.wrong.borrow_mut().entry((kind, problem)).or_insert((0, detail)).0 += 1
+                let none_yet = WrongAnswers { count: 0, first_detail: detail };
+                self.wrong.borrow_mut().entry((kind, problem)).or_insert(none_yet).count += 1;
             }
             _ if !self.end.initialized() => {}
             Outcome::Served => self.counts.borrow_mut().entry(kind).or_default().served += 1,
@@ -235,8 +241,8 @@ impl Run {
         for kind in self.starved_kinds() {
             self.miss(format!("{kind}: too few were served"));
         }
-        for ((kind, problem), (count, detail)) in self.wrong.take() {
-            self.miss(format!("{kind}: {problem}, {count} times: {detail}"));
+        for ((kind, problem), WrongAnswers { count, first_detail }) in self.wrong.take() {
+            self.miss(format!("{kind}: {problem}, {count} times: {first_detail}"));
         }
 
         let describe =
