@@ -77,24 +77,28 @@ pub(crate) struct Metered<S> {
     buffers: Arc<ReadBuffers>,
     activity: Arc<Mutex<Activity>>,
     long_reads: Option<OwnedSemaphorePermit>,
+    /// Whether the last read was as long as it might be, so that the next is likely to be of the same request.
+    was_cut_short: bool,
     /// Whether hyper is in the middle of writing a reply.
     is_writing: bool,
 }
 
 impl<S> Metered<S> {
     pub fn new(stream: S, buffers: Arc<ReadBuffers>, activity: Arc<Mutex<Activity>>) -> Self {
-        Self { stream, buffers, activity, long_reads: None, is_writing: false }
+        Self { stream, buffers, activity, long_reads: None, was_cut_short: false, is_writing: false }
     }
 
     fn note_read(&mut self, bytes: usize) -> io::Result<()> {
         if self.long_reads.is_some() {
             return Ok(());
         }
+        let follows_cut_read = std::mem::replace(&mut self.was_cut_short, bytes == SHORT_READ_BYTES);
         let mut activity = self.activity.lock();
         if !activity.has_request() {
             return activity.head.grow(bytes, &self.buffers);
         }
-        if bytes == SHORT_READ_BYTES {
+        // A body that comes in pieces has to be copied, so the next one should come whole.
+        if follows_cut_read {
             self.long_reads = self.buffers.long_reads.clone().try_acquire_owned().ok();
         }
         Ok(())

@@ -93,7 +93,8 @@ impl Node {
     ) -> Result<Outcome, Unavailable> {
         let Self { token_id, quota, idempotency, .. } = *self;
         let low_disk = self.low_disk(member);
-        let command = Command {
+        // Boxed, so that each step that it passes through does not hold a copy.
+        let command = Box::new(Command {
             queue: Some(queue),
             action: Some(action),
             token_id: token_id.unwrap_or(0),
@@ -101,7 +102,7 @@ impl Node {
             idempotency,
             // Only the state can tell whether a change of metadata, say, makes it larger. Version 1 does not ask.
             must_not_grow: low_disk.is_some() && member.outbox.version() >= 2,
-        };
+        });
         // These are sure to, and would fill the log on their way to being refused.
         if let Some(node_id) = low_disk.filter(|_| stores_data(&command)) {
             return Err(Unavailable::DiskLow(node_id));
@@ -128,7 +129,7 @@ impl Node {
 }
 
 /// Sends a command again for as long as it has overdue work to get through.
-async fn finish(member: &Member, command: Command, deadline: Instant) -> Result<Outcome, Unavailable> {
+async fn finish(member: &Member, command: Box<Command>, deadline: Instant) -> Result<Outcome, Unavailable> {
     let shape = shape_for(member, &command, deadline).await?;
     if !works_in_steps(&command) {
         return member.outbox.submit_to(shape, command, deadline).await;

@@ -120,7 +120,7 @@ fn reply_bytes(outcome: &Outcome) -> usize {
 }
 
 impl Waiting {
-    fn new(command: Command, shape: QueueShape, caller: Caller) -> Self {
+    fn new(command: Box<Command>, shape: QueueShape, caller: Caller) -> Self {
         let bytes = command.memory_bytes() + COMMAND_OVERHEAD_BYTES;
         let weight = bytes
             + command.estimated_records(shape) * RECORD_WEIGHT
@@ -154,7 +154,7 @@ impl Outbox {
 
     /// [`submit_to`](Self::submit_to), for a command whose cost depends on no queue.
     pub async fn submit(&self, command: Command, deadline: Instant) -> Result<Outcome, Unavailable> {
-        self.submit_to(QueueShape::default(), command, deadline).await
+        self.submit_to(QueueShape::default(), Box::new(command), deadline).await
     }
 
     /// Proposes a command on a queue of this shape, and gives its outcome once it has been applied.
@@ -163,7 +163,7 @@ impl Outbox {
     pub async fn submit_to(
         &self,
         shape: QueueShape,
-        mut command: Command,
+        mut command: Box<Command>,
         deadline: Instant,
     ) -> Result<Outcome, Unavailable> {
         let version = command.version_needed();
@@ -183,7 +183,7 @@ impl Outbox {
             match answer.await.unwrap_or(Answer::Failed(Unavailable::OutcomeUnknown)) {
                 // The caller renders the reply, and so charges it anew, before any other task runs on this thread.
                 Answer::Applied(outcome, _reservation) => return Ok(outcome),
-                Answer::Returned(returned) if Instant::now() < deadline => command = *returned,
+                Answer::Returned(returned) if Instant::now() < deadline => command = returned,
                 Answer::Returned(_) => return Err(Unavailable::Overloaded),
                 Answer::Failed(cause) => return Err(cause),
             }
@@ -232,17 +232,15 @@ impl Outbox {
             let is_own = caller.reply.is_none();
             match caller.answer(answer) {
                 Some(Answer::Applied(Outcome::Claimed(Some(claim)), _)) if caller.claim_is_lost_with_it => {
-                    self.push_own(release_undelivered(caller.long_reply_from, claim.id));
+                    self.push_own(Box::new(release_undelivered(caller.long_reply_from, claim.id)));
                 }
-                Some(Answer::Returned(command)) if is_own && Instant::now() < caller.deadline => {
-                    self.push_own(*command)
-                }
+                Some(Answer::Returned(command)) if is_own && Instant::now() < caller.deadline => self.push_own(command),
                 _ => {}
             }
         }
     }
 
-    fn push_own(&self, command: Command) {
+    fn push_own(&self, command: Box<Command>) {
         let caller = Caller::new(&command, None, Instant::now() + RELEASE_TIME_MAX);
         self.state.lock().push(Waiting::new(command, QueueShape::default(), caller));
     }
@@ -299,11 +297,11 @@ impl Outbox {
         for mut waiting in taken {
             let lacks_room = |queue: &QueueName| self.replies.is_spent_for(&queue.project);
             if waiting.caller.long_reply_from.as_ref().is_some_and(lacks_room) {
-                waiting.caller.answer(Answer::Returned(Box::new(waiting.command)));
+                waiting.caller.answer(Answer::Returned(waiting.command));
             } else if !waiting.caller.reply.as_ref().is_some_and(oneshot::Sender::is_closed) {
                 bytes += waiting.bytes;
                 weight += waiting.weight;
-                commands.push(waiting.command);
+                commands.push(*waiting.command);
                 callers.push(waiting.caller);
             }
         }

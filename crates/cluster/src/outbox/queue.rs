@@ -12,7 +12,8 @@ use quorate_state_machine::proto::Command;
 use super::{Caller, stores_data};
 
 pub(super) struct Waiting {
-    pub command: Command,
+    /// Boxed, since the queue moves its entries about at every change.
+    pub command: Box<Command>,
     /// The memory that it takes.
     pub bytes: usize,
     /// What it costs the cluster, as the bytes of a post that would cost the same.

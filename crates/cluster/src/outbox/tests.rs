@@ -29,7 +29,8 @@ fn delete(project: &str) -> Command {
 
 /// Submits a command, which must get in.
 fn begin(outbox: &Outbox, shape: QueueShape, command: Command) -> Call<'_> {
-    let mut call = outbox.submit_to(shape, command, Instant::now() + Duration::from_secs(600)).boxed_local();
+    let deadline = Instant::now() + Duration::from_secs(600);
+    let mut call = outbox.submit_to(shape, Box::new(command), deadline).boxed_local();
     assert_eq!((&mut call).now_or_never(), None);
     call
 }
