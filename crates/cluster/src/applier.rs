@@ -3,6 +3,7 @@
 //! Applies, reads and checkpoints are jobs in one queue. Each sees the effects of all that were queued before it,
 //! so Raft may count an entry as applied as soon as it is queued.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use prost::Message;
@@ -21,6 +22,9 @@ const JOBS_MAX: usize = 1024;
 const QUEUED_ENTRY_BYTES_MAX: usize = 16 << 20;
 /// More lets more messages die before they reach RocksDB, but makes each write-back a longer pause.
 const BUFFERED_BYTES_MAX: usize = 24 << 20;
+/// Large bodies fill the buffer many times a second, and every project waits for each write-back. So theirs are short.
+/// Each replica draws its own limit, so that they do not all pause at the same entry.
+const BUFFERED_LARGE_BYTES_MAX: Range<usize> = 4 << 20..10 << 20;
 
 type Job = Box<dyn FnOnce(&mut State) -> Result<(), StorageError> + Send>;
 
@@ -29,12 +33,14 @@ pub(crate) struct Replica {
     pub machine: Machine,
     pub store: Arc<StateStore>,
     pub applied: Applied,
+    buffered_large_bytes_max: usize,
 }
 
 impl Replica {
     pub fn open(store: Arc<StateStore>) -> Result<Self, StorageError> {
         let applied = decode_record(store.applied()?)?.unwrap_or_default();
-        Ok(Self { machine: Machine::open(store.clone())?, store, applied })
+        let buffered_large_bytes_max = rand::random_range(BUFFERED_LARGE_BYTES_MAX);
+        Ok(Self { machine: Machine::open(store.clone())?, store, applied, buffered_large_bytes_max })
     }
 
     /// `outbox` is told the outcomes of its own proposals.
@@ -60,7 +66,9 @@ impl Replica {
                 }
             }
         }
-        if self.machine.buffered_bytes() > BUFFERED_BYTES_MAX {
+        if self.machine.buffered_bytes() > BUFFERED_BYTES_MAX
+            || self.machine.buffered_large_bytes() > self.buffered_large_bytes_max
+        {
             self.store.spill(&mut self.machine, &self.applied.encode_to_vec())?;
         }
         Ok(())

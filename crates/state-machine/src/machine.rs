@@ -157,6 +157,11 @@ impl Machine {
         self.tables.all().iter().map(|table| table.buffered_bytes()).sum()
     }
 
+    /// The part of [`buffered_bytes`](Self::buffered_bytes) that is in large records, such as long bodies.
+    pub fn buffered_large_bytes(&mut self) -> usize {
+        self.tables.all().iter().map(|table| table.buffered_large_bytes()).sum()
+    }
+
     /// Hands over each changed key with its value, or `None` if it is gone, in order within each table. The caller
     /// must write all of them to the disk, atomically, before it uses the machine again.
     pub fn write_back(&mut self, mut sink: impl FnMut(&[u8], Option<&[u8]>)) {

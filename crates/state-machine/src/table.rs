@@ -15,6 +15,9 @@ use smallvec::SmallVec;
 use crate::proto::QueueName;
 use crate::{Disk, Fault, NEIGHBOURS, SERIAL_TAGS};
 
+/// A record that takes this much memory counts as large.
+const LARGE_WEIGHT: usize = 32 << 10;
+
 /// The encoding must sort as the keys do.
 pub(crate) trait Key: Ord + Clone + Debug {
     fn encode(&self, out: &mut Vec<u8>);
@@ -101,6 +104,8 @@ pub(crate) struct Table<K, V> {
     disk: Arc<dyn Disk>,
     changes: BTreeMap<K, Change<V>>,
     weight: usize,
+    /// The part of the weight that is in large records.
+    large_weight: usize,
     /// The memory that a value holds outside its entry.
     weigh: fn(&V) -> usize,
 }
@@ -112,7 +117,7 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
     const NEIGHBOURS_WEIGHT: usize = NEIGHBOURS * size_of::<V>() / 3;
 
     pub fn new(tag: u8, disk: &Arc<dyn Disk>) -> Self {
-        Self { tag, disk: disk.clone(), changes: BTreeMap::new(), weight: 0, weigh: V::encoded_len }
+        Self { tag, disk: disk.clone(), changes: BTreeMap::new(), weight: 0, large_weight: 0, weigh: V::encoded_len }
     }
 
     /// For values that take much more memory than their encoding.
@@ -161,6 +166,8 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
     fn set(&mut self, key: K, value: Option<V>, maybe_on_disk: bool) {
         // Only a value that needs dropping can hold memory outside its entry.
         let weight = Self::ENTRY_WEIGHT + value.as_ref().filter(|_| std::mem::needs_drop::<V>()).map_or(0, self.weigh);
+        let if_large = |weight| if weight >= LARGE_WEIGHT { weight } else { 0 };
+        self.large_weight += if_large(weight);
         match self.changes.entry(key) {
             Entry::Vacant(entry) => {
                 let rewritten = (maybe_on_disk && SERIAL_TAGS.contains(&self.tag)).then(|| entry.key().neighbours());
@@ -170,12 +177,15 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
                 self.weight += weight + if is_first { Self::NEIGHBOURS_WEIGHT } else { 0 };
             }
             Entry::Occupied(entry) if value.is_none() && !entry.get().maybe_on_disk => {
-                self.weight -= entry.remove().weight;
+                let removed = entry.remove();
+                self.weight -= removed.weight;
+                self.large_weight -= if_large(removed.weight);
             }
             Entry::Occupied(entry) => {
                 let change = entry.into_mut();
                 assert!(maybe_on_disk || change.value.is_none(), "table {} would lose a record to an insert", self.tag);
                 self.weight = self.weight - change.weight + weight;
+                self.large_weight -= if_large(change.weight);
                 (change.value, change.weight) = (value, weight);
             }
         }
@@ -230,6 +240,8 @@ pub(crate) type Sink<'a> = dyn FnMut(&[u8], Option<&[u8]>) + 'a;
 pub(crate) trait Buffered {
     /// About how much memory the changes take.
     fn buffered_bytes(&self) -> usize;
+    /// The part of that which is in large records.
+    fn buffered_large_bytes(&self) -> usize;
     fn write_back(&mut self, sink: &mut Sink<'_>);
 }
 
@@ -238,8 +250,13 @@ impl<K: Key, V: prost::Message + Default + Clone> Buffered for Table<K, V> {
         self.weight
     }
 
+    fn buffered_large_bytes(&self) -> usize {
+        self.large_weight
+    }
+
     fn write_back(&mut self, sink: &mut Sink<'_>) {
         self.weight = 0;
+        self.large_weight = 0;
         for (key, change) in std::mem::take(&mut self.changes) {
             sink(&self.disk_key(&key), change.value.map(|value| value.encode_to_vec()).as_deref());
         }
@@ -251,6 +268,23 @@ mod tests {
     use super::*;
     use crate::MemoryDisk;
     use crate::proto::MessageRecord;
+
+    #[test]
+    fn large_records_are_counted_apart_while_they_are_buffered() {
+        let disk: Arc<dyn Disk> = Arc::new(MemoryDisk::default());
+        let mut table = Table::<[u64; 1], Bytes>::new(crate::BODY_TAG, &disk);
+        let large = Bytes::from(vec![1; 100_000]);
+        table.insert([1], Bytes::from(vec![1; 1000]));
+        assert_eq!(table.buffered_large_bytes(), 0);
+
+        (2..6).for_each(|id| table.insert([id], large.clone()));
+        table.remove([2]);
+        table.put([3], Bytes::new());
+        assert_eq!(table.buffered_large_bytes() / large.len(), 2);
+
+        table.write_back(&mut |_, _| {});
+        assert_eq!(table.buffered_large_bytes(), 0);
+    }
 
     #[test]
     fn scattered_changes_weigh_as_much_as_the_neighbours_that_they_rewrite() {

@@ -3,6 +3,7 @@
 //! It has no write-ahead log. After a crash it is back at its last flush, and the Raft log replays the rest.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
@@ -22,7 +23,15 @@ const RECORDS: &str = "default";
 const BODIES: &str = "bodies";
 const APPLIED_KEY: [u8; 1] = [RESERVED_TAG];
 const CACHE_BYTES: usize = 64 << 20;
-const MEMTABLE_BYTES: usize = 16 << 20;
+/// Each store draws its own. Replicas take the same writes, and would otherwise all flush at the same moment.
+const MEMTABLE_BYTES: Range<usize> = 10 << 20..22 << 20;
+/// Flushes and compactions are paced, so that the log's fsyncs do not wait behind a burst of them. RocksDB holds them
+/// to a twentieth of this rate, and raises that for as long as they need more.
+const BACKGROUND_BYTES_PER_SECOND_MAX: i64 = 1600 << 20;
+/// The rate is adjusted once in a hundred of these.
+const PACING_INTERVAL_US: i64 = 2000;
+/// A flush goes before a compaction in all but one of this many intervals.
+const PACING_FAIRNESS: i32 = 10;
 /// Gives up early on bodies that do not compress.
 const LZ4_ACCELERATION: i32 = 16;
 /// Table files travel to older releases in snapshots, and stay behind after a rollback. So their format, checksum,
@@ -221,7 +230,8 @@ fn options(create: bool) -> (Options, [ColumnFamilyDescriptor; 2]) {
     options.set_atomic_flush(true);
     options.set_max_background_jobs(3);
     options.set_max_open_files(512);
-    options.set_write_buffer_size(MEMTABLE_BYTES);
+    options.set_auto_tuned_ratelimiter(BACKGROUND_BYTES_PER_SECOND_MAX, PACING_INTERVAL_US, PACING_FAIRNESS);
+    options.set_write_buffer_size(rand::random_range(MEMTABLE_BYTES));
     options.set_max_write_buffer_number(4);
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_compression_options(-14, -LZ4_ACCELERATION, 0, 0);
