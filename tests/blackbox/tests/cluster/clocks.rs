@@ -13,27 +13,38 @@ use crate::queue::*;
 
 const DAY_S: i64 = 86_400;
 
-fn set_clock(node: &Node, offset_s: i64) {
+pub fn set_clock(node: &Node, offset_s: i64) {
     let (partial, file) = (node.root().join("clock.partial"), node.root().join("clock"));
     std::fs::write(&partial, format!("{offset_s:+}\n")).unwrap();
     std::fs::rename(partial, file).unwrap();
 }
 
-async fn cluster_with_clocks(offsets_s: [i64; 3]) -> Cluster {
+#[derive(PartialEq)]
+pub enum Faked {
+    WallClock,
+    WallAndMonotonicClocks,
+}
+
+/// Has a node that is yet to start take its time from [`set_clock`].
+pub fn fake_clocks(node: &mut Node, faked: Faked, offset_s: i64) {
     let folders = [format!("/usr/lib/{}-linux-gnu/faketime", std::env::consts::ARCH), "/usr/lib64/faketime".into()];
     let mut files = folders.iter().flat_map(|folder| files_under(Path::new(folder)));
     let library = files.find(|path| path.ends_with("libfaketimeMT.so.1")).expect("libfaketime is not installed");
+    set_clock(node, offset_s);
+    let environment = [
+        ("LD_PRELOAD", library.display().to_string()),
+        ("FAKETIME_TIMESTAMP_FILE", node.root().join("clock").display().to_string()),
+        ("FAKETIME_CACHE_DURATION", "1".into()),
+        ("FAKETIME_DONT_FAKE_MONOTONIC", u8::from(faked == Faked::WallClock).to_string()),
+        ("NO_FAKE_STAT", "1".into()),
+    ];
+    node.environment = environment.map(|(name, value)| (name.to_owned(), value)).into();
+}
+
+async fn cluster_with_clocks(offsets_s: [i64; 3]) -> Cluster {
     let mut cluster = Cluster::new(3, &[&PATIENT[..], &SHORT_LIVES].concat());
     for (node, offset_s) in cluster.iter_mut().zip(offsets_s) {
-        set_clock(node, offset_s);
-        let environment = [
-            ("LD_PRELOAD", library.display().to_string()),
-            ("FAKETIME_TIMESTAMP_FILE", node.root().join("clock").display().to_string()),
-            ("FAKETIME_CACHE_DURATION", "1".into()),
-            ("FAKETIME_DONT_FAKE_MONOTONIC", "1".into()),
-            ("NO_FAKE_STAT", "1".into()),
-        ];
-        node.environment = environment.map(|(name, value)| (name.to_owned(), value)).into();
+        fake_clocks(node, Faked::WallClock, offset_s);
     }
     cluster.start_all().await;
     cluster
