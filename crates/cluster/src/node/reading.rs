@@ -94,7 +94,7 @@ impl Node {
             found.reservation.resize(found.value.weight());
             drop(read.reservation);
 
-            let is_late = Instant::now() + self.host.config.request_timeout / 4 > moment.deadline;
+            let is_late = !has_time_for_a_step(moment.member, moment.deadline);
             let is_full = !found.value.is_empty() && replies.is_spent_for(&queue.project);
             match page.resume_after {
                 Some(after) if !is_late && !is_full => listing.after = after,

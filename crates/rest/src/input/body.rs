@@ -95,10 +95,7 @@ fn parsed_bytes(body: &[u8]) -> usize {
     if body.len() > UNCOUNTED_BYTES {
         return PARSED_BYTES_PER_BYTE * body.len();
     }
-    // Counting in bytes lets the compiler vectorise this. So does wrapping, since a check for overflow would be a branch.
-    let count_keys =
-        |chunk: &[u8]| usize::from(chunk.iter().map(|&byte| u8::from(byte == b':')).fold(0, u8::wrapping_add));
-    PARSED_BYTES_PER_KEY * body.chunks(128).map(count_keys).sum::<usize>()
+    PARSED_BYTES_PER_KEY * text::count_bytes(body, |byte| byte == b':')
 }
 
 async fn unzip(

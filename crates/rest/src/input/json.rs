@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde::de::{Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::text::line_and_column;
+use super::text::{count_bytes, line_and_column};
 use crate::error::{ApiError, ApiResult, excerpt, not_in_range};
 
 /// Each item takes far more memory than its text. This also bounds the messages of a post.
@@ -243,11 +243,8 @@ fn whole_number(text: &str) -> Option<i64> {
 
 /// Nothing here recurses, but the consumers who read the message may.
 fn check_depth(document: &str, depth_max: u32) -> ApiResult<()> {
-    // Counting in bytes lets the compiler vectorise this, and few documents need more. So does wrapping, since a
-    // check for overflow would be a branch.
-    let count_openers =
-        |chunk: &[u8]| chunk.iter().map(|&byte| u8::from(byte | 0x20 == b'{')).fold(0, u8::wrapping_add);
-    if document.as_bytes().chunks(128).map(|chunk| u32::from(count_openers(chunk))).sum::<u32>() <= depth_max {
+    // Few documents have enough brackets to need more than a count.
+    if count_bytes(document.as_bytes(), |byte| byte | 0x20 == b'{') <= depth_max as usize {
         return Ok(());
     }
     let (mut depth, mut in_string, mut escaped) = (0_u32, false, false);

@@ -4,6 +4,12 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+pub(crate) fn count_bytes(bytes: &[u8], is_counted: impl Fn(u8) -> bool) -> usize {
+    // Counting in bytes lets the compiler vectorise this. So does wrapping, since a check for overflow would be a branch.
+    let count_in = |chunk: &[u8]| chunk.iter().map(|&byte| u8::from(is_counted(byte))).fold(0, u8::wrapping_add);
+    bytes.chunks(128).map(|chunk| usize::from(count_in(chunk))).sum()
+}
+
 /// Goes by a byte-order mark, then by the zero bytes that UTF-16 gives an ASCII first character, then by
 /// `declared`, and else takes UTF-8. An error completes the sentence "the input ...".
 pub fn decode<'a>(bytes: &'a [u8], declared: Option<&str>) -> Result<Cow<'a, str>, String> {
