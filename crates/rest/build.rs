@@ -9,7 +9,15 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut table = String::from("&[");
     for entry in fs::read_dir(Path::new(&env::var("CARGO_MANIFEST_DIR")?).join("console"))? {
         let entry = entry?;
-        write!(table, "({:?}, include_bytes!({:?})),", entry.file_name(), entry.path())?;
+        write!(
+            table,
+            "({:?}, include_bytes!({:?})),",
+            entry.file_name(),
+            entry.path()
+        )?;
     }
-    Ok(fs::write(Path::new(&env::var("OUT_DIR")?).join("console.rs"), table + "]")?)
+    Ok(fs::write(
+        Path::new(&env::var("OUT_DIR")?).join("console.rs"),
+        table + "]",
+    )?)
 }

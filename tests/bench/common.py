@@ -33,14 +33,19 @@ class Run:
 
     def heading(self, text: str) -> None:
         factor = getattr(self.options, "factor", 1)
-        print(f"\n{text}" + ("" if factor == 1 else f" (at {factor:g} of the size that the targets are for)"))
+        print(
+            f"\n{text}"
+            + ("" if factor == 1 else f" (at {factor:g} of the size that the targets are for)")
+        )
 
     def note(self, what: str, figure: str) -> None:
         self.results.setdefault("figures", []).append({"what": what, "figure": figure})
         print(f"  {'':8}{what}: {figure}")
 
     def judge(self, what: str, figure: str, target: str, is_met: bool) -> None:
-        self.results.setdefault("figures", []).append({"what": what, "figure": figure, "target": target, "met": is_met})
+        self.results.setdefault("figures", []).append(
+            {"what": what, "figure": figure, "target": target, "met": is_met}
+        )
         print(f"  {'met' if is_met else 'MISSED':8}{what}: {figure} (target: {target})")
 
 

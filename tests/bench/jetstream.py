@@ -46,7 +46,8 @@ def running(run: Run, *, with_fsync: bool) -> Iterator[driver.Driver]:
                 "server_name": str(client),
                 "listen": f"127.0.0.1:{client}",
                 "http": f"127.0.0.1:{monitor}",
-                "jetstream": {"store_dir": f"data-{client}"} | ({"sync_interval": "always"} if with_fsync else {}),
+                "jetstream": {"store_dir": f"data-{client}"}
+                | ({"sync_interval": "always"} if with_fsync else {}),
                 "cluster": {
                     "name": "bench",
                     "listen": f"127.0.0.1:{route}",
@@ -54,7 +55,9 @@ def running(run: Run, *, with_fsync: bool) -> Iterator[driver.Driver]:
                 },
             }
             (processes.directory / f"{client}.conf").write_text(json.dumps(config, indent=2))
-            processes.start(f"nats-{client}", [VENV / "bin" / "nats-server", "--config", f"{client}.conf"])
+            processes.start(
+                f"nats-{client}", [VENV / "bin" / "nats-server", "--config", f"{client}.conf"]
+            )
         processes.wait_until("JetStream's leader", lambda: any(map(has_all_peers, monitors)))
         processes.check_loopback()
         yield driver.Driver("nats", clients)

@@ -20,7 +20,9 @@ def describe(data: Path) -> Json:
     data.mkdir(parents=True, exist_ok=True)
     filesystem = subprocess.check_output(["df", "--output=fstype", data], text=True).split()[-1]
     if filesystem in ("tmpfs", "ramfs"):
-        raise BenchError(f"{data} is in memory, where fsync costs nothing; give a --data-dir on a disk")
+        raise BenchError(
+            f"{data} is in memory, where fsync costs nothing; give a --data-dir on a disk"
+        )
     return {
         "date": time.strftime("%Y-%m-%d"),
         "cpu": _field(Path("/proc/cpuinfo"), "model name"),
@@ -59,7 +61,9 @@ def disk_bytes(directory: Path) -> int:
 
 def require_disk(directory: Path, needed: float) -> None:
     if (free := shutil.disk_usage(directory).free) < needed:
-        raise BenchError(f"this needs {needed / 1e9:.1f} GB in {directory}, which has {free / 1e9:.1f} GB free")
+        raise BenchError(
+            f"this needs {needed / 1e9:.1f} GB in {directory}, which has {free / 1e9:.1f} GB free"
+        )
 
 
 def stolen_seconds() -> float:
@@ -75,7 +79,11 @@ def watch_stolen_share() -> Callable[[], float]:
 
 
 def describe_disturbance(stolen_share: float) -> str:
-    return f", DISTURBED: the hypervisor took {stolen_share:.0%} of the CPU" if stolen_share > STOLEN_SHARE_MAX else ""
+    return (
+        f", DISTURBED: the hypervisor took {stolen_share:.0%} of the CPU"
+        if stolen_share > STOLEN_SHARE_MAX
+        else ""
+    )
 
 
 def listeners() -> dict[str, tuple[IPv4Address | IPv6Address, int]]:
@@ -85,7 +93,10 @@ def listeners() -> dict[str, tuple[IPv4Address | IPv6Address, int]]:
         for row in map(str.split, table.read_text().splitlines()[1:]):
             if row[3] == TCP_LISTEN:
                 host, port = row[1].split(":")
-                words = (int(host[at : at + 8], 16).to_bytes(4, sys.byteorder) for at in range(0, len(host), 8))
+                words = (
+                    int(host[at : at + 8], 16).to_bytes(4, sys.byteorder)
+                    for at in range(0, len(host), 8)
+                )
                 found[f"socket:[{row[9]}]"] = (ip_address(b"".join(words)), int(port, 16))
     return found
 
@@ -95,7 +106,11 @@ def require_loopback(group: int) -> None:
     exposed = {name: place for name, place in listeners().items() if not place[0].is_loopback}
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(ProcessLookupError, FileNotFoundError):
-            for descriptor in (process / "fd").iterdir() if os.getpgid(int(process.name)) == group else ():
+            for descriptor in (
+                (process / "fd").iterdir() if os.getpgid(int(process.name)) == group else ()
+            ):
                 with suppress(FileNotFoundError):
                     if place := exposed.get(os.readlink(descriptor)):
-                        raise BenchError(f"process {process.name} listens on {place[0]} port {place[1]}")
+                        raise BenchError(
+                            f"process {process.name} listens on {place[0]} port {place[1]}"
+                        )

@@ -30,9 +30,13 @@ class Server:
 
 SERVERS = {
     "quorate": Server("Quorate", quorate.install, quorate.running),
-    "jetstream": Server("JetStream, fsync", jetstream.install, partial(jetstream.running, with_fsync=True)),
+    "jetstream": Server(
+        "JetStream, fsync", jetstream.install, partial(jetstream.running, with_fsync=True)
+    ),
     "rabbitmq": Server("RabbitMQ", rabbitmq.install, rabbitmq.running),
-    "jetstream-nosync": Server("JetStream, no fsync", jetstream.install, partial(jetstream.running, with_fsync=False)),
+    "jetstream-nosync": Server(
+        "JetStream, no fsync", jetstream.install, partial(jetstream.running, with_fsync=False)
+    ),
 }
 FSYNCING = ("jetstream", "rabbitmq")
 UNSYNCED = "jetstream-nosync"
@@ -46,11 +50,16 @@ def run(run: Run) -> None:
     workloads = {name: workload for name, workload in WORKLOADS.items() if name in options.workload}
     workloads |= LATENCIES if "latency" in options.workload else {}
     require_disk(run.data, 6e9)
-    servers = {name: {"label": SERVERS[name].label, "version": SERVERS[name].install(run)} for name in options.only}
+    servers = {
+        name: {"label": SERVERS[name].label, "version": SERVERS[name].install(run)}
+        for name in options.only
+    }
     if options.only != ["quorate"]:
         driver.build()
 
-    reports: dict[str, dict[str, list[Json]]] = {workload: {name: [] for name in servers} for workload in workloads}
+    reports: dict[str, dict[str, list[Json]]] = {
+        workload: {name: [] for name in servers} for workload in workloads
+    }
     run.results |= {"servers": servers, "rounds": reports}
     for index in range(options.rounds):
         # No server always follows the same one, or always goes first.
@@ -59,7 +68,9 @@ def run(run: Run) -> None:
                 server.measure(BATCH, options.seconds * WARM_UP_SHARE)
                 for title, workload in workloads.items():
                     stolen_share = watch_stolen_share()
-                    report = server.measure(workload, options.seconds * (LATENCY_SHARE if title in LATENCIES else 1))
+                    report = server.measure(
+                        workload, options.seconds * (LATENCY_SHARE if title in LATENCIES else 1)
+                    )
                     report["stolen_share"] = stolen_share()
                     reports[title][name].append(report)
                     print(f"Round {index + 1}, {SERVERS[name].label}, {title}: {describe(report)}")
@@ -68,7 +79,9 @@ def run(run: Run) -> None:
 
     run.results["medians"] = {}
     for title, by_server in reports.items():
-        medians = run.results["medians"][title] = {name: summarise(rounds) for name, rounds in by_server.items()}
+        medians = run.results["medians"][title] = {
+            name: summarise(rounds) for name, rounds in by_server.items()
+        }
         run.heading(f"{title.capitalize()}: medians of {options.rounds}")
         print_medians(medians)
         if "quorate" in medians:
@@ -78,7 +91,9 @@ def run(run: Run) -> None:
 def describe(report: Json) -> str:
     text = f"{report['messages_per_second']:,.0f}/s, post p50 {report['post']['p50_ms']:.2f} ms"
     text += describe_disturbance(report.get("stolen_share", 0))
-    return text + (f", {report['errors']} errors ({report['last_error']})" if report["errors"] else "")
+    return text + (
+        f", {report['errors']} errors ({report['last_error']})" if report["errors"] else ""
+    )
 
 
 def summarise(rounds: list[Json]) -> Json:
@@ -94,19 +109,33 @@ def summarise(rounds: list[Json]) -> Json:
 
 
 def print_medians(medians: dict[str, Json]) -> None:
-    cells = ("{rate:,.0f}", "{rate_min:,.0f}", "{rate_max:,.0f}", "{p50_ms:.2f} ms", "{p99_ms:.2f} ms", "{errors}")
-    rows = [[SERVERS[name].label, *(cell.format(**row) for cell in cells)] for name, row in medians.items()]
+    cells = (
+        "{rate:,.0f}",
+        "{rate_min:,.0f}",
+        "{rate_max:,.0f}",
+        "{p50_ms:.2f} ms",
+        "{p99_ms:.2f} ms",
+        "{errors}",
+    )
+    rows = [
+        [SERVERS[name].label, *(cell.format(**row) for cell in cells)]
+        for name, row in medians.items()
+    ]
     print_table([["", "messages/s", "lowest", "highest", "post p50", "post p99", "errors"], *rows])
 
 
-def compare(run: Run, title: str, medians: dict[str, Json], key: str, rivals: tuple[str, ...], bound: float) -> None:
+def compare(
+    run: Run, title: str, medians: dict[str, Json], key: str, rivals: tuple[str, ...], bound: float
+) -> None:
     """Judges Quorate against the best of the rivals that ran."""
     if not (present := [name for name in rivals if name in medians]):
         return
     is_rate = key == "rate"
     best = (max if is_rate else min)(present, key=lambda name: medians[name][key])
     ratio = medians["quorate"][key] / medians[best][key]
-    what = f"{title}, {'throughput' if is_rate else f'post {key[:3]}'} against {SERVERS[best].label}"
+    what = (
+        f"{title}, {'throughput' if is_rate else f'post {key[:3]}'} against {SERVERS[best].label}"
+    )
     target = f"at {'least' if is_rate else 'most'} {bound}x"
     target += "" if len(present) == len(rivals) else "; not every peer ran"
     run.judge(what, f"{ratio:.2f}x", target, ratio >= bound if is_rate else ratio <= bound)

@@ -18,7 +18,9 @@ WAIT_TIME_MAX_S = 300
 STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 # The caller's own settings must reach neither the servers nor their clients.
 ENVIRONMENT = {
-    name: value for name, value in os.environ.items() if not name.startswith(("QUORATE_", "RABBITMQ_", "ERL_"))
+    name: value
+    for name, value in os.environ.items()
+    if not name.startswith(("QUORATE_", "RABBITMQ_", "ERL_"))
 }
 
 
@@ -27,7 +29,9 @@ class Processes:
         self.directory = directory
         self.running: dict[str, subprocess.Popen[bytes]] = {}
 
-    def start(self, name: str, command: Sequence[object], variables: dict[str, str] | None = None) -> None:
+    def start(
+        self, name: str, command: Sequence[object], variables: dict[str, str] | None = None
+    ) -> None:
         with (self.directory / f"{name}.log").open("ab") as log:
             self.running[name] = subprocess.Popen(
                 list(map(str, command)),
@@ -79,7 +83,9 @@ def scratch(parent: Path) -> Iterator[Processes]:
         processes.check()
     except (BenchError, OSError, HTTPException) as error:
         tails = [
-            f"{name} | {line[:300]}" for name in processes.running for line in processes.log(name).splitlines()[-8:]
+            f"{name} | {line[:300]}"
+            for name in processes.running
+            for line in processes.log(name).splitlines()[-8:]
         ]
         raise BenchError("\n".join([str(error), *tails])) from error
     finally:
@@ -92,7 +98,9 @@ def scratch(parent: Path) -> Iterator[Processes]:
 
 def output_of(command: Sequence[object], variables: dict[str, str] | None = None) -> str:
     words = list(map(str, command))
-    done = subprocess.run(words, env=ENVIRONMENT | (variables or {}), capture_output=True, text=True)
+    done = subprocess.run(
+        words, env=ENVIRONMENT | (variables or {}), capture_output=True, text=True
+    )
     if done.returncode != 0:
         raise BenchError(f"{Path(words[0]).name} failed: {done.stderr.strip()}")
     return done.stdout

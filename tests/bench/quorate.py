@@ -34,7 +34,9 @@ class Cluster:
         """Returns the seconds until they are all ready."""
         started = time.monotonic()
         for node in nodes:
-            self._serve(node, "--peers", ",".join(f"{peer}={self.peers[peer]}" for peer in FOUNDERS))
+            self._serve(
+                node, "--peers", ",".join(f"{peer}={self.peers[peer]}" for peer in FOUNDERS)
+            )
         self._wait_for(nodes, "/readyz")
         return time.monotonic() - started
 
@@ -48,7 +50,16 @@ class Cluster:
         self._serve(NEWCOMER, "--join", "--peer-listen", self.peers[NEWCOMER])
         self._wait_for((NEWCOMER,), "/healthz")
         started = time.monotonic()
-        output_of([self.binary, "cluster", "add", f"{NEWCOMER}={self.peers[NEWCOMER]}", "--url", self._urls("all")])
+        output_of(
+            [
+                self.binary,
+                "cluster",
+                "add",
+                f"{NEWCOMER}={self.peers[NEWCOMER]}",
+                "--url",
+                self._urls("all"),
+            ]
+        )
         self._wait_for((NEWCOMER,), "/readyz")
         return time.monotonic() - started
 
@@ -79,7 +90,9 @@ class Cluster:
 
     def peak_resident(self) -> int:
         """The most that any node has ever held."""
-        peaks = [resident_bytes(process.pid, peak=True) for process in self.processes.running.values()]
+        peaks = [
+            resident_bytes(process.pid, peak=True) for process in self.processes.running.values()
+        ]
         return max(self.peak_of_killed, *peaks)
 
     def cpu_seconds(self) -> float:
@@ -95,18 +108,37 @@ class Cluster:
 
     def fill(self, queue: str, count: int, body_size: int = 1024) -> Json:
         batch = max(1, min(100, 250_000 // (body_size + 16)))
-        return self.measure(Workload(16, 0, batch, body_size), DAY_S, "--queue", queue, "--messages", count)
+        return self.measure(
+            Workload(16, 0, batch, body_size), DAY_S, "--queue", queue, "--messages", count
+        )
 
     @contextmanager
     def load(self, workload: Workload, seconds: float, *flags: object) -> Iterator["Load"]:
         command = [
-            *(self.binary, "bench", "--json", "--url", self._urls(workload.at), "--duration", f"{seconds:.3f}"),
-            *("--producers", workload.producers, "--consumers", workload.consumers, "--batch", workload.batch),
+            *(
+                self.binary,
+                "bench",
+                "--json",
+                "--url",
+                self._urls(workload.at),
+                "--duration",
+                f"{seconds:.3f}",
+            ),
+            *(
+                "--producers",
+                workload.producers,
+                "--consumers",
+                workload.consumers,
+                "--batch",
+                workload.batch,
+            ),
             *("--body-size", workload.body_size, "--max-backlog", workload.max_backlog, *flags),
         ]
         variables = ENVIRONMENT | ({"QUORATE_TOKEN": self.load_token} if self.load_token else {})
         pipe = subprocess.PIPE
-        with subprocess.Popen(list(map(str, command)), env=variables, stdout=pipe, stderr=pipe, text=True) as process:
+        with subprocess.Popen(
+            list(map(str, command)), env=variables, stdout=pipe, stderr=pipe, text=True
+        ) as process:
             try:
                 yield Load(process, self.processes)
             finally:
@@ -117,7 +149,14 @@ class Cluster:
         return ",".join(f"http://127.0.0.1:{self.ports[node]}" for node in nodes)
 
     def _serve(self, node: int, *flags: str) -> None:
-        own = ["--node-id", node, "--listen", f"127.0.0.1:{self.ports[node]}", "--data-dir", f"node-{node}"]
+        own = [
+            "--node-id",
+            node,
+            "--listen",
+            f"127.0.0.1:{self.ports[node]}",
+            "--data-dir",
+            f"node-{node}",
+        ]
         variables = {"QUORATE_ADMIN_TOKEN": self.admin_token} if self.admin_token else {}
         self.processes.start(f"node-{node}", [self.binary, "serve", *own, *flags], variables)
 
@@ -146,7 +185,9 @@ class Load:
             self.servers.check()
             return None
         if self.process.returncode != 0:
-            raise BenchError(f"quorate bench ended with status {self.process.returncode}: {errors.strip()}")
+            raise BenchError(
+                f"quorate bench ended with status {self.process.returncode}: {errors.strip()}"
+            )
         return dict(json.loads(output))
 
     def report(self) -> Json:

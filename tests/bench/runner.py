@@ -46,15 +46,29 @@ def parse(words: list[str]) -> argparse.Namespace:
 
     def suite(name: str, about: str) -> argparse.ArgumentParser:
         own = suites.add_parser(name, help=about, description=about)
-        own.add_argument("--json", type=Path, metavar="FILE", help="where to save the results (in target/bench)")
-        own.add_argument("--data-dir", type=Path, default=CACHE, metavar="DIR", help="where the nodes' data goes")
+        own.add_argument(
+            "--json", type=Path, metavar="FILE", help="where to save the results (in target/bench)"
+        )
+        own.add_argument(
+            "--data-dir", type=Path, default=CACHE, metavar="DIR", help="where the nodes' data goes"
+        )
         return own
 
-    def number(own: argparse.ArgumentParser, flag: str, kind: type, default: float, about: str) -> None:
-        own.add_argument(flag, type=positive(kind), default=default, metavar="N", help=f"{about} ({default})")
+    def number(
+        own: argparse.ArgumentParser, flag: str, kind: type, default: float, about: str
+    ) -> None:
+        own.add_argument(
+            flag, type=positive(kind), default=default, metavar="N", help=f"{about} ({default})"
+        )
 
     def choice(own: argparse.ArgumentParser, flag: str, known: Collection[str]) -> None:
-        own.add_argument(flag, type=some_of(known), default=list(known), metavar="NAME,...", help=", ".join(known))
+        own.add_argument(
+            flag,
+            type=some_of(known),
+            default=list(known),
+            metavar="NAME,...",
+            help=", ".join(known),
+        )
 
     own = suite("peers", "the same workloads on Quorate, JetStream and RabbitMQ (the default)")
     number(own, "--rounds", int, 3, "runs of each workload on each server")
@@ -78,7 +92,9 @@ def parse(words: list[str]) -> argparse.Namespace:
     choice(own, "--workload", WORKLOADS)
 
     # Listed for the help alone: `run` starts it, since it is written in Rust.
-    suites.add_parser("hostile", help="the costliest legal requests, with each node capped at 512 MB")
+    suites.add_parser(
+        "hostile", help="the costliest legal requests, with each node capped at 512 MB"
+    )
 
     if words and not words[0].startswith("-") and (len(words) == 1 or words[1].startswith("-")):
         words = [words[0], "peers", *words[1:]]
@@ -97,11 +113,17 @@ def main() -> int:
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(files_max, 65536), files_max))
 
     run = Run(options.binary.resolve(), options.data_dir.resolve(), options)
-    parts = options.only if options.suite == "scale" and len(options.only) < len(scale.BENCHMARKS) else []
+    parts = (
+        options.only
+        if options.suite == "scale" and len(options.only) < len(scale.BENCHMARKS)
+        else []
+    )
     path = options.json or ROOT / "target" / "bench" / f"{'-'.join([options.suite, *parts])}.json"
     try:
         run.results["machine"] = describe(run.data)
-        run.results["options"] = {name: value for name, value in vars(options).items() if not isinstance(value, Path)}
+        run.results["options"] = {
+            name: value for name, value in vars(options).items() if not isinstance(value, Path)
+        }
         SUITES[options.suite](run)
     except (BenchError, OSError, HTTPException, subprocess.SubprocessError) as error:
         print(f"The benchmark failed: {error}", file=sys.stderr)

@@ -26,7 +26,9 @@ LARGE_BODY = 256 * 1024 - len('{"messages":[{"body":}]}')
 def run(run: Run) -> None:
     options = run.options
     # Four nodes, with room for keys and for compaction.
-    backlog_bytes = 4 * 1.2 * run.count(options.backlog_messages) * (options.backlog_body_size + 100)
+    backlog_bytes = (
+        4 * 1.2 * run.count(options.backlog_messages) * (options.backlog_body_size + 100)
+    )
     needs = {"backlog": backlog_bytes, "queues": 1e9, "soak": 10e9, "large-posts": 10e9}
     require_disk(run.data, SPARE_DISK + max(needs[name] for name in options.only))
     for name in options.only:
@@ -36,15 +38,27 @@ def run(run: Run) -> None:
 
 def judge_memory(run: Run, cluster: Cluster, title: str) -> None:
     peak = cluster.peak_resident()
-    run.judge(f"{title}, peak resident memory of a node", f"{peak / MB:.0f} MB", "under 512 MB", peak < RESIDENT_MAX)
+    run.judge(
+        f"{title}, peak resident memory of a node",
+        f"{peak / MB:.0f} MB",
+        "under 512 MB",
+        peak < RESIDENT_MAX,
+    )
 
 
 def judge_restarts(run: Run, cluster: Cluster, title: str, workload: Workload, queue: str) -> None:
     """Each crash comes straight after load, so that there is a log to replay."""
     for who in ("a follower", "all nodes"):
         cluster.measure(workload, run.seconds(5), "--queue", queue)
-        seconds = cluster.crash_and_restart(*(FOUNDERS if who == "all nodes" else cluster.roles()[1:2]))
-        run.judge(f"{title}, kill -9 of {who} to ready", f"{seconds:.1f} s", "under 10 s", seconds < RESTART_MAX_S)
+        seconds = cluster.crash_and_restart(
+            *(FOUNDERS if who == "all nodes" else cluster.roles()[1:2])
+        )
+        run.judge(
+            f"{title}, kill -9 of {who} to ready",
+            f"{seconds:.1f} s",
+            "under 10 s",
+            seconds < RESTART_MAX_S,
+        )
 
 
 def turnover(report: Json) -> float:
@@ -59,7 +73,10 @@ def backlog(run: Run, cluster: Cluster) -> None:
 
     def fill_to(depth: int) -> None:
         if (missing := depth - cluster.call("GET", f"{queue}/stats")["messages"]["total"]) > 0:
-            run.note(f"backlog, filling to {depth:,}", describe(cluster.fill("backlog", missing, body_size)))
+            run.note(
+                f"backlog, filling to {depth:,}",
+                describe(cluster.fill("backlog", missing, body_size)),
+            )
 
     def rate_at(depth: int) -> float:
         rates = []
@@ -70,7 +87,12 @@ def backlog(run: Run, cluster: Cluster) -> None:
         return median(rates)
 
     short, long = rate_at(min(SHORT_BACKLOG, max(1, count // 10))), rate_at(count)
-    run.judge("backlog, throughput", f"{long / short:.2f}x that of the short one", "at least 0.8x", long >= 0.8 * short)
+    run.judge(
+        "backlog, throughput",
+        f"{long / short:.2f}x that of the short one",
+        "at least 0.8x",
+        long >= 0.8 * short,
+    )
     run.note("backlog, disk of a node", f"{cluster.disk() / MB:,.0f} MB")
     judge_restarts(run, cluster, "backlog", workload, "backlog")
     judge_memory(run, cluster, "backlog")
@@ -111,9 +133,13 @@ def hold(connection: Connection, queue: str, count: int) -> list[str]:
     """Claims that many messages for twelve hours, and returns the paths that would delete them."""
     paths = []
     for held in range(0, count, 100):
-        claim = connection.call("POST", f"{queue}/claims?limit={min(100, count - held)}", {"ttl": 43200, "grace": 60})
+        claim = connection.call(
+            "POST", f"{queue}/claims?limit={min(100, count - held)}", {"ttl": 43200, "grace": 60}
+        )
         ids = ",".join(message["id"] for message in claim["messages"])
-        paths.append(f"{queue}/messages?ids={ids}&claim_ids={claim['messages'][0]['href'].rpartition('=')[2]}")
+        paths.append(
+            f"{queue}/messages?ids={ids}&claim_ids={claim['messages'][0]['href'].rpartition('=')[2]}"
+        )
     return paths
 
 
@@ -138,7 +164,9 @@ def soak_window(cluster: Cluster, queue: str, seconds: float) -> Json:
 
 def soak(run: Run, cluster: Cluster) -> None:
     seconds, claimed = max(3, run.seconds(run.options.soak_seconds)), run.count(100_000)
-    run.heading(f"A soak of {seconds:g} s, with one old message and {claimed:,} others under claims")
+    run.heading(
+        f"A soak of {seconds:g} s, with one old message and {claimed:,} others under claims"
+    )
     queue, empty_disk, term = cluster.create_queue("soak"), cluster.disk(), cluster.term()
     deletes = []
     for count in (1, claimed):
@@ -146,24 +174,40 @@ def soak(run: Run, cluster: Cluster) -> None:
         with cluster.connect(FOUNDERS[0]) as connection:
             deletes += hold(connection, queue, count)
 
-    units = {"throughput": "{:,.0f}/s", "claim p99": "{:.1f} ms", "memory": "{:,.0f} MB", "disk": "{:,.0f} MB"}
+    units = {
+        "throughput": "{:,.0f}/s",
+        "claim p99": "{:.1f} ms",
+        "memory": "{:,.0f} MB",
+        "disk": "{:,.0f} MB",
+    }
     windows = run.results["soak_windows"] = []
     count = min(SOAK_WINDOWS, int(seconds))
     for index in range(1, count + 1):
         windows.append(window := soak_window(cluster, queue, seconds / count))
         figures = ", ".join(f"{name} {unit.format(window[name])}" for name, unit in units.items())
         disturbance = describe_disturbance(window["stolen_share"])
-        print(f"  {index * seconds / count:6.0f} s  {figures}, {window['errors']} errors{disturbance}")
+        print(
+            f"  {index * seconds / count:6.0f} s  {figures}, {window['errors']} errors{disturbance}"
+        )
 
     # The first tenth is left out, as caches and the log are still filling.
     settled = windows[count // 10 :]
     third = len(settled) // 3
     for name, unit in units.items():
-        early, late = (median(window[name] for window in part) for part in (settled[:third], settled[-third:]))
-        target, is_met = (
-            ("0.8x or more", late >= 0.8 * early) if name == "throughput" else ("1.2x or less", late <= 1.2 * early)
+        early, late = (
+            median(window[name] for window in part) for part in (settled[:third], settled[-third:])
         )
-        run.judge(f"soak, {name}", f"{unit.format(early)} early, {unit.format(late)} late", f"flat, {target}", is_met)
+        target, is_met = (
+            ("0.8x or more", late >= 0.8 * early)
+            if name == "throughput"
+            else ("1.2x or less", late <= 1.2 * early)
+        )
+        run.judge(
+            f"soak, {name}",
+            f"{unit.format(early)} early, {unit.format(late)} late",
+            f"flat, {target}",
+            is_met,
+        )
     run.note("soak, elections", str(cluster.term() - term))
     judge_memory(run, cluster, "soak")
 
@@ -172,25 +216,41 @@ def soak(run: Run, cluster: Cluster) -> None:
     with cluster.connect(FOUNDERS[0]) as connection:
         for path in deletes:
             connection.call("DELETE", path)
-    judge_disk_return(run, cluster, empty_disk, max(window["disk"] for window in windows) * MB, claimed)
+    judge_disk_return(
+        run, cluster, empty_disk, max(window["disk"] for window in windows) * MB, claimed
+    )
 
 
 def judge_disk_return(run: Run, cluster: Cluster, empty: int, peak: float, claimed: int) -> None:
     # The bound is below the size of the held messages, so purging the log alone cannot meet it.
-    bound, started = empty + min(0.1 * (peak - empty), max(0.5 * claimed * 1024, 8 * MB)), time.monotonic()
-    while (disk := cluster.disk()) > bound and time.monotonic() - started < max(15, run.seconds(300)):
+    bound, started = (
+        empty + min(0.1 * (peak - empty), max(0.5 * claimed * 1024, 8 * MB)),
+        time.monotonic(),
+    )
+    while (disk := cluster.disk()) > bound and time.monotonic() - started < max(
+        15, run.seconds(300)
+    ):
         time.sleep(1)
     figure = f"{disk / MB:,.0f} MB after {time.monotonic() - started:.0f} s, from a peak of {peak / MB:,.0f} MB"
-    run.judge("soak, disk after the drain", figure, f"comes back, to {bound / MB:,.0f} MB or less", disk <= bound)
+    run.judge(
+        "soak, disk after the drain",
+        figure,
+        f"comes back, to {bound / MB:,.0f} MB or less",
+        disk <= bound,
+    )
 
 
 def large_posts(run: Run, cluster: Cluster) -> None:
-    workload = Workload(producers=run.count(200), consumers=run.count(32), batch=1, body_size=LARGE_BODY)
+    workload = Workload(
+        producers=run.count(200), consumers=run.count(32), batch=1, body_size=LARGE_BODY
+    )
     run.heading(f"Posts of 256 KiB from {workload.producers} clients")
     term = cluster.term()
     report = run.results["large_posts"] = cluster.measure(workload, run.seconds(60))
     run.note("large posts, load", describe(report))
-    run.note("large posts, posted", f"{report['posted'] * LARGE_BODY / report['seconds'] / MB:.0f} MB/s")
+    run.note(
+        "large posts, posted", f"{report['posted'] * LARGE_BODY / report['seconds'] / MB:.0f} MB/s"
+    )
     run.note("large posts, post p99", f"{report['post']['p99_ms']:,.0f} ms")
     judge_memory(run, cluster, "large posts")
     after = cluster.term()

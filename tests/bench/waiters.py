@@ -40,7 +40,9 @@ def usage(run: Run, cluster: Cluster) -> tuple[float, float]:
     time.sleep(run.seconds(8))
     started, before = time.monotonic(), cluster.cpu_seconds()
     time.sleep(run.seconds(30))
-    return (cluster.cpu_seconds() - before) / (time.monotonic() - started), sum(cluster.resident()) / MB
+    return (cluster.cpu_seconds() - before) / (time.monotonic() - started), sum(
+        cluster.resident()
+    ) / MB
 
 
 def idle_cost(run: Run, cluster: Cluster, count: int) -> None:
@@ -54,11 +56,15 @@ def idle_cost(run: Run, cluster: Cluster, count: int) -> None:
             answers.register(waiter.socket, select.POLLIN)
         cpu, memory = usage(run, cluster)
         if answered := len(answers.poll(0)):
-            raise BenchError(f"{answered} of {count} claims did not wait to the end of the measurement")
+            raise BenchError(
+                f"{answered} of {count} claims did not wait to the end of the measurement"
+            )
     run.note("idle cluster", f"{idle_cpu:.2%} of a core, {idle_memory:.0f} MB")
     run.note(f"with {count:,} waiters", f"{cpu:.2%} of a core, {memory:.0f} MB")
     run.judge("their CPU", f"{cpu - idle_cpu:.2%} of a core", "under 1%", cpu - idle_cpu < 0.01)
-    run.judge("their memory", f"{memory - idle_memory:.0f} MB", "under 300 MB", memory - idle_memory < 300)
+    run.judge(
+        "their memory", f"{memory - idle_memory:.0f} MB", "under 300 MB", memory - idle_memory < 300
+    )
 
 
 def time_post(poster: Connection, queue: str, answerer: Connection) -> tuple[float, bytes]:

@@ -19,7 +19,10 @@ class Workload:
 BATCH = Workload(producers=32, consumers=32, batch=10)
 WORKLOADS = {"batch": BATCH, "single": Workload(producers=64, consumers=64, batch=1)}
 LONE = Workload(producers=1, consumers=0, batch=1)
-LATENCIES = {"latency at the leader": replace(LONE, at="leader"), "latency at a follower": replace(LONE, at="follower")}
+LATENCIES = {
+    "latency at the leader": replace(LONE, at="leader"),
+    "latency at a follower": replace(LONE, at="follower"),
+}
 # Of a run's length. Erlang, for one, loads code when it is first called.
 WARM_UP_SHARE = 0.2
 

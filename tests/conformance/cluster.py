@@ -38,9 +38,18 @@ class Cluster:
 
     def start(self, quorate: Path, flags: list[str]) -> None:
         """Returns once every node is ready. Call `stop` even if this raises."""
-        variables = {name: value for name, value in os.environ.items() if not name.startswith("QUORATE_")}
+        variables = {
+            name: value for name, value in os.environ.items() if not name.startswith("QUORATE_")
+        }
         for node in NODE_IDS:
-            own = ["--node-id", str(node), "--listen", self.api_addresses[node], "--data-dir", f"data-{node}"]
+            own = [
+                "--node-id",
+                str(node),
+                "--listen",
+                self.api_addresses[node],
+                "--data-dir",
+                f"data-{node}",
+            ]
             with self._log(node).open("wb") as log:
                 self.processes[node] = subprocess.Popen(
                     [quorate, "serve", *own, "--peers", self.peers, *PATIENT_FLAGS, *flags],
@@ -60,13 +69,17 @@ class Cluster:
                     self.follower = max(node for node in NODE_IDS if node != leader)
                     return
             time.sleep(0.2)
-        raise ClusterError(f"the cluster is not ready after {START_TIME_MAX_S} s\n{self.log_tails()}")
+        raise ClusterError(
+            f"the cluster is not ready after {START_TIME_MAX_S} s\n{self.log_tails()}"
+        )
 
     def check(self) -> None:
         """Raises unless every node still runs and the node under test still follows."""
         self._check_processes()
         if self._get(self.follower, "/admin/cluster")["leader"] == self.follower:
-            raise ClusterError(f"node {self.follower} was to be a follower, but took the lead\n{self.log_tails()}")
+            raise ClusterError(
+                f"node {self.follower} was to be a follower, but took the lead\n{self.log_tails()}"
+            )
 
     def stop(self) -> None:
         for process in self.processes.values():
@@ -75,8 +88,13 @@ class Cluster:
             process.wait()
 
     def log_tails(self) -> str:
-        tails = {node: self._log(node).read_text(errors="replace").splitlines()[-10:] for node in self.processes}
-        return "\n".join(f"node {node} | {line[:300]}" for node, lines in tails.items() for line in lines)
+        tails = {
+            node: self._log(node).read_text(errors="replace").splitlines()[-10:]
+            for node in self.processes
+        }
+        return "\n".join(
+            f"node {node} | {line[:300]}" for node, lines in tails.items() for line in lines
+        )
 
     def _log(self, node: int) -> Path:
         return self.directory / f"node-{node}.log"
@@ -84,10 +102,14 @@ class Cluster:
     def _check_processes(self) -> None:
         for node, process in self.processes.items():
             if process.poll() is not None:
-                raise ClusterError(f"node {node} exited with status {process.returncode}\n{self.log_tails()}")
+                raise ClusterError(
+                    f"node {node} exited with status {process.returncode}\n{self.log_tails()}"
+                )
 
     def _get(self, node: int, path: str) -> Any:
         headers = {"X-Auth-Token": issue_token("admin", "admin")}
-        request = urllib.request.Request(f"http://{self.api_addresses[node]}{path}", headers=headers)
+        request = urllib.request.Request(
+            f"http://{self.api_addresses[node]}{path}", headers=headers
+        )
         with DIRECT.open(request, timeout=60) as reply:
             return json.load(reply)

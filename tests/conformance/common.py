@@ -62,4 +62,6 @@ def finish(passed: int, failed: int) -> NoReturn:
 
 
 def main(*classes: type[unittest.TestCase]) -> NoReturn:
-    finish(*run_tests(list(flatten(map(unittest.defaultTestLoader.loadTestsFromTestCase, classes)))))
+    finish(
+        *run_tests(list(flatten(map(unittest.defaultTestLoader.loadTestsFromTestCase, classes))))
+    )

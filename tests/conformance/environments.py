@@ -43,7 +43,9 @@ class Environment:
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not (self.directory / "ready").exists():
                 print(f"Installing {self.requirements.name} into {self.directory}")
-                subprocess.run([sys.executable, "-m", "venv", "--clear", self.directory], check=True)
+                subprocess.run(
+                    [sys.executable, "-m", "venv", "--clear", self.directory], check=True
+                )
                 self._pip("--requirement", self.requirements)
                 (self.directory / "ready").touch()
             for target in self.import_paths:

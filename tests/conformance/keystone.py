@@ -52,7 +52,13 @@ def named(thing: dict[str, str]) -> str:
 
 def service(kind: str, name: str, url: str) -> Json:
     endpoints = [
-        {"id": f"{name}-{interface}", "interface": interface, "region": REGION, "region_id": REGION, "url": url}
+        {
+            "id": f"{name}-{interface}",
+            "interface": interface,
+            "region": REGION,
+            "region_id": REGION,
+            "url": url,
+        }
         for interface in ("public", "internal", "admin")
     ]
     return {"id": name, "type": kind, "name": name, "endpoints": endpoints}
@@ -81,7 +87,9 @@ class Handler(BaseHTTPRequestHandler):
     server: Keystone
 
     def reply(self, status: int, body: Json | None = None, token: str | None = None) -> None:
-        data = json.dumps(body or {"error": {"code": status, "message": self.responses[status][0]}}).encode()
+        data = json.dumps(
+            body or {"error": {"code": status, "message": self.responses[status][0]}}
+        ).encode()
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(data)))
@@ -135,7 +143,11 @@ class Handler(BaseHTTPRequestHandler):
         user, project = auth["passwordCredentials"]["username"], auth["tenantId"]
         if auth["passwordCredentials"]["password"] != PASSWORD:
             return self.reply(401)
-        endpoint = {"region": REGION, "tenantId": project, "publicURL": f"{self.server.queues_url}/v1/{project}"}
+        endpoint = {
+            "region": REGION,
+            "tenantId": project,
+            "publicURL": f"{self.server.queues_url}/v1/{project}",
+        }
         access = {
             "token": {
                 "id": issue_token(user, project),
@@ -143,13 +155,19 @@ class Handler(BaseHTTPRequestHandler):
                 "tenant": {"id": project, "name": project},
             },
             "user": {"id": user, "name": user, "roles": []},
-            "serviceCatalog": [{"name": "cloudQueues", "type": "rax:queues", "endpoints": [endpoint]}],
+            "serviceCatalog": [
+                {"name": "cloudQueues", "type": "rax:queues", "endpoints": [endpoint]}
+            ],
         }
         self.reply(200, {"access": access})
 
     def do_GET(self) -> None:
         path = self.path.partition("?")[0].rstrip("/")
-        version = {"id": "v3.14", "status": "stable", "links": [{"rel": "self", "href": self.server.url + "/"}]}
+        version = {
+            "id": "v3.14",
+            "status": "stable",
+            "links": [{"rel": "self", "href": self.server.url + "/"}],
+        }
         if path == "":
             self.reply(300, {"versions": {"values": [version]}})
         elif path == "/v3":
@@ -174,7 +192,14 @@ class Handler(BaseHTTPRequestHandler):
             elif path != "/v3/OS-TRUST/trusts":
                 self.reply(404)
             elif caller := unpack(self.headers["X-Auth-Token"]):
-                self.reply(201, {"trust": dict(body["trust"], id=issue_token(caller["user"], caller["project"]))})
+                self.reply(
+                    201,
+                    {
+                        "trust": dict(
+                            body["trust"], id=issue_token(caller["user"], caller["project"])
+                        )
+                    },
+                )
             else:
                 self.reply(401)
         except (TypeError, ValueError, KeyError):

@@ -22,14 +22,22 @@ HERE = Path(__file__).resolve().parent
 SUITES_AT_ONCE = 3
 SUITE_TIME_MAX_S = 900
 
-# Gives a cluster's extra `quorate serve` flags, from its Keystone's URL and a directory for any files that they name.
+# Gives a cluster's extra `quorate serve` flags, from its Keystone's URL and a directory for any
+# files that they name.
 Flags = Callable[[str, Path], list[str]]
 
 
 def tempest_flags(keystone_url: str, directory: Path) -> list[str]:
     password = directory / "keystone.password"
     password.write_text("secret")
-    keystone = ["--keystone-url", keystone_url, "--keystone-user", "zaqar", "--keystone-password-file", str(password)]
+    keystone = [
+        "--keystone-url",
+        keystone_url,
+        "--keystone-user",
+        "zaqar",
+        "--keystone-password-file",
+        str(password),
+    ]
     # The tests subscribe made-up hosts.
     return [*keystone, "--notify-deny", "0.0.0.0/0,::/0", "--notify-allow", "127.0.0.0/8,::1"]
 
@@ -81,7 +89,8 @@ class Run:
     def __init__(self, suite: Suite, cluster: Cluster, home: Path) -> None:
         home.mkdir()
         self.suite, self.log, self.started = suite, home / "output", time.monotonic()
-        # Nothing is inherited, so that no proxy, OS_* variable or clouds.yaml can point a client at a real cloud.
+        # Nothing is inherited, so that no proxy, OS_* variable or clouds.yaml can point a client at
+        # a real cloud.
         variables = {
             "HOME": str(home),
             "TMPDIR": str(home),
@@ -95,7 +104,11 @@ class Run:
             "QUEUES_URL": cluster.follower_url,
             "KEYSTONE_URL": cluster.keystone.url,
         }
-        variables |= {name: os.environ[name] for name in ("LD_LIBRARY_PATH", "ONLY", "SEED") if name in os.environ}
+        variables |= {
+            name: os.environ[name]
+            for name in ("LD_LIBRARY_PATH", "ONLY", "SEED")
+            if name in os.environ
+        }
         script, *arguments = suite.command
         with self.log.open("wb") as log:
             self.process = subprocess.Popen(
@@ -127,7 +140,9 @@ class Run:
         if failed:
             print(*(f"{self.suite.name} | {line}" for line in output.splitlines()), sep="\n")
         verdict = f"FAILED (exit status {self.process.returncode})" if failed else "ok"
-        print(f"{self.suite.name}: {passed} of {passed + failed} in {time.monotonic() - self.started:.0f} s, {verdict}")
+        print(
+            f"{self.suite.name}: {passed} of {passed + failed} in {time.monotonic() - self.started:.0f} s, {verdict}"
+        )
         tally.passed += passed
         tally.failed += failed
 
@@ -178,7 +193,9 @@ def main() -> int:
     )
     names = ", ".join(suite.name for suite in SUITES)
     parser.add_argument("quorate", type=Path, help="the server's binary")
-    parser.add_argument("suite", nargs="*", help=f"{names}, or the part before a hyphen; all by default")
+    parser.add_argument(
+        "suite", nargs="*", help=f"{names}, or the part before a hyphen; all by default"
+    )
     arguments = parser.parse_args()
     if not (arguments.quorate.is_file() and os.access(arguments.quorate, os.X_OK)):
         parser.error(f"{arguments.quorate} is not an executable file")
@@ -189,7 +206,9 @@ def main() -> int:
     for name in arguments.suite:
         if not any(is_named(suite, name) for suite in SUITES):
             parser.error(f"there is no suite {name}; choose from {names}")
-    chosen = [suite for suite in SUITES if any(is_named(suite, name) for name in arguments.suite)] or SUITES
+    chosen = [
+        suite for suite in SUITES if any(is_named(suite, name) for name in arguments.suite)
+    ] or SUITES
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, interrupt)

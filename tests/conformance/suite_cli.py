@@ -21,7 +21,9 @@ class Command(unittest.TestCase):
 
     def call(self, *words: str, status: int = 0) -> str:
         command = [sys.executable, str(OPENSTACK), "messaging", *words]
-        result = subprocess.run(command, env=self.variables, capture_output=True, text=True, check=False)
+        result = subprocess.run(
+            command, env=self.variables, capture_output=True, text=True, check=False
+        )
         self.assertEqual(result.returncode, status, f"{words}: {result.stderr}")
         return result.stderr if status else result.stdout
 
@@ -30,7 +32,9 @@ class Command(unittest.TestCase):
 
     def assert_counts(self, free: int, claimed: int) -> None:
         stats = self.show("queue", "stats", "jobs")["Stats"]["messages"]
-        self.assertEqual((stats["free"], stats["claimed"], stats["total"]), (free, claimed, free + claimed))
+        self.assertEqual(
+            (stats["free"], stats["claimed"], stats["total"]), (free, claimed, free + claimed)
+        )
 
     def test_queues_are_created_paged_and_deleted(self) -> None:
         for name in "ba":
@@ -50,7 +54,8 @@ class Command(unittest.TestCase):
         claimed = self.show("claim", "create", "jobs", "--ttl", "600", "--limit", "3")
         self.assertEqual([row["Message_ID"] for row in claimed], [row["ID"] for row in listed[:3]])
         claim = claimed[0]["Claim_ID"]
-        # A renewal that outlasts the messages extends them, which is all that the command shows of it.
+        # A renewal that outlasts the messages extends them, which is all that the command shows of
+        # it.
         renewed = self.show("claim", "renew", "jobs", claim, "--ttl", "7200", "--grace", "60")
         self.assertEqual([row["Message"] for row in renewed], bodies(3))
         self.assertGreaterEqual(min(row["TTL"] for row in renewed), 7260)

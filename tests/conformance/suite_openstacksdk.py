@@ -20,10 +20,13 @@ class Sdk(unittest.TestCase):
         # The SDK has no call for stats.
         headers = {"Client-ID": str(uuid.uuid4()), "X-Project-Id": self.project}
         stats = self.api.get("/queues/jobs/stats", headers=headers).json()["messages"]
-        self.assertEqual((stats["free"], stats["claimed"], stats["total"]), (free, claimed, free + claimed))
+        self.assertEqual(
+            (stats["free"], stats["claimed"], stats["total"]), (free, claimed, free + claimed)
+        )
 
     def claim(self) -> str:
-        # The SDK raises after any server's 201, so the claim's id has to come from a message that it holds.
+        # The SDK raises after any server's 201, so the claim's id has to come from a message that
+        # it holds.
         with self.assertRaises(AttributeError):
             self.api.create_claim("jobs", ttl=600, grace=60)
         href: str = next(self.api.messages("jobs", include_claimed=True)).href
@@ -71,7 +74,9 @@ class Sdk(unittest.TestCase):
         claim = self.claim()
         self.api.update_claim("jobs", claim, ttl=900)
         read_back = self.api.get_claim("jobs", claim)
-        self.assertEqual((read_back.ttl, [message["body"] for message in read_back.messages]), (900, bodies(2)))
+        self.assertEqual(
+            (read_back.ttl, [message["body"] for message in read_back.messages]), (900, bodies(2))
+        )
         self.api.delete_claim("jobs", claim)
         self.assert_counts(free=2, claimed=0)
         with self.assertRaises(exceptions.NotFoundException):

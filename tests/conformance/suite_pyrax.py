@@ -14,7 +14,9 @@ class Pyrax(unittest.TestCase):
     def setUp(self) -> None:
         project = uuid.uuid4().hex
         # Unlike the "rackspace" identity type, "keystone" has no default endpoint.
-        identity = pyrax.create_context("keystone", username="conformance", password=PASSWORD, tenant_id=project)
+        identity = pyrax.create_context(
+            "keystone", username="conformance", password=PASSWORD, tenant_id=project
+        )
         identity.auth_endpoint = KEYSTONE_URL.removesuffix("/v3") + "/v2.0"
         identity.authenticate()
         self.client = identity.get_client("queues", REGION)
@@ -28,7 +30,9 @@ class Pyrax(unittest.TestCase):
 
     def assert_counts(self, free: int, claimed: int) -> None:
         stats = self.client.get_stats("jobs")
-        self.assertEqual((stats["free"], stats["claimed"], stats["total"]), (free, claimed, free + claimed))
+        self.assertEqual(
+            (stats["free"], stats["claimed"], stats["total"]), (free, claimed, free + claimed)
+        )
 
     def test_the_home_document_is_served(self) -> None:
         _, document = self.client.get_home_document()

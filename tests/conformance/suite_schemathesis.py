@@ -15,8 +15,8 @@ from schemathesis.cli import schemathesis as command_line
 
 from common import QUEUES_URL, finish, posts
 
-# Adding a node or a subscription makes the server dial a generated address. Removing a node or moving the leader
-# would disturb the other suites, and a backup is no JSON.
+# Adding a node or a subscription makes the server dial a generated address. Removing a node or
+# moving the leader would disturb the other suites, and a backup is no JSON.
 LEFT_OUT_PATHS = "^/admin/(cluster/|backup)|/subscriptions"
 CHECKS = [
     "not_a_server_error",
@@ -46,7 +46,9 @@ def read_home_document(context: Any, response: Any) -> Any:
 def before_call(context: Any, case: Any, kwargs: Any) -> None:
     """Aims some cases at a queue with messages and a claim. Generated ids alone would get only 404s and empty pages."""
     variables = case.path_parameters or {}
-    digest = zlib.crc32(ascii((case.method, case.path, variables, case.query, case.headers, case.body)).encode())
+    digest = zlib.crc32(
+        ascii((case.method, case.path, variables, case.query, case.headers, case.body)).encode()
+    )
     if "queue_name" not in variables or digest % LIVE_ONE_IN:
         return
     name = f"live-{next(live_serials)}"
@@ -86,7 +88,9 @@ def main() -> None:
         status = end.code
     # There is one for each operation, and one for all sequences of operations.
     cases = list(ElementTree.parse(REPORT).iter("testcase"))
-    failed = sum(any(child.tag in ("failure", "error", "skipped") for child in case) for case in cases)
+    failed = sum(
+        any(child.tag in ("failure", "error", "skipped") for child in case) for case in cases
+    )
     finish(len(cases) - failed, failed or int(bool(status)))
 
 

@@ -69,7 +69,11 @@ def choose_tests(version: str) -> list[unittest.TestCase]:
 
     package = Path(zaqar_tempest_plugin.__file__).parent
     loader = unittest.TestLoader()
-    found = list(flatten(loader.discover(str(package / "tests" / version), top_level_dir=str(package.parent))))
+    found = list(
+        flatten(
+            loader.discover(str(package / "tests" / version), top_level_dir=str(package.parent))
+        )
+    )
     if loader.errors:
         sys.exit("\n".join(map(str, loader.errors)))
 
@@ -79,7 +83,9 @@ def choose_tests(version: str) -> list[unittest.TestCase]:
         sys.exit(f"tempest.toml leaves out tests that do not exist: {', '.join(sorted(unknown))}")
     tests = [test for test in found if not names(test) & left_out]
     if len(tests) != plan["expected"]:
-        sys.exit(f"{len(tests)} of {len(found)} tests would run, but tempest.toml expects {plan['expected']}")
+        sys.exit(
+            f"{len(tests)} of {len(found)} tests would run, but tempest.toml expects {plan['expected']}"
+        )
     return tests
 
 
@@ -92,7 +98,9 @@ def main(version: str) -> None:
     counts = []
     for test_class, tests in itertools.groupby(choose_tests(version), type):
         # Tests count the queues in their project, so each class gets an empty one.
-        (WORK / "accounts.yaml").write_text(json.dumps([dict(ACCOUNT, project_name=uuid.uuid4().hex)]))
+        (WORK / "accounts.yaml").write_text(
+            json.dumps([dict(ACCOUNT, project_name=uuid.uuid4().hex)])
+        )
         # Tests draw random limits and ttls; a fixed seed makes runs repeatable.
         random.seed(test_class.__name__)
         counts.append(run_tests(list(tests)))

@@ -26,11 +26,15 @@ class V1(unittest.TestCase):
 
     def assert_counts(self, free: int, claimed: int) -> None:
         stats = self.queue.stats["messages"]
-        self.assertEqual((stats["free"], stats["claimed"], stats["total"]), (free, claimed, free + claimed))
+        self.assertEqual(
+            (stats["free"], stats["claimed"], stats["total"]), (free, claimed, free + claimed)
+        )
 
     def queue_names(self) -> list[str]:
         listing = self.client.queues(limit=2)
-        return [queue.name for queue in (listing[0] if isinstance(listing, tuple) else listing).stream()]
+        return [
+            queue.name for queue in (listing[0] if isinstance(listing, tuple) else listing).stream()
+        ]
 
     def test_queues_are_created_paged_and_deleted(self) -> None:
         for name in "dbca":

@@ -69,7 +69,12 @@ def test_a_revoked_token_signs_out(rig: Rig) -> None:
 def test_each_role_is_offered_what_it_may_do(rig: Rig) -> None:
     rig.api.post("jobs", "1")
     everything = ["Post message", "Redrive", "Purge", "Delete queue", "Refresh", "Delete"]
-    offers = {"admin": everything, "full": everything, "consume": ["Refresh", "Delete"], "read": ["Refresh"]}
+    offers = {
+        "admin": everything,
+        "full": everything,
+        "consume": ["Refresh", "Delete"],
+        "read": ["Refresh"],
+    }
     page = rig.open()
     for role, offered in offers.items():
         give_token(page, rig.token(role))
@@ -95,7 +100,9 @@ def test_a_producer_can_only_post(rig: Rig) -> None:
 
 
 def test_an_open_node_with_small_pages(rig: Rig) -> None:
-    node = Cluster(rig.cluster.binary, rig.cluster.directory / "open", 1, "", "--max-page-limit", "10")
+    node = Cluster(
+        rig.cluster.binary, rig.cluster.directory / "open", 1, "", "--max-page-limit", "10"
+    )
     rig.cleanup.callback(node.stop)
     node.start()
     url = node.admin().url
@@ -121,8 +128,11 @@ def test_figures_and_charts_are_live(rig: Rig) -> None:
     expect(page.locator("td[data-label=Free]")).to_have_text("5")
     rig.api.claim("jobs", 2)
     page.get_by_role("link", name="jobs").click()
-    expect(page.locator(".legend").first.locator("li")).to_have_text(["Free 3", "Claimed 2", "Delayed 1"])
-    # A point above the axis stays in the chart, whereas the figure for the latest rate soon returns to zero.
+    expect(page.locator(".legend").first.locator("li")).to_have_text(
+        ["Free 3", "Claimed 2", "Delayed 1"]
+    )
+    # A point above the axis stays in the chart, whereas the figure for the latest rate soon returns
+    # to zero.
     above_axis = re.compile(r",\d\d?\.")
     expect(page.locator(".chart .line.posted")).to_have_attribute("d", above_axis)
     expect(page.locator(".chart .line.free")).to_have_attribute("d", above_axis)
@@ -319,7 +329,9 @@ def test_a_lost_node_and_its_return(rig: Rig) -> None:
     cluster = rig.cluster
     leader = cluster.admin().call("GET", "/admin/cluster")["leader"]
     victim = max(node for node in cluster.addresses if node != leader)
-    watching, cut_off = (rig.sign_in("admin", url=cluster.admin(node).url) for node in (leader, victim))
+    watching, cut_off = (
+        rig.sign_in("admin", url=cluster.admin(node).url) for node in (leader, victim)
+    )
     expect(watching.locator(".node .leader")).to_have_count(1)
     expect(watching.locator(".node .follower")).to_have_count(2)
     rig.cleanup.callback(cluster.start)

@@ -29,12 +29,16 @@ class Client:
     def text(self, method: str, path: str, body: str | None = None) -> str:
         headers = {"Client-ID": CLIENT_ID, "X-Auth-Token": self.token, "X-Project-Id": self.project}
         given = {name: value for name, value in headers.items() if value}
-        request = urllib.request.Request(self.url + path, body.encode() if body else None, given, method=method)
+        request = urllib.request.Request(
+            self.url + path, body.encode() if body else None, given, method=method
+        )
         with DIRECT.open(request, timeout=WAIT_MAX_S) as reply:
             return str(reply.read().decode())
 
     def call(self, method: str, path: str, body: object = None) -> Any:
-        return json.loads(self.text(method, path, None if body is None else json.dumps(body)) or "null")
+        return json.loads(
+            self.text(method, path, None if body is None else json.dumps(body)) or "null"
+        )
 
     def post(self, queue: str, *bodies: str) -> None:
         """Each body is JSON text."""
@@ -61,7 +65,9 @@ class Client:
 class Cluster:
     """Open, unless it has an admin token."""
 
-    def __init__(self, binary: Path, directory: Path, size: int, admin_token: str = "", *flags: str) -> None:
+    def __init__(
+        self, binary: Path, directory: Path, size: int, admin_token: str = "", *flags: str
+    ) -> None:
         self.binary, self.directory, self.admin_token = binary, directory, admin_token
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
         addresses = [f"127.0.0.1:{port}" for port in free_ports(2 * size)]
@@ -77,9 +83,18 @@ class Cluster:
     def start(self) -> None:
         """Starts the nodes that are not running, and waits for all. Call `stop` even if this raises."""
         self.directory.mkdir(exist_ok=True)
-        variables = {name: value for name, value in os.environ.items() if not name.startswith("QUORATE_")}
+        variables = {
+            name: value for name, value in os.environ.items() if not name.startswith("QUORATE_")
+        }
         for node in self.addresses.keys() - self.processes.keys():
-            own = ["--node-id", str(node), "--listen", self.addresses[node], "--data-dir", f"data-{node}"]
+            own = [
+                "--node-id",
+                str(node),
+                "--listen",
+                self.addresses[node],
+                "--data-dir",
+                f"data-{node}",
+            ]
             with (self.directory / f"{node}.log").open("ab") as log:
                 self.processes[node] = subprocess.Popen(
                     [self.binary, "serve", *own, *self.flags],
@@ -90,13 +105,17 @@ class Cluster:
                     stderr=log,
                 )
         deadline = time.monotonic() + WAIT_MAX_S
-        while time.monotonic() < deadline and all(process.poll() is None for process in self.processes.values()):
+        while time.monotonic() < deadline and all(
+            process.poll() is None for process in self.processes.values()
+        ):
             with suppress(OSError):
                 for node in self.addresses:
                     self.admin(node).text("GET", "/readyz")
                 return
             time.sleep(0.2)
-        tails = [log.read_text(errors="replace")[-1000:] for log in sorted(self.directory.glob("*.log"))]
+        tails = [
+            log.read_text(errors="replace")[-1000:] for log in sorted(self.directory.glob("*.log"))
+        ]
         raise RuntimeError("\n".join(["the cluster did not get ready", *tails]))
 
     def kill(self, node: int) -> None:

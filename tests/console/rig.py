@@ -23,7 +23,9 @@ def serve_source(route: Route) -> None:
 
 
 class Rig:
-    def __init__(self, browser: Browser, cluster: Cluster, from_source: bool, project: str = "") -> None:
+    def __init__(
+        self, browser: Browser, cluster: Cluster, from_source: bool, project: str = ""
+    ) -> None:
         self.browser, self.cluster, self.from_source = browser, cluster, from_source
         self.project = project or uuid.uuid4().hex
         self.cleanup = ExitStack()
@@ -31,7 +33,11 @@ class Rig:
         self.api = Client(cluster.admin().url, self.token("full"))
 
     def token(self, role: str) -> str:
-        return str(self.cluster.admin().call("POST", "/admin/tokens", {"project": self.project, "role": role})["token"])
+        return str(
+            self.cluster.admin().call(
+                "POST", "/admin/tokens", {"project": self.project, "role": role}
+            )["token"]
+        )
 
     def open(self, url: str = "", queue: str = "", **options: Any) -> Page:
         url = url or self.api.url
@@ -56,7 +62,9 @@ class Rig:
         page.on("console", on_console)
         page.on("pageerror", lambda error: self.complaints.append(f"uncaught: {error}"))
         reply = page.goto(f"{url}/console/" + (f"#/queues/{queue}" if queue else ""))
-        assert reply and reply.headers.get("content-security-policy") == POLICY, "the page lacks its policy"
+        assert reply and reply.headers.get("content-security-policy") == POLICY, (
+            "the page lacks its policy"
+        )
         return page
 
     def sign_in(self, role: str = "full", queue: str = "", url: str = "", **options: Any) -> Page:

@@ -31,7 +31,9 @@ OFFLINE_FLAGS = [
 def run(options: argparse.Namespace) -> Iterator[bool]:
     """Yields whether each test passed."""
     with ExitStack() as stack:
-        directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="quorate-console-")))
+        directory = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="quorate-console-"))
+        )
         cluster = Cluster(options.binary.resolve(), directory, 3, secrets.token_hex(16))
         stack.callback(cluster.stop)
         cluster.start()
@@ -41,7 +43,9 @@ def run(options: argparse.Namespace) -> Iterator[bool]:
         expect.set_options(timeout=WAIT_MAX_S * 1000)
 
         if options.screenshots:
-            screenshots.take(Rig(browser, cluster, options.from_source, "shop"), options.screenshots)
+            screenshots.take(
+                Rig(browser, cluster, options.from_source, "shop"), options.screenshots
+            )
             yield True
             return
         for name, test in vars(checks).items():
@@ -55,16 +59,26 @@ def run(options: argparse.Namespace) -> Iterator[bool]:
                     test(rig)
             except Exception:
                 failures.append(traceback.format_exc())
-            print(f"{'FAIL' if failures else 'ok  '} {name} ({time.monotonic() - started:.1f} s)", *failures, sep="\n")
+            print(
+                f"{'FAIL' if failures else 'ok  '} {name} ({time.monotonic() - started:.1f} s)",
+                *failures,
+                sep="\n",
+            )
             yield not failures
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="tests/console/run")
     parser.add_argument("binary", type=Path)
-    parser.add_argument("--only", default="", metavar="REGEX", help="run the tests whose names match")
-    parser.add_argument("--from-source", action="store_true", help="use the checkout's files, not the binary's")
-    parser.add_argument("--screenshots", type=Path, metavar="DIR", help="take pictures of a busy cluster instead")
+    parser.add_argument(
+        "--only", default="", metavar="REGEX", help="run the tests whose names match"
+    )
+    parser.add_argument(
+        "--from-source", action="store_true", help="use the checkout's files, not the binary's"
+    )
+    parser.add_argument(
+        "--screenshots", type=Path, metavar="DIR", help="take pictures of a busy cluster instead"
+    )
     options = parser.parse_args()
     # Unwind, so that the nodes are stopped.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -22,7 +22,10 @@ pub struct Principal {
 enum Holder {
     FirstAdmin,
     BuiltIn(u64),
-    Keystone { user_id: Arc<str>, roles: Arc<[String]> },
+    Keystone {
+        user_id: Arc<str>,
+        roles: Arc<[String]>,
+    },
     SignedUrl,
 }
 
@@ -37,28 +40,57 @@ pub enum AuthError {
 
 impl From<Unavailable> for AuthError {
     fn from(cause: Unavailable) -> Self {
-        if cause == Unavailable::TokenRevoked { Self::Invalid } else { Self::CannotCheck(cause.to_string()) }
+        if cause == Unavailable::TokenRevoked {
+            Self::Invalid
+        } else {
+            Self::CannotCheck(cause.to_string())
+        }
     }
 }
 
 impl Principal {
-    pub(crate) fn of_keystone(project: String, role: Role, user_id: &str, roles: Vec<String>) -> Self {
-        Self { project, role, holder: Holder::Keystone { user_id: user_id.into(), roles: roles.into() } }
+    pub(crate) fn of_keystone(
+        project: String,
+        role: Role,
+        user_id: &str,
+        roles: Vec<String>,
+    ) -> Self {
+        Self {
+            project,
+            role,
+            holder: Holder::Keystone {
+                user_id: user_id.into(),
+                roles: roles.into(),
+            },
+        }
     }
 
     /// The signature, and not the role, is what limits such a caller.
     pub fn of_signed_url(project: String) -> Self {
-        Self { project, role: Role::Full, holder: Holder::SignedUrl }
+        Self {
+            project,
+            role: Role::Full,
+            holder: Holder::SignedUrl,
+        }
     }
 
-    /// The built-in token that each of this caller's operations must check again, at its place in the log.
+    /// The built-in token that each of this caller's operations must check again, at its place in
+    /// the log.
     pub fn token_id(&self) -> Option<u64> {
-        if let Holder::BuiltIn(id) = self.holder { Some(id) } else { None }
+        if let Holder::BuiltIn(id) = self.holder {
+            Some(id)
+        } else {
+            None
+        }
     }
 
     /// The Keystone user's id and roles.
     pub fn keystone_user(&self) -> Option<(&str, &[String])> {
-        if let Holder::Keystone { user_id, roles } = &self.holder { Some((user_id, roles)) } else { None }
+        if let Holder::Keystone { user_id, roles } = &self.holder {
+            Some((user_id, roles))
+        } else {
+            None
+        }
     }
 
     /// For the log. It holds no secret.
@@ -81,20 +113,29 @@ impl Authenticator {
     /// `None` if authentication is off.
     pub fn new(settings: &Settings) -> Result<Option<Self>, String> {
         let first_admin = match (&settings.admin_token, &settings.admin_token_file) {
-            (Some(_), Some(_)) => return Err("give --admin-token or --admin-token-file, not both".into()),
-            (token, file) => {
-                file.as_deref().map(read_secret).transpose()?.or(token.as_ref().map(|token| token.trim().to_owned()))
+            (Some(_), Some(_)) => {
+                return Err("give --admin-token or --admin-token-file, not both".into());
             }
+            (token, file) => file
+                .as_deref()
+                .map(read_secret)
+                .transpose()?
+                .or(token.as_ref().map(|token| token.trim().to_owned())),
         };
-        let is_usable =
-            |token: &String| token.len() >= ADMIN_TOKEN_CHARS_MIN && token.bytes().all(|byte| byte.is_ascii_graphic());
+        let is_usable = |token: &String| {
+            token.len() >= ADMIN_TOKEN_CHARS_MIN
+                && token.bytes().all(|byte| byte.is_ascii_graphic())
+        };
         if first_admin.as_ref().is_some_and(|token| !is_usable(token)) {
             return Err(format!(
                 "the admin token must be {ADMIN_TOKEN_CHARS_MIN} or more ASCII characters without spaces; `quorate secret` makes one"
             ));
         }
         let keystone = Keystone::new(settings)?.map(Arc::new);
-        Ok(settings.is_on().then(|| Self { first_admin: first_admin.map(|token| digest(token.as_bytes())), keystone }))
+        Ok(settings.is_on().then(|| Self {
+            first_admin: first_admin.map(|token| digest(token.as_bytes())),
+            keystone,
+        }))
     }
 
     pub fn keystone(&self) -> Option<&Arc<Keystone>> {
@@ -105,15 +146,31 @@ impl Authenticator {
     pub async fn authenticate(&self, node: &Node, token: &str) -> Result<Principal, AuthError> {
         let hash = digest(token.as_bytes());
         if self.first_admin == Some(hash) {
-            return Ok(Principal { project: DEFAULT_PROJECT.into(), role: Role::Admin, holder: Holder::FirstAdmin });
+            return Ok(Principal {
+                project: DEFAULT_PROJECT.into(),
+                role: Role::Admin,
+                holder: Holder::FirstAdmin,
+            });
         }
-        if let Some(keystone) = self.keystone.as_ref().filter(|_| !token.starts_with(token::PREFIX)) {
+        if let Some(keystone) = self
+            .keystone
+            .as_ref()
+            .filter(|_| !token.starts_with(token::PREFIX))
+        {
             return Box::pin(keystone.validate(token, hash, node.wall_time_ms())).await;
         }
         let id = token::id_of(token).ok_or(AuthError::Invalid)?;
-        let record = node.find_token(id).await?.filter(|record| record.hash == hash[..]).ok_or(AuthError::Invalid)?;
+        let record = node
+            .find_token(id)
+            .await?
+            .filter(|record| record.hash == hash[..])
+            .ok_or(AuthError::Invalid)?;
         let role = Role::from_name(&record.role).ok_or(AuthError::Invalid)?;
-        Ok(Principal { project: record.project.clone(), role, holder: Holder::BuiltIn(id) })
+        Ok(Principal {
+            project: record.project.clone(),
+            role,
+            holder: Holder::BuiltIn(id),
+        })
     }
 
     /// For an operation that does not go through the log, and should work even without a majority:

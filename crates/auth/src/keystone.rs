@@ -81,12 +81,18 @@ fn cannot_check(cause: impl std::fmt::Display) -> AuthError {
 
 impl Keystone {
     pub(crate) fn new(settings: &Settings) -> Result<Option<Self>, String> {
-        let Some(url) = &settings.keystone_url else { return Ok(None) };
+        let Some(url) = &settings.keystone_url else {
+            return Ok(None);
+        };
         let url = url.ending_in("/v3");
         let password = read_secret(
-            settings.keystone_password_file.as_ref().ok_or("--keystone-url needs --keystone-password-file")?,
+            settings
+                .keystone_password_file
+                .as_ref()
+                .ok_or("--keystone-url needs --keystone-password-file")?,
         )?;
-        let trust = Trust::new(settings.keystone_ca.as_deref()).map_err(|error| error.to_string())?;
+        let trust =
+            Trust::new(settings.keystone_ca.as_deref()).map_err(|error| error.to_string())?;
         let domain = json!({"name": settings.keystone_domain});
         Ok(Some(Self {
             client: Client::new(vec![url.clone()])
@@ -109,12 +115,31 @@ impl Keystone {
         &self.url
     }
 
-    pub(crate) async fn validate(&self, token: &str, hash: Digest, now_ms: u64) -> Result<Principal, AuthError> {
-        if let Some((principal, _)) = self.approvals.lock().get(&hash).filter(|(_, until)| Instant::now() < *until) {
+    pub(crate) async fn validate(
+        &self,
+        token: &str,
+        hash: Digest,
+        now_ms: u64,
+    ) -> Result<Principal, AuthError> {
+        if let Some((principal, _)) = self
+            .approvals
+            .lock()
+            .get(&hash)
+            .filter(|(_, until)| Instant::now() < *until)
+        {
             return Ok(principal.clone());
         }
-        let (started, check) = (Instant::now(), self.checks.lock().get_or_insert(hash, Check::default).clone());
-        let result = check.get_or_init(|| self.bounded(self.ask(token, now_ms, started))).await.clone();
+        let (started, check) = (
+            Instant::now(),
+            self.checks
+                .lock()
+                .get_or_insert(hash, Check::default)
+                .clone(),
+        );
+        let result = check
+            .get_or_init(|| self.bounded(self.ask(token, now_ms, started)))
+            .await
+            .clone();
         self.checks.lock().pop(&hash);
         let (principal, until) = result?;
         self.approvals.lock().put(hash, (principal.clone(), until));
@@ -122,9 +147,16 @@ impl Keystone {
     }
 
     /// `now_ms` is the time at `started`.
-    async fn ask(&self, token: &str, now_ms: u64, started: Instant) -> Result<(Principal, Instant), AuthError> {
-        let subject =
-            HeaderValue::from_str(token).ok().filter(|_| token.len() <= TOKEN_BYTES_MAX).ok_or(AuthError::Invalid)?;
+    async fn ask(
+        &self,
+        token: &str,
+        now_ms: u64,
+        started: Instant,
+    ) -> Result<(Principal, Instant), AuthError> {
+        let subject = HeaderValue::from_str(token)
+            .ok()
+            .filter(|_| token.len() <= TOKEN_BYTES_MAX)
+            .ok_or(AuthError::Invalid)?;
         let (mut client, mut refused) = (self.client.clone(), None);
         let reply = loop {
             let session = self.session(refused.as_ref()).await?;
@@ -144,11 +176,21 @@ impl Keystone {
             }
         };
         let info = token_info(&reply)?;
-        let left_ms = unix_ms(&info.expires_at)?.checked_sub(now_ms).ok_or(AuthError::Invalid)?;
-        let project = info.project.filter(|project| !project.id.is_empty()).ok_or(AuthError::Invalid)?;
+        let left_ms = unix_ms(&info.expires_at)?
+            .checked_sub(now_ms)
+            .ok_or(AuthError::Invalid)?;
+        let project = info
+            .project
+            .filter(|project| !project.id.is_empty())
+            .ok_or(AuthError::Invalid)?;
         let roles: Vec<_> = info.roles.into_iter().map(|role| role.name).collect();
         let role = match role_for(&roles, &self.admin_role).ok_or(AuthError::Invalid)? {
-            Role::Admin if self.admin_project.as_ref().is_some_and(|admin_project| *admin_project != project.id) => {
+            Role::Admin
+                if self
+                    .admin_project
+                    .as_ref()
+                    .is_some_and(|admin_project| *admin_project != project.id) =>
+            {
                 Role::Full
             }
             role => role,
@@ -160,7 +202,11 @@ impl Keystone {
     }
 
     /// Lets the service user act for a caller, and gives the trust's id.
-    pub async fn create_trust(&self, caller: &Principal, caller_token: HeaderValue) -> Result<String, AuthError> {
+    pub async fn create_trust(
+        &self,
+        caller: &Principal,
+        caller_token: HeaderValue,
+    ) -> Result<String, AuthError> {
         let (user_id, roles) = caller.keystone_user().ok_or(AuthError::Invalid)?;
         self.bounded(async {
             let roles: Vec<_> = roles.iter().map(|name| json!({"name": name})).collect();
@@ -176,45 +222,75 @@ impl Keystone {
     }
 
     pub async fn token_for_trust(&self, trust_id: &str) -> Result<HeaderValue, AuthError> {
-        self.bounded(async { Ok(self.log_in(&json!({"OS-TRUST:trust": {"id": trust_id}})).await?.token) }).await
+        self.bounded(async {
+            Ok(self
+                .log_in(&json!({"OS-TRUST:trust": {"id": trust_id}}))
+                .await?
+                .token)
+        })
+        .await
     }
 
     /// The service user's token: a new one if the last is old, or is the one that was `refused`.
     async fn session(&self, refused: Option<&HeaderValue>) -> Result<Session, AuthError> {
         let mut session = self.session.lock().await;
         match &*session {
-            Some((Ok(session), _)) if Instant::now() < session.renew_at && Some(&session.token) != refused => {
+            Some((Ok(session), _))
+                if Instant::now() < session.renew_at && Some(&session.token) != refused =>
+            {
                 Ok(session.clone())
             }
             Some((Err(error), at)) if at.elapsed() < LOGIN_PAUSE => Err(error.clone()),
-            _ => session.insert((self.log_in(&self.scope).await, Instant::now())).0.clone(),
+            _ => session
+                .insert((self.log_in(&self.scope).await, Instant::now()))
+                .0
+                .clone(),
         }
     }
 
     async fn log_in(&self, scope: &Value) -> Result<Session, AuthError> {
         let (started, mut client) = (Instant::now(), self.client.clone());
-        let reply =
-            send(client.post(TOKENS).json(&json!({"auth": {"identity": self.identity, "scope": scope}}))).await?;
-        let token = reply.headers.get("x-subject-token").filter(|_| reply.status.is_success()).cloned();
-        let token = token
-            .ok_or_else(|| cannot_check(format_args!("it answered {} to the service user's login", reply.status)))?;
+        let reply = send(
+            client
+                .post(TOKENS)
+                .json(&json!({"auth": {"identity": self.identity, "scope": scope}})),
+        )
+        .await?;
+        let token = reply
+            .headers
+            .get("x-subject-token")
+            .filter(|_| reply.status.is_success())
+            .cloned();
+        let token = token.ok_or_else(|| {
+            cannot_check(format_args!(
+                "it answered {} to the service user's login",
+                reply.status
+            ))
+        })?;
         let info = token_info(&reply)?;
         // By Keystone's own two times, so that this node's clock does not matter.
-        let lifetime_ms =
-            unix_ms(&info.expires_at)?.saturating_sub(unix_ms(info.issued_at.as_ref().unwrap_or(&info.expires_at))?);
+        let lifetime_ms = unix_ms(&info.expires_at)?.saturating_sub(unix_ms(
+            info.issued_at.as_ref().unwrap_or(&info.expires_at),
+        )?);
         Ok(Session {
             token,
             user_id: info.user.id,
-            renew_at: started + Duration::from_millis(lifetime_ms / 4 * 3).max(Duration::from_secs(1)),
+            renew_at: started
+                + Duration::from_millis(lifetime_ms / 4 * 3).max(Duration::from_secs(1)),
         })
     }
 
-    async fn bounded<T>(&self, work: impl Future<Output = Result<T, AuthError>>) -> Result<T, AuthError> {
+    async fn bounded<T>(
+        &self,
+        work: impl Future<Output = Result<T, AuthError>>,
+    ) -> Result<T, AuthError> {
         let in_turn = async {
             let _turn = self.calls.acquire().await;
             work.await
         };
-        tokio::time::timeout(CHECK_TIME_MAX, in_turn).await.unwrap_or_else(|_| Err(cannot_check("no answer in time")))
+        tokio::time::timeout(CHECK_TIME_MAX, in_turn)
+            .await
+            .unwrap_or_else(|_| Err(cannot_check("no answer in time")))
     }
 }
 
@@ -223,7 +299,10 @@ async fn send(request: Request<'_>) -> Result<Reply, AuthError> {
 }
 
 fn token_info(reply: &Reply) -> Result<TokenInfo, AuthError> {
-    reply.parse().map(|answer: Answer| answer.token).map_err(|_| cannot_check("its answer does not describe a token"))
+    reply
+        .parse()
+        .map(|answer: Answer| answer.token)
+        .map_err(|_| cannot_check("its answer does not describe a token"))
 }
 
 fn unix_ms(text: &str) -> Result<u64, AuthError> {
@@ -235,15 +314,22 @@ fn unix_ms(text: &str) -> Result<u64, AuthError> {
 /// Any role in a project opens it, as in Zaqar, unless all of them are among the narrower ones.
 fn role_for(names: &[String], admin_role: &str) -> Option<Role> {
     let has = |wanted: &str| names.iter().any(|name| name.eq_ignore_ascii_case(wanted));
-    let is_narrow =
-        |name: &String| ["reader", "produce", "consume"].iter().any(|narrow| name.eq_ignore_ascii_case(narrow));
+    let is_narrow = |name: &String| {
+        ["reader", "produce", "consume"]
+            .iter()
+            .any(|narrow| name.eq_ignore_ascii_case(narrow))
+    };
     match () {
         () if has(admin_role) => Some(Role::Admin),
         () if !names.iter().all(is_narrow) => Some(Role::Full),
-        () => [("consume", Role::Consume), ("produce", Role::Produce), ("reader", Role::Read)]
-            .into_iter()
-            .find(|(name, _)| has(name))
-            .map(|(_, role)| role),
+        () => [
+            ("consume", Role::Consume),
+            ("produce", Role::Produce),
+            ("reader", Role::Read),
+        ]
+        .into_iter()
+        .find(|(name, _)| has(name))
+        .map(|(_, role)| role),
     }
 }
 
@@ -253,8 +339,15 @@ mod tests {
 
     #[test]
     fn keystone_roles_map_onto_ours() {
-        let role =
-            |names: &[&str]| role_for(&names.iter().map(|name| name.to_string()).collect::<Vec<_>>(), "queue-admin");
+        let role = |names: &[&str]| {
+            role_for(
+                &names
+                    .iter()
+                    .map(|name| name.to_string())
+                    .collect::<Vec<_>>(),
+                "queue-admin",
+            )
+        };
         assert_eq!(role(&["reader", "Queue-Admin"]), Some(Role::Admin));
         assert_eq!(role(&["admin", "reader"]), Some(Role::Full));
         assert_eq!(role(&["member", "reader"]), Some(Role::Full));

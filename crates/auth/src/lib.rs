@@ -22,5 +22,8 @@ pub const DEFAULT_PROJECT: &str = "default";
 type Digest = [u8; 32];
 
 fn digest(bytes: &[u8]) -> Digest {
-    ring::digest::digest(&ring::digest::SHA256, bytes).as_ref().try_into().expect("SHA-256 gives 32 bytes")
+    ring::digest::digest(&ring::digest::SHA256, bytes)
+        .as_ref()
+        .try_into()
+        .expect("SHA-256 gives 32 bytes")
 }

@@ -24,7 +24,8 @@ pub struct Settings {
     /// Serve an address other than loopback without authentication
     #[arg(long)]
     pub allow_unauthenticated: bool,
-    /// Turns authentication on, and accepts the tokens of this Keystone, such as https://keystone:5000/v3
+    /// Turns authentication on, and accepts the tokens of this Keystone, such as
+    /// https://keystone:5000/v3
     #[arg(long, value_name = "URL")]
     pub keystone_url: Option<Url>,
     /// The service user that checks tokens
@@ -51,7 +52,8 @@ pub struct Settings {
     /// The CA of Keystone's certificate [default: the system's]
     #[arg(long, value_name = "FILE")]
     pub keystone_ca: Option<PathBuf>,
-    /// Signs pre-signed URLs, as Zaqar's secret_key does [default: derived from the encryption keys, or made by the cluster]
+    /// Signs pre-signed URLs, as Zaqar's secret_key does [default: derived from the encryption
+    /// keys, or made by the cluster]
     #[arg(long, value_name = "FILE")]
     pub signing_key_file: Option<PathBuf>,
     /// Keys for _enable_encrypt_messages, each a line of 64 hex digits; the first encrypts
@@ -71,7 +73,8 @@ impl Settings {
 /// A file's text, without the white space around it. An error never quotes it.
 pub fn read_secret(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
-    let read = std::fs::File::open(path).and_then(|file| file.take(SECRET_BYTES_MAX).read_to_end(&mut bytes));
+    let read = std::fs::File::open(path)
+        .and_then(|file| file.take(SECRET_BYTES_MAX).read_to_end(&mut bytes));
     read.map_err(|error| format!("cannot read {path:?}: {error}"))?;
     match encoding_rs::UTF_8.decode(&bytes) {
         (_, _, true) => Err(format!("{path:?} is not text")),

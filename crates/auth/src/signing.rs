@@ -27,11 +27,18 @@ pub struct Grant {
 }
 
 impl Grant {
-    /// `None` unless every path and method is one that can be shared. That also keeps the separator out of
-    /// them, so that no part of a signed text can be passed off as another.
-    pub fn new(mut paths: Vec<String>, mut methods: Vec<String>, project: String, expires: Timestamp) -> Option<Self> {
+    /// `None` unless every path and method is one that can be shared. That also keeps the separator
+    /// out of them, so that no part of a signed text can be passed off as another.
+    pub fn new(
+        mut paths: Vec<String>,
+        mut methods: Vec<String>,
+        project: String,
+        expires: Timestamp,
+    ) -> Option<Self> {
         let is_shareable = |path: &String| {
-            let is_plain = path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-_.".contains(&byte));
+            let is_plain = path
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"/-_.".contains(&byte));
             is_plain
                 && matches!(path.split('/').collect::<Vec<_>>()[..], ["", "v2", "queues", _, resource, ..] if RESOURCES.contains(&resource))
         };
@@ -40,9 +47,16 @@ impl Grant {
             list.dedup();
         }
         let expires = Timestamp::from_second(expires.as_second()).ok()?;
-        let is_valid =
-            paths.iter().all(is_shareable) && methods.iter().all(|method| METHODS.contains(&method.as_str()));
-        is_valid.then_some(Self { paths, methods, project, expires })
+        let is_valid = paths.iter().all(is_shareable)
+            && methods
+                .iter()
+                .all(|method| METHODS.contains(&method.as_str()));
+        is_valid.then_some(Self {
+            paths,
+            methods,
+            project,
+            expires,
+        })
     }
 
     pub fn paths(&self) -> &[String] {
@@ -63,8 +77,10 @@ impl Grant {
 
     /// A path covers the whole segments below it.
     pub fn covers(&self, method: &str, path: &str, now_ms: u64) -> bool {
-        let is_below =
-            |signed: &String| path.strip_prefix(signed).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+        let is_below = |signed: &String| {
+            path.strip_prefix(signed)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
         self.methods.iter().any(|signed| signed == method)
             && self.paths.iter().any(is_below)
             && (now_ms as i64) < self.expires.as_millisecond()
@@ -72,29 +88,46 @@ impl Grant {
 
     /// Zaqar's separator is a backslash and an `n`.
     fn text(&self) -> String {
-        [self.paths.join(","), self.methods.join(","), self.project.clone(), self.expires()].join(r"\n")
+        [
+            self.paths.join(","),
+            self.methods.join(","),
+            self.project.clone(),
+            self.expires(),
+        ]
+        .join(r"\n")
     }
 }
 
 /// ISO 8601; UTC if it has no zone.
 pub fn parse_time(text: &str) -> Option<Timestamp> {
-    text.parse().ok().or_else(|| Offset::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok())
+    text.parse().ok().or_else(|| {
+        Offset::UTC
+            .to_timestamp(text.parse::<DateTime>().ok()?)
+            .ok()
+    })
 }
 
 pub struct Signer {
-    /// The first signs. They come from files, or else are the cluster's one key, which never changes.
+    /// The first signs. They come from files, or else are the cluster's one key, which never
+    /// changes.
     keys: OnceLock<Vec<hmac::Key>>,
 }
 
 impl Signer {
-    /// The cluster's own key is in every backup, and would open encrypted queues through the API. So a node that
-    /// has encryption keys derives its signing keys from those.
+    /// The cluster's own key is in every backup, and would open encrypted queues through the API.
+    /// So a node that has encryption keys derives its signing keys from those.
     pub fn new(key_file: Option<&Path>, keyring: &Keyring) -> Result<Self, String> {
         let keys = match key_file {
             Some(path) => vec![key_from(read_secret(path)?.as_bytes())],
             None => keyring.signing_secrets().map(key_from).collect(),
         };
-        Ok(Self { keys: if keys.is_empty() { OnceLock::new() } else { keys.into() } })
+        Ok(Self {
+            keys: if keys.is_empty() {
+                OnceLock::new()
+            } else {
+                keys.into()
+            },
+        })
     }
 
     pub async fn sign(&self, node: &Node, grant: &Grant) -> Result<String, Unavailable> {
@@ -103,13 +136,26 @@ impl Signer {
                 return Ok(hex::encode(hmac::sign(key, grant.text().as_bytes())));
             }
             let key = rand::random::<[u8; 32]>().to_vec().into();
-            node.execute(QueueName::default(), Action::SetSigningKey(SetSigningKey { key })).await?;
+            node.execute(
+                QueueName::default(),
+                Action::SetSigningKey(SetSigningKey { key }),
+            )
+            .await?;
         }
     }
 
-    pub async fn verify(&self, node: &Node, grant: &Grant, signature: &str) -> Result<bool, Unavailable> {
+    pub async fn verify(
+        &self,
+        node: &Node,
+        grant: &Grant,
+        signature: &str,
+    ) -> Result<bool, Unavailable> {
         let (text, signature) = (grant.text(), hex::decode(signature).unwrap_or_default());
-        Ok(self.keys(node).await?.iter().any(|key| hmac::verify(key, text.as_bytes(), &signature).is_ok()))
+        Ok(self
+            .keys(node)
+            .await?
+            .iter()
+            .any(|key| hmac::verify(key, text.as_bytes(), &signature).is_ok()))
     }
 
     async fn keys(&self, node: &Node) -> Result<&[hmac::Key], Unavailable> {

@@ -2,13 +2,18 @@
 
 use crate::digest;
 
-/// Keeps a mistyped built-in token from being sent on to Keystone, and lets scanners spot a leaked one.
+/// Keeps a mistyped built-in token from being sent on to Keystone, and lets scanners spot a leaked
+/// one.
 pub(crate) const PREFIX: &str = "qt_";
 
 /// A new token's id, its text, and the hash to store.
 pub fn mint_token() -> (u64, String, Vec<u8>) {
     let id = rand::random_range(1..u64::MAX);
-    let text = format!("{PREFIX}{}_{}", format_token_id(id), hex::encode(rand::random::<[u8; 32]>()));
+    let text = format!(
+        "{PREFIX}{}_{}",
+        format_token_id(id),
+        hex::encode(rand::random::<[u8; 32]>())
+    );
     let hash = digest(text.as_bytes()).to_vec();
     (id, text, hash)
 }
@@ -19,7 +24,9 @@ pub fn format_token_id(id: u64) -> String {
 
 pub fn parse_token_id(text: &str) -> Option<u64> {
     let mut bytes = [0; 8];
-    hex::decode_to_slice(text, &mut bytes).ok().map(|()| u64::from_be_bytes(bytes))
+    hex::decode_to_slice(text, &mut bytes)
+        .ok()
+        .map(|()| u64::from_be_bytes(bytes))
 }
 
 pub(crate) fn id_of(token: &str) -> Option<u64> {

@@ -1,6 +1,8 @@
-//! A client for load: HTTP/1.1 on one keep-alive connection, with no task, channel or header map for a request.
+//! A client for load: HTTP/1.1 on one keep-alive connection, with no task, channel or header map
+//! for a request.
 //!
-//! A benchmark often shares its cores with the server, and hyper's client takes about twice the CPU time of this.
+//! A benchmark often shares its cores with the server, and hyper's client takes about twice the CPU
+//! time of this.
 
 use std::io;
 use std::pin::Pin;
@@ -51,7 +53,12 @@ struct Head {
 
 impl LeanClient {
     pub fn new(client: Client) -> Self {
-        Self { client, connection: None, request: Vec::new(), deadline: Box::pin(sleep(REPLY_TIMEOUT)) }
+        Self {
+            client,
+            connection: None,
+            request: Vec::new(),
+            deadline: Box::pin(sleep(REPLY_TIMEOUT)),
+        }
     }
 
     /// Goes on to the next URL.
@@ -71,9 +78,17 @@ impl LeanClient {
         };
         let (mut digits, prefix) = (itoa::Buffer::new(), self.client.url().prefix.as_str());
         let target = [method.as_str(), " ", prefix, path].map(str::as_bytes);
-        let rest = [&connection.common_head, digits.format(body.len()).as_bytes(), b"\r\n\r\n", body];
+        let rest = [
+            &connection.common_head,
+            digits.format(body.len()).as_bytes(),
+            b"\r\n\r\n",
+            body,
+        ];
         self.request.clear();
-        target.into_iter().chain(rest).for_each(|part| self.request.extend_from_slice(part));
+        target
+            .into_iter()
+            .chain(rest)
+            .for_each(|part| self.request.extend_from_slice(part));
 
         self.deadline.as_mut().reset(Instant::now() + REPLY_TIMEOUT);
         let exchange = async {
@@ -86,23 +101,38 @@ impl LeanClient {
             result = exchange => result,
             () = &mut self.deadline => Err(io::Error::other(format!("timed out after {REPLY_TIMEOUT:?}"))),
         };
-        let (head, body) =
-            result.map_err(|cause| Error::NoReply { url: self.client.url().to_string(), cause: cause.to_string() })?;
+        let (head, body) = result.map_err(|cause| Error::NoReply {
+            url: self.client.url().to_string(),
+            cause: cause.to_string(),
+        })?;
         self.connection = (!head.closes).then_some(connection);
-        Ok(Reply { status: head.status, headers: HeaderMap::new(), body })
+        Ok(Reply {
+            status: head.status,
+            headers: HeaderMap::new(),
+            body,
+        })
     }
 }
 
 impl Connection {
     async fn open(client: &Client) -> Result<Self, Error> {
         let mut headers = client.headers.clone();
-        headers.entry(http::header::HOST).or_insert_with(|| client.url().host_header());
+        headers
+            .entry(http::header::HOST)
+            .or_insert_with(|| client.url().host_header());
         let mut common_head = b" HTTP/1.1\r\n".to_vec();
         for (name, value) in &headers {
-            common_head.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+            common_head
+                .extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
         }
         common_head.extend(b"content-length: ");
-        Ok(Self { common_head, replies: Replies { stream: client.open_stream().await?, unread: BytesMut::new() } })
+        Ok(Self {
+            common_head,
+            replies: Replies {
+                stream: client.open_stream().await?,
+                unread: BytesMut::new(),
+            },
+        })
     }
 }
 
@@ -124,7 +154,9 @@ impl<S: AsyncRead + Unpin> Replies<S> {
     }
 
     async fn take_chunks(&mut self) -> io::Result<BytesMut> {
-        let parse_size = |bytes: &[u8]| httparse::parse_chunk_size(bytes).map_err(|_| malformed("a chunk's size"));
+        let parse_size = |bytes: &[u8]| {
+            httparse::parse_chunk_size(bytes).map_err(|_| malformed("a chunk's size"))
+        };
         let mut body = BytesMut::new();
         while let size @ 1.. = self.parse(parse_size).await? {
             if size > (REPLY_BYTES_MAX - body.len()) as u64 {
@@ -137,7 +169,10 @@ impl<S: AsyncRead + Unpin> Replies<S> {
     }
 
     /// Reads until `parse` gives a value and the bytes that it took.
-    async fn parse<T>(&mut self, parse: impl Fn(&[u8]) -> io::Result<Status<(usize, T)>>) -> io::Result<T> {
+    async fn parse<T>(
+        &mut self,
+        parse: impl Fn(&[u8]) -> io::Result<Status<(usize, T)>>,
+    ) -> io::Result<T> {
         loop {
             if !self.unread.is_empty()
                 && let Status::Complete((bytes, value)) = parse(&self.unread)?
@@ -175,17 +210,26 @@ impl<S: AsyncRead + Unpin> Replies<S> {
 fn parse_head(bytes: &[u8]) -> io::Result<Status<(usize, Head)>> {
     let mut headers = [httparse::EMPTY_HEADER; HEADERS_MAX];
     let mut reply = httparse::Response::new(&mut headers);
-    let Status::Complete(head_bytes) = reply.parse(bytes).map_err(|_| malformed("the head"))? else {
+    let Status::Complete(head_bytes) = reply.parse(bytes).map_err(|_| malformed("the head"))?
+    else {
         return Ok(Status::Partial);
     };
-    let status = StatusCode::from_u16(reply.code.unwrap_or_default()).map_err(|_| malformed("the status"))?;
-    let header = |name| reply.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
+    let status = StatusCode::from_u16(reply.code.unwrap_or_default())
+        .map_err(|_| malformed("the status"))?;
+    let header = |name| {
+        reply
+            .headers
+            .iter()
+            .find(|header| header.name.eq_ignore_ascii_case(name))
+    };
     let length = if status == StatusCode::NO_CONTENT || status == StatusCode::NOT_MODIFIED {
         Length::Known(0)
     } else if header("transfer-encoding").is_some() {
         Length::Chunked
     } else if let Some(header) = header("content-length") {
-        let bytes = str::from_utf8(header.value).ok().and_then(|text| text.parse().ok());
+        let bytes = str::from_utf8(header.value)
+            .ok()
+            .and_then(|text| text.parse().ok());
         Length::Known(bytes.ok_or_else(|| malformed("Content-Length"))?)
     } else {
         Length::UntilClose
@@ -193,15 +237,24 @@ fn parse_head(bytes: &[u8]) -> io::Result<Status<(usize, Head)>> {
     let closes = matches!(length, Length::UntilClose)
         || reply.version == Some(0)
         || header("connection").is_some_and(|header| header.value.eq_ignore_ascii_case(b"close"));
-    Ok(Status::Complete((head_bytes, Head { status, length, closes })))
+    Ok(Status::Complete((
+        head_bytes,
+        Head {
+            status,
+            length,
+            closes,
+        },
+    )))
 }
 
 fn skip_trailers(bytes: &[u8]) -> io::Result<Status<(usize, ())>> {
     let mut trailers = [httparse::EMPTY_HEADER; HEADERS_MAX];
-    Ok(match httparse::parse_headers(bytes, &mut trailers).map_err(|_| malformed("a trailer"))? {
-        Status::Complete((bytes, _)) => Status::Complete((bytes, ())),
-        Status::Partial => Status::Partial,
-    })
+    Ok(
+        match httparse::parse_headers(bytes, &mut trailers).map_err(|_| malformed("a trailer"))? {
+            Status::Complete((bytes, _)) => Status::Complete((bytes, ())),
+            Status::Partial => Status::Partial,
+        },
+    )
 }
 
 fn malformed(part: &str) -> io::Error {
@@ -216,14 +269,23 @@ fn too_long() -> io::Error {
 mod tests {
     use super::*;
 
-    /// Each reply as its status, whether it closes, and its body, or else the error that ended them.
+    /// Each reply as its status, whether it closes, and its body, or else the error that ended
+    /// them.
     async fn replies_in(wire: &'static str, bytes_per_read: usize) -> Vec<String> {
         let (mut server, stream) = tokio::io::duplex(bytes_per_read);
         tokio::spawn(async move { server.write_all(wire.as_bytes()).await });
-        let (mut replies, mut seen) = (Replies { stream, unread: BytesMut::new() }, Vec::new());
+        let (mut replies, mut seen) = (
+            Replies {
+                stream,
+                unread: BytesMut::new(),
+            },
+            Vec::new(),
+        );
         loop {
             match replies.next().await {
-                Ok((head, body)) => seen.push(format!("{} {} {body:?}", head.status.as_u16(), head.closes)),
+                Ok((head, body)) => {
+                    seen.push(format!("{} {} {body:?}", head.status.as_u16(), head.closes))
+                }
                 Err(error) => return [seen, vec![error.to_string()]].concat(),
             }
         }
@@ -252,9 +314,18 @@ mod tests {
     #[tokio::test]
     async fn a_broken_reply_is_an_error() {
         for (wire, error) in [
-            ("HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\n{}", "the connection closed"),
-            ("HTTP/1.1 200 OK\r\nContent-Length: -1\r\n\r\n", "Content-Length of the reply is malformed"),
-            ("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\nffffffffffffffff\r\n", "the reply is too long"),
+            (
+                "HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\n{}",
+                "the connection closed",
+            ),
+            (
+                "HTTP/1.1 200 OK\r\nContent-Length: -1\r\n\r\n",
+                "Content-Length of the reply is malformed",
+            ),
+            (
+                "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\nffffffffffffffff\r\n",
+                "the reply is too long",
+            ),
             ("SSH-2.0-OpenSSH\r\n", "the head of the reply is malformed"),
         ] {
             assert_eq!(replies_in(wire, 64).await, [error]);

@@ -1,4 +1,5 @@
-//! A small HTTP client for a Quorate cluster: one keep-alive connection, and the URLs to fail over to.
+//! A small HTTP client for a Quorate cluster: one keep-alive connection, and the URLs to fail over
+//! to.
 
 mod lean;
 mod reply;
@@ -69,7 +70,13 @@ impl Client {
     /// If there is no URL.
     pub fn new(urls: Vec<Url>) -> Self {
         assert!(!urls.is_empty(), "a client needs a URL");
-        Self { urls, headers: HeaderMap::new(), trust: Trust::default(), addresses: None, connection: None }
+        Self {
+            urls,
+            headers: HeaderMap::new(),
+            trust: Trust::default(),
+            addresses: None,
+            connection: None,
+        }
     }
 
     pub fn trusting(self, trust: Trust) -> Self {
@@ -88,7 +95,10 @@ impl Client {
     }
 
     pub fn pinned_to(self, addresses: Vec<SocketAddr>) -> Self {
-        Self { addresses: Some(addresses), ..self }
+        Self {
+            addresses: Some(addresses),
+            ..self
+        }
     }
 
     pub fn without_header(mut self, name: &'static str) -> Self {
@@ -154,21 +164,32 @@ impl Client {
             };
             stream.set_nodelay(true)?;
             let (host, _) = self.url().socket_address();
-            if self.url().is_secure { self.trust.connect(host, stream).await } else { Ok(Stream::Left(stream)) }
+            if self.url().is_secure {
+                self.trust.connect(host, stream).await
+            } else {
+                Ok(Stream::Left(stream))
+            }
         };
-        let connected = timeout(CONNECT_TIMEOUT, connect).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+        let connected = timeout(CONNECT_TIMEOUT, connect)
+            .await
+            .unwrap_or_else(|elapsed| Err(elapsed.into()));
         connected.map_err(|cause| self.not_sent(cause))
     }
 
     async fn connect(&self) -> Result<SendRequest<Full<Bytes>>, Error> {
         let stream = TokioIo::new(self.open_stream().await?);
-        let (sender, connection) = http1::handshake(stream).await.map_err(|cause| self.not_sent(cause))?;
+        let (sender, connection) = http1::handshake(stream)
+            .await
+            .map_err(|cause| self.not_sent(cause))?;
         tokio::spawn(connection);
         Ok(sender)
     }
 
     fn not_sent(&self, cause: impl ToString) -> Error {
-        Error::NotSent { url: self.url().to_string(), cause: cause.to_string() }
+        Error::NotSent {
+            url: self.url().to_string(),
+            cause: cause.to_string(),
+        }
     }
 }
 
@@ -194,7 +215,10 @@ impl Request<'_> {
 
     /// Marks a POST that does no harm if it happens twice.
     pub fn repeatable(self) -> Self {
-        Self { is_repeatable: true, ..self }
+        Self {
+            is_repeatable: true,
+            ..self
+        }
     }
 
     /// Tries the current URL, once. Any status is a reply.
@@ -202,16 +226,19 @@ impl Request<'_> {
         self.exchange().await
     }
 
-    /// Tries the URLs in turn for some seconds, but never repeats a POST that may have had an effect, unless it
-    /// is [`repeatable`](Self::repeatable).
-    /// A status from 400 up is an error.
+    /// Tries the URLs in turn for some seconds, but never repeats a POST that may have had an
+    /// effect, unless it is [`repeatable`](Self::repeatable). A status from 400 up is an error.
     pub async fn send_with_failover(mut self) -> Result<Reply, Error> {
         let (started, url_count) = (Instant::now(), self.client.urls.len());
         let is_repeatable = self.method != Method::POST || self.is_repeatable;
         let (mut attempts, mut has_reached_a_node) = (0, false);
         loop {
             let error = match self.exchange().await.and_then(Reply::into_success) {
-                Err(error) if error.is_transient() && (is_repeatable || !error.may_have_happened()) => error,
+                Err(error)
+                    if error.is_transient() && (is_repeatable || !error.may_have_happened()) =>
+                {
+                    error
+                }
                 result => return result,
             };
             attempts += 1;
@@ -229,12 +256,18 @@ impl Request<'_> {
 
     /// Tries the current URL, once, and leaves the reply's body unread.
     pub async fn status(mut self) -> Result<StatusCode, Error> {
-        Ok(timeout(self.timeout, self.start()).await.map_err(|_| self.timed_out())??.0.status())
+        Ok(timeout(self.timeout, self.start())
+            .await
+            .map_err(|_| self.timed_out())??
+            .0
+            .status())
     }
 
     /// For a reply that is too long to hold. The timeout covers the wait for its headers.
     pub async fn stream(mut self) -> Result<Incoming, Error> {
-        let (response, _connection) = timeout(self.timeout, self.start()).await.map_err(|_| self.timed_out())??;
+        let (response, _connection) = timeout(self.timeout, self.start())
+            .await
+            .map_err(|_| self.timed_out())??;
         match response.status() {
             StatusCode::OK => Ok(response.into_body()),
             _ => Err(self.collect(response).await?.into_error()),
@@ -249,16 +282,23 @@ impl Request<'_> {
             self.client.connection = Some(connection);
             Ok(reply)
         };
-        timeout(limit, exchange).await.map_err(|_| self.timed_out())?
+        timeout(limit, exchange)
+            .await
+            .map_err(|_| self.timed_out())?
     }
 
     fn build<B>(&self, body: B) -> Result<http::Request<B>, Error> {
         let mut request = http::Request::new(body);
         let url = self.client.url();
-        *request.uri_mut() = url.target(&self.path).ok_or_else(|| Error::BadPath(self.path.clone()))?;
+        *request.uri_mut() = url
+            .target(&self.path)
+            .ok_or_else(|| Error::BadPath(self.path.clone()))?;
         *request.method_mut() = self.method.clone();
         *request.headers_mut() = self.headers.clone();
-        request.headers_mut().entry(HOST).or_insert_with(|| url.host_header());
+        request
+            .headers_mut()
+            .entry(HOST)
+            .or_insert_with(|| url.host_header());
         Ok(request)
     }
 
@@ -270,21 +310,41 @@ impl Request<'_> {
             match connection.try_send_request(request).await {
                 Ok(response) => return Ok((response, connection)),
                 // The server had closed the idle connection, and nothing was written to it.
-                Err(mut error) => request = error.take_message().ok_or_else(|| self.no_reply(error.into_error()))?,
+                Err(mut error) => {
+                    request = error
+                        .take_message()
+                        .ok_or_else(|| self.no_reply(error.into_error()))?
+                }
             }
         }
         let mut connection = self.client.connect().await?;
-        Ok((connection.send_request(request).await.map_err(|error| self.no_reply(error))?, connection))
+        Ok((
+            connection
+                .send_request(request)
+                .await
+                .map_err(|error| self.no_reply(error))?,
+            connection,
+        ))
     }
 
     async fn collect(&self, response: Response<Incoming>) -> Result<Reply, Error> {
         let (head, body) = response.into_parts();
-        let body = Limited::new(body, REPLY_BYTES_MAX).collect().await.map_err(|error| self.no_reply(error))?;
-        Ok(Reply { status: head.status, headers: head.headers, body: body.to_bytes() })
+        let body = Limited::new(body, REPLY_BYTES_MAX)
+            .collect()
+            .await
+            .map_err(|error| self.no_reply(error))?;
+        Ok(Reply {
+            status: head.status,
+            headers: head.headers,
+            body: body.to_bytes(),
+        })
     }
 
     fn no_reply(&self, cause: impl ToString) -> Error {
-        Error::NoReply { url: self.client.url().to_string(), cause: cause.to_string() }
+        Error::NoReply {
+            url: self.client.url().to_string(),
+            cause: cause.to_string(),
+        }
     }
 
     fn timed_out(&self) -> Error {

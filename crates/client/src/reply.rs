@@ -18,7 +18,11 @@ pub enum Error {
     #[error("no reply from {url}, so the request may or may not have had its effect: {cause}")]
     NoReply { url: String, cause: String },
     #[error("{description} ({status})")]
-    Refused { status: StatusCode, description: String, may_have_happened: bool },
+    Refused {
+        status: StatusCode,
+        description: String,
+        may_have_happened: bool,
+    },
     #[error("the reply is not what a Quorate node would send: {0}")]
     BadReply(String),
     #[error("{0:?} cannot be part of a URL")]
@@ -30,17 +34,31 @@ impl Error {
     pub fn is_transient(&self) -> bool {
         match self {
             Self::NotSent { .. } | Self::NoReply { .. } => true,
-            Self::Refused { status, .. } => status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS,
+            Self::Refused { status, .. } => {
+                status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS
+            }
             Self::BadReply(_) | Self::BadPath(_) => false,
         }
     }
 
     pub fn may_have_happened(&self) -> bool {
-        matches!(self, Self::NoReply { .. } | Self::BadReply(_) | Self::Refused { may_have_happened: true, .. })
+        matches!(
+            self,
+            Self::NoReply { .. }
+                | Self::BadReply(_)
+                | Self::Refused {
+                    may_have_happened: true,
+                    ..
+                }
+        )
     }
 
     pub fn status(&self) -> Option<StatusCode> {
-        if let Self::Refused { status, .. } = self { Some(*status) } else { None }
+        if let Self::Refused { status, .. } = self {
+            Some(*status)
+        } else {
+            None
+        }
     }
 }
 
@@ -55,18 +73,28 @@ impl Reply {
 
     /// A status from 400 up is an error.
     pub fn into_success(self) -> Result<Self, Error> {
-        if self.status.as_u16() < 400 { Ok(self) } else { Err(self.into_error()) }
+        if self.status.as_u16() < 400 {
+            Ok(self)
+        } else {
+            Err(self.into_error())
+        }
     }
 
     pub(crate) fn into_error(self) -> Error {
         let body: serde_json::Value = self.parse().unwrap_or_default();
-        let description = body["description"].as_str().or(body["error"]["message"].as_str());
+        let description = body["description"]
+            .as_str()
+            .or(body["error"]["message"].as_str());
         Error::Refused {
             status: self.status,
             // It goes to a terminal, and may quote whatever was sent.
-            description: description.unwrap_or("the request failed").replace(char::is_control, " "),
+            description: description
+                .unwrap_or("the request failed")
+                .replace(char::is_control, " "),
             // A proxy's 5xx does not say.
-            may_have_happened: body["may_have_happened"].as_bool().unwrap_or(self.status.is_server_error()),
+            may_have_happened: body["may_have_happened"]
+                .as_bool()
+                .unwrap_or(self.status.is_server_error()),
         }
     }
 }

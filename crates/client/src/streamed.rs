@@ -25,9 +25,14 @@ impl<I: Iterator<Item = Bytes> + Unpin> Body for Parts<I> {
     type Data = Bytes;
     type Error = Infallible;
 
-    fn poll_frame(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
         let part = self.parts.next();
-        self.bytes_left = self.bytes_left.saturating_sub(part.as_ref().map_or(0, Bytes::len) as u64);
+        self.bytes_left = self
+            .bytes_left
+            .saturating_sub(part.as_ref().map_or(0, Bytes::len) as u64);
         Poll::Ready(part.map(|part| Ok(Frame::data(part))))
     }
 
@@ -46,13 +51,27 @@ impl Request<'_> {
         bytes: u64,
     ) -> Result<StatusCode, Error> {
         let deadline = Instant::now() + self.timeout;
-        let request = self.build(Parts { parts, bytes_left: bytes })?;
-        let stream = timeout_at(deadline, self.client.open_stream()).await.map_err(|_| self.timed_out())??;
-        let handshake = http1::Builder::new().max_buf_size(REPLY_HEAD_BYTES_MAX).handshake(TokioIo::new(stream)).await;
+        let request = self.build(Parts {
+            parts,
+            bytes_left: bytes,
+        })?;
+        let stream = timeout_at(deadline, self.client.open_stream())
+            .await
+            .map_err(|_| self.timed_out())??;
+        let handshake = http1::Builder::new()
+            .max_buf_size(REPLY_HEAD_BYTES_MAX)
+            .handshake(TokioIo::new(stream))
+            .await;
         let (mut sender, connection) = handshake.map_err(|cause| self.client.not_sent(cause))?;
 
-        // The sender goes with the reply, which tells the connection to close once the whole request is out.
-        let mut reply = pin!(async move { sender.send_request(request).await.map(|reply| reply.status()) });
+        // The sender goes with the reply, which tells the connection to close once the whole
+        // request is out.
+        let mut reply = pin!(async move {
+            sender
+                .send_request(request)
+                .await
+                .map(|reply| reply.status())
+        });
         let mut connection = pin!(async { drop(timeout_at(deadline, connection).await) });
         let status = tokio::select! {
             status = &mut reply => {
@@ -61,6 +80,12 @@ impl Request<'_> {
             }
             () = &mut connection => reply.await,
         };
-        status.map_err(|error| if Instant::now() >= deadline { self.timed_out() } else { self.no_reply(error) })
+        status.map_err(|error| {
+            if Instant::now() >= deadline {
+                self.timed_out()
+            } else {
+                self.no_reply(error)
+            }
+        })
     }
 }

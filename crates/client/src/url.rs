@@ -20,18 +20,29 @@ impl FromStr for Url {
     /// The scheme may be left out, and an API version at the end is dropped.
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
-        let whole = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
+        let whole = if text.contains("://") {
+            text.to_owned()
+        } else {
+            format!("http://{text}")
+        };
         let invalid = || format!("{text:?} is not a URL such as http://127.0.0.1:8888");
         let uri: Uri = whole.parse().map_err(|_| invalid())?;
         let has_plain_host = |authority: &&Authority| {
-            !authority.host().is_empty() && (authority.as_str() == authority.host() || authority.port().is_some())
+            !authority.host().is_empty()
+                && (authority.as_str() == authority.host() || authority.port().is_some())
         };
-        let authority = uri.authority().filter(has_plain_host).filter(|authority| !authority.as_str().contains('@'));
+        let authority = uri
+            .authority()
+            .filter(has_plain_host)
+            .filter(|authority| !authority.as_str().contains('@'));
         let authority = authority
             .filter(|_| matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none())
             .ok_or_else(invalid)?;
         let path = uri.path().trim_end_matches('/');
-        let prefix = ["/v1", "/v1.1", "/v2"].iter().find_map(|version| path.strip_suffix(version)).unwrap_or(path);
+        let prefix = ["/v1", "/v1.1", "/v2"]
+            .iter()
+            .find_map(|version| path.strip_suffix(version))
+            .unwrap_or(path);
         Ok(Self {
             is_secure: uri.scheme_str() == Some("https"),
             authority: authority.clone(),
@@ -42,27 +53,46 @@ impl FromStr for Url {
 
 impl fmt::Display for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "http{}://{}{}", if self.is_secure { "s" } else { "" }, self.authority, self.prefix)
+        write!(
+            f,
+            "http{}://{}{}",
+            if self.is_secure { "s" } else { "" },
+            self.authority,
+            self.prefix
+        )
     }
 }
 
 impl Url {
     /// This URL with `suffix` at the end of its path, unless it is there already.
     pub fn ending_in(&self, suffix: &str) -> Self {
-        Self { prefix: [self.prefix.trim_end_matches(suffix), suffix].concat(), ..self.clone() }
+        Self {
+            prefix: [self.prefix.trim_end_matches(suffix), suffix].concat(),
+            ..self.clone()
+        }
     }
 
     /// A whole URL as its origin, and its path and query as they are.
     pub fn split(text: &str) -> Option<(Self, String)> {
         let uri: Uri = text.parse().ok()?;
-        let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
-        Some((format!("{}://{}", uri.scheme()?, uri.authority()?).parse().ok()?, format!("{}{query}", uri.path())))
+        let query = uri
+            .query()
+            .map(|query| format!("?{query}"))
+            .unwrap_or_default();
+        Some((
+            format!("{}://{}", uri.scheme()?, uri.authority()?)
+                .parse()
+                .ok()?,
+            format!("{}{query}", uri.path()),
+        ))
     }
 
     pub fn socket_address(&self) -> (&str, u16) {
         (
             self.authority.host().trim_matches(['[', ']']),
-            self.authority.port_u16().unwrap_or(if self.is_secure { 443 } else { 80 }),
+            self.authority
+                .port_u16()
+                .unwrap_or(if self.is_secure { 443 } else { 80 }),
         )
     }
 

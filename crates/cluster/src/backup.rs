@@ -22,7 +22,8 @@ pub(crate) fn stream_archive(
 ) -> impl Stream<Item = Result<Bytes, StorageError>> + Send + 'static {
     let (parts, stream) = mpsc::channel(PARTS_AHEAD);
     tokio::task::spawn_blocking(move || {
-        if let Err(error) = archive::pack(&checkpoint, |part| parts.blocking_send(Ok(part)).is_ok()) {
+        if let Err(error) = archive::pack(&checkpoint, |part| parts.blocking_send(Ok(part)).is_ok())
+        {
             tracing::error!(%error, "cannot read a checkpoint");
             parts.blocking_send(Err(error)).ok();
         }
@@ -32,15 +33,20 @@ pub(crate) fn stream_archive(
 
 /// Hands `send` an archive of a stopped node, for as long as that returns true. Blocks.
 ///
-/// It holds the node's whole log, even the end that the node did not know to be committed: the leader
-/// may have acknowledged those writes.
-pub fn from_stopped_node(data_dir: &Path, send: impl FnMut(Bytes) -> bool) -> Result<(), StorageError> {
+/// It holds the node's whole log, even the end that the node did not know to be committed: the
+/// leader may have acknowledged those writes.
+pub fn from_stopped_node(
+    data_dir: &Path,
+    send: impl FnMut(Bytes) -> bool,
+) -> Result<(), StorageError> {
     let directory = DataDir::open_existing(data_dir)?;
     // The entries go into a copy, so that the node can still rejoin its cluster.
     let copy = directory.copy_state()?;
     let mut replica = Replica::open(copy.open()?)?;
     if replica.applied.log_id.is_none() {
-        return Err(StorageError::Damaged("the node never received its cluster's state".into()));
+        return Err(StorageError::Damaged(
+            "the node never received its cluster's state".into(),
+        ));
     }
     directory.read_log(|log| replay(log, &mut replica))?;
     replica.write_back()?;
@@ -57,9 +63,16 @@ fn replay(log: &LogStore, replica: &mut Replica) -> Result<(), StorageError> {
         }
         for (index, bytes) in entries {
             if index != replica.applied.next_index() {
-                return Err(StorageError::Damaged(format!("the log lacks entry {}", replica.applied.next_index())));
+                return Err(StorageError::Damaged(format!(
+                    "the log lacks entry {}",
+                    replica.applied.next_index()
+                )));
             }
-            replica.apply(decode_record::<Entry>(Some(bytes))?.unwrap_or_default(), None, &mut ())?;
+            replica.apply(
+                decode_record::<Entry>(Some(bytes))?.unwrap_or_default(),
+                None,
+                &mut (),
+            )?;
         }
     }
 }
@@ -76,7 +89,8 @@ pub fn restore(
     let header = archive::unpack(input, Some(files.path()), progress)?;
     let checkpoint = Checkpoint::from_files(files);
     checkpoint.verify()?;
-    // In this order, a crash in between leaves a directory that is refused, not one that serves no queues.
+    // In this order, a crash in between leaves a directory that is refused, not one that serves no
+    // queues.
     directory.update_identity(|identity| identity.backup_id = Some(header.id))?;
     Replica::open(directory.install_state(checkpoint.into_files())?).map(drop)
 }

@@ -1,11 +1,12 @@
 //! The time that a leader stamps into the log.
 //!
-//! Every node keeps it, so that any can take over. It runs on the monotonic clock, and followers take the leader's.
-//! It never goes back behind the log, and jumps forward only to a time on which a majority of the voters' wall clocks
-//! agree, so one wrong clock moves nothing.
+//! Every node keeps it, so that any can take over. It runs on the monotonic clock, and followers
+//! take the leader's. It never goes back behind the log, and jumps forward only to a time on which
+//! a majority of the voters' wall clocks agree, so one wrong clock moves nothing.
 //!
-//! A majority that ran ahead and was set right leaves that time ahead for good. So times that come from outside, such
-//! as a token's expiry, are judged by [`Clock::wall_time_ms`], which follows the majority both ways.
+//! A majority that ran ahead and was set right leaves that time ahead for good. So times that come
+//! from outside, such as a token's expiry, are judged by [`Clock::wall_time_ms`], which follows the
+//! majority both ways.
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -13,13 +14,17 @@ use quorate_state_machine::proto::Stamp;
 
 /// Wall clocks agree if they are this close.
 pub(crate) const TOLERANCE_MS: u64 = 2000;
-/// After a longer gap between readings the process was paused, or its monotonic clock is not to be trusted.
+/// After a longer gap between readings the process was paused, or its monotonic clock is not to be
+/// trusted.
 const READING_GAP_MAX: Duration = Duration::from_secs(5);
 /// How long a starting cluster whose clocks disagree waits for more nodes to settle the matter.
 const DISAGREEMENT_GRACE: Duration = Duration::from_secs(3);
 
 pub(crate) fn wall_clock_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_millis() as u64
 }
 
 /// The clocks of the nodes that answered one survey, as of one instant. None is overestimated.
@@ -46,40 +51,60 @@ impl Clock {
     /// `None` while this node does not know the time.
     pub fn stamp(&self, now: Instant) -> Option<Stamp> {
         let elapsed = now.saturating_duration_since(self.read_at?);
-        (elapsed <= READING_GAP_MAX)
-            .then(|| Stamp { now_ms: self.time.now_ms + elapsed.as_millis() as u64, ..self.time })
+        (elapsed <= READING_GAP_MAX).then(|| Stamp {
+            now_ms: self.time.now_ms + elapsed.as_millis() as u64,
+            ..self.time
+        })
     }
 
     /// Unix time by a majority's wall clocks. While none agrees, it runs on from when one last did.
     pub fn wall_time_ms(&self, now: Instant) -> Option<u64> {
         let stamp = self.stamp(now)?;
-        let offset_ms = self.wall_offset_ms.or(stamp.lag_ms.map(|lag_ms| lag_ms as i64))?;
+        let offset_ms = self
+            .wall_offset_ms
+            .or(stamp.lag_ms.map(|lag_ms| lag_ms as i64))?;
         stamp.now_ms.checked_add_signed(offset_ms)
     }
 
     /// `logged` is the last stamp that this node has applied.
     pub fn adjust(&mut self, now: Instant, logged: Stamp, mut reading: Reading) {
-        reading.voter_wall_clocks_ms.sort_unstable_by(|a, b| b.cmp(a));
+        reading
+            .voter_wall_clocks_ms
+            .sort_unstable_by(|a, b| b.cmp(a));
         let agreed_ms = reading.agreed_ms();
         if let Some((time, read_at)) = self.stamp(now).zip(self.read_at) {
             // Whole milliseconds only, so that the fractions are not lost at each reading.
             self.read_at = Some(read_at + Duration::from_millis(time.now_ms - self.time.now_ms));
             self.time = time;
         } else {
-            let Some(time) = self.restart(now, logged, &reading) else { return self.read_at = None };
+            let Some(time) = self.restart(now, logged, &reading) else {
+                return self.read_at = None;
+            };
             (self.time, self.read_at, self.disagreeing_since) = (time, Some(now), None);
         }
-        // Or else all that a fast monotonic clock had gained would enter the log when its node took over.
+        // Or else all that a fast monotonic clock had gained would enter the log when its node took
+        // over.
         self.time = reading.leader_log_time.unwrap_or(self.time);
         if let Some(agreed_ms) = agreed_ms {
-            // Messages and claims made while the clocks disagreed must not be cut short, so time that
-            // went uncounted then stays uncounted.
-            let lag_ms = *self.time.lag_ms.get_or_insert(agreed_ms.saturating_sub(self.time.now_ms));
+            // Messages and claims made while the clocks disagreed must not be cut short, so time
+            // that went uncounted then stays uncounted.
+            let lag_ms = *self
+                .time
+                .lag_ms
+                .get_or_insert(agreed_ms.saturating_sub(self.time.now_ms));
             let target_ms = agreed_ms.saturating_sub(lag_ms);
-            // A small lead is this node's drift. A large one means that the wall clocks were set back.
-            let is_drift = self.time.now_ms <= target_ms + TOLERANCE_MS + READING_GAP_MAX.as_millis() as u64;
-            self.time.now_ms =
-                self.time.now_ms.clamp(target_ms, if is_drift { target_ms + TOLERANCE_MS } else { u64::MAX });
+            // A small lead is this node's drift. A large one means that the wall clocks were set
+            // back.
+            let is_drift =
+                self.time.now_ms <= target_ms + TOLERANCE_MS + READING_GAP_MAX.as_millis() as u64;
+            self.time.now_ms = self.time.now_ms.clamp(
+                target_ms,
+                if is_drift {
+                    target_ms + TOLERANCE_MS
+                } else {
+                    u64::MAX
+                },
+            );
         }
         self.time.now_ms = self.time.now_ms.max(logged.now_ms);
         if let Some(agreed_ms) = agreed_ms {
@@ -88,32 +113,59 @@ impl Clock {
     }
 
     fn restart(&mut self, now: Instant, logged: Stamp, reading: &Reading) -> Option<Stamp> {
-        let known = if self.time.now_ms > logged.now_ms { self.time } else { logged };
-        let known = if known.now_ms == 0 { Stamp { now_ms: 0, lag_ms: Some(0) } } else { known };
+        let known = if self.time.now_ms > logged.now_ms {
+            self.time
+        } else {
+            logged
+        };
+        let known = if known.now_ms == 0 {
+            Stamp {
+                now_ms: 0,
+                lag_ms: Some(0),
+            }
+        } else {
+            known
+        };
         if let Some(peer) = reading.peer_log_times.iter().min_by_key(|time| time.now_ms) {
-            return Some(Stamp { now_ms: peer.now_ms.max(known.now_ms), lag_ms: peer.lag_ms });
+            return Some(Stamp {
+                now_ms: peer.now_ms.max(known.now_ms),
+                lag_ms: peer.lag_ms,
+            });
         }
         if reading.agreed_ms().is_some() {
             return Some(known);
         }
         // A majority says that it is at least this late.
-        let earliest_ms = reading.voter_wall_clocks_ms.get(reading.majority.checked_sub(1)?)?;
+        let earliest_ms = reading
+            .voter_wall_clocks_ms
+            .get(reading.majority.checked_sub(1)?)?;
         if now - *self.disagreeing_since.get_or_insert(now) < DISAGREEMENT_GRACE {
             return None;
         }
         tracing::warn!(
             "no majority of wall clocks agrees, so some of the time that the cluster was down may not count"
         );
-        let counted_ms = known.lag_ms.map_or(0, |lag_ms| earliest_ms.saturating_sub(lag_ms));
-        Some(Stamp { now_ms: counted_ms.max(known.now_ms), lag_ms: None })
+        let counted_ms = known
+            .lag_ms
+            .map_or(0, |lag_ms| earliest_ms.saturating_sub(lag_ms));
+        Some(Stamp {
+            now_ms: counted_ms.max(known.now_ms),
+            lag_ms: None,
+        })
     }
 }
 
 impl Reading {
     /// The earliest clock of a majority that agrees. The clocks must be in falling order.
     fn agreed_ms(&self) -> Option<u64> {
-        let mut groups = self.voter_wall_clocks_ms.windows(self.majority.max(1)).filter(|_| self.majority > 0);
-        groups.find(|group| group[0] - group[group.len() - 1] <= TOLERANCE_MS)?.last().copied()
+        let mut groups = self
+            .voter_wall_clocks_ms
+            .windows(self.majority.max(1))
+            .filter(|_| self.majority > 0);
+        groups
+            .find(|group| group[0] - group[group.len() - 1] <= TOLERANCE_MS)?
+            .last()
+            .copied()
     }
 }
 
@@ -133,13 +185,24 @@ mod tests {
 
     impl Rig {
         fn stopped_at(now_ms: u64) -> Self {
-            Self { clock: Clock::default(), now: Instant::now(), logged: Stamp { now_ms, lag_ms: Some(0) } }
+            Self {
+                clock: Clock::default(),
+                now: Instant::now(),
+                logged: Stamp {
+                    now_ms,
+                    lag_ms: Some(0),
+                },
+            }
         }
 
         /// Lets `elapsed_ms` pass, and then reads these wall clocks of a cluster of three.
         fn read(&mut self, elapsed_ms: u64, clocks: &[u64]) -> Option<u64> {
             self.now += Duration::from_millis(elapsed_ms);
-            let reading = Reading { majority: 2, voter_wall_clocks_ms: clocks.to_vec(), ..Reading::default() };
+            let reading = Reading {
+                majority: 2,
+                voter_wall_clocks_ms: clocks.to_vec(),
+                ..Reading::default()
+            };
             self.clock.adjust(self.now, self.logged, reading);
             self.clock.stamp(self.now).map(|stamp| stamp.now_ms)
         }
@@ -159,7 +222,10 @@ mod tests {
     fn a_majority_moves_time_forward_but_never_back() {
         let mut rig = Rig::stopped_at(NOON);
         rig.read(0, &[NOON; 3]);
-        assert_eq!(rig.read(10, &[NOON + HOUR, NOON + HOUR + 5, NOON]), Some(NOON + HOUR));
+        assert_eq!(
+            rig.read(10, &[NOON + HOUR, NOON + HOUR + 5, NOON]),
+            Some(NOON + HOUR)
+        );
         assert_eq!(rig.read(10, &[NOON; 3]), Some(NOON + HOUR + 10));
     }
 
@@ -170,16 +236,28 @@ mod tests {
             rig.read(1000, clocks);
             rig.clock.wall_time_ms(rig.now)
         };
-        assert_eq!(wall_time_after(&[NOON + DAY, NOON + DAY, NOON]), Some(NOON + DAY));
+        assert_eq!(
+            wall_time_after(&[NOON + DAY, NOON + DAY, NOON]),
+            Some(NOON + DAY)
+        );
         assert_eq!(wall_time_after(&[NOON + 1000; 3]), Some(NOON + 1000));
-        assert_eq!(wall_time_after(&[NOON + 2000, NOON - DAY, NOON + 2000]), Some(NOON + 2000));
-        assert_eq!(wall_time_after(&[NOON + 3000, NOON + DAY]), Some(NOON + 3000));
+        assert_eq!(
+            wall_time_after(&[NOON + 2000, NOON - DAY, NOON + 2000]),
+            Some(NOON + 2000)
+        );
+        assert_eq!(
+            wall_time_after(&[NOON + 3000, NOON + DAY]),
+            Some(NOON + 3000)
+        );
     }
 
     #[test]
     fn a_fast_monotonic_clock_gains_no_more_than_the_tolerance() {
         let mut rig = Rig::stopped_at(NOON);
-        let last = (0..=100).map(|second| rig.read(1500, &[NOON + second * 1000; 2])).last().flatten();
+        let last = (0..=100)
+            .map(|second| rig.read(1500, &[NOON + second * 1000; 2]))
+            .last()
+            .flatten();
         assert_eq!(last, Some(NOON + 100_000 + TOLERANCE_MS));
     }
 
@@ -188,11 +266,18 @@ mod tests {
         let mut rig = Rig::stopped_at(NOON);
         rig.read(0, &[NOON; 3]);
         rig.read(4000, &[NOON]);
-        let leader = Stamp { now_ms: NOON + 1000, lag_ms: Some(0) };
+        let leader = Stamp {
+            now_ms: NOON + 1000,
+            lag_ms: Some(0),
+        };
         rig.clock.adjust(
             rig.now,
             rig.logged,
-            Reading { majority: 2, leader_log_time: Some(leader), ..Reading::default() },
+            Reading {
+                majority: 2,
+                leader_log_time: Some(leader),
+                ..Reading::default()
+            },
         );
         assert_eq!(rig.clock.stamp(rig.now), Some(leader));
     }
@@ -208,15 +293,24 @@ mod tests {
     fn a_late_third_node_settles_a_disagreement_within_the_grace() {
         let mut rig = Rig::stopped_at(NOON - HOUR);
         assert_eq!(rig.read(0, &[NOON, NOON - DAY]), None);
-        assert_eq!(rig.read(1000, &[NOON + 1000, NOON - DAY, NOON + 1000]), Some(NOON + 1000));
+        assert_eq!(
+            rig.read(1000, &[NOON + 1000, NOON - DAY, NOON + 1000]),
+            Some(NOON + 1000)
+        );
     }
 
     #[test]
     fn time_that_went_uncounted_is_not_made_up_later() {
         let mut rig = Rig::stopped_at(NOON - HOUR);
         rig.read(0, &[NOON, NOON - DAY]);
-        assert_eq!(rig.read(3000, &[NOON + 3000, NOON - DAY]), Some(NOON - HOUR));
-        assert_eq!(rig.read(1000, &[NOON + 4000, NOON - DAY, NOON + 4000]), Some(NOON - HOUR + 1000));
+        assert_eq!(
+            rig.read(3000, &[NOON + 3000, NOON - DAY]),
+            Some(NOON - HOUR)
+        );
+        assert_eq!(
+            rig.read(1000, &[NOON + 4000, NOON - DAY, NOON + 4000]),
+            Some(NOON - HOUR + 1000)
+        );
         assert_eq!(rig.read(0, &[NOON + 9000; 3]), Some(NOON - HOUR + 6000));
     }
 
@@ -225,13 +319,19 @@ mod tests {
         let mut rig = Rig::stopped_at(NOON);
         rig.read(0, &[NOON; 3]);
         assert_eq!(rig.clock.stamp(rig.now + Duration::from_millis(DAY)), None);
-        assert_eq!(rig.read(DAY, &[NOON + DAY, NOON + 500, NOON + 500]), Some(NOON + 500));
+        assert_eq!(
+            rig.read(DAY, &[NOON + DAY, NOON + 500, NOON + 500]),
+            Some(NOON + 500)
+        );
     }
 
     #[test]
     fn a_restarted_node_takes_the_time_from_its_peers() {
         let (mut clock, now) = (Clock::default(), Instant::now());
-        let peer = Stamp { now_ms: NOON, lag_ms: Some(HOUR) };
+        let peer = Stamp {
+            now_ms: NOON,
+            lag_ms: Some(HOUR),
+        };
         let reading = Reading {
             majority: 2,
             voter_wall_clocks_ms: vec![NOON + HOUR; 2],

@@ -13,8 +13,8 @@ use crate::NodeId;
 pub struct Config {
     pub node_id: NodeId,
     pub data_dir: PathBuf,
-    /// The founders of the cluster and their addresses, this node included. A lone node without a peer
-    /// port has an empty address. Once the cluster exists, its own membership is what counts,
+    /// The founders of the cluster and their addresses, this node included. A lone node without a
+    /// peer port has an empty address. Once the cluster exists, its own membership is what counts,
     /// and these addresses are only tried for members that do not answer at theirs.
     pub peers: BTreeMap<NodeId, String>,
     /// Without it, whoever reaches the peer port is taken for a node.
@@ -40,11 +40,20 @@ pub struct Config {
 /// Checks that peers could dial `address`.
 pub fn check_peer_address(address: &str) -> Result<(), String> {
     let authority = address.parse::<Authority>().ok().filter(|authority| {
-        !address.contains('@') && !authority.host().is_empty() && authority.port_u16().is_some_and(|port| port != 0)
+        !address.contains('@')
+            && !authority.host().is_empty()
+            && authority.port_u16().is_some_and(|port| port != 0)
     });
     let authority = authority.ok_or_else(|| format!("{address:?} is not of the form HOST:PORT"))?;
-    if authority.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()) {
-        return Err(format!("peers cannot dial {address}; give a host name or an address that they can reach"));
+    if authority
+        .host()
+        .trim_matches(['[', ']'])
+        .parse::<IpAddr>()
+        .is_ok_and(|ip| ip.is_unspecified())
+    {
+        return Err(format!(
+            "peers cannot dial {address}; give a host name or an address that they can reach"
+        ));
     }
     Ok(())
 }

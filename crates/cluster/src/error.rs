@@ -10,7 +10,9 @@ use crate::NodeId;
 /// The request may be tried again, here or on another node.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Unavailable {
-    #[error("this node cannot reach a leader with a majority, or is still catching up with it; nothing was changed")]
+    #[error(
+        "this node cannot reach a leader with a majority, or is still catching up with it; nothing was changed"
+    )]
     NoLeader,
     #[error("the cluster did not confirm the write in time; it may or may not have happened")]
     OutcomeUnknown,
@@ -20,7 +22,9 @@ pub enum Unavailable {
         "the queue has more expired or skipped messages to pass than one request has time for; nothing was changed"
     )]
     QueueBusy,
-    #[error("the disk of node {0} is nearly full, so nothing was stored; claims and deletes still work")]
+    #[error(
+        "the disk of node {0} is nearly full, so nothing was stored; claims and deletes still work"
+    )]
     DiskLow(NodeId),
     /// Why a node is not ready, while the others serve.
     #[error("the disk of node {node_id} is {problem}")]
@@ -30,7 +34,8 @@ pub enum Unavailable {
     /// Unlike the others, this one will not pass.
     #[error("the token has been revoked, or has expired")]
     TokenRevoked,
-    /// The request needs commands that are not switched on yet. `nodes` are the members that do not know them.
+    /// The request needs commands that are not switched on yet. `nodes` are the members that do not
+    /// know them.
     #[error("this request needs version {version}, which is not on yet: {}; nothing was changed", upgrade_advice(.nodes))]
     NeedsUpgrade { version: u32, nodes: Vec<NodeId> },
     #[error("this node is stopping")]
@@ -81,7 +86,11 @@ impl Failure {
 }
 
 pub(crate) fn replacement_steps(node_id: NodeId, address: &str) -> String {
-    let address = if address.is_empty() { "HOST:PORT" } else { address };
+    let address = if address.is_empty() {
+        "HOST:PORT"
+    } else {
+        address
+    };
     format!(
         "run `quorate cluster remove {node_id} --url URL` and then `quorate cluster add {node_id}={address} --url URL`, \
          where URL is that of a healthy node"
@@ -106,7 +115,11 @@ impl Halt {
 
     pub async fn wait(&self) -> Arc<Failure> {
         let mut receiver = self.0.subscribe();
-        let failure = receiver.wait_for(Option::is_some).await.ok().and_then(|failure| failure.clone());
+        let failure = receiver
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|failure| failure.clone());
         failure.expect("`self` keeps the channel open")
     }
 
@@ -121,18 +134,26 @@ impl Halt {
     /// Runs a thread that the node cannot do without.
     pub fn spawn_thread(&self, name: &'static str, work: impl FnOnce() + Send + 'static) {
         let halt = self.clone();
-        let spawned = std::thread::Builder::new().name(name.into()).spawn(move || {
-            if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
-                halt.fail(Failure::Internal(format!("the {name} thread panicked")));
-            }
-        });
+        let spawned = std::thread::Builder::new()
+            .name(name.into())
+            .spawn(move || {
+                if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
+                    halt.fail(Failure::Internal(format!("the {name} thread panicked")));
+                }
+            });
         if let Err(error) = spawned {
-            self.fail(Failure::Internal(format!("cannot start the {name} thread: {error}")));
+            self.fail(Failure::Internal(format!(
+                "cannot start the {name} thread: {error}"
+            )));
         }
     }
 
     /// Runs a task that the node cannot do without.
-    pub fn spawn(&self, name: &'static str, work: impl Future<Output = Result<(), Failure>> + Send + 'static) {
+    pub fn spawn(
+        &self,
+        name: &'static str,
+        work: impl Future<Output = Result<(), Failure>> + Send + 'static,
+    ) {
         let (halt, task) = (self.clone(), tokio::spawn(work));
         tokio::spawn(async move {
             match task.await {

@@ -29,11 +29,17 @@ impl Member {
         };
 
         let sightings = self.survey.sightings();
-        let health = sightings.get(&to).and_then(Sighting::current).and_then(|report| report.health.as_ref());
-        if let Some(problem) =
-            health.filter(|health| health.avoids_leading).and_then(|health| health.disk_problem.as_ref())
+        let health = sightings
+            .get(&to)
+            .and_then(Sighting::current)
+            .and_then(|report| report.health.as_ref());
+        if let Some(problem) = health
+            .filter(|health| health.avoids_leading)
+            .and_then(|health| health.disk_problem.as_ref())
         {
-            return refuse(format!("node {to} is not a healthy voter: its disk is {problem}"));
+            return refuse(format!(
+                "node {to} is not a healthy voter: its disk is {problem}"
+            ));
         }
         if !healthy.contains_key(&to) || !progress.membership.voters().contains(&to) {
             return refuse(format!("node {to} is not a healthy voter"));
@@ -43,17 +49,24 @@ impl Member {
 
     async fn transfer_to(&self, to: NodeId, progress: &Progress) -> Result<(), Stop> {
         let slack = self.consensus.slack();
-        // Writes pause from the start of a transfer, so none starts towards a node that is far behind.
-        let has_caught_up = || self.consensus.progress().matched_index.get(&to).copied() >= progress.last_index;
+        // Writes pause from the start of a transfer, so none starts towards a node that is far
+        // behind.
+        let has_caught_up =
+            || self.consensus.progress().matched_index.get(&to).copied() >= progress.last_index;
         if !eventually(CATCH_UP_WAIT + slack, has_caught_up).await {
             return refuse(format!("node {to} is too far behind to lead"));
         }
         tracing::info!(node = to, "handing over leadership");
-        let (started, leads) = (Instant::now(), || self.leader().is_some_and(|leader| leader.node_id == to));
+        let (started, leads) = (Instant::now(), || {
+            self.leader().is_some_and(|leader| leader.node_id == to)
+        });
         // openraft tells the new leader only once, and serves nothing while it waits.
         while started.elapsed() < 2 * (self.host.config.election_timeout + slack) {
-            // Raft may be waiting for a hung disk. Its heartbeats have then stopped, and the others hold an election.
-            timeout(TRANSFER_RETRY_INTERVAL, self.consensus.transfer_leader(to)).await.ok();
+            // Raft may be waiting for a hung disk. Its heartbeats have then stopped, and the others
+            // hold an election.
+            timeout(TRANSFER_RETRY_INTERVAL, self.consensus.transfer_leader(to))
+                .await
+                .ok();
             if eventually(TRANSFER_RETRY_INTERVAL, leads).await {
                 return Ok(());
             }
@@ -76,18 +89,23 @@ impl Member {
         }
     }
 
-    /// For a leader with a sick disk. It stays unless a node without one can take over, so that leadership never
-    /// goes round among the sick.
+    /// For a leader with a sick disk. It stays unless a node without one can take over, so that
+    /// leadership never goes round among the sick.
     pub async fn hand_over_to_fitter(&self, problem: &str) {
         let (progress, healthy) = self.healthy_peers().await;
-        let Some(fitter) = best_successor(&progress, &healthy).filter(|report| !report.avoids_leading()) else {
+        let Some(fitter) =
+            best_successor(&progress, &healthy).filter(|report| !report.avoids_leading())
+        else {
             return;
         };
 
-        // A hung node cannot record a vote. One that is far behind can, and the next leader will bring it up to date.
+        // A hung node cannot record a vote. One that is far behind can, and the next leader will
+        // bring it up to date.
         let sightings = self.survey.sightings();
         let can_vote = |id: NodeId| match sightings.get(&id) {
-            Some(sighting) => sighting.current().is_some_and(|report| !report.is_hung() && !report.stopping),
+            Some(sighting) => sighting
+                .current()
+                .is_some_and(|report| !report.is_hung() && !report.stopping),
             None => id == self.host.config.node_id && !self.host.health.is_hung(),
         };
         if !progress.membership.is_majority(can_vote) {
@@ -102,11 +120,21 @@ impl Member {
 }
 
 /// The voter with the best disk, and of those the one that is furthest ahead.
-fn best_successor<'a>(progress: &Progress, healthy: &'a BTreeMap<NodeId, Report>) -> Option<&'a Report> {
+fn best_successor<'a>(
+    progress: &Progress,
+    healthy: &'a BTreeMap<NodeId, Report>,
+) -> Option<&'a Report> {
     let voters = progress.membership.voters();
-    let candidates = healthy.values().filter(|report| voters.contains(&report.node_id));
-    candidates
-        .max_by_key(|report| (!report.avoids_leading(), !report.disk_low, progress.matched_index.get(&report.node_id)))
+    let candidates = healthy
+        .values()
+        .filter(|report| voters.contains(&report.node_id));
+    candidates.max_by_key(|report| {
+        (
+            !report.avoids_leading(),
+            !report.disk_low,
+            progress.matched_index.get(&report.node_id),
+        )
+    })
 }
 
 fn warn_of_failed_hand_over(stop: Stop) {

@@ -1,5 +1,5 @@
-//! What requests may learn of the state without a trip to its thread. All of it may be a little old, and
-//! whatever matters is judged again when the command is applied.
+//! What requests may learn of the state without a trip to its thread. All of it may be a little
+//! old, and whatever matters is judged again when the command is applied.
 
 use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasher, RandomState};
@@ -18,8 +18,8 @@ const SLOTS: usize = 4096;
 const DROP_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Hints {
-    /// The hashes of queues that had free messages when they last changed. A claim on one goes straight to the
-    /// log. Any other reads first, so that polling an empty queue writes nothing.
+    /// The hashes of queues that had free messages when they last changed. A claim on one goes
+    /// straight to the log. Any other reads first, so that polling an empty queue writes nothing.
     slots: Box<[AtomicU64]>,
     /// The shapes of the queues that changed last, each packed with half of its queue's hash.
     shapes: Box<[AtomicU64]>,
@@ -64,7 +64,10 @@ impl Hints {
         let packed = self.shapes[hash as usize % SLOTS].load(Relaxed);
         let subscribers = usize::from((packed >> 16) as u16);
         let mean_body_bytes = usize::from(packed as u16) << 10;
-        (packed >> 32 == hash >> 32).then_some(QueueShape { subscribers, mean_body_bytes })
+        (packed >> 32 == hash >> 32).then_some(QueueShape {
+            subscribers,
+            mean_body_bytes,
+        })
     }
 
     /// For the state thread only, so that an older shape cannot replace a newer.
@@ -74,7 +77,9 @@ impl Hints {
 
     fn store_shape(&self, hash: u64, shape: QueueShape) {
         let narrow = |number: usize| u64::from(u16::try_from(number).unwrap_or(u16::MAX));
-        let packed = (hash >> 32 << 32) | (narrow(shape.subscribers) << 16) | narrow(shape.mean_body_bytes >> 10);
+        let packed = (hash >> 32 << 32)
+            | (narrow(shape.subscribers) << 16)
+            | narrow(shape.mean_body_bytes >> 10);
         self.shapes[hash as usize % SLOTS].store(packed, Relaxed);
     }
 
@@ -89,9 +94,13 @@ impl Hints {
 
     /// Starts again from a state that was opened or installed.
     pub fn reset(&self, machine: &Machine) {
-        self.slots.iter().chain(&self.shapes).for_each(|slot| slot.store(0, Relaxed));
+        self.slots
+            .iter()
+            .chain(&self.shapes)
+            .for_each(|slot| slot.store(0, Relaxed));
         self.tokens.write().clear();
-        self.encryption_used.store(machine.encryption_used(), Relaxed);
+        self.encryption_used
+            .store(machine.encryption_used(), Relaxed);
     }
 
     fn slot(&self, queue: &QueueName) -> (&AtomicU64, u64) {

@@ -34,19 +34,38 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    pub async fn start(config: Config, peer_listener: Option<TcpListener>) -> Result<Arc<Self>, Arc<Failure>> {
-        let (data_dir, node_id, checkpoint_bytes) = (config.data_dir.clone(), config.node_id, config.checkpoint_bytes);
+    pub async fn start(
+        config: Config,
+        peer_listener: Option<TcpListener>,
+    ) -> Result<Arc<Self>, Arc<Failure>> {
+        let (data_dir, node_id, checkpoint_bytes) = (
+            config.data_dir.clone(),
+            config.node_id,
+            config.checkpoint_bytes,
+        );
         let opened = blocking(move || {
             let directory = DataDir::open(&data_dir, node_id)?;
             let (log, state) = (directory.open_log()?, directory.open_state()?);
             log.expect_purges_every(checkpoint_bytes);
-            let vitals = StorageVitals { disk: directory.disk_space()?, log: log.stats()?, state: state.stats()? };
-            Ok::<_, StorageError>((Arc::new(directory), Arc::new(log), Replica::open(state)?, vitals))
+            let vitals = StorageVitals {
+                disk: directory.disk_space()?,
+                log: log.stats()?,
+                state: state.stats()?,
+            };
+            Ok::<_, StorageError>((
+                Arc::new(directory),
+                Arc::new(log),
+                Replica::open(state)?,
+                vitals,
+            ))
         });
         let (directory, log, replica, vitals) = opened.await.map_err(Failure::from)?;
         let health = Arc::new(Health::new(&config, log.clone(), vitals));
         let host = Arc::new(Self {
-            dialer: Arc::new(Dialer::new(config.peer_tls.clone(), config.election_timeout)),
+            dialer: Arc::new(Dialer::new(
+                config.peer_tls.clone(),
+                config.election_timeout,
+            )),
             config,
             directory,
             halt: Halt::default(),
@@ -61,7 +80,11 @@ impl Host {
             host.check_belongs(&replica.applied)?;
             match Member::start(host.clone(), cluster_id, log, replica).await {
                 Ok(member) => drop(host.member.set(member)),
-                Err(failure) => return Err(timeout(CAUSE_WAIT, host.halt.wait()).await.unwrap_or(failure.into())),
+                Err(failure) => {
+                    return Err(timeout(CAUSE_WAIT, host.halt.wait())
+                        .await
+                        .unwrap_or(failure.into()));
+                }
             }
         } else {
             let (this, state) = (host.clone(), replica.store);
@@ -71,14 +94,18 @@ impl Host {
             });
         }
         if let Some(listener) = peer_listener {
-            host.halt.spawn("peer port", service::serve(host.clone(), listener));
+            host.halt
+                .spawn("peer port", service::serve(host.clone(), listener));
         }
         Ok(host)
     }
 
     /// Where peers reach this node, as far as it knows; empty if it does not.
     pub fn address(&self) -> &str {
-        self.config.peers.get(&self.config.node_id).map_or("", String::as_str)
+        self.config
+            .peers
+            .get(&self.config.node_id)
+            .map_or("", String::as_str)
     }
 
     pub fn deadline(&self) -> Instant {

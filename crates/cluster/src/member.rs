@@ -1,4 +1,5 @@
-//! A node that belongs to a cluster: how its proposals and reads reach the leader, and what it does as one.
+//! A node that belongs to a cluster: how its proposals and reads reach the leader, and what it does
+//! as one.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -50,7 +51,10 @@ impl Member {
         replica: Replica,
     ) -> Result<Arc<Self>, Failure> {
         let (config, halt, identity) = (&host.config, host.halt.clone(), host.directory.identity());
-        let sender = Sender { cluster_id, directory_id: identity.directory_id };
+        let sender = Sender {
+            cluster_id,
+            directory_id: identity.directory_id,
+        };
         let outbox = Arc::new(Outbox::new(
             identity.directory_id,
             identity.boot,
@@ -58,7 +62,13 @@ impl Member {
             config.replies.clone(),
         ));
         let hints = Arc::<Hints>::default();
-        let applier = Applier::start(replica, host.directory.clone(), outbox.clone(), hints.clone(), halt.clone());
+        let applier = Applier::start(
+            replica,
+            host.directory.clone(),
+            outbox.clone(),
+            hints.clone(),
+            halt.clone(),
+        );
         let consensus = Consensus::start(&host, sender, log_store.clone(), applier.clone()).await?;
         let (offers, offered) = mpsc::channel(PROPOSALS_WAITING_MAX);
         let follows_log = host.health.takes_append(0);
@@ -78,7 +88,9 @@ impl Member {
             reads: ReadRounds::default(),
         });
         let this = member.clone();
-        halt.spawn("reads", async move { this.reads.serve(|| this.fetch_read_point()).await });
+        halt.spawn("reads", async move {
+            this.reads.serve(|| this.fetch_read_point()).await
+        });
         let this = member.clone();
         halt.spawn("proposals", async move { this.send_proposals().await });
         let this = member.clone();
@@ -112,17 +124,20 @@ impl Member {
         self.host.dialer.request(self.sender, to, message)
     }
 
-    /// Waits until this node's state holds every write answered so far, and gives the leader's time.
-    /// The caller sets the deadline.
+    /// Waits until this node's state holds every write answered so far, and gives the leader's
+    /// time. The caller sets the deadline.
     pub async fn catch_up(&self) -> u64 {
         let point = self.reads.next().await;
         self.applier.reach(point.index).await;
         point.now_ms
     }
 
-    /// Runs `call` against the leader of the moment. Gives `None`, after a pause, if it fails, and at once
-    /// if the leader changes.
-    pub async fn with_leader<T, F: Future<Output = Option<T>>>(&self, call: impl FnOnce(Leader) -> F) -> Option<T> {
+    /// Runs `call` against the leader of the moment. Gives `None`, after a pause, if it fails, and
+    /// at once if the leader changes.
+    pub async fn with_leader<T, F: Future<Output = Option<T>>>(
+        &self,
+        call: impl FnOnce(Leader) -> F,
+    ) -> Option<T> {
         let mut leaders = self.consensus.leader();
         let leader = leaders.borrow_and_update().clone();
         let attempt = async {
@@ -142,8 +157,8 @@ impl Member {
         }
     }
 
-    /// Runs `work` once this node follows the log, and for as long as it does. A node that does not would claim
-    /// messages, and take waiters' turns, without ever learning the outcome.
+    /// Runs `work` once this node follows the log, and for as long as it does. A node that does not
+    /// would claim messages, and take waiters' turns, without ever learning the outcome.
     pub async fn while_following_log<T>(&self, work: impl Future<Output = T>) {
         let mut follows = self.follows_log.subscribe();
         follows.wait_for(|follows| *follows).await.ok();
@@ -158,11 +173,21 @@ impl Member {
             if self.is_me(&leader) {
                 return self.grant_read_point().await.ok();
             }
-            let mut client = self.host.dialer.shared(&self.address_of(&leader.member)).ok()?;
+            let mut client = self
+                .host
+                .dialer
+                .shared(&self.address_of(&leader.member))
+                .ok()?;
             let call = client.read_index(self.request(&leader.member, Blank {}));
             // A longer silence is more likely the connection's than the leader's.
             let patience = 2 * self.host.config.election_timeout + self.consensus.slack();
-            Some(tokio::time::timeout(patience, call).await.ok()?.ok()?.into_inner())
+            Some(
+                tokio::time::timeout(patience, call)
+                    .await
+                    .ok()?
+                    .ok()?
+                    .into_inner(),
+            )
         })
         .await
     }
@@ -170,15 +195,26 @@ impl Member {
     async fn send_proposals(&self) -> ! {
         loop {
             let send = self.with_leader(async |leader| {
-                // Commands stay unsent, and so can be refused for certain, until a majority is known to be there.
-                // It also keeps a node that is far behind from having its outcomes skipped by a snapshot.
+                // Commands stay unsent, and so can be refused for certain, until a majority is
+                // known to be there. It also keeps a node that is far behind from having its
+                // outcomes skipped by a snapshot.
                 self.catch_up().await;
                 if self.is_me(&leader) {
                     self.append_proposals(self.outbox.link()).await;
                 } else {
-                    let mut client = self.host.dialer.dedicated(&self.address_of(&leader.member)).ok()?;
-                    let frames = self.outbox.link().map(|proposal| ProposalFrame { proposal });
-                    client.propose(self.request(&leader.member, frames)).await.ok()?;
+                    let mut client = self
+                        .host
+                        .dialer
+                        .dedicated(&self.address_of(&leader.member))
+                        .ok()?;
+                    let frames = self
+                        .outbox
+                        .link()
+                        .map(|proposal| ProposalFrame { proposal });
+                    client
+                        .propose(self.request(&leader.member, frames))
+                        .await
+                        .ok()?;
                 }
                 None::<()>
             });
@@ -189,10 +225,16 @@ impl Member {
 
     pub async fn grant_read_point(&self) -> Result<ReadPoint, Unavailable> {
         let index = self.consensus.read_index().await?;
-        Ok(ReadPoint { index, now_ms: self.stamp()?.now_ms })
+        Ok(ReadPoint {
+            index,
+            now_ms: self.stamp()?.now_ms,
+        })
     }
 
     pub fn stamp(&self) -> Result<Stamp, Unavailable> {
-        self.clock.lock().stamp(Instant::now()).ok_or(Unavailable::NoLeader)
+        self.clock
+            .lock()
+            .stamp(Instant::now())
+            .ok_or(Unavailable::NoLeader)
     }
 }

@@ -2,7 +2,9 @@
 
 use std::sync::LazyLock;
 
-use prometheus::{Histogram, IntCounter, exponential_buckets, register_histogram, register_int_counter};
+use prometheus::{
+    Histogram, IntCounter, exponential_buckets, register_histogram, register_int_counter,
+};
 
 pub(crate) static FSYNC_SECONDS: LazyLock<Histogram> = LazyLock::new(|| {
     let buckets = exponential_buckets(0.000_125, 2.0, 16).expect("the bounds are valid");
@@ -15,6 +17,9 @@ pub(crate) static FSYNC_SECONDS: LazyLock<Histogram> = LazyLock::new(|| {
 });
 
 pub(crate) static LEADER_CHANGES: LazyLock<IntCounter> = LazyLock::new(|| {
-    register_int_counter!("quorate_leader_changes_total", "Elections whose winner this node has heard of.")
-        .expect("registered once")
+    register_int_counter!(
+        "quorate_leader_changes_total",
+        "Elections whose winner this node has heard of."
+    )
+    .expect("registered once")
 });

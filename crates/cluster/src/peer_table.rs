@@ -23,7 +23,8 @@ impl Moved {
 
 #[derive(Default)]
 pub(crate) struct Peer {
-    /// The newest protocol that it speaks. Unknown while it is out of touch: it may come back as an older release.
+    /// The newest protocol that it speaks. Unknown while it is out of touch: it may come back as an
+    /// older release.
     pub protocol_max: Option<u32>,
     pub moved: Option<Moved>,
     pub is_log_paused: bool,
@@ -40,17 +41,29 @@ impl PeerTable {
 
     pub fn address(&self, member: &Member) -> String {
         let peers = self.0.read();
-        let moved = peers.get(&member.directory_id).and_then(|peer| peer.moved.as_ref());
-        moved.filter(|moved| moved.applies_to(member)).map_or(&member.address, |moved| &moved.found).clone()
+        let moved = peers
+            .get(&member.directory_id)
+            .and_then(|peer| peer.moved.as_ref());
+        moved
+            .filter(|moved| moved.applies_to(member))
+            .map_or(&member.address, |moved| &moved.found)
+            .clone()
     }
 
     pub fn protocol(&self, member: &Member) -> u32 {
-        let theirs = self.0.read().get(&member.directory_id).and_then(|peer| peer.protocol_max);
+        let theirs = self
+            .0
+            .read()
+            .get(&member.directory_id)
+            .and_then(|peer| peer.protocol_max);
         common_protocol(PROTOCOL_MIN, PROTOCOL_MAX, theirs)
     }
 
     pub fn is_log_paused(&self, member: &Member) -> bool {
-        self.0.read().get(&member.directory_id).is_some_and(|peer| peer.is_log_paused)
+        self.0
+            .read()
+            .get(&member.directory_id)
+            .is_some_and(|peer| peer.is_log_paused)
     }
 }
 
@@ -84,10 +97,25 @@ mod tests {
     #[test]
     fn a_new_address_in_the_membership_overrules_one_that_was_found() {
         let table = PeerTable::default();
-        let moved = Some(Moved { listed: "old:1".into(), found: "found:1".into() });
-        table.replace([(7, Peer { moved, ..Peer::default() })].into());
+        let moved = Some(Moved {
+            listed: "old:1".into(),
+            found: "found:1".into(),
+        });
+        table.replace(
+            [(
+                7,
+                Peer {
+                    moved,
+                    ..Peer::default()
+                },
+            )]
+            .into(),
+        );
 
-        let listed_at = |address: &str| Member { address: address.into(), directory_id: 7 };
+        let listed_at = |address: &str| Member {
+            address: address.into(),
+            directory_id: 7,
+        };
         assert_eq!(table.address(&listed_at("old:1")), "found:1");
         assert_eq!(table.address(&listed_at("new:1")), "new:1");
     }

@@ -19,8 +19,8 @@ use crate::peer_table::PeerTable;
 use crate::proto::peer_client::PeerClient;
 use crate::proto::{Member, Report, Route, SurveyRequest};
 
-/// The versions of `proto/peer.proto` that this release speaks. A release must speak that of the release
-/// before it. Each call goes in the highest version that both sides speak.
+/// The versions of `proto/peer.proto` that this release speaks. A release must speak that of the
+/// release before it. Each call goes in the highest version that both sides speak.
 pub(crate) const PROTOCOL_MIN: u32 = 1;
 pub(crate) const PROTOCOL_MAX: u32 = 1;
 
@@ -33,7 +33,8 @@ pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 pub(crate) const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECT_TIMEOUT_MIN: Duration = Duration::from_secs(1);
 /// A survey waits for its slowest member, and the clock must be read every few seconds.
-const SURVEY_TIMEOUT: RangeInclusive<Duration> = Duration::from_millis(600)..=Duration::from_secs(2);
+const SURVEY_TIMEOUT: RangeInclusive<Duration> =
+    Duration::from_millis(600)..=Duration::from_secs(2);
 const SHARED_CONNECTIONS_MAX: usize = 64;
 
 pub(crate) struct Dialer {
@@ -46,12 +47,14 @@ pub(crate) struct Dialer {
 }
 
 impl Dialer {
-    /// Its timeouts grow with the election timeout, so that one setting suits a cluster to long distances.
+    /// Its timeouts grow with the election timeout, so that one setting suits a cluster to long
+    /// distances.
     pub fn new(tls: Option<PeerTls>, election_timeout: Duration) -> Self {
         Self {
             tls,
             connect_timeout: (election_timeout * 4 / 3).max(CONNECT_TIMEOUT_MIN),
-            survey_timeout: (election_timeout * 4 / 5).clamp(*SURVEY_TIMEOUT.start(), *SURVEY_TIMEOUT.end()),
+            survey_timeout: (election_timeout * 4 / 5)
+                .clamp(*SURVEY_TIMEOUT.start(), *SURVEY_TIMEOUT.end()),
             shared: Mutex::default(),
             peers: PeerTable::default(),
         }
@@ -82,8 +85,10 @@ impl Dialer {
                 }))
             }
         });
-        Ok(PeerClient::new(endpoint.connect_with_connector_lazy(connector))
-            .max_decoding_message_size(MESSAGE_BYTES_MAX))
+        Ok(
+            PeerClient::new(endpoint.connect_with_connector_lazy(connector))
+                .max_decoding_message_size(MESSAGE_BYTES_MAX),
+        )
     }
 
     pub fn shared(&self, address: &str) -> Result<PeerClient<Channel>, Status> {
@@ -101,15 +106,21 @@ impl Dialer {
 
     pub async fn survey(&self, address: &str, request: SurveyRequest) -> Result<Report, Status> {
         let mut client = self.shared(address)?;
-        // A task of its own, so that a slow handshake goes on, and the next survey finds the connection made.
-        let call = timeout(self.connect_timeout + self.survey_timeout, async move { client.survey(request).await });
+        // A task of its own, so that a slow handshake goes on, and the next survey finds the
+        // connection made.
+        let call = timeout(self.connect_timeout + self.survey_timeout, async move {
+            client.survey(request).await
+        });
         if let Ok(Ok(Ok(answer))) = timeout(self.survey_timeout, tokio::spawn(call)).await {
             return Ok(answer?.into_inner());
         }
 
         // After a partition, a new connection gets through sooner than TCP's next retransmission.
         let mut shared = self.shared.lock();
-        if shared.get(address).is_some_and(|(_, made_at)| made_at.elapsed() > self.connect_timeout) {
+        if shared
+            .get(address)
+            .is_some_and(|(_, made_at)| made_at.elapsed() > self.connect_timeout)
+        {
             shared.remove(address);
         }
         Err(Status::deadline_exceeded("no answer in time"))
@@ -133,20 +144,32 @@ impl Sender {
             to_directory_id: to.directory_id,
         };
         let mut request = Request::new(message);
-        request.metadata_mut().insert_bin(ROUTE_KEY, MetadataValue::from_bytes(&route.encode_to_vec()));
+        request
+            .metadata_mut()
+            .insert_bin(ROUTE_KEY, MetadataValue::from_bytes(&route.encode_to_vec()));
         request
     }
 
     /// Checks that a call is meant for this node, and gives the directory id of its sender.
     pub fn admit<T>(self, request: &Request<T>) -> Result<u64, Status> {
-        let route = request.metadata().get_bin(ROUTE_KEY).and_then(|value| Route::decode(value.to_bytes().ok()?).ok());
+        let route = request
+            .metadata()
+            .get_bin(ROUTE_KEY)
+            .and_then(|value| Route::decode(value.to_bytes().ok()?).ok());
         let route = route.ok_or_else(|| Status::invalid_argument("the call has no route"))?;
         if !(PROTOCOL_MIN..=PROTOCOL_MAX).contains(&route.protocol) {
-            let cause = format!("protocol {} is outside {PROTOCOL_MIN} to {PROTOCOL_MAX}", route.protocol);
+            let cause = format!(
+                "protocol {} is outside {PROTOCOL_MIN} to {PROTOCOL_MAX}",
+                route.protocol
+            );
             return Err(Status::failed_precondition(cause));
         }
-        if (route.cluster_id, route.group_id, route.to_directory_id) != (self.cluster_id, GROUP_ID, self.directory_id) {
-            return Err(Status::failed_precondition("the call is for another cluster or another data directory"));
+        if (route.cluster_id, route.group_id, route.to_directory_id)
+            != (self.cluster_id, GROUP_ID, self.directory_id)
+        {
+            return Err(Status::failed_precondition(
+                "the call is for another cluster or another data directory",
+            ));
         }
         Ok(route.from_directory_id)
     }
@@ -155,33 +178,75 @@ impl Sender {
 /// The innermost cause, which is the one that names the problem.
 pub(crate) fn describe(status: &Status) -> String {
     let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
-    causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string)
+    causes
+        .last()
+        .map_or_else(|| status.message().to_owned(), ToString::to_string)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const FIRST: Sender = Sender { cluster_id: 7, directory_id: 1 };
-    const SECOND: Sender = Sender { cluster_id: 7, directory_id: 2 };
+    const FIRST: Sender = Sender {
+        cluster_id: 7,
+        directory_id: 1,
+    };
+    const SECOND: Sender = Sender {
+        cluster_id: 7,
+        directory_id: 2,
+    };
 
     fn call_to_second(from: Sender) -> Request<()> {
-        from.request(&Member { address: String::new(), directory_id: SECOND.directory_id }, PROTOCOL_MIN, ())
+        from.request(
+            &Member {
+                address: String::new(),
+                directory_id: SECOND.directory_id,
+            },
+            PROTOCOL_MIN,
+            (),
+        )
     }
 
     #[test]
     fn a_call_reaches_only_the_directory_and_cluster_it_is_for() {
         assert_eq!(SECOND.admit(&call_to_second(FIRST)).unwrap(), 1);
-        assert!(Sender { directory_id: 3, ..SECOND }.admit(&call_to_second(FIRST)).is_err());
-        assert!(SECOND.admit(&call_to_second(Sender { cluster_id: 8, ..FIRST })).is_err());
+        assert!(
+            Sender {
+                directory_id: 3,
+                ..SECOND
+            }
+            .admit(&call_to_second(FIRST))
+            .is_err()
+        );
+        assert!(
+            SECOND
+                .admit(&call_to_second(Sender {
+                    cluster_id: 8,
+                    ..FIRST
+                }))
+                .is_err()
+        );
         assert!(SECOND.admit(&Request::new(())).is_err());
     }
 
     #[test]
     fn an_unknown_protocol_is_refused_by_number() {
-        let route = Route { protocol: PROTOCOL_MAX + 1, cluster_id: 7, to_directory_id: 2, ..Route::default() };
+        let route = Route {
+            protocol: PROTOCOL_MAX + 1,
+            cluster_id: 7,
+            to_directory_id: 2,
+            ..Route::default()
+        };
         let mut request = Request::new(());
-        request.metadata_mut().insert_bin(ROUTE_KEY, MetadataValue::from_bytes(&route.encode_to_vec()));
-        assert!(SECOND.admit(&request).unwrap_err().message().starts_with("protocol 2 is outside"));
+        request
+            .metadata_mut()
+            .insert_bin(ROUTE_KEY, MetadataValue::from_bytes(&route.encode_to_vec()));
+        assert!(
+            SECOND
+                .admit(&request)
+                .unwrap_err()
+                .message()
+                .starts_with("protocol 2 is outside")
+        );
     }
 }

@@ -15,12 +15,17 @@ pub(crate) struct ReadRounds {
 }
 
 impl ReadRounds {
-    /// Waits for a round that starts after this call: an earlier one could miss a write that was just answered.
+    /// Waits for a round that starts after this call: an earlier one could miss a write that was
+    /// just answered.
     pub async fn next(&self) -> ReadPoint {
         let mut finished = self.finished.subscribe();
         let last_started = self.started.load(SeqCst);
         self.wanted.notify_one();
-        finished.wait_for(|(round, _)| *round > last_started).await.expect("`self` keeps the channel open").1
+        finished
+            .wait_for(|(round, _)| *round > last_started)
+            .await
+            .expect("`self` keeps the channel open")
+            .1
     }
 
     /// Runs one round at a time for as long as someone waits. `fetch` must pause before it fails.

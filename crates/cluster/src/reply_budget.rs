@@ -1,7 +1,7 @@
 //! Bounds the memory of replies, from the state thread to the socket.
 //!
-//! A reply's size is known only once it has been read, so it is counted then, room or not. What the budget decides is
-//! whether a project may start another.
+//! A reply's size is known only once it has been read, so it is counted then, room or not. What the
+//! budget decides is whether a project may start another.
 
 use std::sync::Arc;
 
@@ -12,10 +12,12 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::fair::{Budget, Reservation, Turns};
 
-/// How many large reads may be ahead of an apply on the state thread. With two, it need not idle between them.
+/// How many large reads may be ahead of an apply on the state thread. With two, it need not idle
+/// between them.
 const READS_AT_ONCE: usize = 2;
 
-/// While it is spent for a project, nothing that could make a long reply is started for that project.
+/// While it is spent for a project, nothing that could make a long reply is started for that
+/// project.
 #[derive(Debug, Clone)]
 pub struct ReplyBudget {
     bytes: Budget,
@@ -24,7 +26,10 @@ pub struct ReplyBudget {
 
 impl ReplyBudget {
     pub fn new(bytes_max: usize) -> Self {
-        Self { bytes: Budget::new(bytes_max), reads: Arc::new(Turns::new(READS_AT_ONCE)) }
+        Self {
+            bytes: Budget::new(bytes_max),
+            reads: Arc::new(Turns::new(READS_AT_ONCE)),
+        }
     }
 
     /// Counts bytes against a project until the result is dropped.
@@ -34,7 +39,10 @@ impl ReplyBudget {
 
     /// Counts a value against a project for as long as it is kept.
     pub fn hold<T: Weigh>(&self, project: &str, value: T) -> Charged<T> {
-        Charged { reservation: self.reserve(project, value.weight()), value }
+        Charged {
+            reservation: self.reserve(project, value.weight()),
+            value,
+        }
     }
 
     /// Counts a reply of the server's own, until the last copy of the result is dropped.
@@ -47,7 +55,8 @@ impl ReplyBudget {
         self.bytes.is_overdrawn()
     }
 
-    /// Whether the project holds as much as is left free. One project alone cannot make this true of another.
+    /// Whether the project holds as much as is left free. One project alone cannot make this true
+    /// of another.
     pub fn is_spent_for(&self, project: &str) -> bool {
         !self.bytes.has_room_for(project)
     }
@@ -77,7 +86,10 @@ pub struct Charged<T> {
 
 impl<T> Charged<T> {
     pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Charged<U> {
-        Charged { value: change(self.value), reservation: self.reservation }
+        Charged {
+            value: change(self.value),
+            reservation: self.reservation,
+        }
     }
 }
 
@@ -119,8 +131,12 @@ impl Weigh for ClaimView {
 
 impl Weigh for Metadata {
     fn weight(&self) -> usize {
-        // Doubled for the vector's spare room and the smallest allocations, which outweigh short entries.
-        self.entries.iter().map(|entry| 2 * size_of::<MetadataEntry>() + entry.key.len() + entry.value.len()).sum()
+        // Doubled for the vector's spare room and the smallest allocations, which outweigh short
+        // entries.
+        self.entries
+            .iter()
+            .map(|entry| 2 * size_of::<MetadataEntry>() + entry.key.len() + entry.value.len())
+            .sum()
     }
 }
 

@@ -1,8 +1,8 @@
 //! The leader's group commit.
 //!
-//! An append costs every node an fsync and several messages, whatever it holds. So proposals that come while one
-//! round is uncommitted go into the next together. A lone proposal still leaves at once, and rounds overlap as soon as
-//! there is enough to fill one.
+//! An append costs every node an fsync and several messages, whatever it holds. So proposals that
+//! come while one round is uncommitted go into the next together. A lone proposal still leaves at
+//! once, and rounds overlap as soon as there is enough to fill one.
 
 use bytes::Bytes;
 use futures::stream::FuturesUnordered;
@@ -58,11 +58,20 @@ impl Member {
         let committed = async {
             let stamp = Some(self.stamp()?);
             self.consensus
-                .write(proposals.into_iter().map(|proposal| StampedProposal { stamp, proposal }).collect())
+                .write(
+                    proposals
+                        .into_iter()
+                        .map(|proposal| StampedProposal { stamp, proposal })
+                        .collect(),
+                )
                 .await
         };
-        // A leader that is cut off never learns what became of its last round, and must not wait for that if it leads again.
-        if !matches!(tokio::time::timeout(self.host.config.request_timeout, committed).await, Ok(Ok(()))) {
+        // A leader that is cut off never learns what became of its last round, and must not wait
+        // for that if it leads again.
+        if !matches!(
+            tokio::time::timeout(self.host.config.request_timeout, committed).await,
+            Ok(Ok(()))
+        ) {
             links.iter().for_each(CancellationToken::cancel);
         }
     }

@@ -33,7 +33,11 @@ impl ClusterStatus {
     /// The members that were last seen running a release that does not know `version`.
     pub fn nodes_below(&self, version: u32) -> Vec<NodeId> {
         let is_below = |node: &&NodeStatus| node.version_max.is_some_and(|known| known < version);
-        self.nodes.iter().filter(is_below).map(|node| node.id).collect()
+        self.nodes
+            .iter()
+            .filter(is_below)
+            .map(|node| node.id)
+            .collect()
     }
 }
 
@@ -81,12 +85,15 @@ impl Host {
     pub fn report(&self, member: Option<&Member>) -> Report {
         let identity = self.directory.identity();
         let progress = member.map(|member| member.consensus.progress());
-        let moved = member.zip(progress.as_ref()).map(|(member, progress)| member.survey.moved(&progress.membership));
+        let moved = member
+            .zip(progress.as_ref())
+            .map(|(member, progress)| member.survey.moved(&progress.membership));
         let leader = member.and_then(Member::leader);
         Report {
             node_id: identity.node_id,
             directory_id: identity.directory_id,
-            // A node whose Raft has yet to start is no use to its cluster, but must not be taken for a new one.
+            // A node whose Raft has yet to start is no use to its cluster, but must not be taken
+            // for a new one.
             cluster_id: identity.cluster_id,
             backup_id: identity.backup_id,
             founding_peers: self.founding_peers(),
@@ -103,7 +110,9 @@ impl Host {
             command_version: VERSION,
             applied_index: member.and_then(|member| member.applier.applied_index()),
             disk_low: self.disk_low.load(Relaxed),
-            unreachable: member.map(|member| member.survey.unreachable()).unwrap_or_default(),
+            unreachable: member
+                .map(|member| member.survey.unreachable())
+                .unwrap_or_default(),
             has_encryption_key: self.config.has_encryption_key,
             stopping: self.stopping.load(Relaxed),
             health: Some(self.health.report()),
@@ -115,20 +124,30 @@ impl Host {
 }
 
 impl Member {
-    /// A leader that the others have elected since this node's term. Raft cannot tell while it waits for a hung disk.
+    /// A leader that the others have elected since this node's term. Raft cannot tell while it
+    /// waits for a hung disk.
     pub fn successor(&self, progress: &Progress) -> Option<NodeId> {
-        self.survey.newest_leader().filter(|(_, term)| *term > progress.term).map(|(leader, _)| leader)
+        self.survey
+            .newest_leader()
+            .filter(|(_, term)| *term > progress.term)
+            .map(|(leader, _)| leader)
     }
 
     pub fn status(&self) -> ClusterStatus {
         let (progress, sightings) = (self.consensus.progress(), self.survey.sightings());
         let (own, voters) = (self.host.report(Some(self)), progress.membership.voters());
-        let leader = self.successor(&progress).filter(|_| own.is_hung()).or(own.leader);
+        let leader = self
+            .successor(&progress)
+            .filter(|_| own.is_hung())
+            .or(own.leader);
         let mut nodes = Vec::new();
         for (&id, member) in &progress.membership.members {
             let sighting = sightings.get(&id);
-            let report =
-                if id == own.node_id { Some(&own) } else { sighting.and_then(|sighting| sighting.report.as_ref()) };
+            let report = if id == own.node_id {
+                Some(&own)
+            } else {
+                sighting.and_then(|sighting| sighting.report.as_ref())
+            };
             let health = report.and_then(|report| report.health.as_ref());
             let unasked = (id != own.node_id).then(|| "not asked yet".to_owned());
             nodes.push(NodeStatus {
@@ -151,13 +170,20 @@ impl Member {
                 version_max: report.map(|report| report.command_version),
             });
         }
-        // Reports are compared with this node's index as of the survey, or they would all seem to lag.
+        // Reports are compared with this node's index as of the survey, or they would all seem to
+        // lag.
         let surveyed = |node: &NodeStatus| {
-            if node.id == own.node_id { self.survey.own_applied_index() } else { node.applied_index }
+            if node.id == own.node_id {
+                self.survey.own_applied_index()
+            } else {
+                node.applied_index
+            }
         };
         let furthest = nodes.iter().filter_map(surveyed).max();
         for node in &mut nodes {
-            node.lag = furthest.zip(surveyed(node)).map(|(furthest, applied)| furthest - applied);
+            node.lag = furthest
+                .zip(surveyed(node))
+                .map(|(furthest, applied)| furthest - applied);
         }
         ClusterStatus {
             leader,

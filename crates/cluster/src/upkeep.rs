@@ -1,4 +1,5 @@
-//! A member's background work: deadlines, and the leader's duties. Each has a task, so that none holds up another.
+//! A member's background work: deadlines, and the leader's duties. Each has a task, so that none
+//! holds up another.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,25 +37,53 @@ async fn enforce_deadlines(member: Arc<Member>) -> Result<(), Failure> {
     loop {
         sleep(TICK).await;
         member.outbox.expire(Instant::now());
-        member.hints.lines.end_overdue_turns(std::time::Instant::now());
+        member
+            .hints
+            .lines
+            .end_overdue_turns(std::time::Instant::now());
     }
 }
 
 async fn keep_sweeping(member: Arc<Member>) -> Result<(), Failure> {
     loop {
-        let next_sweep_in = if member.leads() { sweep(&member).await.unwrap_or(None) } else { None };
-        sleep(next_sweep_in.unwrap_or(SWEEP_PAUSE_MAX).clamp(SWEEP_PAUSE_MIN, SWEEP_PAUSE_MAX)).await;
+        let next_sweep_in = if member.leads() {
+            sweep(&member).await.unwrap_or(None)
+        } else {
+            None
+        };
+        sleep(
+            next_sweep_in
+                .unwrap_or(SWEEP_PAUSE_MAX)
+                .clamp(SWEEP_PAUSE_MIN, SWEEP_PAUSE_MAX),
+        )
+        .await;
     }
 }
 
-/// Says how soon the next sweep is due. A waiting claim gets an expired or delayed message only after one.
+/// Says how soon the next sweep is due. A waiting claim gets an expired or delayed message only
+/// after one.
 async fn sweep(member: &Member) -> Result<Option<Duration>, Unavailable> {
-    let submit =
-        |action| member.outbox.submit(Command { action: Some(action), ..Command::default() }, member.host.deadline());
-    let sweep_ms = member.applier.run(|replica| Ok(replica.machine.next_sweep_ms())).await?;
-    let Some(due_ms) = sweep_ms else { return Ok(None) };
+    let submit = |action| {
+        member.outbox.submit(
+            Command {
+                action: Some(action),
+                ..Command::default()
+            },
+            member.host.deadline(),
+        )
+    };
+    let sweep_ms = member
+        .applier
+        .run(|replica| Ok(replica.machine.next_sweep_ms()))
+        .await?;
+    let Some(due_ms) = sweep_ms else {
+        return Ok(None);
+    };
     let due_in_ms = due_ms.saturating_sub(member.stamp()?.now_ms);
-    while due_in_ms == 0 && submit(Action::Sweep(Sweep {})).await? == Outcome::Unfinished && member.leads() {}
+    while due_in_ms == 0
+        && submit(Action::Sweep(Sweep {})).await? == Outcome::Unfinished
+        && member.leads()
+    {}
     Ok(Some(Duration::from_millis(due_in_ms + 1)))
 }
 
@@ -67,28 +96,39 @@ async fn tend_membership(member: Arc<Member>) -> Result<(), Failure> {
         }
 
         if let Ok(_one_at_a_time) = member.changing.try_lock() {
-            timeout_at(member.host.deadline(), member.finish_half_done_change()).await.ok();
+            timeout_at(member.host.deadline(), member.finish_half_done_change())
+                .await
+                .ok();
         }
-        timeout_at(member.host.deadline(), member.update_an_address()).await.ok();
+        timeout_at(member.host.deadline(), member.update_an_address())
+            .await
+            .ok();
     }
 }
 
-/// Acts on a sick disk, and hands over leadership when another node would do better. Nothing here waits for the disk.
+/// Acts on a sick disk, and hands over leadership when another node would do better. Nothing here
+/// waits for the disk.
 async fn mind_fitness(member: Arc<Member>) -> Result<(), Failure> {
     let mut was_hung = false;
     loop {
         sleep(TICK).await;
         let health = member.host.health.report();
         let problem = health.disk_problem.unwrap_or_default();
-        match (std::mem::replace(&mut was_hung, health.disk_hung), health.disk_hung) {
+        match (
+            std::mem::replace(&mut was_hung, health.disk_hung),
+            health.disk_hung,
+        ) {
             (false, true) => tracing::error!("the disk is {problem}"),
             (true, false) => tracing::info!("the disk answers again"),
             _ => {}
         }
 
         // A leader writes its own log even while it would take none from another.
-        let follows_log = member.host.health.takes_append(0) || (member.leads() && !health.disk_hung);
-        member.follows_log.send_if_modified(|before| std::mem::replace(before, follows_log) != follows_log);
+        let follows_log =
+            member.host.health.takes_append(0) || (member.leads() && !health.disk_hung);
+        member
+            .follows_log
+            .send_if_modified(|before| std::mem::replace(before, follows_log) != follows_log);
 
         if !member.leads() || member.successor(&member.consensus.progress()).is_some() {
             continue;
@@ -104,11 +144,20 @@ async fn mind_fitness(member: Arc<Member>) -> Result<(), Failure> {
     }
 }
 
-/// A firewall can leave a leader able to call the others, and so to stay leader, while none can call it.
+/// A firewall can leave a leader able to call the others, and so to stay leader, while none can
+/// call it.
 fn is_out_of_reach(member: &Member) -> bool {
     let me = member.host.config.node_id;
     let sightings = member.survey.sightings();
-    let cannot_call =
-        |id| sightings.get(&id).and_then(Sighting::current).is_some_and(|report| report.unreachable.contains(&me));
-    !member.consensus.progress().membership.is_majority(|id| !cannot_call(id))
+    let cannot_call = |id| {
+        sightings
+            .get(&id)
+            .and_then(Sighting::current)
+            .is_some_and(|report| report.unreachable.contains(&me))
+    };
+    !member
+        .consensus
+        .progress()
+        .membership
+        .is_majority(|id| !cannot_call(id))
 }

@@ -22,8 +22,14 @@ pub(crate) async fn switch_on_newest(member: Arc<Member>) -> Result<(), Failure>
     let mut leaders = member.consensus.leader();
     while member.outbox.version() < VERSION {
         leaders.mark_unchanged();
-        if member.leads() && member.common_version(&member.consensus.progress(), &member.survey.sightings()).is_some() {
-            timeout_at(member.host.deadline(), member.raise_version()).await.ok();
+        if member.leads()
+            && member
+                .common_version(&member.consensus.progress(), &member.survey.sightings())
+                .is_some()
+        {
+            timeout_at(member.host.deadline(), member.raise_version())
+                .await
+                .ok();
             sleep(RETRY_PAUSE).await;
         } else {
             timeout(POLL_INTERVAL, leaders.changed()).await.ok();
@@ -43,34 +49,70 @@ impl Member {
         let sightings = self.survey_members(&progress).await;
         let is_settled = progress.membership_is_committed
             && self.consensus.progress().membership_log_id == progress.membership_log_id;
-        let Some(version) = self.common_version(&progress, &sightings).filter(|_| is_settled && self.leads()) else {
+        let Some(version) = self
+            .common_version(&progress, &sightings)
+            .filter(|_| is_settled && self.leads())
+        else {
             return Ok(());
         };
 
-        tracing::info!(version, "every node knows a new version of the commands, so it is switched on");
-        let command = Command { action: Some(Action::RaiseVersion(RaiseVersion { version })), ..Command::default() };
-        self.outbox.submit(command, self.host.deadline()).await.map(drop)
+        tracing::info!(
+            version,
+            "every node knows a new version of the commands, so it is switched on"
+        );
+        let command = Command {
+            action: Some(Action::RaiseVersion(RaiseVersion { version })),
+            ..Command::default()
+        };
+        self.outbox
+            .submit(command, self.host.deadline())
+            .await
+            .map(drop)
     }
 
-    fn common_version(&self, progress: &Progress, sightings: &BTreeMap<NodeId, Sighting>) -> Option<u32> {
-        let peers = progress.membership.members.keys().filter(|id| **id != self.host.config.node_id);
-        let theirs = peers.map(|id| sightings.get(id).and_then(Sighting::current).map(|report| report.command_version));
+    fn common_version(
+        &self,
+        progress: &Progress,
+        sightings: &BTreeMap<NodeId, Sighting>,
+    ) -> Option<u32> {
+        let peers = progress
+            .membership
+            .members
+            .keys()
+            .filter(|id| **id != self.host.config.node_id);
+        let theirs = peers.map(|id| {
+            sightings
+                .get(id)
+                .and_then(Sighting::current)
+                .map(|report| report.command_version)
+        });
         version_to_switch_on(self.outbox.version(), VERSION, theirs)
     }
 
-    /// The version that a new member must know. If all present members know a higher one than is on, the command
-    /// that raises it may be on its way from an earlier leader, which this leader's lock cannot hold back.
+    /// The version that a new member must know. If all present members know a higher one than is
+    /// on, the command that raises it may be on its way from an earlier leader, which this leader's
+    /// lock cannot hold back.
     pub fn version_for_newcomers(&self, current: u32) -> u32 {
         let sightings = self.survey.sightings();
-        let theirs = sightings.values().filter_map(|sighting| Some(sighting.report.as_ref()?.command_version));
+        let theirs = sightings
+            .values()
+            .filter_map(|sighting| Some(sighting.report.as_ref()?.command_version));
         theirs.fold(VERSION, u32::min).max(current)
     }
 }
 
-/// The newest version that all members know, if that is above the current one. `None` among `theirs`
-/// is a member that has not answered.
-fn version_to_switch_on(current: u32, own: u32, theirs: impl Iterator<Item = Option<u32>>) -> Option<u32> {
-    theirs.chain([Some(own)]).min().flatten().filter(|&common| common > current)
+/// The newest version that all members know, if that is above the current one. `None` among
+/// `theirs` is a member that has not answered.
+fn version_to_switch_on(
+    current: u32,
+    own: u32,
+    theirs: impl Iterator<Item = Option<u32>>,
+) -> Option<u32> {
+    theirs
+        .chain([Some(own)])
+        .min()
+        .flatten()
+        .filter(|&common| common > current)
 }
 
 #[cfg(test)]

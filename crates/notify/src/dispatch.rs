@@ -29,7 +29,9 @@ pub async fn run(node: Node, courier: Courier) {
 
 /// Returns after an error, since starting again finds every subscription that has work.
 async fn lead(node: &Node, courier: &Arc<Courier>) {
-    let Ok(inherited) = unfinished_subscriptions(node).await else { return sleep(PAUSE_AFTER_ERROR).await };
+    let Ok(inherited) = unfinished_subscriptions(node).await else {
+        return sleep(PAUSE_AFTER_ERROR).await;
+    };
     let mut schedule = Schedule::default();
     inherited.into_iter().for_each(|id| schedule.add(id));
 
@@ -44,7 +46,13 @@ async fn lead(node: &Node, courier: &Arc<Courier>) {
             let node = node.clone();
             let post_bytes_max = courier.post_bytes_max;
             let wanted = ids.clone();
-            planning.spawn(async move { (ids, node.read(move |view| plan_some(view, &wanted, post_bytes_max)).await) });
+            planning.spawn(async move {
+                (
+                    ids,
+                    node.read(move |view| plan_some(view, &wanted, post_bytes_max))
+                        .await,
+                )
+            });
         }
         for turn in schedule.begin_turns(&courier.lanes) {
             let node = node.clone();
@@ -83,18 +91,27 @@ async fn unfinished_subscriptions(node: &Node) -> Result<Vec<SubscriptionId>, Un
     let (mut unfinished, mut after) = (Vec::new(), String::new());
     loop {
         let step = node.read(move |view| {
-            let names = view.queues(INTERNAL_PROJECT, &after, SCAN_STEP, false)?.queues;
+            let names = view
+                .queues(INTERNAL_PROJECT, &after, SCAN_STEP, false)?
+                .queues;
             let mut found = Vec::new();
-            for id in names.iter().filter_map(|(name, _)| SubscriptionId::parse(name)) {
+            for id in names
+                .iter()
+                .filter_map(|(name, _)| SubscriptionId::parse(name))
+            {
                 found.extend(
-                    view.summary(&id.queue())?.filter(|summary| summary.free + summary.claimed > 0).map(|_| id),
+                    view.summary(&id.queue())?
+                        .filter(|summary| summary.free + summary.claimed > 0)
+                        .map(|_| id),
                 );
             }
             Ok((found, names.into_iter().nth(SCAN_STEP - 1)))
         });
         let (found, last) = step.await?;
         unfinished.extend(found);
-        let Some((last, _)) = last else { return Ok(unfinished) };
+        let Some((last, _)) = last else {
+            return Ok(unfinished);
+        };
         after = last;
     }
 }

@@ -5,11 +5,15 @@ use std::sync::LazyLock;
 
 use ipnet::IpNet;
 
-/// What is not the public internet, and the IPv6 ranges that wrap an IPv4 address and so could reach it.
+/// What is not the public internet, and the IPv6 ranges that wrap an IPv4 address and so could
+/// reach it.
 static NOT_PUBLIC: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
     let ranges = "0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.0.0.0/24 192.168.0.0/16 \
         198.18.0.0/15 224.0.0.0/3 ::/3 2001::/32 2002::/16 4000::/2 8000::/1";
-    ranges.split_whitespace().map(|range| range.parse().expect("a valid range")).collect()
+    ranges
+        .split_whitespace()
+        .map(|range| range.parse().expect("a valid range"))
+        .collect()
 });
 
 pub(crate) struct Egress {
@@ -18,11 +22,17 @@ pub(crate) struct Egress {
 }
 
 impl Egress {
-    /// The narrowest of the operator's ranges decides, and denial wins a tie. If none matches, public addresses pass.
+    /// The narrowest of the operator's ranges decides, and denial wins a tie. If none matches,
+    /// public addresses pass.
     pub fn allows(&self, address: IpAddr) -> bool {
         let address = address.to_canonical();
-        let narrowest =
-            |ranges: &[IpNet]| ranges.iter().filter(|range| range.contains(&address)).map(IpNet::prefix_len).max();
+        let narrowest = |ranges: &[IpNet]| {
+            ranges
+                .iter()
+                .filter(|range| range.contains(&address))
+                .map(IpNet::prefix_len)
+                .max()
+        };
         match (narrowest(&self.allow), narrowest(&self.deny)) {
             (None, None) => narrowest(&NOT_PUBLIC).is_none(),
             (allowed, denied) => allowed > denied,
@@ -36,7 +46,11 @@ mod tests {
 
     fn allows(allow: &[&str], deny: &[&str], address: &str) -> bool {
         let parse = |ranges: &[&str]| ranges.iter().map(|range| range.parse().unwrap()).collect();
-        Egress { allow: parse(allow), deny: parse(deny) }.allows(address.parse().unwrap())
+        Egress {
+            allow: parse(allow),
+            deny: parse(deny),
+        }
+        .allows(address.parse().unwrap())
     }
 
     #[test]
@@ -46,7 +60,12 @@ mod tests {
         for address in private.split_whitespace() {
             assert!(!allows(&[], &[], address), "{address}");
         }
-        for address in ["203.0.113.7", "172.32.0.1", "2001:db8::1", "::ffff:203.0.113.7"] {
+        for address in [
+            "203.0.113.7",
+            "172.32.0.1",
+            "2001:db8::1",
+            "::ffff:203.0.113.7",
+        ] {
             assert!(allows(&[], &[], address), "{address}");
         }
     }

@@ -1,8 +1,9 @@
 //! The memory and the sockets of all deliveries under way.
 //!
-//! A subscription's turn starts in the quick lane, unless its last one was slow. A turn that proves slow moves to the
-//! slow lane. If that has no room and others are waiting, the turn is cut short and waits there. So the quick lane
-//! clears within [`QUICK_TIME`], however many subscribers hang. Within a lane, projects have fair shares.
+//! A subscription's turn starts in the quick lane, unless its last one was slow. A turn that proves
+//! slow moves to the slow lane. If that has no room and others are waiting, the turn is cut short
+//! and waits there. So the quick lane clears within [`QUICK_TIME`], however many subscribers hang.
+//! Within a lane, projects have fair shares.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -40,17 +41,29 @@ pub(crate) struct Place {
 impl Lane {
     pub fn try_take(&self, project: &str, bytes: usize) -> Option<Place> {
         let socket = self.sockets.try_take(project, 1)?;
-        Some(Place { bytes: self.bytes.try_take(project, bytes)?, _socket: socket })
+        Some(Place {
+            bytes: self.bytes.try_take(project, bytes)?,
+            _socket: socket,
+        })
     }
 }
 
 impl Lanes {
     pub fn new(sockets: usize) -> Self {
-        let lane = || Lane { bytes: Budget::new(BYTES_MAX / 2), sockets: Budget::new(sockets / 2) };
-        Self { quick: lane(), slow: lane(), is_quick_lane_needed: AtomicBool::new(false), room_freed: Notify::new() }
+        let lane = || Lane {
+            bytes: Budget::new(BYTES_MAX / 2),
+            sockets: Budget::new(sockets / 2),
+        };
+        Self {
+            quick: lane(),
+            slow: lane(),
+            is_quick_lane_needed: AtomicBool::new(false),
+            room_freed: Notify::new(),
+        }
     }
 
-    /// Runs beside a delivery in the quick lane. Moves its place once it is slow, and returns only if it must stop.
+    /// Runs beside a delivery in the quick lane. Moves its place once it is slow, and returns only
+    /// if it must stop.
     pub async fn move_or_stop(&self, project: &str, place: &mut Place) {
         sleep(QUICK_TIME).await;
         loop {

@@ -1,8 +1,8 @@
 //! Delivers notifications to subscribers: by HTTP, with or without a Keystone trust, and by mail.
 //!
-//! The leader works off each subscription's queue as any worker would, so a new leader simply carries on.
-//! It plans what a subscription's next batch will need (`plan`), waits for room for that (`schedule`, `lanes`), and only
-//! then claims and delivers the batch (`turn`, `courier`).
+//! The leader works off each subscription's queue as any worker would, so a new leader simply
+//! carries on. It plans what a subscription's next batch will need (`plan`), waits for room for
+//! that (`schedule`, `lanes`), and only then claims and delivers the batch (`turn`, `courier`).
 
 mod courier;
 mod dispatch;

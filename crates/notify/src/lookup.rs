@@ -1,7 +1,8 @@
 //! Looks up the names of subscribers.
 //!
-//! The system's lookup blocks a thread and cannot be cancelled, and a subscriber's own name server decides for how long.
-//! So lookups have threads of their own, shared fairly between projects, and one name takes only one of them.
+//! The system's lookup blocks a thread and cannot be cancelled, and a subscriber's own name server
+//! decides for how long. So lookups have threads of their own, shared fairly between projects, and
+//! one name takes only one of them.
 
 use std::collections::HashMap;
 use std::io;
@@ -35,13 +36,24 @@ struct State {
 impl Resolver {
     pub fn new(threads: usize) -> Self {
         Self::asking(threads, |host| {
-            Ok((host, 0).to_socket_addrs()?.map(|found| found.ip()).take(ADDRESSES_MAX).collect())
+            Ok((host, 0)
+                .to_socket_addrs()?
+                .map(|found| found.ip())
+                .take(ADDRESSES_MAX)
+                .collect())
         })
     }
 
     fn asking(threads: usize, ask: fn(&str) -> io::Result<Vec<IpAddr>>) -> Self {
-        let state = State { under_way: HashMap::new(), last_answers: LruCache::new(REMEMBERED_MAX) };
-        Self { threads: Budget::new(threads), state: Arc::new(Mutex::new(state)), ask }
+        let state = State {
+            under_way: HashMap::new(),
+            last_answers: LruCache::new(REMEMBERED_MAX),
+        };
+        Self {
+            threads: Budget::new(threads),
+            state: Arc::new(Mutex::new(state)),
+            ask,
+        }
     }
 
     pub async fn look_up(&self, project: &str, host: &str) -> Answer {
@@ -61,11 +73,19 @@ impl Resolver {
                 }
             },
         };
-        let answer = answer.wait_for(Option::is_some).await.ok().and_then(|answer| answer.clone());
+        let answer = answer
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|answer| answer.clone());
         answer.unwrap_or_else(|| Err("the lookup ended without an answer".into()))
     }
 
-    fn start(&self, host: &str, thread: Reservation) -> Result<watch::Receiver<Option<Answer>>, String> {
+    fn start(
+        &self,
+        host: &str,
+        thread: Reservation,
+    ) -> Result<watch::Receiver<Option<Answer>>, String> {
         let mut state = self.state.lock();
         if let Some(answer) = state.under_way.get(host) {
             return Ok(answer.clone());
@@ -86,7 +106,10 @@ impl Resolver {
             drop(thread);
             sender.send_replace(Some(found));
         };
-        std::thread::Builder::new().name("lookup".into()).spawn(work).map_err(|error| error.to_string())?;
+        std::thread::Builder::new()
+            .name("lookup".into())
+            .spawn(work)
+            .map_err(|error| error.to_string())?;
         state.under_way.insert(host.to_owned(), answer.clone());
         Ok(answer)
     }
@@ -129,9 +152,16 @@ mod tests {
         let resolver = resolver();
         resolver.look_up("b", "works").await.unwrap();
         for number in 0..400 {
-            start_hanging(&resolver, &format!("project-{number}"), &format!("hangs-{number}"));
+            start_hanging(
+                &resolver,
+                &format!("project-{number}"),
+                &format!("hangs-{number}"),
+            );
         }
         assert!(!resolver.threads.has_room_for("b"));
-        assert_eq!(resolver.look_up("b", "works").now_or_never(), Some(Ok(vec![FOUND])));
+        assert_eq!(
+            resolver.look_up("b", "works").now_or_never(),
+            Some(Ok(vec![FOUND]))
+        );
     }
 }

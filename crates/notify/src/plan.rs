@@ -26,7 +26,8 @@ pub(crate) struct Plan {
     pub bytes: usize,
 }
 
-/// Plans for as many of `ids` as one step has time for. `None` is a subscription with nothing to deliver.
+/// Plans for as many of `ids` as one step has time for. `None` is a subscription with nothing to
+/// deliver.
 pub(crate) fn plan_some(
     view: &View<'_>,
     ids: &[SubscriptionId],
@@ -38,21 +39,32 @@ pub(crate) fn plan_some(
         if read_bytes >= STEP_BYTES {
             break;
         }
-        let backlog = view.summary(&id.queue())?.filter(|backlog| backlog.free + backlog.claimed > 0);
+        let backlog = view
+            .summary(&id.queue())?
+            .filter(|backlog| backlog.free + backlog.claimed > 0);
         let Some((backlog, subscription)) = backlog.zip(view.subscription(id)?) else {
             plans.push(None);
             continue;
         };
         read_bytes += subscription.options.len();
 
-        // A claim takes the oldest first, so with this limit it leaves whatever comes after the plan was made.
+        // A claim takes the oldest first, so with this limit it leaves whatever comes after the
+        // plan was made.
         let count = (backlog.free + backlog.claimed + backlog.delayed) as usize;
         let backlog_bytes = backlog.body_bytes as usize;
-        let fitting = if backlog_bytes <= BATCH_BYTES { count } else { BATCH_BYTES / post_bytes_max };
+        let fitting = if backlog_bytes <= BATCH_BYTES {
+            count
+        } else {
+            BATCH_BYTES / post_bytes_max
+        };
         let batch_size = fitting.min(count).clamp(1, BATCH_SIZE);
 
         let largest = backlog_bytes.min(post_bytes_max + NOTIFICATION_BYTES);
-        let bytes = turn_bytes(&subscription, backlog_bytes.min(batch_size * largest), largest);
+        let bytes = turn_bytes(
+            &subscription,
+            backlog_bytes.min(batch_size * largest),
+            largest,
+        );
         let is_mail = is_mail(&subscription);
         plans.push(Some(Plan {
             id,
@@ -66,16 +78,29 @@ pub(crate) fn plan_some(
 }
 
 pub(crate) fn is_mail(subscription: &SubscriptionRecord) -> bool {
-    subscription.subscriber.get(.."mailto:".len()).is_some_and(|scheme| scheme.eq_ignore_ascii_case("mailto:"))
+    subscription
+        .subscriber
+        .get(.."mailto:".len())
+        .is_some_and(|scheme| scheme.eq_ignore_ascii_case("mailto:"))
 }
 
 /// What a turn holds while it delivers a batch one notification at a time.
-pub(crate) fn turn_bytes(subscription: &SubscriptionRecord, batch_bytes: usize, largest_bytes: usize) -> usize {
-    batch_bytes + OPTIONS_COPIES * subscription.options.len() + delivery_bytes(subscription, largest_bytes)
+pub(crate) fn turn_bytes(
+    subscription: &SubscriptionRecord,
+    batch_bytes: usize,
+    largest_bytes: usize,
+) -> usize {
+    batch_bytes
+        + OPTIONS_COPIES * subscription.options.len()
+        + delivery_bytes(subscription, largest_bytes)
 }
 
 /// What each delivery under way adds to its batch.
 pub(crate) fn delivery_bytes(subscription: &SubscriptionRecord, body_bytes: usize) -> usize {
-    let mail_bytes = if is_mail(subscription) { MAIL_COPIES * body_bytes } else { 0 };
+    let mail_bytes = if is_mail(subscription) {
+        MAIL_COPIES * body_bytes
+    } else {
+        0
+    };
     CONNECTION_BYTES + subscription.options.len() + mail_bytes
 }

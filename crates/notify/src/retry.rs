@@ -1,4 +1,5 @@
-//! Zaqar's retry policy: at once, then at the least delay, then at growing delays, then at the greatest.
+//! Zaqar's retry policy: at once, then at the least delay, then at growing delays, then at the
+//! greatest.
 
 use serde_json::Value;
 
@@ -46,14 +47,23 @@ impl Default for RetryPolicy {
 impl RetryPolicy {
     pub fn parse(value: &Value) -> Result<Self, String> {
         let mut policy = Self::default();
-        let fields = value.as_object().ok_or_else(|| format!("{RETRY_POLICY} must be an object"))?;
+        let fields = value
+            .as_object()
+            .ok_or_else(|| format!("{RETRY_POLICY} must be an object"))?;
         for (key, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
-            let invalid =
-                |wanted: &str| format!("{RETRY_POLICY}.{key:.40} is {:.40}, but must be {wanted}", value.to_string());
+            let invalid = |wanted: &str| {
+                format!(
+                    "{RETRY_POLICY}.{key:.40} is {:.40}, but must be {wanted}",
+                    value.to_string()
+                )
+            };
             let whole = |max: u32| {
-                let number =
-                    value.as_f64().filter(|number| number.fract() == 0.0 && (0.0..=max.into()).contains(number));
-                number.map(|number| number as u32).ok_or_else(|| invalid(&format!("a whole number from 0 to {max}")))
+                let number = value
+                    .as_f64()
+                    .filter(|number| number.fract() == 0.0 && (0.0..=max.into()).contains(number));
+                number
+                    .map(|number| number as u32)
+                    .ok_or_else(|| invalid(&format!("a whole number from 0 to {max}")))
             };
             match key.as_str() {
                 "retries_with_no_delay" => policy.at_once = whole(RETRIES_MAX)?,
@@ -73,11 +83,20 @@ impl RetryPolicy {
                         _ => return Err(invalid("linear, arithmetic, geometric or exponential")),
                     }
                 }
-                _ => return Err(format!("{RETRY_POLICY} has the unknown key {:?}", format!("{key:.40}"))),
+                _ => {
+                    return Err(format!(
+                        "{RETRY_POLICY} has the unknown key {:?}",
+                        format!("{key:.40}")
+                    ));
+                }
             }
         }
         if policy.maximum_s < policy.minimum_s + 2 * STEP_S {
-            let Self { minimum_s, maximum_s, .. } = policy;
+            let Self {
+                minimum_s,
+                maximum_s,
+                ..
+            } = policy;
             return Err(format!(
                 "{RETRY_POLICY}.maximum_delay is {maximum_s}, but must be at least 10 above minimum_delay, {minimum_s}"
             ));
@@ -86,8 +105,16 @@ impl RetryPolicy {
     }
 
     pub(crate) fn choose(of_queue: Option<Self>, of_subscription: Option<Self>) -> Self {
-        let queue_wins = of_queue.iter().chain(&of_subscription).any(|policy| policy.queue_wins);
-        if queue_wins { of_queue.or(of_subscription) } else { of_subscription.or(of_queue) }.unwrap_or_default()
+        let queue_wins = of_queue
+            .iter()
+            .chain(&of_subscription)
+            .any(|policy| policy.queue_wins);
+        if queue_wins {
+            of_queue.or(of_subscription)
+        } else {
+            of_subscription.or(of_queue)
+        }
+        .unwrap_or_default()
     }
 
     /// How long to wait after this many failures, or `None` to give up.
@@ -104,8 +131,11 @@ impl RetryPolicy {
     }
 
     fn climb(&self, step: u32, steps: u32) -> u32 {
-        let (low, high, share) =
-            (f64::from(self.minimum_s), f64::from(self.maximum_s), f64::from(step) / f64::from(steps));
+        let (low, high, share) = (
+            f64::from(self.minimum_s),
+            f64::from(self.maximum_s),
+            f64::from(step) / f64::from(steps),
+        );
         let delay_s = match self.curve {
             Curve::Linear => low + (high - low) * share,
             Curve::Arithmetic => low + (high - low) * share * share,
@@ -124,12 +154,17 @@ mod tests {
 
     fn delays(policy: Value) -> Vec<u32> {
         let policy = RetryPolicy::parse(&policy).unwrap();
-        (1..).map_while(|failures| policy.delay_s(failures)).collect()
+        (1..)
+            .map_while(|failures| policy.delay_s(failures))
+            .collect()
     }
 
     #[test]
     fn the_phases_follow_each_other_and_end() {
-        assert_eq!(delays(json!({})), [0, 0, 0, 5, 5, 5, 5, 10, 15, 20, 25, 30, 30, 30]);
+        assert_eq!(
+            delays(json!({})),
+            [0, 0, 0, 5, 5, 5, 5, 10, 15, 20, 25, 30, 30, 30]
+        );
         let climb = |curve| {
             delays(
                 json!({"retries_with_no_delay": 0, "minimum_delay_retries": 0, "maximum_delay_retries": 0, "retry_backoff_function": curve}),
@@ -142,9 +177,24 @@ mod tests {
 
     #[test]
     fn the_subscription_wins_unless_either_says_otherwise() {
-        let policy = |at_once, queue_wins| Some(RetryPolicy { at_once, queue_wins, ..RetryPolicy::default() });
-        assert_eq!(RetryPolicy::choose(policy(1, false), policy(2, false)).at_once, 2);
-        assert_eq!(RetryPolicy::choose(policy(1, true), policy(2, false)).at_once, 1);
-        assert_eq!(RetryPolicy::choose(policy(1, false), policy(2, true)).at_once, 1);
+        let policy = |at_once, queue_wins| {
+            Some(RetryPolicy {
+                at_once,
+                queue_wins,
+                ..RetryPolicy::default()
+            })
+        };
+        assert_eq!(
+            RetryPolicy::choose(policy(1, false), policy(2, false)).at_once,
+            2
+        );
+        assert_eq!(
+            RetryPolicy::choose(policy(1, true), policy(2, false)).at_once,
+            1
+        );
+        assert_eq!(
+            RetryPolicy::choose(policy(1, false), policy(2, true)).at_once,
+            1
+        );
     }
 }

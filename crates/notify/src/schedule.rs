@@ -11,7 +11,8 @@ use crate::plan::Plan;
 
 const SLOW_REMEMBERED_MAX: usize = 65_536;
 
-/// The subscriptions that have work. Each is unplanned, waiting for room, taking its turn, or paused.
+/// The subscriptions that have work. Each is unplanned, waiting for room, taking its turn, or
+/// paused.
 #[derive(Default)]
 pub(crate) struct Schedule {
     /// All of them, and whether there has been news since each was planned.
@@ -38,15 +39,21 @@ impl Schedule {
         }
     }
 
-    /// Each must come back through [`planned`](Self::planned) or [`not_planned`](Self::not_planned).
+    /// Each must come back through [`planned`](Self::planned) or
+    /// [`not_planned`](Self::not_planned).
     pub fn take_unplanned(&mut self, count_max: usize) -> Vec<SubscriptionId> {
-        let ids: Vec<_> = self.unplanned.drain(..count_max.min(self.unplanned.len())).collect();
+        let ids: Vec<_> = self
+            .unplanned
+            .drain(..count_max.min(self.unplanned.len()))
+            .collect();
         self.known.extend(ids.iter().map(|&id| (id, false)));
         ids
     }
 
     pub fn not_planned(&mut self, ids: &[SubscriptionId]) {
-        ids.iter().rev().for_each(|&id| self.unplanned.push_front(id));
+        ids.iter()
+            .rev()
+            .for_each(|&id| self.unplanned.push_front(id));
     }
 
     pub fn planned(&mut self, id: SubscriptionId, plan: Option<Plan>) {
@@ -60,9 +67,23 @@ impl Schedule {
     /// The turns that there is room for now.
     pub fn begin_turns(&mut self, lanes: &Lanes) -> Vec<Turn> {
         let mut turns = Vec::new();
-        self.quick.admit(&lanes.quick, |plan, place| turns.push(Turn { plan, place, is_in_quick_lane: true }));
-        self.slow.admit(&lanes.slow, |plan, place| turns.push(Turn { plan, place, is_in_quick_lane: false }));
-        lanes.is_quick_lane_needed.store(!self.quick.projects.is_empty(), Relaxed);
+        self.quick.admit(&lanes.quick, |plan, place| {
+            turns.push(Turn {
+                plan,
+                place,
+                is_in_quick_lane: true,
+            })
+        });
+        self.slow.admit(&lanes.slow, |plan, place| {
+            turns.push(Turn {
+                plan,
+                place,
+                is_in_quick_lane: false,
+            })
+        });
+        lanes
+            .is_quick_lane_needed
+            .store(!self.quick.projects.is_empty(), Relaxed);
         turns
     }
 
@@ -123,7 +144,10 @@ impl Waiting {
     fn admit(&mut self, lane: &Lane, mut begin: impl FnMut(Plan, Place)) {
         let mut without_room = VecDeque::new();
         while let Some(project) = self.projects.pop_front() {
-            let plans = self.plans.get_mut(&project).expect("a project is listed while it has plans");
+            let plans = self
+                .plans
+                .get_mut(&project)
+                .expect("a project is listed while it has plans");
             let Some(place) = lane.try_take(&project, plans[0].bytes) else {
                 without_room.push_back(project);
                 continue;
@@ -146,7 +170,16 @@ mod tests {
 
     fn wait(schedule: &mut Schedule, id: u64, project: &str, bytes: usize) {
         let id = SubscriptionId(id);
-        schedule.planned(id, Some(Plan { id, project: project.into(), batch_size: 1, is_mail: false, bytes }));
+        schedule.planned(
+            id,
+            Some(Plan {
+                id,
+                project: project.into(),
+                batch_size: 1,
+                is_mail: false,
+                bytes,
+            }),
+        );
     }
 
     #[test]
@@ -159,11 +192,23 @@ mod tests {
                 wait(&mut schedule, id, &(id % projects).to_string(), 2 << 20);
             }
             let turns = schedule.begin_turns(&lanes);
-            assert!((2..=16).contains(&turns.len()), "{} turns of 2 MiB", turns.len());
+            assert!(
+                (2..=16).contains(&turns.len()),
+                "{} turns of 2 MiB",
+                turns.len()
+            );
             assert!(lanes.is_quick_lane_needed.load(Relaxed));
 
             wait(&mut schedule, 400, "healthy", 100 << 10);
-            assert_eq!(Vec::from_iter(schedule.begin_turns(&lanes).iter().map(|turn| turn.plan.id.0)), [400]);
+            assert_eq!(
+                Vec::from_iter(
+                    schedule
+                        .begin_turns(&lanes)
+                        .iter()
+                        .map(|turn| turn.plan.id.0)
+                ),
+                [400]
+            );
         }
     }
 }

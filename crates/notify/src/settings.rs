@@ -27,7 +27,8 @@ pub struct Settings {
     /// This cluster's URL as subscribers know it, for the link in a confirmation
     #[arg(long, value_name = "URL")]
     pub public_url: Option<quorate_client::Url>,
-    /// The mail server: smtp://HOST:25, smtp://HOST:587?tls=required or smtps://HOST, with USER@ to log in
+    /// The mail server: smtp://HOST:25, smtp://HOST:587?tls=required or smtps://HOST, with USER@ to
+    /// log in
     #[arg(long, value_name = "URL")]
     pub smtp_url: Option<String>,
     /// Holds that user's password
@@ -55,5 +56,8 @@ pub struct Settings {
 
 fn parse_range(text: &str) -> Result<IpNet, String> {
     let single = || text.trim().parse::<std::net::IpAddr>().map(IpNet::from);
-    text.trim().parse().or_else(|_| single()).map_err(|_| "give an address or a range, such as 10.1.0.0/16".into())
+    text.trim()
+        .parse()
+        .or_else(|_| single())
+        .map_err(|_| "give an address or a range, such as 10.1.0.0/16".into())
 }

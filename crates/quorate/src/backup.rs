@@ -41,7 +41,12 @@ pub struct RestoreArguments {
     /// A file from `quorate backup`
     file: PathBuf,
     /// The directory to make; it must not hold a node
-    #[arg(long, value_name = "DIR", env = "QUORATE_DATA_DIR", default_value = "./quorate-data")]
+    #[arg(
+        long,
+        value_name = "DIR",
+        env = "QUORATE_DATA_DIR",
+        default_value = "./quorate-data"
+    )]
     data_dir: PathBuf,
     /// The node that will run on it
     #[arg(long, value_name = "N", env = "QUORATE_NODE_ID", default_value_t = 1, value_parser = value_parser!(u64).range(1..))]
@@ -50,19 +55,30 @@ pub struct RestoreArguments {
 
 pub async fn backup(arguments: BackupArguments) -> anyhow::Result<()> {
     let path = std::path::absolute(&arguments.file)?;
-    ensure!(arguments.force || !path.exists(), "{} exists; give --force to replace it", path.display());
+    ensure!(
+        arguments.force || !path.exists(),
+        "{} exists; give --force to replace it",
+        path.display()
+    );
     let directory = path.parent().unwrap_or(Path::new("/"));
     let partial = NamedTempFile::with_prefix_in(".quorate-backup-", directory);
     let partial = partial.with_context(|| format!("cannot write in {}", directory.display()))?;
 
     let (parts, received) = mpsc::channel(4);
-    let copy = Copy { received, part: Bytes::new(), file: partial.reopen()?, write_error: None };
+    let copy = Copy {
+        received,
+        part: Bytes::new(),
+        file: partial.reopen()?,
+        write_error: None,
+    };
     let checked = tokio::task::spawn_blocking(move || copy.check());
     let source = async {
         match arguments.data_dir {
             Some(data_dir) => {
                 let read = move || {
-                    quorate_cluster::backup::from_stopped_node(&data_dir, |part| parts.blocking_send(part).is_ok())
+                    quorate_cluster::backup::from_stopped_node(&data_dir, |part| {
+                        parts.blocking_send(part).is_ok()
+                    })
                 };
                 Ok(tokio::task::spawn_blocking(read).await??)
             }
@@ -74,17 +90,34 @@ pub async fn backup(arguments: BackupArguments) -> anyhow::Result<()> {
         sent = source => sent?,
         () = signals.next() => anyhow::bail!("interrupted; no backup was written"),
     }
-    checked.await?.with_context(|| format!("no backup was written to {}", path.display()))?;
-    let bytes = partial.persist(&path).map_err(|error| error.error)?.metadata()?.len();
+    checked
+        .await?
+        .with_context(|| format!("no backup was written to {}", path.display()))?;
+    let bytes = partial
+        .persist(&path)
+        .map_err(|error| error.error)?
+        .metadata()?
+        .len();
     File::open(directory)?.sync_all()?;
-    output::line(format_args!("Wrote {} ({}); its checksums match.", path.display(), output::size(bytes)))
+    output::line(format_args!(
+        "Wrote {} ({}); its checksums match.",
+        path.display(),
+        output::size(bytes)
+    ))
 }
 
 async fn download(remote: &Remote, parts: mpsc::Sender<Bytes>) -> anyhow::Result<()> {
     let mut client = remote.client()?;
     client.get("/readyz").send_with_failover().await?;
-    let mut body = client.get("/admin/backup").timeout(PREPARATION_TIME_MAX).stream().await?;
-    while let Some(frame) = tokio::time::timeout(SILENCE_MAX, body.frame()).await.context("the node stopped sending")? {
+    let mut body = client
+        .get("/admin/backup")
+        .timeout(PREPARATION_TIME_MAX)
+        .stream()
+        .await?;
+    while let Some(frame) = tokio::time::timeout(SILENCE_MAX, body.frame())
+        .await
+        .context("the node stopped sending")?
+    {
         if let Ok(part) = frame.context("the download broke off")?.into_data()
             && parts.send(part).await.is_err()
         {
@@ -105,7 +138,9 @@ struct Copy {
 impl Copy {
     fn check(mut self) -> anyhow::Result<()> {
         let mut progress = Progress::default();
-        let checked = archive::unpack(&mut self, None, |done, total| progress.show_bytes(done, total));
+        let checked = archive::unpack(&mut self, None, |done, total| {
+            progress.show_bytes(done, total)
+        });
         self.write_error.map_or(Ok(()), Err)?;
         checked?;
         Ok(self.file.sync_all()?)
@@ -115,7 +150,9 @@ impl Copy {
 impl Read for Copy {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.part.is_empty() {
-            let Some(part) = self.received.blocking_recv() else { return Ok(0) };
+            let Some(part) = self.received.blocking_recv() else {
+                return Ok(0);
+            };
             if let Err(error) = self.file.write_all(&part) {
                 return Err(self.write_error.insert(error).kind().into());
             }
@@ -126,11 +163,20 @@ impl Read for Copy {
 }
 
 pub fn restore(arguments: &RestoreArguments) -> anyhow::Result<()> {
-    let RestoreArguments { file, data_dir, node_id } = arguments;
+    let RestoreArguments {
+        file,
+        data_dir,
+        node_id,
+    } = arguments;
     let context = || format!("cannot restore {}", file.display());
-    let (input, mut progress) = (BufReader::new(File::open(file).with_context(context)?), Progress::default());
-    quorate_cluster::backup::restore(input, data_dir, *node_id, |done, total| progress.show_bytes(done, total))
-        .with_context(context)?;
+    let (input, mut progress) = (
+        BufReader::new(File::open(file).with_context(context)?),
+        Progress::default(),
+    );
+    quorate_cluster::backup::restore(input, data_dir, *node_id, |done, total| {
+        progress.show_bytes(done, total)
+    })
+    .with_context(context)?;
     drop(progress);
     output::line(format_args!(
         "Restored. Start the new cluster with `quorate serve --node-id {node_id} --data-dir {}`.\n\

@@ -48,7 +48,9 @@ pub enum Command {
         remote: Remote,
     },
     /// Make another node the leader
-    #[command(after_help = "Example:\n  quorate cluster transfer-leader 2 --url http://127.0.0.1:8881")]
+    #[command(
+        after_help = "Example:\n  quorate cluster transfer-leader 2 --url http://127.0.0.1:8881"
+    )]
     TransferLeader {
         /// The new leader [default: the voter that is furthest ahead]
         #[arg(value_name = "ID")]
@@ -60,49 +62,98 @@ pub enum Command {
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Status { json: true, remote } => output::json(&status(&mut remote.client()?).await?),
-        Command::Status { json: false, remote } => show(&status(&mut remote.client()?).await?),
-        Command::Add { node: (node_id, address), timeout, remote } => {
-            add(&mut remote.client()?, node_id, &address, Duration::from_secs(timeout.into())).await
+        Command::Status { json: true, remote } => {
+            output::json(&status(&mut remote.client()?).await?)
+        }
+        Command::Status {
+            json: false,
+            remote,
+        } => show(&status(&mut remote.client()?).await?),
+        Command::Add {
+            node: (node_id, address),
+            timeout,
+            remote,
+        } => {
+            add(
+                &mut remote.client()?,
+                node_id,
+                &address,
+                Duration::from_secs(timeout.into()),
+            )
+            .await
         }
         Command::Remove { node_id, remote } => {
             let mut client = remote.client()?;
-            let members: Vec<_> = status(&mut client).await?.nodes.iter().map(|node| node.id).collect();
+            let members: Vec<_> = status(&mut client)
+                .await?
+                .nodes
+                .iter()
+                .map(|node| node.id)
+                .collect();
             ensure!(
                 members.is_empty() || members.contains(&node_id),
                 "node {node_id} is not one of the members, {members:?}"
             );
-            client.delete(format!("/admin/cluster/nodes/{node_id}")).send_with_failover().await?;
-            output::line(format_args!("Node {node_id} is removed. Stop it; its data directory is of no more use."))
+            client
+                .delete(format!("/admin/cluster/nodes/{node_id}"))
+                .send_with_failover()
+                .await?;
+            output::line(format_args!(
+                "Node {node_id} is removed. Stop it; its data directory is of no more use."
+            ))
         }
         Command::TransferLeader { node_id, remote } => {
             let mut client = remote.client()?;
-            client.post("/admin/cluster/leader").json(&json!({"node_id": node_id})).send_with_failover().await?;
+            client
+                .post("/admin/cluster/leader")
+                .json(&json!({"node_id": node_id}))
+                .send_with_failover()
+                .await?;
             // A ready node knows the new leader.
             client.get("/readyz").send_with_failover().await?;
-            output::line(format_args!("Node {} leads.", or_dash(status(&mut client).await?.leader)))
+            output::line(format_args!(
+                "Node {} leads.",
+                or_dash(status(&mut client).await?.leader)
+            ))
         }
     }
 }
 
 pub async fn ready(remote: &Remote) -> anyhow::Result<()> {
-    remote.client()?.get("/readyz").send().await?.into_success()?;
+    remote
+        .client()?
+        .get("/readyz")
+        .send()
+        .await?
+        .into_success()?;
     output::line("ready")
 }
 
 async fn status(client: &mut Client) -> anyhow::Result<ClusterStatus> {
-    Ok(client.get("/admin/cluster").send_with_failover().await?.parse()?)
+    Ok(client
+        .get("/admin/cluster")
+        .send_with_failover()
+        .await?
+        .parse()?)
 }
 
 fn show(status: &ClusterStatus) -> anyhow::Result<()> {
     let Some(cluster_id) = &status.cluster_id else {
-        bail!("node {} has not joined a cluster; its /readyz says why", status.node_id);
+        bail!(
+            "node {} has not joined a cluster; its /readyz says why",
+            status.node_id
+        );
     };
     let cluster_id = output::printable(cluster_id);
-    output::line(format_args!("Cluster {cluster_id}, term {}, as node {} sees it", status.term, status.node_id))?;
+    output::line(format_args!(
+        "Cluster {cluster_id}, term {}, as node {} sees it",
+        status.term, status.node_id
+    ))?;
     let row = |node: &NodeStatus| {
-        let (role, address) =
-            (format!("{:?}", node.role).to_lowercase(), Some(&node.address).filter(|address| !address.is_empty()));
+        let (role, address) = (
+            format!("{:?}", node.role).to_lowercase(),
+            Some(&node.address).filter(|address| !address.is_empty()),
+        );
         [
             node.id.to_string(),
             or_dash(address),
@@ -113,15 +164,29 @@ fn show(status: &ClusterStatus) -> anyhow::Result<()> {
             health(node),
         ]
     };
-    output::table(["ID", "ADDRESS", "ROLE", "APPLIED", "LAG", "RELEASE", "HEALTH"], status.nodes.iter().map(row))?;
-    status.version.map_or(Ok(()), |version| show_version(status, version))
+    output::table(
+        [
+            "ID", "ADDRESS", "ROLE", "APPLIED", "LAG", "RELEASE", "HEALTH",
+        ],
+        status.nodes.iter().map(row),
+    )?;
+    status
+        .version
+        .map_or(Ok(()), |version| show_version(status, version))
 }
 
 fn show_version(status: &ClusterStatus, version: u32) -> anyhow::Result<()> {
-    match status.nodes.iter().filter_map(|node| node.version_max).max() {
+    match status
+        .nodes
+        .iter()
+        .filter_map(|node| node.version_max)
+        .max()
+    {
         Some(newest) if newest > version => {
             let advice = upgrade_advice(&status.nodes_below(newest));
-            output::line(format_args!("Version {version} is on. Version {newest} is waiting: {advice}."))
+            output::line(format_args!(
+                "Version {version} is on. Version {newest} is waiting: {advice}."
+            ))
         }
         _ => output::line(format_args!("Version {version} is on.")),
     }
@@ -132,15 +197,24 @@ fn health(node: &NodeStatus) -> String {
         (Some(problem), _) => problem.clone(),
         (_, Some(problem)) => format!("disk {problem}"),
         _ if node.disk_low => "disk nearly full".into(),
-        _ if node.clock_skew_ms.abs() > 2000 => format!("clock differs by {:+} s", node.clock_skew_ms / 1000),
+        _ if node.clock_skew_ms.abs() > 2000 => {
+            format!("clock differs by {:+} s", node.clock_skew_ms / 1000)
+        }
         _ => "ok".into(),
     }
 }
 
-async fn add(client: &mut Client, node_id: NodeId, address: &str, patience: Duration) -> anyhow::Result<()> {
+async fn add(
+    client: &mut Client,
+    node_id: NodeId,
+    address: &str,
+    patience: Duration,
+) -> anyhow::Result<()> {
     let (started, mut progress) = (Instant::now(), Progress::default());
     loop {
-        let request = client.put(format!("/admin/cluster/nodes/{node_id}")).json(&json!({"address": address}));
+        let request = client
+            .put(format!("/admin/cluster/nodes/{node_id}"))
+            .json(&json!({"address": address}));
         let reply = request.send_with_failover().await?;
         if reply.status != StatusCode::ACCEPTED {
             drop(progress);

@@ -16,7 +16,9 @@ use crate::remote::Remote;
 #[derive(Subcommand)]
 pub enum TokenCommand {
     /// Make a token for a project, and print it. It cannot be shown again
-    #[command(after_help = "Example:\n  quorate token create --project billing --role produce --expires-in 90d")]
+    #[command(
+        after_help = "Example:\n  quorate token create --project billing --role produce --expires-in 90d"
+    )]
     Create {
         /// What the token may do
         #[arg(long, default_value = "full", ignore_case = true)]
@@ -55,25 +57,49 @@ pub enum TokenCommand {
 
 pub async fn token(command: TokenCommand) -> anyhow::Result<()> {
     match command {
-        TokenCommand::Create { role, expires_in, description, json, remote } => {
+        TokenCommand::Create {
+            role,
+            expires_in,
+            description,
+            json,
+            remote,
+        } => {
             let ttl = expires_in.map(|life| life.as_secs().max(1));
             let request = json!({"project": remote.project, "role": role, "ttl": ttl, "description": description});
-            let made: Value =
-                remote.client()?.post("/admin/tokens").json(&request).send_with_failover().await?.parse()?;
+            let made: Value = remote
+                .client()?
+                .post("/admin/tokens")
+                .json(&request)
+                .send_with_failover()
+                .await?
+                .parse()?;
             if json {
                 output::json(&made)
             } else {
-                output::line(output::printable(made["token"].as_str().unwrap_or_default()))
+                output::line(output::printable(
+                    made["token"].as_str().unwrap_or_default(),
+                ))
             }
         }
         TokenCommand::List { json, remote } => {
-            let listing: Value = remote.client()?.get("/admin/tokens").send_with_failover().await?.parse()?;
+            let listing: Value = remote
+                .client()?
+                .get("/admin/tokens")
+                .send_with_failover()
+                .await?
+                .parse()?;
             let all = listing["tokens"].as_array().into_iter().flatten();
             let tokens: Vec<_> = all
-                .filter(|token| remote.project.as_ref().is_none_or(|project| token["project"] == *project))
+                .filter(|token| {
+                    remote
+                        .project
+                        .as_ref()
+                        .is_none_or(|project| token["project"] == *project)
+                })
                 .collect();
             let row = |token: &Value| {
-                ["id", "project", "role", "created", "expires", "description"].map(|key| or_dash(token[key].as_str()))
+                ["id", "project", "role", "created", "expires", "description"]
+                    .map(|key| or_dash(token[key].as_str()))
             };
             match json {
                 true => output::json(&tokens),
@@ -86,8 +112,15 @@ pub async fn token(command: TokenCommand) -> anyhow::Result<()> {
         TokenCommand::Revoke { id, remote } => {
             // A whole token must not travel in the path, which is logged.
             let id = id.split('_').nth(1).unwrap_or(&id);
-            anyhow::ensure!(parse_token_id(id).is_some(), "a token's id is 16 hex digits; see `quorate token list`");
-            remote.client()?.delete(format!("/admin/tokens/{id}")).send_with_failover().await?;
+            anyhow::ensure!(
+                parse_token_id(id).is_some(),
+                "a token's id is 16 hex digits; see `quorate token list`"
+            );
+            remote
+                .client()?
+                .delete(format!("/admin/tokens/{id}"))
+                .send_with_failover()
+                .await?;
             output::line(format_args!("Token {id} is revoked."))
         }
     }
@@ -108,11 +141,28 @@ pub struct CertsArguments {
 
 fn parse_node(text: &str) -> Result<(NodeId, Vec<String>), String> {
     let (id, hosts) = text.split_once('=').unwrap_or((text, ""));
-    let hosts: Vec<_> = hosts.split(',').map(str::trim).filter(|host| !host.is_empty()).map(str::to_owned).collect();
-    let is_name = |host: &str| host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.*".contains(&byte));
-    match hosts.iter().find(|host| !is_name(host) && host.parse::<std::net::IpAddr>().is_err()) {
-        Some(host) => Err(format!("{host:?} is not a host name or an IP address; leave out the port")),
-        None => Ok((id.parse().map_err(|_| "give a node's id, such as 2 or 2=node2.example.com")?, hosts)),
+    let hosts: Vec<_> = hosts
+        .split(',')
+        .map(str::trim)
+        .filter(|host| !host.is_empty())
+        .map(str::to_owned)
+        .collect();
+    let is_name = |host: &str| {
+        host.bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_.*".contains(&byte))
+    };
+    match hosts
+        .iter()
+        .find(|host| !is_name(host) && host.parse::<std::net::IpAddr>().is_err())
+    {
+        Some(host) => Err(format!(
+            "{host:?} is not a host name or an IP address; leave out the port"
+        )),
+        None => Ok((
+            id.parse()
+                .map_err(|_| "give a node's id, such as 2 or 2=node2.example.com")?,
+            hosts,
+        )),
     }
 }
 

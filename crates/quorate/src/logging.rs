@@ -19,7 +19,12 @@ pub struct LogSettings {
     #[arg(long, value_name = "FILTER", default_value = "info", value_parser = check_filter)]
     pub log_level: String,
     /// Lines for people, or one JSON object a line
-    #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    #[arg(
+        long,
+        value_name = "FORMAT",
+        default_value = "text",
+        ignore_case = true
+    )]
     log_format: LogFormat,
 }
 
@@ -31,25 +36,40 @@ enum LogFormat {
 
 fn check_filter(text: &str) -> Result<String, String> {
     // A bare word would pass as a module's name, and silence everything else.
-    if let Some(word) = text.split(',').find(|part| !part.contains('=') && part.parse::<LevelFilter>().is_err()) {
-        return Err(format!("{word:?} is not one of error, warn, info, debug, trace and off"));
+    if let Some(word) = text
+        .split(',')
+        .find(|part| !part.contains('=') && part.parse::<LevelFilter>().is_err())
+    {
+        return Err(format!(
+            "{word:?} is not one of error, warn, info, debug, trace and off"
+        ));
     }
-    EnvFilter::try_new(text).map(|_| text.to_owned()).map_err(|error| error.to_string())
+    EnvFilter::try_new(text)
+        .map(|_| text.to_owned())
+        .map_err(|error| error.to_string())
 }
 
 /// Dropping the guard writes out what is buffered.
 pub fn start(settings: &LogSettings) -> WorkerGuard {
-    let (writer, guard) =
-        NonBlockingBuilder::default().buffered_lines_limit(BUFFERED_LINES_MAX).finish(std::io::stderr());
+    let (writer, guard) = NonBlockingBuilder::default()
+        .buffered_lines_limit(BUFFERED_LINES_MAX)
+        .finish(std::io::stderr());
     // Admin actions are logged at any level.
     let subscriber = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(format!("{QUIET_LIBRARIES},audit=info,{}", settings.log_level)))
+        .with_env_filter(EnvFilter::new(format!(
+            "{QUIET_LIBRARIES},audit=info,{}",
+            settings.log_level
+        )))
         .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
         .with_target(false)
         .with_writer(writer);
     match settings.log_format {
         LogFormat::Text => subscriber.init(),
-        LogFormat::Json => subscriber.with_ansi(false).json().flatten_event(true).init(),
+        LogFormat::Json => subscriber
+            .with_ansi(false)
+            .json()
+            .flatten_event(true)
+            .init(),
     }
     guard
 }

@@ -51,19 +51,24 @@ fn main() {
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
-    // The log and the state have threads of their own, and a worker that shares their core only costs wake-ups.
-    let spare_cores = std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1));
+    // The log and the state have threads of their own, and a worker that shares their core only
+    // costs wake-ups.
+    let spare_cores =
+        std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1));
     let threads = match &command {
         Command::Serve(settings) => settings.threads.map_or(spare_cores, usize::from),
         Command::Bench(_) => spare_cores,
         _ => 1,
     };
-    // One worker needs no scheduler, and one that runs its tasks strictly in turn gathers larger batches. The other
-    // commands may block the main thread, so they keep a worker beside it.
+    // One worker needs no scheduler, and one that runs its tasks strictly in turn gathers larger
+    // batches. The other commands may block the main thread, so they keep a worker beside it.
     let runtime = if threads == 1 && matches!(command, Command::Serve(_) | Command::Bench(_)) {
         Builder::new_current_thread().enable_all().build()?
     } else {
-        Builder::new_multi_thread().worker_threads(threads).enable_all().build()?
+        Builder::new_multi_thread()
+            .worker_threads(threads)
+            .enable_all()
+            .build()?
     };
     let result = runtime.block_on(async {
         match command {

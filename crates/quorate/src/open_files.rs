@@ -2,9 +2,11 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// For the database's 512, the log and the peers. A database that cannot open a file stops the node.
+/// For the database's 512, the log and the peers. A database that cannot open a file stops the
+/// node.
 const NODE_FILES: u64 = 608;
-/// Kept from clients when there are plenty: the node's, the notifier's and those of spare connections.
+/// Kept from clients when there are plenty: the node's, the notifier's and those of spare
+/// connections.
 const FILES_RESERVED: u64 = 2560;
 const NOTIFIER_FILES_MIN: u64 = 48;
 const SPARE_CONNECTIONS_MAX: u64 = 256;
@@ -20,15 +22,27 @@ pub struct FileShares {
 pub fn raise_file_limit() -> FileShares {
     let maximum = getrlimit(Resource::Nofile).maximum;
     // macOS reports no maximum, yet refuses more than this.
-    setrlimit(Resource::Nofile, Rlimit { current: maximum.or(Some(10240)), maximum }).ok();
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum.or(Some(10240)),
+            maximum,
+        },
+    )
+    .ok();
     share_out(getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX))
 }
 
 fn share_out(files: u64) -> FileShares {
     let connections = files.saturating_sub(FILES_RESERVED).max(files / 4);
     let spare_connections = (connections / 8).min(SPARE_CONNECTIONS_MAX);
-    let notifier = (files - connections).saturating_sub(spare_connections + NODE_FILES).max(NOTIFIER_FILES_MIN);
-    FileShares { connections: u32::try_from(connections).unwrap_or(u32::MAX), notifier: notifier as usize }
+    let notifier = (files - connections)
+        .saturating_sub(spare_connections + NODE_FILES)
+        .max(NOTIFIER_FILES_MIN);
+    FileShares {
+        connections: u32::try_from(connections).unwrap_or(u32::MAX),
+        notifier: notifier as usize,
+    }
 }
 
 #[cfg(test)]
@@ -37,7 +51,19 @@ mod tests {
 
     #[test]
     fn the_shares_add_up_to_the_limit() {
-        assert_eq!(share_out(1024), FileShares { connections: 256, notifier: 128 });
-        assert_eq!(share_out(65_536), FileShares { connections: 62_976, notifier: 1696 });
+        assert_eq!(
+            share_out(1024),
+            FileShares {
+                connections: 256,
+                notifier: 128
+            }
+        );
+        assert_eq!(
+            share_out(65_536),
+            FileShares {
+                connections: 62_976,
+                notifier: 1696
+            }
+        );
     }
 }

@@ -16,7 +16,13 @@ impl std::fmt::Display for ReaderGone {
 /// Text from elsewhere, made unable to move a terminal's cursor or start a new line.
 pub fn printable(text: &str) -> String {
     text.chars()
-        .map(|next| if next.is_control() { next.escape_default().to_string() } else { next.to_string() })
+        .map(|next| {
+            if next.is_control() {
+                next.escape_default().to_string()
+            } else {
+                next.to_string()
+            }
+        })
         .collect()
 }
 
@@ -29,20 +35,41 @@ pub fn line(text: impl std::fmt::Display) -> anyhow::Result<()> {
 
 /// A line on standard error.
 pub fn note(text: impl std::fmt::Display) {
-    writeln!(std::io::stderr(), "quorate: {}", printable(&text.to_string())).ok();
+    writeln!(
+        std::io::stderr(),
+        "quorate: {}",
+        printable(&text.to_string())
+    )
+    .ok();
 }
 
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     line(serde_json::to_string_pretty(value)?)
 }
 
-pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> anyhow::Result<()> {
-    let rows: Vec<_> =
-        [header.map(str::to_owned)].into_iter().chain(rows).map(|row| row.map(|cell| printable(&cell))).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+pub fn table<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> anyhow::Result<()> {
+    let rows: Vec<_> = [header.map(str::to_owned)]
+        .into_iter()
+        .chain(rows)
+        .map(|row| row.map(|cell| printable(&cell)))
+        .collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    });
     rows.iter().try_for_each(|row| {
-        line(row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>().trim_end())
+        line(
+            row.iter()
+                .zip(widths)
+                .map(|(cell, width)| format!("{cell:width$}  "))
+                .collect::<String>()
+                .trim_end(),
+        )
     })
 }
 
@@ -62,14 +89,22 @@ impl Progress {
         let interval = Duration::from_millis(if stderr.is_terminal() { 100 } else { 900 });
         if self.shown_at.is_none_or(|at| at.elapsed() >= interval) {
             self.shown_at = Some(Instant::now());
-            let shown =
-                if stderr.is_terminal() { write!(stderr, "\r\x1b[K{text}") } else { writeln!(stderr, "{text}") };
+            let shown = if stderr.is_terminal() {
+                write!(stderr, "\r\x1b[K{text}")
+            } else {
+                writeln!(stderr, "{text}")
+            };
             shown.ok();
         }
     }
 
     pub fn show_bytes(&mut self, done: u64, total: u64) {
-        self.show(format_args!("{} of {} ({}%)", size(done), size(total), done * 100 / total.max(1)));
+        self.show(format_args!(
+            "{} of {} ({}%)",
+            size(done),
+            size(total),
+            done * 100 / total.max(1)
+        ));
     }
 }
 

@@ -36,7 +36,9 @@ pub enum Command {
     #[command(after_help = "Example:\n  quorate queue list")]
     List(Common),
     /// Create a queue
-    #[command(after_help = "Example:\n  quorate queue create jobs _max_claim_count=5 _dead_letter_queue=jobs-failed")]
+    #[command(
+        after_help = "Example:\n  quorate queue create jobs _max_claim_count=5 _dead_letter_queue=jobs-failed"
+    )]
     Create {
         name: String,
         /// Metadata. A value that is not JSON is a string
@@ -73,34 +75,59 @@ pub enum Command {
 pub fn parse_entry(text: &str) -> Result<(String, Value), String> {
     let (key, value) = text.split_once('=').ok_or("give KEY=VALUE")?;
     // A queue's name may look like a number.
-    let as_json = serde_json::from_str(value).ok().filter(|_| key != "_dead_letter_queue");
+    let as_json = serde_json::from_str(value)
+        .ok()
+        .filter(|_| key != "_dead_letter_queue");
     Ok((key.to_owned(), as_json.unwrap_or_else(|| value.into())))
 }
 
 impl Common {
     pub fn report(&self, json: &Value, text: impl std::fmt::Display) -> anyhow::Result<()> {
-        if self.json { output::json(json) } else { output::line(printable(&text.to_string())) }
+        if self.json {
+            output::json(json)
+        } else {
+            output::line(printable(&text.to_string()))
+        }
     }
 }
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::List(common) => list(&common).await,
-        Command::Create { name, metadata, common } => {
+        Command::Create {
+            name,
+            metadata,
+            common,
+        } => {
             let (mut client, has_metadata) = (common.remote.client()?, !metadata.is_empty());
-            let reply =
-                client.put(queue_path(&name)).json(&Map::from_iter(metadata).into()).send_with_failover().await?;
+            let reply = client
+                .put(queue_path(&name))
+                .json(&Map::from_iter(metadata).into())
+                .send_with_failover()
+                .await?;
             let is_new = reply.status == StatusCode::CREATED;
-            ensure!(is_new || !has_metadata, "the queue {name} exists, and has kept its metadata");
+            ensure!(
+                is_new || !has_metadata,
+                "the queue {name} exists, and has kept its metadata"
+            );
             common.report(
                 &json!({"name": name, "created": is_new}),
-                if is_new { format!("Created {name}.") } else { format!("{name} exists.") },
+                if is_new {
+                    format!("Created {name}.")
+                } else {
+                    format!("{name} exists.")
+                },
             )
         }
         Command::Stats { name, common } => {
             let stats = stats(&mut common.remote.client()?, &name).await?;
-            let row = [&stats["free"], &stats["claimed"], &stats["total"], &stats["oldest"]["age"]]
-                .map(|number| or_dash(number.as_u64()));
+            let row = [
+                &stats["free"],
+                &stats["claimed"],
+                &stats["total"],
+                &stats["oldest"]["age"],
+            ]
+            .map(|number| or_dash(number.as_u64()));
             if common.json {
                 output::json(&stats)
             } else {
@@ -109,23 +136,38 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         }
         Command::Purge(target) => {
             let mut client = target.confirmed("Purge").await?;
-            let request =
-                client.post(queue_path(&target.name) + "/purge").json(&json!({"resource_types": ["messages"]}));
+            let request = client
+                .post(queue_path(&target.name) + "/purge")
+                .json(&json!({"resource_types": ["messages"]}));
             request.send_with_failover().await?;
-            target.common.report(&json!({"name": target.name, "purged": true}), format_args!("Purged {}.", target.name))
+            target.common.report(
+                &json!({"name": target.name, "purged": true}),
+                format_args!("Purged {}.", target.name),
+            )
         }
         Command::Delete(target) => {
-            target.confirmed("Delete").await?.delete(queue_path(&target.name)).send_with_failover().await?;
             target
-                .common
-                .report(&json!({"name": target.name, "deleted": true}), format_args!("Deleted {}.", target.name))
+                .confirmed("Delete")
+                .await?
+                .delete(queue_path(&target.name))
+                .send_with_failover()
+                .await?;
+            target.common.report(
+                &json!({"name": target.name, "deleted": true}),
+                format_args!("Deleted {}.", target.name),
+            )
         }
         Command::Redrive { name, to, common } => redrive(&name, to, &common).await,
     }
 }
 
 async fn list(common: &Common) -> anyhow::Result<()> {
-    let queues = all_pages(&mut common.remote.client()?, "/v2/queues?with_stats=true".into(), "queues").await?;
+    let queues = all_pages(
+        &mut common.remote.client()?,
+        "/v2/queues?with_stats=true".into(),
+        "queues",
+    )
+    .await?;
     let row = |queue: &Value| {
         let number = |key: &str| or_dash(queue["stats"][key].as_u64());
         let size = or_dash(queue["stats"]["bytes"].as_u64().map(output::size));
@@ -141,15 +183,28 @@ async fn list(common: &Common) -> anyhow::Result<()> {
     if common.json {
         output::json(&queues)
     } else {
-        output::table(["NAME", "FREE", "CLAIMED", "DELAYED", "SIZE", "OLDEST (S)"], queues.iter().map(row))
+        output::table(
+            ["NAME", "FREE", "CLAIMED", "DELAYED", "SIZE", "OLDEST (S)"],
+            queues.iter().map(row),
+        )
     }
 }
 
 /// The API would answer for a mistyped name with zeros.
 async fn stats(client: &mut Client, name: &str) -> anyhow::Result<Value> {
-    let mut stats: Value = client.get(queue_path(name) + "/stats").send_with_failover().await?.parse()?;
-    match client.request(Method::HEAD, queue_path(name)).send_with_failover().await {
-        Err(error) if error.status() == Some(StatusCode::NOT_FOUND) => bail!("the queue {name} does not exist"),
+    let mut stats: Value = client
+        .get(queue_path(name) + "/stats")
+        .send_with_failover()
+        .await?
+        .parse()?;
+    match client
+        .request(Method::HEAD, queue_path(name))
+        .send_with_failover()
+        .await
+    {
+        Err(error) if error.status() == Some(StatusCode::NOT_FOUND) => {
+            bail!("the queue {name} does not exist")
+        }
         exists => Ok(exists.map(|_| stats["messages"].take())?),
     }
 }
@@ -167,7 +222,10 @@ impl Destruction {
             )?;
             let mut answer = String::new();
             std::io::stdin().read_line(&mut answer)?;
-            ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was changed");
+            ensure!(
+                ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()),
+                "nothing was changed"
+            );
         }
         Ok(client)
     }
@@ -177,7 +235,9 @@ async fn redrive(name: &str, to: Option<String>, common: &Common) -> anyhow::Res
     let (mut client, mut progress) = (common.remote.client()?, Progress::default());
     let (mut moved, mut skipped, mut marker) = (0, 0, Value::Null);
     loop {
-        let request = client.post(queue_path(name) + "/redrive").json(&json!({"queue": to, "marker": marker}));
+        let request = client
+            .post(queue_path(name) + "/redrive")
+            .json(&json!({"queue": to, "marker": marker}));
         let mut step: Value = request.repeatable().send_with_failover().await?.parse()?;
         moved += step["moved"].as_u64().unwrap_or(0);
         skipped += step["skipped"].as_u64().unwrap_or(0);
@@ -189,8 +249,10 @@ async fn redrive(name: &str, to: Option<String>, common: &Common) -> anyhow::Res
             } else {
                 String::new()
             };
-            return common
-                .report(&json!({"moved": moved, "skipped": skipped}), format_args!("Moved {moved} messages.{left}"));
+            return common.report(
+                &json!({"moved": moved, "skipped": skipped}),
+                format_args!("Moved {moved} messages.{left}"),
+            );
         }
         progress.show(format_args!("moved {moved}"));
     }

@@ -47,7 +47,8 @@ pub struct ClusterSettings {
     /// The nodes that found the cluster, this one included, and where their peers reach them
     #[arg(long, value_name = "ID=HOST:PORT,...", value_delimiter = ',', value_parser = parse_peer)]
     pub peers: Vec<(NodeId, String)>,
-    /// Where to listen for other nodes [default: this node's address in --peers; a lone node has no peer port]
+    /// Where to listen for other nodes [default: this node's address in --peers; a lone node has no
+    /// peer port]
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_listen)]
     pub peer_listen: Option<SocketAddr>,
     /// Never found a cluster; wait for `quorate cluster add`
@@ -59,7 +60,8 @@ pub struct ClusterSettings {
     /// How long a request waits for a leader and a majority before it gets 503
     #[arg(long, value_name = "MS", default_value_t = 5000, value_parser = value_parser!(u64).range(100..=600_000))]
     pub request_timeout_ms: u64,
-    /// How long a stopping node goes on serving after /readyz fails [default: 1500 in a cluster, 0 alone]
+    /// How long a stopping node goes on serving after /readyz fails [default: 1500 in a cluster, 0
+    /// alone]
     #[arg(long, value_name = "MS", value_parser = value_parser!(u64).range(..=600_000))]
     pub shutdown_delay_ms: Option<u64>,
     /// Writes that may wait on this node before more get 503
@@ -71,27 +73,43 @@ pub struct ClusterSettings {
     /// Log kept for a node that is behind; further behind, it gets a snapshot
     #[arg(long, value_name = "BYTES", default_value_t = 256 << 20, value_parser = value_parser!(u64).range(..=1 << 40))]
     pub log_retain_bytes: u64,
-    /// With less free, this node refuses writes that grow the state; all do once no majority has room [default: 1 GiB, or two thirds of a smaller disk]
+    /// With less free, this node refuses writes that grow the state; all do once no majority has
+    /// room [default: 1 GiB, or two thirds of a smaller disk]
     #[arg(long, value_name = "BYTES")]
     pub disk_reserve_bytes: Option<u64>,
 }
 
 fn parse_listen(text: &str) -> Result<SocketAddr, String> {
-    let addresses =
-        text.trim().to_socket_addrs().map_err(|error| format!("give HOST:PORT, such as 127.0.0.1:8888 ({error})"))?;
-    addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the host has no address".into())
+    let addresses = text
+        .trim()
+        .to_socket_addrs()
+        .map_err(|error| format!("give HOST:PORT, such as 127.0.0.1:8888 ({error})"))?;
+    addresses
+        .min_by_key(SocketAddr::is_ipv6)
+        .ok_or_else(|| "the host has no address".into())
 }
 
 pub fn parse_peer(text: &str) -> Result<(NodeId, String), String> {
-    let (id, address) = text.split_once('=').ok_or("give ID=HOST:PORT, such as 2=node2:9888")?;
-    let id = id.trim().parse().ok().filter(|&id| id > 0).ok_or("a node's id is a whole number above 0")?;
+    let (id, address) = text
+        .split_once('=')
+        .ok_or("give ID=HOST:PORT, such as 2=node2:9888")?;
+    let id = id
+        .trim()
+        .parse()
+        .ok()
+        .filter(|&id| id > 0)
+        .ok_or("a node's id is a whole number above 0")?;
     check_peer_address(address.trim()).map(|()| (id, address.trim().to_owned()))
 }
 
 impl ClusterSettings {
     /// `None` for a lone node without a peer port.
     pub fn peer_listen(&self) -> anyhow::Result<Option<SocketAddr>> {
-        let own = self.peers.iter().find(|(id, _)| *id == self.node_id).map(|(_, address)| address);
+        let own = self
+            .peers
+            .iter()
+            .find(|(id, _)| *id == self.node_id)
+            .map(|(_, address)| address);
         match (self.peer_listen, own) {
             (Some(address), _) => Ok(Some(address)),
             (None, Some(own)) => Ok(Some(
@@ -99,7 +117,9 @@ impl ClusterSettings {
                     .map_err(|error| anyhow!(error))
                     .with_context(|| format!("cannot listen on {own}; set --peer-listen"))?,
             )),
-            (None, None) if self.join => bail!("--join needs --peer-listen, so that the cluster can reach this node"),
+            (None, None) if self.join => {
+                bail!("--join needs --peer-listen, so that the cluster can reach this node")
+            }
             (None, None) => Ok(None),
         }
     }
@@ -107,8 +127,14 @@ impl ClusterSettings {
     fn peers(&self) -> anyhow::Result<BTreeMap<NodeId, String>> {
         let mut peers = BTreeMap::new();
         for (id, address) in &self.peers {
-            ensure!(peers.values().all(|known| known != address), "--peers has the address {address} twice");
-            ensure!(peers.insert(*id, address.clone()).is_none(), "--peers has node {id} twice");
+            ensure!(
+                peers.values().all(|known| known != address),
+                "--peers has the address {address} twice"
+            );
+            ensure!(
+                peers.insert(*id, address.clone()).is_none(),
+                "--peers has node {id} twice"
+            );
         }
         if !peers.contains_key(&self.node_id) {
             ensure!(
@@ -116,7 +142,12 @@ impl ClusterSettings {
                 "--peers does not name this node, {}; check --node-id, or use --join",
                 self.node_id
             );
-            peers.insert(self.node_id, self.peer_listen.map(|address| address.to_string()).unwrap_or_default());
+            peers.insert(
+                self.node_id,
+                self.peer_listen
+                    .map(|address| address.to_string())
+                    .unwrap_or_default(),
+            );
         }
         Ok(peers)
     }

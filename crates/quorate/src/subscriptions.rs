@@ -11,8 +11,11 @@ use crate::remote::{all_pages, queue_path};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Have each new message of a queue sent to a URL or a mail address, and print the subscription's id
-    #[command(after_help = "Example:\n  quorate subscription create jobs https://example.com/hook --ttl 86400")]
+    /// Have each new message of a queue sent to a URL or a mail address, and print the
+    /// subscription's id
+    #[command(
+        after_help = "Example:\n  quorate subscription create jobs https://example.com/hook --ttl 86400"
+    )]
     Create {
         queue: String,
         /// http, https, trust+http, trust+https or mailto
@@ -46,18 +49,34 @@ pub enum Command {
 pub async fn run(command: Command) -> anyhow::Result<()> {
     let path = |queue: &str| queue_path(queue) + "/subscriptions";
     match command {
-        Command::Create { queue, subscriber, options, ttl, common } => {
-            let request = json!({"subscriber": subscriber, "ttl": ttl, "options": Map::from_iter(options)});
+        Command::Create {
+            queue,
+            subscriber,
+            options,
+            ttl,
+            common,
+        } => {
+            let request =
+                json!({"subscriber": subscriber, "ttl": ttl, "options": Map::from_iter(options)});
             let mut client = common.remote.client()?;
-            let made: Value =
-                client.post(path(&queue)).json(&request).repeatable().send_with_failover().await?.parse()?;
+            let made: Value = client
+                .post(path(&queue))
+                .json(&request)
+                .repeatable()
+                .send_with_failover()
+                .await?
+                .parse()?;
             common.report(&made, or_dash(made["subscription_id"].as_str()))
         }
         Command::List { queue, common } => {
-            let subscriptions = all_pages(&mut common.remote.client()?, path(&queue), "subscriptions").await?;
+            let subscriptions =
+                all_pages(&mut common.remote.client()?, path(&queue), "subscriptions").await?;
             let row = |item: &Value| {
-                ["id", "subscriber", "confirmed", "ttl", "age"]
-                    .map(|key| item[key].as_str().map_or_else(|| item[key].to_string(), str::to_owned))
+                ["id", "subscriber", "confirmed", "ttl", "age"].map(|key| {
+                    item[key]
+                        .as_str()
+                        .map_or_else(|| item[key].to_string(), str::to_owned)
+                })
             };
             match common.json {
                 true => output::json(&subscriptions),
@@ -76,7 +95,10 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
             // The API would answer 204 for a mistyped id too.
             client.get(&path).send_with_failover().await?;
             client.delete(&path).send_with_failover().await?;
-            common.report(&json!({"id": id, "deleted": true}), format_args!("Deleted {id}."))
+            common.report(
+                &json!({"id": id, "deleted": true}),
+                format_args!("Deleted {id}."),
+            )
         }
     }
 }

@@ -41,7 +41,9 @@ impl Tasks {
         loop {
             match self.running.join_next_with_id().await {
                 Some(Ok((_, true))) => {}
-                Some(Ok((id, false))) => return format!("the task that {} ended unexpectedly", self.jobs[&id]),
+                Some(Ok((id, false))) => {
+                    return format!("the task that {} ended unexpectedly", self.jobs[&id]);
+                }
                 Some(Err(error)) => {
                     let job = self.jobs[&error.id()];
                     return format!("the task that {job} panicked: {}", panic_message(error));
@@ -53,8 +55,13 @@ impl Tasks {
 }
 
 fn panic_message(error: JoinError) -> String {
-    let Ok(panic) = error.try_into_panic() else { return "it was cancelled".into() };
-    let text = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
+    let Ok(panic) = error.try_into_panic() else {
+        return "it was cancelled".into();
+    };
+    let text = panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or_else(|| panic.downcast_ref::<&str>().copied());
     text.unwrap_or("no message").to_owned()
 }
 
@@ -66,8 +73,13 @@ mod tests {
     async fn a_panic_is_reported_with_its_task_and_its_message() {
         let mut tasks = Tasks::default();
         tasks.spawn("waits", std::future::pending());
-        tasks.spawn_until("serves the API", CancellationToken::new(), async { panic!("no {}", "listener") });
-        assert_eq!(tasks.failure().await, "the task that serves the API panicked: no listener");
+        tasks.spawn_until("serves the API", CancellationToken::new(), async {
+            panic!("no {}", "listener")
+        });
+        assert_eq!(
+            tasks.failure().await,
+            "the task that serves the API panicked: no listener"
+        );
     }
 
     #[tokio::test]
@@ -79,6 +91,9 @@ mod tests {
         ended.cancelled().await;
 
         tasks.spawn("notifies subscribers", async {});
-        assert_eq!(tasks.failure().await, "the task that notifies subscribers ended unexpectedly");
+        assert_eq!(
+            tasks.failure().await,
+            "the task that notifies subscribers ended unexpectedly"
+        );
     }
 }

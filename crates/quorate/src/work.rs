@@ -30,7 +30,8 @@ const KILL_DELAY: Duration = Duration::from_secs(5);
 #[derive(Args)]
 pub struct Arguments {
     queue: String,
-    /// Run without a shell. It gets the body on standard input, and QUORATE_QUEUE and QUORATE_MESSAGE_ID
+    /// Run without a shell. It gets the body on standard input, and QUORATE_QUEUE and
+    /// QUORATE_MESSAGE_ID
     #[arg(last = true, required = true)]
     command: Vec<OsString>,
     /// Commands to run at once
@@ -80,10 +81,18 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let (mut client, arguments) = (arguments.remote.client()?, Arc::new(arguments));
     // Finds a wrong URL, token, name or delay now, and not after the first failure.
     client
-        .delete(format!("{}/claims/none?delay={}", queue_path(&arguments.queue), arguments.retry_delay))
+        .delete(format!(
+            "{}/claims/none?delay={}",
+            queue_path(&arguments.queue),
+            arguments.retry_delay
+        ))
         .send_with_failover()
         .await?;
-    let (finish, abandon, mut workers) = (CancellationToken::new(), CancellationToken::new(), JoinSet::new());
+    let (finish, abandon, mut workers) = (
+        CancellationToken::new(),
+        CancellationToken::new(),
+        JoinSet::new(),
+    );
     for index in 0..arguments.concurrency.into() {
         workers.spawn(
             Worker {
@@ -120,18 +129,32 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
 
 impl Worker {
     async fn run(mut self) -> anyhow::Result<()> {
-        let wait_s = if self.arguments.until_empty { 0 } else { WAIT_S };
-        let path = format!("{}/claims?limit=1&wait={wait_s}", queue_path(&self.arguments.queue));
+        let wait_s = if self.arguments.until_empty {
+            0
+        } else {
+            WAIT_S
+        };
+        let path = format!(
+            "{}/claims?limit=1&wait={wait_s}",
+            queue_path(&self.arguments.queue)
+        );
         loop {
-            // If this is dropped or its answer lost, the server releases the claim or lets it expire.
+            // If this is dropped or its answer lost, the server releases the claim or lets it
+            // expire.
             let request = self
                 .client
                 .post(&path)
                 .json(&json!({"ttl": self.arguments.ttl}))
                 .timeout(Duration::from_secs(wait_s + 20));
-            match self.finish.run_until_cancelled(request.repeatable().send_with_failover()).await {
+            match self
+                .finish
+                .run_until_cancelled(request.repeatable().send_with_failover())
+                .await
+            {
                 None => return Ok(()),
-                Some(Ok(reply)) if reply.status != StatusCode::NO_CONTENT => self.work_on(&reply).await?,
+                Some(Ok(reply)) if reply.status != StatusCode::NO_CONTENT => {
+                    self.work_on(&reply).await?
+                }
                 Some(Ok(_)) if self.arguments.until_empty => return Ok(()),
                 Some(Ok(_)) => {}
                 Some(Err(error)) if error.is_transient() && !self.arguments.until_empty => {
@@ -144,47 +167,91 @@ impl Worker {
     }
 
     async fn work_on(&mut self, reply: &Reply) -> anyhow::Result<()> {
-        let (Claimed { messages: [message] }, claim) =
-            (reply.parse()?, reply.header("location").context("the claim has no Location")?);
+        let (
+            Claimed {
+                messages: [message],
+            },
+            claim,
+        ) = (
+            reply.parse()?,
+            reply
+                .header("location")
+                .context("the claim has no Location")?,
+        );
         let ran = self.run_command(&message, claim).await;
         let (settled, result) = match ran {
-            Ok(Some(status)) if status.success() => {
-                (self.client.delete(&message.href).send_with_failover().await, "deleted")
-            }
+            Ok(Some(status)) if status.success() => (
+                self.client.delete(&message.href).send_with_failover().await,
+                "deleted",
+            ),
             _ => (
-                self.client.delete(format!("{claim}?delay={}", self.arguments.retry_delay)).send_with_failover().await,
+                self.client
+                    .delete(format!("{claim}?delay={}", self.arguments.retry_delay))
+                    .send_with_failover()
+                    .await,
                 "released",
             ),
         };
         let status = ran?;
-        let cause =
-            status.map_or_else(|| "the command was ended".into(), |status| format!("the command ended with {status}"));
+        let cause = status.map_or_else(
+            || "the command was ended".into(),
+            |status| format!("the command ended with {status}"),
+        );
         match &settled {
-            Err(error) => {
-                output::note(format_args!("{} could not be {result}, and may be delivered again: {error}", message.id))
+            Err(error) => output::note(format_args!(
+                "{} could not be {result}, and may be delivered again: {error}",
+                message.id
+            )),
+            Ok(_) if result == "released" => {
+                output::note(format_args!("{} is released: {cause}", message.id))
             }
-            Ok(_) if result == "released" => output::note(format_args!("{} is released: {cause}", message.id)),
             Ok(_) => {}
         }
         let report = json!({"id": message.id, "result": settled.map_or("unsettled", |_| result), "exit_code": status.and_then(|status| status.code())});
-        if self.arguments.json { output::line(report) } else { Ok(()) }
+        if self.arguments.json {
+            output::line(report)
+        } else {
+            Ok(())
+        }
     }
 
     /// `None` if the command had to be ended.
-    async fn run_command(&mut self, message: &Message, claim: &str) -> anyhow::Result<Option<ExitStatus>> {
-        let Arguments { command, queue, text, .. } = &*self.arguments;
+    async fn run_command(
+        &mut self,
+        message: &Message,
+        claim: &str,
+    ) -> anyhow::Result<Option<ExitStatus>> {
+        let Arguments {
+            command,
+            queue,
+            text,
+            ..
+        } = &*self.arguments;
         let mut process = tokio::process::Command::new(&command[0]);
         process
             .args(&command[1..])
             .env("QUORATE_QUEUE", queue)
             .env("QUORATE_MESSAGE_ID", &message.id)
             .stdin(Stdio::piped());
-        // In a group of its own, the command can finish after a Ctrl-C, and can be ended with all its children.
-        let mut child = process.process_group(0).spawn().with_context(|| format!("cannot run {:?}", command[0]))?;
-        let as_text = serde_json::from_str::<String>(message.body.get()).ok().filter(|_| *text);
-        let (input, mut stdin) = (as_text.unwrap_or_else(|| message.body.get().to_owned()) + "\n", child.stdin.take());
-        let feeding = tokio::spawn(async move { stdin.as_mut()?.write_all(input.as_bytes()).await.ok() });
-        let (group, abandon) = (child.id().and_then(|id| Pid::from_raw(id as i32)), self.abandon.clone());
+        // In a group of its own, the command can finish after a Ctrl-C, and can be ended with all
+        // its children.
+        let mut child = process
+            .process_group(0)
+            .spawn()
+            .with_context(|| format!("cannot run {:?}", command[0]))?;
+        let as_text = serde_json::from_str::<String>(message.body.get())
+            .ok()
+            .filter(|_| *text);
+        let (input, mut stdin) = (
+            as_text.unwrap_or_else(|| message.body.get().to_owned()) + "\n",
+            child.stdin.take(),
+        );
+        let feeding =
+            tokio::spawn(async move { stdin.as_mut()?.write_all(input.as_bytes()).await.ok() });
+        let (group, abandon) = (
+            child.id().and_then(|id| Pid::from_raw(id as i32)),
+            self.abandon.clone(),
+        );
         let status = tokio::select! {
             status = child.wait() => Some(status?),
             () = abandon.cancelled() => None,
@@ -211,8 +278,13 @@ impl Worker {
         let (mut held_until, mut pause) = (Instant::now() + ttl, ttl / 3);
         loop {
             sleep(pause).await;
-            let (asked_at, request) =
-                (Instant::now(), self.client.patch(claim).json(&json!({"ttl": self.arguments.ttl})).timeout(ttl / 3));
+            let (asked_at, request) = (
+                Instant::now(),
+                self.client
+                    .patch(claim)
+                    .json(&json!({"ttl": self.arguments.ttl}))
+                    .timeout(ttl / 3),
+            );
             match timeout_at(held_until, request.send_with_failover()).await {
                 Ok(Ok(_)) => (held_until, pause) = (asked_at + ttl, ttl / 3),
                 Ok(Err(error)) if error.is_transient() && Instant::now() < held_until => {

@@ -21,7 +21,11 @@ use crate::input::{body, headers};
 use crate::routes::{Operation, Resource, Version};
 use crate::service::App;
 
-const PATH_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const PATH_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~');
 
 /// The variables of a path, still percent-encoded.
 #[derive(Default)]
@@ -81,7 +85,10 @@ impl<'a> Call<'a> {
             app,
             request,
             principal,
-            node: app.node.for_caller(principal.and_then(Principal::token_id), app.settings.projects.quota()),
+            node: app.node.for_caller(
+                principal.and_then(Principal::token_id),
+                app.settings.projects.quota(),
+            ),
             version: version.unwrap_or(Version::V2),
             root: version.map_or("", Version::root).into(),
             queue: QueueName::default(),
@@ -92,18 +99,29 @@ impl<'a> Call<'a> {
             body_memory: BodyMemory::default(),
             room_deadline: app.capacity.room_deadline(),
         };
-        let Some(version) = version else { return Ok(call) };
+        let Some(version) = version else {
+            return Ok(call);
+        };
         call.queue.project = match principal {
             None => project(request, path.project, call.limits())?,
             Some(principal)
-                if path.project.is_some_and(|named| percent_decode_str(named).ne(principal.project.bytes())) =>
+                if path.project.is_some_and(|named| {
+                    percent_decode_str(named).ne(principal.project.bytes())
+                }) =>
             {
-                return Err(ApiError::unauthorized("the project in the path is not the token's"));
+                return Err(ApiError::unauthorized(
+                    "the project in the path is not the token's",
+                ));
             }
             Some(principal) => principal.project.clone(),
         };
         if path.project.is_some() {
-            call.root = format!("{}/{}", call.root, utf8_percent_encode(&call.queue.project, PATH_SEGMENT)).into();
+            call.root = format!(
+                "{}/{}",
+                call.root,
+                utf8_percent_encode(&call.queue.project, PATH_SEGMENT)
+            )
+            .into();
         }
         if let Some(name) = path.queue {
             call.queue.name = percent_decode_str(name).decode_utf8_lossy().into_owned();
@@ -111,7 +129,8 @@ impl<'a> Call<'a> {
         }
         call.client = headers::client_id(&request.headers, app.settings.behaviour.any_client_id)?;
         if call.client.is_none() && operation.needs_client_id(version) {
-            let advice = "the Client-ID header is missing; send a UUID that stays the same for this client";
+            let advice =
+                "the Client-ID header is missing; send a UUID that stays the same for this client";
             return Err(ApiError::bad_request("Missing header value", advice));
         }
         Ok(call)
@@ -123,18 +142,33 @@ impl<'a> Call<'a> {
 
     /// Whose share of the node the request uses.
     pub fn account(&self) -> &str {
-        if self.queue.project.is_empty() { NO_PROJECT } else { &self.queue.project }
+        if self.queue.project.is_empty() {
+            NO_PROJECT
+        } else {
+            &self.queue.project
+        }
     }
 
     /// Runs `work`, which goes through about this many bytes, without holding up other requests.
-    pub async fn compute<T: Send + 'static>(&self, bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-        self.app.capacity.pacer.run(self.account(), bytes, work).await
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        self.app
+            .capacity
+            .pacer
+            .run(self.account(), bytes, work)
+            .await
     }
 
     /// For a write whose reply will be long. Once it has happened, it is too late to refuse it.
     pub async fn wait_for_reply_room(&self) -> ApiResult<()> {
-        Box::pin(crate::capacity::by_deadline(self.room_deadline, self.node.reply_budget().room_for(self.account())))
-            .await
+        Box::pin(crate::capacity::by_deadline(
+            self.room_deadline,
+            self.node.reply_budget().room_for(self.account()),
+        ))
+        .await
     }
 
     pub fn is_v1(&self) -> bool {
@@ -148,19 +182,36 @@ impl<'a> Call<'a> {
     /// The `limit` of a listing.
     pub fn page_limit(&self) -> ApiResult<usize> {
         let limits = self.limits();
-        let limit_max = if self.is_v1() { limits.v1_max_page_limit } else { limits.max_page_limit };
-        Ok(self.query.whole("limit", 1..=limit_max)?.unwrap_or(limits.default_limit) as usize)
+        let limit_max = if self.is_v1() {
+            limits.v1_max_page_limit
+        } else {
+            limits.max_page_limit
+        };
+        Ok(self
+            .query
+            .whole("limit", 1..=limit_max)?
+            .unwrap_or(limits.default_limit) as usize)
     }
 
     /// Runs `read` on the body, if there is one.
-    pub fn optional_json<T>(&self, read: impl FnOnce(Json<'_>) -> ApiResult<T>) -> ApiResult<Option<T>> {
+    pub fn optional_json<T>(
+        &self,
+        read: impl FnOnce(Json<'_>) -> ApiResult<T>,
+    ) -> ApiResult<Option<T>> {
         let text = body::decode(&self.body, headers::content_type(&self.request.headers).1)?;
-        Json::document(&text, self.limits().max_json_depth)?.map(read).transpose()
+        Json::document(&text, self.limits().max_json_depth)?
+            .map(read)
+            .transpose()
     }
 
     /// `example` shows the client what to send, should it have sent nothing.
-    pub fn json<T>(&self, example: &str, read: impl FnOnce(Json<'_>) -> ApiResult<T>) -> ApiResult<T> {
-        self.optional_json(read)?.ok_or_else(|| ApiError::no_body(example))
+    pub fn json<T>(
+        &self,
+        example: &str,
+        read: impl FnOnce(Json<'_>) -> ApiResult<T>,
+    ) -> ApiResult<T> {
+        self.optional_json(read)?
+            .ok_or_else(|| ApiError::no_body(example))
     }
 
     /// Runs a command on the queue. A refusal becomes an error.
@@ -182,7 +233,8 @@ fn project(request: &Parts, in_path: Option<&str>, limits: &Limits) -> ApiResult
         (None, Some(header)) => header.as_bytes().to_vec(),
         (None, None) => return Ok(DEFAULT_PROJECT.into()),
     };
-    let project = String::from_utf8(bytes).map_err(|_| invalid_name("the project id is not UTF-8".into()))?;
+    let project =
+        String::from_utf8(bytes).map_err(|_| invalid_name("the project id is not UTF-8".into()))?;
     check_project_id(&project, limits).map(|()| project)
 }
 
@@ -204,14 +256,25 @@ pub(crate) fn check_project_id(project: &str, limits: &Limits) -> ApiResult<()> 
     }
 }
 
-pub(crate) fn check_queue_name(what: &str, name: &str, version: Version, limits: &Limits) -> ApiResult<()> {
+pub(crate) fn check_queue_name(
+    what: &str,
+    name: &str,
+    version: Version,
+    limits: &Limits,
+) -> ApiResult<()> {
     let allows_dots = version != Version::V1;
-    let is_allowed =
-        |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-') || (allows_dots && byte == b'.');
-    if (1..=limits.max_queue_name_length as usize).contains(&name.len()) && name.bytes().all(is_allowed) {
+    let is_allowed = |byte: u8| {
+        byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-') || (allows_dots && byte == b'.')
+    };
+    if (1..=limits.max_queue_name_length as usize).contains(&name.len())
+        && name.bytes().all(is_allowed)
+    {
         return Ok(());
     }
-    let (length_max, dots) = (limits.max_queue_name_length, if allows_dots { ", dots" } else { "" });
+    let (length_max, dots) = (
+        limits.max_queue_name_length,
+        if allows_dots { ", dots" } else { "" },
+    );
     let problem = format!(
         "{what} is {:?}, but must be 1 to {length_max} ASCII letters, digits{dots}, underscores and hyphens",
         excerpt(name)

@@ -7,7 +7,8 @@
 //! 3. Memory for what is made from the body. It waits.
 //! 4. A turn to compute, if there is much to do.
 //!
-//! It keeps the memory until it is answered. From then on its reply counts in the node's reply budget.
+//! It keeps the memory until it is answered. From then on its reply counts in the node's reply
+//! budget.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -35,7 +36,8 @@ const HEAD_BYTES_MAX: usize = 48 << 20;
 const STREAM_BYTES: usize = 3 << 10;
 /// A parsed header or query parameter, without its text.
 const FIELD_BYTES: usize = 64;
-/// One project may have four fifths of the waiters and of the streams, since it is often the only one.
+/// One project may have four fifths of the waiters and of the streams, since it is often the only
+/// one.
 const LARGE_SHARE: usize = 4;
 /// And two thirds of the memory for bodies.
 const BODY_SHARE: usize = 2;
@@ -54,12 +56,14 @@ pub(crate) struct Capacity {
     pub memory_pressure: Notify,
     /// Counts connections with a claim that waits.
     waiters: Budget,
-    /// Requests under way on spare connections. The other half of those stays free for health checks and refusals.
+    /// Requests under way on spare connections. The other half of those stays free for health
+    /// checks and refusals.
     pub spare_requests: Semaphore,
     wait_max: Duration,
 }
 
-/// On the requests of an HTTP/2 connection, whose waiting claims hold only that one connection between them.
+/// On the requests of an HTTP/2 connection, whose waiting claims hold only that one connection
+/// between them.
 #[derive(Clone, Default)]
 pub(crate) struct SharedConnection(Arc<Mutex<Weak<Reservation>>>);
 
@@ -95,16 +99,23 @@ impl Capacity {
         if bytes == 0 {
             return Ok(None);
         }
-        Ok(Some(self.heads.try_take(project, bytes).ok_or(Unavailable::Overloaded)?))
+        Ok(Some(
+            self.heads
+                .try_take(project, bytes)
+                .ok_or(Unavailable::Overloaded)?,
+        ))
     }
 
-    /// Lets a claim hold its connection while it waits. `None` if the project has its share of those.
+    /// Lets a claim hold its connection while it waits. `None` if the project has its share of
+    /// those.
     pub fn admit_waiter(&self, project: &str, request: &Parts) -> Option<Arc<Reservation>> {
         if request.extensions.get::<SpareConnection>().is_some() {
             return None;
         }
         let take = || self.waiters.try_take(project, 1).map(Arc::new);
-        let Some(SharedConnection(shared)) = request.extensions.get() else { return take() };
+        let Some(SharedConnection(shared)) = request.extensions.get() else {
+            return take();
+        };
 
         let mut shared = shared.lock();
         let place = shared.upgrade().or_else(take)?;
@@ -112,25 +123,40 @@ impl Capacity {
         Some(place)
     }
 
-    /// When a request that begins now stops waiting for room: after the time that a client has for sending its body.
+    /// When a request that begins now stops waiting for room: after the time that a client has for
+    /// sending its body.
     pub fn room_deadline(&self) -> Instant {
         Instant::now() + self.wait_max
     }
 }
 
-/// All of a request's waits for room, or for a turn, share one deadline. Otherwise they would add up.
-pub(crate) async fn by_deadline<T>(deadline: Instant, wait: impl Future<Output = T>) -> ApiResult<T> {
-    timeout_at(deadline, wait).await.map_err(|_| ApiError::from(Unavailable::Overloaded))
+/// All of a request's waits for room, or for a turn, share one deadline. Otherwise they would add
+/// up.
+pub(crate) async fn by_deadline<T>(
+    deadline: Instant,
+    wait: impl Future<Output = T>,
+) -> ApiResult<T> {
+    timeout_at(deadline, wait)
+        .await
+        .map_err(|_| ApiError::from(Unavailable::Overloaded))
 }
 
 /// What a request's line and headers cost beyond its connection's buffer.
 pub(crate) fn head_bytes(request: &Parts) -> usize {
     let query = request.uri.query().unwrap_or_default();
-    let query_bytes = query.len() + FIELD_BYTES * query.bytes().filter(|&byte| byte == b'&').count();
+    let query_bytes =
+        query.len() + FIELD_BYTES * query.bytes().filter(|&byte| byte == b'&').count();
     if request.version < http::Version::HTTP_2 {
-        return if query_bytes > UNCOUNTED_BYTES { query_bytes } else { 0 };
+        return if query_bytes > UNCOUNTED_BYTES {
+            query_bytes
+        } else {
+            0
+        };
     }
-    let headers = request.headers.iter().map(|(name, value)| FIELD_BYTES + name.as_str().len() + value.len());
+    let headers = request
+        .headers
+        .iter()
+        .map(|(name, value)| FIELD_BYTES + name.as_str().len() + value.len());
     STREAM_BYTES + request.uri.path().len() + query_bytes + headers.sum::<usize>()
 }
 
@@ -139,5 +165,8 @@ pub(crate) fn unread_bytes(request: &Parts, body: &Body) -> usize {
     if request.version < http::Version::HTTP_2 || body.is_end_stream() {
         return 0;
     }
-    body.size_hint().exact().unwrap_or(u64::MAX).min(STREAM_WINDOW_BYTES.into()) as usize
+    body.size_hint()
+        .exact()
+        .unwrap_or(u64::MAX)
+        .min(STREAM_WINDOW_BYTES.into()) as usize
 }

@@ -19,8 +19,9 @@ fn as_python_writes_it(json: &str) -> String {
             ',' | ':' => out.extend([first, ' ']),
             '"' => length = write_string(rest, &mut out),
             '-' | '0'..='9' => {
-                length =
-                    rest.find(|next| !matches!(next, '0'..='9' | '-' | '+' | '.' | 'e' | 'E')).unwrap_or(rest.len());
+                length = rest
+                    .find(|next| !matches!(next, '0'..='9' | '-' | '+' | '.' | 'e' | 'E'))
+                    .unwrap_or(rest.len());
                 write_number(&rest[..length], &mut out);
             }
             _ => out.push(first),
@@ -36,13 +37,16 @@ fn write_string(json: &str, out: &mut String) -> usize {
     out.push('"');
     while let Some(next) = chars.next().filter(|&next| next != '"') {
         if next != '\\' {
-            next.encode_utf16(&mut [0; 2]).iter().for_each(|&unit| write_unit(unit, out));
+            next.encode_utf16(&mut [0; 2])
+                .iter()
+                .for_each(|&unit| write_unit(unit, out));
             continue;
         }
         match chars.next() {
-            Some('u') => {
-                write_unit(u16::from_str_radix(&chars.by_ref().take(4).collect::<String>(), 16).unwrap_or(0), out)
-            }
+            Some('u') => write_unit(
+                u16::from_str_radix(&chars.by_ref().take(4).collect::<String>(), 16).unwrap_or(0),
+                out,
+            ),
             Some('/') => out.push('/'),
             escape => out.extend(std::iter::once('\\').chain(escape)),
         }
@@ -70,12 +74,18 @@ fn write_number(text: &str, out: &mut String) {
     }
     let float: f64 = text.parse().unwrap_or_default();
     let scientific = format!("{float:e}");
-    let written =
-        match scientific.split_once('e').and_then(|(digits, exponent)| Some((digits, exponent.parse::<i32>().ok()?))) {
-            None => write!(out, "{}Infinity", if float < 0.0 { "-" } else { "" }),
-            Some((_, -4..16)) => write!(out, "{float}{}", if float.fract() == 0.0 { ".0" } else { "" }),
-            Some((digits, exponent)) => write!(out, "{digits}e{exponent:+03}"),
-        };
+    let written = match scientific
+        .split_once('e')
+        .and_then(|(digits, exponent)| Some((digits, exponent.parse::<i32>().ok()?)))
+    {
+        None => write!(out, "{}Infinity", if float < 0.0 { "-" } else { "" }),
+        Some((_, -4..16)) => write!(
+            out,
+            "{float}{}",
+            if float.fract() == 0.0 { ".0" } else { "" }
+        ),
+        Some((digits, exponent)) => write!(out, "{digits}e{exponent:+03}"),
+    };
     written.unwrap_or_default();
 }
 
@@ -87,13 +97,22 @@ mod tests {
     #[test]
     fn bodies_are_rewritten_as_python_would() {
         let cases = [
-            (r#"{"b":1,  "a" :[true,null,{}]}"#, r#"{"b": 1, "a": [true, null, {}]}"#),
-            (r#""é😀\u00E9\/\u0041\u000a\"\u007f, :""#, r#""\u00e9\ud83d\ude00\u00e9/A\n\"\u007f, :""#),
+            (
+                r#"{"b":1,  "a" :[true,null,{}]}"#,
+                r#"{"b": 1, "a": [true, null, {}]}"#,
+            ),
+            (
+                r#""é😀\u00E9\/\u0041\u000a\"\u007f, :""#,
+                r#""\u00e9\ud83d\ude00\u00e9/A\n\"\u007f, :""#,
+            ),
             (
                 "[1.50,1e2,-0,-0.0,1E16,1e15,0.0001,1.5e-5]",
                 "[1.5, 100.0, 0, -0.0, 1e+16, 1000000000000000.0, 0.0001, 1.5e-05]",
             ),
-            ("[1e400,-1e400,9007199254740993]", "[Infinity, -Infinity, 9007199254740993]"),
+            (
+                "[1e400,-1e400,9007199254740993]",
+                "[Infinity, -Infinity, 9007199254740993]",
+            ),
         ];
         for (input, expected) in cases {
             assert_eq!(as_python_writes_it(input), expected);

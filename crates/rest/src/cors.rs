@@ -6,7 +6,9 @@ use http::{HeaderMap, Method};
 
 pub(crate) fn parse_origin(text: &str) -> Result<String, String> {
     let origin = text.trim().trim_end_matches('/').to_ascii_lowercase();
-    let host = origin.strip_prefix("https://").or_else(|| origin.strip_prefix("http://"));
+    let host = origin
+        .strip_prefix("https://")
+        .or_else(|| origin.strip_prefix("http://"));
     match host.map(str::parse::<http::uri::Authority>) {
         Some(Ok(_)) => Ok(origin),
         _ => Err("an origin is a scheme and a host, such as https://app.example.com".into()),
@@ -22,14 +24,23 @@ pub(crate) fn add_headers(origins: &[String], request: &Parts, response: &mut He
         return;
     }
     response.append(VARY, HeaderValue::from_static("Origin"));
-    let Some(origin) = request.headers.get(ORIGIN).filter(|origin| is_listed(origins, origin)) else { return };
+    let Some(origin) = request
+        .headers
+        .get(ORIGIN)
+        .filter(|origin| is_listed(origins, origin))
+    else {
+        return;
+    };
     response.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
     response.insert(
         ACCESS_CONTROL_EXPOSE_HEADERS,
         HeaderValue::from_static("Location, Retry-After, X-OpenStack-Request-Id"),
     );
     if request.method == Method::OPTIONS {
-        let methods = response.get(ALLOW).cloned().map(|methods| (ACCESS_CONTROL_ALLOW_METHODS, methods));
+        let methods = response
+            .get(ALLOW)
+            .cloned()
+            .map(|methods| (ACCESS_CONTROL_ALLOW_METHODS, methods));
         let headers = request
             .headers
             .get(ACCESS_CONTROL_REQUEST_HEADERS)

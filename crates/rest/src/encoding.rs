@@ -1,4 +1,5 @@
-//! The last step of a reply: its headers are made to fit, and its body is compressed and counted until it is sent.
+//! The last step of a reply: its headers are made to fit, and its body is compressed and counted
+//! until it is sent.
 
 use std::io::Write;
 use std::sync::{Arc, Weak};
@@ -8,7 +9,8 @@ use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use http::header::{
-    ACCESS_CONTROL_ALLOW_HEADERS, CONTENT_ENCODING, CONTENT_LOCATION, LOCATION, VARY, X_CONTENT_TYPE_OPTIONS,
+    ACCESS_CONTROL_ALLOW_HEADERS, CONTENT_ENCODING, CONTENT_LOCATION, LOCATION, VARY,
+    X_CONTENT_TYPE_OPTIONS,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
@@ -23,7 +25,8 @@ use crate::service::App;
 const GZIP_BYTES_MIN: usize = 1024;
 /// Setting up the compressor is as much work as this many bytes are.
 const GZIP_START_BYTES: usize = 4 << 10;
-/// By default nginx answers 502 if a reply's head is over 4 kB. The status line and a few short headers come on top.
+/// By default nginx answers 502 if a reply's head is over 4 kB. The status line and a few short
+/// headers come on top.
 const HEADER_BYTES_MAX: usize = 3750;
 /// What an HTTP/2 stream holds beside its reply, until the client has taken that.
 const STREAM_BYTES: usize = 1 << 10;
@@ -32,18 +35,27 @@ const STREAM_BYTES: usize = 1 << 10;
 #[derive(Clone)]
 pub(crate) struct ChargedReply(pub Weak<Charged<Bytes>>);
 
-pub(crate) async fn encode(app: &App, request: &Parts, project: &str, response: Response) -> http::Response<Body> {
+pub(crate) async fn encode(
+    app: &App,
+    request: &Parts,
+    project: &str,
+    response: Response,
+) -> http::Response<Body> {
     let (mut head, content) = response.into_parts();
     drop_excess_headers(&mut head.headers);
     let bytes = match content {
         Content::Stream(stream) => return http::Response::from_parts(head, stream),
-        Content::Whole(bytes) if bytes.is_empty() => return http::Response::from_parts(head, Body::empty()),
+        Content::Whole(bytes) if bytes.is_empty() => {
+            return http::Response::from_parts(head, Body::empty());
+        }
         Content::Whole(bytes) => bytes,
     };
-    head.headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    head.headers
+        .insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     let is_worth_zipping = bytes.len() >= GZIP_BYTES_MIN;
     if is_worth_zipping {
-        head.headers.append(VARY, HeaderValue::from_static("Accept-Encoding"));
+        head.headers
+            .append(VARY, HeaderValue::from_static("Accept-Encoding"));
     }
     let will_zip = is_worth_zipping && headers::accepts_gzip(&request.headers);
 
@@ -56,23 +68,36 @@ pub(crate) async fn encode(app: &App, request: &Parts, project: &str, response: 
 
     if will_zip {
         let plain = reply.value.clone();
-        let zipped = app.capacity.pacer.run(project, GZIP_START_BYTES + plain.len(), move || gzip(&plain)).await;
+        let zipped = app
+            .capacity
+            .pacer
+            .run(project, GZIP_START_BYTES + plain.len(), move || {
+                gzip(&plain)
+            })
+            .await;
         if let Some(zipped) = zipped.filter(|zipped| zipped.len() < reply.value.len()) {
-            head.headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+            head.headers
+                .insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
             reply.value = zipped;
         }
     }
-    reply.reservation.resize(reply.value.len() + if is_http2 { STREAM_BYTES } else { 0 });
+    reply
+        .reservation
+        .resize(reply.value.len() + if is_http2 { STREAM_BYTES } else { 0 });
 
     let reply = Arc::new(reply);
     head.extensions.insert(ChargedReply(Arc::downgrade(&reply)));
     http::Response::from_parts(head, Bytes::from_owner(Held(reply)).into())
 }
 
-/// Leaves out those that repeat a long part of the request, the least useful first, until the rest fit.
+/// Leaves out those that repeat a long part of the request, the least useful first, until the rest
+/// fit.
 fn drop_excess_headers(headers: &mut HeaderMap) {
     for name in [CONTENT_LOCATION, ACCESS_CONTROL_ALLOW_HEADERS, LOCATION] {
-        let bytes: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len()).sum();
+        let bytes: usize = headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len())
+            .sum();
         if bytes <= HEADER_BYTES_MAX {
             return;
         }
@@ -91,5 +116,9 @@ impl AsRef<[u8]> for Held {
 
 fn gzip(plain: &[u8]) -> Option<Bytes> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(plain).and_then(|()| encoder.finish()).ok().map(Bytes::from)
+    encoder
+        .write_all(plain)
+        .and_then(|()| encoder.finish())
+        .ok()
+        .map(Bytes::from)
 }

@@ -37,13 +37,28 @@ pub(crate) fn excerpt(text: &str) -> String {
     }
 }
 
-pub(crate) fn not_in_range(field: impl Display, value: &str, range: &RangeInclusive<u32>) -> String {
-    format!("{field} is {}, but must be a whole number from {} to {}", excerpt(value), range.start(), range.end())
+pub(crate) fn not_in_range(
+    field: impl Display,
+    value: &str,
+    range: &RangeInclusive<u32>,
+) -> String {
+    format!(
+        "{field} is {}, but must be a whole number from {} to {}",
+        excerpt(value),
+        range.start(),
+        range.end()
+    )
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, title: &'static str, description: impl Into<String>) -> Self {
-        Self { status, title, description: description.into(), may_have_happened: None, headers: Vec::new() }
+        Self {
+            status,
+            title,
+            description: description.into(),
+            may_have_happened: None,
+            headers: Vec::new(),
+        }
     }
 
     pub fn bad_request(title: &'static str, description: impl Into<String>) -> Self {
@@ -61,7 +76,9 @@ impl ApiError {
 
     /// `example` shows the client what to send.
     pub fn no_body(example: &str) -> Self {
-        Self::invalid_body(format!("the request has no body; send JSON such as {example}"))
+        Self::invalid_body(format!(
+            "the request has no body; send JSON such as {example}"
+        ))
     }
 
     pub fn invalid_parameter(description: impl Into<String>) -> Self {
@@ -81,13 +98,17 @@ impl ApiError {
     }
 
     pub fn too_many_requests(per_second: u32) -> Self {
-        let problem = format!("the project may make {per_second} requests a second; nothing was changed");
+        let problem =
+            format!("the project may make {per_second} requests a second; nothing was changed");
         Self::new(StatusCode::TOO_MANY_REQUESTS, "Too many requests", problem)
             .with_header(RETRY_AFTER, HeaderValue::from_static("1"))
     }
 
     pub fn missing_key() -> Self {
-        Self::unavailable("the queue needs an encryption key that this node lacks; see --encryption-key-file", false)
+        Self::unavailable(
+            "the queue needs an encryption key that this node lacks; see --encryption-key-file",
+            false,
+        )
     }
 
     pub fn not_found(description: impl Into<String>) -> Self {
@@ -107,9 +128,16 @@ impl ApiError {
     }
 
     pub fn unavailable(description: impl Into<String>, may_have_happened: bool) -> Self {
-        let error = Self::new(StatusCode::SERVICE_UNAVAILABLE, "Service temporarily unavailable", description);
-        Self { may_have_happened: Some(may_have_happened), ..error }
-            .with_header(RETRY_AFTER, HeaderValue::from_static("1"))
+        let error = Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "Service temporarily unavailable",
+            description,
+        );
+        Self {
+            may_have_happened: Some(may_have_happened),
+            ..error
+        }
+        .with_header(RETRY_AFTER, HeaderValue::from_static("1"))
     }
 
     pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
@@ -118,45 +146,59 @@ impl ApiError {
     }
 
     pub fn refused(refusal: Refusal, version: Version, queue: &str) -> Self {
-        let unable_to_delete = |status, description| Self::new(status, "Unable to delete", description);
-        let over_quota = |description| Self::new(StatusCode::FORBIDDEN, "Quota exceeded", description);
+        let unable_to_delete =
+            |status, description| Self::new(status, "Unable to delete", description);
+        let over_quota =
+            |description| Self::new(StatusCode::FORBIDDEN, "Quota exceeded", description);
         match refusal {
             Refusal::TokenRevoked => Unavailable::TokenRevoked.into(),
             Refusal::NoSuchToken => Self::not_found("there is no token with this id"),
-            Refusal::TooManyTokens => {
-                over_quota(format!("a cluster has at most {TOKENS_MAX} tokens; revoke one first"))
-            }
-            Refusal::TooManyQueues { queues_max } => {
-                over_quota(format!("the project may have {queues_max} queues; delete one first"))
-            }
-            Refusal::TooManyBytes { bytes_stored, bytes_max } => over_quota(format!(
+            Refusal::TooManyTokens => over_quota(format!(
+                "a cluster has at most {TOKENS_MAX} tokens; revoke one first"
+            )),
+            Refusal::TooManyQueues { queues_max } => over_quota(format!(
+                "the project may have {queues_max} queues; delete one first"
+            )),
+            Refusal::TooManyBytes {
+                bytes_stored,
+                bytes_max,
+            } => over_quota(format!(
                 "the project stores {bytes_stored} bytes, and this request would take it over its limit of {bytes_max}"
             )),
-            Refusal::KeptAnswersOverQuota { bytes_stored, bytes_max } => over_quota(format!(
+            Refusal::KeptAnswersOverQuota {
+                bytes_stored,
+                bytes_max,
+            } => over_quota(format!(
                 "the project's kept answers take {bytes_stored} bytes, over its limit of {bytes_max}, so none is kept \
                  for a message that was claimed before; wait until they run out, or claim without Idempotency-Key"
             )),
-            Refusal::DiskLow => Self::unavailable("the disks are nearly full, so nothing was stored", false),
-            Refusal::ExistsUnencrypted => {
-                Self::conflict(format!("the queue {queue} exists and does not encrypt; PATCH its metadata"))
+            Refusal::DiskLow => {
+                Self::unavailable("the disks are nearly full, so nothing was stored", false)
             }
-            Refusal::KeyReused => Self::conflict("the Idempotency-Key has been used for a different request"),
-            Refusal::NoSuchSubscription => {
-                Self::not_found(format!("the queue {queue} has no such subscription; it may have expired"))
+            Refusal::ExistsUnencrypted => Self::conflict(format!(
+                "the queue {queue} exists and does not encrypt; PATCH its metadata"
+            )),
+            Refusal::KeyReused => {
+                Self::conflict("the Idempotency-Key has been used for a different request")
             }
-            Refusal::SubscriberTaken => Self::conflict(format!("the queue {queue} already has this subscriber")),
-            Refusal::TooManySubscriptions { count_max } => {
-                over_quota(format!("a queue may have {count_max} subscriptions; delete one first"))
+            Refusal::NoSuchSubscription => Self::not_found(format!(
+                "the queue {queue} has no such subscription; it may have expired"
+            )),
+            Refusal::SubscriberTaken => {
+                Self::conflict(format!("the queue {queue} already has this subscriber"))
             }
+            Refusal::TooManySubscriptions { count_max } => over_quota(format!(
+                "a queue may have {count_max} subscriptions; delete one first"
+            )),
             Refusal::TooManyNotifications { subscribers } => Self::invalid(format!(
                 "with {subscribers} subscribers, a post may have 1 to {} messages",
                 NOTIFICATIONS_PER_POST_MAX / subscribers
             )),
             Refusal::MustEncrypt | Refusal::MissingKey => Self::missing_key(),
             Refusal::NoSuchQueue => Self::not_found(format!("the queue {queue} does not exist")),
-            Refusal::NoSuchClaim => {
-                Self::not_found(format!("the queue {queue} has no such claim; it may have expired or been released"))
-            }
+            Refusal::NoSuchClaim => Self::not_found(format!(
+                "the queue {queue} has no such claim; it may have expired or been released"
+            )),
             Refusal::MessageClaimed(id) => unable_to_delete(
                 StatusCode::FORBIDDEN,
                 format!("message {id} is claimed; give its claim's id as claim_id"),
@@ -166,20 +208,28 @@ impl ApiError {
                 format!("message {id} is held by another claim than the one given"),
             ),
             Refusal::ClaimDoesNotHold(id) => unable_to_delete(
-                if version == Version::V1 { StatusCode::FORBIDDEN } else { StatusCode::BAD_REQUEST },
+                if version == Version::V1 {
+                    StatusCode::FORBIDDEN
+                } else {
+                    StatusCode::BAD_REQUEST
+                },
                 format!(
                     "the claim given does not hold message {id}; it may have expired, and another worker may take the message"
                 ),
             ),
             Refusal::PostTooLarge { bytes, bytes_max } => {
                 let mut error = Self::too_large("the post", bytes, bytes_max, true);
-                error.description.push_str(" that the queue's _max_messages_post_size sets");
+                error
+                    .description
+                    .push_str(" that the queue's _max_messages_post_size sets");
                 error
             }
             Refusal::MetadataTooLarge { bytes, bytes_max } => {
                 Self::too_large("the patched metadata", bytes, bytes_max, true)
             }
-            Refusal::NoSuchMetadataKey(key) => Self::conflict(format!("the metadata has no key {:?}", excerpt(&key))),
+            Refusal::NoSuchMetadataKey(key) => {
+                Self::conflict(format!("the metadata has no key {:?}", excerpt(&key)))
+            }
         }
     }
 

@@ -1,4 +1,5 @@
-//! Writes messages into replies. Decrypting, checksums and copying can take long, so this may leave the async thread.
+//! Writes messages into replies. Decrypting, checksums and copying can take long, so this may leave
+//! the async thread.
 
 use quorate_cluster::{Reservation, Weigh};
 use quorate_state_machine::Message;
@@ -31,8 +32,16 @@ pub(crate) fn hold(call: &Call<'_>, messages: &[Message]) -> Option<Reservation>
 }
 
 /// A bare array in v1, and `{"messages": [...]}` later.
-pub(crate) async fn collection(call: &Call<'_>, messages: Vec<Message>, shown: Shown) -> ApiResult<JsonText> {
-    let (before, after) = if call.is_v1() { ("[", "]") } else { (r#"{"messages":["#, "]}") };
+pub(crate) async fn collection(
+    call: &Call<'_>,
+    messages: Vec<Message>,
+    shown: Shown,
+) -> ApiResult<JsonText> {
+    let (before, after) = if call.is_v1() {
+        ("[", "]")
+    } else {
+        (r#"{"messages":["#, "]}")
+    };
     let mut out = after_text(call, before, messages, shown).await?;
     out.raw(after);
     Ok(out)
@@ -52,17 +61,31 @@ pub(crate) async fn after_text(
         has_checksums: call.app.settings.behaviour.checksums && !call.is_v1(),
     };
     let is_sealed = messages.iter().any(|message| message.key_id != 0);
-    let opener = is_sealed.then(|| (call.app.security.keyring.clone(), call.queue.project.clone()));
+    let opener = is_sealed.then(|| {
+        (
+            call.app.security.keyring.clone(),
+            call.queue.project.clone(),
+        )
+    });
 
-    let bytes: usize = messages.iter().map(|message| message.body.len() + style.queue_path.len() + FIELDS_BYTES).sum();
-    let work_bytes = if is_sealed || style.has_checksums { bytes } else { bytes / COPIED_BYTES_PER_BYTE };
+    let bytes: usize = messages
+        .iter()
+        .map(|message| message.body.len() + style.queue_path.len() + FIELDS_BYTES)
+        .sum();
+    let work_bytes = if is_sealed || style.has_checksums {
+        bytes
+    } else {
+        bytes / COPIED_BYTES_PER_BYTE
+    };
     let mut out = JsonText::default();
     out.reserve(before.len() + bytes + TAIL_BYTES);
     out.raw(before);
 
     let write = move || {
         if let Some((keyring, project)) = opener
-            && !messages.iter_mut().all(|message| keyring.open(&project, message))
+            && !messages
+                .iter_mut()
+                .all(|message| keyring.open(&project, message))
         {
             return Err(ApiError::missing_key());
         }
@@ -87,15 +110,25 @@ impl Style {
             out.raw(r#""id":""#).plain(message.id).raw(r#"","#);
         }
         if self.shown == Shown::Popped {
-            out.raw(r#""claim_id":null,"claim_count":"#).value(&message.claim_count);
+            out.raw(r#""claim_id":null,"claim_count":"#)
+                .value(&message.claim_count);
         } else {
-            out.raw(r#""href":""#).raw(&self.queue_path).raw("/messages/").plain(message.id);
-            if let Some(claim) = message.claim.filter(|_| self.shown == Shown::Claimed || !self.is_v1) {
+            out.raw(r#""href":""#)
+                .raw(&self.queue_path)
+                .raw("/messages/")
+                .plain(message.id);
+            if let Some(claim) = message
+                .claim
+                .filter(|_| self.shown == Shown::Claimed || !self.is_v1)
+            {
                 out.raw("?claim_id=").plain(claim);
             }
             out.raw("\"");
         }
-        out.raw(r#","ttl":"#).value(&message.ttl_s).raw(r#","age":"#).value(&message.age_s);
+        out.raw(r#","ttl":"#)
+            .value(&message.ttl_s)
+            .raw(r#","age":"#)
+            .value(&message.age_s);
         if self.has_checksums {
             out.raw(r#","checksum":"#).value(&checksum(&message.body));
         }

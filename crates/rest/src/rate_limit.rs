@@ -19,7 +19,10 @@ pub(crate) struct RateLimiter {
 impl RateLimiter {
     /// `None` for a rate of 0, which is no limit.
     pub fn new(per_second: u32) -> Option<Self> {
-        Some(Self { cost: BURST.checked_div(per_second)?, paid_at: Mutex::new(LruCache::new(PROJECTS_MAX)) })
+        Some(Self {
+            cost: BURST.checked_div(per_second)?,
+            paid_at: Mutex::new(LruCache::new(PROJECTS_MAX)),
+        })
     }
 
     pub fn admits(&self, project: &str, now: Instant) -> bool {
@@ -42,8 +45,18 @@ mod tests {
     fn a_project_gets_a_burst_and_then_its_rate() {
         let (limiter, start) = (RateLimiter::new(10).unwrap(), Instant::now());
         let admitted = |project, after_ms| {
-            (0..100).filter(|_| limiter.admits(project, start + Duration::from_millis(after_ms))).count()
+            (0..100)
+                .filter(|_| limiter.admits(project, start + Duration::from_millis(after_ms)))
+                .count()
         };
-        assert_eq!([admitted("a", 0), admitted("b", 0), admitted("a", 300), admitted("a", 60_000)], [10, 10, 3, 10]);
+        assert_eq!(
+            [
+                admitted("a", 0),
+                admitted("b", 0),
+                admitted("a", 300),
+                admitted("a", 60_000)
+            ],
+            [10, 10, 3, 10]
+        );
     }
 }

@@ -1,7 +1,8 @@
 //! Bounds the memory of the connections' read buffers.
 //!
-//! hyper starts a connection with 8 KiB. It grows that whenever a read fills it, and whenever a request's head does not
-//! fit, and keeps what it has grown. So a connection pays for both here, and keeps paying until it closes.
+//! hyper starts a connection with 8 KiB. It grows that whenever a read fills it, and whenever a
+//! request's head does not fit, and keeps what it has grown. So a connection pays for both here,
+//! and keeps paying until it closes.
 
 use std::io;
 use std::pin::Pin;
@@ -17,7 +18,8 @@ use crate::socket::Activity;
 
 /// The longest read that does not make hyper grow its buffer.
 const SHORT_READ_BYTES: usize = (8 << 10) - 1;
-/// For the connections that may read at full size. The others only take more reads over a large body.
+/// For the connections that may read at full size. The others only take more reads over a large
+/// body.
 const LONG_READS_BYTES_MAX: usize = 16 << 20;
 const LONG_HEADS_BYTES_MAX: usize = 16 << 20;
 
@@ -29,14 +31,20 @@ pub(crate) struct ReadBuffers {
 
 impl ReadBuffers {
     pub fn new(head_bytes_max: usize) -> Self {
-        // A buffer can grow to the size of the largest head, and the one before it may still be in use.
+        // A buffer can grow to the size of the largest head, and the one before it may still be in
+        // use.
         let long_readers = LONG_READS_BYTES_MAX / (2 * head_bytes_max);
         let long_heads = Arc::new(Semaphore::new(LONG_HEADS_BYTES_MAX));
-        Self { long_reads: Arc::new(Semaphore::new(long_readers)), long_heads, head_bytes_max }
+        Self {
+            long_reads: Arc::new(Semaphore::new(long_readers)),
+            long_heads,
+            head_bytes_max,
+        }
     }
 }
 
-/// What a connection has read towards its next request, and what it has paid for the longest such head.
+/// What a connection has read towards its next request, and what it has paid for the longest such
+/// head.
 #[derive(Default)]
 pub(crate) struct Head {
     bytes: usize,
@@ -47,13 +55,18 @@ impl Head {
     /// Fails if the head has become long and there is no room for it.
     fn grow(&mut self, bytes: usize, buffers: &ReadBuffers) -> io::Result<()> {
         self.bytes = (self.bytes + bytes).min(buffers.head_bytes_max);
-        let paid_bytes = self.paid.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+        let paid_bytes = self
+            .paid
+            .as_ref()
+            .map_or(0, OwnedSemaphorePermit::num_permits);
         if self.bytes <= paid_bytes.max(SHORT_READ_BYTES) {
             return Ok(());
         }
 
-        let more =
-            buffers.long_heads.clone().try_acquire_many_owned((self.bytes.next_power_of_two() - paid_bytes) as u32);
+        let more = buffers
+            .long_heads
+            .clone()
+            .try_acquire_many_owned((self.bytes.next_power_of_two() - paid_bytes) as u32);
         let more = more.map_err(|_| io::Error::other("too many connections have long headers"))?;
         match &mut self.paid {
             Some(paid) => paid.merge(more),
@@ -77,7 +90,8 @@ pub(crate) struct Metered<S> {
     buffers: Arc<ReadBuffers>,
     activity: Arc<Mutex<Activity>>,
     long_reads: Option<OwnedSemaphorePermit>,
-    /// Whether the last read was as long as it might be, so that the next is likely to be of the same request.
+    /// Whether the last read was as long as it might be, so that the next is likely to be of the
+    /// same request.
     was_cut_short: bool,
     /// Whether hyper is in the middle of writing a reply.
     is_writing: bool,
@@ -85,14 +99,22 @@ pub(crate) struct Metered<S> {
 
 impl<S> Metered<S> {
     pub fn new(stream: S, buffers: Arc<ReadBuffers>, activity: Arc<Mutex<Activity>>) -> Self {
-        Self { stream, buffers, activity, long_reads: None, was_cut_short: false, is_writing: false }
+        Self {
+            stream,
+            buffers,
+            activity,
+            long_reads: None,
+            was_cut_short: false,
+            is_writing: false,
+        }
     }
 
     fn note_read(&mut self, bytes: usize) -> io::Result<()> {
         if self.long_reads.is_some() {
             return Ok(());
         }
-        let follows_cut_read = std::mem::replace(&mut self.was_cut_short, bytes == SHORT_READ_BYTES);
+        let follows_cut_read =
+            std::mem::replace(&mut self.was_cut_short, bytes == SHORT_READ_BYTES);
         let mut activity = self.activity.lock();
         if !activity.has_request() {
             return activity.head.grow(bytes, &self.buffers);
@@ -106,12 +128,16 @@ impl<S> Metered<S> {
 }
 
 impl<S: AsyncWrite + Unpin> Metered<S> {
-    /// hyper cannot answer a request whose head it has not read, so this does, if it can without waiting.
+    /// hyper cannot answer a request whose head it has not read, so this does, if it can without
+    /// waiting.
     fn refuse(&mut self, context: &mut Context<'_>) {
         if self.is_writing {
             return;
         }
-        let error = ApiError::unavailable("this node has too many connections with long headers", false);
+        let error = ApiError::unavailable(
+            "this node has too many connections with long headers",
+            false,
+        );
         let body = serde_json::to_string(&error).unwrap_or_default();
         let reply = format!(
             "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json; charset=utf-8\r\nRetry-After: 1\r\n\
@@ -129,15 +155,26 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Metered<S> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let limit = if self.long_reads.is_some() { u64::MAX } else { SHORT_READ_BYTES as u64 };
+        let limit = if self.long_reads.is_some() {
+            u64::MAX
+        } else {
+            SHORT_READ_BYTES as u64
+        };
         let before = buffer.filled().len();
         ready!(Pin::new(&mut (&mut self.stream).take(limit)).poll_read(context, buffer))?;
-        Poll::Ready(self.note_read(buffer.filled().len() - before).inspect_err(|_| self.refuse(context)))
+        Poll::Ready(
+            self.note_read(buffer.filled().len() - before)
+                .inspect_err(|_| self.refuse(context)),
+        )
     }
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.is_writing = true;
         Pin::new(&mut self.stream).poll_write(context, bytes)
     }

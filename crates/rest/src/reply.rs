@@ -1,4 +1,5 @@
-//! Builds responses. Replies that hold clients' JSON are written piece by piece, so that it comes back byte for byte.
+//! Builds responses. Replies that hold clients' JSON are written piece by piece, so that it comes
+//! back byte for byte.
 
 use std::io::Write;
 
@@ -39,7 +40,11 @@ pub(crate) fn json(status: StatusCode, value: &impl Serialize) -> Response {
 }
 
 /// Adds a header, unless the text cannot be one.
-pub(crate) fn with_header(mut response: Response, name: HeaderName, value: impl Into<Bytes>) -> Response {
+pub(crate) fn with_header(
+    mut response: Response,
+    name: HeaderName,
+    value: impl Into<Bytes>,
+) -> Response {
     if let Ok(value) = HeaderValue::from_maybe_shared(value.into()) {
         response.headers_mut().insert(name, value);
     }
@@ -51,7 +56,9 @@ pub(crate) fn located(response: Response, path: String) -> Response {
 }
 
 pub(crate) fn iso_time(unix_s: u64) -> String {
-    jiff::Timestamp::from_second(unix_s as i64).unwrap_or(jiff::Timestamp::MAX).to_string()
+    jiff::Timestamp::from_second(unix_s as i64)
+        .unwrap_or(jiff::Timestamp::MAX)
+        .to_string()
 }
 
 #[derive(Default)]
@@ -65,7 +72,8 @@ impl JsonText {
     }
 
     pub fn value(&mut self, value: &(impl Serialize + ?Sized)) -> &mut Self {
-        serde_json::to_writer(&mut self.0, value).expect("replies have only text keys, and memory takes any write");
+        serde_json::to_writer(&mut self.0, value)
+            .expect("replies have only text keys, and memory takes any write");
         self
     }
 
@@ -75,7 +83,11 @@ impl JsonText {
     }
 
     /// Writes the items with commas between them.
-    pub fn each<T>(&mut self, items: impl IntoIterator<Item = T>, mut write: impl FnMut(&mut Self, T)) -> &mut Self {
+    pub fn each<T>(
+        &mut self,
+        items: impl IntoIterator<Item = T>,
+        mut write: impl FnMut(&mut Self, T),
+    ) -> &mut Self {
         for (index, item) in items.into_iter().enumerate() {
             write(self.raw(if index == 0 { "" } else { "," }), item);
         }
@@ -83,15 +95,24 @@ impl JsonText {
     }
 
     /// An object whose values are JSON text.
-    pub fn object<'a>(&mut self, fields: impl IntoIterator<Item = (&'a str, &'a str)>) -> &mut Self {
-        self.raw("{").each(fields, |out, (key, value)| _ = out.value(key).raw(":").raw(value)).raw("}")
+    pub fn object<'a>(
+        &mut self,
+        fields: impl IntoIterator<Item = (&'a str, &'a str)>,
+    ) -> &mut Self {
+        self.raw("{")
+            .each(fields, |out, (key, value)| {
+                _ = out.value(key).raw(":").raw(value)
+            })
+            .raw("}")
     }
 
     /// The `links` of a page. An empty page has none, or clients would follow it for ever.
     pub fn links(&mut self, call: &Call<'_>, path: &str, marker: Option<&str>) -> &mut Self {
         let href = marker.map(|marker| format!("{path}?{}", call.query.with_marker(marker)));
         self.raw(r#""links":["#)
-            .each(href, |out, href| _ = out.raw(r#"{"rel":"next","href":"#).value(&href).raw("}"))
+            .each(href, |out, href| {
+                _ = out.raw(r#"{"rel":"next","href":"#).value(&href).raw("}")
+            })
             .raw("]")
     }
 
@@ -105,6 +126,10 @@ impl JsonText {
     }
 
     pub fn reply(&mut self, status: StatusCode) -> Response {
-        typed(status, JSON, Content::Whole(std::mem::take(&mut self.0).into()))
+        typed(
+            status,
+            JSON,
+            Content::Whole(std::mem::take(&mut self.0).into()),
+        )
     }
 }

@@ -1,4 +1,5 @@
-//! Every route, in one table. The router, the home documents and the OpenAPI document are all made from it.
+//! Every route, in one table. The router, the home documents and the OpenAPI document are all made
+//! from it.
 
 use http::Method;
 
@@ -83,15 +84,28 @@ impl Resource {
     /// HEAD is a GET without the body, unless it has an operation of its own.
     pub fn operation(&self, method: &Method) -> Option<Operation> {
         let find = |method: &Method| {
-            self.operations.iter().find(|(known, _)| known == method).map(|(_, operation)| *operation)
+            self.operations
+                .iter()
+                .find(|(known, _)| known == method)
+                .map(|(_, operation)| *operation)
         };
         find(method).or_else(|| find(&Method::GET).filter(|_| method == Method::HEAD))
     }
 
     /// The value of the `Allow` header.
     pub fn allow(&self) -> String {
-        let methods = [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
-        let allowed = methods.iter().filter(|method| self.operation(method).is_some()).map(Method::as_str);
+        let methods = [
+            Method::GET,
+            Method::HEAD,
+            Method::POST,
+            Method::PUT,
+            Method::PATCH,
+            Method::DELETE,
+        ];
+        let allowed = methods
+            .iter()
+            .filter(|method| self.operation(method).is_some())
+            .map(Method::as_str);
         allowed.chain(["OPTIONS"]).collect::<Vec<_>>().join(", ")
     }
 }
@@ -109,14 +123,30 @@ const UNVERSIONED: &[(Method, &str, Operation)] = &[
     (Method::GET, "/whoami", Operation::WhoAmI),
     (Method::GET, "/metrics", Operation::Metrics),
     (Method::GET, "/admin/cluster", Operation::ClusterStatus),
-    (Method::PUT, "/admin/cluster/nodes/{node_id}", Operation::AddNode),
-    (Method::DELETE, "/admin/cluster/nodes/{node_id}", Operation::RemoveNode),
-    (Method::POST, "/admin/cluster/leader", Operation::TransferLeader),
+    (
+        Method::PUT,
+        "/admin/cluster/nodes/{node_id}",
+        Operation::AddNode,
+    ),
+    (
+        Method::DELETE,
+        "/admin/cluster/nodes/{node_id}",
+        Operation::RemoveNode,
+    ),
+    (
+        Method::POST,
+        "/admin/cluster/leader",
+        Operation::TransferLeader,
+    ),
     (Method::GET, "/admin/backup", Operation::Backup),
     (Method::GET, "/admin/state-hash", Operation::StateHash),
     (Method::POST, "/admin/tokens", Operation::CreateToken),
     (Method::GET, "/admin/tokens", Operation::ListTokens),
-    (Method::DELETE, "/admin/tokens/{token_id}", Operation::RevokeToken),
+    (
+        Method::DELETE,
+        "/admin/tokens/{token_id}",
+        Operation::RevokeToken,
+    ),
 ];
 
 const ALL: &[Version] = &Version::ALL;
@@ -130,51 +160,197 @@ const VERSIONED: &[(&[Version], Method, &str, Operation)] = &[
     (LATER, Method::GET, "/ping", Operation::Ping),
     (LATER, Method::GET, "/health", Operation::Health),
     (ALL, Method::GET, "/queues", Operation::ListQueues),
-    (ALL, Method::PUT, "/queues/{queue_name}", Operation::CreateQueue),
-    (ALL, Method::HEAD, "/queues/{queue_name}", Operation::QueueExists),
-    (V1, Method::GET, "/queues/{queue_name}", Operation::QueueExists),
-    (LATER, Method::GET, "/queues/{queue_name}", Operation::GetMetadata),
-    (V2, Method::PATCH, "/queues/{queue_name}", Operation::PatchMetadata),
-    (ALL, Method::DELETE, "/queues/{queue_name}", Operation::DeleteQueue),
-    (V1, Method::GET, "/queues/{queue_name}/metadata", Operation::GetMetadata),
-    (V1, Method::PUT, "/queues/{queue_name}/metadata", Operation::ReplaceMetadata),
-    (ALL, Method::GET, "/queues/{queue_name}/stats", Operation::QueueStats),
-    (V2, Method::POST, "/queues/{queue_name}/purge", Operation::PurgeQueue),
-    (V2, Method::POST, "/queues/{queue_name}/share", Operation::ShareQueue),
-    (ALL, Method::POST, "/queues/{queue_name}/messages", Operation::PostMessages),
-    (ALL, Method::GET, "/queues/{queue_name}/messages", Operation::GetMessages),
-    (ALL, Method::DELETE, "/queues/{queue_name}/messages", Operation::DeleteMessages),
-    (ALL, Method::GET, "/queues/{queue_name}/messages/{message_id}", Operation::GetMessage),
-    (ALL, Method::DELETE, "/queues/{queue_name}/messages/{message_id}", Operation::DeleteMessage),
-    (ALL, Method::POST, "/queues/{queue_name}/claims", Operation::CreateClaim),
-    (ALL, Method::GET, "/queues/{queue_name}/claims/{claim_id}", Operation::GetClaim),
-    (ALL, Method::PATCH, "/queues/{queue_name}/claims/{claim_id}", Operation::RenewClaim),
-    (ALL, Method::DELETE, "/queues/{queue_name}/claims/{claim_id}", Operation::ReleaseClaim),
-    (V2, Method::POST, "/queues/{queue_name}/redrive", Operation::Redrive),
-    (V2, Method::POST, "/queues/{queue_name}/subscriptions", Operation::Subscribe),
-    (V2, Method::GET, "/queues/{queue_name}/subscriptions", Operation::ListSubscriptions),
-    (V2, Method::GET, "/queues/{queue_name}/subscriptions/{subscription_id}", Operation::GetSubscription),
-    (V2, Method::PATCH, "/queues/{queue_name}/subscriptions/{subscription_id}", Operation::UpdateSubscription),
-    (V2, Method::DELETE, "/queues/{queue_name}/subscriptions/{subscription_id}", Operation::Unsubscribe),
-    (V2, Method::PUT, "/queues/{queue_name}/subscriptions/{subscription_id}/confirm", Operation::ConfirmSubscription),
+    (
+        ALL,
+        Method::PUT,
+        "/queues/{queue_name}",
+        Operation::CreateQueue,
+    ),
+    (
+        ALL,
+        Method::HEAD,
+        "/queues/{queue_name}",
+        Operation::QueueExists,
+    ),
+    (
+        V1,
+        Method::GET,
+        "/queues/{queue_name}",
+        Operation::QueueExists,
+    ),
+    (
+        LATER,
+        Method::GET,
+        "/queues/{queue_name}",
+        Operation::GetMetadata,
+    ),
+    (
+        V2,
+        Method::PATCH,
+        "/queues/{queue_name}",
+        Operation::PatchMetadata,
+    ),
+    (
+        ALL,
+        Method::DELETE,
+        "/queues/{queue_name}",
+        Operation::DeleteQueue,
+    ),
+    (
+        V1,
+        Method::GET,
+        "/queues/{queue_name}/metadata",
+        Operation::GetMetadata,
+    ),
+    (
+        V1,
+        Method::PUT,
+        "/queues/{queue_name}/metadata",
+        Operation::ReplaceMetadata,
+    ),
+    (
+        ALL,
+        Method::GET,
+        "/queues/{queue_name}/stats",
+        Operation::QueueStats,
+    ),
+    (
+        V2,
+        Method::POST,
+        "/queues/{queue_name}/purge",
+        Operation::PurgeQueue,
+    ),
+    (
+        V2,
+        Method::POST,
+        "/queues/{queue_name}/share",
+        Operation::ShareQueue,
+    ),
+    (
+        ALL,
+        Method::POST,
+        "/queues/{queue_name}/messages",
+        Operation::PostMessages,
+    ),
+    (
+        ALL,
+        Method::GET,
+        "/queues/{queue_name}/messages",
+        Operation::GetMessages,
+    ),
+    (
+        ALL,
+        Method::DELETE,
+        "/queues/{queue_name}/messages",
+        Operation::DeleteMessages,
+    ),
+    (
+        ALL,
+        Method::GET,
+        "/queues/{queue_name}/messages/{message_id}",
+        Operation::GetMessage,
+    ),
+    (
+        ALL,
+        Method::DELETE,
+        "/queues/{queue_name}/messages/{message_id}",
+        Operation::DeleteMessage,
+    ),
+    (
+        ALL,
+        Method::POST,
+        "/queues/{queue_name}/claims",
+        Operation::CreateClaim,
+    ),
+    (
+        ALL,
+        Method::GET,
+        "/queues/{queue_name}/claims/{claim_id}",
+        Operation::GetClaim,
+    ),
+    (
+        ALL,
+        Method::PATCH,
+        "/queues/{queue_name}/claims/{claim_id}",
+        Operation::RenewClaim,
+    ),
+    (
+        ALL,
+        Method::DELETE,
+        "/queues/{queue_name}/claims/{claim_id}",
+        Operation::ReleaseClaim,
+    ),
+    (
+        V2,
+        Method::POST,
+        "/queues/{queue_name}/redrive",
+        Operation::Redrive,
+    ),
+    (
+        V2,
+        Method::POST,
+        "/queues/{queue_name}/subscriptions",
+        Operation::Subscribe,
+    ),
+    (
+        V2,
+        Method::GET,
+        "/queues/{queue_name}/subscriptions",
+        Operation::ListSubscriptions,
+    ),
+    (
+        V2,
+        Method::GET,
+        "/queues/{queue_name}/subscriptions/{subscription_id}",
+        Operation::GetSubscription,
+    ),
+    (
+        V2,
+        Method::PATCH,
+        "/queues/{queue_name}/subscriptions/{subscription_id}",
+        Operation::UpdateSubscription,
+    ),
+    (
+        V2,
+        Method::DELETE,
+        "/queues/{queue_name}/subscriptions/{subscription_id}",
+        Operation::Unsubscribe,
+    ),
+    (
+        V2,
+        Method::PUT,
+        "/queues/{queue_name}/subscriptions/{subscription_id}/confirm",
+        Operation::ConfirmSubscription,
+    ),
 ];
 
 pub(crate) fn resources() -> Vec<Resource> {
     let mut resources: Vec<Resource> = Vec::new();
     let mut add = |version, path: String, method: &Method, operation| {
         if !resources.iter().any(|resource| resource.path == path) {
-            resources.push(Resource { version, path: path.clone(), operations: Vec::new() });
+            resources.push(Resource {
+                version,
+                path: path.clone(),
+                operations: Vec::new(),
+            });
         }
         let resource = resources.iter_mut().find(|resource| resource.path == path);
-        resource.into_iter().for_each(|resource| resource.operations.push((method.clone(), operation)));
+        resource
+            .into_iter()
+            .for_each(|resource| resource.operations.push((method.clone(), operation)));
     };
     for (method, path, operation) in UNVERSIONED {
         add(None, (*path).to_owned(), method, *operation);
     }
-    let roots =
-        Version::ALL.map(|version| (version, version.root())).into_iter().chain([(Version::V1, "/v1/{project_id}")]);
+    let roots = Version::ALL
+        .map(|version| (version, version.root()))
+        .into_iter()
+        .chain([(Version::V1, "/v1/{project_id}")]);
     for (version, root) in roots {
-        for (_, method, path, operation) in VERSIONED.iter().filter(|(versions, ..)| versions.contains(&version)) {
+        for (_, method, path, operation) in VERSIONED
+            .iter()
+            .filter(|(versions, ..)| versions.contains(&version))
+        {
             add(Some(version), format!("{root}{path}"), method, *operation);
         }
     }
@@ -186,9 +362,8 @@ impl Operation {
         use Operation::*;
         match self {
             PostMessages | GetMessages => true,
-            DeleteMessages | GetMessage | DeleteMessage | CreateClaim | GetClaim | RenewClaim | ReleaseClaim => {
-                version != Version::V1
-            }
+            DeleteMessages | GetMessage | DeleteMessage | CreateClaim | GetClaim | RenewClaim
+            | ReleaseClaim => version != Version::V1,
             _ => false,
         }
     }

@@ -1,7 +1,8 @@
 //! Connections: how many there may be, how long they may idle, and how they close.
 //!
-//! The listener is never left unanswered. Beyond `--max-connections` it takes a few *spare* connections, each for one
-//! short exchange, so that a new client is served or refused at once and a health check gets its answer.
+//! The listener is never left unanswered. Beyond `--max-connections` it takes a few *spare*
+//! connections, each for one short exchange, so that a new client is served or refused at once and
+//! a health check gets its answer.
 
 use std::collections::VecDeque;
 use std::pin::pin;
@@ -25,7 +26,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::Service;
 
-use crate::capacity::{NO_PROJECT, STREAM_WINDOW_BYTES, SharedConnection, SpareConnection, spare_connections};
+use crate::capacity::{
+    NO_PROJECT, STREAM_WINDOW_BYTES, SharedConnection, SpareConnection, spare_connections,
+};
 use crate::encoding::ChargedReply;
 use crate::read_buffers::{Metered, ReadBuffers};
 use crate::service::{App, Security, router};
@@ -37,19 +40,22 @@ const STREAMS_PER_CONNECTION_MAX: u32 = 256;
 const IDLE_UNDER_PRESSURE: Duration = Duration::from_secs(1);
 /// Telling every connection of the pressure wakes them all, so it is done no more often than this.
 const PRESSURE_INTERVAL: Duration = Duration::from_millis(100);
-/// How long a spare connection may be idle, and how long when another client is waiting for its place.
+/// How long a spare connection may be idle, and how long when another client is waiting for its
+/// place.
 const SPARE_IDLE_MAX: Duration = Duration::from_secs(2);
 const SPARE_IDLE_UNDER_PRESSURE: Duration = Duration::from_millis(100);
 const SPARE_PRESSURE_INTERVAL: Duration = Duration::from_millis(10);
 /// How long a refused client may go on sending before it reads the refusal.
 const LINGER_MAX: Duration = Duration::from_secs(10);
-/// When a project's memory for replies runs out, its clients that have taken this long over one are cut off.
+/// When a project's memory for replies runs out, its clients that have taken this long over one are
+/// cut off.
 const REPLY_TIME_UNDER_PRESSURE: Duration = Duration::from_secs(2);
 /// A TLS handshake is as much work as parsing this many bytes.
 const HANDSHAKE_WORK_BYTES: usize = 16 << 10;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// On the reply to a caller without a token, whose requests do not keep a connection from counting as idle.
+/// On the reply to a caller without a token, whose requests do not keep a connection from counting
+/// as idle.
 #[derive(Clone)]
 pub(crate) struct Anonymous;
 
@@ -65,7 +71,13 @@ struct Server {
 }
 
 /// Serves until `stop` is cancelled and the requests in flight are answered.
-pub async fn serve(listener: TcpListener, node: Node, settings: Settings, security: Security, stop: CancellationToken) {
+pub async fn serve(
+    listener: TcpListener,
+    node: Node,
+    settings: Settings,
+    security: Security,
+    stop: CancellationToken,
+) {
     let http = settings.http.clone();
     let app = Arc::new(App::new(node, settings, security, stop.clone()));
     let server = Arc::new(Server {
@@ -79,7 +91,8 @@ pub async fn serve(listener: TcpListener, node: Node, settings: Settings, securi
     });
 
     let connections = TaskTracker::new();
-    stop.run_until_cancelled(server.accept(&listener, &connections)).await;
+    stop.run_until_cancelled(server.accept(&listener, &connections))
+        .await;
     drop(listener);
     connections.close();
     connections.wait().await;
@@ -88,8 +101,12 @@ pub async fn serve(listener: TcpListener, node: Node, settings: Settings, securi
 fn builder(http: &HttpSettings) -> Builder<TokioExecutor> {
     let mut builder = Builder::new(TokioExecutor::new());
     // Zaqar sends `Location`, and a shell script may look for it in that case.
-    builder.http1().max_buf_size(http.max_header_bytes as usize).title_case_headers(true);
-    // The streams that wait for memory must not use up the connection's window, which the others need to finish.
+    builder
+        .http1()
+        .max_buf_size(http.max_header_bytes as usize)
+        .title_case_headers(true);
+    // The streams that wait for memory must not use up the connection's window, which the others
+    // need to finish.
     builder
         .http2()
         .max_header_list_size(http.max_header_bytes)
@@ -125,7 +142,12 @@ impl Server {
                     pressure.notify_waiters();
                     next_pressure = Instant::now() + PRESSURE_INTERVAL;
                 }
-                match timeout(SPARE_PRESSURE_INTERVAL, spare_places.clone().acquire_owned()).await {
+                match timeout(
+                    SPARE_PRESSURE_INTERVAL,
+                    spare_places.clone().acquire_owned(),
+                )
+                .await
+                {
                     Ok(Ok(place)) => break (place, true),
                     _ => self.spare_pressure.notify_waiters(),
                 }
@@ -141,7 +163,8 @@ impl Server {
             });
             connections.spawn(async move {
                 connection.converse(stream).await;
-                // Other tasks may keep the connection's record for a while, but its file must go with its place.
+                // Other tasks may keep the connection's record for a while, but its file must go
+                // with its place.
                 connection.activity.lock().stream = None;
                 drop(place);
             });
@@ -177,13 +200,24 @@ impl Unsent {
 
 impl Connection {
     async fn converse(self: &Arc<Self>, stream: TcpStream) {
-        let Some(stream) = self.secure(stream).await else { return };
-        let stream = Metered::new(stream, self.server.read_buffers.clone(), self.activity.clone());
+        let Some(stream) = self.secure(stream).await else {
+            return;
+        };
+        let stream = Metered::new(
+            stream,
+            self.server.read_buffers.clone(),
+            self.activity.clone(),
+        );
         let this = self.clone();
         let service = hyper::service::service_fn(move |request| this.clone().answer(request));
         {
-            let mut exchange = pin!(self.server.builder.serve_connection(TokioIo::new(stream), service));
-            // The connection is polled for every request, and this hardly ever, so it gets a waker of its own.
+            let mut exchange = pin!(
+                self.server
+                    .builder
+                    .serve_connection(TokioIo::new(stream), service)
+            );
+            // The connection is polled for every request, and this hardly ever, so it gets a waker
+            // of its own.
             let mut closing = FuturesUnordered::from_iter([self.time_to_close()]);
             tokio::select! {
                 biased;
@@ -227,7 +261,10 @@ impl Connection {
 
         let handshake = async {
             stream.readable().await?;
-            app.capacity.pacer.pace(NO_PROJECT, HANDSHAKE_WORK_BYTES).await;
+            app.capacity
+                .pacer
+                .pace(NO_PROJECT, HANDSHAKE_WORK_BYTES)
+                .await;
             tls.accept(Socket::new(stream, self.activity.clone())).await
         };
         tokio::select! {
@@ -246,18 +283,24 @@ impl Connection {
             request.extensions_mut().insert(SpareConnection);
         }
         if request.version() >= http::Version::HTTP_2 {
-            request.extensions_mut().insert(self.shared.lock().get_or_insert_default().clone());
+            request
+                .extensions_mut()
+                .insert(self.shared.lock().get_or_insert_default().clone());
         }
         let in_flight = InFlight::begin(&self.activity, request.version());
-        self.server.router.clone().call(request).inspect_ok(move |response| {
-            in_flight.end(response.extensions().get::<Anonymous>().is_none());
-            if let Some(reply) = response.extensions().get::<ChargedReply>() {
-                self.watch(reply.clone());
-            }
-            if self.is_spare {
-                self.answered.notify_one();
-            }
-        })
+        self.server
+            .router
+            .clone()
+            .call(request)
+            .inspect_ok(move |response| {
+                in_flight.end(response.extensions().get::<Anonymous>().is_none());
+                if let Some(reply) = response.extensions().get::<ChargedReply>() {
+                    self.watch(reply.clone());
+                }
+                if self.is_spare {
+                    self.answered.notify_one();
+                }
+            })
     }
 
     fn watch(self: &Arc<Self>, reply: ChargedReply) {
@@ -269,7 +312,8 @@ impl Connection {
         }
     }
 
-    /// Keeps a client that does not read from spending its project's budget. Ends when nothing is left unsent.
+    /// Keeps a client that does not read from spending its project's budget. Ends when nothing is
+    /// left unsent.
     async fn cut_off_if_slow(self: Arc<Self>) {
         loop {
             sleep(REPLY_TIME_UNDER_PRESSURE / 4).await;
@@ -281,8 +325,16 @@ impl Connection {
             }
 
             let is_overdue = |(since, reply): &(Instant, ChargedReply)| {
-                let is_needed = reply.0.upgrade().is_some_and(|reply| !reply.reservation.leaves_room());
-                since.elapsed() > if is_needed { REPLY_TIME_UNDER_PRESSURE } else { self.server.idle_timeout }
+                let is_needed = reply
+                    .0
+                    .upgrade()
+                    .is_some_and(|reply| !reply.reservation.leaves_room());
+                since.elapsed()
+                    > if is_needed {
+                        REPLY_TIME_UNDER_PRESSURE
+                    } else {
+                        self.server.idle_timeout
+                    }
             };
             if unsent.replies.iter().any(is_overdue) {
                 return self.cut_off.cancel();
@@ -300,12 +352,20 @@ impl Connection {
     }
 
     fn pressure(&self) -> &Notify {
-        if self.is_spare { &self.server.spare_pressure } else { &self.server.app.capacity.connection_pressure }
+        if self.is_spare {
+            &self.server.spare_pressure
+        } else {
+            &self.server.app.capacity.connection_pressure
+        }
     }
 
     /// Resolves when the connection has gone too long without a whole request.
     async fn idleness(&self) {
-        let Server { client_timeout, idle_timeout, .. } = *self.server;
+        let Server {
+            client_timeout,
+            idle_timeout,
+            ..
+        } = *self.server;
         let mut under_pressure = false;
         loop {
             let (idle_for, has_served) = {

@@ -43,8 +43,11 @@ pub struct ProjectLimits {
 
 impl ProjectLimits {
     pub(crate) fn quota(&self) -> Option<Quota> {
-        Some(Quota { queues_max: self.project_max_queues, bytes_max: self.project_max_bytes })
-            .filter(|quota| *quota != Quota::default())
+        Some(Quota {
+            queues_max: self.project_max_queues,
+            bytes_max: self.project_max_bytes,
+        })
+        .filter(|quota| *quota != Quota::default())
     }
 }
 
@@ -59,7 +62,12 @@ pub enum RequestLog {
 #[command(next_help_heading = "HTTP")]
 pub struct HttpSettings {
     /// Which requests get a line in the log
-    #[arg(long, value_name = "WHICH", default_value = "errors", ignore_case = true)]
+    #[arg(
+        long,
+        value_name = "WHICH",
+        default_value = "errors",
+        ignore_case = true
+    )]
     pub log_requests: RequestLog,
     /// Origins whose web pages may call the API, such as https://app.example.com
     #[arg(long, value_name = "ORIGIN,...", value_delimiter = ',', value_parser = crate::cors::parse_origin)]
@@ -208,25 +216,61 @@ impl Settings {
     pub fn check(&self) -> Result<(), String> {
         let limits = &self.limits;
         let ordered = [
-            (("min-message-ttl", limits.min_message_ttl), ("default-message-ttl", limits.default_message_ttl)),
-            (("default-message-ttl", limits.default_message_ttl), ("max-message-ttl", limits.max_message_ttl)),
-            (("min-claim-ttl", limits.min_claim_ttl), ("default-claim-ttl", limits.default_claim_ttl)),
-            (("default-claim-ttl", limits.default_claim_ttl), ("max-claim-ttl", limits.max_claim_ttl)),
-            (("min-claim-grace", limits.min_claim_grace), ("default-claim-grace", limits.default_claim_grace)),
-            (("default-claim-grace", limits.default_claim_grace), ("max-claim-grace", limits.max_claim_grace)),
-            (("default-limit", limits.default_limit), ("max-claim-limit", limits.max_claim_limit)),
-            (("default-limit", limits.default_limit), ("max-page-limit", limits.max_page_limit)),
-            (("default-limit", limits.default_limit), ("v1-max-page-limit", limits.v1_max_page_limit)),
             (
-                ("min-subscription-ttl", self.subscriptions.min_subscription_ttl),
-                ("default-subscription-ttl", self.subscriptions.default_subscription_ttl),
+                ("min-message-ttl", limits.min_message_ttl),
+                ("default-message-ttl", limits.default_message_ttl),
             ),
-            (("max-post-bytes", limits.max_post_bytes), ("max-buffered-bytes", self.http.max_buffered_bytes)),
+            (
+                ("default-message-ttl", limits.default_message_ttl),
+                ("max-message-ttl", limits.max_message_ttl),
+            ),
+            (
+                ("min-claim-ttl", limits.min_claim_ttl),
+                ("default-claim-ttl", limits.default_claim_ttl),
+            ),
+            (
+                ("default-claim-ttl", limits.default_claim_ttl),
+                ("max-claim-ttl", limits.max_claim_ttl),
+            ),
+            (
+                ("min-claim-grace", limits.min_claim_grace),
+                ("default-claim-grace", limits.default_claim_grace),
+            ),
+            (
+                ("default-claim-grace", limits.default_claim_grace),
+                ("max-claim-grace", limits.max_claim_grace),
+            ),
+            (
+                ("default-limit", limits.default_limit),
+                ("max-claim-limit", limits.max_claim_limit),
+            ),
+            (
+                ("default-limit", limits.default_limit),
+                ("max-page-limit", limits.max_page_limit),
+            ),
+            (
+                ("default-limit", limits.default_limit),
+                ("v1-max-page-limit", limits.v1_max_page_limit),
+            ),
+            (
+                (
+                    "min-subscription-ttl",
+                    self.subscriptions.min_subscription_ttl,
+                ),
+                (
+                    "default-subscription-ttl",
+                    self.subscriptions.default_subscription_ttl,
+                ),
+            ),
+            (
+                ("max-post-bytes", limits.max_post_bytes),
+                ("max-buffered-bytes", self.http.max_buffered_bytes),
+            ),
         ];
         match ordered.into_iter().find(|((_, low), (_, high))| low > high) {
-            Some(((low_name, low), (high_name, high))) => {
-                Err(format!("--{low_name} ({low}) must not be above --{high_name} ({high})"))
-            }
+            Some(((low_name, low), (high_name, high))) => Err(format!(
+                "--{low_name} ({low}) must not be above --{high_name} ({high})"
+            )),
             None => Ok(()),
         }
     }

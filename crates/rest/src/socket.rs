@@ -45,7 +45,11 @@ impl Activity {
     }
 
     pub fn idle_for(&self) -> Duration {
-        if self.requests > 0 { Duration::ZERO } else { self.since.elapsed() }
+        if self.requests > 0 {
+            Duration::ZERO
+        } else {
+            self.since.elapsed()
+        }
     }
 }
 
@@ -82,7 +86,11 @@ pub(crate) struct Socket {
 
 impl Socket {
     pub fn new(stream: TcpStream, activity: Arc<Mutex<Activity>>) -> Self {
-        Self { stream: Some(stream), unreported_bytes: 0, activity }
+        Self {
+            stream: Some(stream),
+            unreported_bytes: 0,
+            activity,
+        }
     }
 
     fn stream(&mut self) -> Pin<&mut TcpStream> {
@@ -117,7 +125,11 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let written = self.stream().poll_write(context, bytes);
         self.note_written(written)
     }
@@ -127,7 +139,8 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        // For a short reply, a copy and `send` cost less than `writev`, which goes through the file system's checks.
+        // For a short reply, a copy and `send` cost less than `writev`, which goes through the file
+        // system's checks.
         if slices.iter().map(|slice| slice.len()).sum::<usize>() <= SHORT_WRITE_BYTES {
             let (mut joined, mut length) = ([0; SHORT_WRITE_BYTES], 0);
             for slice in slices {

@@ -1,7 +1,8 @@
 //! Bodies, each stored once.
 //!
-//! Most belong to their message alone, and go with it. From version 2 on, notifications and kept answers refer to a
-//! message's body instead of copying it. Such a body gets a [`SharedBody`] record, which counts its holders.
+//! Most belong to their message alone, and go with it. From version 2 on, notifications and kept
+//! answers refer to a message's body instead of copying it. Such a body gets a [`SharedBody`]
+//! record, which counts its holders.
 
 use bytes::Bytes;
 use prost::Message as _;
@@ -15,7 +16,11 @@ use crate::tables::Tables;
 impl MessageRecord {
     /// The part of its size that its queue leaves to a shared body's record to count.
     pub(crate) fn shared_bytes(&self) -> u64 {
-        if self.shared_body == 0 { 0 } else { self.body_bytes.into() }
+        if self.shared_body == 0 {
+            0
+        } else {
+            self.body_bytes.into()
+        }
     }
 }
 
@@ -31,9 +36,17 @@ impl Tables {
         if message.shared_body == 0 || message.shared_body == message.id {
             return self.bodies.require(&[message.id]);
         }
-        let SharedBody { ttl_s, delay_s, .. } = self.shared_bodies.require(&[message.shared_body])?;
+        let SharedBody { ttl_s, delay_s, .. } =
+            self.shared_bodies.require(&[message.shared_body])?;
         let body = self.bodies.require(&[message.shared_body])?;
-        Ok(Notification { body, ttl_s, delay_s, is_verbatim: false }.encode_to_vec().into())
+        Ok(Notification {
+            body,
+            ttl_s,
+            delay_s,
+            is_verbatim: false,
+        }
+        .encode_to_vec()
+        .into())
     }
 }
 
@@ -41,7 +54,13 @@ impl Step<'_> {
     /// Lets others hold the body of the message `id`. The message is its first holder.
     pub fn share_body(&mut self, id: u64, shared: SharedBody) -> Result<(), Fault> {
         self.add_stored_bytes(&shared.project, shared.stored_bytes() as i64)?;
-        self.tables.shared_bodies.insert([id], SharedBody { holders: 1, ..shared });
+        self.tables.shared_bodies.insert(
+            [id],
+            SharedBody {
+                holders: 1,
+                ..shared
+            },
+        );
         Ok(())
     }
 
@@ -53,8 +72,11 @@ impl Step<'_> {
         project: &str,
     ) -> Result<(), Fault> {
         if message.shared_body == 0 {
-            let shared =
-                SharedBody { project: project.into(), body_bytes: message.body_bytes, ..SharedBody::default() };
+            let shared = SharedBody {
+                project: project.into(),
+                body_bytes: message.body_bytes,
+                ..SharedBody::default()
+            };
             self.share_body(message.id, shared)?;
             message.shared_body = message.id;
             queue.shared_body_bytes += message.shared_bytes();
@@ -63,7 +85,9 @@ impl Step<'_> {
     }
 
     pub fn hold_shared_body(&mut self, id: u64) -> Result<(), Fault> {
-        self.tables.shared_bodies.edit([id], |shared| shared.holders += 1)
+        self.tables
+            .shared_bodies
+            .edit([id], |shared| shared.holders += 1)
     }
 
     /// The body goes with its last holder.

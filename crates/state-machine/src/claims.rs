@@ -17,18 +17,38 @@ impl ClaimRecord {
 }
 
 impl Tables {
-    pub fn live_claim(&self, queue: &QueueRecord, id: ClaimId, now_ms: u64) -> Result<Option<ClaimRecord>, Fault> {
+    pub fn live_claim(
+        &self,
+        queue: &QueueRecord,
+        id: ClaimId,
+        now_ms: u64,
+    ) -> Result<Option<ClaimRecord>, Fault> {
         let claim = self.claims.get(&[queue.id, id.serial])?;
         Ok(claim.filter(|claim| claim.secret == id.secret && claim.ends_ms() > now_ms))
     }
 
     /// The messages of a claim that have not been deleted.
-    pub fn held_messages(&self, queue: &QueueRecord, claim: &ClaimRecord) -> Result<Vec<Placed>, Fault> {
-        let Some((first, _)) = queue.first_and_last() else { return Ok(Vec::new()) };
+    pub fn held_messages(
+        &self,
+        queue: &QueueRecord,
+        claim: &ClaimRecord,
+    ) -> Result<Vec<Placed>, Fault> {
+        let Some((first, _)) = queue.first_and_last() else {
+            return Ok(Vec::new());
+        };
         let mut held = Vec::new();
-        // By the time a claim ends, its messages have mostly been deleted, and looking for each would cost a read.
-        for &position in claim.positions.iter().filter(|&&position| position >= first) {
-            held.extend(self.messages.get(&[queue.id, position])?.map(|record| Placed { position, record }));
+        // By the time a claim ends, its messages have mostly been deleted, and looking for each
+        // would cost a read.
+        for &position in claim
+            .positions
+            .iter()
+            .filter(|&&position| position >= first)
+        {
+            held.extend(
+                self.messages
+                    .get(&[queue.id, position])?
+                    .map(|record| Placed { position, record }),
+            );
         }
         Ok(held)
     }
@@ -60,9 +80,16 @@ impl Step<'_> {
         claim: Claim,
         mut free: FreeMessages,
     ) -> Result<Outcome, Fault> {
-        let id = ClaimId { serial: self.next_serial(), secret: claim.secret };
-        let mut record =
-            ClaimRecord { secret: id.secret, started_ms: self.now_ms, ttl_s: claim.ttl_s, positions: Vec::new() };
+        let id = ClaimId {
+            serial: self.next_serial(),
+            secret: claim.secret,
+        };
+        let mut record = ClaimRecord {
+            secret: id.secret,
+            started_ms: self.now_ms,
+            ttl_s: claim.ttl_s,
+            positions: Vec::new(),
+        };
         let dead_letters = DeadLetters::of(name, queue);
         let mut messages = Vec::new();
         let mut bytes = 0;
@@ -70,7 +97,9 @@ impl Step<'_> {
             && bytes < REPLY_BYTES_MAX
             && let Some(mut message) = free.next(self.tables, queue)?
         {
-            if let Some(dead_letters) = dead_letters.as_ref().filter(|rule| rule.takes(&message.record))
+            if let Some(dead_letters) = dead_letters
+                .as_ref()
+                .filter(|rule| rule.takes(&message.record))
                 && self.can_move_to_dead_letters(dead_letters)?
             {
                 self.move_to_dead_letters(queue, message, dead_letters)?;
@@ -88,29 +117,54 @@ impl Step<'_> {
             if self.keeps_shared_answer {
                 self.hold_body_of(&mut message.record, queue, &name.project)?;
             }
-            assert!(message.record.claim.is_none(), "message {} would have two holders", message.record.id);
+            assert!(
+                message.record.claim.is_none(),
+                "message {} would have two holders",
+                message.record.id
+            );
             self.withdraw(queue, &mut message);
             queue.claimed_count += 1;
             message.record.claim = Some(id);
             message.record.claim_count = message.record.claim_count.saturating_add(1);
-            self.save_with_grace(queue, &mut message, &record, claim.grace_s, claim.message_ttl_max_s);
+            self.save_with_grace(
+                queue,
+                &mut message,
+                &record,
+                claim.grace_s,
+                claim.message_ttl_max_s,
+            );
             record.positions.push(message.position);
             bytes += u64::from(message.record.body_bytes);
             messages.push(self.tables.show(&message, self.now_ms, self.with_bodies)?);
         }
         self.touch(messages.len() + free.cursor_skips);
         if messages.is_empty() {
-            let stopped_short = free.is_cut_short() || (self.work_left == 0 && queue.claimable_count() > 0);
-            return Ok(if stopped_short { Outcome::Unfinished } else { Outcome::Claimed(None) });
+            let stopped_short =
+                free.is_cut_short() || (self.work_left == 0 && queue.claimable_count() > 0);
+            return Ok(if stopped_short {
+                Outcome::Unfinished
+            } else {
+                Outcome::Claimed(None)
+            });
         }
         self.reply_bytes += bytes;
         queue.claim_count += 1;
         self.set_timer(queue, Timer::ClaimEnds, record.ends_ms(), id.serial);
         self.tables.claims.insert([queue.id, id.serial], record);
-        Ok(Outcome::Claimed(Some(ClaimView { id, ttl_s: claim.ttl_s, age_s: 0, messages })))
+        Ok(Outcome::Claimed(Some(ClaimView {
+            id,
+            ttl_s: claim.ttl_s,
+            age_s: 0,
+            messages,
+        })))
     }
 
-    fn check_claimable(&self, name: &QueueName, message: &Placed, claim: &Claim) -> Result<Option<Refusal>, Fault> {
+    fn check_claimable(
+        &self,
+        name: &QueueName,
+        message: &Placed,
+        claim: &Claim,
+    ) -> Result<Option<Refusal>, Fault> {
         if !message.record.opens_with(&claim.key_ids) {
             Ok(Some(Refusal::MissingKey))
         } else if self.keeps_shared_answer && message.record.claim_count > 0 {
@@ -153,7 +207,13 @@ impl Step<'_> {
             for mut message in step.tables.held_messages(queue, &claim)? {
                 // An expired message stays expired, even though its timer has yet to run.
                 if message.record.ends_ms() > step.now_ms {
-                    step.save_with_grace(queue, &mut message, &claim, renew.grace_s, renew.message_ttl_max_s);
+                    step.save_with_grace(
+                        queue,
+                        &mut message,
+                        &claim,
+                        renew.grace_s,
+                        renew.message_ttl_max_s,
+                    );
                 }
             }
             step.tables.claims.put([queue.id, id.serial], claim);
@@ -163,12 +223,26 @@ impl Step<'_> {
 
     pub fn release(&mut self, name: &QueueName, release: &Release) -> Result<Outcome, Fault> {
         let id = release.claim.unwrap_or_default();
-        let delay_s = |message_id| release.message_delays_s.get(&message_id).copied().unwrap_or(release.delay_s);
+        let delay_s = |message_id| {
+            release
+                .message_delays_s
+                .get(&message_id)
+                .copied()
+                .unwrap_or(release.delay_s)
+        };
         self.change_queue(name, Outcome::Done, |step, queue| {
             if let Some(claim) = step.tables.live_claim(queue, id, step.now_ms)? {
                 step.touch(claim.positions.len());
-                for held in if release.undelivered { step.tables.held_messages(queue, &claim)? } else { Vec::new() } {
-                    step.tables.messages.edit([queue.id, held.position], |message| message.claim_count -= 1)?;
+                for held in if release.undelivered {
+                    step.tables.held_messages(queue, &claim)?
+                } else {
+                    Vec::new()
+                } {
+                    step.tables
+                        .messages
+                        .edit([queue.id, held.position], |message| {
+                            message.claim_count -= 1
+                        })?;
                 }
                 step.end_claim(queue, id.serial, &claim, delay_s)?;
             }
@@ -187,8 +261,17 @@ impl Step<'_> {
         if queue.claimed_count > 0 {
             for message in self.tables.held_messages(queue, claim)? {
                 let holder = message.record.claim.map(|holder| holder.serial);
-                assert_eq!(holder, Some(serial), "message {} has changed hands under its claim", message.record.id);
-                self.set_free(queue, message, self.now_ms + u64::from(delay_s(message.record.id)) * 1000);
+                assert_eq!(
+                    holder,
+                    Some(serial),
+                    "message {} has changed hands under its claim",
+                    message.record.id
+                );
+                self.set_free(
+                    queue,
+                    message,
+                    self.now_ms + u64::from(delay_s(message.record.id)) * 1000,
+                );
             }
         }
         queue.claim_count -= 1;

@@ -1,8 +1,9 @@
 //! What a command costs every replica, counted in records.
 //!
-//! A few bytes of a command can touch many records: a post fans out to each subscriber, and a release frees a whole
-//! claim. So the cost is bounded twice. A node estimates it before it proposes, and fills an entry only so far. Apply
-//! counts what each command really did, and once an entry has had its share, the rest of its commands are sent again.
+//! A few bytes of a command can touch many records: a post fans out to each subscriber, and a
+//! release frees a whole claim. So the cost is bounded twice. A node estimates it before it
+//! proposes, and fills an entry only so far. Apply counts what each command really did, and once an
+//! entry has had its share, the rest of its commands are sent again.
 
 use prost::Message as _;
 
@@ -13,12 +14,14 @@ use crate::moves::REDRIVE_STEP_MAX;
 use crate::proto::command::Action;
 use crate::proto::{Command, Metadata, MetadataEntry, NewMessage, QueueRecord};
 
-/// No command of an entry starts once those before it have cost this much. Replicas must agree on both figures.
+/// No command of an entry starts once those before it have cost this much. Replicas must agree on
+/// both figures.
 const RECORDS_PER_PROPOSAL: usize = 16_384;
 /// A large record costs one more for each of these that is read or written.
 const BYTES_PER_RECORD: usize = 512;
 
-/// For the records whose size a command does not tell: the messages of a claim, metadata, and a subscription.
+/// For the records whose size a command does not tell: the messages of a claim, metadata, and a
+/// subscription.
 const RECORDS_GUESSED: usize = 32;
 /// An entry of metadata and its two allocations, apart from their text.
 const METADATA_ENTRY_BYTES: usize = size_of::<MetadataEntry>() + 32;
@@ -33,7 +36,10 @@ pub struct QueueShape {
 impl QueueRecord {
     pub(crate) fn shape(&self) -> QueueShape {
         let mean_body_bytes = self.body_bytes.checked_div(self.message_count).unwrap_or(0);
-        QueueShape { subscribers: self.subscribers.len(), mean_body_bytes: mean_body_bytes as usize }
+        QueueShape {
+            subscribers: self.subscribers.len(),
+            mean_body_bytes: mean_body_bytes as usize,
+        }
     }
 }
 
@@ -43,7 +49,8 @@ impl Command {
         let Some(action) = &self.action else { return 1 };
         1 + match action {
             Action::Post(post) => {
-                let notifications = (post.messages.len() * queue.subscribers).min(NOTIFICATIONS_PER_POST_MAX);
+                let notifications =
+                    (post.messages.len() * queue.subscribers).min(NOTIFICATIONS_PER_POST_MAX);
                 post.messages.len() + notifications + queue.subscribers
             }
             Action::Claim(claim) => claim.limit as usize,
@@ -51,10 +58,16 @@ impl Command {
             Action::Delete(delete) => delete.ids.len(),
             Action::Redrive(_) => 2 * REDRIVE_STEP_MAX,
             Action::CreateQueue(create) => create.metadata.as_ref().map_or(0, Metadata::records),
-            Action::ReplaceMetadata(replace) => replace.metadata.as_ref().map_or(0, Metadata::records),
+            Action::ReplaceMetadata(replace) => {
+                replace.metadata.as_ref().map_or(0, Metadata::records)
+            }
             Action::PatchMetadata(patch) => patch.edits.len() + RECORDS_GUESSED,
-            Action::Renew(_) | Action::Release(_) | Action::Settle(_) | Action::Sweep(_) => RECORDS_GUESSED,
-            Action::Subscribe(_) | Action::UpdateSubscription(_) => queue.subscribers * RECORDS_GUESSED,
+            Action::Renew(_) | Action::Release(_) | Action::Settle(_) | Action::Sweep(_) => {
+                RECORDS_GUESSED
+            }
+            Action::Subscribe(_) | Action::UpdateSubscription(_) => {
+                queue.subscribers * RECORDS_GUESSED
+            }
             Action::DeleteQueue(_) | Action::PurgeQueue(_) => 2 * queue.subscribers,
             Action::Unsubscribe(_)
             | Action::Notify(_)
@@ -77,11 +90,17 @@ impl Command {
 
     /// About how much memory it takes. Many small parts take several times their encoding.
     pub fn memory_bytes(&self) -> usize {
-        let entries = |metadata: &Option<Metadata>| metadata.as_ref().map_or(0, |metadata| metadata.entries.len());
+        let entries = |metadata: &Option<Metadata>| {
+            metadata
+                .as_ref()
+                .map_or(0, |metadata| metadata.entries.len())
+        };
         let parts_bytes = match &self.action {
             Some(Action::Post(post)) => post.messages.len() * size_of::<NewMessage>(),
             Some(Action::CreateQueue(create)) => entries(&create.metadata) * METADATA_ENTRY_BYTES,
-            Some(Action::ReplaceMetadata(replace)) => entries(&replace.metadata) * METADATA_ENTRY_BYTES,
+            Some(Action::ReplaceMetadata(replace)) => {
+                entries(&replace.metadata) * METADATA_ENTRY_BYTES
+            }
             Some(Action::PatchMetadata(patch)) => patch.edits.len() * METADATA_ENTRY_BYTES,
             _ => 0,
         };
@@ -106,7 +125,8 @@ pub(crate) fn records_in(bytes: usize) -> usize {
 }
 
 impl Step<'_> {
-    /// Adds to the entry's cost. What is counted, and where, is part of the rules: replicas must agree on it.
+    /// Adds to the entry's cost. What is counted, and where, is part of the rules: replicas must
+    /// agree on it.
     pub fn touch(&mut self, records: usize) {
         self.records_touched += records;
     }

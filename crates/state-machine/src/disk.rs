@@ -19,7 +19,8 @@ pub enum Fault {
 /// Sees a key and its value, and says whether to go on.
 pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> Result<bool, Fault> + 'a;
 
-/// An ordered map that holds the state as of the last [`Machine::write_back`](crate::Machine::write_back).
+/// An ordered map that holds the state as of the last
+/// [`Machine::write_back`](crate::Machine::write_back).
 pub trait Disk: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault>;
 
@@ -42,7 +43,9 @@ impl MemoryDisk {
 
     pub fn write(&self, key: &[u8], value: Option<&[u8]>) {
         match value {
-            Some(value) => self.contents().insert(key.to_vec(), Bytes::copy_from_slice(value)),
+            Some(value) => self
+                .contents()
+                .insert(key.to_vec(), Bytes::copy_from_slice(value)),
             None => self.contents().remove(key),
         };
     }

@@ -10,7 +10,8 @@ use crate::tables::Tables;
 /// How many messages the cursor may pass in one search. Replicas must agree.
 const CURSOR_SKIPS_MAX: usize = 4096;
 
-/// Merges the cursor, the returned index, and the successors in their groups of the messages taken so far.
+/// Merges the cursor, the returned index, and the successors in their groups of the messages taken
+/// so far.
 pub(crate) struct FreeMessages {
     source: Source,
     /// Positions that neither the cursor nor the index leads to.
@@ -22,21 +23,38 @@ pub(crate) struct FreeMessages {
 
 enum Source {
     /// The queue's own order. `returned` has the next returned positions, highest first.
-    Indexes { returned: Vec<u64>, read_ahead: usize },
-    /// Only the known positions, since the indexes lead through messages that had expired by this time.
+    Indexes {
+        returned: Vec<u64>,
+        read_ahead: usize,
+    },
+    /// Only the known positions, since the indexes lead through messages that had expired by this
+    /// time.
     Known { now_ms: u64 },
 }
 
 impl FreeMessages {
     /// For a settled queue.
     pub fn new(read_ahead: usize) -> Self {
-        let source = Source::Indexes { returned: Vec::new(), read_ahead };
-        Self { source, known: BTreeSet::new(), is_cut_short: false, cursor_skips: 0 }
+        let source = Source::Indexes {
+            returned: Vec::new(),
+            read_ahead,
+        };
+        Self {
+            source,
+            known: BTreeSet::new(),
+            is_cut_short: false,
+            cursor_skips: 0,
+        }
     }
 
     /// For a queue with overdue timers. `is_all` says that no other message is free.
     pub fn among(positions: impl Iterator<Item = u64>, now_ms: u64, is_all: bool) -> Self {
-        Self { source: Source::Known { now_ms }, known: positions.collect(), is_cut_short: !is_all, cursor_skips: 0 }
+        Self {
+            source: Source::Known { now_ms },
+            known: positions.collect(),
+            is_cut_short: !is_all,
+            cursor_skips: 0,
+        }
     }
 
     pub fn is_cut_short(&self) -> bool {
@@ -44,12 +62,17 @@ impl FreeMessages {
     }
 
     /// The caller must claim or unlink the message before it asks for another.
-    pub fn next(&mut self, tables: &Tables, queue: &mut QueueRecord) -> Result<Option<Placed>, Fault> {
+    pub fn next(
+        &mut self,
+        tables: &Tables,
+        queue: &mut QueueRecord,
+    ) -> Result<Option<Placed>, Fault> {
         while let Some(position) = self.next_position(tables, queue)? {
             let message = tables.message_at(queue, position)?;
             let has_expired = matches!(self.source, Source::Known { now_ms } if message.record.ends_ms() <= now_ms);
             if !has_expired && !message.record.is_delayed() && message.record.claim.is_none() {
-                self.known.extend(Some(message.record.group_next).filter(|&next| next != 0));
+                self.known
+                    .extend(Some(message.record.group_next).filter(|&next| next != 0));
                 return Ok(Some(message));
             }
             // It was claimed ahead of the cursor, while timers were overdue.
@@ -65,12 +88,26 @@ impl FreeMessages {
         Ok(None)
     }
 
-    fn next_position(&mut self, tables: &Tables, queue: &mut QueueRecord) -> Result<Option<u64>, Fault> {
-        let Source::Indexes { returned, read_ahead } = &mut self.source else { return Ok(self.known.pop_first()) };
+    fn next_position(
+        &mut self,
+        tables: &Tables,
+        queue: &mut QueueRecord,
+    ) -> Result<Option<u64>, Fault> {
+        let Source::Indexes {
+            returned,
+            read_ahead,
+        } = &mut self.source
+        else {
+            return Ok(self.known.pop_first());
+        };
         if returned.is_empty() && queue.returned_count > 0 {
             // Asking for no more than there are keeps the scan from running on over deleted keys.
             let limit = (*read_ahead).min(queue.returned_count as usize);
-            let found = tables.returned.scan([queue.id, queue.returned_from], [queue.id, u64::MAX], limit)?;
+            let found = tables.returned.scan(
+                [queue.id, queue.returned_from],
+                [queue.id, u64::MAX],
+                limit,
+            )?;
             returned.extend(found.into_iter().rev().map(|([_, position], ())| position));
         }
         let candidates = [
@@ -79,7 +116,9 @@ impl FreeMessages {
             self.known.first(),
             Some(&queue.cursor).filter(|cursor| **cursor != 0),
         ];
-        let Some(position) = candidates.into_iter().flatten().min().copied() else { return Ok(None) };
+        let Some(position) = candidates.into_iter().flatten().min().copied() else {
+            return Ok(None);
+        };
 
         // Everything free before it has been taken.
         queue.returned_from = queue.returned_from.max(position);

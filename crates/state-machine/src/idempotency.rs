@@ -1,4 +1,5 @@
-//! Keeps the answers to commands that came with a key, so that a repeat gets the same one and changes nothing.
+//! Keeps the answers to commands that came with a key, so that a repeat gets the same one and
+//! changes nothing.
 
 use bytes::Bytes;
 use prost::Message as _;
@@ -38,13 +39,19 @@ impl KeptAnswer {
 
 impl Tables {
     fn kept_answer(&self, key: [u64; 2], now_ms: u64) -> Result<Option<KeptAnswer>, Fault> {
-        Ok(self.answers.get(&key)?.filter(|answer| answer.ends_ms > now_ms))
+        Ok(self
+            .answers
+            .get(&key)?
+            .filter(|answer| answer.ends_ms > now_ms))
     }
 }
 
 impl View<'_> {
     pub fn has_answer(&self, idempotency: &Idempotency) -> Result<bool, Fault> {
-        Ok(self.tables.kept_answer(idempotency.key(), self.now_ms)?.is_some())
+        Ok(self
+            .tables
+            .kept_answer(idempotency.key(), self.now_ms)?
+            .is_some())
     }
 }
 
@@ -68,7 +75,8 @@ impl Step<'_> {
             }
         }
 
-        // The repeat may come to any node. So every replica shares the bodies, or else has to read them to copy them.
+        // The repeat may come to any node. So every replica shares the bodies, or else has to read
+        // them to copy them.
         let shares_bodies = self.has_version_2() && project != INTERNAL_PROJECT;
         let with_bodies = self.with_bodies;
         self.with_bodies |= !shares_bodies;
@@ -78,13 +86,20 @@ impl Step<'_> {
         self.with_bodies = with_bodies;
 
         let ends_ms = self.now_ms + u64::from(idempotency.window_s) * 1000;
-        let mut answer = KeptAnswer { fingerprint: idempotency.fingerprint, ends_ms, ..KeptAnswer::default() };
+        let mut answer = KeptAnswer {
+            fingerprint: idempotency.fingerprint,
+            ends_ms,
+            ..KeptAnswer::default()
+        };
         match &outcome {
             Outcome::Posted(ids) => answer.posted = ids.iter().map(|id| id.0).collect(),
             Outcome::Claimed(Some(claim)) => {
                 answer.claim = Some(claim.id);
                 answer.claim_ttl_s = claim.ttl_s;
-                let kept = claim.messages.iter().map(|message| self.keep(message, shares_bodies));
+                let kept = claim
+                    .messages
+                    .iter()
+                    .map(|message| self.keep(message, shares_bodies));
                 answer.messages = kept.collect::<Result<_, _>>()?;
             }
             _ => return Ok(outcome),
@@ -102,11 +117,33 @@ impl Step<'_> {
     }
 
     fn keep(&self, message: &Message, shares_body: bool) -> Result<KeptMessage, Fault> {
-        let Message { id: MessageId(id), position, ttl_s, age_s, claim_count, key_id, .. } = *message;
-        let kept = KeptMessage { id, position, ttl_s, age_s, claim_count, key_id, ..KeptMessage::default() };
+        let Message {
+            id: MessageId(id),
+            position,
+            ttl_s,
+            age_s,
+            claim_count,
+            key_id,
+            ..
+        } = *message;
+        let kept = KeptMessage {
+            id,
+            position,
+            ttl_s,
+            age_s,
+            claim_count,
+            key_id,
+            ..KeptMessage::default()
+        };
         Ok(match shares_body {
-            true => KeptMessage { body_bytes: self.tables.shared_bodies.require(&[id])?.body_bytes, ..kept },
-            false => KeptMessage { body: Bytes::clone(&message.body), ..kept },
+            true => KeptMessage {
+                body_bytes: self.tables.shared_bodies.require(&[id])?.body_bytes,
+                ..kept
+            },
+            false => KeptMessage {
+                body: Bytes::clone(&message.body),
+                ..kept
+            },
         })
     }
 
@@ -131,7 +168,10 @@ impl Step<'_> {
             let answer = self.tables.answers.require(&[high, low])?;
             work = answer.records();
             if answer.shares_bodies() {
-                answer.messages.iter().try_for_each(|message| self.release_shared_body(message.id))?;
+                answer
+                    .messages
+                    .iter()
+                    .try_for_each(|message| self.release_shared_body(message.id))?;
                 self.add_answer_bytes(&answer.project, -answer.stored_bytes())?;
             }
         }
@@ -142,12 +182,18 @@ impl Step<'_> {
 
     /// Says whether all that have run out are gone.
     pub fn forget_old_answers(&mut self) -> Result<bool, Fault> {
-        let Some(from_ms) = self.globals.answers_from_ms.filter(|&from_ms| from_ms <= self.now_ms) else {
+        let Some(from_ms) = self
+            .globals
+            .answers_from_ms
+            .filter(|&from_ms| from_ms <= self.now_ms)
+        else {
             return Ok(true);
         };
         self.globals.answers_from_ms = None;
         for (end @ [ends_ms, ..], ()) in
-            self.tables.answer_ends.scan([from_ms, 0, 0], [u64::MAX, 0, 0], self.work_left + 1)?
+            self.tables
+                .answer_ends
+                .scan([from_ms, 0, 0], [u64::MAX, 0, 0], self.work_left + 1)?
         {
             if ends_ms > self.now_ms || self.work_left == 0 {
                 self.globals.answers_from_ms = Some(ends_ms);
@@ -162,9 +208,20 @@ impl Step<'_> {
 
 impl From<KeptAnswer> for Outcome {
     fn from(answer: KeptAnswer) -> Self {
-        let Some(claim) = answer.claim else { return Self::Posted(answer.posted.into_iter().map(MessageId).collect()) };
+        let Some(claim) = answer.claim else {
+            return Self::Posted(answer.posted.into_iter().map(MessageId).collect());
+        };
         let messages = answer.messages.into_iter().map(
-            |KeptMessage { id, position, ttl_s, age_s, claim_count, key_id, body, .. }| Message {
+            |KeptMessage {
+                 id,
+                 position,
+                 ttl_s,
+                 age_s,
+                 claim_count,
+                 key_id,
+                 body,
+                 ..
+             }| Message {
                 id: MessageId(id),
                 position,
                 ttl_s,
@@ -175,6 +232,11 @@ impl From<KeptAnswer> for Outcome {
                 body,
             },
         );
-        Self::Claimed(Some(ClaimView { id: claim, ttl_s: answer.claim_ttl_s, age_s: 0, messages: messages.collect() }))
+        Self::Claimed(Some(ClaimView {
+            id: claim,
+            ttl_s: answer.claim_ttl_s,
+            age_s: 0,
+            messages: messages.collect(),
+        }))
     }
 }

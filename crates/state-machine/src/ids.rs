@@ -35,7 +35,10 @@ impl fmt::Display for MessageId {
 impl ClaimId {
     pub fn parse(text: &str) -> Option<Self> {
         let (serial, secret) = text.strip_prefix('c')?.split_at_checked(16)?;
-        Some(Self { serial: parse_hex(serial)?, secret: parse_hex(secret)? })
+        Some(Self {
+            serial: parse_hex(serial)?,
+            secret: parse_hex(secret)?,
+        })
     }
 }
 
@@ -60,11 +63,18 @@ impl fmt::Display for SubscriptionId {
     }
 }
 
-/// A letter and 16 hex digits for each number. `{:016x}` would write its zeros one at a time, and replies are full of ids.
-fn write_id<const N: usize>(f: &mut fmt::Formatter<'_>, letter: u8, numbers: [u64; N]) -> fmt::Result {
+/// A letter and 16 hex digits for each number. `{:016x}` would write its zeros one at a time, and
+/// replies are full of ids.
+fn write_id<const N: usize>(
+    f: &mut fmt::Formatter<'_>,
+    letter: u8,
+    numbers: [u64; N],
+) -> fmt::Result {
     let mut text = [letter; 33];
     for (digits, number) in text[1..].as_chunks_mut::<16>().0.iter_mut().zip(numbers) {
-        *digits = std::array::from_fn(|place| b"0123456789abcdef"[(number >> (60 - 4 * place)) as usize % 16]);
+        *digits = std::array::from_fn(|place| {
+            b"0123456789abcdef"[(number >> (60 - 4 * place)) as usize % 16]
+        });
     }
     f.write_str(str::from_utf8(&text[..1 + 16 * N]).map_err(|_| fmt::Error)?)
 }

@@ -1,7 +1,8 @@
 //! What holds of a queue's record between commands.
 //!
-//! No command can break these, whatever a client puts in it. So a failure means a bug or damage, and stopping keeps
-//! a wrong count out of the checkpoints, snapshots and backups that would spread it.
+//! No command can break these, whatever a client puts in it. So a failure means a bug or damage,
+//! and stopping keeps a wrong count out of the checkpoints, snapshots and backups that would spread
+//! it.
 
 use crate::proto::QueueRecord;
 
@@ -9,20 +10,50 @@ impl QueueRecord {
     pub(crate) fn assert_consistent(&self) {
         let id = self.id;
         let returned_count = self.returned_count + self.returned_early.len() as u64;
-        let in_some_state = self.claimed_count + self.delayed_count + self.blocked_count + returned_count;
+        let in_some_state =
+            self.claimed_count + self.delayed_count + self.blocked_count + returned_count;
         let has_messages = self.message_count > 0;
 
-        assert!(in_some_state <= self.message_count, "queue {id} counts a message in two states");
-        assert!(self.cursor != 0 || in_some_state == self.message_count, "queue {id} cannot reach a free message");
-        assert!(self.moved_count <= self.message_count, "queue {id} counts moved messages that it does not hold");
-        assert!(self.claimed_count == 0 || self.claim_count > 0, "queue {id} has claimed messages but no claim");
+        assert!(
+            in_some_state <= self.message_count,
+            "queue {id} counts a message in two states"
+        );
+        assert!(
+            self.cursor != 0 || in_some_state == self.message_count,
+            "queue {id} cannot reach a free message"
+        );
+        assert!(
+            self.moved_count <= self.message_count,
+            "queue {id} counts moved messages that it does not hold"
+        );
+        assert!(
+            self.claimed_count == 0 || self.claim_count > 0,
+            "queue {id} has claimed messages but no claim"
+        );
 
-        assert_eq!(self.first_and_last().is_some(), has_messages, "the lists of queue {id} disagree with its count");
-        assert!(has_messages || self.cursor == 0, "queue {id} is empty but has a cursor");
-        assert!(has_messages || self.body_bytes == 0, "queue {id} is empty but counts bodies");
-        assert!(self.shared_body_bytes <= self.body_bytes, "queue {id} shares more bytes than it holds");
+        assert_eq!(
+            self.first_and_last().is_some(),
+            has_messages,
+            "the lists of queue {id} disagree with its count"
+        );
+        assert!(
+            has_messages || self.cursor == 0,
+            "queue {id} is empty but has a cursor"
+        );
+        assert!(
+            has_messages || self.body_bytes == 0,
+            "queue {id} is empty but counts bodies"
+        );
+        assert!(
+            self.shared_body_bytes <= self.body_bytes,
+            "queue {id} shares more bytes than it holds"
+        );
 
-        assert_eq!(self.message_ends_from_ms.is_some(), has_messages, "the messages of queue {id} and their timers");
+        assert_eq!(
+            self.message_ends_from_ms.is_some(),
+            has_messages,
+            "the messages of queue {id} and their timers"
+        );
         assert_eq!(
             self.claim_ends_from_ms.is_some(),
             self.claim_count > 0,

@@ -1,6 +1,8 @@
-//! The queues as a function of the log: no clock, no randomness, and no I/O but reads of a [`Disk`].
+//! The queues as a function of the log: no clock, no randomness, and no I/O but reads of a
+//! [`Disk`].
 //!
-//! A [`Refusal`] is an answer, the same on every replica. A [`Fault`] is local to one node, which must stop.
+//! A [`Refusal`] is an answer, the same on every replica. A [`Fault`] is local to one node, which
+//! must stop.
 
 mod access;
 mod bodies;

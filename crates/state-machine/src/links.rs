@@ -1,12 +1,12 @@
 //! Keeps a message's record, its neighbours, the indexes and the queue's counters in step.
 //!
-//! Messages are linked to each other because a store that seeks has to step over deleted keys. With links,
-//! the oldest, the newest and the next free message are each one lookup away at any depth.
+//! Messages are linked to each other because a store that seeks has to step over deleted keys. With
+//! links, the oldest, the newest and the next free message are each one lookup away at any depth.
 //!
-//! A message is in one state at a time: claimed, delayed, blocked behind another of its group, in the returned
-//! index, or within the cursor's reach. Only the first of a group is ever in the index, so the rest cost a
-//! claim nothing however many they are. The cursor can come upon a message in another state only if that was claimed
-//! while the queue's timers were overdue.
+//! A message is in one state at a time: claimed, delayed, blocked behind another of its group, in
+//! the returned index, or within the cursor's reach. Only the first of a group is ever in the
+//! index, so the rest cost a claim nothing however many they are. The cursor can come upon a
+//! message in another state only if that was claimed while the queue's timers were overdue.
 
 use crate::Fault;
 use crate::machine::Step;
@@ -47,7 +47,10 @@ impl QueueRecord {
     }
 
     pub(crate) fn first_and_last(&self) -> Option<(u64, u64)> {
-        let first = [self.plain_first, self.aside_first].into_iter().filter(|&position| position != 0).min()?;
+        let first = [self.plain_first, self.aside_first]
+            .into_iter()
+            .filter(|&position| position != 0)
+            .min()?;
         Some((first, self.plain_last.max(self.aside_last)))
     }
 
@@ -59,39 +62,59 @@ impl QueueRecord {
 
 impl Tables {
     pub fn message_at(&self, queue: &QueueRecord, position: u64) -> Result<Placed, Fault> {
-        Ok(Placed { position, record: self.messages.require(&[queue.id, position])? })
+        Ok(Placed {
+            position,
+            record: self.messages.require(&[queue.id, position])?,
+        })
     }
 
     /// Where the message with this id is, if the queue holds it.
     pub fn position_of(&self, queue: &QueueRecord, id: u64) -> Result<u64, Fault> {
-        let moved = if queue.moved_count > 0 { self.moved.get(&[queue.id, id])? } else { None };
+        let moved = if queue.moved_count > 0 {
+            self.moved.get(&[queue.id, id])?
+        } else {
+            None
+        };
         Ok(moved.map_or(id, |moved| moved.position))
     }
 
     pub fn message_by_id(&self, queue: &QueueRecord, id: u64) -> Result<Option<Placed>, Fault> {
         let position = self.position_of(queue, id)?;
         let record = self.messages.get(&[queue.id, position])?;
-        Ok(record.filter(|record| record.id == id).map(|record| Placed { position, record }))
+        Ok(record
+            .filter(|record| record.id == id)
+            .map(|record| Placed { position, record }))
     }
 }
 
 impl Step<'_> {
     /// Adds an unclaimed message at the end of a queue. Its body is the caller's to store.
-    pub fn link(&mut self, queue: &mut QueueRecord, mut message: Placed, dead_letter_of: &str) -> Result<(), Fault> {
+    pub fn link(
+        &mut self,
+        queue: &mut QueueRecord,
+        mut message: Placed,
+        dead_letter_of: &str,
+    ) -> Result<(), Fault> {
         let (queue_id, Placed { position, record }) = (queue.id, &mut message);
         record.aside = record.is_delayed() || record.group != 0;
         let (first, last) = queue.list_ends(record);
         (record.previous, record.next) = (std::mem::replace(last, *position), 0);
         match record.previous {
             0 => *first = *position,
-            previous => self.tables.messages.edit([queue_id, previous], |previous| previous.next = *position)?,
+            previous => self
+                .tables
+                .messages
+                .edit([queue_id, previous], |previous| previous.next = *position)?,
         }
         if record.group != 0 {
             self.link_into_group(queue, *position, record)?;
         }
         if record.id != *position {
             queue.moved_count += 1;
-            let moved = MovedRecord { position: *position, dead_letter_of: dead_letter_of.to_owned() };
+            let moved = MovedRecord {
+                position: *position,
+                dead_letter_of: dead_letter_of.to_owned(),
+            };
             self.tables.moved.insert([queue.id, record.id], moved);
         }
         queue.message_count += 1;
@@ -106,19 +129,31 @@ impl Step<'_> {
             queue.cursor = *position;
         }
         queue.note_free(&message, self.now_ms);
-        self.tables.messages.insert([queue.id, message.position], message.record);
+        self.tables
+            .messages
+            .insert([queue.id, message.position], message.record);
         Ok(())
     }
 
-    fn link_into_group(&mut self, queue: &QueueRecord, position: u64, record: &mut MessageRecord) -> Result<(), Fault> {
+    fn link_into_group(
+        &mut self,
+        queue: &QueueRecord,
+        position: u64,
+        record: &mut MessageRecord,
+    ) -> Result<(), Fault> {
         let key = [queue.id, record.group];
-        (record.group_previous, record.group_next) = (self.tables.group_ends.get(&key)?.unwrap_or(0), 0);
+        (record.group_previous, record.group_next) =
+            (self.tables.group_ends.get(&key)?.unwrap_or(0), 0);
         if record.group_previous == 0 {
             self.tables.group_ends.insert(key, position);
             return Ok(());
         }
         self.tables.group_ends.put(key, position);
-        self.tables.messages.edit([queue.id, record.group_previous], |previous| previous.group_next = position)
+        self.tables
+            .messages
+            .edit([queue.id, record.group_previous], |previous| {
+                previous.group_next = position
+            })
     }
 
     /// Takes a message out of its queue and leaves its body. The record must be freshly read, since
@@ -129,11 +164,17 @@ impl Step<'_> {
         let (first, last) = queue.list_ends(&record);
         match record.previous {
             0 => *first = record.next,
-            previous => self.tables.messages.edit([queue_id, previous], |previous| previous.next = record.next)?,
+            previous => self
+                .tables
+                .messages
+                .edit([queue_id, previous], |previous| previous.next = record.next)?,
         }
         match record.next {
             0 => *last = record.previous,
-            next => self.tables.messages.edit([queue_id, next], |next| next.previous = record.previous)?,
+            next => self
+                .tables
+                .messages
+                .edit([queue_id, next], |next| next.previous = record.previous)?,
         }
         if record.group != 0 {
             self.unlink_from_group(queue, &record)?;
@@ -151,20 +192,39 @@ impl Step<'_> {
         Ok(())
     }
 
-    fn unlink_from_group(&mut self, queue: &mut QueueRecord, record: &MessageRecord) -> Result<(), Fault> {
-        let MessageRecord { group, group_previous, group_next, .. } = *record;
+    fn unlink_from_group(
+        &mut self,
+        queue: &mut QueueRecord,
+        record: &MessageRecord,
+    ) -> Result<(), Fault> {
+        let MessageRecord {
+            group,
+            group_previous,
+            group_next,
+            ..
+        } = *record;
         if group_previous != 0 {
-            self.tables.messages.edit([queue.id, group_previous], |previous| previous.group_next = group_next)?;
+            self.tables
+                .messages
+                .edit([queue.id, group_previous], |previous| {
+                    previous.group_next = group_next
+                })?;
         }
         match (group_previous, group_next) {
             (0, 0) => self.tables.group_ends.remove([queue.id, group]),
-            (_, 0) => self.tables.group_ends.put([queue.id, group], group_previous),
+            (_, 0) => self
+                .tables
+                .group_ends
+                .put([queue.id, group], group_previous),
             _ => {
                 let mut next = self.tables.message_at(queue, group_next)?;
                 next.record.group_previous = group_previous;
                 match next.record.blocked {
                     true => self.set_free(queue, next, 0),
-                    false => self.tables.messages.put([queue.id, group_next], next.record),
+                    false => self
+                        .tables
+                        .messages
+                        .put([queue.id, group_next], next.record),
                 }
             }
         }
@@ -183,7 +243,12 @@ impl Step<'_> {
             queue.claimed_count -= 1;
         } else if record.is_delayed() {
             queue.delayed_count -= 1;
-            self.cancel_timer(queue, Timer::DelayEnds, std::mem::take(&mut record.delayed_until_ms), *position);
+            self.cancel_timer(
+                queue,
+                Timer::DelayEnds,
+                std::mem::take(&mut record.delayed_until_ms),
+                *position,
+            );
         } else if std::mem::take(&mut record.blocked) {
             queue.blocked_count -= 1;
         } else if std::mem::take(&mut record.returned) {
@@ -204,7 +269,9 @@ impl Step<'_> {
         self.withdraw(queue, &mut message);
         self.set_aside(queue, &mut message, from_ms);
         queue.note_free(&message, self.now_ms);
-        self.tables.messages.put([queue.id, message.position], message.record);
+        self.tables
+            .messages
+            .put([queue.id, message.position], message.record);
     }
 
     fn set_aside(&mut self, queue: &mut QueueRecord, message: &mut Placed, until_ms: u64) {
@@ -216,14 +283,24 @@ impl Step<'_> {
         } else if record.group_previous != 0 {
             record.blocked = true;
             queue.blocked_count += 1;
-        } else if *position < queue.returned_from && queue.returned_early.len() < RETURNED_EARLY_MAX {
-            // In the index, it would make the next scan start this far back, and cross every key deleted since.
+        } else if *position < queue.returned_from && queue.returned_early.len() < RETURNED_EARLY_MAX
+        {
+            // In the index, it would make the next scan start this far back, and cross every key
+            // deleted since.
             record.returned = true;
-            queue.returned_early.insert(queue.returned_early.partition_point(|earlier| earlier < position), *position);
+            queue.returned_early.insert(
+                queue
+                    .returned_early
+                    .partition_point(|earlier| earlier < position),
+                *position,
+            );
         } else {
             record.returned = true;
-            queue.returned_from =
-                if queue.returned_count == 0 { *position } else { queue.returned_from.min(*position) };
+            queue.returned_from = if queue.returned_count == 0 {
+                *position
+            } else {
+                queue.returned_from.min(*position)
+            };
             queue.returned_count += 1;
             self.tables.returned.insert([queue.id, *position], ());
         }

@@ -13,7 +13,8 @@ use crate::{Disk, Fault, Outcome, QueueShape, Refusal, SubscriptionId, View};
 const WORK_PER_PROPOSAL: usize = 2048;
 /// Left to each command, so that one queue's mass expiry does not hold up the other queues.
 const WORK_PER_COMMAND_MIN: usize = 16;
-/// Once the claims and pops of one proposal have taken this much, the rest are sent again. Replicas must agree.
+/// Once the claims and pops of one proposal have taken this much, the rest are sent again. Replicas
+/// must agree.
 const REPLY_BYTES_PER_PROPOSAL: u64 = 16 << 20;
 
 /// More numbers than a cluster hands out between a backup and its loss.
@@ -40,7 +41,8 @@ pub struct Machine {
     tokens: TokenExpiries,
 }
 
-/// One proposal being applied. The rules are its methods, in the modules named after their subjects.
+/// One proposal being applied. The rules are its methods, in the modules named after their
+/// subjects.
 pub(crate) struct Step<'a> {
     pub tables: &'a mut Tables,
     pub globals: &'a mut Globals,
@@ -61,13 +63,20 @@ pub(crate) struct Step<'a> {
 impl Machine {
     pub fn open(disk: Arc<dyn Disk>) -> Result<Self, Fault> {
         let tables = Tables::new(&disk);
-        let globals = tables.globals.get(&[])?.unwrap_or(Globals { version: 1, ..Globals::default() });
+        let globals = tables.globals.get(&[])?.unwrap_or(Globals {
+            version: 1,
+            ..Globals::default()
+        });
         check_version(globals.version)?;
-        Ok(Self { tokens: TokenExpiries::load(&tables)?, tables, globals })
+        Ok(Self {
+            tokens: TokenExpiries::load(&tables)?,
+            tables,
+            globals,
+        })
     }
 
-    /// Gives an outcome for each command, or `None` for a proposal that is a repeat or was given up.
-    /// Only the node that answers the clients needs them `with_bodies`.
+    /// Gives an outcome for each command, or `None` for a proposal that is a repeat or was given
+    /// up. Only the node that answers the clients needs them `with_bodies`.
     pub fn apply(
         &mut self,
         stamp: Stamp,
@@ -80,7 +89,11 @@ impl Machine {
         if !self.admit(&proposal)? {
             return Ok(None);
         }
-        let Self { tables, globals, tokens } = self;
+        let Self {
+            tables,
+            globals,
+            tokens,
+        } = self;
         let mut step = Step {
             tables,
             globals,
@@ -95,19 +108,33 @@ impl Machine {
             must_not_grow: false,
             keeps_shared_answer: false,
         };
-        proposal.commands.into_iter().map(|command| step.run(command)).collect::<Result<_, _>>().map(Some)
+        proposal
+            .commands
+            .into_iter()
+            .map(|command| step.run(command))
+            .collect::<Result<_, _>>()
+            .map(Some)
     }
 
     fn admit(&mut self, proposal: &Proposal) -> Result<bool, Fault> {
-        let mut session = self.tables.sessions.get(&[proposal.origin])?.unwrap_or_default();
+        let mut session = self
+            .tables
+            .sessions
+            .get(&[proposal.origin])?
+            .unwrap_or_default();
         if proposal.boot > session.boot {
-            session = Session { boot: proposal.boot, ..Session::default() };
+            session = Session {
+                boot: proposal.boot,
+                ..Session::default()
+            };
         }
         if session.rules_out(proposal.boot, proposal.sequence) {
             return Ok(false);
         }
         session.finished_below = session.finished_below.max(proposal.finished_below);
-        session.applied.retain(|&sequence| sequence >= session.finished_below);
+        session
+            .applied
+            .retain(|&sequence| sequence >= session.finished_below);
         session.applied.push(proposal.sequence);
         self.tables.sessions.put([proposal.origin], session);
         Ok(true)
@@ -140,30 +167,51 @@ impl Machine {
     pub fn next_sweep_ms(&self) -> Option<u64> {
         let has_graves = self.globals.graves_emptied < self.globals.graves_dug;
         let at_once = (has_graves || self.globals.is_recounting).then_some(0);
-        [at_once, self.globals.wakeups_from_ms, self.globals.answers_from_ms].into_iter().flatten().min()
+        [
+            at_once,
+            self.globals.wakeups_from_ms,
+            self.globals.answers_from_ms,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     /// How many queues clients have, and the totals over all that there have been.
     pub fn totals(&self) -> (u64, Totals) {
-        (self.globals.queue_count, self.globals.totals.unwrap_or_default())
+        (
+            self.globals.queue_count,
+            self.globals.totals.unwrap_or_default(),
+        )
     }
 
-    /// Keeps a cluster that starts from a backup from repeating the ids given out after that backup.
+    /// Keeps a cluster that starts from a backup from repeating the ids given out after that
+    /// backup.
     pub fn skip_ids_after_restore(&mut self) {
         self.globals.last_serial += SERIALS_SKIPPED_ON_RESTORE;
     }
 
     pub fn buffered_bytes(&mut self) -> usize {
-        self.tables.all().iter().map(|table| table.buffered_bytes()).sum()
+        self.tables
+            .all()
+            .iter()
+            .map(|table| table.buffered_bytes())
+            .sum()
     }
 
-    /// The part of [`buffered_bytes`](Self::buffered_bytes) that is in large records, such as long bodies.
+    /// The part of [`buffered_bytes`](Self::buffered_bytes) that is in large records, such as long
+    /// bodies.
     pub fn buffered_large_bytes(&mut self) -> usize {
-        self.tables.all().iter().map(|table| table.buffered_large_bytes()).sum()
+        self.tables
+            .all()
+            .iter()
+            .map(|table| table.buffered_large_bytes())
+            .sum()
     }
 
-    /// Hands over each changed key with its value, or `None` if it is gone, in order within each table. The caller
-    /// must write all of them to the disk, atomically, before it uses the machine again.
+    /// Hands over each changed key with its value, or `None` if it is gone, in order within each
+    /// table. The caller must write all of them to the disk, atomically, before it uses the machine
+    /// again.
     pub fn write_back(&mut self, mut sink: impl FnMut(&[u8], Option<&[u8]>)) {
         self.tables.globals.put([], self.globals);
         for table in self.tables.all() {
@@ -191,19 +239,27 @@ impl Step<'_> {
             return Ok(Refusal::TokenRevoked.into());
         }
         let name = &command.queue.unwrap_or_default();
-        let action = command.action.ok_or_else(|| Fault::TooNew("a command".into()))?;
+        let action = command
+            .action
+            .ok_or_else(|| Fault::TooNew("a command".into()))?;
         match command.idempotency {
-            Some(idempotency) => self.run_once(&name.project, idempotency, |step| step.act(name, action)),
+            Some(idempotency) => {
+                self.run_once(&name.project, idempotency, |step| step.act(name, action))
+            }
             None => self.act(name, action),
         }
     }
 
     fn act(&mut self, name: &QueueName, action: Action) -> Result<Outcome, Fault> {
         match action {
-            Action::CreateQueue(create) => self.create_queue(name, create.metadata.unwrap_or_default()),
+            Action::CreateQueue(create) => {
+                self.create_queue(name, create.metadata.unwrap_or_default())
+            }
             Action::DeleteQueue(_) => self.delete_queue(name),
             Action::PurgeQueue(purge) => self.purge_queue(name, purge),
-            Action::ReplaceMetadata(replace) => self.replace_metadata(name, replace.metadata.unwrap_or_default()),
+            Action::ReplaceMetadata(replace) => {
+                self.replace_metadata(name, replace.metadata.unwrap_or_default())
+            }
             Action::PatchMetadata(patch) => self.patch_metadata(name, patch),
             Action::Post(post) => self.post(name, post),
             Action::Claim(claim) => self.claim(name, claim),

@@ -6,8 +6,8 @@ use prost::Message as _;
 use crate::links::Placed;
 use crate::machine::Step;
 use crate::proto::{
-    ClaimId, Delete, Guard, MessageRecord, Metadata, Notification, Policy, Pop, Post, QueueName, QueueRecord,
-    SharedBody,
+    ClaimId, Delete, Guard, MessageRecord, Metadata, Notification, Policy, Pop, Post, QueueName,
+    QueueRecord, SharedBody,
 };
 use crate::quota::{RECORD_BYTES, bare_queue_bytes};
 use crate::subscriptions::Payload;
@@ -28,7 +28,11 @@ impl Tables {
             claim: record.claim,
             claim_count: record.claim_count,
             key_id: record.key_id,
-            body: if with_body { self.body_of(record)? } else { Bytes::new() },
+            body: if with_body {
+                self.body_of(record)?
+            } else {
+                Bytes::new()
+            },
         })
     }
 }
@@ -44,11 +48,11 @@ impl Step<'_> {
                 return Ok(refused);
             }
         }
-        self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| {
-            match step.check_post_quota(name, Some(queue), &post)? {
-                Some(refusal) => Ok(refusal.into()),
-                None => step.add_messages(name, queue, post),
-            }
+        self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| match step
+            .check_post_quota(name, Some(queue), &post)?
+        {
+            Some(refusal) => Ok(refusal.into()),
+            None => step.add_messages(name, queue, post),
         })
     }
 
@@ -59,32 +63,73 @@ impl Step<'_> {
         queue: Option<&QueueRecord>,
         post: &Post,
     ) -> Result<Option<Refusal>, Fault> {
-        let body_bytes: u64 = post.messages.iter().map(|message| message.body.len() as u64).sum();
+        let body_bytes: u64 = post
+            .messages
+            .iter()
+            .map(|message| message.body.len() as u64)
+            .sum();
         if !self.has_version_2() {
             return self.check_body_bytes(&name.project, body_bytes);
         }
-        let subscribers = queue.iter().flat_map(|queue| &queue.subscribers).filter(|one| one.is_notified).count();
-        // Each message has a record, and with subscribers one for each of them and one for the body that they share.
+        let subscribers = queue
+            .iter()
+            .flat_map(|queue| &queue.subscribers)
+            .filter(|one| one.is_notified)
+            .count();
+        // Each message has a record, and with subscribers one for each of them and one for the body
+        // that they share.
         let records_each = 1 + subscribers + usize::from(subscribers > 0);
         let records = post.messages.len() * records_each + usize::from(self.keeps_shared_answer);
-        let queue_bytes = if queue.is_none() { bare_queue_bytes(name) } else { 0 };
-        self.check_growth(&name.project, body_bytes + records as u64 * RECORD_BYTES + queue_bytes)
+        let queue_bytes = if queue.is_none() {
+            bare_queue_bytes(name)
+        } else {
+            0
+        };
+        self.check_growth(
+            &name.project,
+            body_bytes + records as u64 * RECORD_BYTES + queue_bytes,
+        )
     }
 
-    fn add_messages(&mut self, name: &QueueName, queue: &mut QueueRecord, post: Post) -> Result<Outcome, Fault> {
+    fn add_messages(
+        &mut self,
+        name: &QueueName,
+        queue: &mut QueueRecord,
+        post: Post,
+    ) -> Result<Outcome, Fault> {
         let no_policy = Policy::default();
-        let &Policy { post_bytes_max, default_ttl_s, default_delay_s, .. } =
-            queue.policy.as_ref().filter(|_| post.use_policy).unwrap_or(&no_policy);
-        if let Some(bytes_max) = post_bytes_max.filter(|&bytes_max| post.request_bytes > bytes_max) {
-            return Ok(Refusal::PostTooLarge { bytes: post.request_bytes, bytes_max }.into());
+        let &Policy {
+            post_bytes_max,
+            default_ttl_s,
+            default_delay_s,
+            ..
+        } = queue
+            .policy
+            .as_ref()
+            .filter(|_| post.use_policy)
+            .unwrap_or(&no_policy);
+        if let Some(bytes_max) = post_bytes_max.filter(|&bytes_max| post.request_bytes > bytes_max)
+        {
+            return Ok(Refusal::PostTooLarge {
+                bytes: post.request_bytes,
+                bytes_max,
+            }
+            .into());
         }
         if queue.encrypts() && post.messages.iter().any(|message| message.key_id == 0) {
             return Ok(Refusal::MustEncrypt.into());
         }
-        let subscribers: Vec<_> =
-            queue.subscribers.iter().filter(|subscriber| subscriber.is_notified).copied().collect();
+        let subscribers: Vec<_> = queue
+            .subscribers
+            .iter()
+            .filter(|subscriber| subscriber.is_notified)
+            .copied()
+            .collect();
         if subscribers.len() * post.messages.len() > NOTIFICATIONS_PER_POST_MAX {
-            return Ok(Refusal::TooManyNotifications { subscribers: subscribers.len() }.into());
+            return Ok(Refusal::TooManyNotifications {
+                subscribers: subscribers.len(),
+            }
+            .into());
         }
         let shares_bodies = self.has_version_2() && !subscribers.is_empty();
         let mut ids = Vec::with_capacity(post.messages.len());
@@ -96,7 +141,10 @@ impl Step<'_> {
             let record = MessageRecord {
                 id,
                 created_ms: self.now_ms,
-                ttl_s: message.ttl_s.or(default_ttl_s).unwrap_or(post.default_ttl_s),
+                ttl_s: message
+                    .ttl_s
+                    .or(default_ttl_s)
+                    .unwrap_or(post.default_ttl_s),
                 client_high: post.client_high,
                 client_low: post.client_low,
                 body_bytes: message.body.len() as u32,
@@ -108,19 +156,53 @@ impl Step<'_> {
                     .map_or(0, |delay_s| self.now_ms + u64::from(delay_s) * 1000),
                 ..MessageRecord::default()
             };
-            self.link(queue, Placed { position: id, record }, "")?;
+            self.link(
+                queue,
+                Placed {
+                    position: id,
+                    record,
+                },
+                "",
+            )?;
             // A slice would keep the whole log entry in memory for as long as this one message.
-            self.tables.bodies.insert([id], Bytes::copy_from_slice(&message.body));
+            self.tables
+                .bodies
+                .insert([id], Bytes::copy_from_slice(&message.body));
             ids.push(MessageId(id));
             if subscribers.is_empty() {
                 continue;
             }
-            let MessageRecord { ttl_s, body_bytes, key_id, .. } = record;
-            let notification = Notification { body: message.body, ttl_s, delay_s, is_verbatim: false };
+            let MessageRecord {
+                ttl_s,
+                body_bytes,
+                key_id,
+                ..
+            } = record;
+            let notification = Notification {
+                body: message.body,
+                ttl_s,
+                delay_s,
+                is_verbatim: false,
+            };
             if shares_bodies {
                 let project = name.project.clone();
-                self.share_body(id, SharedBody { project, body_bytes, ttl_s, delay_s, ..SharedBody::default() })?;
-                notifications.push((key_id, Payload::Shared { id, bytes: notification.encoded_len() }));
+                self.share_body(
+                    id,
+                    SharedBody {
+                        project,
+                        body_bytes,
+                        ttl_s,
+                        delay_s,
+                        ..SharedBody::default()
+                    },
+                )?;
+                notifications.push((
+                    key_id,
+                    Payload::Shared {
+                        id,
+                        bytes: notification.encoded_len(),
+                    },
+                ));
             } else {
                 notifications.push((key_id, Payload::Copy(notification.encode_to_vec().into())));
             }
@@ -141,7 +223,11 @@ impl Step<'_> {
             let mut positions = Vec::with_capacity(delete.ids.len());
             for &id in &delete.ids {
                 let message = step.tables.message_by_id(queue, id)?;
-                let Some(message) = message.filter(|message| message.record.ends_ms() > step.now_ms) else { continue };
+                let Some(message) =
+                    message.filter(|message| message.record.ends_ms() > step.now_ms)
+                else {
+                    continue;
+                };
                 if let Some(refusal) = step.check_guard(queue, &message.record, &delete)? {
                     return Ok(refusal.into());
                 }
@@ -174,8 +260,14 @@ impl Step<'_> {
     }
 
     /// The live claim that holds a message.
-    fn holder(&self, queue: &QueueRecord, message: &MessageRecord) -> Result<Option<ClaimId>, Fault> {
-        let some_claim_ended = queue.claim_ends_from_ms.is_some_and(|ends_ms| ends_ms <= self.now_ms);
+    fn holder(
+        &self,
+        queue: &QueueRecord,
+        message: &MessageRecord,
+    ) -> Result<Option<ClaimId>, Fault> {
+        let some_claim_ended = queue
+            .claim_ends_from_ms
+            .is_some_and(|ends_ms| ends_ms <= self.now_ms);
         match message.claim {
             Some(claim) if some_claim_ended && !self.any_is_live(queue, &[claim])? => Ok(None),
             claim => Ok(claim),
@@ -194,7 +286,9 @@ impl Step<'_> {
     pub fn pop(&mut self, name: &QueueName, pop: &Pop) -> Result<Outcome, Fault> {
         let limit = pop.limit;
         self.change_queue(name, Outcome::Popped(Vec::new()), |step, queue| {
-            let Some(mut free) = step.free_messages(queue, limit as usize)? else { return Ok(Outcome::Unfinished) };
+            let Some(mut free) = step.free_messages(queue, limit as usize)? else {
+                return Ok(Outcome::Unfinished);
+            };
             let mut popped = Vec::new();
             let mut bytes = 0;
             while popped.len() < limit as usize
@@ -202,7 +296,11 @@ impl Step<'_> {
                 && let Some(message) = free.next(step.tables, queue)?
             {
                 if !message.record.opens_with(&pop.key_ids) {
-                    return Ok(if popped.is_empty() { Refusal::MissingKey.into() } else { Outcome::Popped(popped) });
+                    return Ok(if popped.is_empty() {
+                        Refusal::MissingKey.into()
+                    } else {
+                        Outcome::Popped(popped)
+                    });
                 }
                 bytes += u64::from(message.record.body_bytes);
                 popped.push(step.tables.show(&message, step.now_ms, step.with_bodies)?);
@@ -211,7 +309,11 @@ impl Step<'_> {
             }
             step.touch(free.cursor_skips);
             step.reply_bytes += bytes;
-            Ok(if popped.is_empty() && free.is_cut_short() { Outcome::Unfinished } else { Outcome::Popped(popped) })
+            Ok(if popped.is_empty() && free.is_cut_short() {
+                Outcome::Unfinished
+            } else {
+                Outcome::Popped(popped)
+            })
         })
     }
 }

@@ -1,7 +1,7 @@
 //! A queue's metadata, and the reserved keys that set its policy.
 //!
-//! Whoever makes a command checks the reserved values and writes them plainly: whole numbers as digits,
-//! and a queue's name without escapes.
+//! Whoever makes a command checks the reserved values and writes them plainly: whole numbers as
+//! digits, and a queue's name without escapes.
 
 use std::collections::HashMap;
 use std::str::FromStr;
@@ -20,7 +20,10 @@ pub const ENABLE_ENCRYPT_MESSAGES: &str = "_enable_encrypt_messages";
 impl Metadata {
     /// The JSON text of a key's value.
     pub fn get(&self, key: &str) -> Option<&str> {
-        self.entries.iter().find(|entry| entry.key == key).map(|entry| entry.value.as_str())
+        self.entries
+            .iter()
+            .find(|entry| entry.key == key)
+            .map(|entry| entry.value.as_str())
     }
 
     fn number<T: FromStr>(&self, key: &str) -> Option<T> {
@@ -43,9 +46,13 @@ impl Metadata {
 
     /// Keys keep their order, and new ones go last.
     pub(crate) fn patched(self, patch: PatchMetadata) -> Result<Self, Refusal> {
-        let mut slots: Vec<(String, Option<String>)> =
-            self.entries.into_iter().map(|entry| (entry.key, Some(entry.value))).collect();
-        let mut slot_of: HashMap<String, usize> = slots.iter().map(|(key, _)| key.clone()).zip(0..).collect();
+        let mut slots: Vec<(String, Option<String>)> = self
+            .entries
+            .into_iter()
+            .map(|entry| (entry.key, Some(entry.value)))
+            .collect();
+        let mut slot_of: HashMap<String, usize> =
+            slots.iter().map(|(key, _)| key.clone()).zip(0..).collect();
         for edit in patch.edits {
             let slot = *slot_of.entry(edit.key.clone()).or_insert_with(|| {
                 slots.push((edit.key.clone(), None));
@@ -56,12 +63,21 @@ impl Metadata {
             }
             slots[slot].1 = edit.value;
         }
-        let entries: Vec<_> =
-            slots.into_iter().filter_map(|(key, value)| Some(MetadataEntry { key, value: value? })).collect();
-        // As compact JSON: an opening brace, then two quotes, a colon and a comma or brace for each entry.
-        let bytes = 1 + entries.iter().map(|entry| (entry.key.len() + entry.value.len() + 4) as u64).sum::<u64>();
+        let entries: Vec<_> = slots
+            .into_iter()
+            .filter_map(|(key, value)| Some(MetadataEntry { key, value: value? }))
+            .collect();
+        // As compact JSON: an opening brace, then two quotes, a colon and a comma or brace for each
+        // entry.
+        let bytes = 1 + entries
+            .iter()
+            .map(|entry| (entry.key.len() + entry.value.len() + 4) as u64)
+            .sum::<u64>();
         if bytes > patch.bytes_max {
-            return Err(Refusal::MetadataTooLarge { bytes, bytes_max: patch.bytes_max });
+            return Err(Refusal::MetadataTooLarge {
+                bytes,
+                bytes_max: patch.bytes_max,
+            });
         }
         Ok(Self { entries })
     }

@@ -22,7 +22,8 @@ pub enum Outcome {
         skipped: u64,
         rest: Option<(u64, u64)>,
     },
-    /// The step had no room left for the command, or spent it on the queue's overdue work. Send it again.
+    /// The step had no room left for the command, or spent it on the queue's overdue work. Send it
+    /// again.
     Unfinished,
     Refused(Refusal),
 }
@@ -59,12 +60,14 @@ pub enum Refusal {
         bytes_stored: u64,
         bytes_max: u64,
     },
-    /// A claim with an idempotency key met a message that was claimed before, and kept answers alone fill the quota.
+    /// A claim with an idempotency key met a message that was claimed before, and kept answers
+    /// alone fill the quota.
     KeptAnswersOverQuota {
         bytes_stored: u64,
         bytes_max: u64,
     },
-    /// The command would make the state larger, and was sent while the disks were below their reserve.
+    /// The command would make the state larger, and was sent while the disks were below their
+    /// reserve.
     DiskLow,
     ExistsUnencrypted,
     /// The queue takes sealed bodies only.

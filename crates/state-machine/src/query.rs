@@ -14,8 +14,8 @@ use crate::{ClaimView, ClientId, Fault, Message, MessageId, QueueShape};
 /// How many messages one step of a listing may pass over.
 const LISTING_STEP_MAX: usize = 2048;
 
-/// The queue has a timer due. Apply a `Settle` command and read again: an expiry that a read has shown
-/// must be in the log, or a new leader whose clock is a little behind could undo it.
+/// The queue has a timer due. Apply a `Settle` command and read again: an expiry that a read has
+/// shown must be in the log, or a new leader whose clock is a little behind could undo it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Unsettled;
 
@@ -76,7 +76,11 @@ pub struct QueueView<'a> {
 
 impl<'a> View<'a> {
     pub(crate) fn new(tables: &'a Tables, now_ms: u64, lag_ms: u64) -> Self {
-        Self { tables, now_ms, lag_ms }
+        Self {
+            tables,
+            now_ms,
+            lag_ms,
+        }
     }
 
     /// `None` if there is no such queue.
@@ -89,21 +93,42 @@ impl<'a> View<'a> {
     }
 
     pub fn encrypts(&self, name: &QueueName) -> Result<bool, Fault> {
-        Ok(self.tables.queues.get(&NameKey::of(name))?.is_some_and(|queue| queue.encrypts()))
+        Ok(self
+            .tables
+            .queues
+            .get(&NameKey::of(name))?
+            .is_some_and(|queue| queue.encrypts()))
     }
 
     /// A project's queues in order of name.
-    pub fn queues(&self, project: &str, after: &str, limit: usize, detailed: bool) -> Result<QueuePage, Fault> {
+    pub fn queues(
+        &self,
+        project: &str,
+        after: &str,
+        limit: usize,
+        detailed: bool,
+    ) -> Result<QueuePage, Fault> {
         let from = NameKey::after(project, after);
         // No UTF-8 text has this byte, so the bound is past every name.
         let to = NameKey::new(project, &[0xff]);
         let mut queues = Vec::new();
         for (key, _) in self.tables.queues.scan(from, to, limit)? {
-            let metadata = if detailed { Some(self.tables.metadata.get(&key)?.unwrap_or_default()) } else { None };
+            let metadata = if detailed {
+                Some(self.tables.metadata.get(&key)?.unwrap_or_default())
+            } else {
+                None
+            };
             queues.push((key.queue_name().name, metadata));
         }
-        let record = self.tables.projects.get(&NameKey::new(project, b""))?.unwrap_or_default();
-        Ok(QueuePage { queues, project_queue_count: record.queue_count })
+        let record = self
+            .tables
+            .projects
+            .get(&NameKey::new(project, b""))?
+            .unwrap_or_default();
+        Ok(QueuePage {
+            queues,
+            project_queue_count: record.queue_count,
+        })
     }
 
     /// Runs `read` on a queue. `None` if there is no such queue.
@@ -112,32 +137,57 @@ impl<'a> View<'a> {
         name: &QueueName,
         read: impl FnOnce(&QueueView<'_>) -> Result<T, Fault>,
     ) -> Result<Result<Option<T>, Unsettled>, Fault> {
-        let Some(queue) = self.tables.queues.get(&NameKey::of(name))? else { return Ok(Ok(None)) };
+        let Some(queue) = self.tables.queues.get(&NameKey::of(name))? else {
+            return Ok(Ok(None));
+        };
         if !queue.is_settled(self.now_ms) {
             return Ok(Err(Unsettled));
         }
-        let queue = QueueView { view: self, queue, is_settled: true, has_used_counters: Cell::new(false) };
+        let queue = QueueView {
+            view: self,
+            queue,
+            is_settled: true,
+            has_used_counters: Cell::new(false),
+        };
         Ok(Ok(Some(read(&queue)?)))
     }
 
-    /// The same for a queue whose overdue timers are too many to wait for. Only its stats give [`Unsettled`].
+    /// The same for a queue whose overdue timers are too many to wait for. Only its stats give
+    /// [`Unsettled`].
     ///
-    /// The view's time must be one that the log has reached, so that no expiry that this shows can be undone.
+    /// The view's time must be one that the log has reached, so that no expiry that this shows can
+    /// be undone.
     pub fn in_overdue_queue<T>(
         &self,
         name: &QueueName,
         read: impl FnOnce(&QueueView<'_>) -> Result<T, Fault>,
     ) -> Result<Result<Option<T>, Unsettled>, Fault> {
-        let Some(queue) = self.tables.queues.get(&NameKey::of(name))? else { return Ok(Ok(None)) };
+        let Some(queue) = self.tables.queues.get(&NameKey::of(name))? else {
+            return Ok(Ok(None));
+        };
         let is_settled = queue.is_settled(self.now_ms);
-        let queue = QueueView { view: self, queue, is_settled, has_used_counters: Cell::new(false) };
+        let queue = QueueView {
+            view: self,
+            queue,
+            is_settled,
+            has_used_counters: Cell::new(false),
+        };
         let result = read(&queue)?;
-        Ok(if is_settled || !queue.has_used_counters.get() { Ok(Some(result)) } else { Err(Unsettled) })
+        Ok(if is_settled || !queue.has_used_counters.get() {
+            Ok(Some(result))
+        } else {
+            Err(Unsettled)
+        })
     }
 
     /// That of an empty queue if there is no such queue.
     pub fn shape(&self, name: &QueueName) -> Result<QueueShape, Fault> {
-        Ok(self.tables.queues.get(&NameKey::of(name))?.map(|queue| queue.shape()).unwrap_or_default())
+        Ok(self
+            .tables
+            .queues
+            .get(&NameKey::of(name))?
+            .map(|queue| queue.shape())
+            .unwrap_or_default())
     }
 }
 
@@ -169,21 +219,35 @@ impl QueueView<'_> {
 
     /// The messages that exist among `ids`, in that order.
     pub fn messages(&self, ids: &[MessageId]) -> Result<Vec<Message>, Fault> {
-        let found = ids.iter().filter_map(|id| self.view.tables.message_by_id(&self.queue, id.0).transpose());
+        let found = ids.iter().filter_map(|id| {
+            self.view
+                .tables
+                .message_by_id(&self.queue, id.0)
+                .transpose()
+        });
         self.show_live(found)
     }
 
     pub fn claim(&self, id: ClaimId) -> Result<Option<ClaimView>, Fault> {
         let View { tables, now_ms, .. } = *self.view;
-        let Some(claim) = tables.live_claim(&self.queue, id, now_ms)? else { return Ok(None) };
+        let Some(claim) = tables.live_claim(&self.queue, id, now_ms)? else {
+            return Ok(None);
+        };
         let held = tables.held_messages(&self.queue, &claim)?;
         let messages = self.show_live(held.into_iter().map(Ok))?;
-        Ok(Some(ClaimView { id, ttl_s: claim.ttl_s, age_s: now_ms.saturating_sub(claim.started_ms) / 1000, messages }))
+        Ok(Some(ClaimView {
+            id,
+            ttl_s: claim.ttl_s,
+            age_s: now_ms.saturating_sub(claim.started_ms) / 1000,
+            messages,
+        }))
     }
 
     pub fn list(&self, listing: &Listing) -> Result<MessagePage, Fault> {
         let mut page = MessagePage::default();
-        let Some((first, last)) = self.queue.first_and_last() else { return Ok(page) };
+        let Some((first, last)) = self.queue.first_and_last() else {
+            return Ok(page);
+        };
         let mut after = match listing.after {
             Marker::Position(position) => position,
             Marker::Message(id) => self.view.tables.position_of(&self.queue, id.0)?,
@@ -199,7 +263,10 @@ impl QueueView<'_> {
             }
             let batch = match &live_positions {
                 Some(live) => {
-                    let next = live.iter().filter(|&&position| position > after).take(batch_size);
+                    let next = live
+                        .iter()
+                        .filter(|&&position| position > after)
+                        .take(batch_size);
                     next.map(|&position| self.view.tables.message_at(&self.queue, position))
                         .collect::<Result<_, _>>()?
                 }
@@ -208,7 +275,12 @@ impl QueueView<'_> {
             after = batch.last().map_or(last, |message| message.position);
             seen += batch.len();
             for message in batch {
-                let Some(message) = self.as_of_now(message)?.filter(|now| listing.shows(&now.record)) else { continue };
+                let Some(message) = self
+                    .as_of_now(message)?
+                    .filter(|now| listing.shows(&now.record))
+                else {
+                    continue;
+                };
                 page.messages.push(self.show(&message)?);
                 bytes += u64::from(message.record.body_bytes);
                 if page.messages.len() >= listing.limit || bytes >= REPLY_BYTES_MAX {
@@ -221,8 +293,15 @@ impl QueueView<'_> {
     }
 
     fn messages_between(&self, first: u64, last: u64, limit: usize) -> Result<Vec<Placed>, Fault> {
-        let found = self.view.tables.messages.scan([self.queue.id, first], [self.queue.id, last + 1], limit)?;
-        Ok(found.into_iter().map(|([_, position], record)| Placed { position, record }).collect())
+        let found = self.view.tables.messages.scan(
+            [self.queue.id, first],
+            [self.queue.id, last + 1],
+            limit,
+        )?;
+        Ok(found
+            .into_iter()
+            .map(|([_, position], record)| Placed { position, record })
+            .collect())
     }
 
     /// In order. They spare a listing the way through the expired messages of an overdue queue.
@@ -231,7 +310,10 @@ impl QueueView<'_> {
             return Ok(None);
         }
         let from = (self.view.now_ms + 1, 0);
-        let live = self.view.tables.timers_from(&self.queue, Timer::MessageEnds, from, LIVE_WINDOW)?;
+        let live =
+            self.view
+                .tables
+                .timers_from(&self.queue, Timer::MessageEnds, from, LIVE_WINDOW)?;
         let mut positions: Vec<u64> = live.into_iter().map(|(_, position)| position).collect();
         positions.sort_unstable();
         Ok((positions.len() < LIVE_WINDOW).then_some(positions))
@@ -258,7 +340,10 @@ impl QueueView<'_> {
         Ok(Some(message))
     }
 
-    fn show_live(&self, messages: impl Iterator<Item = Result<Placed, Fault>>) -> Result<Vec<Message>, Fault> {
+    fn show_live(
+        &self,
+        messages: impl Iterator<Item = Result<Placed, Fault>>,
+    ) -> Result<Vec<Message>, Fault> {
         let mut shown = Vec::new();
         for message in messages {
             if let Some(message) = self.as_of_now(message?)? {
@@ -277,6 +362,8 @@ impl Listing {
     fn shows(&self, message: &MessageRecord) -> bool {
         (self.include_claimed || message.claim.is_none())
             && (self.include_delayed || !message.is_delayed())
-            && self.hidden_client.is_none_or(|client| client.halves() != (message.client_high, message.client_low))
+            && self
+                .hidden_client
+                .is_none_or(|client| client.halves() != (message.client_high, message.client_low))
     }
 }

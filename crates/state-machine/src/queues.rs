@@ -9,7 +9,8 @@ use crate::quota::bare_queue_bytes;
 use crate::table::NameKey;
 use crate::{Fault, Outcome, Refusal};
 
-/// A queue's record holds its subscribers, and is read and written whole. This many cost as much as another record.
+/// A queue's record holds its subscribers, and is read and written whole. This many cost as much as
+/// another record.
 const SUBSCRIBERS_PER_RECORD: usize = 16;
 
 impl QueueRecord {
@@ -25,30 +26,45 @@ impl QueueRecord {
 impl Step<'_> {
     pub fn create_queue(&mut self, name: &QueueName, metadata: Metadata) -> Result<Outcome, Fault> {
         if let Some(queue) = self.load_queue(name)? {
-            // An existing queue keeps its metadata, but its caller must not go on believing that it encrypts.
-            let is_misled = !queue.encrypts() && metadata.policy().is_some_and(|policy| policy.encrypt);
-            return Ok(if is_misled { Refusal::ExistsUnencrypted.into() } else { Outcome::Done });
+            // An existing queue keeps its metadata, but its caller must not go on believing that it
+            // encrypts.
+            let is_misled =
+                !queue.encrypts() && metadata.policy().is_some_and(|policy| policy.encrypt);
+            return Ok(if is_misled {
+                Refusal::ExistsUnencrypted.into()
+            } else {
+                Outcome::Done
+            });
         }
         let queues_max = self.quota.queues_max;
         if queues_max > 0 && self.project(&name.project)?.queue_count >= queues_max {
             return Ok(Refusal::TooManyQueues { queues_max }.into());
         }
-        if let Some(refusal) =
-            self.check_growth(&name.project, bare_queue_bytes(name) + metadata.encoded_len() as u64)?
-        {
+        if let Some(refusal) = self.check_growth(
+            &name.project,
+            bare_queue_bytes(name) + metadata.encoded_len() as u64,
+        )? {
             return Ok(refusal.into());
         }
-        self.add_queue(name, metadata).map(|()| Outcome::QueueCreated)
+        self.add_queue(name, metadata)
+            .map(|()| Outcome::QueueCreated)
     }
 
     /// For a queue that the server itself needs, so no quota applies.
     pub fn ensure_queue(&mut self, name: &QueueName) -> Result<(), Fault> {
-        if self.load_queue(name)?.is_some() { Ok(()) } else { self.add_queue(name, Metadata::default()) }
+        if self.load_queue(name)?.is_some() {
+            Ok(())
+        } else {
+            self.add_queue(name, Metadata::default())
+        }
     }
 
     fn add_queue(&mut self, name: &QueueName, metadata: Metadata) -> Result<(), Fault> {
         self.account(name, 1, 0)?;
-        let mut queue = QueueRecord { id: self.next_serial(), ..QueueRecord::default() };
+        let mut queue = QueueRecord {
+            id: self.next_serial(),
+            ..QueueRecord::default()
+        };
         self.set_metadata(name, &mut queue, metadata);
         self.save_queue(name, queue)
     }
@@ -78,7 +94,11 @@ impl Step<'_> {
     }
 
     /// Empties a queue in constant time, by giving it a new id.
-    pub fn discard_contents(&mut self, name: &QueueName, queue: &mut QueueRecord) -> Result<(), Fault> {
+    pub fn discard_contents(
+        &mut self,
+        name: &QueueName,
+        queue: &mut QueueRecord,
+    ) -> Result<(), Fault> {
         let empty = QueueRecord {
             id: self.next_serial(),
             policy: queue.policy.take(),
@@ -92,11 +112,18 @@ impl Step<'_> {
         self.bury(name, std::mem::replace(queue, empty))
     }
 
-    pub fn replace_metadata(&mut self, name: &QueueName, mut metadata: Metadata) -> Result<Outcome, Fault> {
+    pub fn replace_metadata(
+        &mut self,
+        name: &QueueName,
+        mut metadata: Metadata,
+    ) -> Result<Outcome, Fault> {
         self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| {
             // A client that cannot name reserved keys must not turn encryption off by accident.
             if queue.encrypts() && metadata.get(ENABLE_ENCRYPT_MESSAGES).is_none() {
-                metadata.entries.push(MetadataEntry { key: ENABLE_ENCRYPT_MESSAGES.into(), value: "true".into() });
+                metadata.entries.push(MetadataEntry {
+                    key: ENABLE_ENCRYPT_MESSAGES.into(),
+                    value: "true".into(),
+                });
             }
             if let Some(refusal) = step.check_metadata_growth(name, queue, &metadata)? {
                 return Ok(refusal.into());
@@ -106,9 +133,17 @@ impl Step<'_> {
         })
     }
 
-    pub fn patch_metadata(&mut self, name: &QueueName, patch: PatchMetadata) -> Result<Outcome, Fault> {
+    pub fn patch_metadata(
+        &mut self,
+        name: &QueueName,
+        patch: PatchMetadata,
+    ) -> Result<Outcome, Fault> {
         self.change_queue(name, Refusal::NoSuchQueue.into(), |step, queue| {
-            let metadata = step.tables.metadata.get(&NameKey::of(name))?.unwrap_or_default();
+            let metadata = step
+                .tables
+                .metadata
+                .get(&NameKey::of(name))?
+                .unwrap_or_default();
             step.touch(metadata.records() + patch.edits.len());
             let metadata = match metadata.patched(patch) {
                 Ok(metadata) => metadata,
@@ -128,7 +163,10 @@ impl Step<'_> {
         queue: &QueueRecord,
         metadata: &Metadata,
     ) -> Result<Option<Refusal>, Fault> {
-        self.check_growth(&name.project, (metadata.encoded_len() as u64).saturating_sub(queue.settings_bytes))
+        self.check_growth(
+            &name.project,
+            (metadata.encoded_len() as u64).saturating_sub(queue.settings_bytes),
+        )
     }
 
     fn set_metadata(&mut self, name: &QueueName, queue: &mut QueueRecord, metadata: Metadata) {
@@ -144,15 +182,17 @@ impl Step<'_> {
         self.tables.metadata.put(NameKey::of(name), metadata);
     }
 
-    /// Runs `change` on a queue and saves it, or answers `if_missing`. Due timers run first, so that a read
-    /// never sees a change together with something that had expired before it.
+    /// Runs `change` on a queue and saves it, or answers `if_missing`. Due timers run first, so
+    /// that a read never sees a change together with something that had expired before it.
     pub fn change_queue(
         &mut self,
         name: &QueueName,
         if_missing: Outcome,
         change: impl FnOnce(&mut Self, &mut QueueRecord) -> Result<Outcome, Fault>,
     ) -> Result<Outcome, Fault> {
-        let Some(mut queue) = self.load_queue(name)? else { return Ok(if_missing) };
+        let Some(mut queue) = self.load_queue(name)? else {
+            return Ok(if_missing);
+        };
         self.touch(1 + queue.subscribers.len() / SUBSCRIBERS_PER_RECORD);
 
         let bytes_before = queue.body_bytes;
@@ -176,7 +216,8 @@ impl Step<'_> {
         queue.assert_consistent();
         self.count_queue(name, &mut queue)?;
         self.schedule_wakeup(name, &mut queue);
-        self.effects.queue_saved(name, queue.claimable_count(), queue.shape());
+        self.effects
+            .queue_saved(name, queue.claimable_count(), queue.shape());
         self.tables.queues.put(NameKey::of(name), queue);
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! Subscriptions, and the notifications that wait for them.
 //!
-//! Each subscription has a queue of its own that no client can name. A post puts a notification of each message there
-//! in the same step, and the leader works that queue off like any worker. So delivery is as durable as a message.
+//! Each subscription has a queue of its own that no client can name. A post puts a notification of
+//! each message there in the same step, and the leader works that queue off like any worker. So
+//! delivery is as durable as a message.
 
 use bytes::Bytes;
 use prost::Message as _;
@@ -10,8 +11,8 @@ use crate::cost::records_in;
 use crate::links::Placed;
 use crate::machine::Step;
 use crate::proto::{
-    MessageRecord, Metadata, Notification, Notify, PurgeQueue, QueueName, QueueRecord, Subscribe, Subscriber,
-    SubscriptionRecord, UpdateSubscription,
+    MessageRecord, Metadata, Notification, Notify, PurgeQueue, QueueName, QueueRecord, Subscribe,
+    Subscriber, SubscriptionRecord, UpdateSubscription,
 };
 use crate::quota::{RECORD_BYTES, bare_queue_bytes};
 use crate::{Fault, Outcome, QueueView, Refusal, SubscriptionId, View};
@@ -25,13 +26,17 @@ pub const NOTIFICATIONS_PER_POST_MAX: usize = 50_000;
 pub(crate) enum Payload {
     /// An encoded [`Notification`] of its own.
     Copy(Bytes),
-    /// The shared body of a message, and the size of the notification that is made from it when it is read.
+    /// The shared body of a message, and the size of the notification that is made from it when it
+    /// is read.
     Shared { id: u64, bytes: usize },
 }
 
 impl SubscriptionId {
     pub fn queue(self) -> QueueName {
-        QueueName { project: INTERNAL_PROJECT.into(), name: self.to_string() }
+        QueueName {
+            project: INTERNAL_PROJECT.into(),
+            name: self.to_string(),
+        }
     }
 
     pub fn of_queue(queue: &QueueName) -> Option<Self> {
@@ -40,9 +45,11 @@ impl SubscriptionId {
 }
 
 impl SubscriptionRecord {
-    /// The size of the parts that a client can make larger. A new ttl or a confirmation is never refused for room.
+    /// The size of the parts that a client can make larger. A new ttl or a confirmation is never
+    /// refused for room.
     fn text_bytes(&self) -> u64 {
-        (self.subscriber.len() + self.options.len() + self.trust_id.as_ref().map_or(0, String::len)) as u64
+        (self.subscriber.len() + self.options.len() + self.trust_id.as_ref().map_or(0, String::len))
+            as u64
     }
 
     fn summary(&self) -> Subscriber {
@@ -68,13 +75,22 @@ impl Step<'_> {
                 Some(old) if old.confirmed => return Ok(Refusal::SubscriberTaken.into()),
                 Some(old) => return Ok(Outcome::Subscription(old.into())),
                 None if queue.subscribers.len() >= subscribe.count_max as usize => {
-                    return Ok(Refusal::TooManySubscriptions { count_max: subscribe.count_max }.into());
+                    return Ok(Refusal::TooManySubscriptions {
+                        count_max: subscribe.count_max,
+                    }
+                    .into());
                 }
                 None => {}
             }
             let id = step.next_serial();
             let ends_ms = step.now_ms + u64::from(new.ttl_s) * 1000;
-            let new = SubscriptionRecord { id, queue: Some(name.clone()), created_ms: step.now_ms, ends_ms, ..new };
+            let new = SubscriptionRecord {
+                id,
+                queue: Some(name.clone()),
+                created_ms: step.now_ms,
+                ends_ms,
+                ..new
+            };
             let growth = bare_queue_bytes(&SubscriptionId(id).queue()) + new.encoded_len() as u64;
             if let Some(refusal) = step.check_growth(&name.project, growth)? {
                 return Ok(refusal.into());
@@ -86,15 +102,26 @@ impl Step<'_> {
         })
     }
 
-    pub fn update_subscription(&mut self, name: &QueueName, update: UpdateSubscription) -> Result<Outcome, Fault> {
+    pub fn update_subscription(
+        &mut self,
+        name: &QueueName,
+        update: UpdateSubscription,
+    ) -> Result<Outcome, Fault> {
         self.change_queue(name, Refusal::NoSuchSubscription.into(), |step, queue| {
-            let Some(index) = queue.subscribers.iter().position(|subscriber| subscriber.id == update.id) else {
+            let Some(index) = queue
+                .subscribers
+                .iter()
+                .position(|subscriber| subscriber.id == update.id)
+            else {
                 return Ok(Refusal::NoSuchSubscription.into());
             };
             let mut record = step.tables.subscriptions.require(&[update.id])?;
             step.touch(records_in(record.encoded_len()));
             let text_bytes_before = record.text_bytes();
-            if let Some(subscriber) = update.subscriber.filter(|subscriber| *subscriber != record.subscriber) {
+            if let Some(subscriber) = update
+                .subscriber
+                .filter(|subscriber| *subscriber != record.subscriber)
+            {
                 if step.find_subscriber(queue, &subscriber)?.is_some() {
                     return Ok(Refusal::SubscriberTaken.into());
                 }
@@ -124,17 +151,22 @@ impl Step<'_> {
     fn save_subscription(&mut self, record: &SubscriptionRecord) -> Result<(), Fault> {
         self.tables.subscriptions.put([record.id], record.clone());
         if self.has_version_2() {
-            self.change_queue(&SubscriptionId(record.id).queue(), Outcome::Done, |_, queue| {
-                queue.settings_bytes = record.encoded_len() as u64;
-                Ok(Outcome::Done)
-            })?;
+            self.change_queue(
+                &SubscriptionId(record.id).queue(),
+                Outcome::Done,
+                |_, queue| {
+                    queue.settings_bytes = record.encoded_len() as u64;
+                    Ok(Outcome::Done)
+                },
+            )?;
         }
         Ok(())
     }
 
     pub fn unsubscribe(&mut self, name: &QueueName, id: u64) -> Result<Outcome, Fault> {
         self.change_queue(name, Outcome::Done, |step, queue| {
-            step.end_subscriptions(queue, |subscriber| subscriber.id == id).map(|()| Outcome::Done)
+            step.end_subscriptions(queue, |subscriber| subscriber.id == id)
+                .map(|()| Outcome::Done)
         })
     }
 
@@ -144,7 +176,10 @@ impl Step<'_> {
         queue: &mut QueueRecord,
         is_over: impl Fn(&Subscriber) -> bool,
     ) -> Result<(), Fault> {
-        for subscriber in queue.subscribers.extract_if(.., |subscriber| is_over(subscriber)) {
+        for subscriber in queue
+            .subscribers
+            .extract_if(.., |subscriber| is_over(subscriber))
+        {
             if self.has_version_2() {
                 // Or else one sweep could end the subscriptions of a thousand queues.
                 self.spend(2);
@@ -155,7 +190,11 @@ impl Step<'_> {
         Ok(())
     }
 
-    fn find_subscriber(&mut self, queue: &QueueRecord, address: &str) -> Result<Option<SubscriptionRecord>, Fault> {
+    fn find_subscriber(
+        &mut self,
+        queue: &QueueRecord,
+        address: &str,
+    ) -> Result<Option<SubscriptionRecord>, Fault> {
         for subscriber in &queue.subscribers {
             let record = self.tables.subscriptions.require(&[subscriber.id])?;
             self.touch(records_in(record.encoded_len()));
@@ -169,15 +208,27 @@ impl Step<'_> {
     /// Sends one subscriber a text of the server's own, whether or not it has confirmed.
     pub fn notify(&mut self, name: &QueueName, notify: Notify) -> Result<Outcome, Fault> {
         self.change_queue(name, Refusal::NoSuchSubscription.into(), |step, queue| {
-            let Some(subscriber) = queue.subscribers.iter().find(|subscriber| subscriber.id == notify.id) else {
+            let Some(subscriber) = queue
+                .subscribers
+                .iter()
+                .find(|subscriber| subscriber.id == notify.id)
+            else {
                 return Ok(Refusal::NoSuchSubscription.into());
             };
-            let notification = Notification { body: notify.text, is_verbatim: true, ..Notification::default() };
-            if let Some(refusal) = step.check_growth(&name.project, RECORD_BYTES + notification.encoded_len() as u64)? {
+            let notification = Notification {
+                body: notify.text,
+                is_verbatim: true,
+                ..Notification::default()
+            };
+            if let Some(refusal) = step.check_growth(
+                &name.project,
+                RECORD_BYTES + notification.encoded_len() as u64,
+            )? {
                 return Ok(refusal.into());
             }
             let payload = Payload::Copy(notification.encode_to_vec().into());
-            step.enqueue_notifications(subscriber, &[(0, payload)]).map(|()| Outcome::Done)
+            step.enqueue_notifications(subscriber, &[(0, payload)])
+                .map(|()| Outcome::Done)
         })
     }
 
@@ -189,10 +240,16 @@ impl Step<'_> {
     ) -> Result<(), Fault> {
         let enqueue = |step: &mut Self, queue: &mut QueueRecord| {
             for (key_id, payload) in notifications {
-                if queue.message_count >= subscriber.backlog_max || queue.body_bytes >= subscriber.backlog_bytes_max {
+                if queue.message_count >= subscriber.backlog_max
+                    || queue.body_bytes >= subscriber.backlog_bytes_max
+                {
                     step.touch(1);
-                    step.globals.totals.get_or_insert_default().notifications_dropped += 1;
-                    step.effects.notification_dropped(SubscriptionId(subscriber.id));
+                    step.globals
+                        .totals
+                        .get_or_insert_default()
+                        .notifications_dropped += 1;
+                    step.effects
+                        .notification_dropped(SubscriptionId(subscriber.id));
                     continue;
                 }
                 let id = step.next_serial();
@@ -216,11 +273,23 @@ impl Step<'_> {
                     shared_body,
                     ..MessageRecord::default()
                 };
-                step.link(queue, Placed { position: id, record }, "")?;
+                step.link(
+                    queue,
+                    Placed {
+                        position: id,
+                        record,
+                    },
+                    "",
+                )?;
             }
             Ok(Outcome::Done)
         };
-        self.change_queue(&SubscriptionId(subscriber.id).queue(), Outcome::Done, enqueue).map(drop)
+        self.change_queue(
+            &SubscriptionId(subscriber.id).queue(),
+            Outcome::Done,
+            enqueue,
+        )
+        .map(drop)
     }
 }
 
@@ -232,10 +301,23 @@ impl View<'_> {
 
 impl QueueView<'_> {
     /// The queue's subscriptions from the id `from` on, each with its age in seconds.
-    pub fn subscriptions(&self, from: u64, limit: usize) -> Result<Vec<(SubscriptionRecord, u64)>, Fault> {
-        let live = self.queue.subscribers.iter().filter(|subscriber| subscriber.ends_ms > self.view.now_ms);
+    pub fn subscriptions(
+        &self,
+        from: u64,
+        limit: usize,
+    ) -> Result<Vec<(SubscriptionRecord, u64)>, Fault> {
+        let live = self
+            .queue
+            .subscribers
+            .iter()
+            .filter(|subscriber| subscriber.ends_ms > self.view.now_ms);
         let wanted = live.filter(|subscriber| subscriber.id >= from).take(limit);
-        let with_age = |record: SubscriptionRecord| (self.view.now_ms.saturating_sub(record.created_ms) / 1000, record);
+        let with_age = |record: SubscriptionRecord| {
+            (
+                self.view.now_ms.saturating_sub(record.created_ms) / 1000,
+                record,
+            )
+        };
         wanted
             .map(|subscriber| {
                 self.view

@@ -1,7 +1,8 @@
 //! A typed range of the disk's keys, with the changes not yet written to it.
 //!
-//! The log is what makes a change durable, so changes can wait here. A record that is made and removed
-//! between two write-backs, as most messages of a healthy queue are, never reaches the disk.
+//! The log is what makes a change durable, so changes can wait here. A record that is made and
+//! removed between two write-backs, as most messages of a healthy queue are, never reaches the
+//! disk.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -23,7 +24,8 @@ pub(crate) trait Key: Ord + Clone + Debug {
     fn encode(&self, out: &mut Vec<u8>);
     fn decode(bytes: &[u8]) -> Option<Self>;
 
-    /// The keys that a store may keep together with this one, if its table is one of [`SERIAL_TAGS`].
+    /// The keys that a store may keep together with this one, if its table is one of
+    /// [`SERIAL_TAGS`].
     fn neighbours(&self) -> RangeInclusive<Self> {
         self.clone()..=self.clone()
     }
@@ -35,8 +37,14 @@ impl<const N: usize> Key for [u64; N] {
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let (parts, []) = bytes.as_chunks::<8>() else { return None };
-        Some(<[[u8; 8]; N]>::try_from(parts).ok()?.map(u64::from_be_bytes))
+        let (parts, []) = bytes.as_chunks::<8>() else {
+            return None;
+        };
+        Some(
+            <[[u8; 8]; N]>::try_from(parts)
+                .ok()?
+                .map(u64::from_be_bytes),
+        )
     }
 
     fn neighbours(&self) -> RangeInclusive<Self> {
@@ -77,8 +85,13 @@ impl NameKey {
 
     pub fn queue_name(&self) -> QueueName {
         let (length, rest) = self.0.split_first_chunk().unwrap_or((&[0; 4], &[]));
-        let (project, name) = rest.split_at_checked(u32::from_be_bytes(*length) as usize).unwrap_or_default();
-        QueueName { project: String::from_utf8_lossy(project).into(), name: String::from_utf8_lossy(name).into() }
+        let (project, name) = rest
+            .split_at_checked(u32::from_be_bytes(*length) as usize)
+            .unwrap_or_default();
+        QueueName {
+            project: String::from_utf8_lossy(project).into(),
+            name: String::from_utf8_lossy(name).into(),
+        }
     }
 }
 
@@ -117,7 +130,14 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
     const NEIGHBOURS_WEIGHT: usize = NEIGHBOURS * size_of::<V>() / 3;
 
     pub fn new(tag: u8, disk: &Arc<dyn Disk>) -> Self {
-        Self { tag, disk: disk.clone(), changes: BTreeMap::new(), weight: 0, large_weight: 0, weigh: V::encoded_len }
+        Self {
+            tag,
+            disk: disk.clone(),
+            changes: BTreeMap::new(),
+            weight: 0,
+            large_weight: 0,
+            weigh: V::encoded_len,
+        }
     }
 
     /// For values that take much more memory than their encoding.
@@ -128,13 +148,18 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
     pub fn get(&self, key: &K) -> Result<Option<V>, Fault> {
         match self.changes.get(key) {
             Some(change) => Ok(change.value.clone()),
-            None => self.disk.get(&self.disk_key(key))?.map(|bytes| self.decode(bytes)).transpose(),
+            None => self
+                .disk
+                .get(&self.disk_key(key))?
+                .map(|bytes| self.decode(bytes))
+                .transpose(),
         }
     }
 
     /// Reads a record that another record points to.
     pub fn require(&self, key: &K) -> Result<V, Fault> {
-        self.get(key)?.ok_or_else(|| Fault::Damaged(format!("table {} lacks the key {key:?}", self.tag)))
+        self.get(key)?
+            .ok_or_else(|| Fault::Damaged(format!("table {} lacks the key {key:?}", self.tag)))
     }
 
     /// Adds a record under a key that holds none.
@@ -149,7 +174,10 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
 
     /// Changes a record that must exist, without making it much larger.
     pub fn edit(&mut self, key: K, change: impl FnOnce(&mut V)) -> Result<(), Fault> {
-        if let Some(Change { value: Some(value), .. }) = self.changes.get_mut(&key) {
+        if let Some(Change {
+            value: Some(value), ..
+        }) = self.changes.get_mut(&key)
+        {
             change(value);
             return Ok(());
         }
@@ -165,15 +193,26 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
 
     fn set(&mut self, key: K, value: Option<V>, maybe_on_disk: bool) {
         // Only a value that needs dropping can hold memory outside its entry.
-        let weight = Self::ENTRY_WEIGHT + value.as_ref().filter(|_| std::mem::needs_drop::<V>()).map_or(0, self.weigh);
+        let weight = Self::ENTRY_WEIGHT
+            + value
+                .as_ref()
+                .filter(|_| std::mem::needs_drop::<V>())
+                .map_or(0, self.weigh);
         let if_large = |weight| if weight >= LARGE_WEIGHT { weight } else { 0 };
         self.large_weight += if_large(weight);
         match self.changes.entry(key) {
             Entry::Vacant(entry) => {
-                let rewritten = (maybe_on_disk && SERIAL_TAGS.contains(&self.tag)).then(|| entry.key().neighbours());
-                entry.insert(Change { value, maybe_on_disk, weight });
-                // The store will write the neighbours again, so scattered changes would make a batch of many times their size.
-                let is_first = rewritten.is_some_and(|neighbours| self.changes.range(neighbours).nth(1).is_none());
+                let rewritten = (maybe_on_disk && SERIAL_TAGS.contains(&self.tag))
+                    .then(|| entry.key().neighbours());
+                entry.insert(Change {
+                    value,
+                    maybe_on_disk,
+                    weight,
+                });
+                // The store will write the neighbours again, so scattered changes would make a
+                // batch of many times their size.
+                let is_first = rewritten
+                    .is_some_and(|neighbours| self.changes.range(neighbours).nth(1).is_none());
                 self.weight += weight + if is_first { Self::NEIGHBOURS_WEIGHT } else { 0 };
             }
             Entry::Occupied(entry) if value.is_none() && !entry.get().maybe_on_disk => {
@@ -183,7 +222,11 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
             }
             Entry::Occupied(entry) => {
                 let change = entry.into_mut();
-                assert!(maybe_on_disk || change.value.is_none(), "table {} would lose a record to an insert", self.tag);
+                assert!(
+                    maybe_on_disk || change.value.is_none(),
+                    "table {} would lose a record to an insert",
+                    self.tag
+                );
                 self.weight = self.weight - change.weight + weight;
                 self.large_weight -= if_large(change.weight);
                 (change.value, change.weight) = (value, weight);
@@ -198,12 +241,20 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
             return Ok(found);
         }
         // If the changes alone fill the limit, the disk has nothing to add past the last of them.
-        let last_needed = self.changes.range(&from..&to).filter(|(_, change)| change.value.is_some()).nth(limit - 1);
-        let (disk_from, disk_to) = (self.disk_key(&from), self.disk_key(last_needed.map_or(&to, |(key, _)| key)));
+        let last_needed = self
+            .changes
+            .range(&from..&to)
+            .filter(|(_, change)| change.value.is_some())
+            .nth(limit - 1);
+        let (disk_from, disk_to) = (
+            self.disk_key(&from),
+            self.disk_key(last_needed.map_or(&to, |(key, _)| key)),
+        );
         let mut changes = self.changes.range(from..to).peekable();
         let live = |(key, change): (&K, &Change<V>)| Some((key.clone(), change.value.clone()?));
         self.disk.scan(&disk_from, &disk_to, &mut |key, value| {
-            let key = K::decode(&key[1..]).ok_or_else(|| Fault::Damaged(format!("bad key in table {}", self.tag)))?;
+            let key = K::decode(&key[1..])
+                .ok_or_else(|| Fault::Damaged(format!("bad key in table {}", self.tag)))?;
             let mut overridden = false;
             while found.len() < limit
                 && let Some(change) = changes.next_if(|(changed, _)| **changed <= key)
@@ -229,7 +280,8 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
     }
 
     fn decode(&self, bytes: Bytes) -> Result<V, Fault> {
-        V::decode(bytes).map_err(|error| Fault::Damaged(format!("bad record in table {}: {error}", self.tag)))
+        V::decode(bytes)
+            .map_err(|error| Fault::Damaged(format!("bad record in table {}: {error}", self.tag)))
     }
 }
 
@@ -258,7 +310,10 @@ impl<K: Key, V: prost::Message + Default + Clone> Buffered for Table<K, V> {
         self.weight = 0;
         self.large_weight = 0;
         for (key, change) in std::mem::take(&mut self.changes) {
-            sink(&self.disk_key(&key), change.value.map(|value| value.encode_to_vec()).as_deref());
+            sink(
+                &self.disk_key(&key),
+                change.value.map(|value| value.encode_to_vec()).as_deref(),
+            );
         }
     }
 }
@@ -296,6 +351,9 @@ mod tests {
         };
         let neighbours_weight = Table::<[u64; 2], MessageRecord>::NEIGHBOURS_WEIGHT;
         assert!(neighbours_weight > 2000);
-        assert_eq!(weight_of_removing(64) - weight_of_removing(1), 63 * neighbours_weight);
+        assert_eq!(
+            weight_of_removing(64) - weight_of_removing(1),
+            63 * neighbours_weight
+        );
     }
 }

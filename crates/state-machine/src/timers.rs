@@ -1,7 +1,8 @@
 //! Expiry, in bounded steps.
 //!
-//! Each queue has its own timers, so one queue's overdue work never stands in another's way. A queue is
-//! *settled* at a time when none of its timers is due. [`overdue`](crate::overdue) serves one that is not.
+//! Each queue has its own timers, so one queue's overdue work never stands in another's way. A
+//! queue is *settled* at a time when none of its timers is due. [`overdue`](crate::overdue) serves
+//! one that is not.
 
 use crate::machine::Step;
 use crate::proto::{QueueName, QueueRecord};
@@ -22,8 +23,16 @@ pub(crate) enum Timer {
 impl QueueRecord {
     /// No timer of the queue is earlier than this.
     pub(crate) fn timers_from_ms(&self) -> Option<u64> {
-        let bounds = [self.message_ends_from_ms, self.claim_ends_from_ms, self.delay_ends_from_ms];
-        bounds.into_iter().flatten().chain(self.subscribers.iter().map(|subscriber| subscriber.ends_ms)).min()
+        let bounds = [
+            self.message_ends_from_ms,
+            self.claim_ends_from_ms,
+            self.delay_ends_from_ms,
+        ];
+        bounds
+            .into_iter()
+            .flatten()
+            .chain(self.subscribers.iter().map(|subscriber| subscriber.ends_ms))
+            .min()
     }
 
     pub(crate) fn is_settled(&self, now_ms: u64) -> bool {
@@ -47,7 +56,9 @@ pub(crate) fn lower(bound: &mut Option<u64>, to: u64) {
 impl Step<'_> {
     pub fn set_timer(&mut self, queue: &mut QueueRecord, kind: Timer, at_ms: u64, subject: u64) {
         lower(queue.timers(kind).1, at_ms);
-        self.tables.timers.insert([queue.id, kind as u64, at_ms, subject], ());
+        self.tables
+            .timers
+            .insert([queue.id, kind as u64, at_ms, subject], ());
     }
 
     /// Call it after lowering the count of the timer's subjects.
@@ -55,10 +66,13 @@ impl Step<'_> {
         if let (0, from_ms) = queue.timers(kind) {
             *from_ms = None;
         }
-        self.tables.timers.remove([queue.id, kind as u64, at_ms, subject]);
+        self.tables
+            .timers
+            .remove([queue.id, kind as u64, at_ms, subject]);
     }
 
-    /// Runs the timers due by `until_ms` while work is left, and says whether that settled the queue.
+    /// Runs the timers due by `until_ms` while work is left, and says whether that settled the
+    /// queue.
     pub fn run_timers(&mut self, queue: &mut QueueRecord, until_ms: u64) -> Result<bool, Fault> {
         self.end_subscriptions(queue, |subscriber| subscriber.ends_ms <= until_ms)?;
         Ok(self.run_timers_of(queue, Timer::MessageEnds, until_ms)?
@@ -66,7 +80,12 @@ impl Step<'_> {
             && self.run_timers_of(queue, Timer::DelayEnds, until_ms)?)
     }
 
-    pub fn run_timers_of(&mut self, queue: &mut QueueRecord, kind: Timer, until_ms: u64) -> Result<bool, Fault> {
+    pub fn run_timers_of(
+        &mut self,
+        queue: &mut QueueRecord,
+        kind: Timer,
+        until_ms: u64,
+    ) -> Result<bool, Fault> {
         // Most steps find few timers due, so the scans start small.
         let mut batch_size = 4;
         while let (count, &mut Some(from_ms)) = queue.timers(kind)
@@ -75,10 +94,19 @@ impl Step<'_> {
             if self.work_left == 0 {
                 return Ok(false);
             }
-            let (from, to) = ([queue.id, kind as u64, from_ms, 0], [queue.id, kind as u64 + 1, 0, 0]);
-            let timers = self.tables.timers.scan(from, to, batch_size.min(count as usize))?;
+            let (from, to) = (
+                [queue.id, kind as u64, from_ms, 0],
+                [queue.id, kind as u64 + 1, 0, 0],
+            );
+            let timers = self
+                .tables
+                .timers
+                .scan(from, to, batch_size.min(count as usize))?;
             if timers.is_empty() {
-                return Err(Fault::Damaged(format!("queue {} has lost timers", queue.id)));
+                return Err(Fault::Damaged(format!(
+                    "queue {} has lost timers",
+                    queue.id
+                )));
             }
             for ([_, _, at_ms, subject], ()) in timers {
                 *queue.timers(kind).1 = Some(at_ms);
@@ -92,7 +120,13 @@ impl Step<'_> {
         Ok(true)
     }
 
-    pub fn fire(&mut self, queue: &mut QueueRecord, kind: Timer, subject: u64, is_forced: bool) -> Result<(), Fault> {
+    pub fn fire(
+        &mut self,
+        queue: &mut QueueRecord,
+        kind: Timer,
+        subject: u64,
+        is_forced: bool,
+    ) -> Result<(), Fault> {
         self.spend(1);
         match kind {
             Timer::MessageEnds => {
@@ -112,7 +146,8 @@ impl Step<'_> {
     }
 
     pub fn schedule_wakeup(&mut self, name: &QueueName, queue: &mut QueueRecord) {
-        // A queue that is still overdue goes to the back, so that the sweeps reach the others meanwhile.
+        // A queue that is still overdue goes to the back, so that the sweeps reach the others
+        // meanwhile.
         let earliest_ms = if self.has_version_2() { self.now_ms } else { 0 };
         let due_ms = queue.timers_from_ms().map(|due_ms| due_ms.max(earliest_ms));
         if due_ms == queue.wakeup_ms {
@@ -134,7 +169,11 @@ impl Step<'_> {
 
     pub fn settle(&mut self, name: &QueueName) -> Result<Outcome, Fault> {
         self.change_queue(name, Outcome::Done, |step, queue| {
-            Ok(if queue.is_settled(step.now_ms) { Outcome::Done } else { Outcome::Unfinished })
+            Ok(if queue.is_settled(step.now_ms) {
+                Outcome::Done
+            } else {
+                Outcome::Unfinished
+            })
         })
     }
 
@@ -144,19 +183,33 @@ impl Step<'_> {
         self.work_left -= kept_back;
         let woke_all = self.wake_queues()?;
         self.work_left += kept_back;
-        Ok(if self.recount_queues()? && self.forget_old_answers()? && self.empty_graves()? && woke_all {
-            Outcome::Done
-        } else {
-            Outcome::Unfinished
-        })
+        Ok(
+            if self.recount_queues()?
+                && self.forget_old_answers()?
+                && self.empty_graves()?
+                && woke_all
+            {
+                Outcome::Done
+            } else {
+                Outcome::Unfinished
+            },
+        )
     }
 
     fn wake_queues(&mut self) -> Result<bool, Fault> {
-        while let Some(from_ms) = self.globals.wakeups_from_ms.filter(|&from_ms| from_ms <= self.now_ms) {
+        while let Some(from_ms) = self
+            .globals
+            .wakeups_from_ms
+            .filter(|&from_ms| from_ms <= self.now_ms)
+        {
             if self.work_left == 0 {
                 return Ok(false);
             }
-            let first = self.tables.wakeups.scan([from_ms, 0], [u64::MAX, 0], 1)?.pop();
+            let first = self
+                .tables
+                .wakeups
+                .scan([from_ms, 0], [u64::MAX, 0], 1)?
+                .pop();
             self.globals.wakeups_from_ms = first.as_ref().map(|([due_ms, _], _)| *due_ms);
             if let Some((_, name)) = first.filter(|([due_ms, _], _)| *due_ms <= self.now_ms) {
                 self.settle(&name)?;
@@ -177,7 +230,11 @@ impl Step<'_> {
                 self.tables.graves.put(key, queue);
                 return Ok(false);
             }
-            assert!(queue.is_empty(), "queue {} has contents that no timer ends", queue.id);
+            assert!(
+                queue.is_empty(),
+                "queue {} has contents that no timer ends",
+                queue.id
+            );
             self.uncount_deleted(&queue)?;
             self.tables.graves.remove(key);
             self.globals.graves_emptied += 1;

@@ -1,35 +1,59 @@
 //! The versions of the commands and of their rules.
 //!
-//! A release drops the fields that it does not know, so it would apply a newer command by an older rule and drift from
-//! its peers in silence. A new version is therefore switched on by a log entry, once every member knows it. Until then
-//! every release applies the same commands to the same bytes, and any node can go back to the older one.
+//! A release drops the fields that it does not know, so it would apply a newer command by an older
+//! rule and drift from its peers in silence. A new version is therefore switched on by a log entry,
+//! once every member knows it. Until then every release applies the same commands to the same
+//! bytes, and any node can go back to the older one.
 //!
-//! Version 2 bounds what an entry may cost, shares bodies, counts all that a project stores, and serves claims while
-//! expiry is behind.
+//! Version 2 bounds what an entry may cost, shares bodies, counts all that a project stores, and
+//! serves claims while expiry is behind.
 
 use crate::machine::Step;
 use crate::proto::command::Action;
 use crate::proto::*;
 use crate::{Fault, Outcome};
 
-/// The newest set of commands that this release can apply. A new command, or a change to what one does, belongs to a
-/// new version and may be proposed only once [`Machine::version`](crate::Machine::version) has reached it.
+/// The newest set of commands that this release can apply. A new command, or a change to what one
+/// does, belongs to a new version and may be proposed only once
+/// [`Machine::version`](crate::Machine::version) has reached it.
 pub const VERSION: u32 = 2;
 
 impl Command {
     /// The version that must be on before this command is proposed.
     ///
-    /// The patterns name every field, so a new one does not compile until it has been given a version here.
+    /// The patterns name every field, so a new one does not compile until it has been given a
+    /// version here.
     pub fn version_needed(&self) -> u32 {
         let Self {
-            queue: None | Some(QueueName { project: _, name: _ }),
+            queue:
+                None
+                | Some(QueueName {
+                    project: _,
+                    name: _,
+                }),
             token_id: _,
-            quota: None | Some(Quota { queues_max: _, bytes_max: _ }),
-            idempotency: None | Some(Idempotency { key_high: _, key_low: _, fingerprint: _, window_s: _ }),
+            quota:
+                None
+                | Some(Quota {
+                    queues_max: _,
+                    bytes_max: _,
+                }),
+            idempotency:
+                None
+                | Some(Idempotency {
+                    key_high: _,
+                    key_low: _,
+                    fingerprint: _,
+                    window_s: _,
+                }),
             action,
             must_not_grow,
         } = self;
-        if *must_not_grow { 2 } else { action.as_ref().map_or(1, Action::version_needed) }
+        if *must_not_grow {
+            2
+        } else {
+            action.as_ref().map_or(1, Action::version_needed)
+        }
     }
 }
 
@@ -44,19 +68,38 @@ impl Action {
                 use_policy: _,
                 request_bytes: _,
                 default_ttl_s: _,
-            }) => messages.iter().map(NewMessage::version_needed).max().unwrap_or(1),
-            Self::Subscribe(Subscribe { subscription, count_max: _ }) => {
-                subscription.as_ref().map_or(1, SubscriptionRecord::version_needed)
+            }) => messages
+                .iter()
+                .map(NewMessage::version_needed)
+                .max()
+                .unwrap_or(1),
+            Self::Subscribe(Subscribe {
+                subscription,
+                count_max: _,
+            }) => subscription
+                .as_ref()
+                .map_or(1, SubscriptionRecord::version_needed),
+            Self::CreateToken(CreateToken { token, ttl_s: _ }) => {
+                token.as_ref().map_or(1, TokenRecord::version_needed)
             }
-            Self::CreateToken(CreateToken { token, ttl_s: _ }) => token.as_ref().map_or(1, TokenRecord::version_needed),
-            Self::Delete(Delete { ids: _, guard, claims: _ }) => match Guard::try_from(*guard) {
+            Self::Delete(Delete {
+                ids: _,
+                guard,
+                claims: _,
+            }) => match Guard::try_from(*guard) {
                 Ok(Guard::Unclaimed | Guard::HeldByClaims | Guard::None) | Err(_) => 1,
             },
             Self::CreateQueue(CreateQueue { metadata: _ })
             | Self::DeleteQueue(DeleteQueue {})
-            | Self::PurgeQueue(PurgeQueue { spare_messages: _, spare_subscriptions: _ })
+            | Self::PurgeQueue(PurgeQueue {
+                spare_messages: _,
+                spare_subscriptions: _,
+            })
             | Self::ReplaceMetadata(ReplaceMetadata { metadata: _ })
-            | Self::PatchMetadata(PatchMetadata { edits: _, bytes_max: _ })
+            | Self::PatchMetadata(PatchMetadata {
+                edits: _,
+                bytes_max: _,
+            })
             | Self::Claim(Claim {
                 limit: _,
                 ttl_s: _,
@@ -66,15 +109,32 @@ impl Action {
                 key_ids: _,
                 take_over: _,
             })
-            | Self::Renew(Renew { claim: _, ttl_s: _, grace_s: _, message_ttl_max_s: _ })
-            | Self::Release(Release { claim: _, delay_s: _, message_delays_s: _, undelivered: _ })
-            | Self::Pop(Pop { limit: _, key_ids: _ })
+            | Self::Renew(Renew {
+                claim: _,
+                ttl_s: _,
+                grace_s: _,
+                message_ttl_max_s: _,
+            })
+            | Self::Release(Release {
+                claim: _,
+                delay_s: _,
+                message_delays_s: _,
+                undelivered: _,
+            })
+            | Self::Pop(Pop {
+                limit: _,
+                key_ids: _,
+            })
             | Self::Settle(Settle {})
             | Self::Sweep(Sweep {})
             | Self::RaiseVersion(RaiseVersion { version: _ })
             | Self::RevokeToken(RevokeToken { id: _ })
             | Self::SetSigningKey(SetSigningKey { key: _ })
-            | Self::Redrive(Redrive { to: _, after: _, until: _ })
+            | Self::Redrive(Redrive {
+                to: _,
+                after: _,
+                until: _,
+            })
             | Self::UpdateSubscription(UpdateSubscription {
                 id: _,
                 subscriber: _,
@@ -91,7 +151,13 @@ impl Action {
 
 impl NewMessage {
     fn version_needed(&self) -> u32 {
-        let Self { body: _, ttl_s: _, delay_s: _, key_id: _, group: _ } = self;
+        let Self {
+            body: _,
+            ttl_s: _,
+            delay_s: _,
+            key_id: _,
+            group: _,
+        } = self;
         1
     }
 }
@@ -118,7 +184,15 @@ impl SubscriptionRecord {
 
 impl TokenRecord {
     fn version_needed(&self) -> u32 {
-        let Self { id: _, hash: _, project: _, role: _, description: _, created_ms: _, expires_ms: _ } = self;
+        let Self {
+            id: _,
+            hash: _,
+            project: _,
+            role: _,
+            description: _,
+            created_ms: _,
+            expires_ms: _,
+        } = self;
         1
     }
 }
@@ -140,5 +214,9 @@ impl Step<'_> {
 }
 
 pub(crate) fn check_version(version: u32) -> Result<(), Fault> {
-    if version > VERSION { Err(Fault::TooNew(format!("command version {version}"))) } else { Ok(()) }
+    if version > VERSION {
+        Err(Fault::TooNew(format!("command version {version}")))
+    } else {
+        Ok(())
+    }
 }

@@ -1,7 +1,8 @@
 //! A checkpoint as one stream of bytes: the form of both a snapshot and a backup.
 //!
-//! After the magic line come frames: a length, a checksum, and a record of `proto/storage.proto`. Each checksum
-//! covers all the records so far, so a frame that is lost or out of place shows as well as a changed one.
+//! After the magic line come frames: a length, a checksum, and a record of `proto/storage.proto`.
+//! Each checksum covers all the records so far, so a frame that is lost or out of place shows as
+//! well as a changed one.
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Write};
@@ -23,12 +24,18 @@ const FRAME_BYTES_MAX: usize = 4 << 20;
 const UNSYNCED_BYTES_MAX: usize = 8 << 20;
 
 /// Hands the archive to `send`, part by part, for as long as that returns true.
-pub fn pack(checkpoint: &Checkpoint, mut send: impl FnMut(Bytes) -> bool) -> Result<(), StorageError> {
+pub fn pack(
+    checkpoint: &Checkpoint,
+    mut send: impl FnMut(Bytes) -> bool,
+) -> Result<(), StorageError> {
     let directory = checkpoint.path();
     let mut files = Vec::new();
     for entry in fs::read_dir(directory).at(directory)? {
         let entry = entry.at(directory)?;
-        files.push((entry.file_name().to_string_lossy().into_owned(), entry.metadata().at(directory)?.len()));
+        files.push((
+            entry.file_name().to_string_lossy().into_owned(),
+            entry.metadata().at(directory)?.len(),
+        ));
     }
     let header = ArchiveHeader {
         format: FORMAT,
@@ -47,7 +54,11 @@ pub fn pack(checkpoint: &Checkpoint, mut send: impl FnMut(Bytes) -> bool) -> Res
             let mut data = vec![0; bytes_left.min(PIECE_BYTES) as usize];
             file.read_exact(&mut data).at(&path)?;
             bytes_left -= data.len() as u64;
-            let piece = ArchivePiece { file_name: file_name.clone(), data: data.into(), ends_file: bytes_left == 0 };
+            let piece = ArchivePiece {
+                file_name: file_name.clone(),
+                data: data.into(),
+                ends_file: bytes_left == 0,
+            };
             if !send(frame(&piece, &mut checksum)) {
                 return Ok(());
             }
@@ -62,11 +73,17 @@ pub fn pack(checkpoint: &Checkpoint, mut send: impl FnMut(Bytes) -> bool) -> Res
 fn frame(record: &impl Message, checksum: &mut crc32fast::Hasher) -> Bytes {
     let record = record.encode_to_vec();
     checksum.update(&record);
-    [&(record.len() as u32).to_be_bytes()[..], &checksum.clone().finalize().to_be_bytes(), &record].concat().into()
+    [
+        &(record.len() as u32).to_be_bytes()[..],
+        &checksum.clone().finalize().to_be_bytes(),
+        &record,
+    ]
+    .concat()
+    .into()
 }
 
-/// Checks a whole archive and, if `into` is given, writes its files durably into that new directory.
-/// `progress` hears how many of the files' bytes have been read, and of how many.
+/// Checks a whole archive and, if `into` is given, writes its files durably into that new
+/// directory. `progress` hears how many of the files' bytes have been read, and of how many.
 pub fn unpack(
     input: impl Read,
     into: Option<&Path>,
@@ -75,33 +92,49 @@ pub fn unpack(
     unpack_if_room(input, into, |_| true, progress)
 }
 
-/// The same, but first asks `has_room` about the size of the files, and writes nothing if it says no.
+/// The same, but first asks `has_room` about the size of the files, and writes nothing if it says
+/// no.
 pub fn unpack_if_room(
     input: impl Read,
     into: Option<&Path>,
     has_room: impl FnOnce(u64) -> bool,
     mut progress: impl FnMut(u64, u64),
 ) -> Result<ArchiveHeader, StorageError> {
-    let mut frames = Frames { input, checksum: crc32fast::Hasher::new() };
+    let mut frames = Frames {
+        input,
+        checksum: crc32fast::Hasher::new(),
+    };
     if !frames.read(MAGIC.len()).is_ok_and(|magic| magic == MAGIC) {
         return Err(bad("not a quorate backup"));
     }
     let header: ArchiveHeader = frames.next()?;
     if header.format > FORMAT {
-        return Err(StorageError::TooNew { what: "the archive".into(), found: header.format });
+        return Err(StorageError::TooNew {
+            what: "the archive".into(),
+            found: header.format,
+        });
     }
     if !has_room(header.file_bytes) {
-        return Err(bad(format!("too large for the room on this disk: it holds {} bytes", header.file_bytes)));
+        return Err(bad(format!(
+            "too large for the room on this disk: it holds {} bytes",
+            header.file_bytes
+        )));
     }
-    into.map(|directory| fs::create_dir(directory).at(directory)).transpose()?;
+    into.map(|directory| fs::create_dir(directory).at(directory))
+        .transpose()?;
     let mut bytes_read = 0;
     for _ in 0..header.file_count {
         let mut piece: ArchivePiece = frames.next()?;
         if Path::new(&piece.file_name).file_name() != Some(piece.file_name.as_ref()) {
-            return Err(bad(format!("damaged: {:?} is not a plain file name", piece.file_name)));
+            return Err(bad(format!(
+                "damaged: {:?} is not a plain file name",
+                piece.file_name
+            )));
         }
         let path = into.map(|directory| directory.join(&piece.file_name));
-        let mut output = path.map(|path| File::create_new(&path).at(&path).map(|file| (file, path))).transpose()?;
+        let mut output = path
+            .map(|path| File::create_new(&path).at(&path).map(|file| (file, path)))
+            .transpose()?;
         let mut unsynced_bytes = 0;
         loop {
             if let Some((file, path)) = &mut output {

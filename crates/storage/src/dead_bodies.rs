@@ -1,8 +1,9 @@
 //! Bodies that have been deleted from the state, but not yet from RocksDB.
 //!
-//! A table file of new bodies alone overlaps no other, so compaction only has to move it. One that also deleted old
-//! bodies would be rewritten. So deletions gather in a list, and go in together. Ids are never reused, and nothing asks
-//! for a deleted body, so only the state's hash has to allow for them.
+//! A table file of new bodies alone overlaps no other, so compaction only has to move it. One that
+//! also deleted old bodies would be rewritten. So deletions gather in a list, and go in together.
+//! Ids are never reused, and nothing asks for a deleted body, so only the state's hash has to allow
+//! for them.
 
 use quorate_state_machine::RESERVED_TAG;
 use rocksdb::{ColumnFamily, DB, WriteBatch};
@@ -23,7 +24,10 @@ pub(crate) struct DeadBodies {
 impl DeadBodies {
     pub fn load(db: &DB) -> Result<Self, StorageError> {
         let keys = db.get(LIST_KEY)?.unwrap_or_default();
-        Ok(Self { stored_bytes: keys.len(), keys })
+        Ok(Self {
+            stored_bytes: keys.len(),
+            keys,
+        })
     }
 
     pub fn add(&mut self, key: &[u8]) {

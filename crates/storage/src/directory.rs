@@ -63,10 +63,17 @@ impl DataDir {
         let lock = lock(root)?;
         let mut identity = read_identity(root)?.unwrap_or_else(|| new_identity(node_id));
         if identity.node_id != node_id {
-            return Err(StorageError::OtherNode { path: root.to_owned(), found: identity.node_id, wanted: node_id });
+            return Err(StorageError::OtherNode {
+                path: root.to_owned(),
+                found: identity.node_id,
+                wanted: node_id,
+            });
         }
         // The clock keeps the count growing even if the directory is put back from an older copy.
-        let unix_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        let unix_ms = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_millis() as u64;
         identity.boot = unix_ms.max(identity.boot + 1);
         let directory = Self::prepare(root, identity, lock)?;
         directory.update_identity(|_| {})?;
@@ -79,7 +86,8 @@ impl DataDir {
             return Err(StorageError::NotADataDir(root.to_owned()));
         }
         let lock = lock(root)?;
-        let identity = read_identity(root)?.ok_or_else(|| StorageError::NotADataDir(root.to_owned()))?;
+        let identity =
+            read_identity(root)?.ok_or_else(|| StorageError::NotADataDir(root.to_owned()))?;
         Self::prepare(root, identity, lock)
     }
 
@@ -96,7 +104,11 @@ impl DataDir {
         let scratch = root.join("scratch");
         remove_tree(&scratch)?;
         fs::create_dir(&scratch).at(&scratch)?;
-        Ok(Self { root: root.to_owned(), identity: Mutex::new(identity), _lock: lock })
+        Ok(Self {
+            root: root.to_owned(),
+            identity: Mutex::new(identity),
+            _lock: lock,
+        })
     }
 
     pub fn path(&self) -> &Path {
@@ -139,7 +151,10 @@ impl DataDir {
     }
 
     /// Reads the log of any format, and leaves the directory in that format.
-    pub fn read_log<T>(&self, read: impl FnOnce(&LogStore) -> Result<T, StorageError>) -> Result<T, StorageError> {
+    pub fn read_log<T>(
+        &self,
+        read: impl FnOnce(&LogStore) -> Result<T, StorageError>,
+    ) -> Result<T, StorageError> {
         let group = self.group()?;
         if group.join(LOG).exists() {
             return read(&LogStore::open(&group.join(LOG))?);
@@ -150,7 +165,10 @@ impl DataDir {
 
     fn draft_log(&self, earlier: Option<&Format1Log>) -> Result<(LogStore, Scratch), StorageError> {
         if earlier.is_none() && self.identity().cluster_id.is_some() {
-            return Err(StorageError::Damaged(format!("the log {:?} is missing", group_path(&self.root).join(LOG))));
+            return Err(StorageError::Damaged(format!(
+                "the log {:?} is missing",
+                group_path(&self.root).join(LOG)
+            )));
         }
         let files = self.scratch();
         let log = LogStore::create(files.path())?;
@@ -158,7 +176,8 @@ impl DataDir {
         Ok((log, files))
     }
 
-    /// Call it after [`open_log`](Self::open_log), which marks a directory of an older format as changed.
+    /// Call it after [`open_log`](Self::open_log), which marks a directory of an older format as
+    /// changed.
     pub fn open_state(&self) -> Result<Arc<StateStore>, StorageError> {
         self.open_state_as_it_is()?.migrated()
     }
@@ -171,7 +190,8 @@ impl DataDir {
     fn open_state_as_it_is(&self) -> Result<StateStore, StorageError> {
         let identity = self.identity();
         let mut generations = self.state_generations()?;
-        if generations.is_empty() && (identity.cluster_id.is_some() || identity.backup_id.is_some()) {
+        if generations.is_empty() && (identity.cluster_id.is_some() || identity.backup_id.is_some())
+        {
             return Err(StorageError::Damaged("the queue state is missing".into()));
         }
         let create = identity.cluster_id.is_none() && identity.backup_id.is_none();
@@ -183,7 +203,8 @@ impl DataDir {
         Ok(state)
     }
 
-    /// Makes synced files the live state. One rename decides it, so a crash leaves the old state or the new.
+    /// Makes synced files the live state. One rename decides it, so a crash leaves the old state or
+    /// the new.
     pub fn install_state(&self, files: Scratch) -> Result<Arc<StateStore>, StorageError> {
         let path = self.state_path(self.state_generations()?.pop().unwrap_or(0) + 1);
         fs::rename(files.path(), &path).at(&path)?;
@@ -200,12 +221,21 @@ impl DataDir {
 
     /// A path that does not exist yet, on the same file system as the databases.
     pub fn scratch(&self) -> Scratch {
-        Scratch(self.root.join("scratch").join(format!("{:016x}", rand::random::<u64>())))
+        Scratch(
+            self.root
+                .join("scratch")
+                .join(format!("{:016x}", rand::random::<u64>())),
+        )
     }
 
     pub fn disk_space(&self) -> Result<DiskSpace, StorageError> {
-        let stats = rustix::fs::statvfs(&self.root).map_err(Into::into).at(&self.root)?;
-        Ok(DiskSpace { free_bytes: stats.f_bavail * stats.f_frsize, total_bytes: stats.f_blocks * stats.f_frsize })
+        let stats = rustix::fs::statvfs(&self.root)
+            .map_err(Into::into)
+            .at(&self.root)?;
+        Ok(DiskSpace {
+            free_bytes: stats.f_bavail * stats.f_frsize,
+            total_bytes: stats.f_blocks * stats.f_frsize,
+        })
     }
 
     fn write_format(&self) -> Result<(), StorageError> {
@@ -228,7 +258,10 @@ impl DataDir {
         let mut generations = Vec::new();
         for entry in fs::read_dir(&group).at(&group)? {
             let name = entry.at(&group)?.file_name();
-            generations.extend(name.to_str().and_then(|name| name.strip_prefix("state-")?.parse::<u64>().ok()));
+            generations.extend(
+                name.to_str()
+                    .and_then(|name| name.strip_prefix("state-")?.parse::<u64>().ok()),
+            );
         }
         generations.sort_unstable();
         Ok(generations)
@@ -240,17 +273,31 @@ fn group_path(root: &Path) -> PathBuf {
 }
 
 fn new_identity(node_id: u64) -> Identity {
-    Identity { node_id, directory_id: rand::random(), ..Identity::default() }
+    Identity {
+        node_id,
+        directory_id: rand::random(),
+        ..Identity::default()
+    }
 }
 
 fn lock(root: &Path) -> Result<File, StorageError> {
     let absolute = std::path::absolute(root).at(root)?;
-    let missing: Vec<_> = absolute.ancestors().take_while(|path| !path.exists()).collect();
+    let missing: Vec<_> = absolute
+        .ancestors()
+        .take_while(|path| !path.exists())
+        .collect();
     fs::create_dir_all(root).at(root)?;
     // A power cut must not take the whole directory along with an unsynced entry in its parent.
-    missing.into_iter().filter_map(Path::parent).try_for_each(sync)?;
+    missing
+        .into_iter()
+        .filter_map(Path::parent)
+        .try_for_each(sync)?;
     let path = root.join("lock");
-    let file = File::options().create(true).append(true).open(&path).at(&path)?;
+    let file = File::options()
+        .create(true)
+        .append(true)
+        .open(&path)
+        .at(&path)?;
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => Err(StorageError::Locked(root.to_owned())),
@@ -261,22 +308,35 @@ fn lock(root: &Path) -> Result<File, StorageError> {
 /// `None` for a directory that holds no node.
 fn read_identity(root: &Path) -> Result<Option<Identity>, StorageError> {
     let damaged = |what: &str| StorageError::Damaged(what.to_owned());
-    let format =
-        read_if_present(&root.join("format"))?.map(|text| String::from_utf8_lossy(&text).trim().parse::<u32>());
+    let format = read_if_present(&root.join("format"))?
+        .map(|text| String::from_utf8_lossy(&text).trim().parse::<u32>());
     if let Some(Ok(found)) = format
         && found > FORMAT
     {
-        return Err(StorageError::TooNew { what: format!("the data directory {root:?}"), found });
+        return Err(StorageError::TooNew {
+            what: format!("the data directory {root:?}"),
+            found,
+        });
     }
     let Some(bytes) = read_if_present(&root.join("identity"))? else {
-        return if group_path(root).exists() { Err(damaged("the file `identity` is missing")) } else { Ok(None) };
+        return if group_path(root).exists() {
+            Err(damaged("the file `identity` is missing"))
+        } else {
+            Ok(None)
+        };
     };
     if !matches!(format, Some(Ok(1..))) {
-        return Err(damaged("the file `format` is missing or holds no format number"));
+        return Err(damaged(
+            "the file `format` is missing or holds no format number",
+        ));
     }
-    let intact = bytes.split_last_chunk().filter(|(record, sum)| crc32fast::hash(record).to_be_bytes() == **sum);
+    let intact = bytes
+        .split_last_chunk()
+        .filter(|(record, sum)| crc32fast::hash(record).to_be_bytes() == **sum);
     let identity = intact.and_then(|(record, _)| Identity::decode(record).ok());
-    identity.map(Some).ok_or_else(|| damaged("the file `identity` fails its checksum"))
+    identity
+        .map(Some)
+        .ok_or_else(|| damaged("the file `identity` fails its checksum"))
 }
 
 fn read_if_present(path: &Path) -> Result<Option<Vec<u8>>, StorageError> {
@@ -287,9 +347,14 @@ fn read_if_present(path: &Path) -> Result<Option<Vec<u8>>, StorageError> {
 }
 
 fn replace_file(directory: &Path, name: &str, bytes: &[u8]) -> Result<(), StorageError> {
-    let (partial, path) = (directory.join(format!("{name}.partial")), directory.join(name));
+    let (partial, path) = (
+        directory.join(format!("{name}.partial")),
+        directory.join(name),
+    );
     let mut file = File::create(&partial).at(&partial)?;
-    file.write_all(bytes).and_then(|()| file.sync_all()).at(&partial)?;
+    file.write_all(bytes)
+        .and_then(|()| file.sync_all())
+        .at(&partial)?;
     fs::rename(&partial, &path).at(&path)?;
     sync(directory)
 }

@@ -17,7 +17,11 @@ pub enum StorageError {
     #[error(
         "the data directory {path:?} belongs to node {found}, not to node {wanted}; check --node-id and --data-dir"
     )]
-    OtherNode { path: PathBuf, found: u64, wanted: u64 },
+    OtherNode {
+        path: PathBuf,
+        found: u64,
+        wanted: u64,
+    },
     #[error("the data directory {0:?} already holds data; give an empty one")]
     NotEmpty(PathBuf),
     #[error("{0:?} is not a quorate data directory")]
@@ -47,7 +51,11 @@ impl From<rocksdb::Error> for StorageError {
         // RocksDB reports a database or a column family that has vanished as an invalid argument.
         let is_damage = matches!(error.kind(), Corruption | NotFound | InvalidArgument)
             || error.as_ref().contains("No such file or directory");
-        if is_damage { Self::Damaged(error.into_string()) } else { Self::Database(error.into_string()) }
+        if is_damage {
+            Self::Damaged(error.into_string())
+        } else {
+            Self::Database(error.into_string())
+        }
     }
 }
 
@@ -57,6 +65,9 @@ pub(crate) trait AtPath<T> {
 
 impl<T> AtPath<T> for io::Result<T> {
     fn at(self, path: &Path) -> Result<T, StorageError> {
-        self.map_err(|cause| StorageError::Io { path: path.to_owned(), cause })
+        self.map_err(|cause| StorageError::Io {
+            path: path.to_owned(),
+            cause,
+        })
     }
 }

@@ -27,8 +27,9 @@ pub use stopwatch::{Lap, Stopwatch};
 /// Options of every RocksDB database.
 fn base_options(create: bool) -> rocksdb::Options {
     // Space taken ahead of need would make a nearly full disk fill without warning.
-    let mut options =
-        rocksdb::Options::default().get_options_from_string("allow_fallocate=false").expect("a known option");
+    let mut options = rocksdb::Options::default()
+        .get_options_from_string("allow_fallocate=false")
+        .expect("a known option");
     options.create_if_missing(create);
     options.create_missing_column_families(create);
     options.set_log_level(rocksdb::LogLevel::Warn);
@@ -38,7 +39,8 @@ fn base_options(create: bool) -> rocksdb::Options {
     options.set_max_manifest_file_size(16 << 20);
     // A compaction needs room for its output before it frees its input.
     options.set_max_compaction_bytes(256 << 20);
-    // Spreads the writing of a table file, so that the log's next fsync does not wait behind all of it.
+    // Spreads the writing of a table file, so that the log's next fsync does not wait behind all of
+    // it.
     options.set_bytes_per_sync(1 << 20);
     options
 }

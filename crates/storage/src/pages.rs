@@ -1,8 +1,9 @@
 //! Keeps neighbouring small records under one RocksDB key.
 //!
-//! RocksDB's work goes by keys, and a message of a long backlog has several records that are each written, read and
-//! deleted beside those of its neighbours. So up to 64 share a page. A page's key is that of its records, with the top
-//! bit of the tag set and the last six bits cleared. Its value depends only on the records, so replicas stay equal.
+//! RocksDB's work goes by keys, and a message of a long backlog has several records that are each
+//! written, read and deleted beside those of its neighbours. So up to 64 share a page. A page's key
+//! is that of its records, with the top bit of the tag set and the last six bits cleared. Its value
+//! depends only on the records, so replicas stay equal.
 
 use std::num::NonZeroUsize;
 
@@ -39,7 +40,9 @@ fn decode(bytes: &[u8]) -> Result<RecordPage, Fault> {
 }
 
 fn load(db: &DB, page_key: &[u8]) -> Result<RecordPage, Fault> {
-    db.get_pinned(page_key).map_err(fault)?.map_or_else(|| Ok(RecordPage::default()), |bytes| decode(&bytes))
+    db.get_pinned(page_key)
+        .map_err(fault)?
+        .map_or_else(|| Ok(RecordPage::default()), |bytes| decode(&bytes))
 }
 
 /// The pages read lately, empty ones too.
@@ -53,7 +56,11 @@ impl PageCache {
     pub fn get(&self, db: &DB, key: &[u8]) -> Result<Option<Bytes>, Fault> {
         let (page_key, mut pages) = (page_key(key), self.0.lock());
         let page = pages.try_get_or_insert_ref(&page_key[..], || load(db, &page_key))?;
-        Ok(page.endings.binary_search(&key[key.len() - 1]).ok().map(|slot| page.values[slot].clone()))
+        Ok(page
+            .endings
+            .binary_search(&key[key.len() - 1])
+            .ok()
+            .map(|slot| page.values[slot].clone()))
     }
 
     /// Call it after each write.
@@ -92,10 +99,20 @@ pub(crate) struct PageEditor<'a> {
 
 impl<'a> PageEditor<'a> {
     pub fn new(db: &'a DB) -> Self {
-        Self { db, page_key: Vec::new(), was_stored: false, slots: std::array::from_fn(|_| None) }
+        Self {
+            db,
+            page_key: Vec::new(),
+            was_stored: false,
+            slots: std::array::from_fn(|_| None),
+        }
     }
 
-    pub fn change(&mut self, key: &[u8], value: Option<&[u8]>, batch: &mut WriteBatch) -> Result<(), Fault> {
+    pub fn change(
+        &mut self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        batch: &mut WriteBatch,
+    ) -> Result<(), Fault> {
         let page_key = page_key(key);
         if page_key != self.page_key {
             self.close_page(batch);
@@ -112,20 +129,30 @@ impl<'a> PageEditor<'a> {
     /// Call it after the last change.
     pub fn close_page(&mut self, batch: &mut WriteBatch) {
         let page_key = std::mem::take(&mut self.page_key);
-        let Some(&first_ending) = page_key.last() else { return };
+        let Some(&first_ending) = page_key.last() else {
+            return;
+        };
         let records = (first_ending..=first_ending | SLOT_BITS).zip(&mut self.slots);
-        let (endings, values): (Vec<_>, Vec<_>) =
-            records.filter_map(|(ending, slot)| Some((ending, slot.take()?))).unzip();
+        let (endings, values): (Vec<_>, Vec<_>) = records
+            .filter_map(|(ending, slot)| Some((ending, slot.take()?)))
+            .unzip();
         if !values.is_empty() {
-            batch.put(page_key, RecordPage { endings: endings.into(), values }.encode_to_vec());
+            batch.put(
+                page_key,
+                RecordPage {
+                    endings: endings.into(),
+                    values,
+                }
+                .encode_to_vec(),
+            );
         } else if self.was_stored {
             batch.delete(page_key);
         }
     }
 }
 
-/// Moves the records of data format 1, which each had a key, into pages. It goes on from wherever a crash left it,
-/// and says whether there were any.
+/// Moves the records of data format 1, which each had a key, into pages. It goes on from wherever a
+/// crash left it, and says whether there were any.
 pub(crate) fn migrate(db: &DB) -> Result<bool, Fault> {
     let mut found_any = false;
     for tag in SERIAL_TAGS {
@@ -137,7 +164,9 @@ pub(crate) fn migrate(db: &DB) -> Result<bool, Fault> {
         while records.valid() {
             let (mut editor, mut batch) = (PageEditor::new(db), WriteBatch::default());
             for _ in 0..MIGRATION_BATCH_RECORDS {
-                let Some((key, value)) = records.item() else { break };
+                let Some((key, value)) = records.item() else {
+                    break;
+                };
                 editor.change(key, Some(value), &mut batch)?;
                 batch.delete(key);
                 records.next();
@@ -177,19 +206,29 @@ mod tests {
     }
 
     fn stored(db: &DB) -> Records {
-        let items = db.iterator(rocksdb::IteratorMode::Start).map(Result::unwrap);
-        items.map(|(key, value)| (key.into(), value.into())).collect()
+        let items = db
+            .iterator(rocksdb::IteratorMode::Start)
+            .map(Result::unwrap);
+        items
+            .map(|(key, value)| (key.into(), value.into()))
+            .collect()
     }
 
     #[test]
     fn pages_act_as_a_map_and_depend_only_on_what_they_hold() {
         let folder = tempfile::tempdir().unwrap();
-        let (db, cache) = (DB::open_default(folder.path().join("paged")).unwrap(), PageCache::new());
+        let (db, cache) = (
+            DB::open_default(folder.path().join("paged")).unwrap(),
+            PageCache::new(),
+        );
         let (mut dice, mut model) = (StdRng::seed_from_u64(1), BTreeMap::new());
         for round in 0..200 {
             let (mut editor, mut batch) = (PageEditor::new(&db), WriteBatch::default());
             let (first, is_removal) = (dice.random_range(0..600), dice.random_bool(0.5));
-            for key in (first..first + dice.random_range(0..200)).step_by(dice.random_range(1..4)).map(key) {
+            for key in (first..first + dice.random_range(0..200))
+                .step_by(dice.random_range(1..4))
+                .map(key)
+            {
                 let value = (!is_removal).then(|| vec![round; dice.random_range(0..3)]);
                 editor.change(&key, value.as_deref(), &mut batch).unwrap();
                 model.remove(&key);
@@ -200,18 +239,33 @@ mod tests {
             cache.clear();
 
             for key in (0..800).map(key) {
-                assert_eq!(cache.get(&db, &key).unwrap().as_deref(), model.get(&key).map(Vec::as_slice));
+                assert_eq!(
+                    cache.get(&db, &key).unwrap().as_deref(),
+                    model.get(&key).map(Vec::as_slice)
+                );
             }
             let (from, limit) = (dice.random_range(0..800), dice.random_range(1..150));
             let (from, to) = (key(from), key(from + dice.random_range(0..200)));
-            let expected = model.clone().into_iter().filter(|(key, _)| (&from..&to).contains(&key)).take(limit);
-            assert_eq!(scanned(&db, &from, &to, limit), expected.collect::<Records>(), "round {round}");
+            let expected = model
+                .clone()
+                .into_iter()
+                .filter(|(key, _)| (&from..&to).contains(&key))
+                .take(limit);
+            assert_eq!(
+                scanned(&db, &from, &to, limit),
+                expected.collect::<Records>(),
+                "round {round}"
+            );
         }
 
         // In two goes, as if a crash had come in between.
         let migrated = DB::open_default(folder.path().join("migrated")).unwrap();
         for half in 0..2 {
-            model.iter().skip(half).step_by(2).for_each(|(key, value)| migrated.put(key, value).unwrap());
+            model
+                .iter()
+                .skip(half)
+                .step_by(2)
+                .for_each(|(key, value)| migrated.put(key, value).unwrap());
             assert!(migrate(&migrated).unwrap());
         }
         assert!(!migrate(&migrated).unwrap());

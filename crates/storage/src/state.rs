@@ -1,6 +1,7 @@
 //! The queue state on RocksDB.
 //!
-//! It has no write-ahead log. After a crash it is back at its last flush, and the Raft log replays the rest.
+//! It has no write-ahead log. After a crash it is back at its last flush, and the Raft log replays
+//! the rest.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -10,8 +11,8 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use quorate_state_machine::{BODY_TAG, Disk, Fault, Machine, RESERVED_TAG, Visitor};
 use rocksdb::{
-    BlockBasedOptions, Cache, ChecksumType, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, FlushOptions,
-    Options, ReadOptions, WriteBatch, WriteOptions,
+    BlockBasedOptions, Cache, ChecksumType, ColumnFamily, ColumnFamilyDescriptor, DB,
+    DBCompressionType, FlushOptions, Options, ReadOptions, WriteBatch, WriteOptions,
 };
 use sha2::{Digest, Sha256};
 
@@ -23,10 +24,11 @@ const RECORDS: &str = "default";
 const BODIES: &str = "bodies";
 const APPLIED_KEY: [u8; 1] = [RESERVED_TAG];
 const CACHE_BYTES: usize = 64 << 20;
-/// Each store draws its own. Replicas take the same writes, and would otherwise all flush at the same moment.
+/// Each store draws its own. Replicas take the same writes, and would otherwise all flush at the
+/// same moment.
 const MEMTABLE_BYTES: Range<usize> = 10 << 20..22 << 20;
-/// Flushes and compactions are paced, so that the log's fsyncs do not wait behind a burst of them. RocksDB holds them
-/// to a twentieth of this rate, and raises that for as long as they need more.
+/// Flushes and compactions are paced, so that the log's fsyncs do not wait behind a burst of them.
+/// RocksDB holds them to a twentieth of this rate, and raises that for as long as they need more.
 const BACKGROUND_BYTES_PER_SECOND_MAX: i64 = 1600 << 20;
 /// The rate is adjusted once in a hundred of these.
 const PACING_INTERVAL_US: i64 = 2000;
@@ -34,8 +36,9 @@ const PACING_INTERVAL_US: i64 = 2000;
 const PACING_FAIRNESS: i32 = 10;
 /// Gives up early on bodies that do not compress.
 const LZ4_ACCELERATION: i32 = 16;
-/// Table files travel to older releases in snapshots, and stay behind after a rollback. So their format, checksum,
-/// compression, index and filter are all named here, and none follows the library's defaults.
+/// Table files travel to older releases in snapshots, and stay behind after a rollback. So their
+/// format, checksum, compression, index and filter are all named here, and none follows the
+/// library's defaults.
 const TABLE_FORMAT_VERSION: i32 = 7;
 
 pub struct StateStore {
@@ -46,7 +49,8 @@ pub struct StateStore {
     discard: OnceLock<Scratch>,
 }
 
-/// A frozen copy of the state. Its files are hard links, so making one costs a flush and no copying.
+/// A frozen copy of the state. Its files are hard links, so making one costs a flush and no
+/// copying.
 #[derive(Debug)]
 pub struct Checkpoint(Scratch);
 
@@ -55,7 +59,12 @@ impl StateStore {
     pub(crate) fn open(path: &Path, create: bool) -> Result<Self, StorageError> {
         let (options, families) = options(create);
         let db = DB::open_cf_descriptors(&options, path, families)?;
-        Ok(Self { db, pages: PageCache::new(), path: path.to_owned(), discard: OnceLock::new() })
+        Ok(Self {
+            db,
+            pages: PageCache::new(),
+            path: path.to_owned(),
+            discard: OnceLock::new(),
+        })
     }
 
     pub(crate) fn migrated(self) -> Result<Arc<Self>, StorageError> {
@@ -72,20 +81,28 @@ impl StateStore {
         Ok(self.db.get(APPLIED_KEY)?.map(Bytes::from))
     }
 
-    /// Writes the machine's changes in one batch with `applied`, the caller's record of its place in the log.
+    /// Writes the machine's changes in one batch with `applied`, the caller's record of its place
+    /// in the log.
     pub fn write_back(&self, machine: &mut Machine, applied: &[u8]) -> Result<(), StorageError> {
         self.write_changes(machine, applied, false)
     }
 
-    /// The same, only to free the machine's memory. Deleted bodies may keep their space until the next `write_back`.
+    /// The same, only to free the machine's memory. Deleted bodies may keep their space until the
+    /// next `write_back`.
     pub fn spill(&self, machine: &mut Machine, applied: &[u8]) -> Result<(), StorageError> {
         self.write_changes(machine, applied, true)
     }
 
-    fn write_changes(&self, machine: &mut Machine, applied: &[u8], is_spill: bool) -> Result<(), StorageError> {
+    fn write_changes(
+        &self,
+        machine: &mut Machine,
+        applied: &[u8],
+        is_spill: bool,
+    ) -> Result<(), StorageError> {
         let mut dead_bodies = DeadBodies::load(&self.db)?;
         let mut batch = WriteBatch::with_capacity_bytes(machine.buffered_bytes());
-        let (bodies, mut editor, mut edited) = (self.family(BODIES), PageEditor::new(&self.db), Ok(()));
+        let (bodies, mut editor, mut edited) =
+            (self.family(BODIES), PageEditor::new(&self.db), Ok(()));
         machine.write_back(|key, value| match value {
             _ if edited.is_err() => {}
             _ if is_paged(key) => edited = editor.change(key, value, &mut batch),
@@ -105,7 +122,10 @@ impl StateStore {
 
     /// Makes every earlier write-back durable.
     pub fn flush(&self) -> Result<(), StorageError> {
-        Ok(self.db.flush_cfs_opt(&[self.family(RECORDS), self.family(BODIES)], &FlushOptions::default())?)
+        Ok(self.db.flush_cfs_opt(
+            &[self.family(RECORDS), self.family(BODIES)],
+            &FlushOptions::default(),
+        )?)
     }
 
     /// Holds at least every earlier write-back.
@@ -128,7 +148,11 @@ impl StateStore {
     }
 
     fn family_of(&self, key: &[u8]) -> &ColumnFamily {
-        self.family(if key.first() == Some(&BODY_TAG) { BODIES } else { RECORDS })
+        self.family(if key.first() == Some(&BODY_TAG) {
+            BODIES
+        } else {
+            RECORDS
+        })
     }
 }
 
@@ -137,7 +161,10 @@ impl Disk for StateStore {
         if is_paged(key) {
             return self.pages.get(&self.db, key);
         }
-        let value = self.db.get_pinned_cf(self.family_of(key), key).map_err(fault)?;
+        let value = self
+            .db
+            .get_pinned_cf(self.family_of(key), key)
+            .map_err(fault)?;
         Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }
 
@@ -171,7 +198,8 @@ impl Checkpoint {
         self.0
     }
 
-    /// Opens the copy to change it. The original is untouched, since RocksDB never alters a table file.
+    /// Opens the copy to change it. The original is untouched, since RocksDB never alters a table
+    /// file.
     pub fn open(&self) -> Result<Arc<StateStore>, StorageError> {
         StateStore::open(self.path(), false)?.migrated()
     }
@@ -195,17 +223,27 @@ impl Checkpoint {
                 hasher.update(part);
             }
         })?;
-        Ok(hasher.finalize().iter().map(|byte| format!("{byte:02x}")).collect())
+        Ok(hasher
+            .finalize()
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect())
     }
 
     fn visit_all(&self, mut visit: impl FnMut(&[u8], &[u8])) -> Result<(), StorageError> {
         let db = self.read_only()?;
         let dead_bodies = DeadBodies::load(&db)?;
-        let hidden: HashSet<_> = dead_bodies.keys().chain([&dead_bodies::LIST_KEY[..]]).collect();
+        let hidden: HashSet<_> = dead_bodies
+            .keys()
+            .chain([&dead_bodies::LIST_KEY[..]])
+            .collect();
         for name in [RECORDS, BODIES] {
             let mut options = ReadOptions::default();
             options.fill_cache(false);
-            let mut iterator = db.raw_iterator_cf_opt(db.cf_handle(name).expect("opened with this family"), options);
+            let mut iterator = db.raw_iterator_cf_opt(
+                db.cf_handle(name).expect("opened with this family"),
+                options,
+            );
             iterator.seek_to_first();
             while let Some((key, value)) = iterator.item() {
                 if !hidden.contains(key) {
@@ -220,17 +258,27 @@ impl Checkpoint {
 
     fn read_only(&self) -> Result<DB, StorageError> {
         let (options, families) = options(false);
-        Ok(DB::open_cf_descriptors_read_only(&options, self.path(), families, false)?)
+        Ok(DB::open_cf_descriptors_read_only(
+            &options,
+            self.path(),
+            families,
+            false,
+        )?)
     }
 }
 
 fn options(create: bool) -> (Options, [ColumnFamilyDescriptor; 2]) {
     let mut options = base_options(create);
-    // Without a write-ahead log, only this keeps the two families at the same place in the Raft log.
+    // Without a write-ahead log, only this keeps the two families at the same place in the Raft
+    // log.
     options.set_atomic_flush(true);
     options.set_max_background_jobs(3);
     options.set_max_open_files(512);
-    options.set_auto_tuned_ratelimiter(BACKGROUND_BYTES_PER_SECOND_MAX, PACING_INTERVAL_US, PACING_FAIRNESS);
+    options.set_auto_tuned_ratelimiter(
+        BACKGROUND_BYTES_PER_SECOND_MAX,
+        PACING_INTERVAL_US,
+        PACING_FAIRNESS,
+    );
     options.set_write_buffer_size(rand::random_range(MEMTABLE_BYTES));
     options.set_max_write_buffer_number(4);
     options.set_compression_type(DBCompressionType::Lz4);
@@ -252,16 +300,20 @@ fn options(create: bool) -> (Options, [ColumnFamilyDescriptor; 2]) {
         table.set_partition_filters(true);
         let mut options = options.clone();
         options.set_block_based_table_factory(&table);
-        // A flush touches both ends of a queue, and so overlaps all of the first level. Keeping that and the files
-        // small lets the middle of a backlog sink without being rewritten.
+        // A flush touches both ends of a queue, and so overlaps all of the first level. Keeping
+        // that and the files small lets the middle of a backlog sink without being rewritten.
         options.set_target_file_size_base(file_bytes);
         options.set_max_bytes_for_level_base(4 * file_bytes);
-        // A file that is rich in deletes is compacted at once. That gives back a drained queue's space.
+        // A file that is rich in deletes is compacted at once. That gives back a drained queue's
+        // space.
         options.add_compact_on_deletion_collector_factory(0, 0, deletion_share);
         ColumnFamilyDescriptor::new(name, options)
     };
     // Under steady load, up to half the records of every flush are deletes.
-    let families = [family(RECORDS, 4 << 10, 2 << 20, 0.6), family(BODIES, 16 << 10, 8 << 20, 0.1)];
+    let families = [
+        family(RECORDS, 4 << 10, 2 << 20, 0.6),
+        family(BODIES, 16 << 10, 8 << 20, 0.1),
+    ];
     (options, families)
 }
 

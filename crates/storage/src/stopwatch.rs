@@ -39,11 +39,14 @@ impl Stopwatch {
         running.max(finished).unwrap_or_default()
     }
 
-    /// What each of the last several pieces took at the least; zero until there have been that many.
+    /// What each of the last several pieces took at the least; zero until there have been that
+    /// many.
     pub fn sustained(&self) -> Duration {
         let laps = self.0.lock();
         let fastest = laps.finished.iter().min().copied();
-        fastest.filter(|_| laps.finished.len() == LAPS_KEPT).unwrap_or_default()
+        fastest
+            .filter(|_| laps.finished.len() == LAPS_KEPT)
+            .unwrap_or_default()
     }
 }
 

@@ -5,8 +5,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose,
 };
 use time::{Duration, OffsetDateTime};
 
@@ -45,18 +45,25 @@ impl Authority {
             KeyPair::from_pem(&String::from_utf8_lossy(&file.bytes))
                 .map_err(|_| file.unusable("it holds no key in PEM form"))?
         };
-        Ok(Self { directory: directory.to_owned(), issuer: Issuer::new(parameters, key), is_new })
+        Ok(Self {
+            directory: directory.to_owned(),
+            issuer: Issuer::new(parameters, key),
+            is_new,
+        })
     }
 
-    /// Writes `NAME.crt` and `NAME.key`, good for the peer port and, under `hosts`, for the API port.
+    /// Writes `NAME.crt` and `NAME.key`, good for the peer port and, under `hosts`, for the API
+    /// port.
     pub fn issue(&self, name: &str, hosts: &[String], days: u32) -> Result<(), TlsError> {
         let path = |extension| self.directory.join(format!("{name}.{extension}"));
         let make = || {
             let mut parameters = parameters(name, [&[PEER_NAME.to_owned()], hosts].concat(), days)?;
             parameters.use_authority_key_identifier_extension = true;
             parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-            parameters.extended_key_usages =
-                vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+            parameters.extended_key_usages = vec![
+                ExtendedKeyUsagePurpose::ServerAuth,
+                ExtendedKeyUsagePurpose::ClientAuth,
+            ];
             let key = KeyPair::generate()?;
             Ok::<_, rcgen::Error>((parameters.signed_by(&key, &self.issuer)?, key))
         };
@@ -66,11 +73,18 @@ impl Authority {
     }
 }
 
-fn parameters(common_name: &str, names: Vec<String>, days: u32) -> Result<CertificateParams, rcgen::Error> {
+fn parameters(
+    common_name: &str,
+    names: Vec<String>,
+    days: u32,
+) -> Result<CertificateParams, rcgen::Error> {
     let (mut parameters, now) = (CertificateParams::new(names)?, OffsetDateTime::now_utc());
     parameters.distinguished_name = DistinguishedName::new();
-    parameters.distinguished_name.push(DnType::CommonName, common_name);
-    (parameters.not_before, parameters.not_after) = (now - BACKDATED, now + Duration::days(days.into()));
+    parameters
+        .distinguished_name
+        .push(DnType::CommonName, common_name);
+    (parameters.not_before, parameters.not_after) =
+        (now - BACKDATED, now + Duration::days(days.into()));
     Ok(parameters)
 }
 
@@ -78,7 +92,16 @@ fn parameters(common_name: &str, names: Vec<String>, days: u32) -> Result<Certif
 fn write(path: &Path, text: &str, mode: u32) -> Result<(), TlsError> {
     let partial = path.with_added_extension("partial");
     std::fs::remove_file(&partial).ok();
-    let file = std::fs::File::options().write(true).create_new(true).mode(mode).open(&partial);
-    let written = file.and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()));
-    written.and_then(|()| std::fs::rename(&partial, path)).map_err(|error| TlsError::new(path, error))
+    let file = std::fs::File::options()
+        .write(true)
+        .create_new(true)
+        .mode(mode)
+        .open(&partial);
+    let written = file.and_then(|mut file| {
+        file.write_all(text.as_bytes())
+            .and_then(|()| file.sync_all())
+    });
+    written
+        .and_then(|()| std::fs::rename(&partial, path))
+        .map_err(|error| TlsError::new(path, error))
 }

@@ -22,7 +22,10 @@ pub struct TlsError {
 
 impl TlsError {
     pub(crate) fn new(path: &Path, cause: impl ToString) -> Self {
-        Self { path: path.to_owned(), cause: cause.to_string() }
+        Self {
+            path: path.to_owned(),
+            cause: cause.to_string(),
+        }
     }
 }
 
@@ -40,16 +43,29 @@ impl Contents {
 
 pub(crate) fn read(path: &Path) -> Result<Contents, TlsError> {
     let mut bytes = Vec::new();
-    let read = std::fs::File::open(path).and_then(|file| file.take(FILE_BYTES_MAX).read_to_end(&mut bytes));
+    let read = std::fs::File::open(path)
+        .and_then(|file| file.take(FILE_BYTES_MAX).read_to_end(&mut bytes));
     read.map_err(|error| TlsError::new(path, error))?;
-    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec();
-    Ok(Contents { path: path.to_owned(), bytes })
+    let bytes = bytes
+        .strip_prefix("\u{feff}".as_bytes())
+        .unwrap_or(&bytes)
+        .to_vec();
+    Ok(Contents {
+        path: path.to_owned(),
+        bytes,
+    })
 }
 
 /// At least one. The parser's own errors are left out, since they can quote a line of a key.
-pub(crate) fn parse_certificates(file: &Contents) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    let certificates = CertificateDer::pem_slice_iter(&file.bytes).collect::<Result<Vec<_>, _>>().ok();
-    certificates.filter(|chain| !chain.is_empty()).ok_or_else(|| file.unusable("it holds no certificate in PEM form"))
+pub(crate) fn parse_certificates(
+    file: &Contents,
+) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    let certificates = CertificateDer::pem_slice_iter(&file.bytes)
+        .collect::<Result<Vec<_>, _>>()
+        .ok();
+    certificates
+        .filter(|chain| !chain.is_empty())
+        .ok_or_else(|| file.unusable("it holds no certificate in PEM form"))
 }
 
 pub(crate) fn parse_key(file: &Contents) -> Result<PrivateKeyDer<'static>, TlsError> {
@@ -59,7 +75,8 @@ pub(crate) fn parse_key(file: &Contents) -> Result<PrivateKeyDer<'static>, TlsEr
 
 static RELOAD_FAILURE: SetOnce<String> = SetOnce::const_new();
 
-/// Resolves, with the cause, if some certificate is no longer read again when it changes. It would expire unnoticed.
+/// Resolves, with the cause, if some certificate is no longer read again when it changes. It would
+/// expire unnoticed.
 pub async fn reload_failure() -> String {
     RELOAD_FAILURE.wait().await.clone()
 }
@@ -72,7 +89,12 @@ impl<T: Clone + Send + Sync + 'static> Reloading<T> {
         paths: [PathBuf; N],
         build: fn([&Contents; N]) -> Result<T, TlsError>,
     ) -> Result<Self, TlsError> {
-        let read_all = move || paths.iter().map(|path| read(path)).collect::<Result<Vec<_>, _>>();
+        let read_all = move || {
+            paths
+                .iter()
+                .map(|path| read(path))
+                .collect::<Result<Vec<_>, _>>()
+        };
         let build = move |files: &[Contents]| build(std::array::from_fn(|index| &files[index]));
         let files = read_all()?;
         let current = Arc::new(RwLock::new(build(&files)?));
@@ -81,11 +103,14 @@ impl<T: Clone + Send + Sync + 'static> Reloading<T> {
             loop {
                 tokio::time::sleep(CHECK_INTERVAL).await;
                 let files = tokio::task::spawn_blocking(read_all.clone()).await?;
-                let Some(current) = watched.upgrade() else { return Ok(()) };
+                let Some(current) = watched.upgrade() else {
+                    return Ok(());
+                };
                 if files.as_ref().ok() == seen.as_ref() {
                     continue;
                 }
-                // A certificate and its key are not replaced at the same instant, so a failure may pass.
+                // A certificate and its key are not replaced at the same instant, so a failure may
+                // pass.
                 match files
                     .as_ref()
                     .map_err(ToString::to_string)

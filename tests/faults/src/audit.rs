@@ -1,5 +1,5 @@
-//! The end of a trial. The audit stops the load, puts what is left in each queue into the history, and compares the
-//! members.
+//! The end of a trial. The audit stops the load, puts what is left in each queue into the history,
+//! and compares the members.
 
 use anyhow::{Context, Result, ensure};
 use futures::future::join_all;
@@ -16,11 +16,18 @@ pub async fn audit(cluster: &mut Cluster) -> Result<()> {
     cluster.recover().await?;
     end_load(cluster).await?;
 
-    // A write that may yet happen has been sent, and what a node has sent is applied in order. So once each node has
-    // acknowledged another, no request without an answer can still move a message.
-    cluster.served_by(cluster.members.len(), &cluster.members.clone()).await?;
+    // A write that may yet happen has been sent, and what a node has sent is applied in order. So
+    // once each node has acknowledged another, no request without an answer can still move a
+    // message.
+    cluster
+        .served_by(cluster.members.len(), &cluster.members.clone())
+        .await?;
     redrive_all(cluster).await?;
-    let queues = cluster.workload.queues().into_iter().filter(|queue| !check::messages_move(queue));
+    let queues = cluster
+        .workload
+        .queues()
+        .into_iter()
+        .filter(|queue| !check::messages_move(queue));
     for (queue, id) in queues.zip(cluster.members.clone().into_iter().cycle()) {
         cluster.list(id, &queue).await?;
     }
@@ -34,19 +41,24 @@ pub async fn audit(cluster: &mut Cluster) -> Result<()> {
 /// Lets the load run on until every check has enough to judge, however slow the machine is.
 async fn end_load(cluster: &mut Cluster) -> Result<()> {
     let mut lacking = Vec::new();
-    let enough = cluster.until("the load to give each check enough cases", async |cluster| {
-        lacking = shortfalls(&cluster.history.events());
-        if lacking.is_empty() {
-            // A request in flight is not in the history yet, and may put a case in doubt.
-            let _still = cluster.workload.hold().await;
+    let enough = cluster.until(
+        "the load to give each check enough cases",
+        async |cluster| {
             lacking = shortfalls(&cluster.history.events());
-        }
-        if !lacking.is_empty() {
-            sleep_ms(COUNT_INTERVAL_MS).await;
-        }
-        lacking.is_empty().then_some(())
-    });
-    enough.await.with_context(|| format!("the checks have {}", lacking.join(", ")))?;
+            if lacking.is_empty() {
+                // A request in flight is not in the history yet, and may put a case in doubt.
+                let _still = cluster.workload.hold().await;
+                lacking = shortfalls(&cluster.history.events());
+            }
+            if !lacking.is_empty() {
+                sleep_ms(COUNT_INTERVAL_MS).await;
+            }
+            lacking.is_empty().then_some(())
+        },
+    );
+    enough
+        .await
+        .with_context(|| format!("the checks have {}", lacking.join(", ")))?;
     cluster.workload.stop().await;
     Ok(())
 }
@@ -62,7 +74,11 @@ async fn redrive_all(cluster: &mut Cluster) -> Result<()> {
     let mut session = cluster.workload.session();
     let id = cluster.members[0];
     let emptied = cluster.until("a redrive to empty the dead-letter queue", async |_| {
-        session.call(id, DEAD_LETTER_QUEUE, Op::Redrive).await.succeeded().then_some(())?;
+        session
+            .call(id, DEAD_LETTER_QUEUE, Op::Redrive)
+            .await
+            .succeeded()
+            .then_some(())?;
         let left = session.call(id, DEAD_LETTER_QUEUE, Op::List).await;
         (left.succeeded() && left.messages().is_empty()).then_some(())
     });
@@ -70,8 +86,16 @@ async fn redrive_all(cluster: &mut Cluster) -> Result<()> {
 
     // The two listings must be next to each other in the history.
     let listed = cluster.until("a listing of both queues", async |_| {
-        session.call(id, DEAD_LETTER_QUEUE, Op::List).await.succeeded().then_some(())?;
-        session.call(id, FRAGILE_QUEUE, Op::List).await.succeeded().then_some(())
+        session
+            .call(id, DEAD_LETTER_QUEUE, Op::List)
+            .await
+            .succeeded()
+            .then_some(())?;
+        session
+            .call(id, FRAGILE_QUEUE, Op::List)
+            .await
+            .succeeded()
+            .then_some(())
     });
     listed.await
 }
@@ -79,7 +103,10 @@ async fn redrive_all(cluster: &mut Cluster) -> Result<()> {
 async fn await_notifications(cluster: &mut Cluster) -> Result<()> {
     let verdict = |cluster: &Cluster| check::notifications(&cluster.history.events());
     let is_complete = async |cluster: &mut Cluster| {
-        (!verdict(cluster).anomalies.contains_key(&check::Kind::Undelivered)).then_some(())
+        (!verdict(cluster)
+            .anomalies
+            .contains_key(&check::Kind::Undelivered))
+        .then_some(())
     };
     let waited = cluster.until("the notifications", is_complete).await;
 
@@ -90,14 +117,21 @@ async fn await_notifications(cluster: &mut Cluster) -> Result<()> {
 }
 
 async fn await_expected_voters(cluster: &mut Cluster) -> Result<()> {
-    let agreed = cluster.until("all to agree on one cluster with the expected voters", async |cluster| {
-        let views = join_all(cluster.members.iter().map(|&id| status(id))).await;
-        let is_voter = |node: &Value| node["role"] != "learner" && cluster.members.iter().any(|&id| node["id"] == id);
-        let agrees = |view: &Value| {
-            view["cluster_id"] == views[0]["cluster_id"]
-                && view["nodes"].as_array().is_some_and(|all| all.len() == views.len() && all.iter().all(is_voter))
-        };
-        views.iter().all(agrees).then_some(())
-    });
+    let agreed = cluster.until(
+        "all to agree on one cluster with the expected voters",
+        async |cluster| {
+            let views = join_all(cluster.members.iter().map(|&id| status(id))).await;
+            let is_voter = |node: &Value| {
+                node["role"] != "learner" && cluster.members.iter().any(|&id| node["id"] == id)
+            };
+            let agrees = |view: &Value| {
+                view["cluster_id"] == views[0]["cluster_id"]
+                    && view["nodes"]
+                        .as_array()
+                        .is_some_and(|all| all.len() == views.len() && all.iter().all(is_voter))
+            };
+            views.iter().all(agrees).then_some(())
+        },
+    );
     agreed.await
 }

@@ -19,7 +19,8 @@ use crate::rig::network::{Cut, Network, api_address, peer_address};
 use crate::rig::node::{Node, Release, Setup, Start};
 use crate::workload::{KEPT_QUEUE, Workload};
 
-/// For what must happen in the end. Only a failing run waits this long, so it can suit a very busy machine.
+/// For what must happen in the end. Only a failing run waits this long, so it can suit a very busy
+/// machine.
 const PATIENCE: Duration = Duration::from_secs(45);
 const POLL_INTERVAL: Duration = Duration::from_millis(40);
 
@@ -37,7 +38,12 @@ pub struct Cluster {
 }
 
 pub async fn get(node: NodeId, path: &str) -> Option<(u16, Value)> {
-    let reply = client(node).get(path).timeout(Duration::from_secs(10)).send().await.ok()?;
+    let reply = client(node)
+        .get(path)
+        .timeout(Duration::from_secs(10))
+        .send()
+        .await
+        .ok()?;
     Some((reply.status.as_u16(), reply.parse().ok()?))
 }
 
@@ -47,7 +53,10 @@ pub async fn is_ready(node: NodeId) -> bool {
 
 /// The node's view of the cluster, or null.
 pub async fn status(node: NodeId) -> Value {
-    get(node, "/admin/cluster").await.map(|(_, status)| status).unwrap_or_default()
+    get(node, "/admin/cluster")
+        .await
+        .map(|(_, status)| status)
+        .unwrap_or_default()
 }
 
 pub async fn sleep_ms(ms: u64) {
@@ -56,7 +65,9 @@ pub async fn sleep_ms(ms: u64) {
 
 async fn output_of(release: Release, arguments: &str) -> Result<Output> {
     let mut command = Command::new("timeout");
-    command.args([&PATIENCE.as_secs().to_string(), release.binary()]).args(arguments.split(' '));
+    command
+        .args([&PATIENCE.as_secs().to_string(), release.binary()])
+        .args(arguments.split(' '));
     Ok(tokio::task::spawn_blocking(move || command.output()).await??)
 }
 
@@ -89,13 +100,32 @@ impl Cluster {
         let dead_letters = json!({"_max_claim_count": 1, "_dead_letter_queue": DEAD_LETTER_QUEUE});
         let subscription = json!({"subscriber": subscriber, "ttl": 12 * 3600});
         for (method, path, body) in [
-            (Method::PUT, format!("/v2/queues/{DEAD_LETTER_QUEUE}"), json!({})),
-            (Method::PUT, format!("/v2/queues/{FRAGILE_QUEUE}"), dead_letters),
-            (Method::POST, format!("/v2/queues/{SUBSCRIBED_QUEUE}/subscriptions"), subscription),
+            (
+                Method::PUT,
+                format!("/v2/queues/{DEAD_LETTER_QUEUE}"),
+                json!({}),
+            ),
+            (
+                Method::PUT,
+                format!("/v2/queues/{FRAGILE_QUEUE}"),
+                dead_letters,
+            ),
+            (
+                Method::POST,
+                format!("/v2/queues/{SUBSCRIBED_QUEUE}/subscriptions"),
+                subscription,
+            ),
         ] {
             self.until(&format!("{method} {path} to succeed"), async |cluster| {
                 let mut client = client(cluster.members[0]);
-                client.request(method.clone(), &path).json(&body).send().await.ok()?.into_success().ok()
+                client
+                    .request(method.clone(), &path)
+                    .json(&body)
+                    .send()
+                    .await
+                    .ok()?
+                    .into_success()
+                    .ok()
             })
             .await?;
         }
@@ -110,15 +140,25 @@ impl Cluster {
     }
 
     pub fn node(&mut self, id: NodeId) -> &mut Node {
-        self.nodes.get_mut(&id).expect("a node that has been started")
+        self.nodes
+            .get_mut(&id)
+            .expect("a node that has been started")
     }
 
     pub fn others(&self, these: &[NodeId]) -> Vec<NodeId> {
-        self.members.iter().copied().filter(|id| !these.contains(id)).collect()
+        self.members
+            .iter()
+            .copied()
+            .filter(|id| !these.contains(id))
+            .collect()
     }
 
     pub fn running(&self, release: Release) -> Vec<NodeId> {
-        self.members.iter().copied().filter(|id| self.nodes[id].release == release).collect()
+        self.members
+            .iter()
+            .copied()
+            .filter(|id| self.nodes[id].release == release)
+            .collect()
     }
 
     pub fn majority(&self) -> usize {
@@ -158,7 +198,11 @@ impl Cluster {
     pub async fn stop_gracefully(&mut self, id: NodeId) -> Result<()> {
         self.signal(&[id], Signal::TERM)?;
         let status = self.exit_of(id).await?;
-        ensure!(status.success(), "node {id} ended with {status} on SIGTERM: {}", self.node(id).last_words());
+        ensure!(
+            status.success(),
+            "node {id} ended with {status} on SIGTERM: {}",
+            self.node(id).last_words()
+        );
         Ok(())
     }
 
@@ -169,16 +213,26 @@ impl Cluster {
 
     pub fn check_running(&mut self, except: Option<NodeId>) -> Result<()> {
         for (id, node) in self.nodes.iter_mut().filter(|(id, _)| Some(**id) != except) {
-            ensure!(!node.passed_memory_cap(), "node {id} passed the memory cap, and was killed");
+            ensure!(
+                !node.passed_memory_cap(),
+                "node {id} passed the memory cap, and was killed"
+            );
             if let Some(status) = node.exited() {
-                bail!("node {id} stopped by itself ({status}): {}", node.last_words());
+                bail!(
+                    "node {id} stopped by itself ({status}): {}",
+                    node.last_words()
+                );
             }
         }
         Ok(())
     }
 
     /// Polls until `attempt` gives a value. No node may stop meanwhile.
-    pub async fn until<T>(&mut self, what: &str, attempt: impl AsyncFnMut(&mut Self) -> Option<T>) -> Result<T> {
+    pub async fn until<T>(
+        &mut self,
+        what: &str,
+        attempt: impl AsyncFnMut(&mut Self) -> Option<T>,
+    ) -> Result<T> {
         self.poll(what, None, attempt).await
     }
 
@@ -195,13 +249,19 @@ impl Cluster {
                 return Ok(value);
             }
             self.check_running(doomed)?;
-            ensure!(started.elapsed() < PATIENCE, "waited {PATIENCE:?} in vain for {what}");
+            ensure!(
+                started.elapsed() < PATIENCE,
+                "waited {PATIENCE:?} in vain for {what}"
+            );
             tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 
     pub async fn exit_of(&mut self, id: NodeId) -> Result<ExitStatus> {
-        self.poll(&format!("node {id} to stop"), Some(id), async |cluster| cluster.node(id).exited()).await
+        self.poll(&format!("node {id} to stop"), Some(id), async |cluster| {
+            cluster.node(id).exited()
+        })
+        .await
     }
 
     /// The leader that a majority names.
@@ -209,76 +269,122 @@ impl Cluster {
         self.until("a leader", async |cluster| {
             let views = join_all(cluster.members.iter().map(|&id| status(id))).await;
             let votes = |id: &NodeId| views.iter().filter(|view| view["leader"] == *id).count();
-            cluster.members.iter().copied().find(|id| votes(id) >= cluster.majority())
+            cluster
+                .members
+                .iter()
+                .copied()
+                .find(|id| votes(id) >= cluster.majority())
         })
         .await
     }
 
     /// Waits until `count` of these nodes each acknowledge a post in one round.
     pub async fn served_by(&mut self, count: usize, ids: &[NodeId]) -> Result<()> {
-        let is_served = async |cluster: &mut Self| (cluster.post_to_each(ids).await >= count).then_some(());
-        self.until(&format!("{count} of the nodes {ids:?} to take posts"), is_served).await
+        let is_served =
+            async |cluster: &mut Self| (cluster.post_to_each(ids).await >= count).then_some(());
+        self.until(
+            &format!("{count} of the nodes {ids:?} to take posts"),
+            is_served,
+        )
+        .await
     }
 
-    /// Waits until all members but the `sick` one follow one of their own, and each acknowledge a post in one round.
+    /// Waits until all members but the `sick` one follow one of their own, and each acknowledge a
+    /// post in one round.
     pub async fn served_without(&mut self, sick: NodeId, may_stop: bool) -> Result<()> {
         let others = self.others(&[sick]);
         let is_served = async |cluster: &mut Self| {
             let views = join_all(others.iter().map(|&id| status(id))).await;
-            others.iter().find(|&&id| views.iter().all(|view| view["leader"] == id))?;
+            others
+                .iter()
+                .find(|&&id| views.iter().all(|view| view["leader"] == id))?;
             (cluster.post_to_each(&others).await == others.len()).then_some(())
         };
-        self.poll(&format!("the nodes {others:?} to lead and take posts"), may_stop.then_some(sick), is_served).await
+        self.poll(
+            &format!("the nodes {others:?} to lead and take posts"),
+            may_stop.then_some(sick),
+            is_served,
+        )
+        .await
     }
 
     /// Says how many acknowledged theirs.
     async fn post_to_each(&self, ids: &[NodeId]) -> usize {
         let post = async |&id: &NodeId| self.workload.session().post(id, KEPT_QUEUE, 1, 0).await;
-        join_all(ids.iter().map(post)).await.iter().filter(|outcome| outcome.succeeded()).count()
+        join_all(ids.iter().map(post))
+            .await
+            .iter()
+            .filter(|outcome| outcome.succeeded())
+            .count()
     }
 
     /// Heals the network, and waits until every member serves.
     pub async fn recover(&mut self) -> Result<()> {
         self.history.note("heal");
         self.network.heal()?;
-        self.served_by(self.members.len(), &self.members.clone()).await?;
+        self.served_by(self.members.len(), &self.members.clone())
+            .await?;
         self.history.note("recovered");
         self.check_running(None)
     }
 
     /// Runs `quorate` once, and gives what it printed. It must succeed.
     pub async fn run(&self, release: Release, arguments: &str) -> Result<String> {
-        self.history.note(format!("{} {arguments}", release.binary()));
+        self.history
+            .note(format!("{} {arguments}", release.binary()));
         let output = output_of(release, arguments).await?;
         let complaint = String::from_utf8_lossy(&output.stderr);
-        ensure!(output.status.success(), "`{} {arguments}` failed: {}", release.binary(), complaint.trim());
+        ensure!(
+            output.status.success(),
+            "`{} {arguments}` failed: {}",
+            release.binary(),
+            complaint.trim()
+        );
         Ok(String::from_utf8(output.stdout)?)
     }
 
-    /// Runs `quorate cluster ...` until it succeeds. `URL` stands for the members other than `subject`.
+    /// Runs `quorate cluster ...` until it succeeds. `URL` stands for the members other than
+    /// `subject`.
     pub async fn administer(&mut self, subject: NodeId, arguments: &str) -> Result<()> {
-        let urls: Vec<_> = self.others(&[subject]).into_iter().map(api_address).collect();
+        let urls: Vec<_> = self
+            .others(&[subject])
+            .into_iter()
+            .map(api_address)
+            .collect();
         let (line, mut has_tried) = (arguments.replace("URL", &urls.join(",")), false);
-        self.until(&format!("`quorate {arguments}` to succeed"), async |cluster| {
-            let output = output_of(Release::New, &line).await.ok()?;
-            let complaint = String::from_utf8_lossy(&output.stderr);
-            cluster.history.note(format!("quorate {arguments}: {} {}", output.status, complaint.trim()));
-            // An earlier try may have removed the node without hearing so.
-            let is_gone = std::mem::replace(&mut has_tried, true) && complaint.contains("is not one of the members");
-            (output.status.success() || is_gone).then_some(())
-        })
+        self.until(
+            &format!("`quorate {arguments}` to succeed"),
+            async |cluster| {
+                let output = output_of(Release::New, &line).await.ok()?;
+                let complaint = String::from_utf8_lossy(&output.stderr);
+                cluster.history.note(format!(
+                    "quorate {arguments}: {} {}",
+                    output.status,
+                    complaint.trim()
+                ));
+                // An earlier try may have removed the node without hearing so.
+                let is_gone = std::mem::replace(&mut has_tried, true)
+                    && complaint.contains("is not one of the members");
+                (output.status.success() || is_gone).then_some(())
+            },
+        )
         .await
     }
 
     /// The node must be running, and waiting to join.
     pub async fn add(&mut self, id: NodeId) -> Result<()> {
-        self.administer(id, &format!("cluster add {id}={} --url URL", peer_address(id))).await?;
+        self.administer(
+            id,
+            &format!("cluster add {id}={} --url URL", peer_address(id)),
+        )
+        .await?;
         self.set_members([self.others(&[id]), vec![id]].concat());
         Ok(())
     }
 
     pub async fn remove(&mut self, id: NodeId) -> Result<()> {
-        self.administer(id, &format!("cluster remove {id} --url URL")).await?;
+        self.administer(id, &format!("cluster remove {id} --url URL"))
+            .await?;
         self.retire(id);
         Ok(())
     }
@@ -293,28 +399,49 @@ impl Cluster {
     pub async fn compare_replicas(&mut self) -> Result<()> {
         let _still = self.workload.hold().await;
         let matched = self.until("the replicas to reach one index", async |cluster| {
-            cluster.replicas_match().await.map(|all| all.then_some(())).transpose()
+            cluster
+                .replicas_match()
+                .await
+                .map(|all| all.then_some(()))
+                .transpose()
         });
         matched.await?
     }
 
-    /// Whether all members are at one index now, which is rare unless the load is held. It is an error if two at the
-    /// same index differ.
+    /// Whether all members are at one index now, which is rare unless the load is held. It is an
+    /// error if two at the same index differ.
     pub async fn replicas_match(&mut self) -> Result<bool> {
         let hash = async |&id: &NodeId| {
-            Some((id, serde_json::from_value::<StateHash>(get(id, "/admin/state-hash").await?.1).ok()?))
+            Some((
+                id,
+                serde_json::from_value::<StateHash>(get(id, "/admin/state-hash").await?.1).ok()?,
+            ))
         };
-        let hashes: Vec<_> = join_all(self.members.iter().map(hash)).await.into_iter().flatten().collect();
+        let hashes: Vec<_> = join_all(self.members.iter().map(hash))
+            .await
+            .into_iter()
+            .flatten()
+            .collect();
         let verdict = check::replicas(&hashes);
         ensure!(verdict.anomalies.is_empty(), "{verdict}");
         self.judged.add_all(&verdict.judged);
-        Ok(hashes.len() == self.members.len() && hashes.iter().all(|(_, hash)| hash.index == hashes[0].1.index))
+        Ok(hashes.len() == self.members.len()
+            && hashes
+                .iter()
+                .all(|(_, hash)| hash.index == hashes[0].1.index))
     }
 
     /// Puts all that a queue holds into the history.
     pub async fn list(&mut self, id: NodeId, queue: &str) -> Result<()> {
         let mut session = self.workload.session();
-        self.until("a listing", async |_| session.call(id, queue, Op::List).await.succeeded().then_some(())).await
+        self.until("a listing", async |_| {
+            session
+                .call(id, queue, Op::List)
+                .await
+                .succeeded()
+                .then_some(())
+        })
+        .await
     }
 
     pub fn shut_down(&mut self) {

@@ -106,7 +106,11 @@ impl Outcome {
     }
 
     pub fn messages(&self) -> &[Message] {
-        if let Self::Messages(messages) = self { messages } else { &[] }
+        if let Self::Messages(messages) = self {
+            messages
+        } else {
+            &[]
+        }
     }
 }
 
@@ -118,7 +122,11 @@ pub struct History {
 
 impl History {
     pub fn new() -> Self {
-        Self { began: Instant::now(), events: Mutex::default(), notes: Mutex::default() }
+        Self {
+            began: Instant::now(),
+            events: Mutex::default(),
+            notes: Mutex::default(),
+        }
     }
 
     pub fn now(&self) -> Time {
@@ -131,9 +139,17 @@ impl History {
 
     /// Records what the suite does to the cluster. The time of day is that of the nodes' logs.
     pub fn note(&self, text: impl AsRef<str>) {
-        let day_ms = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() % 86_400_000;
+        let day_ms = std::time::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_millis()
+            % 86_400_000;
         let (hour, minute, second) = (day_ms / 3_600_000, day_ms / 60_000 % 60, day_ms / 1000 % 60);
-        let text = format!("{hour:02}:{minute:02}:{second:02}.{:03}Z {}", day_ms % 1000, text.as_ref());
+        let text = format!(
+            "{hour:02}:{minute:02}:{second:02}.{:03}Z {}",
+            day_ms % 1000,
+            text.as_ref()
+        );
         self.notes.lock().push((self.now(), text));
     }
 
@@ -150,7 +166,12 @@ impl History {
             writeln!(file, "{}", serde_json::to_string(&event)?)?;
         }
         file.flush()?;
-        let notes: String = self.notes.lock().iter().map(|(time, text)| format!("{time:>10} {text}\n")).collect();
+        let notes: String = self
+            .notes
+            .lock()
+            .iter()
+            .map(|(time, text)| format!("{time:>10} {text}\n"))
+            .collect();
         Ok(std::fs::write(folder.join("faults.log"), notes)?)
     }
 }

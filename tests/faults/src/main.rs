@@ -1,4 +1,5 @@
-//! Runs real nodes through faults, and checks what their clients saw. `docs/faults.md` has the method.
+//! Runs real nodes through faults, and checks what their clients saw. `docs/faults.md` has the
+//! method.
 
 mod audit;
 mod check;
@@ -57,9 +58,17 @@ struct Arguments {
 
 impl Arguments {
     fn trials(&self, seed: u64) -> Vec<Trial> {
-        let kinds = if self.only.is_empty() { Kind::value_variants() } else { &self.only };
+        let kinds = if self.only.is_empty() {
+            Kind::value_variants()
+        } else {
+            &self.only
+        };
         let scenarios = match (&self.scenario[..], &self.only[..]) {
-            ([], []) => Scenario::value_variants().iter().copied().filter(|one| one.runs_by_default()).collect(),
+            ([], []) => Scenario::value_variants()
+                .iter()
+                .copied()
+                .filter(|one| one.runs_by_default())
+                .collect(),
             ([], _) => vec![Scenario::Random],
             (named, _) => named.to_vec(),
         };
@@ -77,7 +86,10 @@ impl Arguments {
                 continue;
             }
             for done in (0..self.faults).step_by(FAULTS_PER_CLUSTER) {
-                trials.push(trial(seed.wrapping_add(done as u64), FAULTS_PER_CLUSTER.min(self.faults - done)));
+                trials.push(trial(
+                    seed.wrapping_add(done as u64),
+                    FAULTS_PER_CLUSTER.min(self.faults - done),
+                ));
             }
         }
         trials
@@ -94,7 +106,9 @@ fn main() -> anyhow::Result<ExitCode> {
 }
 
 async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let seed = arguments.seed.unwrap_or_else(|| rand::random::<u32>().into());
+    let seed = arguments
+        .seed
+        .unwrap_or_else(|| rand::random::<u32>().into());
     println!("seed {seed}");
     let (network, trials) = (Network::build().await?, arguments.trials(seed));
     let mut failed = 0;
@@ -102,16 +116,30 @@ async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let mut judged = Tally::default();
     for trial in &trials {
         if trial.run(&network, &arguments.keep_in, &mut judged).await? {
-            trial.schedule().into_iter().for_each(|(kind, _)| *survived.entry(kind).or_default() += 1);
+            trial
+                .schedule()
+                .into_iter()
+                .for_each(|(kind, _)| *survived.entry(kind).or_default() += 1);
         } else {
             failed += 1;
         }
     }
     print!("judged in all:\n{judged}");
     if !survived.is_empty() {
-        let counts: Vec<_> = survived.iter().map(|(kind, count)| format!("{count} {}", kind.name())).collect();
-        println!("{} scheduled faults survived: {}", survived.values().sum::<usize>(), counts.join(", "));
+        let counts: Vec<_> = survived
+            .iter()
+            .map(|(kind, count)| format!("{count} {}", kind.name()))
+            .collect();
+        println!(
+            "{} scheduled faults survived: {}",
+            survived.values().sum::<usize>(),
+            counts.join(", ")
+        );
     }
     println!("{} passed, {failed} failed", trials.len() - failed);
-    Ok(if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if failed == 0 {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }

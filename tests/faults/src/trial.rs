@@ -29,13 +29,20 @@ impl Trial {
         schedule(self.seed, &self.kinds, self.fault_count)
     }
 
-    /// Prints the result, and says whether the trial passed. One that fails leaves its logs under `keep_in`.
-    /// Adds the cases that it judged to the `total`.
+    /// Prints the result, and says whether the trial passed. One that fails leaves its logs under
+    /// `keep_in`. Adds the cases that it judged to the `total`.
     pub async fn run(&self, network: &Network, keep_in: &Path, total: &mut Tally) -> Result<bool> {
         let (started, name) = (Instant::now(), self.scenario.name());
         std::fs::create_dir_all(keep_in)?;
-        let folder = tempfile::Builder::new().prefix(&format!("quorate-faults-{name}-")).tempdir_in(keep_in)?;
-        let mut cluster = Cluster::new(self.setup.clone(), network.clone(), folder.path(), self.seed);
+        let folder = tempfile::Builder::new()
+            .prefix(&format!("quorate-faults-{name}-"))
+            .tempdir_in(keep_in)?;
+        let mut cluster = Cluster::new(
+            self.setup.clone(),
+            network.clone(),
+            folder.path(),
+            self.seed,
+        );
         let played = self.play(&mut cluster).await;
         cluster.shut_down();
         cluster.workload.stop().await;
@@ -55,10 +62,18 @@ impl Trial {
             verdict.judged.get(Case::ShortHistory)
         );
         if !passed {
-            let problems = played.err().map(|error| format!("{error:#}\n")).unwrap_or_default() + &verdict.to_string();
+            let problems = played
+                .err()
+                .map(|error| format!("{error:#}\n"))
+                .unwrap_or_default()
+                + &verdict.to_string();
             problems.lines().for_each(|line| println!("  {line}"));
             cluster.history.save(folder.path())?;
-            println!("  history and logs: {}\n  replay: {}", folder.keep().display(), self.arguments());
+            println!(
+                "  history and logs: {}\n  replay: {}",
+                folder.keep().display(),
+                self.arguments()
+            );
         }
         Ok(passed)
     }
@@ -69,7 +84,9 @@ impl Trial {
         cluster.prepare_queues(&subscriber.url).await?;
         cluster.workload.start();
         sleep_ms(500).await;
-        self.scenario.play(cluster, &mut Dice::new(self.seed), &self.schedule()).await
+        self.scenario
+            .play(cluster, &mut Dice::new(self.seed), &self.schedule())
+            .await
     }
 
     fn arguments(&self) -> String {
@@ -84,19 +101,33 @@ impl Trial {
 
 fn require_enough(judged: &Tally) -> Result<()> {
     let shortfalls = judged.shortfalls();
-    ensure!(shortfalls.is_empty(), "too little was judged: {}", shortfalls.join(", "));
+    ensure!(
+        shortfalls.is_empty(),
+        "too little was judged: {}",
+        shortfalls.join(", ")
+    );
     Ok(())
 }
 
 fn summary(events: &[Event]) -> String {
-    let posts = events.iter().filter(|event| matches!(event.op, Op::Post { .. }));
-    let acknowledged: HashSet<_> =
-        posts.flat_map(|event| event.outcome.messages()).map(|message| message.token).collect();
-    let notifications = events.iter().filter(|event| matches!(event.op, Op::Notify { .. })).count();
+    let posts = events
+        .iter()
+        .filter(|event| matches!(event.op, Op::Post { .. }));
+    let acknowledged: HashSet<_> = posts
+        .flat_map(|event| event.outcome.messages())
+        .map(|message| message.token)
+        .collect();
+    let notifications = events
+        .iter()
+        .filter(|event| matches!(event.op, Op::Notify { .. }))
+        .count();
     format!(
         "{} requests ({} with unknown outcome), {} messages acknowledged, {notifications} notifications",
         events.len() - notifications,
-        events.iter().filter(|event| event.outcome.is_uncertain()).count(),
+        events
+            .iter()
+            .filter(|event| event.outcome.is_uncertain())
+            .count(),
         acknowledged.len()
     )
 }

@@ -21,7 +21,13 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// `QUORATE_TEST_BINARY`, or else the binary that `cargo test --workspace` builds.
 pub fn binary() -> PathBuf {
-    let beside_tests = || std::env::current_exe().unwrap().parent().unwrap().with_file_name("quorate");
+    let beside_tests = || {
+        std::env::current_exe()
+            .unwrap()
+            .parent()
+            .unwrap()
+            .with_file_name("quorate")
+    };
     let path = std::env::var_os("QUORATE_TEST_BINARY").map_or_else(beside_tests, PathBuf::from);
     assert!(path.exists(), "{path:?} is missing; run `make test`");
     path
@@ -30,7 +36,9 @@ pub fn binary() -> PathBuf {
 /// The binary, without any of the caller's `QUORATE_*` settings.
 pub fn quorate() -> Command {
     let mut command = Command::new(binary());
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("QUORATE_")) {
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("QUORATE_"))
+    {
         command.env_remove(name);
     }
     command
@@ -60,10 +68,20 @@ impl Finished {
 
 /// Runs a command to its end, without blocking the test's other tasks.
 pub async fn finish(mut command: Command) -> Finished {
-    let Output { status, stdout, stderr } =
-        tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    let Output {
+        status,
+        stdout,
+        stderr,
+    } = tokio::task::spawn_blocking(move || command.output())
+        .await
+        .unwrap()
+        .unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    Finished { code: status.code(), stdout: text(stdout), stderr: text(stderr) }
+    Finished {
+        code: status.code(),
+        stdout: text(stdout),
+        stderr: text(stderr),
+    }
 }
 
 pub async fn run(arguments: &[&str]) -> Finished {
@@ -81,7 +99,8 @@ pub fn write_file(directory: &Path, name: &str, bytes: impl AsRef<[u8]>) -> Stri
 
 /// A client that sends [`CLIENT_ID`].
 pub fn client(url: &str) -> Client {
-    Client::new(vec![url.parse().unwrap()]).with_header("client-id", http::HeaderValue::from_static(CLIENT_ID))
+    Client::new(vec![url.parse().unwrap()])
+        .with_header("client-id", http::HeaderValue::from_static(CLIENT_ID))
 }
 
 /// Polls until `probe` gives a value, and panics after [`PATIENCE`].
@@ -110,7 +129,10 @@ impl Port {
             if let Ok(reservation) = UdpSocket::bind(address)
                 && is_free(address)
             {
-                return Self { number: address.1, _reservation: reservation };
+                return Self {
+                    number: address.1,
+                    _reservation: reservation,
+                };
             }
         }
     }
@@ -120,9 +142,12 @@ impl Port {
     }
 }
 
-/// Binds without listening, since a child that another test is forking could hold a listener open for a moment.
+/// Binds without listening, since a child that another test is forking could hold a listener open
+/// for a moment.
 fn is_free((host, port): (&str, u16)) -> bool {
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.set_reuseaddr(true).unwrap();
-    socket.bind((host.parse::<std::net::IpAddr>().unwrap(), port).into()).is_ok()
+    socket
+        .bind((host.parse::<std::net::IpAddr>().unwrap(), port).into())
+        .is_ok()
 }

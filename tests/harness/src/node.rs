@@ -27,7 +27,15 @@ impl Node {
     pub fn new(id: u64, flags: &[&str]) -> Self {
         let (api, peer, root) = (Port::reserve(), Port::reserve(), TempDir::new().unwrap());
         let flags = flags.iter().map(|flag| flag.to_string()).collect();
-        Self { id, api, peer, flags, environment: Vec::new(), process: None, root }
+        Self {
+            id,
+            api,
+            peer,
+            flags,
+            environment: Vec::new(),
+            process: None,
+            root,
+        }
     }
 
     /// A cluster of one, ready to serve.
@@ -44,10 +52,24 @@ impl Node {
 
     pub fn start(&mut self) {
         assert!(self.process.is_none(), "node {} is running", self.id);
-        let log = File::options().create(true).append(true).open(self.root.path().join("log")).unwrap();
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.root.path().join("log"))
+            .unwrap();
         let mut command = quorate();
-        command.args(["serve", "--node-id", &self.id.to_string(), "--listen", &self.api.address(), "--data-dir"]);
-        command.arg(self.data_dir()).args(&self.flags).envs(self.environment.clone());
+        command.args([
+            "serve",
+            "--node-id",
+            &self.id.to_string(),
+            "--listen",
+            &self.api.address(),
+            "--data-dir",
+        ]);
+        command
+            .arg(self.data_dir())
+            .args(&self.flags)
+            .envs(self.environment.clone());
         self.process = Some(command.stdin(Stdio::null()).stderr(log).spawn().unwrap());
     }
 
@@ -86,20 +108,36 @@ impl Node {
     }
 
     pub async fn is_ready(&self) -> bool {
-        self.client().get("/readyz").send().await.is_ok_and(|reply| reply.status == 200)
+        self.client()
+            .get("/readyz")
+            .send()
+            .await
+            .is_ok_and(|reply| reply.status == 200)
     }
 
     pub async fn wait_until_ready(&self) {
-        eventually(&format!("node {} is ready", self.id), async || self.is_ready().await.then_some(())).await;
+        eventually(&format!("node {} is ready", self.id), async || {
+            self.is_ready().await.then_some(())
+        })
+        .await;
     }
 
     pub async fn wait_for_log(&self, text: &str) {
-        eventually(&format!("node {} logs {text:?}", self.id), async || self.log().contains(text).then_some(())).await;
+        eventually(&format!("node {} logs {text:?}", self.id), async || {
+            self.log().contains(text).then_some(())
+        })
+        .await;
     }
 
     /// `/admin/cluster`.
     pub async fn status(&self) -> Value {
-        self.client().get("/admin/cluster").send().await.unwrap().parse().unwrap()
+        self.client()
+            .get("/admin/cluster")
+            .send()
+            .await
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     pub fn url(&self) -> String {
@@ -131,9 +169,17 @@ impl Drop for Node {
         let log = self.log();
         if std::thread::panicking() {
             let lines: Vec<_> = log.lines().collect();
-            eprintln!("--- the end of node {}'s log\n{}", self.id, lines[lines.len().saturating_sub(40)..].join("\n"));
+            eprintln!(
+                "--- the end of node {}'s log\n{}",
+                self.id,
+                lines[lines.len().saturating_sub(40)..].join("\n")
+            );
         } else {
-            assert!(!log.contains("panicked"), "node {} panicked:\n{log}", self.id);
+            assert!(
+                !log.contains("panicked"),
+                "node {} panicked:\n{log}",
+                self.id
+            );
         }
     }
 }

@@ -13,14 +13,23 @@ impl Cluster {
     /// Three nodes, ready to serve, whose disks can be slowed.
     pub async fn with_slowable_disks(flags: &[&str]) -> Self {
         let mut cluster = Self::new(3, flags);
-        let source = write_file(cluster[0].root(), "slow_disk.c", include_str!("slow_disk.c"));
+        let source = write_file(
+            cluster[0].root(),
+            "slow_disk.c",
+            include_str!("slow_disk.c"),
+        );
         let library = cluster[0].root().join("slow_disk.so").display().to_string();
-        let compiled = Command::new("cc").args(["-shared", "-fPIC", "-o", &library, &source, "-ldl"]).status();
+        let compiled = Command::new("cc")
+            .args(["-shared", "-fPIC", "-o", &library, &source, "-ldl"])
+            .status();
         assert!(compiled.unwrap().success());
 
         for node in cluster.iter_mut() {
             let rule = node.root().join(RULE_FILE).display().to_string();
-            node.environment.extend([("LD_PRELOAD".into(), library.clone()), ("SLOW_DISK_RULE".into(), rule)]);
+            node.environment.extend([
+                ("LD_PRELOAD".into(), library.clone()),
+                ("SLOW_DISK_RULE".into(), rule),
+            ]);
         }
         cluster.start_all().await;
         cluster

@@ -29,9 +29,12 @@ pub fn messages(count: usize, body_bytes: usize) -> Bytes {
     post_of(count, &format!(r#"{{"body":"{}"}}"#, text(body_bytes)))
 }
 
-/// An object of [`METADATA_BYTES`] with as many keys as fit, which is the shape that costs most to parse.
+/// An object of [`METADATA_BYTES`] with as many keys as fit, which is the shape that costs most to
+/// parse.
 pub fn many_keys() -> String {
-    let fields: Vec<_> = (0..METADATA_BYTES / 10).map(|key| format!(r#""k{key:04}":1"#)).collect();
+    let fields: Vec<_> = (0..METADATA_BYTES / 10)
+        .map(|key| format!(r#""k{key:04}":1"#))
+        .collect();
     format!("{{{}}}", fields.join(","))
 }
 
@@ -44,6 +47,8 @@ pub fn long_patch() -> String {
 
 /// Valid gzip that fills a post and unzips to nothing.
 pub fn empty_gzip_members() -> Bytes {
-    const MEMBER: [u8; 20] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 3, 3, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+    const MEMBER: [u8; 20] = [
+        0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 3, 3, 0, 0, 0, 0, 0, 0, 0, 0, 0,
+    ];
     MEMBER.repeat(13_000).into()
 }

@@ -1,5 +1,5 @@
-//! Just enough HTTP/1.1. The clients share their cores with the nodes, so a request's bytes are built once and most
-//! of a long reply is thrown away unread.
+//! Just enough HTTP/1.1. The clients share their cores with the nodes, so a request's bytes are
+//! built once and most of a long reply is thrown away unread.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -38,7 +38,9 @@ impl Request {
     /// `line` is a method and a path.
     pub fn new(kind: &'static str, project: &str, line: &str, served: u16) -> Self {
         let client = quorate_harness::CLIENT_ID;
-        let head = format!("{line} HTTP/1.1\r\nHost: quorate\r\nClient-ID: {client}\r\nX-Project-Id: {project}\r\n");
+        let head = format!(
+            "{line} HTTP/1.1\r\nHost: quorate\r\nClient-ID: {client}\r\nX-Project-Id: {project}\r\n"
+        );
         Self {
             kind,
             served,
@@ -51,7 +53,12 @@ impl Request {
     }
 
     pub fn header(self, name: &str, value: &str) -> Self {
-        Self { head: [&self.head, format!("{name}: {value}\r\n").as_bytes()].concat().into(), ..self }
+        Self {
+            head: [&self.head, format!("{name}: {value}\r\n").as_bytes()]
+                .concat()
+                .into(),
+            ..self
+        }
     }
 
     /// With a new `Idempotency-Key`.
@@ -60,7 +67,10 @@ impl Request {
     }
 
     pub fn body(self, body: impl Into<Bytes>) -> Self {
-        Self { body: body.into(), ..self }
+        Self {
+            body: body.into(),
+            ..self
+        }
     }
 
     pub fn or(self, refusals: &'static [u16]) -> Self {
@@ -68,11 +78,17 @@ impl Request {
     }
 
     pub fn or_cut_off(self) -> Self {
-        Self { may_be_cut_off: true, ..self }
+        Self {
+            may_be_cut_off: true,
+            ..self
+        }
     }
 
     pub fn read_slowly(self) -> Self {
-        Self { pause: SLOW_READER_PAUSE, ..self.or_cut_off() }
+        Self {
+            pause: SLOW_READER_PAUSE,
+            ..self.or_cut_off()
+        }
     }
 }
 
@@ -86,7 +102,9 @@ impl Head {
 
     pub fn header(&self, name: &str) -> Option<&str> {
         let mut headers = self.0.lines().filter_map(|line| line.split_once(':'));
-        headers.find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+        headers
+            .find(|(found, _)| found.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value.trim())
     }
 }
 
@@ -102,7 +120,11 @@ pub struct Reply {
 impl Reply {
     /// The first string in the body that has this key.
     pub fn field(&self, key: &str) -> Option<&str> {
-        self.text.split_once(&format!("\"{key}\":"))?.1.split('"').nth(1)
+        self.text
+            .split_once(&format!("\"{key}\":"))?
+            .1
+            .split('"')
+            .nth(1)
     }
 
     /// The path in `Location`, which may be a whole URL.
@@ -126,12 +148,22 @@ impl Connection {
 
     pub async fn exchange(&mut self, request: &Request) -> io::Result<Reply> {
         let length = format!("Content-Length: {}\r\n\r\n", request.body.len());
-        let mut bytes = request.head.clone().chain(length.as_bytes()).chain(request.body.clone());
-        // A node may refuse a request before it has read it all, so a failed write may still have a reply.
+        let mut bytes = request
+            .head
+            .clone()
+            .chain(length.as_bytes())
+            .chain(request.body.clone());
+        // A node may refuse a request before it has read it all, so a failed write may still have a
+        // reply.
         self.0.write_all_buf(&mut bytes).await.ok();
 
         let head = self.read_head().await?;
-        let status = head.0.split(' ').nth(1).and_then(|status| status.parse().ok()).ok_or(ErrorKind::InvalidData)?;
+        let status = head
+            .0
+            .split(' ')
+            .nth(1)
+            .and_then(|status| status.parse().ok())
+            .ok_or(ErrorKind::InvalidData)?;
         if status < 300 && !request.pause.is_zero() {
             tokio::time::sleep(request.pause).await;
         }
@@ -139,7 +171,12 @@ impl Connection {
         let body = self.read_body(&head).await;
         let is_whole = body.is_ok();
         let text = String::from_utf8_lossy(&body.unwrap_or_default()).into_owned();
-        Ok(Reply { status, head, text, is_whole })
+        Ok(Reply {
+            status,
+            head,
+            text,
+            is_whole,
+        })
     }
 
     /// As a subscriber: takes one request and answers it.

@@ -1,4 +1,5 @@
-//! The `hostile` benchmark: each load alone on a new cluster, and then together those that can share one.
+//! The `hostile` benchmark: each load alone on a new cluster, and then together those that can
+//! share one.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -12,7 +13,8 @@ use tokio::signal::unix::{SignalKind, signal};
 
 const TOGETHER: &str = "together";
 
-/// Runs costly, legal requests against three nodes that it starts on loopback, each capped at 512 MB.
+/// Runs costly, legal requests against three nodes that it starts on loopback, each capped at 512
+/// MB.
 #[derive(Parser)]
 #[command(args_override_self = true)]
 struct Options {
@@ -40,7 +42,11 @@ fn names() -> PossibleValuesParser {
 #[tokio::main]
 async fn main() -> Result<ExitCode> {
     let options = Options::parse();
-    ensure!(options.binary.is_file(), "there is no {}", options.binary.display());
+    ensure!(
+        options.binary.is_file(),
+        "there is no {}",
+        options.binary.display()
+    );
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
 
@@ -55,13 +61,21 @@ async fn main() -> Result<ExitCode> {
 /// Says whether everything passed.
 async fn run(options: &Options) -> Result<bool> {
     let binary = options.binary.canonicalize()?;
-    let size = if options.short { Size::Short } else { Size::Full };
+    let size = if options.short {
+        Size::Short
+    } else {
+        Size::Full
+    };
     let duration = Duration::from_secs(options.seconds);
-    let is_chosen = |name: &str| options.only.is_empty() || options.only.iter().any(|chosen| chosen == name);
+    let is_chosen =
+        |name: &str| options.only.is_empty() || options.only.iter().any(|chosen| chosen == name);
     let mut missed = Vec::new();
 
     for load in LOADS.iter().filter(|load| is_chosen(load.name)) {
-        let report = Report::joined(load.name, benchmark(&binary, &options.data_dir, &[load], size, duration).await?);
+        let report = Report::joined(
+            load.name,
+            benchmark(&binary, &options.data_dir, &[load], size, duration).await?,
+        );
         println!("{report}");
         if !report.passed() {
             missed.push(load.name);

@@ -14,10 +14,11 @@ use crate::MB;
 pub const MEMORY_CAP_BYTES: u64 = 512 * MB;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 
-/// Kills a process once its peak resident size passes [`MEMORY_CAP_BYTES`], for as long as this is kept.
+/// Kills a process once its peak resident size passes [`MEMORY_CAP_BYTES`], for as long as this is
+/// kept.
 ///
-/// The kernel keeps the peak, so a spike between two samples is not missed. Unlike a cgroup, this needs no privilege
-/// and does not count the page cache.
+/// The kernel keeps the peak, so a spike between two samples is not missed. Unlike a cgroup, this
+/// needs no privilege and does not count the page cache.
 pub struct MemoryCap(Arc<Watched>);
 
 struct Watched {
@@ -31,12 +32,22 @@ impl MemoryCap {
     pub fn watch(pid: u32) -> io::Result<Self> {
         let status = File::open(format!("/proc/{pid}/status"))?;
         let pid = Pid::from_raw(pid as i32).ok_or(io::ErrorKind::InvalidInput)?;
-        let watched = Arc::new(Watched { pid, status, peak_bytes: AtomicU64::new(0) });
-        watched.sample().ok_or_else(|| io::Error::other("the process has no peak resident size; it may have ended"))?;
+        let watched = Arc::new(Watched {
+            pid,
+            status,
+            peak_bytes: AtomicU64::new(0),
+        });
+        watched.sample().ok_or_else(|| {
+            io::Error::other("the process has no peak resident size; it may have ended")
+        })?;
 
         let weak = Arc::downgrade(&watched);
         std::thread::spawn(move || {
-            while weak.upgrade().and_then(|watched| watched.sample()).is_some() {
+            while weak
+                .upgrade()
+                .and_then(|watched| watched.sample())
+                .is_some()
+            {
                 std::thread::sleep(SAMPLE_INTERVAL);
             }
         });
@@ -61,7 +72,13 @@ impl Watched {
         let mut buffer = [0; 4096];
         let length = self.status.read_at(&mut buffer, 0).ok()?;
         let status = String::from_utf8_lossy(&buffer[..length]);
-        let kibibytes: u64 = status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok()?;
+        let kibibytes: u64 = status
+            .split_once("VmHWM:")?
+            .1
+            .split_whitespace()
+            .next()?
+            .parse()
+            .ok()?;
 
         self.peak_bytes.fetch_max(kibibytes * 1024, Relaxed);
         if kibibytes * 1024 > MEMORY_CAP_BYTES {

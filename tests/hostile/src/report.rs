@@ -16,7 +16,12 @@ pub struct Report {
 
 impl Report {
     pub(crate) fn new(name: &'static str) -> Self {
-        Self { name, figures: Vec::new(), misses: Vec::new(), subscribers: JoinSet::new() }
+        Self {
+            name,
+            figures: Vec::new(),
+            misses: Vec::new(),
+            subscribers: JoinSet::new(),
+        }
     }
 
     pub fn passed(&self) -> bool {
@@ -38,7 +43,14 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let verdict = if self.passed() { "ok" } else { "MISS" };
-        write!(formatter, "{:<20} {verdict:<4}  {}", self.name, self.figures.join("; "))?;
-        self.misses.iter().try_for_each(|miss| write!(formatter, "\n{:<26} ! {miss}", ""))
+        write!(
+            formatter,
+            "{:<20} {verdict:<4}  {}",
+            self.name,
+            self.figures.join("; ")
+        )?;
+        self.misses
+            .iter()
+            .try_for_each(|miss| write!(formatter, "\n{:<26} ! {miss}", ""))
     }
 }

@@ -31,7 +31,10 @@ pub enum Outcome {
 
 impl Outcome {
     pub fn wrong(problem: impl ToString, detail: impl ToString) -> Self {
-        Self::Wrong { problem: problem.to_string(), detail: detail.to_string() }
+        Self::Wrong {
+            problem: problem.to_string(),
+            detail: detail.to_string(),
+        }
     }
 }
 
@@ -89,10 +92,15 @@ impl Run {
     }
 
     pub fn sized(&self, full: usize, short: usize) -> usize {
-        if self.target.size == Size::Full { full } else { short }
+        if self.target.size == Size::Full {
+            full
+        } else {
+            short
+        }
     }
 
-    /// The clients of a load of a thousand at once. A dozen such loads together have a quarter of that each.
+    /// The clients of a load of a thousand at once. A dozen such loads together have a quarter of
+    /// that each.
     pub fn crowd(&self) -> usize {
         self.sized(if self.is_alone { 1000 } else { 250 }, 8)
     }
@@ -107,7 +115,8 @@ impl Run {
     }
 
     pub fn post(&self, queue: &str, body: Bytes) -> Request {
-        self.request("post", &format!("POST /v2/queues/{queue}/messages"), 201).body(body)
+        self.request("post", &format!("POST /v2/queues/{queue}/messages"), 201)
+            .body(body)
     }
 
     pub fn session(&self, number: usize) -> Session<'_> {
@@ -116,7 +125,11 @@ impl Run {
 
     pub fn subscriber(&self, behaviour: Behaviour) -> Result<Subscriber> {
         let _entered = self.subscriber_runtime.enter();
-        Subscriber::listen(self.target.subscriber_address, behaviour, &mut self.report.borrow_mut().subscribers)
+        Subscriber::listen(
+            self.target.subscriber_address,
+            behaviour,
+            &mut self.report.borrow_mut().subscribers,
+        )
     }
 
     /// Has each of the requests served.
@@ -130,7 +143,9 @@ impl Run {
             }
             anyhow::Ok(())
         };
-        try_join_all((0..SET_UP_CLIENTS).map(client)).await.map(drop)
+        try_join_all((0..SET_UP_CLIENTS).map(client))
+            .await
+            .map(drop)
     }
 
     /// Ends the setting up, and waits for the other loads to end theirs. Later calls do nothing.
@@ -142,20 +157,35 @@ impl Run {
         self.end.get_or_init(end).await;
     }
 
-    /// True until the load's time is up, and for a while longer if too few requests have been served.
+    /// True until the load's time is up, and for a while longer if too few requests have been
+    /// served.
     pub fn goes_on(&self) -> bool {
-        let overtime = self.end.get().and_then(|end| Instant::now().checked_duration_since(*end));
-        overtime.is_none_or(|overtime| overtime < self.patience() && !self.starved_kinds().is_empty())
+        let overtime = self
+            .end
+            .get()
+            .and_then(|end| Instant::now().checked_duration_since(*end));
+        overtime
+            .is_none_or(|overtime| overtime < self.patience() && !self.starved_kinds().is_empty())
     }
 
     /// Runs `clients` clients at once, each to its end.
-    pub async fn at_once(&self, clients: usize, client: impl AsyncFn(Session<'_>) -> Result<()>) -> Result<()> {
-        let clients: FuturesUnordered<_> = (0..clients).map(|number| client(self.session(number))).collect();
+    pub async fn at_once(
+        &self,
+        clients: usize,
+        client: impl AsyncFn(Session<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let clients: FuturesUnordered<_> = (0..clients)
+            .map(|number| client(self.session(number)))
+            .collect();
         clients.try_collect().await
     }
 
     /// Begins the load, and has each client repeat `round` while it goes on.
-    pub async fn repeat(&self, clients: usize, round: impl AsyncFn(&mut Session<'_>) -> Result<()>) -> Result<()> {
+    pub async fn repeat(
+        &self,
+        clients: usize,
+        round: impl AsyncFn(&mut Session<'_>) -> Result<()>,
+    ) -> Result<()> {
         self.begin().await;
         self.at_once(clients, async |mut session| {
             while self.goes_on() {
@@ -169,7 +199,9 @@ impl Run {
     /// Deals the requests out to the clients, each of which repeats its own.
     pub async fn flood(&self, clients: usize, requests: &[Request]) -> Result<()> {
         self.repeat(clients, async |session| {
-            session.attempt(&requests[session.number % requests.len()]).await;
+            session
+                .attempt(&requests[session.number % requests.len()])
+                .await;
             Ok(())
         })
         .await
@@ -178,8 +210,15 @@ impl Run {
     pub fn count(&self, kind: &'static str, outcome: Outcome) {
         match outcome {
             Outcome::Wrong { problem, detail } => {
-                let none_yet = WrongAnswers { count: 0, first_detail: detail };
-                self.wrong.borrow_mut().entry((kind, problem)).or_insert(none_yet).count += 1;
+                let none_yet = WrongAnswers {
+                    count: 0,
+                    first_detail: detail,
+                };
+                self.wrong
+                    .borrow_mut()
+                    .entry((kind, problem))
+                    .or_insert(none_yet)
+                    .count += 1;
             }
             _ if !self.end.initialized() => {}
             Outcome::Served => self.counts.borrow_mut().entry(kind).or_default().served += 1,
@@ -195,10 +234,13 @@ impl Run {
         self.report.borrow_mut().misses.push(miss);
     }
 
-    /// Reports the times. The longest is held to the target only if the load is full and has the machine to itself.
+    /// Reports the times. The longest is held to the target only if the load is full and has the
+    /// machine to itself.
     pub fn judge_times(&self, what: &str, mut times: Vec<Duration>, target: Duration) {
         times.sort();
-        let Some(&longest) = times.last() else { return self.miss(format!("no {what} was timed")) };
+        let Some(&longest) = times.last() else {
+            return self.miss(format!("no {what} was timed"));
+        };
         let percentile = |percent: usize| times[times.len() * percent / 100].as_millis();
         self.figure(format!(
             "{what} p50 {} ms, p99 {} ms, max {} ms",
@@ -218,14 +260,19 @@ impl Run {
 
     /// For a load that stores little. The cluster was new, so all that its state holds is growth.
     pub fn judge_disk(&self) {
-        let Some(cluster) = self.cluster.as_ref().filter(|_| self.is_alone) else { return };
+        let Some(cluster) = self.cluster.as_ref().filter(|_| self.is_alone) else {
+            return;
+        };
         let bytes = cluster.state_bytes();
         self.figure(format!("state {} MB", bytes / MB));
 
         if bytes == 0 {
             self.miss("no state was found on disk".into());
         } else if bytes > STATE_GROWTH_BYTES_MAX {
-            self.miss(format!("the state grew by over {} MB", STATE_GROWTH_BYTES_MAX / MB));
+            self.miss(format!(
+                "the state grew by over {} MB",
+                STATE_GROWTH_BYTES_MAX / MB
+            ));
         }
     }
 
@@ -241,22 +288,45 @@ impl Run {
         for kind in self.starved_kinds() {
             self.miss(format!("{kind}: too few were served"));
         }
-        for ((kind, problem), WrongAnswers { count, first_detail }) in self.wrong.take() {
+        for (
+            (kind, problem),
+            WrongAnswers {
+                count,
+                first_detail,
+            },
+        ) in self.wrong.take()
+        {
             self.miss(format!("{kind}: {problem}, {count} times: {first_detail}"));
         }
 
-        let describe =
-            |(kind, counts): (_, Counts)| format!("{kind} {}/{}", counts.served, counts.served + counts.refused);
+        let describe = |(kind, counts): (_, Counts)| {
+            format!(
+                "{kind} {}/{}",
+                counts.served,
+                counts.served + counts.refused
+            )
+        };
         let counts: Vec<_> = self.counts.take().into_iter().map(describe).collect();
         let mut report = self.report.into_inner();
-        report.figures.insert(0, format!("served: {}", counts.join(", ")));
+        report
+            .figures
+            .insert(0, format!("served: {}", counts.join(", ")));
         report
     }
 
     /// The kinds of request that have been refused, and served too seldom to show what they cost.
     fn starved_kinds(&self) -> Vec<&'static str> {
-        let enough = if self.is_alone { self.sized(3, 1) as u64 } else { 1 };
+        let enough = if self.is_alone {
+            self.sized(3, 1) as u64
+        } else {
+            1
+        };
         let is_starved = |counts: &Counts| counts.refused > 0 && counts.served < enough;
-        self.counts.borrow().iter().filter(|(_, counts)| is_starved(counts)).map(|(kind, _)| *kind).collect()
+        self.counts
+            .borrow()
+            .iter()
+            .filter(|(_, counts)| is_starved(counts))
+            .map(|(kind, _)| *kind)
+            .collect()
     }
 }

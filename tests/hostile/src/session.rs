@@ -24,17 +24,26 @@ pub struct Session<'a> {
 impl<'a> Session<'a> {
     pub fn new(run: &'a Run, number: usize) -> Self {
         let nodes = &run.target.nodes;
-        Self { run, number, node: nodes[number % nodes.len()], connection: None }
+        Self {
+            run,
+            number,
+            node: nodes[number % nodes.len()],
+            connection: None,
+        }
     }
 
-    /// Sends the request once, and counts the outcome. Gives any reply that the request may get, even a refusal.
+    /// Sends the request once, and counts the outcome. Gives any reply that the request may get,
+    /// even a refusal.
     pub async fn send(&mut self, request: &Request) -> Option<Reply> {
         let patience = self.run.patience();
         let (outcome, reply) = match timeout(patience, self.exchange(request)).await {
             Ok(Ok(reply)) => (judge(request, &reply), Some(reply)),
             Ok(Err(_)) if request.may_be_cut_off => (Outcome::Refused, None),
             Ok(Err(error)) => (Outcome::wrong("no reply", error), None),
-            Err(_) => (Outcome::wrong("a hang", format!("no reply in {patience:?}")), None),
+            Err(_) => (
+                Outcome::wrong("a hang", format!("no reply in {patience:?}")),
+                None,
+            ),
         };
         let is_wrong = matches!(outcome, Outcome::Wrong { .. });
         self.run.count(request.kind, outcome);
@@ -42,14 +51,20 @@ impl<'a> Session<'a> {
         if let Some(bytes) = reply.as_ref().map(|reply| reply.head.bytes())
             && bytes > REPLY_HEAD_BYTES_MAX
         {
-            self.run.count(request.kind, Outcome::wrong("long headers", format!("{bytes} bytes")));
+            self.run.count(
+                request.kind,
+                Outcome::wrong("long headers", format!("{bytes} bytes")),
+            );
         }
         reply.filter(|_| !is_wrong)
     }
 
     /// Gives the reply if the request is served, and otherwise pauses.
     pub async fn attempt(&mut self, request: &Request) -> Option<Reply> {
-        let reply = self.send(request).await.filter(|reply| reply.status == request.served);
+        let reply = self
+            .send(request)
+            .await
+            .filter(|reply| reply.status == request.served);
         if reply.is_none() {
             back_off().await;
         }
@@ -64,7 +79,12 @@ impl<'a> Session<'a> {
                 None => bail!("gave up on a failed {}", request.kind),
                 Some(reply) if reply.status != 503 => return Ok(reply),
                 Some(reply) if started.elapsed() > self.run.patience() => {
-                    bail!("a {} got 503 for {:?}: {:.200}", request.kind, self.run.patience(), reply.text)
+                    bail!(
+                        "a {} got 503 for {:?}: {:.200}",
+                        request.kind,
+                        self.run.patience(),
+                        reply.text
+                    )
                 }
                 Some(_) => back_off().await,
             }
@@ -78,10 +98,15 @@ impl<'a> Session<'a> {
         {
             return Ok(reply);
         }
-        self.exchange_on(Connection::open(self.node).await?, request).await
+        self.exchange_on(Connection::open(self.node).await?, request)
+            .await
     }
 
-    async fn exchange_on(&mut self, mut connection: Connection, request: &Request) -> io::Result<Reply> {
+    async fn exchange_on(
+        &mut self,
+        mut connection: Connection,
+        request: &Request,
+    ) -> io::Result<Reply> {
         let reply = connection.exchange(request).await?;
         if reply.is_whole && reply.head.header("connection") != Some("close") {
             self.connection = Some(connection);
@@ -100,7 +125,10 @@ fn judge(request: &Request, reply: &Reply) -> Outcome {
     } else if is_proper_503 || request.refusals.contains(&reply.status) {
         Outcome::Refused
     } else {
-        Outcome::wrong(format!("status {}", reply.status), format!("{:.200}", reply.text))
+        Outcome::wrong(
+            format!("status {}", reply.status),
+            format!("{:.200}", reply.text),
+        )
     }
 }
 

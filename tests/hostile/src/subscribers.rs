@@ -31,8 +31,14 @@ pub struct Subscriber {
 impl Subscriber {
     /// Serves until `tasks` is dropped.
     pub fn listen(address: IpAddr, behaviour: Behaviour, tasks: &mut JoinSet<()>) -> Result<Self> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.bind((address, 0).into()).with_context(|| format!("a subscriber cannot listen on {address}"))?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
+        socket
+            .bind((address, 0).into())
+            .with_context(|| format!("a subscriber cannot listen on {address}"))?;
         let listener = socket.listen(4096)?;
         let address = listener.local_addr()?;
 
@@ -42,9 +48,24 @@ impl Subscriber {
     }
 
     /// The request that makes a queue's subscription of this number. `options` is JSON.
-    pub fn subscription(&self, project: &str, queue: &str, number: usize, options: &str) -> Request {
-        let body = format!(r#"{{"subscriber":"http://{}/{number}","options":{options}}}"#, self.address);
-        Request::new("subscribe", project, &format!("POST /v2/queues/{queue}/subscriptions"), 201).body(body)
+    pub fn subscription(
+        &self,
+        project: &str,
+        queue: &str,
+        number: usize,
+        options: &str,
+    ) -> Request {
+        let body = format!(
+            r#"{{"subscriber":"http://{}/{number}","options":{options}}}"#,
+            self.address
+        );
+        Request::new(
+            "subscribe",
+            project,
+            &format!("POST /v2/queues/{queue}/subscriptions"),
+            201,
+        )
+        .body(body)
     }
 
     pub fn calls(&self) -> u64 {
@@ -55,7 +76,8 @@ impl Subscriber {
     pub async fn called_more_than(&self, count: u64, patience: Duration) -> Result<()> {
         let mut calls = self.calls.clone();
         let called = timeout(patience, calls.wait_for(|&calls| calls > count)).await;
-        called.with_context(|| format!("a subscriber waited {patience:?} for a notification"))??;
+        called
+            .with_context(|| format!("a subscriber waited {patience:?} for a notification"))??;
         Ok(())
     }
 }

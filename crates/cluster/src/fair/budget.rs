@@ -8,8 +8,8 @@ use tokio::sync::Notify;
 
 use super::lines::Lines;
 
-/// A project may hold a fixed multiple of what it leaves free. So no project can take it all, busy projects settle at
-/// equal shares, and a small request finds room that large ones cannot use.
+/// A project may hold a fixed multiple of what it leaves free. So no project can take it all, busy
+/// projects settle at equal shares, and a small request finds room that large ones cannot use.
 #[derive(Debug, Clone)]
 pub struct Budget(Arc<Shared>);
 
@@ -26,7 +26,8 @@ struct Shared {
 struct Ledger {
     held: HashMap<Arc<str>, usize>,
     total: usize,
-    /// The total without what any project holds beyond the largest share. Its overdraft stops only itself.
+    /// The total without what any project holds beyond the largest share. Its overdraft stops only
+    /// itself.
     counted: usize,
 }
 
@@ -47,7 +48,13 @@ impl Budget {
     /// A project may hold `multiple` times what it leaves free.
     pub fn with_multiple(capacity: usize, multiple: usize) -> Self {
         let ledger = Mutex::default();
-        Self(Arc::new(Shared { capacity, multiple, ledger, freed: Notify::new(), lines: Lines::default() }))
+        Self(Arc::new(Shared {
+            capacity,
+            multiple,
+            ledger,
+            freed: Notify::new(),
+            lines: Lines::default(),
+        }))
     }
 
     /// Counts what exists already, whether or not there is room for it.
@@ -58,7 +65,9 @@ impl Budget {
     /// `None` if the project has no room for this much.
     pub fn try_take(&self, project: &str, amount: usize) -> Option<Reservation> {
         let mut ledger = self.0.ledger.lock();
-        self.0.admits(&ledger, project, amount).then(|| self.enter(&mut ledger, project, amount))
+        self.0
+            .admits(&ledger, project, amount)
+            .then(|| self.enter(&mut ledger, project, amount))
     }
 
     /// Waits for room, behind the project's earlier callers.
@@ -69,7 +78,12 @@ impl Budget {
             return reservation;
         }
         // Boxed, so that the callers who never wait carry no memory for it.
-        Box::pin(self.0.lines.at_head(project, self.when_freed(|| self.try_take(project, amount)))).await
+        Box::pin(
+            self.0
+                .lines
+                .at_head(project, self.when_freed(|| self.try_take(project, amount))),
+        )
+        .await
     }
 
     pub fn has_room_for(&self, project: &str) -> bool {
@@ -78,7 +92,8 @@ impl Budget {
 
     /// Waits until the project has some room, and takes none.
     pub async fn room_for(&self, project: &str) {
-        self.when_freed(|| self.has_room_for(project).then_some(())).await;
+        self.when_freed(|| self.has_room_for(project).then_some(()))
+            .await;
     }
 
     pub fn held_by(&self, project: &str) -> usize {
@@ -101,16 +116,25 @@ impl Budget {
     }
 
     fn enter(&self, ledger: &mut Ledger, project: &str, amount: usize) -> Reservation {
-        let project = ledger.held.get_key_value(project).map_or_else(|| project.into(), |(name, _)| name.clone());
+        let project = ledger
+            .held
+            .get_key_value(project)
+            .map_or_else(|| project.into(), |(name, _)| name.clone());
         self.0.change(ledger, &project, 0, amount);
-        Reservation { budget: self.clone(), project, amount }
+        Reservation {
+            budget: self.clone(),
+            project,
+            amount,
+        }
     }
 }
 
 impl Shared {
     fn admits(&self, ledger: &Ledger, project: &str, amount: usize) -> bool {
-        // A huge one must still get its turn. It asks for what fits beside one project's full share, and overdraws.
-        let amount = amount.min((self.capacity / (self.multiple + 1).pow(2) * self.multiple).max(1));
+        // A huge one must still get its turn. It asks for what fits beside one project's full
+        // share, and overdraws.
+        let amount =
+            amount.min((self.capacity / (self.multiple + 1).pow(2) * self.multiple).max(1));
         let left = self.capacity.saturating_sub(ledger.counted + amount);
         ledger.total == 0 || ledger.held_by(project) + amount <= left * self.multiple
     }
@@ -188,7 +212,9 @@ mod tests {
     #[test]
     fn large_requests_of_any_number_of_projects_leave_room_for_a_small_one() {
         let budget = Budget::new(1000);
-        let held: Vec<_> = (0..100).filter_map(|project| budget.try_take(&project.to_string(), 100)).collect();
+        let held: Vec<_> = (0..100)
+            .filter_map(|project| budget.try_take(&project.to_string(), 100))
+            .collect();
         assert_eq!(held.len(), 9);
         assert!(budget.try_take("small", 50).is_some());
     }
@@ -210,7 +236,10 @@ mod tests {
         for multiple in [1, 2, 4] {
             let budget = Budget::with_multiple(1 << 20, multiple);
             let _all = budget.reserve("a", 5 << 20);
-            assert!(budget.try_take("b", 5 << 20).is_some(), "with a multiple of {multiple}");
+            assert!(
+                budget.try_take("b", 5 << 20).is_some(),
+                "with a multiple of {multiple}"
+            );
         }
     }
 

@@ -29,7 +29,10 @@ impl Lines {
             line.length += 1;
             line.head.clone()
         };
-        let _place = Place { lines: self, project };
+        let _place = Place {
+            lines: self,
+            project,
+        };
 
         let _head = head.lock().await;
         wait.await
@@ -43,7 +46,9 @@ impl Lines {
 impl Drop for Place<'_> {
     fn drop(&mut self) {
         let mut lines = self.lines.0.lock();
-        let line = lines.get_mut(self.project).expect("a line lasts as long as its places");
+        let line = lines
+            .get_mut(self.project)
+            .expect("a line lasts as long as its places");
         line.length -= 1;
         if line.length == 0 {
             lines.remove(self.project);

@@ -1,6 +1,8 @@
-//! Shares what a node has little of between projects, so that one project's load does not starve another's.
+//! Shares what a node has little of between projects, so that one project's load does not starve
+//! another's.
 //!
-//! - A [`Budget`] is an amount, such as bytes or sockets. A project's share shrinks as the budget fills, so some is
+//! - A [`Budget`] is an amount, such as bytes or sockets. A project's share shrinks as the budget
+//!   fills, so some is
 //!   left for whoever comes next.
 //! - [`Turns`] let a few jobs run at once, and go round the projects that wait.
 //! - A [`Pacer`] keeps computation from holding up the async threads, which Raft's heartbeats need.

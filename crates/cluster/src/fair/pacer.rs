@@ -6,7 +6,8 @@ use super::Turns;
 
 /// Work on this little costs no more than the rest of a request does.
 const TRIVIAL_BYTES: usize = 1 << 10;
-/// How much may be worked on before every other task has had a chance to run: a millisecond or two at worst.
+/// How much may be worked on before every other task has had a chance to run: a millisecond or two
+/// at worst.
 const SLICE_BYTES: usize = 64 << 10;
 /// Work on more than this is worth the hand-over to another thread.
 const INLINE_BYTES_MAX: usize = 32 << 10;
@@ -22,8 +23,13 @@ pub struct Pacer {
 impl Default for Pacer {
     fn default() -> Self {
         // Two at least, so that one long job does not hold up every other.
-        let threads = std::thread::available_parallelism().map_or(2, |cores| (cores.get() / 2).clamp(2, 8));
-        Self { slice_bytes: AtomicUsize::new(0), inline: Turns::new(1), threads: Turns::new(threads) }
+        let threads =
+            std::thread::available_parallelism().map_or(2, |cores| (cores.get() / 2).clamp(2, 8));
+        Self {
+            slice_bytes: AtomicUsize::new(0),
+            inline: Turns::new(1),
+            threads: Turns::new(threads),
+        }
     }
 }
 
@@ -43,7 +49,11 @@ impl Pacer {
     }
 
     /// Runs `work` on another thread, in the project's turn.
-    pub async fn offload<T: Send + 'static>(&self, project: &str, work: impl FnOnce() -> T + Send + 'static) -> T {
+    pub async fn offload<T: Send + 'static>(
+        &self,
+        project: &str,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
         let turn = self.threads.take(project).await;
         // The turn goes with the work, which runs to its end even if the caller goes away.
         crate::blocking(move || {
@@ -53,7 +63,8 @@ impl Pacer {
         .await
     }
 
-    /// Waits until the caller may work on this many bytes where it is. For work that borrows, and so cannot move.
+    /// Waits until the caller may work on this many bytes where it is. For work that borrows, and
+    /// so cannot move.
     pub async fn pace(&self, project: &str, bytes: usize) {
         if bytes > TRIVIAL_BYTES && !self.fits_in_slice(bytes) {
             Box::pin(self.next_slice(project, bytes)).await;
@@ -90,7 +101,11 @@ mod tests {
         for _ in 0..1000 {
             let pacer = pacer.clone();
             let done = done.clone();
-            jobs.spawn(async move { pacer.run("busy", SLICE_BYTES / 4, move || done.fetch_add(1, Relaxed)).await });
+            jobs.spawn(async move {
+                pacer
+                    .run("busy", SLICE_BYTES / 4, move || done.fetch_add(1, Relaxed))
+                    .await
+            });
         }
 
         let heartbeat = tokio::spawn(async move {

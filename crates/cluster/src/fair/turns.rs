@@ -17,17 +17,28 @@ pub struct Turns {
 
 impl Turns {
     pub fn new(at_once: usize) -> Self {
-        Self { running: Arc::new(Semaphore::new(at_once)), lines: Lines::default(), unready: Lines::default() }
+        Self {
+            running: Arc::new(Semaphore::new(at_once)),
+            lines: Lines::default(),
+            unready: Lines::default(),
+        }
     }
 
     /// The turn lasts until the result is dropped.
     pub async fn take(&self, project: &str) -> OwnedSemaphorePermit {
-        let turn = self.lines.at_head(project, self.running.clone().acquire_owned()).await;
+        let turn = self
+            .lines
+            .at_head(project, self.running.clone().acquire_owned())
+            .await;
         turn.expect("the semaphore is never closed")
     }
 
     /// Also waits for `ready`, which holds up only this project's other calls of this function.
-    pub async fn take_when(&self, project: &str, ready: impl Future<Output = ()>) -> OwnedSemaphorePermit {
+    pub async fn take_when(
+        &self,
+        project: &str,
+        ready: impl Future<Output = ()>,
+    ) -> OwnedSemaphorePermit {
         let turn = async {
             ready.await;
             self.take(project).await

@@ -1,7 +1,8 @@
 //! Whether this node's disk is nearly full, hung or slow, and what follows from that.
 //!
-//! Tasks measure the disk and keep the results in memory, so that everything which asks gets an answer even while the
-//! disk gives none. `space` decides about room, and `comparison` sets this node beside the others after each survey.
+//! Tasks measure the disk and keep the results in memory, so that everything which asks gets an
+//! answer even while the disk gives none. `space` decides about room, and `comparison` sets this
+//! node beside the others after each survey.
 
 mod comparison;
 mod space;
@@ -20,7 +21,8 @@ use crate::{Config, proto};
 
 const DISK_RESERVE_BYTES_MAX: u64 = 1 << 30;
 const HANG_TIME_MIN: Duration = Duration::from_secs(2);
-/// Work on the state is large and waits behind other work, so it is given this many times as long as the log's.
+/// Work on the state is large and waits behind other work, so it is given this many times as long
+/// as the log's.
 const STATE_PATIENCE: u32 = 4;
 
 /// The figures of a node's disk, about a second old. Reading them never waits for that disk.
@@ -102,7 +104,8 @@ impl Health {
         let cannot_serve = self.hung_log().is_some() || self.is_state_hung();
         // A node can serve while a flush drags on, and must if the others are no better off.
         let others_can_serve = space.elsewhere == RoomElsewhere::Enough;
-        self.problem().filter(|_| cannot_serve || (others_can_serve && (space.is_low || self.is_hung())))
+        self.problem()
+            .filter(|_| cannot_serve || (others_can_serve && (space.is_low || self.is_hung())))
     }
 
     pub fn report(&self) -> proto::Health {
@@ -115,7 +118,11 @@ impl Health {
             sync_us: self.log.commit_times().current().as_micros() as u64,
             avoids_leading: self.avoids_leading(),
             log_paused: space.is_paused,
-            snapshot_room_bytes: if is_hung { 0 } else { space.snapshot_room_bytes() },
+            snapshot_room_bytes: if is_hung {
+                0
+            } else {
+                space.snapshot_room_bytes()
+            },
             majority_has_room: space.elsewhere == RoomElsewhere::Enough,
         }
     }
@@ -123,20 +130,30 @@ impl Health {
     /// Completes "the disk is ...".
     fn problem(&self) -> Option<String> {
         if let Some((work, time)) = self.hang() {
-            return Some(format!("hung: {work} has taken {} s so far", time.as_secs()));
+            return Some(format!(
+                "hung: {work} has taken {} s so far",
+                time.as_secs()
+            ));
         }
 
         let space = *self.space.lock();
         if space.is_low {
-            return Some(format!("nearly full: it needs {} MiB more", space.lacking_bytes().div_ceil(1 << 20)));
+            return Some(format!(
+                "nearly full: it needs {} MiB more",
+                space.lacking_bytes().div_ceil(1 << 20)
+            ));
         }
 
         let sync_ms = self.log.commit_times().sustained().as_millis();
-        self.is_slow().then(|| format!("slow: an fsync takes {sync_ms} ms, far longer than on the other nodes"))
+        self.is_slow().then(|| {
+            format!("slow: an fsync takes {sync_ms} ms, far longer than on the other nodes")
+        })
     }
 
     fn is_slow(&self) -> bool {
-        self.slow_since.lock().is_some_and(|since| since.elapsed() >= self.hang_time)
+        self.slow_since
+            .lock()
+            .is_some_and(|since| since.elapsed() >= self.hang_time)
     }
 
     /// The work that is hung, and for how long.
@@ -145,9 +162,14 @@ impl Health {
             ("a write of the log", self.hung_log()),
             ("a job on the state", self.hung_state()),
             ("a flush of the state", self.hung_flush()),
-            ("measuring its free space", overrun(&self.space_probes, STATE_PATIENCE * self.hang_time)),
+            (
+                "measuring its free space",
+                overrun(&self.space_probes, STATE_PATIENCE * self.hang_time),
+            ),
         ];
-        hangs.into_iter().find_map(|(work, time)| Some((work, time?)))
+        hangs
+            .into_iter()
+            .find_map(|(work, time)| Some((work, time?)))
     }
 
     fn hung_log(&self) -> Option<Duration> {
@@ -168,7 +190,8 @@ impl Health {
             vitals.disk = disk;
             vitals.state.file_bytes
         };
-        // On a small disk, a flush and a compaction may each need as much room as all that is stored.
+        // On a small disk, a flush and a compaction may each need as much room as all that is
+        // stored.
         let default_reserve = (disk.total_bytes / 3 * 2).min(DISK_RESERVE_BYTES_MAX);
 
         let mut space = self.space.lock();

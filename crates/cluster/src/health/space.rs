@@ -1,14 +1,17 @@
 //! What a node does about the free space on its disk.
 //!
-//! Below its reserve a node is *low*. If the other voters can commit without it, it is also *excused*: it does not
-//! lead and is not ready. Below half its reserve an excused node *pauses* its log, until it is low no more. A low node
-//! that the majority needs goes on as ever, since growth is then refused on every node.
+//! Below its reserve a node is *low*. If the other voters can commit without it, it is also
+//! *excused*: it does not lead and is not ready. Below half its reserve an excused node *pauses*
+//! its log, until it is low no more. A low node that the majority needs goes on as ever, since
+//! growth is then refused on every node.
 
 use std::time::{Duration, Instant};
 
-/// The most that a node keeps free even while the majority needs it: room for a flush and a few files of log.
+/// The most that a node keeps free even while the majority needs it: room for a flush and a few
+/// files of log.
 const FLOOR_BYTES_MAX: u64 = 128 << 20;
-/// Appends of claims and deletes are smaller than this. Those of a node that catches up on posts are not.
+/// Appends of claims and deletes are smaller than this. Those of a node that catches up on posts
+/// are not.
 const SMALL_APPEND_BYTES: usize = 64 << 10;
 /// The leader repeats its offer far more often, for as long as the node needs a snapshot.
 const OFFER_LIFE: Duration = Duration::from_secs(5);
@@ -30,7 +33,8 @@ pub(super) struct Space {
     pub reserve_bytes: u64,
     pub state_bytes: u64,
     pub elsewhere: RoomElsewhere,
-    /// The size of a snapshot that this node needs and had no room for, and when it was last offered.
+    /// The size of a snapshot that this node needs and had no room for, and when it was last
+    /// offered.
     declined_snapshot: Option<(u64, Instant)>,
     pub is_low: bool,
     pub is_paused: bool,
@@ -40,11 +44,17 @@ impl Space {
     /// Draws the conclusions from the figures.
     pub fn update(&mut self) {
         let room = self.snapshot_room_bytes();
-        self.declined_snapshot.take_if(|(bytes, at)| *bytes <= room || at.elapsed() > OFFER_LIFE);
+        self.declined_snapshot
+            .take_if(|(bytes, at)| *bytes <= room || at.elapsed() > OFFER_LIFE);
 
-        let mark = if self.is_low { self.recovery_bytes() } else { self.reserve_bytes };
+        let mark = if self.is_low {
+            self.recovery_bytes()
+        } else {
+            self.reserve_bytes
+        };
         self.is_low = self.free_bytes < mark || self.declined_snapshot.is_some();
-        self.is_paused = self.is_excused() && (self.is_paused || self.free_bytes < self.reserve_bytes / 2);
+        self.is_paused =
+            self.is_excused() && (self.is_paused || self.free_bytes < self.reserve_bytes / 2);
     }
 
     pub fn is_excused(&self) -> bool {
@@ -52,7 +62,8 @@ impl Space {
     }
 
     pub fn takes_append(&self, bytes: usize) -> bool {
-        // Half of the floor is there to catch up with, since even the deletes that it missed come in large batches.
+        // Half of the floor is there to catch up with, since even the deletes that it missed come
+        // in large batches.
         let is_last_room = self.free_bytes < self.floor_bytes() / 2 + bytes as u64;
         // Where all are full, the deletes that would free them may be behind a large entry.
         let is_last_room = is_last_room && self.elsewhere != RoomElsewhere::Nowhere;
@@ -66,19 +77,28 @@ impl Space {
         fits
     }
 
-    /// A snapshot must fit beside the state that it replaces. A paused node takes only one that ends its pause.
+    /// A snapshot must fit beside the state that it replaces. A paused node takes only one that
+    /// ends its pause.
     pub fn snapshot_room_bytes(&self) -> u64 {
         let beside_state = self.free_bytes.saturating_sub(self.floor_bytes());
         let ends_pause = (self.free_bytes + self.state_bytes).saturating_sub(self.recovery_bytes());
-        if self.is_paused { beside_state.min(ends_pause) } else { beside_state }
+        if self.is_paused {
+            beside_state.min(ends_pause)
+        } else {
+            beside_state
+        }
     }
 
     /// How much more must be free for the node to be low no more.
     pub fn lacking_bytes(&self) -> u64 {
         let snapshot_bytes = self.declined_snapshot.map_or(0, |(bytes, _)| bytes);
         let for_snapshot = snapshot_bytes.saturating_add(self.floor_bytes());
-        let after_snapshot = self.recovery_bytes().saturating_add(snapshot_bytes.saturating_sub(self.state_bytes));
-        for_snapshot.max(after_snapshot).saturating_sub(self.free_bytes)
+        let after_snapshot = self
+            .recovery_bytes()
+            .saturating_add(snapshot_bytes.saturating_sub(self.state_bytes));
+        for_snapshot
+            .max(after_snapshot)
+            .saturating_sub(self.free_bytes)
     }
 
     /// A little above the reserve, so that the node does not flap.
@@ -99,7 +119,10 @@ mod tests {
     const LARGE: usize = 1 << 20;
 
     fn with_reserve() -> Space {
-        Space { reserve_bytes: 160 * MIB, ..Space::default() }
+        Space {
+            reserve_bytes: 160 * MIB,
+            ..Space::default()
+        }
     }
 
     /// Gives whether the node is then low, and whether paused.
@@ -130,7 +153,10 @@ mod tests {
         assert!(space.takes_append(LARGE));
 
         set_free(&mut space, 19);
-        assert!(space.takes_append(LARGE), "it can catch up on what it missed while it was paused");
+        assert!(
+            space.takes_append(LARGE),
+            "it can catch up on what it missed while it was paused"
+        );
         set_free(&mut space, 10);
         assert!(space.takes_append(100) && !space.takes_append(LARGE));
         space.elsewhere = RoomElsewhere::Nowhere;
@@ -139,7 +165,10 @@ mod tests {
 
     #[test]
     fn a_node_without_room_for_its_snapshot_is_low_until_it_has() {
-        let mut space = Space { state_bytes: 900 * MIB, ..with_reserve() };
+        let mut space = Space {
+            state_bytes: 900 * MIB,
+            ..with_reserve()
+        };
         set_free(&mut space, 500);
         assert!(space.offer_snapshot(480 * MIB));
         assert!(!space.offer_snapshot(1000 * MIB));
@@ -150,7 +179,10 @@ mod tests {
 
     #[test]
     fn a_paused_node_takes_a_snapshot_that_is_small_enough_to_give_it_room() {
-        let mut space = Space { state_bytes: 110 * MIB, ..with_reserve() };
+        let mut space = Space {
+            state_bytes: 110 * MIB,
+            ..with_reserve()
+        };
         set_free(&mut space, 70);
         assert!(!space.offer_snapshot(11 * MIB));
         assert!(space.offer_snapshot(10 * MIB));

@@ -31,20 +31,38 @@ pub struct Node {
 }
 
 impl Node {
-    /// Returns once the data directory is open and replayed. Founding or joining a cluster goes on after that.
-    pub async fn start(config: Config, peer_listener: Option<TcpListener>) -> Result<Self, Arc<Failure>> {
-        Ok(Self { host: Host::start(config, peer_listener).await?, token_id: None, quota: None, idempotency: None })
+    /// Returns once the data directory is open and replayed. Founding or joining a cluster goes on
+    /// after that.
+    pub async fn start(
+        config: Config,
+        peer_listener: Option<TcpListener>,
+    ) -> Result<Self, Arc<Failure>> {
+        Ok(Self {
+            host: Host::start(config, peer_listener).await?,
+            token_id: None,
+            quota: None,
+            idempotency: None,
+        })
     }
 
-    /// The same node, for one caller. The token is checked again at the very point in the log where each
-    /// operation takes effect, so a revocation holds on every node from the moment that it is answered.
+    /// The same node, for one caller. The token is checked again at the very point in the log where
+    /// each operation takes effect, so a revocation holds on every node from the moment that it is
+    /// answered.
     pub fn for_caller(&self, token_id: Option<u64>, quota: Option<Quota>) -> Self {
-        Self { host: self.host.clone(), token_id, quota, idempotency: None }
+        Self {
+            host: self.host.clone(),
+            token_id,
+            quota,
+            idempotency: None,
+        }
     }
 
     /// The same node, for one post or claim whose repeats are to get its first answer.
     pub fn once(&self, idempotency: Option<Idempotency>) -> Self {
-        Self { idempotency, ..self.clone() }
+        Self {
+            idempotency,
+            ..self.clone()
+        }
     }
 
     /// Resolves when the node can no longer be trusted. The process must then exit.
@@ -59,18 +77,33 @@ impl Node {
         }
         let member = self.host.member.get().ok_or_else(|| self.not_a_member())?;
         if let Some(problem) = self.host.health.why_not_ready() {
-            return Err(Unavailable::SickDisk { node_id: self.host.config.node_id, problem });
+            return Err(Unavailable::SickDisk {
+                node_id: self.host.config.node_id,
+                problem,
+            });
         }
         // A cluster that is slow all over is still to be sent its clients.
-        let patience = (READINESS_TIMEOUT + 2 * member.consensus.slack()).min(self.host.config.request_timeout);
-        let caught_up = self.catch_up(Instant::now() + patience.max(READINESS_TIMEOUT)).await.map(drop);
-        caught_up.map_err(|error| self.host.enrolment.mismatch().map_or(error, Unavailable::NotAMember))
+        let patience = (READINESS_TIMEOUT + 2 * member.consensus.slack())
+            .min(self.host.config.request_timeout);
+        let caught_up = self
+            .catch_up(Instant::now() + patience.max(READINESS_TIMEOUT))
+            .await
+            .map(drop);
+        caught_up.map_err(|error| {
+            self.host
+                .enrolment
+                .mismatch()
+                .map_or(error, Unavailable::NotAMember)
+        })
     }
 
     /// Unix time as a majority of the nodes has it, or else as this node's clock does.
     pub fn wall_time_ms(&self) -> u64 {
-        let agreed =
-            self.host.member.get().and_then(|member| member.clock.lock().wall_time_ms(std::time::Instant::now()));
+        let agreed = self
+            .host
+            .member
+            .get()
+            .and_then(|member| member.clock.lock().wall_time_ms(std::time::Instant::now()));
         agreed.unwrap_or_else(wall_clock_ms)
     }
 
@@ -78,10 +111,12 @@ impl Node {
         &self.host.config.replies
     }
 
-    /// Whether some queue may encrypt. A node that is behind cannot tell from its own state, so it also goes
-    /// by whether any member has a key.
+    /// Whether some queue may encrypt. A node that is behind cannot tell from its own state, so it
+    /// also goes by whether any member has a key.
     pub fn encryption_is_possible(&self) -> bool {
-        let is_ruled_out = |member: &Arc<Member>| member.survey.peers_have_no_key() && !member.hints.encryption_used();
+        let is_ruled_out = |member: &Arc<Member>| {
+            member.survey.peers_have_no_key() && !member.hints.encryption_used()
+        };
         self.host.config.has_encryption_key || !self.host.member.get().is_some_and(is_ruled_out)
     }
 
@@ -102,7 +137,9 @@ impl Node {
         if let Some(member) = self.host.member.get() {
             // Another node may have handed leadership to this one before it knew of the stop.
             member.step_aside().await;
-            timeout_at(self.host.deadline(), member.applier.flush()).await.ok();
+            timeout_at(self.host.deadline(), member.applier.flush())
+                .await
+                .ok();
         }
     }
 
@@ -110,7 +147,9 @@ impl Node {
         let member = match self.host.member.get() {
             Some(member) => member,
             None if self.host.enrolment.mismatch().is_some() => return Err(self.not_a_member()),
-            None => timeout_at(deadline, self.host.member.wait()).await.map_err(|_| self.not_a_member())?,
+            None => timeout_at(deadline, self.host.member.wait())
+                .await
+                .map_err(|_| self.not_a_member())?,
         };
         if member.survey.was_removed() {
             return Err(Unavailable::NotAMember("it has been removed".into()));
@@ -119,7 +158,10 @@ impl Node {
         if !*member.follows_log.borrow()
             && let Some(problem) = self.host.health.why_not_ready()
         {
-            return Err(Unavailable::SickDisk { node_id: self.host.config.node_id, problem });
+            return Err(Unavailable::SickDisk {
+                node_id: self.host.config.node_id,
+                problem,
+            });
         }
         Ok(member)
     }
@@ -130,8 +172,15 @@ impl Node {
 
     async fn catch_up(&self, deadline: Instant) -> Result<Moment<'_>, Unavailable> {
         let member = self.member(deadline).await?;
-        let now_ms = timeout_at(deadline, member.catch_up()).await.map_err(|_| Unavailable::NoLeader)?;
-        Ok(Moment { member, now_ms, is_logged: false, deadline })
+        let now_ms = timeout_at(deadline, member.catch_up())
+            .await
+            .map_err(|_| Unavailable::NoLeader)?;
+        Ok(Moment {
+            member,
+            now_ms,
+            is_logged: false,
+            deadline,
+        })
     }
 }
 

@@ -1,7 +1,8 @@
 //! Reads.
 //!
-//! A small read goes straight to the state thread. One whose result or work can be large is *charged*: it waits for
-//! room in the reply budget and for its project's turn, and its result counts from the moment that it exists.
+//! A small read goes straight to the state thread. One whose result or work can be large is
+//! *charged*: it waits for room in the reply budget and for its project's turn, and its result
+//! counts from the moment that it exists.
 
 use std::sync::Arc;
 
@@ -20,7 +21,8 @@ use crate::{Charged, Unavailable, Weigh};
 enum Step {
     /// The caller holds nothing yet, and waits for room.
     First,
-    /// The caller holds a part of its page, so to wait for room could be to wait for itself. It ends the page instead.
+    /// The caller holds a part of its page, so to wait for room could be to wait for itself. It
+    /// ends the page instead.
     Further,
 }
 
@@ -30,7 +32,8 @@ impl Node {
         &self,
         read: impl FnOnce(&View<'_>) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Unavailable> {
-        self.view(self.catch_up(self.host.deadline()).await?, read).await
+        self.view(self.catch_up(self.host.deadline()).await?, read)
+            .await
     }
 
     /// A small read of one queue. `None` if there is no such queue.
@@ -39,7 +42,8 @@ impl Node {
         queue: &QueueName,
         read: impl Fn(&QueueView<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Option<T>, Unavailable> {
-        self.view_queue(self.catch_up(self.host.deadline()).await?, queue, read).await
+        self.view_queue(self.catch_up(self.host.deadline()).await?, queue, read)
+            .await
     }
 
     /// A charged read of what no expiry affects.
@@ -48,17 +52,31 @@ impl Node {
         project: &str,
         read: impl Fn(&View<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Charged<T>, Unavailable> {
-        self.view_charged(self.catch_up(self.host.deadline()).await?, project, Step::First, read, T::weight).await
+        self.view_charged(
+            self.catch_up(self.host.deadline()).await?,
+            project,
+            Step::First,
+            read,
+            T::weight,
+        )
+        .await
     }
 
-    /// The same for a caller that holds an earlier result. It does not wait for room, so the caller must stop when
-    /// the budget is spent for the project.
+    /// The same for a caller that holds an earlier result. It does not wait for room, so the caller
+    /// must stop when the budget is spent for the project.
     pub async fn read_more_charged<T: Weigh + Send + 'static>(
         &self,
         project: &str,
         read: impl Fn(&View<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Charged<T>, Unavailable> {
-        self.view_charged(self.catch_up(self.host.deadline()).await?, project, Step::Further, read, T::weight).await
+        self.view_charged(
+            self.catch_up(self.host.deadline()).await?,
+            project,
+            Step::Further,
+            read,
+            T::weight,
+        )
+        .await
     }
 
     /// A charged read of one queue. `None` if there is no such queue.
@@ -67,16 +85,27 @@ impl Node {
         queue: &QueueName,
         read: impl Fn(&QueueView<'_>) -> Result<T, Fault> + Clone + Send + 'static,
     ) -> Result<Charged<Option<T>>, Unavailable> {
-        self.view_queue_charged(self.catch_up(self.host.deadline()).await?, queue, Step::First, read).await
+        self.view_queue_charged(
+            self.catch_up(self.host.deadline()).await?,
+            queue,
+            Step::First,
+            read,
+        )
+        .await
     }
 
-    /// [`list_messages_charged`](Self::list_messages_charged), for a caller that does not keep the page.
-    pub async fn list_messages(&self, queue: &QueueName, listing: Listing) -> Result<Vec<Message>, Unavailable> {
+    /// [`list_messages_charged`](Self::list_messages_charged), for a caller that does not keep the
+    /// page.
+    pub async fn list_messages(
+        &self,
+        queue: &QueueName,
+        listing: Listing,
+    ) -> Result<Vec<Message>, Unavailable> {
         Ok(self.list_messages_charged(queue, listing).await?.value)
     }
 
-    /// A page of messages. One that has to pass over many hidden messages is read in several steps, so
-    /// that it does not hold up the writes.
+    /// A page of messages. One that has to pass over many hidden messages is read in several steps,
+    /// so that it does not hold up the writes.
     pub async fn list_messages_charged(
         &self,
         queue: &QueueName,
@@ -86,8 +115,14 @@ impl Node {
         let replies = self.reply_budget();
         let mut found = replies.hold(&queue.project, Vec::new());
         loop {
-            let step = if found.value.is_empty() { Step::First } else { Step::Further };
-            let read = self.view_queue_charged(moment, queue, step, move |queue| queue.list(&listing)).await?;
+            let step = if found.value.is_empty() {
+                Step::First
+            } else {
+                Step::Further
+            };
+            let read = self
+                .view_queue_charged(moment, queue, step, move |queue| queue.list(&listing))
+                .await?;
             let page = read.value.unwrap_or_default();
             listing.limit -= page.messages.len();
             found.value.extend(page.messages);
@@ -105,7 +140,8 @@ impl Node {
         }
     }
 
-    /// A built-in token that has not expired. `None` is certain; a record may just have been revoked.
+    /// A built-in token that has not expired. `None` is certain; a record may just have been
+    /// revoked.
     pub async fn find_token(&self, id: u64) -> Result<Option<Arc<TokenRecord>>, Unavailable> {
         let deadline = self.host.deadline();
         let member = self.member(deadline).await?;
@@ -117,8 +153,12 @@ impl Node {
             self.catch_up(deadline).await?;
             token = load_token(member, id, deadline).await?;
         }
-        let has_passed =
-            |expires_ms| member.stamp().map_or_else(|_| self.wall_time_ms(), |stamp| stamp.now_ms) >= expires_ms;
+        let has_passed = |expires_ms| {
+            member
+                .stamp()
+                .map_or_else(|_| self.wall_time_ms(), |stamp| stamp.now_ms)
+                >= expires_ms
+        };
         Ok(token.filter(|token| !token.expires_ms.is_some_and(has_passed)))
     }
 
@@ -128,17 +168,26 @@ impl Node {
         read: impl FnOnce(&View<'_>) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Unavailable> {
         let token_id = self.token_id;
-        let Moment { now_ms, is_logged, .. } = moment;
+        let Moment {
+            now_ms, is_logged, ..
+        } = moment;
         let job = moment.member.applier.run(move |replica| {
-            // Never behind the log, though a new leader's clock may be, or an expiry that was shown could be undone.
+            // Never behind the log, though a new leader's clock may be, or an expiry that was shown
+            // could be undone.
             let logged_ms = replica.machine.time().now_ms;
-            let now_ms = if is_logged { logged_ms } else { now_ms.max(logged_ms) };
+            let now_ms = if is_logged {
+                logged_ms
+            } else {
+                now_ms.max(logged_ms)
+            };
             if token_id.is_some_and(|id| !replica.machine.token_is_live(id, now_ms)) {
                 return Ok(Err(Unavailable::TokenRevoked));
             }
             Ok(Ok(read(&replica.machine.view(now_ms))?))
         });
-        timeout_at(moment.deadline, job).await.map_err(|_| Unavailable::Overloaded)??
+        timeout_at(moment.deadline, job)
+            .await
+            .map_err(|_| Unavailable::Overloaded)??
     }
 
     pub(super) async fn view_queue<'a, T: Send + 'static>(
@@ -168,7 +217,9 @@ impl Node {
             let replies = self.reply_budget().clone();
             let turn = match step {
                 Step::First => timeout_at(moment.deadline, replies.turn_to_read(project)).await,
-                Step::Further => timeout_at(moment.deadline, replies.turn_to_read_more(project)).await,
+                Step::Further => {
+                    timeout_at(moment.deadline, replies.turn_to_read_more(project)).await
+                }
             };
             let _turn = turn.map_err(|_| Unavailable::Overloaded)?;
 
@@ -180,7 +231,10 @@ impl Node {
                     return Ok(None);
                 }
                 let value = read(view)?;
-                Ok(Some(Charged { reservation: replies.reserve(&project, weigh(&value)), value }))
+                Ok(Some(Charged {
+                    reservation: replies.reserve(&project, weigh(&value)),
+                    value,
+                }))
             };
             if let Some(charged) = self.view(moment, within_budget).await? {
                 return Ok(charged);
@@ -201,16 +255,19 @@ impl Node {
             let is_logged = moment.is_logged;
             let in_queue = move |view: &View<'_>| in_queue(view, &name, is_logged, &read);
             async move {
-                let weigh = |found: &Result<Option<T>, Unsettled>| found.as_ref().map_or(0, Weigh::weight);
-                let Charged { value, reservation } =
-                    self.view_charged(moment, &queue.project, step, in_queue, weigh).await?;
+                let weigh =
+                    |found: &Result<Option<T>, Unsettled>| found.as_ref().map_or(0, Weigh::weight);
+                let Charged { value, reservation } = self
+                    .view_charged(moment, &queue.project, step, in_queue, weigh)
+                    .await?;
                 Ok(value.map(|value| Charged { value, reservation }))
             }
         };
         self.when_settled(moment, queue, attempt).await
     }
 
-    /// Repeats a read of a queue until the log has reached its time, so that no expiry that it shows can be undone.
+    /// Repeats a read of a queue until the log has reached its time, so that no expiry that it
+    /// shows can be undone.
     async fn when_settled<'a, T, F: Future<Output = Result<Result<T, Unsettled>, Unavailable>>>(
         &self,
         mut moment: Moment<'a>,
@@ -221,10 +278,15 @@ impl Node {
             if let Ok(result) = attempt(moment).await? {
                 return Ok(result);
             }
-            let settle =
-                Command { queue: Some(queue.clone()), action: Some(Action::Settle(Settle {})), ..Command::default() };
+            let settle = Command {
+                queue: Some(queue.clone()),
+                action: Some(Action::Settle(Settle {})),
+                ..Command::default()
+            };
             match moment.member.outbox.submit(settle, moment.deadline).await {
-                Ok(Outcome::Unfinished) if moment.is_logged && !has_time_for_a_step(moment.member, moment.deadline) => {
+                Ok(Outcome::Unfinished)
+                    if moment.is_logged && !has_time_for_a_step(moment.member, moment.deadline) =>
+                {
                     return Err(Unavailable::QueueBusy);
                 }
                 Ok(_) => moment.is_logged = true,
@@ -242,15 +304,28 @@ fn in_queue<T>(
     is_logged: bool,
     read: impl FnOnce(&QueueView<'_>) -> Result<T, Fault>,
 ) -> Result<Result<Option<T>, Unsettled>, Fault> {
-    if is_logged { view.in_overdue_queue(name, read) } else { view.in_queue(name, read) }
+    if is_logged {
+        view.in_overdue_queue(name, read)
+    } else {
+        view.in_queue(name, read)
+    }
 }
 
-async fn load_token(member: &Member, id: u64, deadline: Instant) -> Result<Option<Arc<TokenRecord>>, Unavailable> {
+async fn load_token(
+    member: &Member,
+    id: u64,
+    deadline: Instant,
+) -> Result<Option<Arc<TokenRecord>>, Unavailable> {
     let hints = member.hints.clone();
     let job = member.applier.run(move |replica| {
         let token = replica.machine.view(0).token(id)?.map(Arc::new);
-        hints.tokens.write().extend(token.clone().map(|token| (id, token)));
+        hints
+            .tokens
+            .write()
+            .extend(token.clone().map(|token| (id, token)));
         Ok(token)
     });
-    timeout_at(deadline, job).await.map_err(|_| Unavailable::Overloaded)?
+    timeout_at(deadline, job)
+        .await
+        .map_err(|_| Unavailable::Overloaded)?
 }

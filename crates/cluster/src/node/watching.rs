@@ -31,7 +31,9 @@ impl Node {
 
     /// With the first `queues_max` queues. `None` until the node has a cluster.
     pub async fn vitals(&self, queues_max: usize) -> Result<Option<Vitals>, Unavailable> {
-        let Some(member) = self.host.member.get() else { return Ok(None) };
+        let Some(member) = self.host.member.get() else {
+            return Ok(None);
+        };
         if self.host.health.is_state_hung() {
             return Err(Unavailable::Overloaded);
         }
@@ -39,11 +41,18 @@ impl Node {
         let gather = async {
             let mut queues: Vec<(QueueName, Summary)> = Vec::new();
             while queues.len() < queues_max {
-                let (after, limit) =
-                    (queues.last().map(|(name, _)| name.clone()), SUMMARY_STEP.min(queues_max - queues.len()));
+                let (after, limit) = (
+                    queues.last().map(|(name, _)| name.clone()),
+                    SUMMARY_STEP.min(queues_max - queues.len()),
+                );
                 let step = member
                     .applier
-                    .run(move |replica| Ok(replica.machine.view(now_ms).summaries(after.as_ref(), limit)?))
+                    .run(move |replica| {
+                        Ok(replica
+                            .machine
+                            .view(now_ms)
+                            .summaries(after.as_ref(), limit)?)
+                    })
                     .await?;
                 let is_last = step.len() < limit;
                 queues.extend(step);
@@ -51,7 +60,10 @@ impl Node {
                     break;
                 }
             }
-            let (queue_count, totals) = member.applier.run(|replica| Ok(replica.machine.totals())).await?;
+            let (queue_count, totals) = member
+                .applier
+                .run(|replica| Ok(replica.machine.totals()))
+                .await?;
             let StorageVitals { disk, log, state } = self.storage_vitals();
             Ok(Some(Vitals {
                 disk,
@@ -63,7 +75,9 @@ impl Node {
                 queues,
             }))
         };
-        timeout_at(self.host.deadline(), gather).await.map_err(|_| Unavailable::Overloaded)?
+        timeout_at(self.host.deadline(), gather)
+            .await
+            .map_err(|_| Unavailable::Overloaded)?
     }
 
     /// Waits until this node leads, and runs `work` until it no longer does.
@@ -83,7 +97,8 @@ impl Node {
         }
     }
 
-    /// Waits for subscriptions that have got something to deliver since the last call. Only one task may ask.
+    /// Waits for subscriptions that have got something to deliver since the last call. Only one
+    /// task may ask.
     pub async fn subscriptions_with_news(&self) -> BTreeSet<SubscriptionId> {
         self.host.member.wait().await.hints.take_news().await
     }

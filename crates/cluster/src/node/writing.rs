@@ -34,7 +34,8 @@ impl Node {
         self.submit(member, queue, action, deadline).await
     }
 
-    /// Claims as soon as it is this caller's turn for a message, and for the last time when `patience` resolves.
+    /// Claims as soon as it is this caller's turn for a message, and for the last time when
+    /// `patience` resolves.
     pub async fn claim_waiting(
         &self,
         queue: QueueName,
@@ -49,20 +50,37 @@ impl Node {
             return Ok(outcome);
         }
         let member = self.member(self.host.deadline()).await?;
-        let join = Join { queue: Some(queue.clone()), since_ms, limit: claim.limit };
-        let ticket = member.hints.room.join(join, self.idempotency.as_ref().map(Idempotency::key));
-        // The first request with this key may have got its answer just before the ticket was there to hear of it.
+        let join = Join {
+            queue: Some(queue.clone()),
+            since_ms,
+            limit: claim.limit,
+        };
+        let ticket = member
+            .hints
+            .room
+            .join(join, self.idempotency.as_ref().map(Idempotency::key));
+        // The first request with this key may have got its answer just before the ticket was there
+        // to hear of it.
         if let Some(idempotency) = self.idempotency
-            && Box::pin(member.applier.run(move |replica| Ok(replica.machine.view(0).has_answer(&idempotency)?)))
-                .await?
+            && Box::pin(
+                member
+                    .applier
+                    .run(move |replica| Ok(replica.machine.view(0).has_answer(&idempotency)?)),
+            )
+            .await?
         {
             member.hints.room.answer_kept(idempotency.key());
         }
         while let futures::future::Either::Left(_) =
             futures::future::select(std::pin::pin!(ticket.turn()), &mut patience).await
         {
-            match Box::pin(self.submit(member, queue.clone(), Action::Claim(claim.clone()), self.host.deadline()))
-                .await?
+            match Box::pin(self.submit(
+                member,
+                queue.clone(),
+                Action::Claim(claim.clone()),
+                self.host.deadline(),
+            ))
+            .await?
             {
                 Outcome::Claimed(None) => ticket.wait_again(),
                 outcome => return Ok(outcome),
@@ -72,14 +90,25 @@ impl Node {
         try_now().await
     }
 
-    async fn has_something_to_take(&self, queue: &QueueName, deadline: Instant) -> Result<bool, Unavailable> {
+    async fn has_something_to_take(
+        &self,
+        queue: &QueueName,
+        deadline: Instant,
+    ) -> Result<bool, Unavailable> {
         let moment = self.catch_up(deadline).await?;
-        if self.view_queue(moment, queue, |queue| Ok(queue.has_free_messages())).await? == Some(true) {
+        if self
+            .view_queue(moment, queue, |queue| Ok(queue.has_free_messages()))
+            .await?
+            == Some(true)
+        {
             return Ok(true);
         }
         // The first request with this key may be what emptied the queue.
         match self.idempotency {
-            Some(idempotency) => self.view(moment, move |view| view.has_answer(&idempotency)).await,
+            Some(idempotency) => {
+                self.view(moment, move |view| view.has_answer(&idempotency))
+                    .await
+            }
             None => Ok(false),
         }
     }
@@ -91,7 +120,12 @@ impl Node {
         action: Action,
         deadline: Instant,
     ) -> Result<Outcome, Unavailable> {
-        let Self { token_id, quota, idempotency, .. } = *self;
+        let Self {
+            token_id,
+            quota,
+            idempotency,
+            ..
+        } = *self;
         let low_disk = self.low_disk(member);
         // Boxed, so that each step that it passes through does not hold a copy.
         let command = Box::new(Command {
@@ -100,7 +134,8 @@ impl Node {
             token_id: token_id.unwrap_or(0),
             quota,
             idempotency,
-            // Only the state can tell whether a change of metadata, say, makes it larger. Version 1 does not ask.
+            // Only the state can tell whether a change of metadata, say, makes it larger. Version 1
+            // does not ask.
             must_not_grow: low_disk.is_some() && member.outbox.version() >= 2,
         });
         // These are sure to, and would fill the log on their way to being refused.
@@ -115,27 +150,42 @@ impl Node {
 
         match (finish(member, command, deadline).await, low_disk) {
             (Ok(Outcome::Refused(Refusal::TokenRevoked)), _) => Err(Unavailable::TokenRevoked),
-            (Ok(Outcome::Refused(Refusal::DiskLow)), Some(node_id)) => Err(Unavailable::DiskLow(node_id)),
-            (Err(Unavailable::NeedsUpgrade { version, .. }), _) => {
-                Err(Unavailable::NeedsUpgrade { version, nodes: member.status().nodes_below(version) })
+            (Ok(Outcome::Refused(Refusal::DiskLow)), Some(node_id)) => {
+                Err(Unavailable::DiskLow(node_id))
             }
+            (Err(Unavailable::NeedsUpgrade { version, .. }), _) => Err(Unavailable::NeedsUpgrade {
+                version,
+                nodes: member.status().nodes_below(version),
+            }),
             (result, _) => result,
         }
     }
 
     fn low_disk(&self, member: &Member) -> Option<NodeId> {
-        self.host.disk_low.load(Relaxed).then_some(self.host.config.node_id).or_else(|| member.survey.low_disk_peer())
+        self.host
+            .disk_low
+            .load(Relaxed)
+            .then_some(self.host.config.node_id)
+            .or_else(|| member.survey.low_disk_peer())
     }
 }
 
 /// Sends a command again for as long as it has overdue work to get through.
-async fn finish(member: &Member, command: Box<Command>, deadline: Instant) -> Result<Outcome, Unavailable> {
+async fn finish(
+    member: &Member,
+    command: Box<Command>,
+    deadline: Instant,
+) -> Result<Outcome, Unavailable> {
     let shape = shape_for(member, &command, deadline).await?;
     if !works_in_steps(&command) {
         return member.outbox.submit_to(shape, command, deadline).await;
     }
     loop {
-        match member.outbox.submit_to(shape, command.clone(), deadline).await? {
+        match member
+            .outbox
+            .submit_to(shape, command.clone(), deadline)
+            .await?
+        {
             Outcome::Unfinished if has_time_for_a_step(member, deadline) => {}
             Outcome::Unfinished => return Err(Unavailable::QueueBusy),
             outcome => return Ok(outcome),
@@ -148,9 +198,16 @@ pub(super) fn has_time_for_a_step(member: &Member, deadline: Instant) -> bool {
     Instant::now() + member.host.config.request_timeout / 4 < deadline
 }
 
-/// Only a post can cost a hundred times more than it seems to, so only that is worth a trip to the state thread.
-async fn shape_for(member: &Member, command: &Command, deadline: Instant) -> Result<QueueShape, Unavailable> {
-    let Some(queue) = &command.queue else { return Ok(QueueShape::default()) };
+/// Only a post can cost a hundred times more than it seems to, so only that is worth a trip to the
+/// state thread.
+async fn shape_for(
+    member: &Member,
+    command: &Command,
+    deadline: Instant,
+) -> Result<QueueShape, Unavailable> {
+    let Some(queue) = &command.queue else {
+        return Ok(QueueShape::default());
+    };
     let known = member.hints.shape(queue);
     if known.is_some() || !matches!(command.action, Some(Action::Post(_))) {
         return Ok(known.unwrap_or_default());
@@ -162,5 +219,7 @@ async fn shape_for(member: &Member, command: &Command, deadline: Instant) -> Res
         hints.note_shape(&queue, shape);
         Ok(shape)
     });
-    Box::pin(timeout_at(deadline, look_up)).await.map_err(|_| Unavailable::Overloaded)?
+    Box::pin(timeout_at(deadline, look_up))
+        .await
+        .map_err(|_| Unavailable::Overloaded)?
 }

@@ -1,12 +1,12 @@
 //! The commands of this node, from their arrival to their outcome.
 //!
-//! Every command passes through [`Outbox::submit_to`], which alone decides whether it may be proposed: its version
-//! must be on, and there must be room for it. It then waits in a fair [`queue`] while earlier proposals are in flight,
-//! and leaves with others as one. A lone command leaves at once. A proposal is filled by what its commands will cost,
-//! not by their size alone.
+//! Every command passes through [`Outbox::submit_to`], which alone decides whether it may be
+//! proposed: its version must be on, and there must be room for it. It then waits in a fair
+//! [`queue`] while earlier proposals are in flight, and leaves with others as one. A lone command
+//! leaves at once. A proposal is filled by what its commands will cost, not by their size alone.
 //!
-//! A proposal is kept until it is applied, and is sent again on each new link to a leader; the state machine ignores
-//! the repeats.
+//! A proposal is kept until it is applied, and is sent again on each new link to a leader; the
+//! state machine ignores the repeats.
 
 mod queue;
 mod state;
@@ -37,7 +37,8 @@ use crate::{ReplyBudget, Reservation, Unavailable, Weigh};
 const COMMAND_OVERHEAD_BYTES: usize = 1024;
 /// Touching a record costs the cluster about as much as replicating this many bytes.
 const RECORD_WEIGHT: usize = 128;
-/// Bodies are read and sent by one node only, so this many of their bytes weigh as much as one that is replicated.
+/// Bodies are read and sent by one node only, so this many of their bytes weigh as much as one that
+/// is replicated.
 const REPLY_BYTES_PER_WEIGHT: usize = 4;
 /// The ids of a post with more messages than this make a long reply.
 const SHORT_POST_MESSAGES_MAX: usize = 256;
@@ -69,9 +70,14 @@ impl Caller {
         Self {
             reply,
             deadline,
-            long_reply_from: if has_long_reply(command) { command.queue.clone() } else { None },
+            long_reply_from: if has_long_reply(command) {
+                command.queue.clone()
+            } else {
+                None
+            },
             // With an idempotency key, the client can come back for the claim.
-            claim_is_lost_with_it: matches!(command.action, Some(Action::Claim(_))) && command.idempotency.is_none(),
+            claim_is_lost_with_it: matches!(command.action, Some(Action::Claim(_)))
+                && command.idempotency.is_none(),
             works_in_steps: works_in_steps(command),
         }
     }
@@ -87,13 +93,19 @@ impl Caller {
 
 /// Whether a command is there to make the state larger, as opposed to working off what is there.
 pub(crate) fn stores_data(command: &Command) -> bool {
-    matches!(command.action, Some(Action::Post(_) | Action::Subscribe(_) | Action::Notify(_)))
+    matches!(
+        command.action,
+        Some(Action::Post(_) | Action::Subscribe(_) | Action::Notify(_))
+    )
 }
 
 /// Whether a command can give [`Outcome::Unfinished`] to its caller.
 pub(crate) fn works_in_steps(command: &Command) -> bool {
     use Action::{Claim, Pop, Redrive, Settle, Sweep};
-    matches!(command.action, Some(Claim(_) | Pop(_) | Redrive(_) | Settle(_) | Sweep(_)))
+    matches!(
+        command.action,
+        Some(Claim(_) | Pop(_) | Redrive(_) | Settle(_) | Sweep(_))
+    )
 }
 
 fn has_long_reply(command: &Command) -> bool {
@@ -125,7 +137,12 @@ impl Waiting {
         let weight = bytes
             + command.estimated_records(shape) * RECORD_WEIGHT
             + command.estimated_reply_bytes(shape) / REPLY_BYTES_PER_WEIGHT;
-        Self { command, bytes, weight, caller }
+        Self {
+            command,
+            bytes,
+            weight,
+            caller,
+        }
     }
 }
 
@@ -140,7 +157,14 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub fn new(origin: u64, boot: u64, bytes_max: usize, replies: ReplyBudget) -> Self {
-        Self { origin, boot, bytes_max, replies, version: AtomicU32::new(1), state: Mutex::default() }
+        Self {
+            origin,
+            boot,
+            bytes_max,
+            replies,
+            version: AtomicU32::new(1),
+            state: Mutex::default(),
+        }
     }
 
     /// The version of the commands that is on, as far as this node has applied the log.
@@ -153,13 +177,19 @@ impl Outbox {
     }
 
     /// [`submit_to`](Self::submit_to), for a command whose cost depends on no queue.
-    pub async fn submit(&self, command: Command, deadline: Instant) -> Result<Outcome, Unavailable> {
-        self.submit_to(QueueShape::default(), Box::new(command), deadline).await
+    pub async fn submit(
+        &self,
+        command: Command,
+        deadline: Instant,
+    ) -> Result<Outcome, Unavailable> {
+        self.submit_to(QueueShape::default(), Box::new(command), deadline)
+            .await
     }
 
     /// Proposes a command on a queue of this shape, and gives its outcome once it has been applied.
     ///
-    /// [`expire`](Self::expire) enforces the deadline, since it alone knows whether the command has left.
+    /// [`expire`](Self::expire) enforces the deadline, since it alone knows whether the command has
+    /// left.
     pub async fn submit_to(
         &self,
         shape: QueueShape,
@@ -168,7 +198,10 @@ impl Outbox {
     ) -> Result<Outcome, Unavailable> {
         let version = command.version_needed();
         if version > self.version() {
-            return Err(Unavailable::NeedsUpgrade { version, nodes: Vec::new() });
+            return Err(Unavailable::NeedsUpgrade {
+                version,
+                nodes: Vec::new(),
+            });
         }
         loop {
             if has_long_reply(&command) && self.replies.is_spent_for(project_of(&command)) {
@@ -180,8 +213,12 @@ impl Outbox {
             let caller = Caller::new(&command, Some(reply), deadline);
             self.admit(Waiting::new(command, shape, caller))?;
 
-            match answer.await.unwrap_or(Answer::Failed(Unavailable::OutcomeUnknown)) {
-                // The caller renders the reply, and so charges it anew, before any other task runs on this thread.
+            match answer
+                .await
+                .unwrap_or(Answer::Failed(Unavailable::OutcomeUnknown))
+            {
+                // The caller renders the reply, and so charges it anew, before any other task runs
+                // on this thread.
                 Answer::Applied(outcome, _reservation) => return Ok(outcome),
                 Answer::Returned(returned) if Instant::now() < deadline => command = returned,
                 Answer::Returned(_) => return Err(Unavailable::Overloaded),
@@ -190,7 +227,8 @@ impl Outbox {
         }
     }
 
-    /// As room runs out, the busy lanes' posts are refused first, and the quiet lanes' claims and deletes last.
+    /// As room runs out, the busy lanes' posts are refused first, and the quiet lanes' claims and
+    /// deletes last.
     fn admit(&self, waiting: Waiting) -> Result<(), Unavailable> {
         let mut state = self.state.lock();
         let lane_is_busy = state.waiting.bytes_in_lane_of(&waiting.command) > self.bytes_max / 64;
@@ -215,26 +253,45 @@ impl Outbox {
     /// Answers a proposal's callers. `None` means that it was applied before, which is news only
     /// if that happened within a snapshot.
     pub fn complete(&self, sequence: u64, outcomes: Option<Vec<Outcome>>) {
-        let Some(InFlight { encoded, callers, .. }) = self.state.lock().complete(sequence) else { return };
+        let Some(InFlight {
+            encoded, callers, ..
+        }) = self.state.lock().complete(sequence)
+        else {
+            return;
+        };
         let mut commands = None;
-        for (index, (mut caller, outcome)) in callers.into_iter().zip(outcomes.unwrap_or_default()).enumerate() {
+        for (index, (mut caller, outcome)) in callers
+            .into_iter()
+            .zip(outcomes.unwrap_or_default())
+            .enumerate()
+        {
             let answer = if outcome == Outcome::Unfinished && !caller.works_in_steps {
                 // Rare, so the commands are not kept beside their encoding.
                 let commands = commands.get_or_insert_with(|| decode_commands(&encoded));
-                let Some(command) = commands.get_mut(index) else { continue };
+                let Some(command) = commands.get_mut(index) else {
+                    continue;
+                };
                 Answer::Returned(Box::new(std::mem::take(command)))
             } else {
-                let reserve = |queue: &QueueName| self.replies.reserve(&queue.project, reply_bytes(&outcome));
+                let reserve =
+                    |queue: &QueueName| self.replies.reserve(&queue.project, reply_bytes(&outcome));
                 let reservation = caller.long_reply_from.as_ref().map(reserve);
                 Answer::Applied(outcome, reservation)
             };
 
             let is_own = caller.reply.is_none();
             match caller.answer(answer) {
-                Some(Answer::Applied(Outcome::Claimed(Some(claim)), _)) if caller.claim_is_lost_with_it => {
-                    self.push_own(Box::new(release_undelivered(caller.long_reply_from, claim.id)));
+                Some(Answer::Applied(Outcome::Claimed(Some(claim)), _))
+                    if caller.claim_is_lost_with_it =>
+                {
+                    self.push_own(Box::new(release_undelivered(
+                        caller.long_reply_from,
+                        claim.id,
+                    )));
                 }
-                Some(Answer::Returned(command)) if is_own && Instant::now() < caller.deadline => self.push_own(command),
+                Some(Answer::Returned(command)) if is_own && Instant::now() < caller.deadline => {
+                    self.push_own(command)
+                }
                 _ => {}
             }
         }
@@ -242,7 +299,9 @@ impl Outbox {
 
     fn push_own(&self, command: Box<Command>) {
         let caller = Caller::new(&command, None, Instant::now() + RELEASE_TIME_MAX);
-        self.state.lock().push(Waiting::new(command, QueueShape::default(), caller));
+        self.state
+            .lock()
+            .push(Waiting::new(command, QueueShape::default(), caller));
     }
 
     /// Gives up on the commands whose deadline has passed.
@@ -268,7 +327,9 @@ impl Outbox {
             }
             if let Some((until, _)) = state.hold {
                 hold_timer.as_mut().reset(until);
-                state.hold.take_if(|_| hold_timer.as_mut().poll(context).is_ready());
+                state
+                    .hold
+                    .take_if(|_| hold_timer.as_mut().poll(context).is_ready());
             }
 
             while next_to_send >= state.next_sequence
@@ -296,9 +357,19 @@ impl Outbox {
         let mut weight = 0;
         for mut waiting in taken {
             let lacks_room = |queue: &QueueName| self.replies.is_spent_for(&queue.project);
-            if waiting.caller.long_reply_from.as_ref().is_some_and(lacks_room) {
+            if waiting
+                .caller
+                .long_reply_from
+                .as_ref()
+                .is_some_and(lacks_room)
+            {
                 waiting.caller.answer(Answer::Returned(waiting.command));
-            } else if !waiting.caller.reply.as_ref().is_some_and(oneshot::Sender::is_closed) {
+            } else if !waiting
+                .caller
+                .reply
+                .as_ref()
+                .is_some_and(oneshot::Sender::is_closed)
+            {
                 bytes += waiting.bytes;
                 weight += waiting.weight;
                 commands.push(*waiting.command);
@@ -312,17 +383,42 @@ impl Outbox {
         let sequence = state.next_sequence;
         state.next_sequence += 1;
         let finished_below = state.in_flight.keys().next().copied().unwrap_or(sequence);
-        let proposal = Proposal { origin: self.origin, boot: self.boot, sequence, finished_below, commands };
+        let proposal = Proposal {
+            origin: self.origin,
+            boot: self.boot,
+            sequence,
+            finished_below,
+            commands,
+        };
         let encoded = proposal.encode_to_vec().into();
-        state.in_flight.insert(sequence, InFlight { encoded, bytes, weight, sealed_at: Instant::now(), callers });
+        state.in_flight.insert(
+            sequence,
+            InFlight {
+                encoded,
+                bytes,
+                weight,
+                sealed_at: Instant::now(),
+                callers,
+            },
+        );
     }
 }
 
 fn decode_commands(encoded: &Bytes) -> Vec<Command> {
-    Proposal::decode(encoded.clone()).expect("this node encoded it").commands
+    Proposal::decode(encoded.clone())
+        .expect("this node encoded it")
+        .commands
 }
 
 fn release_undelivered(queue: Option<QueueName>, claim: ClaimId) -> Command {
-    let release = Release { claim: Some(claim), undelivered: true, ..Release::default() };
-    Command { queue, action: Some(Action::Release(release)), ..Command::default() }
+    let release = Release {
+        claim: Some(claim),
+        undelivered: true,
+        ..Release::default()
+    };
+    Command {
+        queue,
+        action: Some(Action::Release(release)),
+        ..Command::default()
+    }
 }

@@ -13,7 +13,8 @@ use super::window::Window;
 use super::{Answer, Caller};
 use crate::Unavailable;
 
-/// A proposal is full, and takes no more commands, once it has this weight. One post of the largest size fills it.
+/// A proposal is full, and takes no more commands, once it has this weight. One post of the largest
+/// size fills it.
 pub(super) const FULL_WEIGHT: usize = 240 << 10;
 /// Commands up to this weight need not wait for the full proposals in flight.
 const LIGHT_COMMAND_WEIGHT: usize = 32 << 10;
@@ -54,7 +55,8 @@ pub(super) struct State {
     abandoned: BTreeMap<u64, InFlight>,
     window: Window,
     completed_at: Option<Instant>,
-    /// Until when the next proposal is held back, unless this many commands are waiting before then.
+    /// Until when the next proposal is held back, unless this many commands are waiting before
+    /// then.
     pub hold: Option<(Instant, usize)>,
     pub next_sequence: u64,
     /// Counts links. Only the newest may take proposals.
@@ -64,7 +66,12 @@ pub(super) struct State {
 
 impl State {
     pub fn pending_bytes(&self) -> usize {
-        self.waiting.bytes() + self.in_flight.values().map(|proposal| proposal.bytes).sum::<usize>()
+        self.waiting.bytes()
+            + self
+                .in_flight
+                .values()
+                .map(|proposal| proposal.bytes)
+                .sum::<usize>()
     }
 
     pub fn push(&mut self, waiting: Waiting) {
@@ -74,22 +81,35 @@ impl State {
 
     /// `None` while no proposal may leave.
     ///
-    /// Fewer and larger entries cost less per command, so only one that is not full is in flight at a time.
+    /// Fewer and larger entries cost less per command, so only one that is not full is in flight at
+    /// a time.
     fn allowance(&self) -> Option<Allowance> {
         let next_weight = self.waiting.next_weight()?;
-        let full_in_flight = self.in_flight.values().filter(|proposal| proposal.is_full()).count();
-        let anything = Allowance { each: usize::MAX, in_all: FULL_WEIGHT };
+        let full_in_flight = self
+            .in_flight
+            .values()
+            .filter(|proposal| proposal.is_full())
+            .count();
+        let anything = Allowance {
+            each: usize::MAX,
+            in_all: FULL_WEIGHT,
+        };
         if self.waiting.weight() >= FULL_WEIGHT && full_in_flight < self.window.size() {
             return Some(anything);
         }
 
-        let is_held = self.hold.is_some_and(|(_, enough)| self.waiting.len() < enough);
+        let is_held = self
+            .hold
+            .is_some_and(|(_, enough)| self.waiting.len() < enough);
         if is_held || self.in_flight.len() > full_in_flight {
             None
         } else if full_in_flight == 0 {
             Some(anything)
         } else {
-            let light = Allowance { each: LIGHT_COMMAND_WEIGHT, in_all: LIGHT_PROPOSAL_WEIGHT };
+            let light = Allowance {
+                each: LIGHT_COMMAND_WEIGHT,
+                in_all: LIGHT_PROPOSAL_WEIGHT,
+            };
             (next_weight <= light.each).then_some(light)
         }
     }
@@ -106,8 +126,9 @@ impl State {
             weight += waiting.weight;
             taken.push((arrival, waiting));
         }
-        // In the order of turns, a claim would come before the post that it could have taken. But in a full proposal
-        // that order keeps the heaviest command last, where it cannot use up the entry's room.
+        // In the order of turns, a claim would come before the post that it could have taken. But
+        // in a full proposal that order keeps the heaviest command last, where it cannot use up the
+        // entry's room.
         if weight < FULL_WEIGHT {
             taken.sort_unstable_by_key(|(arrival, _)| *arrival);
         }
@@ -116,14 +137,17 @@ impl State {
 
     /// Takes out a proposal that has been applied.
     pub fn complete(&mut self, sequence: u64) -> Option<InFlight> {
-        let Some(proposal) = self.in_flight.remove(&sequence) else { return self.abandoned.remove(&sequence) };
+        let Some(proposal) = self.in_flight.remove(&sequence) else {
+            return self.abandoned.remove(&sequence);
+        };
         let now = Instant::now();
         let took = now - proposal.sealed_at;
         self.completed_at = Some(now);
         self.window.note(took, proposal.is_full());
 
-        // The clients of a large proposal are likely to be back at once. On a node so busy that a proposal takes
-        // milliseconds, sending the next without them would halve the batches and double the work.
+        // The clients of a large proposal are likely to be back at once. On a node so busy that a
+        // proposal takes milliseconds, sending the next without them would halve the batches and
+        // double the work.
         if proposal.callers.len() >= HOLD_COMMANDS_MIN && took >= HOLD_TIME.start {
             let enough = self.waiting.len() + proposal.callers.len() * 3 / 4;
             self.hold = Some((now + took.min(HOLD_TIME.end), enough));
@@ -135,21 +159,40 @@ impl State {
     }
 
     pub fn expire(&mut self, now: Instant) {
-        let is_busy = self.completed_at.is_some_and(|at| now.saturating_duration_since(at) <= RECENT);
-        let cause = if is_busy { Unavailable::Overloaded } else { Unavailable::NoLeader };
-        for mut waiting in self.waiting.remove_where(|waiting| waiting.caller.deadline <= now) {
+        let is_busy = self
+            .completed_at
+            .is_some_and(|at| now.saturating_duration_since(at) <= RECENT);
+        let cause = if is_busy {
+            Unavailable::Overloaded
+        } else {
+            Unavailable::NoLeader
+        };
+        for mut waiting in self
+            .waiting
+            .remove_where(|waiting| waiting.caller.deadline <= now)
+        {
             waiting.caller.answer(Answer::Failed(cause.clone()));
         }
 
         let is_given_up = |_: &u64, proposal: &mut InFlight| {
-            for caller in proposal.callers.iter_mut().filter(|caller| caller.deadline <= now) {
+            for caller in proposal
+                .callers
+                .iter_mut()
+                .filter(|caller| caller.deadline <= now)
+            {
                 caller.answer(Answer::Failed(Unavailable::OutcomeUnknown));
             }
             proposal.callers.iter().all(|caller| caller.deadline <= now)
         };
         for (sequence, proposal) in self.in_flight.extract_if(.., is_given_up) {
             // Nobody is left to send a command of it again.
-            self.abandoned.insert(sequence, InFlight { encoded: Bytes::new(), ..proposal });
+            self.abandoned.insert(
+                sequence,
+                InFlight {
+                    encoded: Bytes::new(),
+                    ..proposal
+                },
+            );
         }
         while self.abandoned.len() > ABANDONED_PROPOSALS_MAX {
             self.abandoned.pop_first();

@@ -14,13 +14,29 @@ fn outbox(bytes_max: usize) -> Arc<Outbox> {
 }
 
 fn on(project: &str, action: Action) -> Command {
-    let queue = QueueName { project: project.into(), name: "jobs".into() };
-    Command { queue: Some(queue), action: Some(action), ..Command::default() }
+    let queue = QueueName {
+        project: project.into(),
+        name: "jobs".into(),
+    };
+    Command {
+        queue: Some(queue),
+        action: Some(action),
+        ..Command::default()
+    }
 }
 
 fn post(project: &str, count: usize, body_bytes: usize) -> Command {
-    let message = NewMessage { body: vec![b'1'; body_bytes].into(), ..NewMessage::default() };
-    on(project, Action::Post(Post { messages: vec![message; count], ..Post::default() }))
+    let message = NewMessage {
+        body: vec![b'1'; body_bytes].into(),
+        ..NewMessage::default()
+    };
+    on(
+        project,
+        Action::Post(Post {
+            messages: vec![message; count],
+            ..Post::default()
+        }),
+    )
 }
 
 fn delete(project: &str) -> Command {
@@ -30,26 +46,43 @@ fn delete(project: &str) -> Command {
 /// Submits a command, which must get in.
 fn begin(outbox: &Outbox, shape: QueueShape, command: Command) -> Call<'_> {
     let deadline = Instant::now() + Duration::from_secs(600);
-    let mut call = outbox.submit_to(shape, Box::new(command), deadline).boxed_local();
+    let mut call = outbox
+        .submit_to(shape, Box::new(command), deadline)
+        .boxed_local();
     assert_eq!((&mut call).now_or_never(), None);
     call
 }
 
 /// `None` if the command got in.
 fn refusal(outbox: &Outbox, command: Command) -> Option<Unavailable> {
-    outbox.submit(command, Instant::now() + Duration::from_secs(600)).now_or_never().map(Result::unwrap_err)
+    outbox
+        .submit(command, Instant::now() + Duration::from_secs(600))
+        .now_or_never()
+        .map(Result::unwrap_err)
 }
 
 fn next(link: &mut BoxStream<'_, Bytes>) -> Option<Proposal> {
-    link.next().now_or_never().flatten().map(|encoded| Proposal::decode(encoded).unwrap())
+    link.next()
+        .now_or_never()
+        .flatten()
+        .map(|encoded| Proposal::decode(encoded).unwrap())
 }
 
 #[tokio::test]
 async fn a_command_is_proposed_only_once_its_version_is_on() {
     let outbox = outbox(1 << 20);
     let mut link = outbox.link().boxed();
-    let newer = Command { must_not_grow: true, ..delete("a") };
-    assert_eq!(refusal(&outbox, newer.clone()), Some(Unavailable::NeedsUpgrade { version: 2, nodes: Vec::new() }));
+    let newer = Command {
+        must_not_grow: true,
+        ..delete("a")
+    };
+    assert_eq!(
+        refusal(&outbox, newer.clone()),
+        Some(Unavailable::NeedsUpgrade {
+            version: 2,
+            nodes: Vec::new()
+        })
+    );
     assert_eq!(next(&mut link), None);
 
     outbox.set_version(2);
@@ -61,8 +94,13 @@ async fn a_command_is_proposed_only_once_its_version_is_on() {
 async fn what_posts_fan_out_to_is_counted_before_they_are_proposed() {
     for (subscribers, posts_in_the_entry) in [(0, 3), (100, 1)] {
         let outbox = outbox(96 << 20);
-        let shape = QueueShape { subscribers, mean_body_bytes: 1 };
-        let _calls: Vec<_> = (0..100).map(|_| begin(&outbox, shape, post("a", 500, 1))).collect();
+        let shape = QueueShape {
+            subscribers,
+            mean_body_bytes: 1,
+        };
+        let _calls: Vec<_> = (0..100)
+            .map(|_| begin(&outbox, shape, post("a", 500, 1)))
+            .collect();
         let mut link = outbox.link().boxed();
         assert_eq!(next(&mut link).unwrap().commands.len(), posts_in_the_entry);
         assert_eq!(next(&mut link), None);
@@ -73,12 +111,16 @@ async fn what_posts_fan_out_to_is_counted_before_they_are_proposed() {
 async fn other_projects_and_deletes_do_not_wait_behind_large_posts() {
     let outbox = outbox(96 << 20);
     let mut link = outbox.link().boxed();
-    let _large: Vec<_> = (0..120).map(|_| begin(&outbox, QueueShape::default(), post("busy", 1, 250_000))).collect();
+    let _large: Vec<_> = (0..120)
+        .map(|_| begin(&outbox, QueueShape::default(), post("busy", 1, 250_000)))
+        .collect();
     assert_eq!(next(&mut link).unwrap().commands.len(), 1);
     assert_eq!(next(&mut link), None);
 
     let light = [post("quiet", 1, 100), delete("busy")];
-    let _light = light.clone().map(|command| begin(&outbox, QueueShape::default(), command));
+    let _light = light
+        .clone()
+        .map(|command| begin(&outbox, QueueShape::default(), command));
     assert_eq!(next(&mut link).unwrap().commands, light);
 
     let _quiet = begin(&outbox, QueueShape::default(), post("quiet", 1, 250_000));
@@ -92,8 +134,13 @@ async fn other_projects_and_deletes_do_not_wait_behind_large_posts() {
 #[tokio::test]
 async fn a_project_that_fills_the_outbox_leaves_room_for_others_and_for_its_deletes() {
     let outbox = outbox(1_600_000);
-    let _posts: Vec<_> = (0..11).map(|_| begin(&outbox, QueueShape::default(), post("busy", 1, 100_000))).collect();
-    assert_eq!(refusal(&outbox, post("busy", 1, 100_000)), Some(Unavailable::Overloaded));
+    let _posts: Vec<_> = (0..11)
+        .map(|_| begin(&outbox, QueueShape::default(), post("busy", 1, 100_000)))
+        .collect();
+    assert_eq!(
+        refusal(&outbox, post("busy", 1, 100_000)),
+        Some(Unavailable::Overloaded)
+    );
     assert_eq!(refusal(&outbox, post("quiet", 1, 100_000)), None);
     assert_eq!(refusal(&outbox, delete("busy")), None);
 }
@@ -102,7 +149,8 @@ async fn a_project_that_fills_the_outbox_leaves_room_for_others_and_for_its_dele
 async fn a_command_that_its_entry_had_no_room_for_is_sent_again() {
     let outbox = outbox(1 << 20);
     let mut link = outbox.link().boxed();
-    let [first, mut second] = ["a", "b"].map(|project| begin(&outbox, QueueShape::default(), delete(project)));
+    let [first, mut second] =
+        ["a", "b"].map(|project| begin(&outbox, QueueShape::default(), delete(project)));
     next(&mut link).unwrap();
     outbox.complete(0, Some(vec![Outcome::Done, Outcome::Unfinished]));
     assert_eq!(first.await, Ok(Outcome::Done));
@@ -118,7 +166,8 @@ async fn a_claim_waits_until_its_project_has_room_for_the_reply() {
     let outbox = outbox(1 << 20);
     let mut link = outbox.link().boxed();
     let claim = |project| on(project, Action::Claim(Claim::default()));
-    let [mut slow, _other] = ["slow", "other"].map(|project| begin(&outbox, QueueShape::default(), claim(project)));
+    let [mut slow, _other] =
+        ["slow", "other"].map(|project| begin(&outbox, QueueShape::default(), claim(project)));
     let unread = outbox.replies.reserve("slow", 700_000);
     assert_eq!(next(&mut link).unwrap().commands, [claim("other")]);
     outbox.complete(0, Some(vec![Outcome::Claimed(None)]));

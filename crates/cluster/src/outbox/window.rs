@@ -1,15 +1,17 @@
 //! How many full proposals a node may have in flight.
 //!
-//! Once sent, they wait in order on the leader, in every log and before every state thread, where nothing can overtake
-//! them. So the backlog has to stay in the outbox, which is fair. The window opens while full proposals come back
-//! about as soon as any does, as when the cluster is far apart but idle, and closes when they start to queue.
+//! Once sent, they wait in order on the leader, in every log and before every state thread, where
+//! nothing can overtake them. So the backlog has to stay in the outbox, which is fair. The window
+//! opens while full proposals come back about as soon as any does, as when the cluster is far apart
+//! but idle, and closes when they start to queue.
 
 use std::time::Duration;
 
 const PROPOSALS_MAX: usize = 16;
 /// A proposal that takes longer than the base by this, and by half, has waited behind others.
 const QUEUEING_MIN: Duration = Duration::from_millis(5);
-/// A lone proposal that takes less has only waited behind those of other nodes, which is no reason to send more.
+/// A lone proposal that takes less has only waited behind those of other nodes, which is no reason
+/// to send more.
 const SLOW_CLUSTER_TIME: Duration = Duration::from_millis(150);
 
 pub(super) struct Window {
@@ -20,7 +22,10 @@ pub(super) struct Window {
 
 impl Default for Window {
     fn default() -> Self {
-        Self { size: 1, base: Duration::MAX }
+        Self {
+            size: 1,
+            base: Duration::MAX,
+        }
     }
 }
 
@@ -50,10 +55,14 @@ impl Window {
 mod tests {
     use super::*;
 
-    /// The sizes over a run in which a proposal takes `distance_ms`, plus `each_ms` for each in flight.
+    /// The sizes over a run in which a proposal takes `distance_ms`, plus `each_ms` for each in
+    /// flight.
     fn sizes(window: &mut Window, distance_ms: u64, each_ms: u64) -> Vec<usize> {
         let step = |_| {
-            window.note(Duration::from_millis(distance_ms + each_ms * window.size() as u64), true);
+            window.note(
+                Duration::from_millis(distance_ms + each_ms * window.size() as u64),
+                true,
+            );
             window.size()
         };
         (0..1000).map(step).collect()
@@ -61,7 +70,10 @@ mod tests {
 
     #[test]
     fn it_stays_small_where_proposals_queue() {
-        assert_eq!(sizes(&mut Window::default(), 1, 20).into_iter().max(), Some(2));
+        assert_eq!(
+            sizes(&mut Window::default(), 1, 20).into_iter().max(),
+            Some(2)
+        );
     }
 
     #[test]
@@ -73,7 +85,10 @@ mod tests {
 
     #[test]
     fn it_opens_where_they_only_travel_far() {
-        assert_eq!(sizes(&mut Window::default(), 170, 1)[20..], [PROPOSALS_MAX; 980]);
+        assert_eq!(
+            sizes(&mut Window::default(), 170, 1)[20..],
+            [PROPOSALS_MAX; 980]
+        );
     }
 
     #[test]

@@ -40,30 +40,51 @@ impl NetStreamAppend<Types> for Link {
     {
         // Reads cause heartbeats too, so this is the one place where all can be held back.
         if self.is_for_heartbeats && self.network.timers.is_silent() {
-            return std::future::ready(Err(unreachable(Status::unavailable("this node has no majority")))).boxed();
+            return std::future::ready(Err(unreachable(Status::unavailable(
+                "this node has no majority",
+            ))))
+            .boxed();
         }
         let (requests, outgoing) = mpsc::channel(1);
         let unanswered = Arc::new(Unanswered::new());
         let noted = unanswered.clone();
         let input = input.inspect(move |request| noted.note_made(!request.entries.is_empty()));
-        let mut pump =
-            pump(input.fuse(), requests, unanswered.clone(), self.network.clone(), self.member.clone()).boxed().fuse();
+        let mut pump = pump(
+            input.fuse(),
+            requests,
+            unanswered.clone(),
+            self.network.clone(),
+            self.member.clone(),
+        )
+        .boxed()
+        .fuse();
         let prepared = self.prepare(ReceiverStream::new(outgoing));
         let (sent, mut has_begun) = (unanswered.clone(), false);
         let open = async move {
             let (mut client, request) = prepared?;
-            let opened = timeout(APPEND_SILENCE_MAX, client.append(request)).await.map_err(|_| silence())??;
+            let opened = timeout(APPEND_SILENCE_MAX, client.append(request))
+                .await
+                .map_err(|_| silence())??;
             Ok(replies(opened.into_inner(), unanswered))
         };
         let mut replies = open.try_flatten_stream().boxed();
-        // `input` holds a lock that openraft's next stream needs. Were tonic to own it, it could outlive this one.
+        // `input` holds a lock that openraft's next stream needs. Were tonic to own it, it could
+        // outlive this one.
         let results = stream::poll_fn(move |context| {
             let pumped = Pin::new(&mut pump).poll(context)?;
-            // openraft backs off by delaying its first request. A call made before that would redial a dead node at once.
+            // openraft backs off by delaying its first request. A call made before that would
+            // redial a dead node at once.
             has_begun |= pumped.is_ready() || !sent.is_empty();
-            if has_begun { replies.poll_next_unpin(context) } else { Poll::Pending }
+            if has_begun {
+                replies.poll_next_unpin(context)
+            } else {
+                Poll::Pending
+            }
         });
-        std::future::ready(Ok(results.map(|result| result.map_err(unreachable)).boxed())).boxed()
+        std::future::ready(Ok(results
+            .map(|result| result.map_err(unreachable))
+            .boxed()))
+        .boxed()
     }
 }
 
@@ -84,12 +105,19 @@ async fn pump(
         {
             request = next.unwrap_or(request);
         }
-        // openraft purges nothing that an open stream needs, so a slow follower could fill the disk.
-        if !request.entries.is_empty() && request.prev_log_id.next_index() < network.purging_below.load(Relaxed) {
-            return Err(Status::resource_exhausted("the node is too far behind for the log"));
+        // openraft purges nothing that an open stream needs, so a slow follower could fill the
+        // disk.
+        if !request.entries.is_empty()
+            && request.prev_log_id.next_index() < network.purging_below.load(Relaxed)
+        {
+            return Err(Status::resource_exhausted(
+                "the node is too far behind for the log",
+            ));
         }
         if !request.entries.is_empty() && network.dialer.peers.is_log_paused(&to) {
-            return Err(Status::resource_exhausted("the node has no room for the log"));
+            return Err(Status::resource_exhausted(
+                "the node has no room for the log",
+            ));
         }
         unanswered.note_sent(!request.entries.is_empty(), request.prev_log_id);
         slot.send(request.into());

@@ -76,9 +76,15 @@ impl Consensus {
         let halt = &host.halt;
         let log_halt = halt.clone();
         let log = blocking(move || Log::open(log_store, log_halt)).await?;
-        let flushed = applier.run(|replica| Ok(replica.applied.clone())).await.map_err(internal)?;
+        let flushed = applier
+            .run(|replica| Ok(replica.applied.clone()))
+            .await
+            .map_err(internal)?;
         if flushed.next_index() < log.first_index() {
-            return Err(StorageError::Damaged("the queue state is older than the start of the log".into()).into());
+            return Err(StorageError::Damaged(
+                "the queue state is older than the start of the log".into(),
+            )
+            .into());
         }
         let timers = Arc::new(Timers::new(config.election_timeout));
         let network = Network {
@@ -93,15 +99,39 @@ impl Consensus {
             addresses: Arc::default(),
             snapshot_pauses: Arc::default(),
         };
-        let settings = Arc::new(settings(timers.beyond_reach()).validate().map_err(internal)?);
+        let settings = Arc::new(
+            settings(timers.beyond_reach())
+                .validate()
+                .map_err(internal)?,
+        );
         let machine = StateMachine::new(applier, flushed, host.health.state_flushes.clone());
-        let raft = Raft::new(config.node_id, settings, network.clone(), log.clone(), machine).await;
+        let raft = Raft::new(
+            config.node_id,
+            settings,
+            network.clone(),
+            log.clone(),
+            machine,
+        )
+        .await;
         let raft = raft.map_err(|error| StorageError::Damaged(error.to_string()))?;
         let leader = watch::Sender::new(None);
-        halt.spawn("raft", follow_changes(raft.clone(), network.clone(), leader.clone()));
-        halt.spawn("raft timers", Ticker::new(raft.clone(), log.clone(), timers.clone(), config.node_id).run());
+        halt.spawn(
+            "raft",
+            follow_changes(raft.clone(), network.clone(), leader.clone()),
+        );
+        halt.spawn(
+            "raft timers",
+            Ticker::new(raft.clone(), log.clone(), timers.clone(), config.node_id).run(),
+        );
         let append_streams = Arc::new(Semaphore::new(APPEND_STREAMS_MAX));
-        Ok(Self { raft, log, timers, append_streams, leader, network })
+        Ok(Self {
+            raft,
+            log,
+            timers,
+            append_streams,
+            leader,
+            network,
+        })
     }
 
     /// The leader that this node last heard of, which may be gone.
@@ -111,16 +141,26 @@ impl Consensus {
 
     pub fn progress(&self) -> Progress {
         let metrics = self.raft.metrics().borrow_watched().clone();
-        let (matched, heard) = (metrics.replication.unwrap_or_default(), metrics.heartbeat.unwrap_or_default());
+        let (matched, heard) = (
+            metrics.replication.unwrap_or_default(),
+            metrics.heartbeat.unwrap_or_default(),
+        );
         Progress {
             term: metrics.current_term,
             last_index: metrics.last_log_index,
             flushed_index: metrics.snapshot.map(|log_id| log_id.index),
             membership: metrics.membership_config.membership().into(),
             membership_log_id: metrics.membership_config.log_id().map(Into::into),
-            membership_is_committed: metrics.membership_config.log_id() == metrics.committed_membership_config.log_id(),
-            matched_index: matched.into_iter().filter_map(|(id, log_id)| Some((id, log_id?.index))).collect(),
-            silent_for: heard.into_iter().filter_map(|(id, at)| Some((id, at?.elapsed()))).collect(),
+            membership_is_committed: metrics.membership_config.log_id()
+                == metrics.committed_membership_config.log_id(),
+            matched_index: matched
+                .into_iter()
+                .filter_map(|(id, log_id)| Some((id, log_id?.index)))
+                .collect(),
+            silent_for: heard
+                .into_iter()
+                .filter_map(|(id, at)| Some((id, at?.elapsed())))
+                .collect(),
         }
     }
 
@@ -129,8 +169,16 @@ impl Consensus {
         if self.timers.is_cut_off() {
             return Err(Unavailable::NoLeader);
         }
-        let results = self.raft.client_write_many(proposals).await.map_err(|_| Unavailable::NoLeader)?;
-        results.all(async |result| matches!(result, Ok(Ok(_)))).await.then_some(()).ok_or(Unavailable::NoLeader)
+        let results = self
+            .raft
+            .client_write_many(proposals)
+            .await
+            .map_err(|_| Unavailable::NoLeader)?;
+        results
+            .all(async |result| matches!(result, Ok(Ok(_))))
+            .await
+            .then_some(())
+            .ok_or(Unavailable::NoLeader)
     }
 
     /// Says whether a write will follow as soon as the one under way is committed.
@@ -141,26 +189,38 @@ impl Consensus {
     /// The commit index, after a majority has confirmed that this node leads.
     pub async fn read_index(&self) -> Result<u64, Unavailable> {
         let linearizer = self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await;
-        Ok(linearizer.map_err(|_| Unavailable::NoLeader)?.read_log_id().index())
+        Ok(linearizer
+            .map_err(|_| Unavailable::NoLeader)?
+            .read_log_id()
+            .index())
     }
 
     /// Makes the edit only if the membership is still that of `seen`.
-    pub async fn edit_membership(&self, seen: &Progress, edit: MembershipEdit) -> Result<(), Unavailable> {
+    pub async fn edit_membership(
+        &self,
+        seen: &Progress,
+        edit: MembershipEdit,
+    ) -> Result<(), Unavailable> {
         let change = match edit {
             MembershipEdit::SetMember(id, member) => ChangeMembers::SetNodes([(id, member)].into()),
             MembershipEdit::RemoveLearner(id) => ChangeMembers::RemoveNodes([id].into()),
             MembershipEdit::SetVoters(ids) => ChangeMembers::ReplaceAllVoters(ids),
         };
-        let unchanged =
-            Precondition::LastMembershipLogId { last_membership_log_id: seen.membership_log_id.map(Into::into) };
-        let changed = self.raft.change_membership_if(change, false, [unchanged]).await;
+        let unchanged = Precondition::LastMembershipLogId {
+            last_membership_log_id: seen.membership_log_id.map(Into::into),
+        };
+        let changed = self
+            .raft
+            .change_membership_if(change, false, [unchanged])
+            .await;
         changed.map(drop).map_err(|error| {
             tracing::warn!(%error, "a change of membership did not finish");
             Unavailable::OutcomeUnknown
         })
     }
 
-    /// What is added to each timeout, because the disks or the network are slow. Zero on a fast cluster.
+    /// What is added to each timeout, because the disks or the network are slow. Zero on a fast
+    /// cluster.
     pub fn slack(&self) -> Duration {
         self.timers.slack()
     }
@@ -209,7 +269,8 @@ impl Consensus {
     }
 }
 
-/// Heartbeats and elections are triggered by [`Ticker`], so the times here only bound the wait for a reply.
+/// Heartbeats and elections are triggered by [`Ticker`], so the times here only bound the wait for
+/// a reply.
 fn settings(reply_timeout: Duration) -> openraft::Config {
     let timeout_ms = reply_timeout.as_millis() as u64;
     openraft::Config {
@@ -221,8 +282,9 @@ fn settings(reply_timeout: Duration) -> openraft::Config {
         election_timeout_max: timeout_ms + 2,
         enable_pre_vote: Some(true),
         enable_leader_restore: Some(false),
-        // A follower that has lost its directory is kept out by its directory id. One that was put back from
-        // an older copy cannot be told apart, and is better rebuilt than left to confuse the leader.
+        // A follower that has lost its directory is kept out by its directory id. One that was put
+        // back from an older copy cannot be told apart, and is better rebuilt than left to confuse
+        // the leader.
         allow_log_reversion: Some(true),
         // Upkeep flushes and purges by bytes; openraft would count entries.
         snapshot_policy: SnapshotPolicy::Never,
@@ -234,19 +296,33 @@ fn settings(reply_timeout: Duration) -> openraft::Config {
 }
 
 /// Publishes each new leader and address, and fails when Raft stops.
-async fn follow_changes(raft: Raft, network: Network, publish: watch::Sender<Option<Leader>>) -> Result<(), Failure> {
+async fn follow_changes(
+    raft: Raft,
+    network: Network,
+    publish: watch::Sender<Option<Leader>>,
+) -> Result<(), Failure> {
     let mut changes = raft.server_metrics();
     loop {
         let server = changes.borrow_and_update().clone();
         let members = server.membership_config.nodes();
-        *network.addresses.lock() = members.map(|(_, member)| (member.directory_id, member.address.clone())).collect();
+        *network.addresses.lock() = members
+            .map(|(_, member)| (member.directory_id, member.address.clone()))
+            .collect();
         let leader = server.current_leader.and_then(|node_id| {
             let member = server.membership_config.get_node(&node_id)?.clone();
-            Some(Leader { node_id, term: server.vote.leader_id.term, member })
+            Some(Leader {
+                node_id,
+                term: server.vote.leader_id.term,
+                member,
+            })
         });
         if *publish.borrow() != leader {
             match &leader {
-                Some(leader) => tracing::info!(leader = leader.node_id, term = leader.term, "a leader is elected"),
+                Some(leader) => tracing::info!(
+                    leader = leader.node_id,
+                    term = leader.term,
+                    "a leader is elected"
+                ),
                 None => tracing::info!("there is no leader"),
             }
             LEADER_CHANGES.inc_by(leader.is_some().into());
@@ -254,7 +330,11 @@ async fn follow_changes(raft: Raft, network: Network, publish: watch::Sender<Opt
         }
         if changes.changed().await.is_err() {
             tokio::time::sleep(CAUSE_WAIT).await;
-            let cause = raft.is_initialized().await.err().map_or_else(String::new, |fatal| format!(": {fatal}"));
+            let cause = raft
+                .is_initialized()
+                .await
+                .err()
+                .map_or_else(String::new, |fatal| format!(": {fatal}"));
             return Err(Failure::Internal(format!("Raft has stopped{cause}")));
         }
     }
@@ -267,16 +347,27 @@ fn internal(error: impl ToString) -> Failure {
 impl Membership {
     /// During a change, the voters of both sides.
     pub fn voters(&self) -> BTreeSet<NodeId> {
-        self.voter_sets.iter().flat_map(|set| &set.node_ids).copied().collect()
+        self.voter_sets
+            .iter()
+            .flat_map(|set| &set.node_ids)
+            .copied()
+            .collect()
     }
 
     /// Whether the voters that `counts` are a majority; during a change, of both sides.
     pub fn is_majority(&self, counts: impl Fn(NodeId) -> bool) -> bool {
-        let is_majority_of = |ids: &[NodeId]| ids.iter().filter(|id| counts(**id)).count() > ids.len() / 2;
-        !self.voter_sets.is_empty() && self.voter_sets.iter().all(|set| is_majority_of(&set.node_ids))
+        let is_majority_of =
+            |ids: &[NodeId]| ids.iter().filter(|id| counts(**id)).count() > ids.len() / 2;
+        !self.voter_sets.is_empty()
+            && self
+                .voter_sets
+                .iter()
+                .all(|set| is_majority_of(&set.node_ids))
     }
 
     pub fn has_directory(&self, directory_id: u64) -> bool {
-        self.members.values().any(|member| member.directory_id == directory_id)
+        self.members
+            .values()
+            .any(|member| member.directory_id == directory_id)
     }
 }

@@ -27,13 +27,22 @@ impl Consensus {
         requests: Streaming<proto::AppendRequest>,
         health: Arc<Health>,
     ) -> Result<BoxStream<'static, Result<proto::AppendReply, Status>>, Status> {
-        let slot = self.append_streams.clone().try_acquire_owned().map_err(unavailable)?;
+        let slot = self
+            .append_streams
+            .clone()
+            .try_acquire_owned()
+            .map_err(unavailable)?;
         let leader = Arc::new(OnceLock::new());
         let hear_from_leader = {
             let leader = leader.clone();
             let timers = self.timers.clone();
             let log = self.log.clone();
-            move || leader.get().into_iter().for_each(|leader| timers.hear_from(*leader, log.vote()))
+            move || {
+                leader
+                    .get()
+                    .into_iter()
+                    .for_each(|leader| timers.hear_from(*leader, log.vote()))
+            }
         };
 
         let hear_request = hear_from_leader.clone();
@@ -41,41 +50,73 @@ impl Consensus {
             let request = wire::append_request(request).ok()?;
             leader.get_or_init(|| request.vote);
             hear_request();
-            let is_taken = request.entries.is_empty() || health.takes_append(request.entries.iter().map(weight).sum());
+            let is_taken = request.entries.is_empty()
+                || health.takes_append(request.entries.iter().map(weight).sum());
             is_taken.then_some(request)
         };
-        // A request that is broken, malformed or not taken ends the stream, and the leader opens another.
-        let requests = requests.scan(slot, move |_, request| std::future::ready(request.ok().and_then(&admit)));
+        // A request that is broken, malformed or not taken ends the stream, and the leader opens
+        // another.
+        let requests = requests.scan(slot, move |_, request| {
+            std::future::ready(request.ok().and_then(&admit))
+        });
 
-        let replies = self.raft.stream_append(requests).inspect(move |_| hear_from_leader());
-        Ok(replies.map_ok(wire::append_reply).map_err(unavailable).boxed())
+        let replies = self
+            .raft
+            .stream_append(requests)
+            .inspect(move |_| hear_from_leader());
+        Ok(replies
+            .map_ok(wire::append_reply)
+            .map_err(unavailable)
+            .boxed())
     }
 
-    /// Loyalty to a live leader is judged here, because openraft's lease is far too long; see [`super::timers`].
+    /// Loyalty to a live leader is judged here, because openraft's lease is far too long; see
+    /// [`super::timers`].
     pub async fn on_vote(&self, request: proto::VoteRequest) -> Result<proto::VoteReply, Status> {
         let candidate: Vote = wire::required(request.vote)?;
         let candidate_log_id = request.last_log_id.map(Into::into);
         let is_loyal = !request.leadership_transfer && self.timers.is_loyal(self.log.vote());
         // All that this flag does is to pass over the lease.
-        let vote_request = VoteRequest { vote: candidate, last_log_id: candidate_log_id, leadership_transfer: true };
+        let vote_request = VoteRequest {
+            vote: candidate,
+            last_log_id: candidate_log_id,
+            leadership_transfer: true,
+        };
 
         let reply = if request.pre_vote || is_loyal {
             // This changes nothing, and tells how the node stands.
-            let mut reply = self.raft.pre_vote(vote_request).await.map_err(unavailable)?;
-            reply.vote_granted = !is_loyal && candidate_log_id >= reply.last_log_id && candidate >= reply.vote;
+            let mut reply = self
+                .raft
+                .pre_vote(vote_request)
+                .await
+                .map_err(unavailable)?;
+            reply.vote_granted =
+                !is_loyal && candidate_log_id >= reply.last_log_id && candidate >= reply.vote;
             reply
         } else {
             self.raft.vote(vote_request).await.map_err(unavailable)?
         };
         let last_log_id = reply.last_log_id.map(Into::into);
-        Ok(proto::VoteReply { vote: Some(reply.vote.into()), last_log_id, granted: reply.vote_granted })
+        Ok(proto::VoteReply {
+            vote: Some(reply.vote.into()),
+            last_log_id,
+            granted: reply.vote_granted,
+        })
     }
 
     pub async fn on_take_over(&self, request: proto::TakeOverRequest) -> Result<(), Status> {
         let leader = wire::required(request.from)?;
         self.timers.release_from(leader);
-        let request = TransferLeaderRequest::new(leader, request.to_node_id, request.last_log_id.map(Into::into));
-        self.raft.handle_transfer_leader(request).await.map_err(unavailable)?.map_err(unavailable)
+        let request = TransferLeaderRequest::new(
+            leader,
+            request.to_node_id,
+            request.last_log_id.map(Into::into),
+        );
+        self.raft
+            .handle_transfer_leader(request)
+            .await
+            .map_err(unavailable)?
+            .map_err(unavailable)
     }
 
     pub async fn on_snapshot(
@@ -89,15 +130,35 @@ impl Consensus {
             .map(|part| Ok::<_, io::Error>(part?.map_err(io::Error::other)?.archive));
         let input = SyncIoBridge::new(StreamReader::new(Box::pin(bytes)));
         let received = blocking(move || {
-            archive::unpack_if_room(input, Some(files.path()), |bytes| health.offer_snapshot(bytes), |_, _| {})?;
+            archive::unpack_if_room(
+                input,
+                Some(files.path()),
+                |bytes| health.offer_snapshot(bytes),
+                |_, _| {},
+            )?;
             let checkpoint = Checkpoint::from_files(files);
-            let meta = wire::snapshot_meta(decode_record(checkpoint.applied()?)?.unwrap_or_default())?;
-            Ok::<_, StorageError>(Snapshot { meta, snapshot: SnapshotData::Received(Files(Some(checkpoint))) })
+            let meta =
+                wire::snapshot_meta(decode_record(checkpoint.applied()?)?.unwrap_or_default())?;
+            Ok::<_, StorageError>(Snapshot {
+                meta,
+                snapshot: SnapshotData::Received(Files(Some(checkpoint))),
+            })
         });
-        let snapshot =
-            received.await.inspect_err(|error| tracing::warn!(%error, "dropped a snapshot")).map_err(unavailable)?;
-        tracing::info!(index = snapshot.meta.last_log_id.map(|id| id.index), "installing a snapshot");
-        let reply = self.raft.install_full_snapshot(vote, snapshot).await.map_err(unavailable)?;
-        Ok(proto::SnapshotReply { vote: Some(reply.vote.into()) })
+        let snapshot = received
+            .await
+            .inspect_err(|error| tracing::warn!(%error, "dropped a snapshot"))
+            .map_err(unavailable)?;
+        tracing::info!(
+            index = snapshot.meta.last_log_id.map(|id| id.index),
+            "installing a snapshot"
+        );
+        let reply = self
+            .raft
+            .install_full_snapshot(vote, snapshot)
+            .await
+            .map_err(unavailable)?;
+        Ok(proto::SnapshotReply {
+            vote: Some(reply.vote.into()),
+        })
     }
 }

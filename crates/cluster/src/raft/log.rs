@@ -1,6 +1,7 @@
 //! openraft's view of the log: the store, with its newest entries in memory.
 //!
-//! The tail makes an entry readable before it is written, and serves replication and apply without the disk.
+//! The tail makes an entry readable before it is written, and serves replication and apply without
+//! the disk.
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -45,17 +46,29 @@ pub(super) struct Log {
 impl Log {
     /// Blocks.
     pub fn open(store: Arc<LogStore>, halt: Halt) -> Result<Self, StorageError> {
-        let log_id = |key| Ok::<_, StorageError>(decode_record::<proto::LogId>(store.record(key)?)?.map(LogId::from));
+        let log_id = |key| {
+            Ok::<_, StorageError>(
+                decode_record::<proto::LogId>(store.record(key)?)?.map(LogId::from),
+            )
+        };
         let purged = log_id(LogKey::Purged)?;
         let last = decode_record::<proto::Entry>(store.last_entry(purged.next_index())?)?;
         let memory = Memory {
-            last: last.and_then(|entry| entry.log_id).map(LogId::from).or(purged),
+            last: last
+                .and_then(|entry| entry.log_id)
+                .map(LogId::from)
+                .or(purged),
             purged,
             vote: decode_record::<proto::Vote>(store.record(LogKey::Vote)?)?.map(Vote::from),
             committed: log_id(LogKey::Committed)?,
             ..Memory::default()
         };
-        Ok(Self { writer: LogWriter::start(store.clone(), &halt), store, memory: Arc::new(Mutex::new(memory)), halt })
+        Ok(Self {
+            writer: LogWriter::start(store.clone(), &halt),
+            store,
+            memory: Arc::new(Mutex::new(memory)),
+            halt,
+        })
     }
 
     pub fn appended_bytes(&self) -> u64 {
@@ -76,14 +89,20 @@ impl Log {
         self.memory.lock().purged.next_index()
     }
 
-    /// The first entries that the log has in `range`: at least one if there are any, and about [`BATCH_BYTES`].
+    /// The first entries that the log has in `range`: at least one if there are any, and about
+    /// [`BATCH_BYTES`].
     async fn read_batch(&self, range: Range<u64>) -> io::Result<Vec<Entry>> {
         let mut start = range.start;
         loop {
             let stored = {
                 let memory = self.memory.lock();
                 start = start.max(memory.purged.next_index());
-                let tail_start = memory.tail.keys().next().copied().unwrap_or(memory.last.next_index());
+                let tail_start = memory
+                    .tail
+                    .keys()
+                    .next()
+                    .copied()
+                    .unwrap_or(memory.last.next_index());
                 if start >= range.end.min(tail_start) {
                     return Ok(memory.batch_from_tail(start..range.end.max(start)));
                 }
@@ -94,7 +113,11 @@ impl Log {
             let read = blocking(move || {
                 let entries = store.entries(stored, BATCH_BYTES)?.into_iter();
                 entries
-                    .map(|(_, bytes)| Ok(wire::entry(decode_record(Some(bytes))?.unwrap_or_default())?))
+                    .map(|(_, bytes)| {
+                        Ok(wire::entry(
+                            decode_record(Some(bytes))?.unwrap_or_default(),
+                        )?)
+                    })
                     .collect::<Result<_, _>>()
             });
             let entries: Vec<Entry> = read.await.map_err(|error: StorageError| self.fail(error))?;
@@ -104,10 +127,20 @@ impl Log {
         }
     }
 
-    fn batches(&self, range: Range<u64>) -> impl Stream<Item = io::Result<Vec<Entry>>> + Send + use<> {
+    fn batches(
+        &self,
+        range: Range<u64>,
+    ) -> impl Stream<Item = io::Result<Vec<Entry>>> + Send + use<> {
         stream::try_unfold((self.clone(), range), async |(log, range)| {
-            let batch = if range.is_empty() { Vec::new() } else { log.read_batch(range.clone()).await? };
-            Ok(batch.last().map(|last| last.log_id.index + 1).map(|next| (batch, (log, next..range.end))))
+            let batch = if range.is_empty() {
+                Vec::new()
+            } else {
+                log.read_batch(range.clone()).await?
+            };
+            Ok(batch
+                .last()
+                .map(|last| last.log_id.index + 1)
+                .map(|next| (batch, (log, next..range.end))))
         })
     }
 
@@ -117,7 +150,12 @@ impl Log {
     }
 
     async fn write_record(&self, key: LogKey, record: impl Message) -> io::Result<()> {
-        self.writer.write(Changes { record: Some((key, record.encode_to_vec())), ..Changes::default() }).await
+        self.writer
+            .write(Changes {
+                record: Some((key, record.encode_to_vec())),
+                ..Changes::default()
+            })
+            .await
     }
 }
 
@@ -143,11 +181,20 @@ impl Memory {
             bytes += weight(entry);
             has_room
         };
-        self.tail.range(range).map(|(_, entry)| entry).take_while(within_batch).cloned().collect()
+        self.tail
+            .range(range)
+            .map(|(_, entry)| entry)
+            .take_while(within_batch)
+            .cloned()
+            .collect()
     }
 
     fn drop_first_while(&mut self, condition: impl Fn(u64, usize) -> bool) {
-        while let Some(first) = self.tail.first_entry().filter(|first| condition(*first.key(), self.tail_bytes)) {
+        while let Some(first) = self
+            .tail
+            .first_entry()
+            .filter(|first| condition(*first.key(), self.tail_bytes))
+        {
             self.tail_bytes -= weight(&first.remove());
         }
     }
@@ -168,13 +215,16 @@ impl RaftLogReader<Types> for Log {
     {
         let (range, log) = (half_open(range), self.clone());
         let mut expected = None;
-        let entries = self.batches(range).map_ok(|batch| stream::iter(batch.into_iter().map(Ok))).try_flatten();
+        let entries = self
+            .batches(range)
+            .map_ok(|batch| stream::iter(batch.into_iter().map(Ok)))
+            .try_flatten();
         entries.and_then(move |entry: Entry| {
             let index = entry.log_id.index;
             std::future::ready(match expected.replace(index + 1) {
-                Some(expected) if expected != index => {
-                    Err(log.fail(StorageError::Damaged(format!("the log lacks entry {expected}"))))
-                }
+                Some(expected) if expected != index => Err(log.fail(StorageError::Damaged(
+                    format!("the log lacks entry {expected}"),
+                ))),
                 _ => Ok(entry),
             })
         })
@@ -183,7 +233,13 @@ impl RaftLogReader<Types> for Log {
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
         let mut entries = self.read_batch(start..end).await?;
         // A replication task that is about to end may still ask for entries that have been purged.
-        entries.truncate(entries.iter().zip(start..).take_while(|(entry, index)| entry.log_id.index == *index).count());
+        entries.truncate(
+            entries
+                .iter()
+                .zip(start..)
+                .take_while(|(entry, index)| entry.log_id.index == *index)
+                .count(),
+        );
         Ok(entries)
     }
 
@@ -197,7 +253,10 @@ impl RaftLogStorage<Types> for Log {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let memory = self.memory.lock();
-        Ok(LogState { last_purged_log_id: memory.purged, last_log_id: memory.last })
+        Ok(LogState {
+            last_purged_log_id: memory.purged,
+            last_log_id: memory.last,
+        })
     }
 
     async fn get_log_reader(&mut self) -> Self {
@@ -205,12 +264,14 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        self.write_record(LogKey::Vote, proto::Vote::from(*vote)).await?;
+        self.write_record(LogKey::Vote, proto::Vote::from(*vote))
+            .await?;
         self.memory.lock().vote = Some(*vote);
         Ok(())
     }
 
-    /// Goes to disk with the next append. It only gives replay a head start, since every read asks the leader.
+    /// Goes to disk with the next append. It only gives replay a head start, since every read asks
+    /// the leader.
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         self.memory.lock().committed = committed;
         Ok(())
@@ -228,8 +289,11 @@ impl RaftLogStorage<Types> for Log {
         {
             let mut memory = self.memory.lock();
             // Replay must find every entry up to it, so it may not run ahead of the log.
-            let committed = memory.committed.filter(|&committed| Some(committed) <= memory.last);
-            changes.record = committed.map(|id| (LogKey::Committed, proto::LogId::from(id).encode_to_vec()));
+            let committed = memory
+                .committed
+                .filter(|&committed| Some(committed) <= memory.last);
+            changes.record =
+                committed.map(|id| (LogKey::Committed, proto::LogId::from(id).encode_to_vec()));
             for entry in entries {
                 bytes += weight(&entry);
                 memory.last = Some(entry.log_id);
@@ -238,7 +302,9 @@ impl RaftLogStorage<Types> for Log {
             }
             memory.tail_bytes += bytes;
             let stored_below = self.writer.stored_below();
-            memory.drop_first_while(|index, tail_bytes| tail_bytes > TAIL_BYTES && index < stored_below);
+            memory.drop_first_while(|index, tail_bytes| {
+                tail_bytes > TAIL_BYTES && index < stored_below
+            });
         }
         self.writer.append(changes, bytes, callback).await
     }
@@ -250,16 +316,27 @@ impl RaftLogStorage<Types> for Log {
             if removed.is_empty() {
                 return Ok(());
             }
-            memory.tail_bytes -= memory.tail.split_off(&removed.start).values().map(weight).sum::<usize>();
+            memory.tail_bytes -= memory
+                .tail
+                .split_off(&removed.start)
+                .values()
+                .map(weight)
+                .sum::<usize>();
             memory.last = last.max(memory.purged);
             removed
         };
-        self.writer.write(Changes { removed: Some(removed), ..Changes::default() }).await
+        self.writer
+            .write(Changes {
+                removed: Some(removed),
+                ..Changes::default()
+            })
+            .await
     }
 
     /// Only records the new start of the log. Upkeep frees the files, away from Raft's core.
     async fn purge(&mut self, purged: LogId) -> io::Result<()> {
-        self.write_record(LogKey::Purged, proto::LogId::from(purged)).await?;
+        self.write_record(LogKey::Purged, proto::LogId::from(purged))
+            .await?;
         let mut memory = self.memory.lock();
         memory.drop_first_while(|index, _| index <= purged.index);
         memory.purged = Some(purged);

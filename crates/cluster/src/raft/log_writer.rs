@@ -28,7 +28,10 @@ pub(super) struct Changes {
 }
 
 enum Waiter {
-    Raft(IOFlushed<Types>, #[expect(dead_code, reason = "held until the sync")] OwnedSemaphorePermit),
+    Raft(
+        IOFlushed<Types>,
+        #[expect(dead_code, reason = "held until the sync")] OwnedSemaphorePermit,
+    ),
     Caller(oneshot::Sender<()>),
 }
 
@@ -49,13 +52,17 @@ impl LogWriter {
     pub fn start(store: Arc<LogStore>, halt: &Halt) -> Self {
         let (writes, mut queue) = mpsc::channel(WRITES_MAX);
         let counters = Arc::<Counters>::default();
-        let writer =
-            Self { writes, unsynced_bytes: Arc::new(Semaphore::new(UNSYNCED_BYTES_MAX)), counters: counters.clone() };
+        let writer = Self {
+            writes,
+            unsynced_bytes: Arc::new(Semaphore::new(UNSYNCED_BYTES_MAX)),
+            counters: counters.clone(),
+        };
         let failing = halt.clone();
         halt.spawn_thread("log", move || {
             let mut group = Vec::new();
             while queue.blocking_recv_many(&mut group, WRITES_MAX) > 0 {
-                // After a failed fsync nobody knows what is on disk, so no waiter hears of success again.
+                // After a failed fsync nobody knows what is on disk, so no waiter hears of success
+                // again.
                 if let Err(error) = write_group(&store, &group, &counters) {
                     failing.fail(error);
                     break;
@@ -72,8 +79,16 @@ impl LogWriter {
     }
 
     /// Returns at once, and calls back after the fsync.
-    pub async fn append(&self, changes: Changes, bytes: usize, callback: IOFlushed<Types>) -> io::Result<()> {
-        let room = self.unsynced_bytes.clone().acquire_many_owned(bytes.min(UNSYNCED_BYTES_MAX) as u32);
+    pub async fn append(
+        &self,
+        changes: Changes,
+        bytes: usize,
+        callback: IOFlushed<Types>,
+    ) -> io::Result<()> {
+        let room = self
+            .unsynced_bytes
+            .clone()
+            .acquire_many_owned(bytes.min(UNSYNCED_BYTES_MAX) as u32);
         let waiter = Waiter::Raft(callback, room.await.map_err(stopped)?);
         self.writes.send((changes, waiter)).await.map_err(stopped)
     }
@@ -81,7 +96,10 @@ impl LogWriter {
     /// Returns after the fsync.
     pub async fn write(&self, changes: Changes) -> io::Result<()> {
         let (done, synced) = oneshot::channel();
-        self.writes.send((changes, Waiter::Caller(done))).await.map_err(stopped)?;
+        self.writes
+            .send((changes, Waiter::Caller(done)))
+            .await
+            .map_err(stopped)?;
         synced.await.map_err(stopped)
     }
 
@@ -96,8 +114,16 @@ impl LogWriter {
     }
 }
 
-fn write_group(store: &LogStore, group: &[(Changes, Waiter)], counters: &Counters) -> Result<(), StorageError> {
-    let bytes: usize = group.iter().flat_map(|(changes, _)| &changes.entries).map(Message::encoded_len).sum();
+fn write_group(
+    store: &LogStore,
+    group: &[(Changes, Waiter)],
+    counters: &Counters,
+) -> Result<(), StorageError> {
+    let bytes: usize = group
+        .iter()
+        .flat_map(|(changes, _)| &changes.entries)
+        .map(Message::encoded_len)
+        .sum();
     let mut batch = store.batch(bytes);
     let mut stored_below = counters.stored_below.load(Ordering::Relaxed);
     for (changes, _) in group {
@@ -116,6 +142,8 @@ fn write_group(store: &LogStore, group: &[(Changes, Waiter)], counters: &Counter
     }
     FSYNC_SECONDS.observe_closure_duration(|| batch.commit())?;
     counters.stored_below.store(stored_below, Ordering::Release);
-    counters.appended_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+    counters
+        .appended_bytes
+        .fetch_add(bytes as u64, Ordering::Relaxed);
     Ok(())
 }

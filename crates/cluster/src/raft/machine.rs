@@ -1,8 +1,9 @@
 //! openraft's view of the state machine.
 //!
-//! To openraft a snapshot is a flush: it only needs to know that the log up to some entry may go. Files are
-//! gathered when a follower is ready to take them, and may by then hold more. The follower is told what they
-//! really hold, and the leader resends the entries for which it has not credited the follower.
+//! To openraft a snapshot is a flush: it only needs to know that the log up to some entry may go.
+//! Files are gathered when a follower is ready to take them, and may by then hold more. The
+//! follower is told what they really hold, and the leader resends the entries for which it has not
+//! credited the follower.
 
 use std::io;
 use std::sync::Arc;
@@ -25,7 +26,8 @@ pub(crate) enum SnapshotData {
     Received(Files),
 }
 
-/// openraft drops a snapshot that it has no use for on its core task, which must not wait for the disk.
+/// openraft drops a snapshot that it has no use for on its core task, which must not wait for the
+/// disk.
 pub(crate) struct Files(pub Option<Checkpoint>);
 
 impl Drop for Files {
@@ -46,7 +48,11 @@ pub(crate) struct StateMachine {
 
 impl StateMachine {
     pub(super) fn new(applier: Applier, flushed: Applied, flush_times: Arc<Stopwatch>) -> Self {
-        Self { applier, flushed: Arc::new(Mutex::new(flushed)), flush_times }
+        Self {
+            applier,
+            flushed: Arc::new(Mutex::new(flushed)),
+            flush_times,
+        }
     }
 
     fn note_flushed(&self, applied: Applied) {
@@ -59,7 +65,10 @@ impl StateMachine {
 
     fn snapshot(&self) -> io::Result<Snapshot> {
         let meta = wire::snapshot_meta(self.flushed.lock().clone()).map_err(io::Error::other)?;
-        Ok(Snapshot { meta, snapshot: SnapshotData::Live(self.applier.clone()) })
+        Ok(Snapshot {
+            meta,
+            snapshot: SnapshotData::Live(self.applier.clone()),
+        })
     }
 }
 
@@ -78,7 +87,11 @@ impl RaftStateMachine<Types> for StateMachine {
     type SnapshotBuilder = Self;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembershipOf<Types>)> {
-        let applied = self.applier.run(|replica| Ok(replica.applied.clone())).await.map_err(stopped)?;
+        let applied = self
+            .applier
+            .run(|replica| Ok(replica.applied.clone()))
+            .await
+            .map_err(stopped)?;
         let meta = wire::snapshot_meta(applied).map_err(io::Error::other)?;
         Ok((meta.last_log_id, meta.last_membership))
     }
@@ -95,7 +108,10 @@ impl RaftStateMachine<Types> for StateMachine {
                 responder.send(());
             }
             if bytes >= BATCH_BYTES {
-                self.applier.apply(std::mem::take(&mut batch), std::mem::take(&mut bytes)).await.map_err(stopped)?;
+                self.applier
+                    .apply(std::mem::take(&mut batch), std::mem::take(&mut bytes))
+                    .await
+                    .map_err(stopped)?;
             }
         }
         self.applier.apply(batch, bytes).await.map_err(stopped)
@@ -105,7 +121,11 @@ impl RaftStateMachine<Types> for StateMachine {
         self.clone()
     }
 
-    async fn install_snapshot(&mut self, _: &SnapshotMetaOf<Types>, data: SnapshotData) -> io::Result<()> {
+    async fn install_snapshot(
+        &mut self,
+        _: &SnapshotMetaOf<Types>,
+        data: SnapshotData,
+    ) -> io::Result<()> {
         let checkpoint = match data {
             SnapshotData::Received(mut files) => files.0.take().ok_or(io::ErrorKind::NotFound)?,
             SnapshotData::Live(source) => source.checkpoint().await.map_err(io::Error::other)?.0,

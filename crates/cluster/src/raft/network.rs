@@ -9,7 +9,9 @@ use futures::{StreamExt, stream};
 use openraft::RaftNetworkFactory;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, NetBackoff, NetSnapshot, NetTransferLeader, NetVote, RPCOption};
-use openraft::raft::{SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse};
+use openraft::raft::{
+    SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::Status;
@@ -49,7 +51,8 @@ pub(super) struct Network {
     pub snapshot_pauses: Arc<Mutex<HashMap<NodeId, Duration>>>,
 }
 
-/// Replication, heartbeats and snapshots each get their own, so that none waits behind another's bytes.
+/// Replication, heartbeats and snapshots each get their own, so that none waits behind another's
+/// bytes.
 pub(super) struct Link {
     pub network: Network,
     node_id: NodeId,
@@ -63,7 +66,10 @@ pub(super) struct Link {
 impl Drop for Link {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            self.network.halt.fail(Failure::Internal(format!("a task that calls node {} panicked", self.node_id)));
+            self.network.halt.fail(Failure::Internal(format!(
+                "a task that calls node {} panicked",
+                self.node_id
+            )));
         }
     }
 }
@@ -72,7 +78,13 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, node_id: NodeId, member: &Member) -> Link {
-        Link { network: self.clone(), node_id, member: member.clone(), is_for_heartbeats: false, client: None }
+        Link {
+            network: self.clone(),
+            node_id,
+            member: member.clone(),
+            is_for_heartbeats: false,
+            client: None,
+        }
     }
 
     async fn new_heartbeat_client(&mut self, node_id: NodeId, member: &Member) -> Link {
@@ -95,14 +107,22 @@ impl Link {
         self.network.dialer.peers.address(&self.member)
     }
 
-    pub(super) fn prepare<T>(&mut self, message: T) -> Result<(PeerClient<Channel>, tonic::Request<T>), Status> {
+    pub(super) fn prepare<T>(
+        &mut self,
+        message: T,
+    ) -> Result<(PeerClient<Channel>, tonic::Request<T>), Status> {
         let address = self.address();
         let client = match self.client.take() {
             Some((dialled, client)) if dialled == address => client,
             _ => self.network.dialer.dedicated(&address)?,
         };
         self.client = Some((address, client.clone()));
-        Ok((client, self.network.dialer.request(self.network.sender, &self.member, message)))
+        Ok((
+            client,
+            self.network
+                .dialer
+                .request(self.network.sender, &self.member, message),
+        ))
     }
 
     async fn request_vote(
@@ -118,11 +138,21 @@ impl Link {
         })?;
         let reply = client.request_vote(request).await?.into_inner();
         let last_log_id = reply.last_log_id.map(Into::into);
-        Ok(VoteResponse { vote: wire::required(reply.vote)?, vote_granted: reply.granted, last_log_id })
+        Ok(VoteResponse {
+            vote: wire::required(reply.vote)?,
+            vote_granted: reply.granted,
+            last_log_id,
+        })
     }
 
     async fn send_snapshot(&mut self, vote: Vote, state: Applier) -> Result<Vote, Status> {
-        let pause = self.network.snapshot_pauses.lock().get(&self.node_id).copied().unwrap_or_default();
+        let pause = self
+            .network
+            .snapshot_pauses
+            .lock()
+            .get(&self.node_id)
+            .copied()
+            .unwrap_or_default();
         tokio::time::sleep(pause).await;
         self.offer_snapshot().await?;
         let sent = self.send_checkpoint(vote, state).await;
@@ -130,21 +160,33 @@ impl Link {
         match &sent {
             Ok(_) => pauses.remove(&self.node_id),
             Err(status) => {
-                tracing::warn!(node = self.node_id, cause = describe(status), "a snapshot failed");
-                pauses.insert(self.node_id, (2 * pause).clamp(RETRY_PAUSE, SNAPSHOT_PAUSE_MAX))
+                tracing::warn!(
+                    node = self.node_id,
+                    cause = describe(status),
+                    "a snapshot failed"
+                );
+                pauses.insert(
+                    self.node_id,
+                    (2 * pause).clamp(RETRY_PAUSE, SNAPSHOT_PAUSE_MAX),
+                )
             }
         };
         sent
     }
 
-    /// A checkpoint costs a flush and a full read, so none is made for a node that would not take it.
+    /// A checkpoint costs a flush and a full read, so none is made for a node that would not take
+    /// it.
     async fn offer_snapshot(&mut self) -> Result<(), Status> {
         let cluster_id = self.network.sender.cluster_id;
         let directory_id = self.member.directory_id;
         let bytes = self.network.health.vitals().state.file_bytes.max(1);
         let request = proto::SurveyRequest {
             from_node_id: self.network.own_id,
-            enrolment: Some(proto::Enrolment { cluster_id, node_id: self.node_id, directory_id }),
+            enrolment: Some(proto::Enrolment {
+                cluster_id,
+                node_id: self.node_id,
+                directory_id,
+            }),
             snapshot_bytes: Some(bytes),
             ..Default::default()
         };
@@ -154,28 +196,51 @@ impl Link {
         if (report.cluster_id, report.directory_id) != (Some(cluster_id), directory_id) {
             return Err(Status::unavailable("the node has not joined this cluster"));
         }
-        if report.health.is_some_and(|health| health.snapshot_room_bytes < bytes) {
+        if report
+            .health
+            .is_some_and(|health| health.snapshot_room_bytes < bytes)
+        {
             tokio::time::sleep(NO_ROOM_PAUSE).await;
-            return Err(Status::resource_exhausted("the node has no room for a snapshot"));
+            return Err(Status::resource_exhausted(
+                "the node has no room for a snapshot",
+            ));
         }
         Ok(())
     }
 
     async fn send_checkpoint(&mut self, vote: Vote, state: Applier) -> Result<Vote, Status> {
-        let (checkpoint, applied) = state.checkpoint().await.map_err(|error| Status::unavailable(error.to_string()))?;
-        if applied.log_id.is_some_and(|log_id| LogId::from(log_id).leader_id > vote.leader_id) {
+        let (checkpoint, applied) = state
+            .checkpoint()
+            .await
+            .map_err(|error| Status::unavailable(error.to_string()))?;
+        if applied
+            .log_id
+            .is_some_and(|log_id| LogId::from(log_id).leader_id > vote.leader_id)
+        {
             blocking(move || drop(checkpoint)).await;
             return Err(Status::aborted("this node no longer leads"));
         }
-        tracing::info!(node = self.node_id, index = applied.log_id.map(|id| id.index), "sending a snapshot");
+        tracing::info!(
+            node = self.node_id,
+            index = applied.log_id.map(|id| id.index),
+            "sending a snapshot"
+        );
         let sent_parts = Arc::new(AtomicU64::new(0));
         let counter = sent_parts.clone();
         // If reading fails, the archive is cut short and the receiver refuses it.
-        let archive = backup::stream_archive(checkpoint).filter_map(async |part| part.ok()).map(move |archive| {
-            counter.fetch_add(1, Relaxed);
-            proto::SnapshotPart { vote: None, archive }
-        });
-        let first = proto::SnapshotPart { vote: Some(vote.into()), ..Default::default() };
+        let archive = backup::stream_archive(checkpoint)
+            .filter_map(async |part| part.ok())
+            .map(move |archive| {
+                counter.fetch_add(1, Relaxed);
+                proto::SnapshotPart {
+                    vote: None,
+                    archive,
+                }
+            });
+        let first = proto::SnapshotPart {
+            vote: Some(vote.into()),
+            ..Default::default()
+        };
         let (mut client, request) = self.prepare(stream::iter([first]).chain(archive))?;
         let mut call = Box::pin(client.install_snapshot(request));
         loop {
@@ -210,8 +275,14 @@ impl NetVote<Types> for Link {
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         // A new round starts every half second or so, and calls to a hung node must not pile up.
-        let reply = timeout(self.network.timers.patience(), self.request_vote(request, true)).await;
-        reply.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time"))).map_err(unreachable)
+        let reply = timeout(
+            self.network.timers.patience(),
+            self.request_vote(request, true),
+        )
+        .await;
+        reply
+            .unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")))
+            .map_err(unreachable)
     }
 }
 
@@ -246,7 +317,9 @@ impl NetSnapshot<Types> for Link {
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let SnapshotData::Live(state) = snapshot.snapshot else {
-            return Err(unreachable(Status::internal("only this node's own state can be sent")).into());
+            return Err(
+                unreachable(Status::internal("only this node's own state can be sent")).into(),
+            );
         };
         tokio::select! {
             closed = cancel => Err(closed.into()),

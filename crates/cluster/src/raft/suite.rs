@@ -26,7 +26,11 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for RealStores {
         let flushed = replica.applied.clone();
         let outbox = Arc::new(Outbox::new(1, 1, 1 << 20, crate::ReplyBudget::new(1 << 20)));
         let applier = Applier::start(replica, directory, outbox, Arc::default(), self.0.clone());
-        Ok((root, log, StateMachine::new(applier, flushed, Arc::default())))
+        Ok((
+            root,
+            log,
+            StateMachine::new(applier, flushed, Arc::default()),
+        ))
     }
 }
 
@@ -35,5 +39,7 @@ async fn the_stores_pass_openrafts_suite() {
     let halt = Halt::default();
     Suite::test_all(RealStores(halt.clone())).await.unwrap();
     // An exit while a thread is still closing its database would abort the process.
-    tokio::time::timeout(Duration::from_secs(60), halt.wait_for_clones()).await.unwrap();
+    tokio::time::timeout(Duration::from_secs(60), halt.wait_for_clones())
+        .await
+        .unwrap();
 }

@@ -1,9 +1,10 @@
 //! When to send heartbeats, when to campaign, and how long to stay loyal to a leader.
 //!
-//! openraft would decide these by fixed times, which are also its limits on a reply: one heartbeat interval for a
-//! heartbeat, and half an election timeout for a vote. Slow disks or a long distance would then stop the cluster. So
-//! openraft is given times that are far too long to matter, and this module triggers it. Its own times are those of the
-//! election timeout, stretched by a *slack* that follows how long a majority really takes to reply.
+//! openraft would decide these by fixed times, which are also its limits on a reply: one heartbeat
+//! interval for a heartbeat, and half an election timeout for a vote. Slow disks or a long distance
+//! would then stop the cluster. So openraft is given times that are far too long to matter, and
+//! this module triggers it. Its own times are those of the election timeout, stretched by a *slack*
+//! that follows how long a majority really takes to reply.
 //!
 //! No promise rests on any of this: every read is confirmed by a majority, and none trusts a lease.
 
@@ -58,7 +59,10 @@ impl Timers {
             has_stopped_campaigning: false,
             overdue: None,
         };
-        Self { election_timeout, state: Mutex::new(state) }
+        Self {
+            election_timeout,
+            state: Mutex::new(state),
+        }
     }
 
     /// Longer than any time that this module goes by, for openraft's own timeouts.
@@ -75,10 +79,13 @@ impl Timers {
         2 * self.election_timeout + self.slack()
     }
 
-    /// What fits into half an election timeout needs no slack, so a fast cluster fails over as soon as ever.
+    /// What fits into half an election timeout needs no slack, so a fast cluster fails over as soon
+    /// as ever.
     pub fn expect_replies_in(&self, time: Duration) {
         let wanted = time.saturating_mul(REPLY_TIMES_PER_SLACK);
-        self.state.lock().slack = wanted.saturating_sub(self.election_timeout / 2).min(SLACK_MAX);
+        self.state.lock().slack = wanted
+            .saturating_sub(self.election_timeout / 2)
+            .min(SLACK_MAX);
     }
 
     pub fn campaign_at_once(&self) {
@@ -93,7 +100,8 @@ impl Timers {
         self.state.lock().has_stopped_campaigning = true;
     }
 
-    /// Call this for each append, and again for its reply, since the leader's next heartbeat waits for that.
+    /// Call this for each append, and again for its reply, since the leader's next heartbeat waits
+    /// for that.
     pub fn hear_from(&self, leader: Vote, own_vote: Option<Vote>) {
         if Some(leader) >= own_vote {
             self.state.lock().heard = Some((leader, Instant::now()));
@@ -111,23 +119,33 @@ impl Timers {
     /// Whether there is a live leader, for whose sake candidates are turned down.
     pub fn is_loyal(&self, own_vote: Option<Vote>) -> bool {
         let state = self.state.lock();
-        let is_live = |(leader, at): (Vote, Instant)| Some(leader) >= own_vote && at.elapsed() < self.election_timeout;
+        let is_live = |(leader, at): (Vote, Instant)| {
+            Some(leader) >= own_vote && at.elapsed() < self.election_timeout
+        };
         state.overdue == Some(Duration::ZERO) || state.heard.is_some_and(is_live)
     }
 
     /// This node leads, but no majority has answered it in time.
     pub fn is_cut_off(&self) -> bool {
-        self.state.lock().overdue.is_some_and(|overdue| !overdue.is_zero())
+        self.state
+            .lock()
+            .overdue
+            .is_some_and(|overdue| !overdue.is_zero())
     }
 
-    /// The heartbeats of a leader that is cut off could keep the nodes that it still reaches from electing another.
-    /// So it falls silent for the length of an election, tries again, and so on. From the second time on it is silent
-    /// for long enough that even a node which campaigns last gets its turn.
+    /// The heartbeats of a leader that is cut off could keep the nodes that it still reaches from
+    /// electing another. So it falls silent for the length of an election, tries again, and so on.
+    /// From the second time on it is silent for long enough that even a node which campaigns last
+    /// gets its turn.
     pub fn is_silent(&self) -> bool {
         let state = self.state.lock();
-        let Some(overdue) = state.overdue.filter(|overdue| !overdue.is_zero()) else { return false };
+        let Some(overdue) = state.overdue.filter(|overdue| !overdue.is_zero()) else {
+            return false;
+        };
         let first_silence = 2 * self.election_timeout + state.slack;
-        let Some(since_first) = overdue.checked_sub(first_silence) else { return true };
+        let Some(since_first) = overdue.checked_sub(first_silence) else {
+            return true;
+        };
 
         let trying = 2 * self.election_timeout;
         let silence = (3 + HEAD_START) * self.election_timeout + 2 * state.slack;
@@ -139,9 +157,17 @@ impl Timers {
         let state = self.state.lock();
         let heard = state.heard.filter(|(leader, _)| Some(*leader) >= own_vote);
         let loyal_until = heard.map(|(_, at)| at + self.election_timeout);
-        let head_start =
-            if state.campaigns_last { HEAD_START * self.election_timeout + state.slack } else { Duration::ZERO };
-        let due = loyal_until.unwrap_or(state.waiting_since).max(state.waiting_since) + wait + state.slack + head_start;
+        let head_start = if state.campaigns_last {
+            HEAD_START * self.election_timeout + state.slack
+        } else {
+            Duration::ZERO
+        };
+        let due = loyal_until
+            .unwrap_or(state.waiting_since)
+            .max(state.waiting_since)
+            + wait
+            + state.slack
+            + head_start;
         !state.has_stopped_campaigning && (state.campaigns_at_once || Instant::now() >= due)
     }
 
@@ -193,7 +219,8 @@ impl Ticker {
             if server.state == ServerState::Leader {
                 self.lead(is_only_voter).await;
             } else {
-                self.follow(is_only_voter && server.state == ServerState::Follower).await;
+                self.follow(is_only_voter && server.state == ServerState::Follower)
+                    .await;
             }
             tokio::time::sleep(tick).await;
         }
@@ -217,14 +244,24 @@ impl Ticker {
     }
 
     async fn lead(&mut self, is_only_voter: bool) {
-        let leading_for = self.leading_since.get_or_insert_with(Instant::now).elapsed();
+        let leading_for = self
+            .leading_since
+            .get_or_insert_with(Instant::now)
+            .elapsed();
         let acked_at = self.raft.metrics().borrow_watched().last_quorum_acked;
         let silence = acked_at.map_or(leading_for, |at| at.elapsed().min(leading_for));
         let overdue = silence.saturating_sub(self.timers.election_timeout + self.timers.slack());
-        self.timers.state.lock().overdue = Some(if is_only_voter { Duration::ZERO } else { overdue });
+        self.timers.state.lock().overdue = Some(if is_only_voter {
+            Duration::ZERO
+        } else {
+            overdue
+        });
 
         let interval = self.timers.election_timeout / HEARTBEATS_PER_TIMEOUT;
-        if self.last_heartbeat.is_none_or(|at| at.elapsed() >= interval) {
+        if self
+            .last_heartbeat
+            .is_none_or(|at| at.elapsed() >= interval)
+        {
             self.last_heartbeat = Some(Instant::now());
             self.raft.trigger().heartbeat().await.ok();
         }
@@ -236,13 +273,19 @@ impl Ticker {
         self.timers.state.lock().overdue = None;
 
         // While this node writes, the silence may be its own doing: others wait for its reply.
-        if self.log.is_writing() || !(is_unopposed || self.timers.is_campaign_due(self.wait, self.vote)) {
+        if self.log.is_writing()
+            || !(is_unopposed || self.timers.is_campaign_due(self.wait, self.vote))
+        {
             return;
         }
         self.restart_wait();
 
-        // openraft holds no pre-vote during its own long lease. A hand-over to any other node ends that.
-        if let Some(leader) = self.vote.filter(|vote| vote.committed && vote.leader_id.node_id != self.node_id) {
+        // openraft holds no pre-vote during its own long lease. A hand-over to any other node ends
+        // that.
+        if let Some(leader) = self
+            .vote
+            .filter(|vote| vote.committed && vote.leader_id.node_id != self.node_id)
+        {
             let end_of_lease = TransferLeaderRequest::new(leader, leader.leader_id.node_id, None);
             self.raft.handle_transfer_leader(end_of_lease).await.ok();
         }
@@ -266,7 +309,11 @@ mod tests {
     fn a_leader_that_is_cut_off_leaves_time_for_the_last_node_to_campaign() {
         let timeout = Duration::from_millis(750);
         let step = Duration::from_millis(10);
-        for reply_time in [Duration::ZERO, Duration::from_millis(170), Duration::from_secs(2)] {
+        for reply_time in [
+            Duration::ZERO,
+            Duration::from_millis(170),
+            Duration::from_secs(2),
+        ] {
             let timers = Timers::new(timeout);
             timers.expect_replies_in(reply_time);
             let is_silent_after = |steps: u32| {
@@ -274,10 +321,17 @@ mod tests {
                 timers.is_silent()
             };
             let silences: Vec<bool> = (1..6000).map(is_silent_after).collect();
-            let longest = silences.split(|is_silent| !is_silent).map(<[bool]>::len).max().unwrap();
+            let longest = silences
+                .split(|is_silent| !is_silent)
+                .map(<[bool]>::len)
+                .max()
+                .unwrap();
 
             let latest_campaign = (2 + HEAD_START) * timeout + 2 * timers.slack();
-            assert!(step * longest as u32 > latest_campaign, "with replies in {reply_time:?}");
+            assert!(
+                step * longest as u32 > latest_campaign,
+                "with replies in {reply_time:?}"
+            );
             assert!(silences[0] && silences.contains(&false));
         }
     }

@@ -1,9 +1,10 @@
 //! Pairs the replies of one append stream with its requests.
 //!
-//! openraft credits a reply to every request made so far that ends at or before the reply's log id, and takes the
-//! latest of them as proof that it still led when that one was made. A request without entries ends where the one
-//! before it does. So a reply that a partition had held up would answer for a request made much later, and a deposed
-//! leader would serve a stale read. Such a reply counts only for the requests before its own; the next says the rest.
+//! openraft credits a reply to every request made so far that ends at or before the reply's log id,
+//! and takes the latest of them as proof that it still led when that one was made. A request
+//! without entries ends where the one before it does. So a reply that a partition had held up would
+//! answer for a request made much later, and a deposed leader would serve a stale read. Such a
+//! reply counts only for the requests before its own; the next says the rest.
 
 use std::collections::VecDeque;
 
@@ -40,12 +41,18 @@ impl<Id> Unanswered<Id> {
     }
 
     pub fn note_sent(&self, has_entries: bool, previous: Option<Id>) {
-        self.0.lock().push_back(Sent { previous: previous.filter(|_| has_entries), is_shadowed: false });
+        self.0.lock().push_back(Sent {
+            previous: previous.filter(|_| has_entries),
+            is_shadowed: false,
+        });
     }
 
     pub fn note_reply(&self) -> Credit<Id> {
         match self.0.lock().pop_front() {
-            Some(Sent { is_shadowed: true, previous }) => previous.map_or(Credit::Nothing, Credit::UpTo),
+            Some(Sent {
+                is_shadowed: true,
+                previous,
+            }) => previous.map_or(Credit::Nothing, Credit::UpTo),
             _ => Credit::Full,
         }
     }
@@ -60,7 +67,8 @@ mod tests {
     use super::Credit::{Full, Nothing, UpTo};
     use super::*;
 
-    /// `A` appends one entry, `e` is a request without entries, `-` one that is not sent, and `r` a reply.
+    /// `A` appends one entry, `e` is a request without entries, `-` one that is not sent, and `r` a
+    /// reply.
     fn credits(script: &str) -> Vec<Credit<u64>> {
         let (unanswered, mut credits, mut last) = (Unanswered::new(), Vec::new(), 0);
         for step in script.chars() {
@@ -87,7 +95,10 @@ mod tests {
 
     #[test]
     fn a_node_that_always_answers_after_the_commit_is_still_seen_to_advance() {
-        assert_eq!(credits("A-Ar-Ar-Ar-Arr"), [UpTo(0), UpTo(1), UpTo(2), UpTo(3), Full]);
+        assert_eq!(
+            credits("A-Ar-Ar-Ar-Arr"),
+            [UpTo(0), UpTo(1), UpTo(2), UpTo(3), Full]
+        );
     }
 
     #[test]

@@ -54,9 +54,19 @@ impl Lines {
     ) {
         let state = &mut *self.0.lock();
         state.remove(place.link, place.ticket);
-        let queue = state.lines.get_key_value(&queue).map_or_else(|| Arc::new(queue), |(known, _)| known.clone());
-        state.lines.entry(queue.clone()).or_default().waiting.insert(place, (limit, caller));
-        state.places.insert((place.link, place.ticket), (queue.clone(), place));
+        let queue = state
+            .lines
+            .get_key_value(&queue)
+            .map_or_else(|| Arc::new(queue), |(known, _)| known.clone());
+        state
+            .lines
+            .entry(queue.clone())
+            .or_default()
+            .waiting
+            .insert(place, (limit, caller));
+        state
+            .places
+            .insert((place.link, place.ticket), (queue.clone(), place));
         state.call(&queue, Some(claimable));
     }
 
@@ -69,9 +79,15 @@ impl Lines {
 
     pub(super) fn leave_all(&self, link: u64) {
         let state = &mut *self.0.lock();
-        let tickets: Vec<_> =
-            state.places.range((link, 0)..=(link, u64::MAX)).map(|((_, ticket), _)| *ticket).collect();
-        let queues: Vec<_> = tickets.into_iter().filter_map(|ticket| state.remove(link, ticket)).collect();
+        let tickets: Vec<_> = state
+            .places
+            .range((link, 0)..=(link, u64::MAX))
+            .map(|((_, ticket), _)| *ticket)
+            .collect();
+        let queues: Vec<_> = tickets
+            .into_iter()
+            .filter_map(|ticket| state.remove(link, ticket))
+            .collect();
         queues.iter().for_each(|queue| state.call(queue, None));
     }
 
@@ -81,9 +97,16 @@ impl Lines {
 
     pub fn end_overdue_turns(&self, now: Instant) {
         let state = &mut *self.0.lock();
-        while let Some((_, place)) = state.turns.pop_front_if(|(since, _)| now - *since > TURN_TIME_MAX) {
+        while let Some((_, place)) = state
+            .turns
+            .pop_front_if(|(since, _)| now - *since > TURN_TIME_MAX)
+        {
             if let Some((queue, _)) = state.places.get(&(place.link, place.ticket)).cloned() {
-                state.lines.get_mut(&queue).into_iter().for_each(|line| line.end_turn(&place));
+                state
+                    .lines
+                    .get_mut(&queue)
+                    .into_iter()
+                    .for_each(|line| line.end_turn(&place));
                 state.call(&queue, None);
             }
         }
@@ -110,12 +133,19 @@ impl State {
 
     /// Calls waiters until their limits cover what can be claimed.
     fn call(&mut self, queue: &QueueName, claimable: Option<u64>) {
-        let Some(line) = self.lines.get_mut(queue) else { return };
+        let Some(line) = self.lines.get_mut(queue) else {
+            return;
+        };
         line.claimable = claimable.unwrap_or(line.claimable);
         while line.promised < line.claimable
             && let Some((place, (limit, caller))) = line.waiting.pop_first()
         {
-            if caller.send(Turn { ticket: place.ticket }).is_ok() {
+            if caller
+                .send(Turn {
+                    ticket: place.ticket,
+                })
+                .is_ok()
+            {
                 line.called.insert(place, limit);
                 line.promised += u64::from(limit);
                 self.turns.push_back((Instant::now(), place));
@@ -130,25 +160,42 @@ mod tests {
 
     #[test]
     fn waiters_are_called_in_order_and_only_as_many_as_needed() {
-        let (lines, queue, (caller, mut turns)) =
-            (Lines::default(), QueueName::default(), tokio::sync::mpsc::unbounded_channel());
+        let (lines, queue, (caller, mut turns)) = (
+            Lines::default(),
+            QueueName::default(),
+            tokio::sync::mpsc::unbounded_channel(),
+        );
         let join = |ticket: u64, limit, claimable| {
             lines.join(
                 queue.clone(),
-                Place { since_ms: ticket, link: ticket % 2, ticket },
+                Place {
+                    since_ms: ticket,
+                    link: ticket % 2,
+                    ticket,
+                },
                 limit,
                 claimable,
                 caller.clone(),
             );
         };
-        let mut called = || std::iter::from_fn(|| turns.try_recv().ok()).map(|turn| turn.ticket).collect::<Vec<_>>();
-        [3, 1, 4, 2].into_iter().for_each(|ticket| join(ticket, 2, 0));
+        let mut called = || {
+            std::iter::from_fn(|| turns.try_recv().ok())
+                .map(|turn| turn.ticket)
+                .collect::<Vec<_>>()
+        };
+        [3, 1, 4, 2]
+            .into_iter()
+            .for_each(|ticket| join(ticket, 2, 0));
         lines.queue_changed(&queue, 1);
         lines.queue_changed(&queue, 2);
         assert_eq!(called(), [1]);
         join(1, 2, 0);
         lines.queue_changed(&queue, 3);
-        assert_eq!(called(), [1, 2], "one that was called in vain keeps its place");
+        assert_eq!(
+            called(),
+            [1, 2],
+            "one that was called in vain keeps its place"
+        );
         lines.leave(0, 2);
         assert_eq!(called(), [3], "a turn that is not used passes on");
         lines.end_overdue_turns(Instant::now() + 2 * TURN_TIME_MAX);

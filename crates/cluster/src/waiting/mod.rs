@@ -1,8 +1,8 @@
 //! Claims that wait for a message.
 //!
-//! The leader keeps one line for each queue, of the waiters on all nodes, and calls as many as there are messages
-//! for. A waiter that is called makes an ordinary claim. None of this is in the log: a new leader is simply told
-//! again who waits, and since when.
+//! The leader keeps one line for each queue, of the waiters on all nodes, and calls as many as
+//! there are messages for. A waiter that is called makes an ordinary claim. None of this is in the
+//! log: a new leader is simply told again who waits, and since when.
 
 mod lines;
 mod room;
@@ -27,8 +27,17 @@ impl Member {
                 let mut turns = if self.is_me(&leader) {
                     self.serve_waiters(requests).map(Ok).boxed()
                 } else {
-                    let mut client = self.host.dialer.dedicated(&self.address_of(&leader.member)).ok()?;
-                    client.wait(self.request(&leader.member, requests)).await.ok()?.into_inner().boxed()
+                    let mut client = self
+                        .host
+                        .dialer
+                        .dedicated(&self.address_of(&leader.member))
+                        .ok()?;
+                    client
+                        .wait(self.request(&leader.member, requests))
+                        .await
+                        .ok()?
+                        .into_inner()
+                        .boxed()
                 };
                 while let Some(turn) = turns.try_next().await.ok()? {
                     self.hints.room.call(turn.ticket);
@@ -40,7 +49,10 @@ impl Member {
     }
 
     /// As the leader, keeps one node's waiters in their lines until its requests end.
-    pub fn serve_waiters<S>(self: &Arc<Self>, requests: S) -> impl Stream<Item = Turn> + Send + use<S>
+    pub fn serve_waiters<S>(
+        self: &Arc<Self>,
+        requests: S,
+    ) -> impl Stream<Item = Turn> + Send + use<S>
     where
         S: Stream<Item = WaitRequest> + Send + 'static,
     {
@@ -51,15 +63,26 @@ impl Member {
             let mut batches = std::pin::pin!(requests.ready_chunks(256));
             while let Some(batch) = batches.next().await {
                 let (hints, caller) = (member.hints.clone(), caller.clone());
-                // On the state thread, so that no change of a count can fall between reading it and joining.
+                // On the state thread, so that no change of a count can fall between reading it and
+                // joining.
                 let job = member.applier.run(move |replica| {
                     for request in batch {
                         match request.join {
                             Some(join) => {
                                 let queue = join.queue.unwrap_or_default();
                                 let claimable = replica.machine.view(0).claimable_count(&queue)?;
-                                let place = lines::Place { since_ms: join.since_ms, link, ticket: request.ticket };
-                                hints.lines.join(queue, place, join.limit, claimable, caller.clone());
+                                let place = lines::Place {
+                                    since_ms: join.since_ms,
+                                    link,
+                                    ticket: request.ticket,
+                                };
+                                hints.lines.join(
+                                    queue,
+                                    place,
+                                    join.limit,
+                                    claimable,
+                                    caller.clone(),
+                                );
                             }
                             None => hints.lines.leave(link, request.ticket),
                         }

@@ -39,7 +39,12 @@ impl Room {
         state.waiters.insert(number, (join, called.clone()));
         state.keyed.extend(key.map(|key| (key, number)));
         state.announce(number);
-        Ticket { room: self, number, key, called }
+        Ticket {
+            room: self,
+            number,
+            key,
+            called,
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -50,7 +55,10 @@ impl Room {
     pub(super) fn link(&self) -> impl Stream<Item = WaitRequest> + Send + use<> {
         let ((link, requests), mut state) = (mpsc::unbounded_channel(), self.0.lock());
         state.link = Some(link);
-        state.waiters.keys().for_each(|&number| state.announce(number));
+        state
+            .waiters
+            .keys()
+            .for_each(|&number| state.announce(number));
         UnboundedReceiverStream::new(requests)
     }
 
@@ -61,19 +69,26 @@ impl Room {
     /// A waiter with this key is a repeat of a request that now has its answer.
     pub fn answer_kept(&self, key: [u64; 2]) {
         let state = self.0.lock();
-        state.keyed.range((key, 0)..=(key, u64::MAX)).for_each(|&(_, ticket)| state.call(ticket));
+        state
+            .keyed
+            .range((key, 0)..=(key, u64::MAX))
+            .for_each(|&(_, ticket)| state.call(ticket));
     }
 }
 
 impl State {
     fn call(&self, ticket: u64) {
-        self.waiters.get(&ticket).inspect(|(_, called)| called.notify_one());
+        self.waiters
+            .get(&ticket)
+            .inspect(|(_, called)| called.notify_one());
     }
 
     /// Tells the leader whether a ticket waits.
     fn announce(&self, ticket: u64) {
         let join = self.waiters.get(&ticket).map(|(join, _)| join.clone());
-        self.link.as_ref().map(|link| link.send(WaitRequest { ticket, join }));
+        self.link
+            .as_ref()
+            .map(|link| link.send(WaitRequest { ticket, join }));
     }
 }
 

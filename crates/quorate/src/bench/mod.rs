@@ -52,7 +52,8 @@ pub struct Arguments {
     /// How consumers delete [default: bulk, or each with --batch 1]
     #[arg(long, value_name = "HOW")]
     delete: Option<Deletes>,
-    /// Use and keep this queue; consumers delete whatever it holds [default: a new one, deleted at the end]
+    /// Use and keep this queue; consumers delete whatever it holds [default: a new one, deleted at
+    /// the end]
     #[arg(long, value_name = "NAME")]
     queue: Option<String>,
     /// Print the result as JSON
@@ -64,12 +65,23 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     if arguments.producers == 0 && (arguments.consumers == 0 || arguments.queue.is_none()) {
-        bail!("there is nothing to do; give some --producers, or --consumers and a --queue that holds messages");
+        bail!(
+            "there is nothing to do; give some --producers, or --consumers and a --queue that holds messages"
+        );
     }
     crate::open_files::raise_file_limit();
-    let path = queue_path(&arguments.queue.clone().unwrap_or_else(|| format!("bench-{:08x}", rand::random::<u32>())));
+    let path = queue_path(
+        &arguments
+            .queue
+            .clone()
+            .unwrap_or_else(|| format!("bench-{:08x}", rand::random::<u32>())),
+    );
     let mut client = arguments.remote.client()?;
-    client.put(&path).send_with_failover().await.context("cannot create the queue")?;
+    client
+        .put(&path)
+        .send_with_failover()
+        .await
+        .context("cannot create the queue")?;
 
     let load = Arc::new(Load::new(&arguments, path.clone()));
     let (started, mut clients) = (Instant::now(), JoinSet::new());
@@ -100,17 +112,27 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     if let Some(error) = load.fatal_error() {
         bail!("the load was refused: {error}");
     }
-    if arguments.json { output::json(&report) } else { report.print() }
+    if arguments.json {
+        output::json(&report)
+    } else {
+        report.print()
+    }
 }
 
 async fn show_progress(load: &Load, started: Instant) {
     let (mut progress, mut before) = (Progress::default(), (0, 0));
-    let mut seconds = tokio::time::interval_at((started + Duration::from_secs(1)).into(), Duration::from_secs(1));
+    let mut seconds = tokio::time::interval_at(
+        (started + Duration::from_secs(1)).into(),
+        Duration::from_secs(1),
+    );
     loop {
         seconds.tick().await;
         let tally = load.tally();
         let (posted, deleted) = (tally.posted - before.0, tally.deleted - before.1);
-        let (elapsed_s, backlog) = (started.elapsed().as_secs(), tally.posted.saturating_sub(tally.deleted));
+        let (elapsed_s, backlog) = (
+            started.elapsed().as_secs(),
+            tally.posted.saturating_sub(tally.deleted),
+        );
         progress.show(format_args!(
             "{elapsed_s:4} s  posted {posted:6}/s  deleted {deleted:6}/s  backlog {backlog:6}  errors {}",
             tally.errors

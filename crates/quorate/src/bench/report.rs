@@ -38,13 +38,22 @@ struct Latency {
 impl Latency {
     fn of(histogram: &Histogram<u64>) -> Self {
         let at = |quantile| histogram.value_at_quantile(quantile) as f64 / 1000.0;
-        Self { requests: histogram.len(), p50_ms: at(0.5), p99_ms: at(0.99), max_ms: at(1.0) }
+        Self {
+            requests: histogram.len(),
+            p50_ms: at(0.5),
+            p99_ms: at(0.99),
+            max_ms: at(1.0),
+        }
     }
 }
 
 impl Report {
     pub fn new(arguments: &Arguments, tally: &Tally, elapsed: Duration) -> Self {
-        let counted = if arguments.consumers == 0 { tally.posted } else { tally.deleted };
+        let counted = if arguments.consumers == 0 {
+            tally.posted
+        } else {
+            tally.deleted
+        };
         Self {
             producers: arguments.producers,
             consumers: arguments.consumers,
@@ -63,18 +72,32 @@ impl Report {
     }
 
     pub fn print(&self) -> anyhow::Result<()> {
-        let Self { messages_per_second, posted, deleted, seconds, errors, .. } = self;
+        let Self {
+            messages_per_second,
+            posted,
+            deleted,
+            seconds,
+            errors,
+            ..
+        } = self;
         output::line(format_args!(
             "{messages_per_second} messages/s: {posted} posted and {deleted} deleted in {seconds:.1} s, {errors} errors"
         ))?;
-        let used = [("post", &self.post), ("claim", &self.claim), ("delete", &self.delete)]
-            .into_iter()
-            .filter(|(_, latency)| latency.requests > 0);
+        let used = [
+            ("post", &self.post),
+            ("claim", &self.claim),
+            ("delete", &self.delete),
+        ]
+        .into_iter()
+        .filter(|(_, latency)| latency.requests > 0);
         let rows = used.map(|(name, latency)| {
-            let [p50, p99, max] = [latency.p50_ms, latency.p99_ms, latency.max_ms].map(|ms| format!("{ms:.2} ms"));
+            let [p50, p99, max] =
+                [latency.p50_ms, latency.p99_ms, latency.max_ms].map(|ms| format!("{ms:.2} ms"));
             [name.into(), latency.requests.to_string(), p50, p99, max]
         });
         output::table(["REQUEST", "COUNT", "P50", "P99", "MAX"], rows)?;
-        self.last_error.iter().try_for_each(|error| output::line(format_args!("Last error: {error}")))
+        self.last_error
+            .iter()
+            .try_for_each(|error| output::line(format_args!("Last error: {error}")))
     }
 }

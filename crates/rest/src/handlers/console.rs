@@ -18,9 +18,16 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 pub(super) fn file(call: &Call<'_>) -> ApiResult {
     // The page's links are relative, so its path needs the final slash.
     if call.request.uri.path() == "/console" {
-        return Ok(reply::located(reply::empty(StatusCode::MOVED_PERMANENTLY), "console/".into()));
+        return Ok(reply::located(
+            reply::empty(StatusCode::MOVED_PERMANENTLY),
+            "console/".into(),
+        ));
     }
-    let wanted = if call.item.is_empty() { "index.html" } else { &call.item };
+    let wanted = if call.item.is_empty() {
+        "index.html"
+    } else {
+        &call.item
+    };
     let (name, bytes) = FILES
         .iter()
         .find(|(name, _)| *name == wanted)
@@ -32,15 +39,27 @@ pub(super) fn file(call: &Call<'_>) -> ApiResult {
         Some("svg") => "image/svg+xml",
         _ => "application/octet-stream",
     };
-    let response =
-        reply::typed(StatusCode::OK, HeaderValue::from_static(media_type), Content::Whole(Bytes::from_static(bytes)));
-    let headers = [(CONTENT_SECURITY_POLICY, POLICY), (REFERRER_POLICY, "no-referrer"), (CACHE_CONTROL, "no-cache")];
-    Ok(headers.into_iter().fold(response, |response, (name, value)| reply::with_header(response, name, value)))
+    let response = reply::typed(
+        StatusCode::OK,
+        HeaderValue::from_static(media_type),
+        Content::Whole(Bytes::from_static(bytes)),
+    );
+    let headers = [
+        (CONTENT_SECURITY_POLICY, POLICY),
+        (REFERRER_POLICY, "no-referrer"),
+        (CACHE_CONTROL, "no-cache"),
+    ];
+    Ok(headers
+        .into_iter()
+        .fold(response, |response, (name, value)| {
+            reply::with_header(response, name, value)
+        }))
 }
 
 pub(super) fn who_am_i(call: &Call<'_>) -> Response {
-    let (project, role) =
-        call.principal.map_or((None, Role::Admin), |principal| (Some(&principal.project), principal.role));
+    let (project, role) = call.principal.map_or((None, Role::Admin), |principal| {
+        (Some(&principal.project), principal.role)
+    });
     reply::json(
         StatusCode::OK,
         &json!({"authentication": call.app.security.authenticator.is_some(), "project": project, "role": role}),

@@ -12,7 +12,10 @@ use crate::routes::{Operation, Version, resources};
 pub(super) fn versions() -> Response {
     let describe = |version: Version| {
         let id = &version.root()["/v".len()..];
-        let media_type = format!("application/vnd.openstack.messaging-v{}+json", id.replace('.', "_"));
+        let media_type = format!(
+            "application/vnd.openstack.messaging-v{}+json",
+            id.replace('.', "_")
+        );
         json!({
             "id": id,
             "status": if version == Version::V2 { "CURRENT" } else { "DEPRECATED" },
@@ -21,7 +24,10 @@ pub(super) fn versions() -> Response {
             "links": [{"href": format!("{}/", version.root()), "rel": "self"}],
         })
     };
-    reply::json(StatusCode::MULTIPLE_CHOICES, &json!({"versions": Version::ALL.map(describe)}))
+    reply::json(
+        StatusCode::MULTIPLE_CHOICES,
+        &json!({"versions": Version::ALL.map(describe)}),
+    )
 }
 
 /// A relation's name, its operations, which share a path, and its query parameters.
@@ -32,8 +38,20 @@ const MESSAGE_PAGE: &[&str] = &["marker", "limit", "echo", "include_claimed"];
 
 const V1_RELATIONS: &[Relation] = &[
     ("queues", &[Operation::ListQueues], PAGE),
-    ("queue", &[Operation::QueueExists, Operation::CreateQueue, Operation::DeleteQueue], &[]),
-    ("queue-metadata", &[Operation::GetMetadata, Operation::ReplaceMetadata], &[]),
+    (
+        "queue",
+        &[
+            Operation::QueueExists,
+            Operation::CreateQueue,
+            Operation::DeleteQueue,
+        ],
+        &[],
+    ),
+    (
+        "queue-metadata",
+        &[Operation::GetMetadata, Operation::ReplaceMetadata],
+        &[],
+    ),
     ("queue-stats", &[Operation::QueueStats], &[]),
     ("messages", &[Operation::GetMessages], MESSAGE_PAGE),
     ("post-messages", &[Operation::PostMessages], &[]),
@@ -42,11 +60,24 @@ const V1_RELATIONS: &[Relation] = &[
 
 const V1_1_RELATIONS: &[Relation] = &[
     ("queues", &[Operation::ListQueues], PAGE),
-    ("queue", &[Operation::GetMetadata, Operation::CreateQueue, Operation::PatchMetadata, Operation::DeleteQueue], &[]),
+    (
+        "queue",
+        &[
+            Operation::GetMetadata,
+            Operation::CreateQueue,
+            Operation::PatchMetadata,
+            Operation::DeleteQueue,
+        ],
+        &[],
+    ),
     ("queue_stats", &[Operation::QueueStats], &[]),
     ("messages", &[Operation::GetMessages], MESSAGE_PAGE),
     ("post_messages", &[Operation::PostMessages], &[]),
-    ("messages_delete", &[Operation::DeleteMessages], &["ids", "pop"]),
+    (
+        "messages_delete",
+        &[Operation::DeleteMessages],
+        &["ids", "pop"],
+    ),
     ("message_delete", &[Operation::DeleteMessage], &["claim_id"]),
     ("claim", &[Operation::GetClaim], &[]),
     ("post_claim", &[Operation::CreateClaim], &["limit"]),
@@ -60,9 +91,17 @@ const ADDED_IN_V2: &[Relation] = &[
     ("queue_purge", &[Operation::PurgeQueue], &[]),
     ("queue_share", &[Operation::ShareQueue], &[]),
     ("queue_redrive", &[Operation::Redrive], &[]),
-    ("subscriptions_get", &[Operation::ListSubscriptions], &["marker", "limit"]),
+    (
+        "subscriptions_get",
+        &[Operation::ListSubscriptions],
+        &["marker", "limit"],
+    ),
     ("subscriptions_post", &[Operation::Subscribe], &[]),
-    ("subscription", &[Operation::GetSubscription, Operation::Unsubscribe], &[]),
+    (
+        "subscription",
+        &[Operation::GetSubscription, Operation::Unsubscribe],
+        &[],
+    ),
     ("subscription_patch", &[Operation::UpdateSubscription], &[]),
     ("message_get", &[Operation::GetMessage], &[]),
 ];
@@ -75,14 +114,20 @@ pub(super) fn home(call: &Call<'_>) -> Response {
     };
     let (resources, mut described) = (resources(), Map::new());
     for (name, operations, parameters) in relations {
-        for resource in resources
-            .iter()
-            .filter(|resource| resource.version == Some(call.version) && !resource.path.contains("{project_id}"))
-        {
-            let methods = resource.operations.iter().filter(|(_, operation)| operations.contains(operation));
+        for resource in resources.iter().filter(|resource| {
+            resource.version == Some(call.version) && !resource.path.contains("{project_id}")
+        }) {
+            let methods = resource
+                .operations
+                .iter()
+                .filter(|(_, operation)| operations.contains(operation));
             let methods: Vec<_> = methods.map(|(method, _)| method.as_str()).collect();
             if !methods.is_empty() {
-                let path = format!("{}{}", call.root, &resource.path[call.version.root().len()..]);
+                let path = format!(
+                    "{}{}",
+                    call.root,
+                    &resource.path[call.version.root().len()..]
+                );
                 described.insert(format!("rel/{name}"), describe(&path, &methods, parameters));
             }
         }
@@ -96,10 +141,17 @@ pub(super) fn home(call: &Call<'_>) -> Response {
 }
 
 fn describe(path: &str, methods: &[&str], parameters: &[&str]) -> Value {
-    let in_path = path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
-    let variables =
-        in_path.chain(parameters.iter().copied()).map(|name| (name.to_owned(), json!(format!("param/{name}"))));
-    let query = if parameters.is_empty() { String::new() } else { format!("{{?{}}}", parameters.join(",")) };
+    let in_path = path
+        .split('/')
+        .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+    let variables = in_path
+        .chain(parameters.iter().copied())
+        .map(|name| (name.to_owned(), json!(format!("param/{name}"))));
+    let query = if parameters.is_empty() {
+        String::new()
+    } else {
+        format!("{{?{}}}", parameters.join(","))
+    };
     let mut hints = json!({"allow": methods, "formats": {"application/json": {}}});
     if methods.contains(&"POST") {
         hints["accept-post"] = json!(["application/json"]);
@@ -114,5 +166,9 @@ pub(super) fn open_api(call: &Call<'_>) -> Response {
         out.value(&openapi::document(&call.app.settings));
         out.into_bytes()
     };
-    reply::typed(StatusCode::OK, reply::JSON, Content::Whole(call.app.open_api.get_or_init(write).clone()))
+    reply::typed(
+        StatusCode::OK,
+        reply::JSON,
+        Content::Whole(call.app.open_api.get_or_init(write).clone()),
+    )
 }

@@ -35,11 +35,25 @@ pub(super) async fn trial(call: &Call<'_>) -> ApiResult {
     // Not the caller's, whose quota is not meant for this.
     let node = &call.app.node;
     let is_reachable = node.readiness().await.is_ok();
-    let queue = QueueName { project: INTERNAL_PROJECT.into(), name: format!("health-{:016x}", rand::random::<u64>()) };
-    let trial = Trial { node: node.clone(), queue, steps: Map::new() };
+    let queue = QueueName {
+        project: INTERNAL_PROJECT.into(),
+        name: format!("health-{:016x}", rand::random::<u64>()),
+    };
+    let trial = Trial {
+        node: node.clone(),
+        queue,
+        steps: Map::new(),
+    };
     // A task of its own, so that the queue is deleted even if the client hangs up.
-    let steps = if is_reachable { tokio::spawn(trial.run()).await.unwrap_or_default() } else { Map::new() };
-    Ok(reply::json(StatusCode::OK, &json!({"storage_reachable": is_reachable, "operation_status": steps})))
+    let steps = if is_reachable {
+        tokio::spawn(trial.run()).await.unwrap_or_default()
+    } else {
+        Map::new()
+    };
+    Ok(reply::json(
+        StatusCode::OK,
+        &json!({"storage_reachable": is_reachable, "operation_status": steps}),
+    ))
 }
 
 struct Trial {
@@ -50,14 +64,27 @@ struct Trial {
 
 impl Trial {
     async fn run(mut self) -> Map<String, Value> {
-        self.command("create_queue", Action::CreateQueue(CreateQueue::default())).await;
-        let message = NewMessage { body: Bytes::from_static(b"null"), ..NewMessage::default() };
-        let post = Post { messages: vec![message; 2], default_ttl_s: TRIAL_TTL_S, ..Post::default() };
+        self.command("create_queue", Action::CreateQueue(CreateQueue::default()))
+            .await;
+        let message = NewMessage {
+            body: Bytes::from_static(b"null"),
+            ..NewMessage::default()
+        };
+        let post = Post {
+            messages: vec![message; 2],
+            default_ttl_s: TRIAL_TTL_S,
+            ..Post::default()
+        };
         let ids = match self.command("post_messages", Action::Post(post)).await {
             Some(Outcome::Posted(ids)) => ids.into_iter().map(|id| id.0).collect(),
             _ => Vec::new(),
         };
-        let claim = Claim { limit: 1, ttl_s: TRIAL_TTL_S, message_ttl_max_s: TRIAL_TTL_S, ..Claim::default() };
+        let claim = Claim {
+            limit: 1,
+            ttl_s: TRIAL_TTL_S,
+            message_ttl_max_s: TRIAL_TTL_S,
+            ..Claim::default()
+        };
         let claim = match self.command("claim_messages", Action::Claim(claim)).await {
             Some(Outcome::Claimed(Some(claim))) => Some(claim.id),
             _ => None,
@@ -69,23 +96,50 @@ impl Trial {
             include_claimed: true,
             include_delayed: false,
         };
-        let (started, listed) = (Instant::now(), self.node.list_messages(&self.queue, listing).await);
-        self.record("list_messages", started, listed.is_ok_and(|messages| messages.len() == 2));
+        let (started, listed) = (
+            Instant::now(),
+            self.node.list_messages(&self.queue, listing).await,
+        );
+        self.record(
+            "list_messages",
+            started,
+            listed.is_ok_and(|messages| messages.len() == 2),
+        );
         let held = Delete {
             ids: ids.iter().copied().take(1).collect(),
             guard: Guard::HeldByClaims.into(),
             claims: Vec::from_iter(claim),
         };
         self.command("delete_messages", Action::Delete(held)).await;
-        self.command("delete_claim", Action::Release(Release { claim, ..Release::default() })).await;
-        self.command("bulk_delete_messages", Action::Delete(Delete { ids, ..Delete::default() })).await;
-        self.command("delete_queue", Action::DeleteQueue(DeleteQueue {})).await;
+        self.command(
+            "delete_claim",
+            Action::Release(Release {
+                claim,
+                ..Release::default()
+            }),
+        )
+        .await;
+        self.command(
+            "bulk_delete_messages",
+            Action::Delete(Delete {
+                ids,
+                ..Delete::default()
+            }),
+        )
+        .await;
+        self.command("delete_queue", Action::DeleteQueue(DeleteQueue {}))
+            .await;
         self.steps
     }
 
     async fn command(&mut self, name: &str, action: Action) -> Option<Outcome> {
-        let (started, outcome) = (Instant::now(), self.node.execute(self.queue.clone(), action).await);
-        let outcome = outcome.ok().filter(|outcome| !matches!(outcome, Outcome::Refused(_) | Outcome::Claimed(None)));
+        let (started, outcome) = (
+            Instant::now(),
+            self.node.execute(self.queue.clone(), action).await,
+        );
+        let outcome = outcome
+            .ok()
+            .filter(|outcome| !matches!(outcome, Outcome::Refused(_) | Outcome::Claimed(None)));
         self.record(name, started, outcome.is_some());
         outcome
     }

@@ -1,4 +1,5 @@
-//! Posting messages. The steps that grow with a post own all that they use, so that they can leave the async thread.
+//! Posting messages. The steps that grow with a post own all that they use, so that they can leave
+//! the async thread.
 
 use std::fmt::Write;
 use std::ops::RangeInclusive;
@@ -38,12 +39,16 @@ pub(super) async fn post(call: &Call<'_>) -> ApiResult {
 
     let path = call.queue_path() + "/messages";
     let reply_bytes = messages.len() * (path.len() + ID_BYTES);
-    call.body_memory.set_parsed_bytes(parsed_bytes(call, &messages) + reply_bytes);
+    call.body_memory
+        .set_parsed_bytes(parsed_bytes(call, &messages) + reply_bytes);
     if reply_bytes > UNCOUNTED_BYTES {
         call.wait_for_reply_room().await?;
     }
 
-    let (client_high, client_low) = call.client.map(|client| client.halves()).unwrap_or_default();
+    let (client_high, client_low) = call
+        .client
+        .map(|client| client.halves())
+        .unwrap_or_default();
     let post = Post {
         messages,
         client_high,
@@ -55,11 +60,19 @@ pub(super) async fn post(call: &Call<'_>) -> ApiResult {
     };
     let ids = store(call, post, idempotency).await?;
 
-    let before = if call.is_v1() { r#"{"partial":false,"resources":["# } else { r#"{"resources":["# };
+    let before = if call.is_v1() {
+        r#"{"partial":false,"resources":["#
+    } else {
+        r#"{"resources":["#
+    };
     let write = move || {
         let mut out = JsonText::default();
         out.reserve(before.len() + reply_bytes + 2);
-        out.raw(before).each(&ids, |out, id| _ = out.raw("\"").raw(&path).raw("/").plain(id).raw("\"")).raw("]}");
+        out.raw(before)
+            .each(&ids, |out, id| {
+                _ = out.raw("\"").raw(&path).raw("/").plain(id).raw("\"")
+            })
+            .raw("]}");
         reply::located(out.reply(StatusCode::CREATED), location(path, &ids))
     };
     Ok(call.compute(reply_bytes / 4, write).await)
@@ -79,18 +92,33 @@ fn location(mut path: String, ids: &[MessageId]) -> String {
 /// The memory that the messages take beside the request's own buffer, until they are stored.
 fn parsed_bytes(call: &Call<'_>, messages: &[NewMessage]) -> usize {
     let records = size_of_val(messages);
-    let body_bytes = || messages.iter().map(|message| message.body.len()).sum::<usize>();
-    let is_converted = messages.first().is_some_and(|first| !call.body.as_ptr_range().contains(&first.body.as_ptr()));
+    let body_bytes = || {
+        messages
+            .iter()
+            .map(|message| message.body.len())
+            .sum::<usize>()
+    };
+    let is_converted = messages
+        .first()
+        .is_some_and(|first| !call.body.as_ptr_range().contains(&first.body.as_ptr()));
 
     let converted = if is_converted { body_bytes() } else { 0 };
-    let sealed =
-        if call.node.encryption_is_possible() { records + body_bytes() + SEAL_BYTES * messages.len() } else { 0 };
+    let sealed = if call.node.encryption_is_possible() {
+        records + body_bytes() + SEAL_BYTES * messages.len()
+    } else {
+        0
+    };
     records + converted + sealed
 }
 
-async fn store(call: &Call<'_>, mut post: Post, idempotency: Option<Idempotency>) -> ApiResult<Vec<MessageId>> {
+async fn store(
+    call: &Call<'_>,
+    mut post: Post,
+    idempotency: Option<Idempotency>,
+) -> ApiResult<Vec<MessageId>> {
     let node = call.node.once(idempotency);
-    // Plain text must not enter the log even to be refused, so where encryption is in play the queue is asked first.
+    // Plain text must not enter the log even to be refused, so where encryption is in play the
+    // queue is asked first.
     let mut plain_copy = None;
     if node.encryption_is_possible() {
         let queue = call.queue.clone();
@@ -102,7 +130,9 @@ async fn store(call: &Call<'_>, mut post: Post, idempotency: Option<Idempotency>
     let mut outcome = node.execute(call.queue.clone(), Action::Post(post)).await?;
     // Encryption was turned on while this post was under way.
     if let Some(post) = plain_copy.filter(|_| outcome == Refusal::MustEncrypt.into()) {
-        outcome = node.execute(call.queue.clone(), Action::Post(seal(call, post).await?)).await?;
+        outcome = node
+            .execute(call.queue.clone(), Action::Post(seal(call, post).await?))
+            .await?;
     }
     match outcome {
         Outcome::Posted(ids) => Ok(ids),
@@ -115,8 +145,15 @@ async fn seal(call: &Call<'_>, mut post: Post) -> ApiResult<Post> {
     let keyring = call.app.security.keyring.clone();
     let project = call.queue.project.clone();
     let work_bytes = call.body.len() + SEAL_WORK_BYTES * post.messages.len();
-    let seal = move || post.messages.iter_mut().all(|message| keyring.seal(&project, message)).then_some(post);
-    call.compute(work_bytes, seal).await.ok_or_else(ApiError::missing_key)
+    let seal = move || {
+        post.messages
+            .iter_mut()
+            .all(|message| keyring.seal(&project, message))
+            .then_some(post)
+    };
+    call.compute(work_bytes, seal)
+        .await
+        .ok_or_else(ApiError::missing_key)
 }
 
 /// A post's body, and the rules that it is read by.
@@ -149,15 +186,21 @@ impl Reader {
 
     fn read(&self) -> ApiResult<Vec<NewMessage>> {
         let is_v1 = self.version == Version::V1;
-        let example = if is_v1 { r#"[{"ttl": 300, "body": ...}]"# } else { r#"{"messages": [{"body": ...}]}"# };
+        let example = if is_v1 {
+            r#"[{"ttl": 300, "body": ...}]"#
+        } else {
+            r#"{"messages": [{"body": ...}]}"#
+        };
         let text = body::decode(&self.body, self.charset.as_deref())?;
-        let document = Json::document(&text, self.depth_max)?.ok_or_else(|| ApiError::no_body(example))?;
+        let document =
+            Json::document(&text, self.depth_max)?.ok_or_else(|| ApiError::no_body(example))?;
 
         let items = match is_v1 {
             true => document.array("the body of a v1 post")?,
-            false => {
-                document.object("the body of a post after v1")?.require("messages", "the body")?.array("messages")?
-            }
+            false => document
+                .object("the body of a post after v1")?
+                .require("messages", "the body")?
+                .array("messages")?,
         };
         if items.is_empty() {
             return Err(ApiError::invalid("the post has no messages"));
@@ -171,7 +214,8 @@ impl Reader {
 
         let mut messages = Vec::with_capacity(items.len());
         for (index, item) in items.into_iter().enumerate() {
-            messages.push(self.read_message(index, &item.object(format_args!("messages[{index}]"))?)?);
+            messages
+                .push(self.read_message(index, &item.object(format_args!("messages[{index}]"))?)?);
         }
         Ok(messages)
     }
@@ -179,7 +223,10 @@ impl Reader {
     fn read_message(&self, index: usize, fields: &Object<'_>) -> ApiResult<NewMessage> {
         let is_v2 = self.version == Version::V2;
         let whole = |key, range| {
-            fields.get(key).map(|value| value.whole(format_args!("messages[{index}].{key}"), range)).transpose()
+            fields
+                .get(key)
+                .map(|value| value.whole(format_args!("messages[{index}].{key}"), range))
+                .transpose()
         };
         let ttl_s = whole("ttl", self.ttl.clone())?;
         if ttl_s.is_none() && self.version == Version::V1 {
@@ -188,8 +235,15 @@ impl Reader {
                 "messages[{index}] has no \"ttl\"; v1 needs one from {min} to {max}"
             )));
         }
-        let delay_s = if is_v2 { whole("delay", 0..=self.delay_max_s)? } else { None };
-        let group = fields.get("group").filter(|_| is_v2).map(|value| self.read_group(index, value));
+        let delay_s = if is_v2 {
+            whole("delay", 0..=self.delay_max_s)?
+        } else {
+            None
+        };
+        let group = fields
+            .get("group")
+            .filter(|_| is_v2)
+            .map(|value| self.read_group(index, value));
 
         let body = fields
             .get_even_null("body")
@@ -201,7 +255,13 @@ impl Reader {
         } else {
             Bytes::copy_from_slice(body)
         };
-        Ok(NewMessage { body, ttl_s, delay_s, key_id: 0, group: group.transpose()?.unwrap_or(0) })
+        Ok(NewMessage {
+            body,
+            ttl_s,
+            delay_s,
+            key_id: 0,
+            group: group.transpose()?.unwrap_or(0),
+        })
     }
 
     /// Only a hash is kept. Two groups that shared one would wait for each other, and no more.
@@ -209,7 +269,9 @@ impl Reader {
         let name = value.string(format_args!("messages[{index}].group"))?;
         let length_max = self.group_length_max;
         match name.chars().count() {
-            length if (1..=length_max).contains(&length) => Ok(idempotency::hash(&[name.as_bytes()])[0].max(1)),
+            length if (1..=length_max).contains(&length) => {
+                Ok(idempotency::hash(&[name.as_bytes()])[0].max(1))
+            }
             length => Err(ApiError::invalid(format!(
                 "messages[{index}].group has {length} characters, but may have 1 to {length_max}"
             ))),

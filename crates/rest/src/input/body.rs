@@ -19,7 +19,8 @@ use crate::error::{ApiError, ApiResult, excerpt};
 
 /// How much excess is counted, and thrown away, in order to say by how much a body is too large.
 pub(super) const COUNTED_EXCESS_BYTES_MAX: u64 = 4 << 20;
-/// The most that parsing makes of a byte of JSON, which is when messages or metadata entries are tiny.
+/// The most that parsing makes of a byte of JSON, which is when messages or metadata entries are
+/// tiny.
 pub(crate) const PARSED_BYTES_PER_BYTE: usize = 16;
 /// The same for each key of an object.
 const PARSED_BYTES_PER_KEY: usize = 128;
@@ -66,7 +67,12 @@ pub(crate) async fn read(
     }
     let is_gzip = is_gzip(headers)?;
     // gzip adds a header and a little to data that it cannot shrink.
-    let wire_bytes_max = limits.bytes_max + if is_gzip { limits.bytes_max / 64 + 1024 } else { 0 };
+    let wire_bytes_max = limits.bytes_max
+        + if is_gzip {
+            limits.bytes_max / 64 + 1024
+        } else {
+            0
+        };
     let (bytes, received) = receive(body, wire_bytes_max, &limits).await?;
     if is_gzip && !bytes.is_empty() {
         return Box::pin(unzip(bytes, received, &limits)).await;
@@ -76,21 +82,33 @@ pub(crate) async fn read(
         ..=UNCOUNTED_BYTES => None,
         estimate => Some(Box::pin(limits.room_to_parse(estimate)).await?),
     };
-    Ok((bytes, BodyMemory { _received: received, parsed: Mutex::new(parsed), unzipped_bytes: 0 }))
+    Ok((
+        bytes,
+        BodyMemory {
+            _received: received,
+            parsed: Mutex::new(parsed),
+            unzipped_bytes: 0,
+        },
+    ))
 }
 
 fn is_gzip(headers: &HeaderMap) -> ApiResult<bool> {
-    match headers::text(headers, CONTENT_ENCODING).map(|coding| coding.trim().to_ascii_lowercase()).as_deref() {
+    match headers::text(headers, CONTENT_ENCODING)
+        .map(|coding| coding.trim().to_ascii_lowercase())
+        .as_deref()
+    {
         // Some clients put the charset here.
         None | Some("" | "identity" | "utf-8") => Ok(false),
         Some("gzip" | "x-gzip") => Ok(true),
-        Some(other) => {
-            Err(ApiError::invalid_body(format!("Content-Encoding is {:?}, but must be gzip or absent", excerpt(other))))
-        }
+        Some(other) => Err(ApiError::invalid_body(format!(
+            "Content-Encoding is {:?}, but must be gzip or absent",
+            excerpt(other)
+        ))),
     }
 }
 
-/// An upper bound. It is tighter for a short body, so that an ordinary small request has nothing to count.
+/// An upper bound. It is tighter for a short body, so that an ordinary small request has nothing to
+/// count.
 fn parsed_bytes(body: &[u8]) -> usize {
     if body.len() > UNCOUNTED_BYTES {
         return PARSED_BYTES_PER_BYTE * body.len();
@@ -107,10 +125,18 @@ async fn unzip(
     let largest = (1 + PARSED_BYTES_PER_BYTE) * bytes_max as usize;
     let mut parsed = limits.room_to_parse(largest + limits.outcome_bytes).await?;
 
-    let plain = limits.capacity.pacer.offload(limits.project, move || gzip::decode(&zipped, bytes_max)).await?;
+    let plain = limits
+        .capacity
+        .pacer
+        .offload(limits.project, move || gzip::decode(&zipped, bytes_max))
+        .await?;
     drop(received);
     parsed.resize(plain.len() + parsed_bytes(&plain) + limits.outcome_bytes);
-    let memory = BodyMemory { _received: None, parsed: Mutex::new(Some(parsed)), unzipped_bytes: plain.len() };
+    let memory = BodyMemory {
+        _received: None,
+        parsed: Mutex::new(Some(parsed)),
+        unzipped_bytes: plain.len(),
+    };
     Ok((plain, memory))
 }
 
@@ -124,15 +150,27 @@ async fn receive(
         return Err(limits.too_large(declared, true));
     }
 
-    // All of its memory is taken at once. Bodies that took it bit by bit could each hold a part and wait for the rest.
-    let mut incoming = Incoming { body, declared, wire_bytes_max, kept: Vec::new(), received: 0 };
+    // All of its memory is taken at once. Bodies that took it bit by bit could each hold a part and
+    // wait for the rest.
+    let mut incoming = Incoming {
+        body,
+        declared,
+        wire_bytes_max,
+        kept: Vec::new(),
+        received: 0,
+    };
     if declared.is_none_or(|declared| declared <= UNCOUNTED_BYTES as u64)
-        && let Some(bytes) = limits.in_time(incoming.read_up_to(UNCOUNTED_BYTES as u64, limits)).await?
+        && let Some(bytes) = limits
+            .in_time(incoming.read_up_to(UNCOUNTED_BYTES as u64, limits))
+            .await?
     {
         return Ok((bytes, None));
     }
-    let mut memory = Box::pin(limits.room_to_receive(declared.unwrap_or(wire_bytes_max) as usize)).await?;
-    let bytes = limits.in_time(incoming.read_up_to(wire_bytes_max + COUNTED_EXCESS_BYTES_MAX, limits)).await?;
+    let mut memory =
+        Box::pin(limits.room_to_receive(declared.unwrap_or(wire_bytes_max) as usize)).await?;
+    let bytes = limits
+        .in_time(incoming.read_up_to(wire_bytes_max + COUNTED_EXCESS_BYTES_MAX, limits))
+        .await?;
     let bytes = bytes.ok_or_else(|| limits.too_large(incoming.received, false))?;
     memory.resize(bytes.len());
     Ok((bytes, Some(memory)))
@@ -148,10 +186,17 @@ struct Incoming<'a> {
 
 impl Incoming<'_> {
     /// The whole body, or `None` as soon as more than `bytes` of it have come.
-    async fn read_up_to(&mut self, bytes: u64, limits: &BodyLimits<'_>) -> ApiResult<Option<Bytes>> {
+    async fn read_up_to(
+        &mut self,
+        bytes: u64,
+        limits: &BodyLimits<'_>,
+    ) -> ApiResult<Option<Bytes>> {
         while let Some(frame) = self.body.frame().await {
-            let unreadable = |error| ApiError::invalid_body(format!("the body could not be read: {error}"));
-            let Ok(data) = frame.map_err(unreadable)?.into_data() else { continue };
+            let unreadable =
+                |error| ApiError::invalid_body(format!("the body could not be read: {error}"));
+            let Ok(data) = frame.map_err(unreadable)?.into_data() else {
+                continue;
+            };
             if self.received == 0 {
                 if Some(data.len() as u64) == self.declared {
                     return Ok(Some(data));
@@ -181,11 +226,20 @@ impl BodyLimits<'_> {
     }
 
     async fn room_to_parse(&self, bytes: usize) -> ApiResult<Reservation> {
-        by_deadline(self.room_deadline, self.capacity.parsed.take(self.project, bytes)).await
+        by_deadline(
+            self.room_deadline,
+            self.capacity.parsed.take(self.project, bytes),
+        )
+        .await
     }
 
     async fn room_to_receive(&self, bytes: usize) -> ApiResult<Reservation> {
-        let Capacity { bodies, connection_pressure, memory_pressure, .. } = self.capacity;
+        let Capacity {
+            bodies,
+            connection_pressure,
+            memory_pressure,
+            ..
+        } = self.capacity;
         let press_for_room = async {
             loop {
                 tokio::time::sleep(PRESSURE_INTERVAL).await;
@@ -213,9 +267,18 @@ impl BodyLimits<'_> {
             return result;
         }
 
-        let too_late = || ApiError::invalid_body(format!("the body did not arrive within {:?}", self.time_max));
-        let needed =
-            || ApiError::unavailable("the body is slow to arrive, and this node is busy; send it again", false);
+        let too_late = || {
+            ApiError::invalid_body(format!(
+                "the body did not arrive within {:?}",
+                self.time_max
+            ))
+        };
+        let needed = || {
+            ApiError::unavailable(
+                "the body is slow to arrive, and this node is busy; send it again",
+                false,
+            )
+        };
         let slowly = async {
             tokio::select! {
                 biased;
@@ -230,5 +293,6 @@ impl BodyLimits<'_> {
 
 /// JSON is read whatever the media type, since plain `curl -d` calls it a form.
 pub(crate) fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> ApiResult<Cow<'a, str>> {
-    text::decode(bytes, charset).map_err(|problem| ApiError::invalid_body(format!("the body {problem}")))
+    text::decode(bytes, charset)
+        .map_err(|problem| ApiError::invalid_body(format!("the body {problem}")))
 }

@@ -1,7 +1,7 @@
 //! Undoes gzip, within a bound on the work as well as on the output.
 //!
-//! Every member and every block makes the decoder build its tables again, and an empty one takes only a few bytes. So
-//! a small body can cost seconds and give no output at all.
+//! Every member and every block makes the decoder build its tables again, and an empty one takes
+//! only a few bytes. So a small body can cost seconds and give no output at all.
 
 use std::io::{self, BufRead, Read};
 use std::time::{Duration, Instant};
@@ -14,13 +14,15 @@ use crate::error::{ApiError, ApiResult};
 
 /// Tools that write several members put tens of kilobytes in each.
 const MEMBERS_MAX: usize = 1024;
-/// The decoder does not show where blocks end, so they are bounded by time. An ordinary body needs a twentieth of it.
+/// The decoder does not show where blocks end, so they are bounded by time. An ordinary body needs
+/// a twentieth of it.
 const WORK_MIN: Duration = Duration::from_millis(50);
 /// For each byte that the body may unzip to.
 const WORK_PER_BYTE: Duration = Duration::from_nanos(100);
 /// The input is timed in steps of this size.
 const STEP_BYTES: usize = 512;
-/// A step counts for no more than this, so a thread that loses its core does not count the pause as work.
+/// A step counts for no more than this, so a thread that loses its core does not count the pause as
+/// work.
 const STEP_WORK_MAX: Duration = Duration::from_millis(2);
 
 pub(super) fn decode(zipped: &[u8], bytes_max: u64) -> ApiResult<Bytes> {
@@ -31,7 +33,12 @@ pub(super) fn decode(zipped: &[u8], bytes_max: u64) -> ApiResult<Bytes> {
         let mut member = GzDecoder::new(&mut input);
         let room = bytes_max - plain.len() as u64;
         let read = member.by_ref().take(room).read_to_end(&mut plain);
-        let rest = read.and_then(|_| io::copy(&mut member.take(COUNTED_EXCESS_BYTES_MAX - excess), &mut io::sink()));
+        let rest = read.and_then(|_| {
+            io::copy(
+                &mut member.take(COUNTED_EXCESS_BYTES_MAX - excess),
+                &mut io::sink(),
+            )
+        });
         excess += rest.map_err(|error| match error.kind() {
             io::ErrorKind::TimedOut => too_much_work("it has too many small blocks"),
             _ => ApiError::invalid_body(format!("the body is not valid gzip: {error}")),
@@ -42,7 +49,12 @@ pub(super) fn decode(zipped: &[u8], bytes_max: u64) -> ApiResult<Bytes> {
             continue;
         }
         if excess > 0 {
-            return Err(ApiError::too_large("the unzipped request body", bytes_max + excess, bytes_max, is_exact));
+            return Err(ApiError::too_large(
+                "the unzipped request body",
+                bytes_max + excess,
+                bytes_max,
+                is_exact,
+            ));
         }
         plain.shrink_to_fit();
         return Ok(plain.into());
@@ -51,7 +63,9 @@ pub(super) fn decode(zipped: &[u8], bytes_max: u64) -> ApiResult<Bytes> {
 }
 
 fn too_much_work(cause: &str) -> ApiError {
-    ApiError::invalid_body(format!("the gzip body takes too much work to unzip: {cause}; zip it in one piece"))
+    ApiError::invalid_body(format!(
+        "the gzip body takes too much work to unzip: {cause}; zip it in one piece"
+    ))
 }
 
 /// Fails with `TimedOut` once its reader has spent too long on it.
@@ -64,7 +78,12 @@ struct TimedInput<'a> {
 
 impl<'a> TimedInput<'a> {
     fn new(input: &'a [u8], work_left: Duration) -> Self {
-        Self { rest: input, step_bytes_left: STEP_BYTES, step_started: Instant::now(), work_left }
+        Self {
+            rest: input,
+            step_bytes_left: STEP_BYTES,
+            step_started: Instant::now(),
+            work_left,
+        }
     }
 }
 
@@ -72,7 +91,10 @@ impl BufRead for TimedInput<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.step_bytes_left == 0 {
             let work = self.step_started.elapsed().min(STEP_WORK_MAX);
-            self.work_left = self.work_left.checked_sub(work).ok_or(io::ErrorKind::TimedOut)?;
+            self.work_left = self
+                .work_left
+                .checked_sub(work)
+                .ok_or(io::ErrorKind::TimedOut)?;
             self.step_bytes_left = STEP_BYTES;
             self.step_started = Instant::now();
         }

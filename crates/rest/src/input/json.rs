@@ -1,4 +1,5 @@
-//! Walks a request's JSON one level at a time. Values stay text, so a body is never parsed into a tree.
+//! Walks a request's JSON one level at a time. Values stay text, so a body is never parsed into a
+//! tree.
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
@@ -27,7 +28,8 @@ pub(crate) struct Json<'a> {
 pub(crate) struct Object<'a>(pub Vec<(Cow<'a, str>, Json<'a>)>);
 
 impl<'a> Json<'a> {
-    /// `None` for a body that is only white space. The syntax is checked by the first `object` or `array`.
+    /// `None` for a body that is only white space. The syntax is checked by the first `object` or
+    /// `array`.
     pub fn document(document: &'a str, depth_max: u32) -> ApiResult<Option<Self>> {
         check_depth(document, depth_max)?;
         let text = document.trim_matches([' ', '\t', '\r', '\n']);
@@ -48,9 +50,16 @@ impl<'a> Json<'a> {
         }
         let Fields(fields) = self.parse()?;
         if fields.len() > KEYS_MAX {
-            return Err(ApiError::invalid(format!("{what} has over {KEYS_MAX} keys")));
+            return Err(ApiError::invalid(format!(
+                "{what} has over {KEYS_MAX} keys"
+            )));
         }
-        Ok(Object(fields.into_iter().map(|(Key(key), value)| (key, self.part(value))).collect()))
+        Ok(Object(
+            fields
+                .into_iter()
+                .map(|(Key(key), value)| (key, self.part(value)))
+                .collect(),
+        ))
     }
 
     pub fn array(self, what: impl Display) -> ApiResult<Vec<Json<'a>>> {
@@ -59,17 +68,25 @@ impl<'a> Json<'a> {
         }
         let Items { first, count } = self.parse()?;
         if count > ITEMS_MAX {
-            return Err(ApiError::invalid(format!("{what} has {count} items, but may have at most {ITEMS_MAX}")));
+            return Err(ApiError::invalid(format!(
+                "{what} has {count} items, but may have at most {ITEMS_MAX}"
+            )));
         }
         Ok(first.into_iter().map(|value| self.part(value)).collect())
     }
 
     pub fn string(self, what: impl Display) -> ApiResult<String> {
-        if self.text.starts_with('"') { self.parse() } else { Err(self.wrong_type(what, "a string")) }
+        if self.text.starts_with('"') {
+            self.parse()
+        } else {
+            Err(self.wrong_type(what, "a string"))
+        }
     }
 
     pub fn boolean(self, what: impl Display) -> ApiResult<bool> {
-        self.text.parse().map_err(|_| self.wrong_type(what, "true or false"))
+        self.text
+            .parse()
+            .map_err(|_| self.wrong_type(what, "true or false"))
     }
 
     /// A whole number, however it is spelled: `60`, `60.0` or `6e1`.
@@ -79,7 +96,9 @@ impl<'a> Json<'a> {
                 .ok()
                 .filter(|number| range.contains(number))
                 .ok_or_else(|| ApiError::invalid(not_in_range(what, self.text, &range))),
-            None => Err(ApiError::invalid_body(not_in_range(what, self.text, &range))),
+            None => Err(ApiError::invalid_body(not_in_range(
+                what, self.text, &range,
+            ))),
         }
     }
 
@@ -89,19 +108,30 @@ impl<'a> Json<'a> {
     }
 
     fn part(self, value: &'a RawValue) -> Self {
-        Self { text: value.get(), document: self.document }
+        Self {
+            text: value.get(),
+            document: self.document,
+        }
     }
 
     fn parse<T: Deserialize<'a>>(self) -> ApiResult<T> {
         serde_json::from_str(self.text).map_err(|error| {
-            // serde_json counts bytes from the start of this value; people count characters in the whole request.
-            let line_start: usize =
-                self.text.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
+            // serde_json counts bytes from the start of this value; people count characters in the
+            // whole request.
+            let line_start: usize = self
+                .text
+                .split_inclusive('\n')
+                .take(error.line().saturating_sub(1))
+                .map(str::len)
+                .sum();
             let value_start = self.text.as_ptr() as usize - self.document.as_ptr() as usize;
             let offset = value_start + line_start + error.column().saturating_sub(1);
-            let (line, column) = line_and_column(&self.document[..self.document.floor_char_boundary(offset)]);
+            let (line, column) =
+                line_and_column(&self.document[..self.document.floor_char_boundary(offset)]);
             let message = error.to_string();
-            let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+            let cause = message
+                .rsplit_once(" at line ")
+                .map_or(&*message, |(cause, _)| cause);
             ApiError::invalid_body(format!(
                 "the body is not valid JSON: {} at line {line}, column {column}",
                 excerpt(cause)
@@ -128,7 +158,11 @@ impl<'a> Json<'a> {
 impl<'a> Object<'a> {
     /// The last value of a key, as most JSON readers have it.
     pub fn get_even_null(&self, key: &str) -> Option<Json<'a>> {
-        self.0.iter().rev().find(|(known, _)| known == key).map(|(_, value)| *value)
+        self.0
+            .iter()
+            .rev()
+            .find(|(known, _)| known == key)
+            .map(|(_, value)| *value)
     }
 
     /// python-zaqarclient sends null for a field that it has no value for.
@@ -137,15 +171,18 @@ impl<'a> Object<'a> {
     }
 
     pub fn require(&self, key: &str, within: impl Display) -> ApiResult<Json<'a>> {
-        self.get(key).ok_or_else(|| ApiError::invalid_body(format!("{within} has no {key:?}")))
+        self.get(key)
+            .ok_or_else(|| ApiError::invalid_body(format!("{within} has no {key:?}")))
     }
 
     /// Refuses any other key.
     pub fn only(self, keys: &[&str]) -> ApiResult<Self> {
         match self.0.iter().find(|(key, _)| !keys.contains(&&**key)) {
-            Some((key, _)) => {
-                Err(ApiError::invalid(format!("the key {:?} is not one of {}", excerpt(key), keys.join(", "))))
-            }
+            Some((key, _)) => Err(ApiError::invalid(format!(
+                "the key {:?} is not one of {}",
+                excerpt(key),
+                keys.join(", ")
+            ))),
             None => Ok(self),
         }
     }
@@ -155,7 +192,9 @@ impl<'a> Object<'a> {
     }
 
     pub fn whole(&self, key: &str, range: RangeInclusive<u32>) -> ApiResult<Option<u32>> {
-        self.get(key).map(|value| value.whole(key, range)).transpose()
+        self.get(key)
+            .map(|value| value.whole(key, range))
+            .transpose()
     }
 }
 
@@ -229,7 +268,13 @@ fn whole_number(text: &str) -> Option<i64> {
         return None;
     }
     let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
-    let exponent = exponent.parse::<i32>().unwrap_or(if exponent.starts_with('-') { i32::MIN } else { i32::MAX });
+    let exponent = exponent
+        .parse::<i32>()
+        .unwrap_or(if exponent.starts_with('-') {
+            i32::MIN
+        } else {
+            i32::MAX
+        });
     let (integer, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
     let digits = [integer, fraction].concat();
     let significant = digits.trim_end_matches('0');
@@ -238,7 +283,12 @@ fn whole_number(text: &str) -> Option<i64> {
     }
     let zeros = i64::from(exponent) + integer.len() as i64 - significant.len() as i64;
     let scale = 10_i64.saturating_pow(u32::try_from(zeros).ok()?);
-    Some(sign * significant.parse().unwrap_or(i64::MAX).saturating_mul(scale))
+    Some(
+        sign * significant
+            .parse()
+            .unwrap_or(i64::MAX)
+            .saturating_mul(scale),
+    )
 }
 
 /// Nothing here recurses, but the consumers who read the message may.
@@ -259,8 +309,9 @@ fn check_depth(document: &str, depth_max: u32) -> ApiResult<()> {
         }
         if depth > depth_max {
             let (line, column) = line_and_column(&document[..offset]);
-            let problem =
-                format!("the body is nested deeper than the limit of {depth_max} at line {line}, column {column}");
+            let problem = format!(
+                "the body is nested deeper than the limit of {depth_max} at line {line}, column {column}"
+            );
             return Err(ApiError::invalid_body(problem));
         }
     }
@@ -273,10 +324,26 @@ mod tests {
 
     #[test]
     fn a_whole_number_is_read_exactly_however_it_is_spelled() {
-        for text in ["60", "60.0", "6e1", "6E+1", "0.6e2", "6000e-2", "60.000000000000000000000"] {
+        for text in [
+            "60",
+            "60.0",
+            "6e1",
+            "6E+1",
+            "0.6e2",
+            "6000e-2",
+            "60.000000000000000000000",
+        ] {
             assert_eq!(whole_number(text), Some(60), "{text}");
         }
-        for text in ["60.5", "60.00000000000000000001", "6e-1", "1e-99999999999", "\"60\"", "true", "[60]"] {
+        for text in [
+            "60.5",
+            "60.00000000000000000001",
+            "6e-1",
+            "1e-99999999999",
+            "\"60\"",
+            "true",
+            "[60]",
+        ] {
             assert_eq!(whole_number(text), None, "{text}");
         }
         assert_eq!(whole_number("-0.0"), Some(0));

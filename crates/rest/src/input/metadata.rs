@@ -1,4 +1,5 @@
-//! Checks queue metadata. Keys that begin with an underscore are the server's: each is honoured or refused.
+//! Checks queue metadata. Keys that begin with an underscore are the server's: each is honoured or
+//! refused.
 
 use std::collections::HashMap;
 
@@ -45,11 +46,13 @@ fn stored_value(key: &str, value: Json<'_>, call: &Call<'_>) -> ApiResult<Option
             check_queue_name(key, &name, Version::V2, limits)?;
             Ok(Some(format!("\"{name}\"")))
         }
-        RETRY_POLICY => {
-            RetryPolicy::parse(&value.tree()?).map(|_| Some(value.text().to_owned())).map_err(ApiError::invalid)
-        }
+        RETRY_POLICY => RetryPolicy::parse(&value.tree()?)
+            .map(|_| Some(value.text().to_owned()))
+            .map_err(ApiError::invalid),
         ENABLE_ENCRYPT_MESSAGES if value.boolean(key)? && call.app.security.keyring.is_empty() => {
-            Err(ApiError::invalid(format!("{key} is true, but the server has no key; see --encryption-key-file")))
+            Err(ApiError::invalid(format!(
+                "{key} is true, but the server has no key; see --encryption-key-file"
+            )))
         }
         ENABLE_ENCRYPT_MESSAGES => Ok(Some(value.text().to_owned())),
         _ => Err(ApiError::invalid(format!(
@@ -61,17 +64,26 @@ fn stored_value(key: &str, value: Json<'_>, call: &Call<'_>) -> ApiResult<Option
 }
 
 pub(crate) fn parse(object: Object<'_>, call: &Call<'_>) -> ApiResult<Metadata> {
-    let last_values: HashMap<&str, Json<'_>> = object.0.iter().map(|(key, value)| (&**key, *value)).collect();
+    let last_values: HashMap<&str, Json<'_>> = object
+        .0
+        .iter()
+        .map(|(key, value)| (&**key, *value))
+        .collect();
     let (mut unseen, mut entries) = (last_values, Vec::new());
     for (key, _) in &object.0 {
-        let Some(value) = unseen.remove(&**key) else { continue };
+        let Some(value) = unseen.remove(&**key) else {
+            continue;
+        };
         if call.is_v1() && is_reserved(key) {
             return Err(ApiError::invalid(format!(
                 "the key {:?} begins with an underscore, which v1 does not allow",
                 excerpt(key)
             )));
         }
-        entries.extend(stored_value(key, value, call)?.map(|value| MetadataEntry { key: key.to_string(), value }));
+        entries.extend(stored_value(key, value, call)?.map(|value| MetadataEntry {
+            key: key.to_string(),
+            value,
+        }));
     }
     Ok(Metadata { entries })
 }
@@ -98,18 +110,35 @@ pub(crate) fn parse_patch(document: Json<'_>, call: &Call<'_>) -> ApiResult<Vec<
             }
         };
         // Reserved keys always count as present.
-        Ok(MetadataEdit { must_exist: op != "add" && !is_reserved(&key), key, value })
+        Ok(MetadataEdit {
+            must_exist: op != "add" && !is_reserved(&key),
+            key,
+            value,
+        })
     };
-    document.array("the patch")?.into_iter().enumerate().map(edit).collect()
+    document
+        .array("the patch")?
+        .into_iter()
+        .enumerate()
+        .map(edit)
+        .collect()
 }
 
 fn key_of_path(path: &str) -> ApiResult<String> {
-    let is_escaped = |key: &&str| key.split('~').skip(1).all(|rest| rest.starts_with(['0', '1']));
-    let key = path.strip_prefix("/metadata/").filter(|key| !key.is_empty() && !key.contains('/')).filter(is_escaped);
-    key.map(|key| key.replace("~1", "/").replace("~0", "~")).ok_or_else(|| {
-        ApiError::invalid_body(format!(
-            "path is {:?}, but must be /metadata/KEY, with ~1 for a slash and ~0 for a tilde",
-            excerpt(path)
-        ))
-    })
+    let is_escaped = |key: &&str| {
+        key.split('~')
+            .skip(1)
+            .all(|rest| rest.starts_with(['0', '1']))
+    };
+    let key = path
+        .strip_prefix("/metadata/")
+        .filter(|key| !key.is_empty() && !key.contains('/'))
+        .filter(is_escaped);
+    key.map(|key| key.replace("~1", "/").replace("~0", "~"))
+        .ok_or_else(|| {
+            ApiError::invalid_body(format!(
+                "path is {:?}, but must be /metadata/KEY, with ~1 for a slash and ~0 for a tilde",
+                excerpt(path)
+            ))
+        })
 }

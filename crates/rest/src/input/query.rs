@@ -10,7 +10,11 @@ pub(crate) struct Query<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
 impl<'a> Query<'a> {
     pub fn parse(query: &'a str) -> Self {
-        Self(form_urlencoded::parse(query.as_bytes()).filter(|(_, value)| !value.is_empty()).collect())
+        Self(
+            form_urlencoded::parse(query.as_bytes())
+                .filter(|(_, value)| !value.is_empty())
+                .collect(),
+        )
     }
 
     pub fn pairs(&self) -> impl DoubleEndedIterator<Item = (&str, &str)> {
@@ -18,24 +22,37 @@ impl<'a> Query<'a> {
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.pairs().rfind(|(known, _)| *known == name).map(|(_, value)| value)
+        self.pairs()
+            .rfind(|(known, _)| *known == name)
+            .map(|(_, value)| value)
     }
 
     pub fn flag(&self, name: &str) -> ApiResult<bool> {
-        let Some(value) = self.get(name) else { return Ok(false) };
+        let Some(value) = self.get(name) else {
+            return Ok(false);
+        };
         match value.trim().to_ascii_lowercase().as_str() {
             "true" | "t" | "yes" | "y" | "1" | "on" => Ok(true),
             "false" | "f" | "no" | "n" | "0" | "off" => Ok(false),
-            _ => Err(ApiError::invalid_parameter(format!("{name} is {:?}, but must be true or false", excerpt(value)))),
+            _ => Err(ApiError::invalid_parameter(format!(
+                "{name} is {:?}, but must be true or false",
+                excerpt(value)
+            ))),
         }
     }
 
     pub fn whole(&self, name: &str, range: RangeInclusive<u32>) -> ApiResult<Option<u32>> {
-        let Some(value) = self.get(name) else { return Ok(None) };
+        let Some(value) = self.get(name) else {
+            return Ok(None);
+        };
         match value.trim().parse::<i128>().map(u32::try_from) {
             Ok(Ok(number)) if range.contains(&number) => Ok(Some(number)),
             Ok(_) => Err(ApiError::invalid(not_in_range(name, value, &range))),
-            Err(_) => Err(ApiError::invalid_parameter(not_in_range(name, &format!("{value:?}"), &range))),
+            Err(_) => Err(ApiError::invalid_parameter(not_in_range(
+                name,
+                &format!("{value:?}"),
+                &range,
+            ))),
         }
     }
 
@@ -44,12 +61,16 @@ impl<'a> Query<'a> {
         if self.get(name).is_none() {
             return Ok(None);
         }
-        let values = || self.pairs().filter(|(known, _)| *known == name).flat_map(|(_, value)| value.split(','));
+        let values = || {
+            self.pairs()
+                .filter(|(known, _)| *known == name)
+                .flat_map(|(_, value)| value.split(','))
+        };
         let items = || values().map(str::trim).filter(|item| !item.is_empty());
         match items().count() {
-            count if count > count_max as usize => {
-                Err(ApiError::invalid(format!("{name} has {count} items, but may have 1 to {count_max}")))
-            }
+            count if count > count_max as usize => Err(ApiError::invalid(format!(
+                "{name} has {count} items, but may have 1 to {count_max}"
+            ))),
             _ => Ok(Some(items().collect())),
         }
     }
@@ -57,6 +78,9 @@ impl<'a> Query<'a> {
     /// This query with a new marker, for a link to the next page.
     pub fn with_marker(&self, marker: &str) -> String {
         let others = self.pairs().filter(|(name, _)| *name != "marker");
-        form_urlencoded::Serializer::new(String::new()).append_pair("marker", marker).extend_pairs(others).finish()
+        form_urlencoded::Serializer::new(String::new())
+            .append_pair("marker", marker)
+            .extend_pairs(others)
+            .finish()
     }
 }

@@ -5,16 +5,31 @@ use std::borrow::Cow;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 pub(crate) fn count_bytes(bytes: &[u8], is_counted: impl Fn(u8) -> bool) -> usize {
-    // Counting in bytes lets the compiler vectorise this. So does wrapping, since a check for overflow would be a branch.
-    let count_in = |chunk: &[u8]| chunk.iter().map(|&byte| u8::from(is_counted(byte))).fold(0, u8::wrapping_add);
-    bytes.chunks(128).map(|chunk| usize::from(count_in(chunk))).sum()
+    // Counting in bytes lets the compiler vectorise this. So does wrapping, since a check for
+    // overflow would be a branch.
+    let count_in = |chunk: &[u8]| {
+        chunk
+            .iter()
+            .map(|&byte| u8::from(is_counted(byte)))
+            .fold(0, u8::wrapping_add)
+    };
+    bytes
+        .chunks(128)
+        .map(|chunk| usize::from(count_in(chunk)))
+        .sum()
 }
 
-/// Goes by a byte-order mark, then by the zero bytes that UTF-16 gives an ASCII first character, then by
-/// `declared`, and else takes UTF-8. An error completes the sentence "the input ...".
+/// Goes by a byte-order mark, then by the zero bytes that UTF-16 gives an ASCII first character,
+/// then by `declared`, and else takes UTF-8. An error completes the sentence "the input ...".
 pub fn decode<'a>(bytes: &'a [u8], declared: Option<&str>) -> Result<Cow<'a, str>, String> {
     let (encoding, bytes) = match (bytes, Encoding::for_bom(bytes)) {
-        ([0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0x7f, ..] | [1..=0x7f, 0, 0, 0, ..], _) => {
+        (
+            [0xff, 0xfe, 0, 0, ..]
+            | [0, 0, 0xfe, 0xff, ..]
+            | [0, 0, 0, 1..=0x7f, ..]
+            | [1..=0x7f, 0, 0, 0, ..],
+            _,
+        ) => {
             return Err("is UTF-32; save it as UTF-8".into());
         }
         ([0x1f, 0x8b, ..], _) => return Err("is gzip data, not text".into()),
@@ -39,17 +54,25 @@ pub fn decode<'a>(bytes: &'a [u8], declared: Option<&str>) -> Result<Cow<'a, str
 }
 
 fn encoding_for(label: &str) -> Result<&'static Encoding, String> {
-    // The web's table of labels would read these as windows-1252, and garble the UTF-8 that is usually meant.
-    if ["ascii", "us-ascii"].iter().any(|ascii| label.eq_ignore_ascii_case(ascii)) {
+    // The web's table of labels would read these as windows-1252, and garble the UTF-8 that is
+    // usually meant.
+    if ["ascii", "us-ascii"]
+        .iter()
+        .any(|ascii| label.eq_ignore_ascii_case(ascii))
+    {
         return Ok(UTF_8);
     }
     let known = Encoding::for_label_no_replacement(label.as_bytes());
-    let known = known.or_else(|| Encoding::for_label_no_replacement(label.replace(['-', '_'], "").as_bytes()));
+    let known = known
+        .or_else(|| Encoding::for_label_no_replacement(label.replace(['-', '_'], "").as_bytes()));
     known.ok_or_else(|| format!("has the unknown charset {:?}", crate::error::excerpt(label)))
 }
 
 /// Where the character after `before` stands, counting from 1.
 pub fn line_and_column(before: &str) -> (usize, usize) {
     let last_line = before.rsplit('\n').next().unwrap_or_default();
-    (before.matches('\n').count() + 1, last_line.chars().count() + 1)
+    (
+        before.matches('\n').count() + 1,
+        last_line.chars().count() + 1,
+    )
 }

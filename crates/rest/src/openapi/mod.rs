@@ -21,7 +21,10 @@ struct Description {
 
 impl Description {
     fn new(summary: &'static str) -> Self {
-        Self { summary, ..Self::default() }
+        Self {
+            summary,
+            ..Self::default()
+        }
     }
 
     fn when(self, condition: bool, add: impl FnOnce(Self) -> Self) -> Self {
@@ -35,11 +38,16 @@ impl Description {
     }
 
     fn idempotent(mut self) -> Self {
-        let (schema, description) =
-            (json!({"type": "string", "minLength": 1, "maxLength": 255}), "A repeat gets the first answer");
+        let (schema, description) = (
+            json!({"type": "string", "minLength": 1, "maxLength": 255}),
+            "A repeat gets the first answer",
+        );
         self.parameters
             .push(json!({"name": "Idempotency-Key", "in": "header", "schema": schema, "description": description}));
-        self.error(409, "The Idempotency-Key has been used for a different request")
+        self.error(
+            409,
+            "The Idempotency-Key has been used for a different request",
+        )
     }
 
     fn body(self, required: bool, schema: Value) -> Self {
@@ -47,12 +55,14 @@ impl Description {
     }
 
     fn typed_body(mut self, media_type: &str, required: bool, schema: Value) -> Self {
-        self.body = Some(json!({"required": required, "content": {media_type: {"schema": schema}}}));
+        self.body =
+            Some(json!({"required": required, "content": {media_type: {"schema": schema}}}));
         self
     }
 
     fn empty(mut self, status: u16, description: &str) -> Self {
-        self.responses.insert(status.to_string(), json!({"description": description}));
+        self.responses
+            .insert(status.to_string(), json!({"description": description}));
         self
     }
 
@@ -83,7 +93,10 @@ pub(crate) fn document(settings: &Settings) -> Value {
     let mut paths = Map::new();
     for resource in resources() {
         let methods = resource.operations.iter().map(|(method, operation)| {
-            (method.as_str().to_ascii_lowercase(), describe(&resource, method, *operation, settings))
+            (
+                method.as_str().to_ascii_lowercase(),
+                describe(&resource, method, *operation, settings),
+            )
         });
         paths.insert(resource.path.clone(), Map::from_iter(methods).into());
     }
@@ -105,8 +118,16 @@ pub(crate) fn document(settings: &Settings) -> Value {
     })
 }
 
-fn describe(resource: &Resource, method: &Method, operation: Operation, settings: &Settings) -> Value {
-    let (version, is_guarded) = (resource.version, operation.permission() != Permission::Nothing);
+fn describe(
+    resource: &Resource,
+    method: &Method,
+    operation: Operation,
+    settings: &Settings,
+) -> Value {
+    let (version, is_guarded) = (
+        resource.version,
+        operation.permission() != Permission::Nothing,
+    );
     let mut description = operations::describe(operation, version.unwrap_or(Version::V2), settings)
         .common_error(400, "The request is malformed, or a value is out of range")
         .when(resource.path.contains('{'), |this| this.common_error(404, "The path is no route"))
@@ -134,8 +155,10 @@ fn describe(resource: &Resource, method: &Method, operation: Operation, settings
     parameters.extend(description.parameters);
     let tag = version.map_or("node", |version| &version.root()[1..]);
     let variants = [("{project_id}", "InProject"), ("{file}", "File")];
-    let in_path =
-        variants.iter().find(|(variable, _)| resource.path.contains(variable)).map_or("", |(_, suffix)| suffix);
+    let in_path = variants
+        .iter()
+        .find(|(variable, _)| resource.path.contains(variable))
+        .map_or("", |(_, suffix)| suffix);
     let head = if method == Method::HEAD { "Head" } else { "" };
     let mut described = json!({
         "operationId": format!("{}{operation:?}{head}{in_path}", tag.replace('.', "_")),
@@ -147,7 +170,9 @@ fn describe(resource: &Resource, method: &Method, operation: Operation, settings
     if is_guarded {
         // An open node needs neither.
         described["security"] = json!([{"token": []}, {"bearer": []}, {}]);
-        described["x-roles"] = json!(Vec::from_iter(Role::all().filter(|role| role.allows(operation.permission()))));
+        described["x-roles"] = json!(Vec::from_iter(
+            Role::all().filter(|role| role.allows(operation.permission()))
+        ));
     }
     if let Some(body) = description.body {
         described["requestBody"] = body;
@@ -156,7 +181,10 @@ fn describe(resource: &Resource, method: &Method, operation: Operation, settings
 }
 
 fn path_parameters(resource: &Resource, limits: &Limits) -> Vec<Value> {
-    let names = resource.path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+    let names = resource
+        .path
+        .split('/')
+        .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
     let describe = |name| {
         let schema = match name {
             "project_id" => schemas::project_id(limits),

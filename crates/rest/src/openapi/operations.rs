@@ -19,10 +19,24 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
     let limits = &settings.limits;
     let subscription = |subscriber| {
         let ttl = whole(settings.subscriptions.min_subscription_ttl..=u32::MAX);
-        open([(subscriber, text()), ("ttl?", nullable(ttl)), ("options?", nullable(json!({"type": "object"})))])
+        open([
+            (subscriber, text()),
+            ("ttl?", nullable(ttl)),
+            ("options?", nullable(json!({"type": "object"}))),
+        ])
     };
-    let (v1, v2, new) = (version == Version::V1, version == Version::V2, Description::new);
-    let page_limit = whole(1..=if v1 { limits.v1_max_page_limit } else { limits.max_page_limit });
+    let (v1, v2, new) = (
+        version == Version::V1,
+        version == Version::V2,
+        Description::new,
+    );
+    let page_limit = whole(
+        1..=if v1 {
+            limits.v1_max_page_limit
+        } else {
+            limits.max_page_limit
+        },
+    );
     let ids = |count_max: u32| json!({"type": "array", "items": text(), "minItems": 1, "maxItems": count_max});
     let status = closed([("status", text())]);
     match operation {
@@ -283,13 +297,21 @@ fn post_body(version: Version, limits: &Limits) -> Value {
             body,
             ("ttl?", nullable(ttl)),
             ("delay?", nullable(whole(0..=limits.max_message_delay))),
-            ("group?", nullable(json!({"type": "string", "minLength": 1, "maxLength": limits.max_group_length}))),
+            (
+                "group?",
+                nullable(
+                    json!({"type": "string", "minLength": 1, "maxLength": limits.max_group_length}),
+                ),
+            ),
         ]),
     };
     match version {
         Version::V1 => {
             json!({"type": "array", "items": message, "minItems": 1, "maxItems": limits.v1_max_post_messages})
         }
-        _ => open([("messages", json!({"type": "array", "items": message, "minItems": 1}))]),
+        _ => open([(
+            "messages",
+            json!({"type": "array", "items": message, "minItems": 1}),
+        )]),
     }
 }

@@ -37,9 +37,16 @@ pub(super) fn nullable(schema: Value) -> Value {
 
 /// A request's object, whose unknown fields are ignored. A name that ends in `?` is optional.
 pub(super) fn open<const N: usize>(fields: [(&str, Value); N]) -> Value {
-    let required: Vec<_> = fields.iter().map(|(name, _)| *name).filter(|name| !name.ends_with('?')).collect();
-    let properties =
-        Map::from_iter(fields.into_iter().map(|(name, schema)| (name.trim_end_matches('?').to_owned(), schema)));
+    let required: Vec<_> = fields
+        .iter()
+        .map(|(name, _)| *name)
+        .filter(|name| !name.ends_with('?'))
+        .collect();
+    let properties = Map::from_iter(
+        fields
+            .into_iter()
+            .map(|(name, schema)| (name.trim_end_matches('?').to_owned(), schema)),
+    );
     json!({"type": "object", "properties": properties, "required": required})
 }
 
@@ -55,22 +62,37 @@ pub(super) fn project_id(limits: &Limits) -> Value {
 }
 
 pub(super) fn queue_name(version: Version, limits: &Limits) -> Value {
-    let pattern = if version == Version::V1 { "^[A-Za-z0-9_-]+$" } else { "^[A-Za-z0-9_.-]+$" };
+    let pattern = if version == Version::V1 {
+        "^[A-Za-z0-9_-]+$"
+    } else {
+        "^[A-Za-z0-9_.-]+$"
+    };
     json!({"type": "string", "pattern": pattern, "minLength": 1, "maxLength": limits.max_queue_name_length})
 }
 
 pub(super) fn message(version: Version) -> Value {
-    named(if version == Version::V1 { "MessageV1" } else { "Message" })
+    named(if version == Version::V1 {
+        "MessageV1"
+    } else {
+        "Message"
+    })
 }
 
 pub(super) fn message_collection(version: Version) -> Value {
-    if version == Version::V1 { list(message(version)) } else { closed([("messages", list(message(version)))]) }
+    if version == Version::V1 {
+        list(message(version))
+    } else {
+        closed([("messages", list(message(version)))])
+    }
 }
 
 pub(super) fn components(limits: &Limits) -> Value {
     let (any, anything_else) = (json!({}), json!({"type": "object"}));
-    let end =
-        closed([("href", text()), ("age", count()), ("created", json!({"type": "string", "format": "date-time"}))]);
+    let end = closed([
+        ("href", text()),
+        ("age", count()),
+        ("created", json!({"type": "string", "format": "date-time"})),
+    ]);
     let stats = closed([
         ("free", count()),
         ("claimed", count()),
@@ -93,8 +115,11 @@ pub(super) fn components(limits: &Limits) -> Value {
         ("release", nullable(text())),
         ("version_max", nullable(count())),
     ]);
-    let step =
-        closed([("succeeded", flag()), ("seconds", json!({"type": "number"})), ("ref", json!({"type": "null"}))]);
+    let step = closed([
+        ("succeeded", flag()),
+        ("seconds", json!({"type": "number"})),
+        ("ref", json!({"type": "null"})),
+    ]);
     json!({
         "Error": closed([("title", text()), ("description", text()), ("may_have_happened?", flag())]),
         "Unauthorized": closed([("error", closed([("code", count()), ("title", text()), ("message", text())]))]),

@@ -1,4 +1,5 @@
-//! Backlog costs disk, not time: an operation touches as many keys in a deep queue as in a shallow one.
+//! Backlog costs disk, not time: an operation touches as many keys in a deep queue as in a shallow
+//! one.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -18,7 +19,8 @@ use crate::replica::{Origin, Replica, stamp};
 const QUEUE: &str = "jobs";
 const BATCH: usize = 10;
 
-/// Counts lookups, seeks and the keys that scans pass. Deleted keys count too, as RocksDB has to step over them.
+/// Counts lookups, seeks and the keys that scans pass. Deleted keys count too, as RocksDB has to
+/// step over them.
 #[derive(Default)]
 struct CountingDisk {
     disk: MemoryDisk,
@@ -53,7 +55,15 @@ impl Disk for CountingDisk {
             }
             Ok(goes_on)
         })?;
-        self.reads.fetch_add(1 + self.deleted.lock().unwrap().range(from.to_vec()..end).count(), Relaxed);
+        self.reads.fetch_add(
+            1 + self
+                .deleted
+                .lock()
+                .unwrap()
+                .range(from.to_vec()..end)
+                .count(),
+            Relaxed,
+        );
         Ok(())
     }
 }
@@ -72,14 +82,25 @@ impl Bench {
     fn new() -> Self {
         let disk = Arc::new(CountingDisk::default());
         let machine = Machine::open(disk.clone()).unwrap();
-        let mut bench = Self { machine, disk, origin: Origin::default(), writes: 0, costs: Vec::new() };
+        let mut bench = Self {
+            machine,
+            disk,
+            origin: Origin::default(),
+            writes: 0,
+            costs: Vec::new(),
+        };
         bench.done(Action::RaiseVersion(RaiseVersion { version: VERSION }));
         bench
     }
 
     fn run(&mut self, action: Action) -> Outcome {
         let proposal = self.origin.propose(vec![commands::on(QUEUE, action)]);
-        let outcome = self.machine.apply(stamp(0), proposal, true, &mut ()).unwrap().unwrap().remove(0);
+        let outcome = self
+            .machine
+            .apply(stamp(0), proposal, true, &mut ())
+            .unwrap()
+            .unwrap()
+            .remove(0);
         self.machine.write_back(|key, value| {
             self.writes += 1;
             self.disk.write(key, value);
@@ -92,21 +113,43 @@ impl Bench {
     }
 
     fn post(&mut self, count: usize, delay_s: u32) {
-        let messages = vec![NewMessage { delay_s: Some(delay_s), ..commands::message("job") }; count];
-        assert!(matches!(self.run(Action::Post(commands::post(messages))), Outcome::Posted(_)));
+        let messages = vec![
+            NewMessage {
+                delay_s: Some(delay_s),
+                ..commands::message("job")
+            };
+            count
+        ];
+        assert!(matches!(
+            self.run(Action::Post(commands::post(messages))),
+            Outcome::Posted(_)
+        ));
     }
 
     fn post_to_group(&mut self, count: usize, group: u64) {
-        let messages = vec![NewMessage { group, ..commands::message("job") }; count];
-        assert!(matches!(self.run(Action::Post(commands::post(messages))), Outcome::Posted(_)));
+        let messages = vec![
+            NewMessage {
+                group,
+                ..commands::message("job")
+            };
+            count
+        ];
+        assert!(matches!(
+            self.run(Action::Post(commands::post(messages))),
+            Outcome::Posted(_)
+        ));
     }
 
     fn claim(&mut self) -> (ClaimId, Vec<u64>) {
-        let Outcome::Claimed(Some(claim)) = self.run(Action::Claim(commands::claim(BATCH as u32))) else {
+        let Outcome::Claimed(Some(claim)) = self.run(Action::Claim(commands::claim(BATCH as u32)))
+        else {
             panic!("nothing was claimed");
         };
         assert_eq!(claim.messages.len(), BATCH);
-        (claim.id, claim.messages.iter().map(|message| message.id.0).collect())
+        (
+            claim.id,
+            claim.messages.iter().map(|message| message.id.0).collect(),
+        )
     }
 
     fn post_and_claim(&mut self, count: usize) -> Vec<(ClaimId, Vec<u64>)> {
@@ -124,22 +167,40 @@ impl Bench {
         self.disk.reads.store(0, Relaxed);
         self.writes = 0;
         let result = operation(self);
-        self.costs.push((name, self.disk.reads.load(Relaxed), self.writes));
+        self.costs
+            .push((name, self.disk.reads.load(Relaxed), self.writes));
         result
     }
 
     /// The last operation empties the queue, so a run can measure only one of that kind.
-    fn measure_all(mut self, last_name: &'static str, last: Action) -> Vec<(&'static str, usize, usize)> {
+    fn measure_all(
+        mut self,
+        last_name: &'static str,
+        last: Action,
+    ) -> Vec<(&'static str, usize, usize)> {
         self.post(5 * BATCH, 0);
         self.measure("post", |bench| bench.post(BATCH, 0));
         let (claim, ids) = self.measure("claim", Self::claim);
-        self.measure("delete", |bench| bench.done(Action::Delete(commands::delete(vec![ids[5]], vec![claim]))));
-        self.measure("release", |bench| bench.done(Action::Release(commands::release(claim))));
+        self.measure("delete", |bench| {
+            bench.done(Action::Delete(commands::delete(vec![ids[5]], vec![claim])))
+        });
+        self.measure("release", |bench| {
+            bench.done(Action::Release(commands::release(claim)))
+        });
         self.measure("claim again", Self::claim);
-        let popped = self.measure("pop", |bench| bench.run(Action::Pop(Pop { limit: 1, ..Default::default() })));
+        let popped = self.measure("pop", |bench| {
+            bench.run(Action::Pop(Pop {
+                limit: 1,
+                ..Default::default()
+            }))
+        });
         assert!(matches!(popped, Outcome::Popped(messages) if messages.len() == 1));
-        let stats = self
-            .measure("stats", |bench| bench.machine.view(0).in_queue(&commands::queue(QUEUE), |queue| queue.stats()));
+        let stats = self.measure("stats", |bench| {
+            bench
+                .machine
+                .view(0)
+                .in_queue(&commands::queue(QUEUE), |queue| queue.stats())
+        });
         assert!(matches!(stats, Ok(Ok(Some(stats))) if stats.oldest_and_newest.is_some()));
         self.measure(last_name, |bench| bench.done(last));
         self.costs
@@ -147,17 +208,23 @@ impl Bench {
 }
 
 fn assert_flat(fill: impl Fn(&mut Bench, usize)) {
-    for (name, ending) in
-        [("purge", Action::PurgeQueue(Default::default())), ("delete queue", Action::DeleteQueue(Default::default()))]
-    {
+    for (name, ending) in [
+        ("purge", Action::PurgeQueue(Default::default())),
+        ("delete queue", Action::DeleteQueue(Default::default())),
+    ] {
         let [shallow, deep] = [100, 1000].map(|depth| {
             let mut bench = Bench::new();
             fill(&mut bench, depth);
             bench.measure_all(name, ending.clone())
         });
         assert_eq!(shallow, deep, "(operation, keys read, keys written)");
-        // Equal counts alone would pass if the disk counted nothing, or if everything were equally dear.
-        assert!(deep.iter().all(|&(_, reads, writes)| reads > 0 && reads + writes <= 8 * BATCH), "{deep:?}");
+        // Equal counts alone would pass if the disk counted nothing, or if everything were equally
+        // dear.
+        assert!(
+            deep.iter()
+                .all(|&(_, reads, writes)| reads > 0 && reads + writes <= 8 * BATCH),
+            "{deep:?}"
+        );
     }
 }
 
@@ -180,7 +247,10 @@ fn cost_does_not_grow_with_released_messages() {
 fn cost_does_not_grow_with_delayed_messages() {
     assert_flat(|bench, depth| {
         let metadata = Some(commands::metadata([(DEFAULT_MESSAGE_DELAY, "60".into())]));
-        bench.run(Action::CreateQueue(CreateQueue { metadata, ..Default::default() }));
+        bench.run(Action::CreateQueue(CreateQueue {
+            metadata,
+            ..Default::default()
+        }));
         bench.post(depth, 60);
     });
 }
@@ -209,7 +279,10 @@ fn cost_does_not_grow_with_a_group_behind_a_delayed_message() {
     assert_flat(|bench, depth| {
         bench.post_to_group(depth, 1);
         let (claim, _) = bench.claim();
-        bench.done(Action::Release(Release { delay_s: 60, ..commands::release(claim) }));
+        bench.done(Action::Release(Release {
+            delay_s: 60,
+            ..commands::release(claim)
+        }));
     });
 }
 
@@ -220,11 +293,17 @@ fn the_size_of_groups_does_not_change_the_cost_of_working_on_one() {
         bench.post_to_group(depth, 1);
         bench.claim();
         bench.post_to_group(depth, 2);
-        bench.measure("post to the blocked group", |bench| bench.post_to_group(BATCH, 1));
+        bench.measure("post to the blocked group", |bench| {
+            bench.post_to_group(BATCH, 1)
+        });
         let (claim, ids) = bench.measure("claim from the other", Bench::claim);
-        bench.measure("delete", |bench| bench.done(Action::Delete(commands::delete(ids, vec![claim]))));
+        bench.measure("delete", |bench| {
+            bench.done(Action::Delete(commands::delete(ids, vec![claim])))
+        });
         bench.measure("claim again", Bench::claim);
-        let none = bench.measure("claim in vain", |bench| bench.run(Action::Claim(commands::claim(1))));
+        let none = bench.measure("claim in vain", |bench| {
+            bench.run(Action::Claim(commands::claim(1)))
+        });
         assert_eq!(none, Outcome::Claimed(None));
         bench.costs
     });
@@ -254,9 +333,19 @@ fn a_claim_of_a_freshly_released_message_passes_no_deleted_keys() {
         bench.post_and_release(depth);
         (0..depth / BATCH).for_each(|_| drop(bench.claim()));
         // One proposal, so that the release is still in the machine's buffers when the claim looks.
-        let actions = [Action::Release(commands::release(oldest)), Action::Claim(commands::claim(BATCH as u32))];
-        let proposal = bench.origin.propose(actions.map(|action| commands::on(QUEUE, action)).into());
-        bench.measure("release and claim", |bench| bench.machine.apply(stamp(0), proposal, true, &mut ()).unwrap());
+        let actions = [
+            Action::Release(commands::release(oldest)),
+            Action::Claim(commands::claim(BATCH as u32)),
+        ];
+        let proposal = bench
+            .origin
+            .propose(actions.map(|action| commands::on(QUEUE, action)).into());
+        bench.measure("release and claim", |bench| {
+            bench
+                .machine
+                .apply(stamp(0), proposal, true, &mut ())
+                .unwrap()
+        });
         bench.costs
     });
     assert_eq!(shallow, deep);
@@ -267,14 +356,34 @@ fn one_sweep_ends_a_bounded_number_of_subscriptions() {
     let mut replica = Replica::default();
     let mut origin = Origin::default();
     let mut apply = |replica: &mut Replica, now_ms, command| {
-        replica.machine.apply(stamp(now_ms), origin.propose(vec![command]), true, &mut ()).unwrap().unwrap().remove(0)
+        replica
+            .machine
+            .apply(stamp(now_ms), origin.propose(vec![command]), true, &mut ())
+            .unwrap()
+            .unwrap()
+            .remove(0)
     };
     apply(&mut replica, 0, commands::raise_version(VERSION));
     for number in 0..1000 {
-        let subscription = SubscriptionRecord { subscriber: number.to_string(), ttl_s: 60, ..Default::default() };
-        let subscribe = Subscribe { subscription: Some(subscription), count_max: 10, ..Default::default() };
-        apply(&mut replica, 0, commands::on(&format!("q{}", number / 10), Action::Subscribe(subscribe)));
+        let subscription = SubscriptionRecord {
+            subscriber: number.to_string(),
+            ttl_s: 60,
+            ..Default::default()
+        };
+        let subscribe = Subscribe {
+            subscription: Some(subscription),
+            count_max: 10,
+            ..Default::default()
+        };
+        apply(
+            &mut replica,
+            0,
+            commands::on(&format!("q{}", number / 10), Action::Subscribe(subscribe)),
+        );
     }
-    assert_eq!(apply(&mut replica, 60_000, commands::sweep()), Outcome::Unfinished);
+    assert_eq!(
+        apply(&mut replica, 60_000, commands::sweep()),
+        Outcome::Unfinished
+    );
     assert_eq!(replica.record_counts()["subscriptions"], 510);
 }

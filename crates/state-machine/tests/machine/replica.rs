@@ -24,11 +24,15 @@ impl Default for Replica {
 impl Replica {
     pub fn open(snapshot: Snapshot) -> Self {
         let disk = Arc::new(MemoryDisk::from_contents(snapshot));
-        Self { machine: Machine::open(disk.clone()).unwrap(), disk }
+        Self {
+            machine: Machine::open(disk.clone()).unwrap(),
+            disk,
+        }
     }
 
     pub fn write_back(&mut self) {
-        self.machine.write_back(|key, value| self.disk.write(key, value));
+        self.machine
+            .write_back(|key, value| self.disk.write(key, value));
     }
 
     pub fn snapshot(&mut self) -> Snapshot {
@@ -90,10 +94,19 @@ pub struct Origin {
 impl Origin {
     pub fn propose(&mut self, commands: Vec<Command>) -> Proposal {
         self.sequence += 1;
-        Proposal { boot: 1, sequence: self.sequence, finished_below: self.sequence, commands, ..Default::default() }
+        Proposal {
+            boot: 1,
+            sequence: self.sequence,
+            finished_below: self.sequence,
+            commands,
+            ..Default::default()
+        }
     }
 }
 
 pub fn stamp(now_ms: u64) -> Stamp {
-    Stamp { now_ms, ..Default::default() }
+    Stamp {
+        now_ms,
+        ..Default::default()
+    }
 }

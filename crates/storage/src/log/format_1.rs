@@ -22,7 +22,10 @@ pub(crate) struct Format1Log {
 
 impl Format1Log {
     pub fn find(group: &Path) -> Option<Self> {
-        let log = Self { database: group.join("log"), watermark: group.join("log-watermark") };
+        let log = Self {
+            database: group.join("log"),
+            watermark: group.join("log-watermark"),
+        };
         log.database.exists().then_some(log)
     }
 
@@ -36,10 +39,13 @@ impl Format1Log {
         Watermark::open(self.watermark.clone())?.check(db.latest_sequence_number())?;
 
         let (mut batch, mut bytes) = (log.batch(BATCH_BYTES), 0);
-        let mut entries = db.raw_iterator_cf(db.cf_handle(ENTRIES).expect("opened with this family"));
+        let mut entries =
+            db.raw_iterator_cf(db.cf_handle(ENTRIES).expect("opened with this family"));
         entries.seek_to_first();
         while let Some((key, entry)) = entries.item() {
-            let index = key.try_into().map_err(|_| StorageError::Damaged("a log entry has a bad key".into()))?;
+            let index = key
+                .try_into()
+                .map_err(|_| StorageError::Damaged("a log entry has a bad key".into()))?;
             batch.append(u64::from_be_bytes(index), entry);
             bytes += entry.len();
             if bytes >= BATCH_BYTES {

@@ -29,7 +29,10 @@ impl Draft {
     pub fn new(expected_bytes: usize) -> Self {
         let mut bytes = Vec::with_capacity(HEADER_BYTES + expected_bytes + TRAILER_BYTES);
         bytes.resize(HEADER_BYTES, 0);
-        Self { bytes, table: FrameTable::default() }
+        Self {
+            bytes,
+            table: FrameTable::default(),
+        }
     }
 
     pub fn append(&mut self, index: u64, write: impl FnOnce(&mut Vec<u8>)) {
@@ -37,11 +40,20 @@ impl Draft {
         write(&mut self.bytes);
         let entry = &self.bytes[start..];
         let (entry_bytes, entry_checksum) = (length(entry.len()), crc32fast::hash(entry));
-        self.table.changes.push(LogChange { index, removed_below: None, entry_bytes, entry_checksum });
+        self.table.changes.push(LogChange {
+            index,
+            removed_below: None,
+            entry_bytes,
+            entry_checksum,
+        });
     }
 
     pub fn remove(&mut self, range: Range<u64>) {
-        let removal = LogChange { index: range.start, removed_below: Some(range.end), ..LogChange::default() };
+        let removal = LogChange {
+            index: range.start,
+            removed_below: Some(range.end),
+            ..LogChange::default()
+        };
         self.table.changes.push(removal);
     }
 
@@ -54,7 +66,11 @@ impl Draft {
         let table_start = bytes.len();
         table.encode_raw(&mut bytes);
         let encoded = &bytes[table_start..];
-        let words = [length(table_start - HEADER_BYTES), length(encoded.len()), crc32fast::hash(encoded)];
+        let words = [
+            length(table_start - HEADER_BYTES),
+            length(encoded.len()),
+            crc32fast::hash(encoded),
+        ];
         bytes[..8].copy_from_slice(&salt.to_be_bytes());
         bytes[8..HEADER_BYTES].copy_from_slice(words.map(u32::to_be_bytes).as_flattened());
         (bytes, table)
@@ -65,17 +81,27 @@ pub(super) fn length(bytes: usize) -> u32 {
     u32::try_from(bytes).expect("the bytes that wait for one fsync are bounded far below 4 GiB")
 }
 
-/// The table and the length of the frame that `bytes` begin with, if that is whole and has this salt.
+/// The table and the length of the frame that `bytes` begin with, if that is whole and has this
+/// salt.
 pub(super) fn parse(bytes: &[u8], salt: u64) -> Option<(FrameTable, usize)> {
-    let (words, rest) = bytes.strip_prefix(&salt.to_be_bytes())?.split_first_chunk::<12>()?;
-    let [entries_bytes, table_bytes, checksum] = [0, 1, 2].map(|word| u32::from_be_bytes(words.as_chunks().0[word]));
+    let (words, rest) = bytes
+        .strip_prefix(&salt.to_be_bytes())?
+        .split_first_chunk::<12>()?;
+    let [entries_bytes, table_bytes, checksum] =
+        [0, 1, 2].map(|word| u32::from_be_bytes(words.as_chunks().0[word]));
     let (mut entries, rest) = rest.split_at_checked(entries_bytes as usize)?;
-    let encoded = rest.get(..table_bytes as usize).filter(|encoded| crc32fast::hash(encoded) == checksum)?;
+    let encoded = rest
+        .get(..table_bytes as usize)
+        .filter(|encoded| crc32fast::hash(encoded) == checksum)?;
     // Zeros pass as an empty table.
-    let table = FrameTable::decode(encoded).ok().filter(|table| table.sequence > 0)?;
+    let table = FrameTable::decode(encoded)
+        .ok()
+        .filter(|table| table.sequence > 0)?;
     for change in &table.changes {
         let entry = entries.split_off(..change.entry_bytes as usize)?;
         (crc32fast::hash(entry) == change.entry_checksum).then_some(())?;
     }
-    entries.is_empty().then_some((table, HEADER_BYTES + entries_bytes as usize + encoded.len()))
+    entries
+        .is_empty()
+        .then_some((table, HEADER_BYTES + entries_bytes as usize + encoded.len()))
 }

@@ -1,7 +1,7 @@
 //! The Raft log: opaque entries by index, and a few named records.
 //!
-//! It is a series of frames, one for each commit, in segment files. A database would write every entry twice, and
-//! would grow its file at each fsync, which takes twice as long as overwriting.
+//! It is a series of frames, one for each commit, in segment files. A database would write every
+//! entry twice, and would grow its file at each fsync, which takes twice as long as overwriting.
 
 mod format_1;
 mod frame;
@@ -84,19 +84,26 @@ impl LogStore {
         }
     }
 
-    /// Sizes the segments for a log that is purged about every `bytes`, so that little of what is purged lingers.
+    /// Sizes the segments for a log that is purged about every `bytes`, so that little of what is
+    /// purged lingers.
     pub fn expect_purges_every(&self, bytes: u64) {
-        let wanted = (bytes / SEGMENTS_PER_PURGE).clamp(*SEGMENT_BYTES.start(), *SEGMENT_BYTES.end());
+        let wanted =
+            (bytes / SEGMENTS_PER_PURGE).clamp(*SEGMENT_BYTES.start(), *SEGMENT_BYTES.end());
         self.writer.lock().segment_bytes = wanted.next_power_of_two();
     }
 
     pub fn batch(&self, expected_bytes: usize) -> LogBatch<'_> {
-        LogBatch { log: self, draft: Draft::new(expected_bytes) }
+        LogBatch {
+            log: self,
+            draft: Draft::new(expected_bytes),
+        }
     }
 
     pub fn stats(&self) -> Result<EngineStats, StorageError> {
         // Files come and go meanwhile.
-        let files = fs::read_dir(&self.directory).at(&self.directory)?.filter_map(|file| file.ok()?.metadata().ok());
+        let files = fs::read_dir(&self.directory)
+            .at(&self.directory)?
+            .filter_map(|file| file.ok()?.metadata().ok());
         Ok(EngineStats {
             file_bytes: files.map(|file| file.len()).sum(),
             is_stalled: self.is_stalled(),
@@ -111,16 +118,28 @@ impl LogStore {
 
     /// As in [`stats`](Self::stats), without touching the disk.
     pub fn is_stalled(&self) -> bool {
-        self.commits.running_for().is_some_and(|time| time >= STALL_TIME)
+        self.commits
+            .running_for()
+            .is_some_and(|time| time >= STALL_TIME)
     }
 
     pub fn record(&self, key: LogKey) -> Result<Option<Bytes>, StorageError> {
-        Ok(self.writer.lock().records.get(&(key as u32)).cloned().map(Bytes::from))
+        Ok(self
+            .writer
+            .lock()
+            .records
+            .get(&(key as u32))
+            .cloned()
+            .map(Bytes::from))
     }
 
-    /// The entries of `range` that are stored, with their indexes, until they add up to `bytes_max`.
-    /// Purged entries may linger, so the caller must not ask for them.
-    pub fn entries(&self, range: Range<u64>, bytes_max: usize) -> Result<Vec<(u64, Bytes)>, StorageError> {
+    /// The entries of `range` that are stored, with their indexes, until they add up to
+    /// `bytes_max`. Purged entries may linger, so the caller must not ask for them.
+    pub fn entries(
+        &self,
+        range: Range<u64>,
+        bytes_max: usize,
+    ) -> Result<Vec<(u64, Bytes)>, StorageError> {
         let _reading = self.reading.read();
         let (mut places, mut bytes) = (Vec::new(), 0);
         for (index, segment, place) in self.places.lock().from(range.start) {
@@ -137,14 +156,20 @@ impl LogStore {
                 ErrorKind::NotFound | ErrorKind::UnexpectedEof => {
                     StorageError::Damaged(format!("{path:?} is missing or cut short"))
                 }
-                _ => StorageError::Io { path: path.clone(), cause },
+                _ => StorageError::Io {
+                    path: path.clone(),
+                    cause,
+                },
             };
             let file = File::open(&path).map_err(lost)?;
             for &(index, _, place) in run {
                 let mut entry = vec![0; place.bytes as usize];
-                file.read_exact_at(&mut entry, place.offset.into()).map_err(lost)?;
+                file.read_exact_at(&mut entry, place.offset.into())
+                    .map_err(lost)?;
                 if crc32fast::hash(&entry) != place.checksum {
-                    return Err(StorageError::Damaged(format!("log entry {index} in {path:?} fails its checksum")));
+                    return Err(StorageError::Damaged(format!(
+                        "log entry {index} in {path:?} fails its checksum"
+                    )));
                 }
                 entries.push((index, entry.into()));
             }
@@ -155,11 +180,14 @@ impl LogStore {
     pub fn last_entry(&self, from: u64) -> Result<Option<Bytes>, StorageError> {
         let last = self.places.lock().last_index().filter(|&last| last >= from);
         let Some(last) = last else { return Ok(None) };
-        Ok(self.entries(last..u64::MAX, 1)?.pop().map(|(_, entry)| entry))
+        Ok(self
+            .entries(last..u64::MAX, 1)?
+            .pop()
+            .map(|(_, entry)| entry))
     }
 
-    /// Lets go of the files that hold only entries below `index`, which the `Purged` record must already cover.
-    /// Some are kept to be overwritten.
+    /// Lets go of the files that hold only entries below `index`, which the `Purged` record must
+    /// already cover. Some are kept to be overwritten.
     pub fn drop_files_below(&self, index: u64) -> Result<(), StorageError> {
         let retired = self.retire_below(index)?;
         let room = self.writer.lock().room_for_spares();
@@ -169,11 +197,17 @@ impl LogStore {
         Ok(())
     }
 
-    /// Frees the space of the entries below `index`, but for those that share a file with a later one.
+    /// Frees the space of the entries below `index`, but for those that share a file with a later
+    /// one.
     pub fn compact_below(&self, index: u64) -> Result<(), StorageError> {
         {
             let mut writer = self.writer.lock();
-            if self.places.lock().last_index().is_none_or(|last| last < index) {
+            if self
+                .places
+                .lock()
+                .last_index()
+                .is_none_or(|last| last < index)
+            {
                 writer.start_unused_segment()?;
             }
         }

@@ -31,7 +31,11 @@ impl Places {
             if let Some(end) = change.removed_below {
                 self.remove(change.index..end);
             } else {
-                let place = Place { offset, bytes: change.entry_bytes, checksum: change.entry_checksum };
+                let place = Place {
+                    offset,
+                    bytes: change.entry_bytes,
+                    checksum: change.entry_checksum,
+                };
                 self.insert(change.index, segment, place);
                 offset += change.entry_bytes;
             }
@@ -47,7 +51,13 @@ impl Places {
             run.places.shrink_to_fit();
         }
         self.remove(index..index + 1);
-        self.0.insert(index, Run { segment, places: vec![place] });
+        self.0.insert(
+            index,
+            Run {
+                segment,
+                places: vec![place],
+            },
+        );
     }
 
     pub fn remove(&mut self, range: Range<u64>) {
@@ -58,15 +68,26 @@ impl Places {
 
     /// In order of index.
     pub fn from(&self, start: u64) -> impl Iterator<Item = (u64, Segment, Place)> {
-        let first_run = self.0.range(..=start).next_back().map_or(start, |(&first, _)| first);
+        let first_run = self
+            .0
+            .range(..=start)
+            .next_back()
+            .map_or(start, |(&first, _)| first);
         self.0.range(first_run..).flat_map(move |(&first, run)| {
-            let rest = run.places.get(start.saturating_sub(first) as usize..).unwrap_or_default();
-            rest.iter().zip(start.max(first)..).map(|(&place, index)| (index, run.segment, place))
+            let rest = run
+                .places
+                .get(start.saturating_sub(first) as usize..)
+                .unwrap_or_default();
+            rest.iter()
+                .zip(start.max(first)..)
+                .map(|(&place, index)| (index, run.segment, place))
         })
     }
 
     pub fn last_index(&self) -> Option<u64> {
-        self.0.last_key_value().map(|(first, run)| first + run.places.len() as u64 - 1)
+        self.0
+            .last_key_value()
+            .map(|(first, run)| first + run.places.len() as u64 - 1)
     }
 
     pub fn oldest_segment(&self) -> Option<Segment> {
@@ -77,7 +98,10 @@ impl Places {
         if let Some((&first, run)) = self.0.range_mut(..index).next_back()
             && index - first < run.places.len() as u64
         {
-            let rest = Run { segment: run.segment, places: run.places.split_off((index - first) as usize) };
+            let rest = Run {
+                segment: run.segment,
+                places: run.places.split_off((index - first) as usize),
+            };
             self.0.insert(index, rest);
         }
     }

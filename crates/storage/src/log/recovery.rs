@@ -1,7 +1,7 @@
 //! Reads a log back, and tells a write that a crash cut short from damage.
 //!
-//! Only the last frame can be torn, since each is synced before the next is written. So a bad frame is damage if a
-//! later frame, a later segment or the watermark shows that it had been synced.
+//! Only the last frame can be torn, since each is synced before the next is written. So a bad frame
+//! is damage if a later frame, a later segment or the watermark shows that it had been synced.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -28,25 +28,41 @@ struct Frames {
 pub(super) fn recover(directory: &Path) -> Result<(Writer, Places), StorageError> {
     let mut segments = segment::list(directory)?;
     let watermark = Watermark::open(directory.join(WATERMARK))?;
-    let newest = *segments.last().ok_or_else(|| damaged(directory, "has no segment"))?;
+    let newest = *segments
+        .last()
+        .ok_or_else(|| damaged(directory, "has no segment"))?;
     let mut tail = read_tail(directory, newest)?;
     watermark.check(tail.next_sequence.saturating_sub(1))?;
 
     // A crash can leave the newest segment without a frame, and retired ones in place.
     let log_start = match (tail.tables.last(), segments.iter().rev().nth(1)) {
         (Some((_, last)), _) => Some(last.log_start),
-        (None, Some(&earlier)) => read(directory, earlier)?.0.tables.last().map(|(_, last)| last.log_start),
+        (None, Some(&earlier)) => read(directory, earlier)?
+            .0
+            .tables
+            .last()
+            .map(|(_, last)| last.log_start),
         (None, None) => None,
     };
     let log_start = log_start.ok_or_else(|| damaged(directory, "has lost its last frames"))?;
-    let retired: Vec<_> = segments.extract_if(.., |segment| segment.first_sequence < log_start).collect();
+    let retired: Vec<_> = segments
+        .extract_if(.., |segment| segment.first_sequence < log_start)
+        .collect();
 
-    let (mut places, mut records, mut next_sequence) = (Places::default(), BTreeMap::new(), log_start);
+    let (mut places, mut records, mut next_sequence) =
+        (Places::default(), BTreeMap::new(), log_start);
     for &segment in &segments {
         if segment.first_sequence != next_sequence {
-            return Err(damaged(directory, &format!("lacks frame {next_sequence}, or that fails its checksum")));
+            return Err(damaged(
+                directory,
+                &format!("lacks frame {next_sequence}, or that fails its checksum"),
+            ));
         }
-        let frames = if segment == newest { &mut tail } else { &mut read(directory, segment)?.0 };
+        let frames = if segment == newest {
+            &mut tail
+        } else {
+            &mut read(directory, segment)?.0
+        };
         next_sequence = frames.next_sequence;
         for (offset, table) in frames.tables.drain(..) {
             places.add_frame(segment, offset, table.changes);
@@ -70,7 +86,11 @@ pub(super) fn recover(directory: &Path) -> Result<(Writer, Places), StorageError
 fn read(directory: &Path, segment: Segment) -> Result<(Frames, Vec<u8>), StorageError> {
     let path = segment.path(directory);
     let bytes = fs::read(&path).at(&path)?;
-    let mut frames = Frames { tables: Vec::new(), end: 0, next_sequence: segment.first_sequence };
+    let mut frames = Frames {
+        tables: Vec::new(),
+        end: 0,
+        next_sequence: segment.first_sequence,
+    };
     while let Some((table, length)) = frame::parse(&bytes[frames.end..], segment.salt)
         && table.sequence == frames.next_sequence
     {
@@ -84,14 +104,21 @@ fn read(directory: &Path, segment: Segment) -> Result<(Frames, Vec<u8>), Storage
 /// Reads the newest segment, and makes sure that what it read is on the disk.
 fn read_tail(directory: &Path, segment: Segment) -> Result<Frames, StorageError> {
     let ((frames, bytes), path) = (read(directory, segment)?, segment.path(directory));
-    if (frames.end..bytes.len()).any(|offset| frame::parse(&bytes[offset..], segment.salt).is_some()) {
-        return Err(StorageError::Damaged(format!("frame {} in {path:?} fails its checksum", frames.next_sequence)));
+    if (frames.end..bytes.len())
+        .any(|offset| frame::parse(&bytes[offset..], segment.salt).is_some())
+    {
+        return Err(StorageError::Damaged(format!(
+            "frame {} in {path:?} fails its checksum",
+            frames.next_sequence
+        )));
     }
     if let Some(&(offset, _)) = frames.tables.last() {
-        // The process may have died before its fsync. And after one that failed, the kernel keeps the pages but
-        // counts them as written, so syncing alone would not do.
+        // The process may have died before its fsync. And after one that failed, the kernel keeps
+        // the pages but counts them as written, so syncing alone would not do.
         let file = File::options().write(true).open(&path).at(&path)?;
-        file.write_all_at(&bytes[offset as usize..frames.end], offset).and_then(|()| file.sync_data()).at(&path)?;
+        file.write_all_at(&bytes[offset as usize..frames.end], offset)
+            .and_then(|()| file.sync_data())
+            .at(&path)?;
     }
     Ok(frames)
 }

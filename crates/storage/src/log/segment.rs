@@ -1,4 +1,5 @@
-//! The log's files: `SEQUENCE-SALT.log` for a segment, and `.spare` for one that waits to be overwritten.
+//! The log's files: `SEQUENCE-SALT.log` for a segment, and `.spare` for one that waits to be
+//! overwritten.
 
 use std::fs;
 use std::ops::RangeInclusive;
@@ -14,22 +15,33 @@ const SPARE: &str = "spare";
 pub(super) struct Segment {
     /// The number of its first frame.
     pub first_sequence: u64,
-    /// Begins each of its frames. It is random, so that neither what the file held before nor a message's body can
-    /// pass for one.
+    /// Begins each of its frames. It is random, so that neither what the file held before nor a
+    /// message's body can pass for one.
     pub salt: u64,
 }
 
 impl Segment {
     pub fn starting_at(first_sequence: u64) -> Self {
-        Self { first_sequence, salt: rand::random::<u64>().max(1) }
+        Self {
+            first_sequence,
+            salt: rand::random::<u64>().max(1),
+        }
     }
 
     pub fn path(self, directory: &Path) -> PathBuf {
-        directory.join(format!("{:016x}-{:016x}.log", self.first_sequence, self.salt))
+        directory.join(format!(
+            "{:016x}-{:016x}.log",
+            self.first_sequence, self.salt
+        ))
     }
 
-    /// Removes a retired segment's file, or keeps it as a spare if one is wanted and it has a fit size.
-    pub fn recycle(self, directory: &Path, wants_spare: bool) -> Result<Option<PathBuf>, StorageError> {
+    /// Removes a retired segment's file, or keeps it as a spare if one is wanted and it has a fit
+    /// size.
+    pub fn recycle(
+        self,
+        directory: &Path,
+        wants_spare: bool,
+    ) -> Result<Option<PathBuf>, StorageError> {
         let path = self.path(directory);
         if !path.exists() {
             return Ok(None);
@@ -46,7 +58,11 @@ impl Segment {
     }
 
     fn of(path: &Path) -> Option<Self> {
-        let (sequence, salt) = path.file_name()?.to_str()?.strip_suffix(".log")?.split_once('-')?;
+        let (sequence, salt) = path
+            .file_name()?
+            .to_str()?
+            .strip_suffix(".log")?
+            .split_once('-')?;
         Some(Self {
             first_sequence: u64::from_str_radix(sequence, 16).ok()?,
             salt: u64::from_str_radix(salt, 16).ok()?,

@@ -52,7 +52,10 @@ fn check(bytes: &[u8]) -> Result<ArchiveHeader, StorageError> {
 #[track_caller]
 fn assert_bad(bytes: &[u8], case: &str) {
     let result = check(bytes);
-    assert!(matches!(result, Err(StorageError::BadArchive(_))), "{case}: {result:?}");
+    assert!(
+        matches!(result, Err(StorageError::BadArchive(_))),
+        "{case}: {result:?}"
+    );
 }
 
 /// An archive of these records with valid checksums.
@@ -74,10 +77,16 @@ fn an_archive_carries_the_state_to_another_directory() {
     let member = Member::new();
     let directory = member.open().unwrap();
     let (files, mut progress) = (directory.scratch(), (0, 0));
-    let header = archive::unpack(&parts.concat()[..], Some(files.path()), |read, of| progress = (read, of)).unwrap();
+    let header = archive::unpack(&parts.concat()[..], Some(files.path()), |read, of| {
+        progress = (read, of)
+    })
+    .unwrap();
     assert_eq!(header.format, FORMAT);
     assert_eq!(progress, (header.file_bytes, header.file_bytes));
-    assert!(parts.len() as u64 > 2 + header.file_count, "no file took more than one piece");
+    assert!(
+        parts.len() as u64 > 2 + header.file_count,
+        "no file took more than one piece"
+    );
 
     let checkpoint = Checkpoint::from_files(files);
     assert_eq!(checkpoint.hash().unwrap(), hash);
@@ -114,8 +123,12 @@ fn a_frame_that_is_changed_lost_repeated_or_out_of_place_is_refused() {
             assert_bad(&parts.concat(), &format!("frame {index} {what}"));
         };
         assert_bad_after("lost", &|parts| drop(parts.remove(index)));
-        assert_bad_after("swapped with the one before", &|parts| parts.swap(index - 1, index));
-        assert_bad_after("behind a repeat", &|parts| parts.insert(index, intact[index - 1].clone()));
+        assert_bad_after("swapped with the one before", &|parts| {
+            parts.swap(index - 1, index)
+        });
+        assert_bad_after("behind a repeat", &|parts| {
+            parts.insert(index, intact[index - 1].clone())
+        });
         assert_bad_after("changed", &|parts| {
             let mut frame = parts[index].to_vec();
             frame[intact[index].len() / 2] ^= 1;
@@ -126,19 +139,35 @@ fn a_frame_that_is_changed_lost_repeated_or_out_of_place_is_refused() {
 
 #[test]
 fn a_newer_archive_is_refused_by_name_before_anything_is_written() {
-    let header = ArchiveHeader { format: FORMAT + 1, ..Default::default() };
+    let header = ArchiveHeader {
+        format: FORMAT + 1,
+        ..Default::default()
+    };
     let member = Member::new();
     let into = member.path("unpacked");
-    let error = refusal(archive::unpack(&framed(&[header.encode_to_vec()])[..], Some(&into), |_, _| {}));
+    let error = refusal(archive::unpack(
+        &framed(&[header.encode_to_vec()])[..],
+        Some(&into),
+        |_, _| {},
+    ));
     assert!(matches!(error, StorageError::TooNew { .. }), "{error:?}");
-    assert!(error.to_string().contains(&format!("the archive has data format {}", FORMAT + 1)), "{error}");
+    assert!(
+        error
+            .to_string()
+            .contains(&format!("the archive has data format {}", FORMAT + 1)),
+        "{error}"
+    );
     assert!(!into.exists());
 }
 
 #[test]
 fn only_plain_file_names_are_accepted() {
     let with_name = |name: &str| {
-        let header = ArchiveHeader { format: FORMAT, file_count: 1, ..Default::default() };
+        let header = ArchiveHeader {
+            format: FORMAT,
+            file_count: 1,
+            ..Default::default()
+        };
         // The crate keeps `ArchivePiece` to itself: field 1 is the name, and field 3 ends the file.
         let piece = [&[0x0a, name.len() as u8], name.as_bytes(), &[0x18, 1]].concat();
         framed(&[header.encode_to_vec(), piece])
@@ -154,9 +183,20 @@ fn an_archive_without_room_is_refused_before_anything_is_written() {
     let member = Member::new();
     let files = member.open().unwrap().scratch();
     let bytes = small_archive();
-    let unpack = |room| archive::unpack_if_room(&bytes[..], Some(files.path()), |size| size <= room, |_, _| {});
+    let unpack = |room| {
+        archive::unpack_if_room(
+            &bytes[..],
+            Some(files.path()),
+            |size| size <= room,
+            |_, _| {},
+        )
+    };
 
-    assert!(refusal(unpack(10)).to_string().contains("it holds 11 bytes"));
+    assert!(
+        refusal(unpack(10))
+            .to_string()
+            .contains("it holds 11 bytes")
+    );
     assert!(!files.path().exists());
     unpack(11).unwrap();
 }

@@ -13,10 +13,17 @@ fn a_directory_has_one_user_at_a_time() {
     let first = member.open().unwrap();
     let scratch = first.scratch();
     fs::create_dir(scratch.path()).unwrap();
-    for second in [member.open(), DataDir::open_existing(member.root()), DataDir::open_empty(member.root(), NODE_ID)] {
+    for second in [
+        member.open(),
+        DataDir::open_existing(member.root()),
+        DataDir::open_empty(member.root(), NODE_ID),
+    ] {
         assert!(matches!(refusal(second), StorageError::Locked(path) if path == member.root()));
     }
-    assert!(scratch.path().exists(), "a refused opener cleared the owner's scratch files");
+    assert!(
+        scratch.path().exists(),
+        "a refused opener cleared the owner's scratch files"
+    );
     drop(first);
     member.open().unwrap();
     assert!(!scratch.path().exists(), "a start must clear scratch files");
@@ -26,10 +33,18 @@ fn a_directory_has_one_user_at_a_time() {
 fn a_restart_keeps_the_identity_and_raises_the_boot_even_past_the_clock() {
     let member = Member::new();
     let directory = member.open().unwrap();
-    directory.update_identity(|identity| identity.boot = 1 << 60).unwrap();
+    directory
+        .update_identity(|identity| identity.boot = 1 << 60)
+        .unwrap();
     let before = directory.identity();
     drop(directory);
-    assert_eq!(member.open().unwrap().identity(), Identity { boot: before.boot + 1, ..before });
+    assert_eq!(
+        member.open().unwrap().identity(),
+        Identity {
+            boot: before.boot + 1,
+            ..before
+        }
+    );
 }
 
 #[test]
@@ -47,7 +62,17 @@ fn another_nodes_directory_is_refused_and_left_alone() {
     let member = Member::new();
     let identity = fs::read(member.path("identity")).unwrap();
     let error = refusal(DataDir::open(member.root(), 2));
-    assert!(matches!(error, StorageError::OtherNode { found: NODE_ID, wanted: 2, .. }), "{error:?}");
+    assert!(
+        matches!(
+            error,
+            StorageError::OtherNode {
+                found: NODE_ID,
+                wanted: 2,
+                ..
+            }
+        ),
+        "{error:?}"
+    );
     assert!(error.to_string().contains("--node-id"), "{error}");
     assert_eq!(fs::read(member.path("identity")).unwrap(), identity);
 }
@@ -60,12 +85,21 @@ fn a_newer_format_is_refused_by_name_before_anything_else_is_read() {
     fs::write(member.path("identity"), "laid out in some later way").unwrap();
     for result in [member.open(), DataDir::open_existing(member.root())] {
         let error = refusal(result);
-        assert!(matches!(error, StorageError::TooNew { found, .. } if found == newer), "{error:?}");
+        assert!(
+            matches!(error, StorageError::TooNew { found, .. } if found == newer),
+            "{error:?}"
+        );
         let text = error.to_string();
-        assert!(text.contains(&format!("format {newer}")) && text.contains(&format!("up to {FORMAT}")), "{text}");
+        assert!(
+            text.contains(&format!("format {newer}")) && text.contains(&format!("up to {FORMAT}")),
+            "{text}"
+        );
         assert!(!error.is_damage());
     }
-    assert_eq!(fs::read_to_string(member.path("format")).unwrap(), format!("{newer}\n"));
+    assert_eq!(
+        fs::read_to_string(member.path("format")).unwrap(),
+        format!("{newer}\n")
+    );
 }
 
 #[test]
@@ -103,7 +137,13 @@ fn data_without_an_identity_is_damage() {
 #[test]
 fn tools_refuse_the_wrong_kind_of_directory() {
     let (member, empty) = (Member::new(), TempDir::new().unwrap());
-    assert!(matches!(refusal(DataDir::open_empty(member.root(), NODE_ID)), StorageError::NotEmpty(_)));
-    assert!(matches!(refusal(DataDir::open_existing(empty.path())), StorageError::NotADataDir(_)));
+    assert!(matches!(
+        refusal(DataDir::open_empty(member.root(), NODE_ID)),
+        StorageError::NotEmpty(_)
+    ));
+    assert!(matches!(
+        refusal(DataDir::open_existing(empty.path())),
+        StorageError::NotADataDir(_)
+    ));
     assert_eq!(fs::read_dir(empty.path()).unwrap().count(), 0);
 }

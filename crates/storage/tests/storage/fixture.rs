@@ -22,7 +22,9 @@ impl Member {
         let directory = member.open().unwrap();
         directory.open_log().unwrap();
         directory.open_state().unwrap();
-        directory.update_identity(|identity| identity.cluster_id = Some(7)).unwrap();
+        directory
+            .update_identity(|identity| identity.cluster_id = Some(7))
+            .unwrap();
         member
     }
 
@@ -40,17 +42,46 @@ impl Member {
 }
 
 pub fn queue() -> QueueName {
-    QueueName { project: "default".into(), name: "jobs".into(), ..Default::default() }
+    QueueName {
+        project: "default".into(),
+        name: "jobs".into(),
+        ..Default::default()
+    }
 }
 
 /// Posts one message and writes it back, with `sequence` in text as the applied record.
 pub fn post(state: &Arc<StateStore>, sequence: u64, body: impl Into<Bytes>) {
-    let messages = vec![NewMessage { body: body.into(), ..Default::default() }];
-    let post = Post { messages, create_queue: true, default_ttl_s: 60, ..Default::default() };
-    let commands = vec![Command { queue: Some(queue()), action: Some(Action::Post(post)), ..Default::default() }];
+    let messages = vec![NewMessage {
+        body: body.into(),
+        ..Default::default()
+    }];
+    let post = Post {
+        messages,
+        create_queue: true,
+        default_ttl_s: 60,
+        ..Default::default()
+    };
+    let commands = vec![Command {
+        queue: Some(queue()),
+        action: Some(Action::Post(post)),
+        ..Default::default()
+    }];
     let mut machine = Machine::open(state.clone()).unwrap();
-    machine.apply(Stamp::default(), Proposal { sequence, commands, ..Default::default() }, false, &mut ()).unwrap();
-    state.write_back(&mut machine, sequence.to_string().as_bytes()).unwrap();
+    machine
+        .apply(
+            Stamp::default(),
+            Proposal {
+                sequence,
+                commands,
+                ..Default::default()
+            },
+            false,
+            &mut (),
+        )
+        .unwrap();
+    state
+        .write_back(&mut machine, sequence.to_string().as_bytes())
+        .unwrap();
 }
 
 pub fn bodies(state: &Arc<StateStore>) -> Vec<Bytes> {
@@ -62,20 +93,35 @@ pub fn bodies(state: &Arc<StateStore>) -> Vec<Bytes> {
         include_delayed: true,
     };
     let machine = Machine::open(state.clone()).unwrap();
-    let page = machine.view(0).in_queue(&queue(), |queue| queue.list(&listing)).unwrap().unwrap();
-    page.unwrap_or_default().messages.into_iter().map(|message| message.body).collect()
+    let page = machine
+        .view(0)
+        .in_queue(&queue(), |queue| queue.list(&listing))
+        .unwrap()
+        .unwrap();
+    page.unwrap_or_default()
+        .messages
+        .into_iter()
+        .map(|message| message.body)
+        .collect()
 }
 
 /// Bytes that do not compress.
 pub fn noise(length: usize) -> Vec<u8> {
     use rand::{RngExt, SeedableRng};
-    rand::rngs::StdRng::seed_from_u64(1).random_iter().take(length).collect()
+    rand::rngs::StdRng::seed_from_u64(1)
+        .random_iter()
+        .take(length)
+        .collect()
 }
 
 pub fn largest_file(directory: &Path, extension: &str) -> PathBuf {
-    let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
+    let paths = fs::read_dir(directory)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
     let matching = paths.filter(|path| path.extension().is_some_and(|found| found == extension));
-    matching.max_by_key(|path| length(path)).expect("no file has that extension")
+    matching
+        .max_by_key(|path| length(path))
+        .expect("no file has that extension")
 }
 
 pub fn length(path: &Path) -> usize {
@@ -97,5 +143,8 @@ pub fn refusal<T>(result: Result<T, StorageError>) -> StorageError {
 #[track_caller]
 pub fn assert_damaged<T>(result: Result<T, StorageError>, clue: &str) {
     let error = refusal(result);
-    assert!(error.is_damage() && error.to_string().contains(clue), "{error:?}");
+    assert!(
+        error.is_damage() && error.to_string().contains(clue),
+        "{error:?}"
+    );
 }

@@ -20,7 +20,10 @@ const MANY: u64 = 20;
 
 /// With the smallest segments.
 fn open(member: &Member) -> Result<LogStore, StorageError> {
-    member.open()?.open_log().inspect(|log| log.expect_purges_every(0))
+    member
+        .open()?
+        .open_log()
+        .inspect(|log| log.expect_purges_every(0))
 }
 
 /// Syncs each entry by itself.
@@ -34,7 +37,11 @@ fn append(log: &LogStore, range: Range<u64>) {
 
 fn indexes(log: &LogStore, range: Range<u64>, bytes_max: usize) -> Vec<u64> {
     let entries = log.entries(range, bytes_max).unwrap();
-    assert!(entries.iter().all(|(index, entry)| entry[..] == [*index as u8; ENTRY_BYTES]));
+    assert!(
+        entries
+            .iter()
+            .all(|(index, entry)| entry[..] == [*index as u8; ENTRY_BYTES])
+    );
     entries.into_iter().map(|(index, _)| index).collect()
 }
 
@@ -44,8 +51,12 @@ fn stored_from(member: &Member, index: u64) -> Vec<u64> {
 
 /// Oldest first.
 fn files(member: &Member, extension: &str) -> Vec<PathBuf> {
-    let paths = fs::read_dir(member.path(LOG)).unwrap().map(|entry| entry.unwrap().path());
-    let mut paths: Vec<_> = paths.filter(|path| path.extension().is_some_and(|found| found == extension)).collect();
+    let paths = fs::read_dir(member.path(LOG))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let mut paths: Vec<_> = paths
+        .filter(|path| path.extension().is_some_and(|found| found == extension))
+        .collect();
     paths.sort();
     paths
 }
@@ -69,12 +80,26 @@ impl ThreeEntries {
     fn new() -> Self {
         let member = member_with(1..3);
         let file = files(&member, "log").remove(0);
-        let (before, watermark_after_two) = (fs::read(&file).unwrap(), fs::read(member.path(WATERMARK)).unwrap());
+        let (before, watermark_after_two) = (
+            fs::read(&file).unwrap(),
+            fs::read(member.path(WATERMARK)).unwrap(),
+        );
         append(&open(&member).unwrap(), 3..4);
         let after = fs::read(&file).unwrap();
-        assert_eq!(before.len(), after.len(), "a small write must not have to grow the file");
-        let changed: Vec<_> = (0..after.len()).filter(|&at| before[at] != after[at]).collect();
-        Self { member, file, last_frame: changed[0]..changed[changed.len() - 1] + 1, watermark_after_two }
+        assert_eq!(
+            before.len(),
+            after.len(),
+            "a small write must not have to grow the file"
+        );
+        let changed: Vec<_> = (0..after.len())
+            .filter(|&at| before[at] != after[at])
+            .collect();
+        Self {
+            member,
+            file,
+            last_frame: changed[0]..changed[changed.len() - 1] + 1,
+            watermark_after_two,
+        }
     }
 }
 
@@ -92,7 +117,11 @@ fn entries_records_and_removals_survive_a_restart() {
     let log = open(&member).unwrap();
     assert_eq!(indexes(&log, 0..u64::MAX, usize::MAX), [254, 255, 256, 257]);
     assert_eq!(indexes(&log, 255..257, usize::MAX), [255, 256]);
-    assert_eq!(indexes(&log, 0..u64::MAX, 1), [254], "a small budget must still make progress");
+    assert_eq!(
+        indexes(&log, 0..u64::MAX, 1),
+        [254],
+        "a small budget must still make progress"
+    );
     assert_eq!(log.last_entry(0).unwrap().unwrap(), [1; ENTRY_BYTES][..]);
     assert_eq!(log.last_entry(258).unwrap(), None);
     assert_eq!(log.record(LogKey::Vote).unwrap().unwrap(), "term 2");
@@ -111,7 +140,12 @@ fn random_changes_purges_and_restarts_match_a_map() {
                 0 => log = open(&member).unwrap(),
                 kind @ 1..=3 => {
                     first = dice.random_range(first..=next);
-                    if kind == 1 { log.compact_below(first) } else { log.drop_files_below(first) }.unwrap();
+                    if kind == 1 {
+                        log.compact_below(first)
+                    } else {
+                        log.drop_files_below(first)
+                    }
+                    .unwrap();
                 }
                 kind => {
                     if kind == 4 {
@@ -122,7 +156,8 @@ fn random_changes_purges_and_restarts_match_a_map() {
                         batch.set(LogKey::Vote, vote.insert([step]));
                     }
                     for _ in 0..dice.random_range(0..3) {
-                        let entry = vec![step; [0, 10, 3000, 5000, 40_000][dice.random_range(0..5)]];
+                        let entry =
+                            vec![step; [0, 10, 3000, 5000, 40_000][dice.random_range(0..5)]];
                         batch.append(next, &entry);
                         model.insert(next, entry);
                         next += 1;
@@ -131,9 +166,21 @@ fn random_changes_purges_and_restarts_match_a_map() {
                 }
             }
             let stored = log.entries(first..u64::MAX, usize::MAX).unwrap();
-            let expected = model.range(first..).map(|(index, entry)| (index, &entry[..]));
-            assert!(stored.iter().map(|(index, entry)| (index, &entry[..])).eq(expected), "seed {seed}, step {step}");
-            assert_eq!(log.record(LogKey::Vote).unwrap().map(|vote| [vote[0]]), vote, "seed {seed}, step {step}");
+            let expected = model
+                .range(first..)
+                .map(|(index, entry)| (index, &entry[..]));
+            assert!(
+                stored
+                    .iter()
+                    .map(|(index, entry)| (index, &entry[..]))
+                    .eq(expected),
+                "seed {seed}, step {step}"
+            );
+            assert_eq!(
+                log.record(LogKey::Vote).unwrap().map(|vote| [vote[0]]),
+                vote,
+                "seed {seed}, step {step}"
+            );
         }
     }
 }
@@ -144,12 +191,20 @@ fn purged_files_are_overwritten_and_what_they_held_stays_gone() {
     let log = open(&member).unwrap();
     append(&log, 1..3 * MANY);
     log.drop_files_below(2 * MANY).unwrap();
-    let inodes = |extension| files(&member, extension).into_iter().map(|path| path.metadata().unwrap().ino());
+    let inodes = |extension| {
+        files(&member, extension)
+            .into_iter()
+            .map(|path| path.metadata().unwrap().ino())
+    };
     let spares: Vec<_> = inodes("spare").collect();
     append(&log, 3 * MANY..4 * MANY);
     assert!(spares.contains(&inodes("log").next_back().unwrap()));
     drop(log);
-    assert!(stored_from(&member, 2 * MANY).into_iter().eq(2 * MANY..4 * MANY));
+    assert!(
+        stored_from(&member, 2 * MANY)
+            .into_iter()
+            .eq(2 * MANY..4 * MANY)
+    );
     assert!(stored_from(&member, 0)[0] > MANY);
 }
 
@@ -160,7 +215,10 @@ fn compaction_gives_the_space_back_and_spares_later_entries() {
     append(&log, 1..5 * MANY);
     log.drop_files_below(2 * MANY).unwrap();
     log.compact_below(5 * MANY - 2).unwrap();
-    assert_eq!(indexes(&log, 0..u64::MAX, usize::MAX), [5 * MANY - 2, 5 * MANY - 1]);
+    assert_eq!(
+        indexes(&log, 0..u64::MAX, usize::MAX),
+        [5 * MANY - 2, 5 * MANY - 1]
+    );
     log.compact_below(5 * MANY).unwrap();
     assert!(log.stats().unwrap().file_bytes < 17 << 10);
     append(&log, 5 * MANY..5 * MANY + 1);
@@ -183,7 +241,13 @@ fn a_purged_file_that_a_crash_left_behind_brings_nothing_back() {
 fn a_crash_between_making_a_segment_and_writing_to_it_loses_nothing() {
     let member = member_with(1..3);
     // Frame 1 is the empty one that a new log starts with. The file is a reused one.
-    fs::copy(files(&member, "log").remove(0), member.path(LOG).join("0000000000000004-0000000000000007.log")).unwrap();
+    fs::copy(
+        files(&member, "log").remove(0),
+        member
+            .path(LOG)
+            .join("0000000000000004-0000000000000007.log"),
+    )
+    .unwrap();
     append(&open(&member).unwrap(), 3..4);
     assert_eq!(stored_from(&member, 0), [1, 2, 3]);
 }
@@ -205,7 +269,9 @@ fn a_log_cut_short_is_caught_by_the_watermark() {
 fn a_write_torn_before_it_was_acknowledged_is_dropped_whichever_part_is_missing() {
     for missing in [0..512, 300..812, 512..2048] {
         let node = ThreeEntries::new();
-        edit(&node.file, |bytes| bytes[node.last_frame.start..][missing].fill(0));
+        edit(&node.file, |bytes| {
+            bytes[node.last_frame.start..][missing].fill(0)
+        });
         fs::write(node.member.path(WATERMARK), &node.watermark_after_two).unwrap();
         assert_eq!(stored_from(&node.member, 0), [1, 2]);
         append(&open(&node.member).unwrap(), 7..8);
@@ -216,7 +282,13 @@ fn a_write_torn_before_it_was_acknowledged_is_dropped_whichever_part_is_missing(
 #[test]
 fn a_watermark_that_a_power_cut_left_old_or_torn_proves_nothing() {
     let node = ThreeEntries::new();
-    for watermark in [&node.watermark_after_two[..], &[], &[0xff; 8], &[0xff; 16], &[0; 16]] {
+    for watermark in [
+        &node.watermark_after_two[..],
+        &[],
+        &[0xff; 8],
+        &[0xff; 16],
+        &[0; 16],
+    ] {
         fs::write(node.member.path(WATERMARK), watermark).unwrap();
         assert_eq!(stored_from(&node.member, 0), [1, 2, 3]);
     }
@@ -232,7 +304,16 @@ fn any_changed_byte_before_the_last_frame_is_damage_even_without_the_watermark()
     fs::remove_file(node.member.path(WATERMARK)).unwrap();
     // The first two frames' headers and tables, and a little of an entry.
     for at in (0..60).chain(ENTRY_BYTES + 30..ENTRY_BYTES + 90) {
-        fs::write(&node.file, [&bytes[..at], &[bytes[at] ^ 1], &bytes[at + 1..node.last_frame.end]].concat()).unwrap();
+        fs::write(
+            &node.file,
+            [
+                &bytes[..at],
+                &[bytes[at] ^ 1],
+                &bytes[at + 1..node.last_frame.end],
+            ]
+            .concat(),
+        )
+        .unwrap();
         assert_damaged(directory.open_log(), "checksum");
     }
 }
@@ -268,7 +349,9 @@ fn any_segment_that_is_missing_or_cut_short_is_damage() {
 #[test]
 fn a_member_never_starts_with_a_new_log() {
     let member = Member::new();
-    files(&member, "log").iter().for_each(|segment| fs::remove_file(segment).unwrap());
+    files(&member, "log")
+        .iter()
+        .for_each(|segment| fs::remove_file(segment).unwrap());
     fs::remove_file(member.path(WATERMARK)).unwrap();
     assert_damaged(open(&member), LOG);
     fs::remove_dir_all(member.path(LOG)).unwrap();
@@ -287,7 +370,10 @@ fn after_a_failed_write_every_other_fails_and_names_the_cause() {
     let cause = log.compact_below(2).unwrap_err().to_string();
     fs::rename(moved, member.path(LOG)).unwrap();
     let later = log.batch(0).commit().unwrap_err().to_string();
-    assert!(cause.contains("No such file") && later.contains(&cause), "{cause}, then {later}");
+    assert!(
+        cause.contains("No such file") && later.contains(&cause),
+        "{cause}, then {later}"
+    );
 }
 
 #[test]

@@ -34,7 +34,10 @@ fn a_member_never_starts_with_a_new_state() {
     fs::remove_file(member.path(STATE).join("CURRENT")).unwrap();
     assert_damaged(member.open().unwrap().open_state(), "CURRENT");
     fs::remove_dir_all(member.path(STATE)).unwrap();
-    assert_damaged(member.open().unwrap().open_state(), "the queue state is missing");
+    assert_damaged(
+        member.open().unwrap().open_state(),
+        "the queue state is missing",
+    );
 }
 
 #[test]
@@ -47,12 +50,17 @@ fn a_missing_table_file_is_damage() {
 #[test]
 fn a_changed_body_is_a_fault_and_is_not_passed_on() {
     let member = member_with_message(noise(20_000));
-    edit(&largest_file(&member.path(STATE), "sst"), |bytes| bytes[10_000] ^= 1);
+    edit(&largest_file(&member.path(STATE), "sst"), |bytes| {
+        bytes[10_000] ^= 1
+    });
     let directory = member.open().unwrap();
     let state = directory.open_state().unwrap();
     let scan = state.scan(&[BODY_TAG], &[BODY_TAG, 0xff], &mut |_, _| Ok(true));
     assert!(matches!(scan, Err(Fault::Damaged(_))), "{scan:?}");
-    assert_damaged(state.checkpoint(directory.scratch()).unwrap().verify(), "checksum");
+    assert_damaged(
+        state.checkpoint(directory.scratch()).unwrap().verify(),
+        "checksum",
+    );
 }
 
 #[test]
@@ -64,12 +72,22 @@ fn a_checkpoint_is_frozen_and_once_installed_replaces_the_state() {
     let checkpoint = state.checkpoint(directory.scratch()).unwrap();
     post(&state, 2, "after");
     assert_eq!(checkpoint.applied().unwrap().unwrap(), "1");
-    assert_ne!(checkpoint.hash().unwrap(), state.checkpoint(directory.scratch()).unwrap().hash().unwrap());
+    assert_ne!(
+        checkpoint.hash().unwrap(),
+        state
+            .checkpoint(directory.scratch())
+            .unwrap()
+            .hash()
+            .unwrap()
+    );
 
     // The old state is not discarded, as after a crash right behind the rename.
     directory.install_state(checkpoint.into_files()).unwrap();
     drop((state, directory));
-    assert_eq!(bodies(&member.open().unwrap().open_state().unwrap()), ["before"]);
+    assert_eq!(
+        bodies(&member.open().unwrap().open_state().unwrap()),
+        ["before"]
+    );
     assert!(!member.path(STATE).exists());
 }
 
@@ -81,7 +99,9 @@ fn a_body_whose_deletion_was_put_off_is_no_part_of_the_state_and_goes_even_after
             count += 1;
             Ok(true)
         };
-        state.scan(&[BODY_TAG], &[BODY_TAG, 0xff], &mut visit).unwrap();
+        state
+            .scan(&[BODY_TAG], &[BODY_TAG, 0xff], &mut visit)
+            .unwrap();
         count
     };
     let hashes = [false, true].map(|is_spill| {
@@ -89,20 +109,50 @@ fn a_body_whose_deletion_was_put_off_is_no_part_of_the_state_and_goes_even_after
         let directory = member.open().unwrap();
         let state = directory.open_state().unwrap();
         post(&state, 2, "kept");
-        let action = Some(Action::Pop(Pop { limit: 1, ..Default::default() }));
-        let commands = vec![Command { queue: Some(queue()), action, ..Default::default() }];
+        let action = Some(Action::Pop(Pop {
+            limit: 1,
+            ..Default::default()
+        }));
+        let commands = vec![Command {
+            queue: Some(queue()),
+            action,
+            ..Default::default()
+        }];
         let mut machine = Machine::open(state.clone()).unwrap();
         machine
-            .apply(Stamp::default(), Proposal { sequence: 3, commands, ..Default::default() }, false, &mut ())
+            .apply(
+                Stamp::default(),
+                Proposal {
+                    sequence: 3,
+                    commands,
+                    ..Default::default()
+                },
+                false,
+                &mut (),
+            )
             .unwrap();
-        if is_spill { state.spill(&mut machine, b"3") } else { state.write_back(&mut machine, b"3") }.unwrap();
+        if is_spill {
+            state.spill(&mut machine, b"3")
+        } else {
+            state.write_back(&mut machine, b"3")
+        }
+        .unwrap();
         assert_eq!(stored_bodies(&state), if is_spill { 2 } else { 1 });
-        let hash = state.checkpoint(directory.scratch()).unwrap().hash().unwrap();
+        let hash = state
+            .checkpoint(directory.scratch())
+            .unwrap()
+            .hash()
+            .unwrap();
         drop((machine, state, directory));
 
         let state = member.open().unwrap().open_state().unwrap();
-        state.write_back(&mut Machine::open(state.clone()).unwrap(), b"3").unwrap();
-        assert_eq!((stored_bodies(&state), bodies(&state)), (1, vec!["kept".into()]));
+        state
+            .write_back(&mut Machine::open(state.clone()).unwrap(), b"3")
+            .unwrap();
+        assert_eq!(
+            (stored_bodies(&state), bodies(&state)),
+            (1, vec!["kept".into()])
+        );
         hash
     });
     assert_eq!(hashes[0], hashes[1]);
@@ -129,20 +179,39 @@ fn table_format(state: &std::path::Path) -> (u8, Vec<u8>, Vec<String>) {
     let checksum_type = table[table.len() - FOOTER_BYTES];
     let version_and_magic = table[table.len() - VERSION_AND_MAGIC_BYTES..].to_vec();
 
-    let paths = fs::read_dir(state).unwrap().map(|entry| entry.unwrap().path());
-    let newest = paths.filter(|path| path.to_string_lossy().contains("OPTIONS-")).max().unwrap();
+    let paths = fs::read_dir(state)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let newest = paths
+        .filter(|path| path.to_string_lossy().contains("OPTIONS-"))
+        .max()
+        .unwrap();
     let text = fs::read_to_string(newest).unwrap();
-    let is_relevant = |line: &&str| line.trim().split_once('=').is_some_and(|(name, _)| OPTIONS.contains(&name));
+    let is_relevant = |line: &&str| {
+        line.trim()
+            .split_once('=')
+            .is_some_and(|(name, _)| OPTIONS.contains(&name))
+    };
     let mut options: Vec<_> = text.lines().filter(is_relevant).map(String::from).collect();
     options.sort();
-    assert_eq!(options.len(), 2 * OPTIONS.len(), "once for each column family: {options:?}");
+    assert_eq!(
+        options.len(),
+        2 * OPTIONS.len(),
+        "once for each column family: {options:?}"
+    );
 
     (checksum_type, version_and_magic, options)
 }
 
 #[test]
 fn tables_are_written_as_the_first_release_wrote_them() {
-    let released = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/blackbox/formats/2/group-0/state-1");
+    let released = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/../../tests/blackbox/formats/2/group-0/state-1"
+    );
     let member = member_with_message(noise(1000));
-    assert_eq!(table_format(&member.path(STATE)), table_format(released.as_ref()));
+    assert_eq!(
+        table_format(&member.path(STATE)),
+        table_format(released.as_ref())
+    );
 }

@@ -27,8 +27,8 @@ pub struct Publisher {
     subject: Subject,
 }
 
-/// Keeps one inbox for all its pulls. The library's `fetch` and `double_ack` subscribe anew at each call, and every
-/// node has to hear of that.
+/// Keeps one inbox for all its pulls. The library's `fetch` and `double_ack` subscribe anew at each
+/// call, and every node has to hear of that.
 pub struct Puller {
     client: Client,
     batch: usize,
@@ -39,7 +39,9 @@ pub struct Puller {
 }
 
 async fn connect(port: u16) -> Result<Client> {
-    let options = ConnectOptions::new().ignore_discovered_servers().request_timeout(Some(REPLY_TIMEOUT));
+    let options = ConnectOptions::new()
+        .ignore_discovered_servers()
+        .request_timeout(Some(REPLY_TIMEOUT));
     Ok(options.connect(format!("127.0.0.1:{port}")).await?)
 }
 
@@ -49,11 +51,16 @@ async fn context(port: u16) -> Result<Context> {
     Ok(context)
 }
 
-/// A node may not have heard of a new stream yet. The stream answers this probe with a refusal, and stores nothing.
+/// A node may not have heard of a new stream yet. The stream answers this probe with a refusal, and
+/// stores nothing.
 async fn wait_for_stream(client: Client, subject: &Subject) {
     let mut headers = HeaderMap::new();
     headers.insert("Nats-Expected-Stream", "another");
-    while client.request_with_headers(subject.clone(), headers.clone(), Bytes::new()).await.is_err() {
+    while client
+        .request_with_headers(subject.clone(), headers.clone(), Bytes::new())
+        .await
+        .is_err()
+    {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
 }
@@ -78,10 +85,19 @@ impl WorkQueue {
                 ..Default::default()
             })
             .await?;
-        let leader = stream.info().await?.cluster.as_ref().and_then(|cluster| cluster.leader.as_deref());
+        let leader = stream
+            .info()
+            .await?
+            .cluster
+            .as_ref()
+            .and_then(|cluster| cluster.leader.as_deref());
         // The harness names each server after its port.
         let leader = leader.context("the stream has no leader")?.parse()?;
-        Ok(Self { context, name, leader })
+        Ok(Self {
+            context,
+            name,
+            leader,
+        })
     }
 }
 
@@ -95,7 +111,8 @@ impl Queue for WorkQueue {
 
     async fn producer(&self, port: u16) -> Result<Publisher> {
         let (context, subject) = (context(port).await?, Subject::from(self.name.clone()));
-        let heard = tokio::time::timeout(REPLY_TIMEOUT, wait_for_stream(context.client(), &subject)).await;
+        let heard =
+            tokio::time::timeout(REPLY_TIMEOUT, wait_for_stream(context.client(), &subject)).await;
         heard.context("a node did not hear of the stream")?;
         Ok(Publisher { context, subject })
     }
@@ -106,7 +123,9 @@ impl Queue for WorkQueue {
         Ok(Puller {
             batch,
             pull_subject: format!("$JS.API.CONSUMER.MSG.NEXT.{}.{CONSUMER}", self.name).into(),
-            pull: json!({"batch": batch, "expires": PULL_TIME.as_nanos() as u64}).to_string().into(),
+            pull: json!({"batch": batch, "expires": PULL_TIME.as_nanos() as u64})
+                .to_string()
+                .into(),
             deliveries: client.subscribe(inbox.clone()).await?,
             inbox,
             client,
@@ -114,7 +133,13 @@ impl Queue for WorkQueue {
     }
 
     async fn depth(&self) -> Result<usize> {
-        Ok(self.context.get_stream(&self.name).await?.cached_info().state.messages as usize)
+        Ok(self
+            .context
+            .get_stream(&self.name)
+            .await?
+            .cached_info()
+            .state
+            .messages as usize)
     }
 
     async fn delete(self) -> Result<()> {
@@ -138,16 +163,27 @@ impl Producer for Publisher {
 
 impl Consumer for Puller {
     async fn take(&mut self) -> Result<usize> {
-        self.client.publish_with_reply(self.pull_subject.clone(), self.inbox.clone(), self.pull.clone()).await?;
+        self.client
+            .publish_with_reply(
+                self.pull_subject.clone(),
+                self.inbox.clone(),
+                self.pull.clone(),
+            )
+            .await?;
         let mut held = Vec::with_capacity(self.batch);
         while held.len() < self.batch {
             let delivery = tokio::time::timeout(REPLY_TIMEOUT, self.deliveries.next()).await;
-            let message = delivery.context("a pull got no answer")?.context("the connection closed")?;
+            let message = delivery
+                .context("a pull got no answer")?
+                .context("the connection closed")?;
             match message.status {
                 None => held.push(message.reply.context("a delivery cannot be acknowledged")?),
                 // A node may not have heard of a new consumer yet.
                 Some(StatusCode::TIMEOUT | StatusCode::NO_RESPONDERS) => break,
-                Some(status) => bail!("a pull got {status} {}", message.description.unwrap_or_default()),
+                Some(status) => bail!(
+                    "a pull got {status} {}",
+                    message.description.unwrap_or_default()
+                ),
             }
         }
         let count = held.len();

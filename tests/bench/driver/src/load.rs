@@ -1,4 +1,5 @@
-//! The workload, whatever the server. It follows crates/quorate/src/bench/load.rs, and reports in the same form.
+//! The workload, whatever the server. It follows crates/quorate/src/bench/load.rs, and reports in
+//! the same form.
 
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -13,7 +14,8 @@ use tokio::time::sleep;
 
 use crate::{Placement, Plan};
 
-/// Bodies are cut from a pool this much larger than one, so that no window of a compressor sees one twice.
+/// Bodies are cut from a pool this much larger than one, so that no window of a compressor sees one
+/// twice.
 const POOL_SPARE_BYTES: usize = 16 << 20;
 const SETTLE_TIME_MAX: Duration = Duration::from_secs(30);
 
@@ -58,12 +60,19 @@ struct Load {
 
 impl Load {
     fn new(plan: &Plan) -> Self {
-        const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-        let pool: Vec<_> = (0..plan.body_size + POOL_SPARE_BYTES).map(|_| ALPHABET[fastrand::usize(..64)]).collect();
+        const ALPHABET: &[u8; 64] =
+            b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+        let pool: Vec<_> = (0..plan.body_size + POOL_SPARE_BYTES)
+            .map(|_| ALPHABET[fastrand::usize(..64)])
+            .collect();
         Self {
             batch: plan.batch,
             body_size: plan.body_size,
-            backlog_max: if plan.consumers == 0 { usize::MAX } else { plan.max_backlog },
+            backlog_max: if plan.consumers == 0 {
+                usize::MAX
+            } else {
+                plan.max_backlog
+            },
             pool: pool.leak(),
             tally: Mutex::default(),
             backlog_has_room: Notify::new(),
@@ -84,7 +93,11 @@ impl Load {
             while !self.has_room() {
                 self.backlog_has_room.notified().await;
             }
-            let body = |_| Bytes::from_static(&self.pool[fastrand::usize(..POOL_SPARE_BYTES)..][..self.body_size]);
+            let body = |_| {
+                Bytes::from_static(
+                    &self.pool[fastrand::usize(..POOL_SPARE_BYTES)..][..self.body_size],
+                )
+            };
             let (bodies, started) = ((0..self.batch).map(body).collect(), Instant::now());
             producer.post(bodies).await?;
             let mut tally = self.tally();
@@ -109,7 +122,13 @@ pub async fn run(queue: impl Queue, plan: &Plan) -> Result<Value> {
     let ports: Vec<u16> = match plan.at {
         Placement::All => plan.ports.clone(),
         Placement::Leader => vec![queue.leader()],
-        Placement::Follower => plan.ports.iter().copied().filter(|&port| port != queue.leader()).take(1).collect(),
+        Placement::Follower => plan
+            .ports
+            .iter()
+            .copied()
+            .filter(|&port| port != queue.leader())
+            .take(1)
+            .collect(),
     };
     let (mut producers, mut consumers) = (Vec::new(), Vec::new());
     for &port in ports.iter().cycle().take(plan.producers) {
@@ -138,7 +157,11 @@ pub async fn run(queue: impl Queue, plan: &Plan) -> Result<Value> {
         let tally = load.tally();
         tally.posted.saturating_sub(tally.deleted)
     };
-    check_depth(&queue, backlog + (plan.producers + plan.consumers) * plan.batch).await?;
+    check_depth(
+        &queue,
+        backlog + (plan.producers + plan.consumers) * plan.batch,
+    )
+    .await?;
     queue.delete().await?;
     Ok(report)
 }
@@ -149,7 +172,9 @@ async fn check_depth(queue: &impl Queue, depth_max: usize) -> Result<()> {
     loop {
         match queue.depth().await? {
             depth if depth <= depth_max => return Ok(()),
-            depth if started.elapsed() > SETTLE_TIME_MAX => bail!("{depth} messages are left, not {depth_max} at most"),
+            depth if started.elapsed() > SETTLE_TIME_MAX => {
+                bail!("{depth} messages are left, not {depth_max} at most")
+            }
             _ => sleep(Duration::from_millis(100)).await,
         }
     }
@@ -160,9 +185,15 @@ fn report(plan: &Plan, tally: &mut Tally, elapsed: Duration) -> Value {
     let times = &tally.post_times;
     let at = |percent: usize| {
         let rank = (times.len() * percent).div_ceil(100);
-        times.get(rank.saturating_sub(1)).map_or(0.0, |time| time.as_micros() as f64 / 1000.0)
+        times
+            .get(rank.saturating_sub(1))
+            .map_or(0.0, |time| time.as_micros() as f64 / 1000.0)
     };
-    let counted = if plan.consumers == 0 { tally.posted } else { tally.deleted };
+    let counted = if plan.consumers == 0 {
+        tally.posted
+    } else {
+        tally.deleted
+    };
     json!({
         "seconds": elapsed.as_secs_f64(),
         "posted": tally.posted,

@@ -1,4 +1,5 @@
-//! Puts the load of `quorate bench` on JetStream or RabbitMQ. Its one argument is a [`Plan`] in JSON.
+//! Puts the load of `quorate bench` on JetStream or RabbitMQ. Its one argument is a [`Plan`] in
+//! JSON.
 
 mod jetstream;
 mod load;
@@ -42,11 +43,27 @@ struct Plan {
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let plan: Plan = serde_json::from_str(&std::env::args().nth(1).context("usage: bench-driver PLAN")?)?;
+    let plan: Plan = serde_json::from_str(
+        &std::env::args()
+            .nth(1)
+            .context("usage: bench-driver PLAN")?,
+    )?;
     let name = format!("bench-{:08x}", fastrand::u32(..));
     let report = match plan.protocol {
-        Protocol::Nats => load::run(jetstream::WorkQueue::create(&plan.ports, name).await?, &plan).await?,
-        Protocol::Amqp => load::run(rabbitmq::QuorumQueue::create(&plan.ports, name).await?, &plan).await?,
+        Protocol::Nats => {
+            load::run(
+                jetstream::WorkQueue::create(&plan.ports, name).await?,
+                &plan,
+            )
+            .await?
+        }
+        Protocol::Amqp => {
+            load::run(
+                rabbitmq::QuorumQueue::create(&plan.ports, name).await?,
+                &plan,
+            )
+            .await?
+        }
     };
     println!("{report}");
     Ok(())

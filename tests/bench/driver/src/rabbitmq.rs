@@ -49,8 +49,17 @@ struct Confirms(UnboundedSender<Result<Ack>>);
 
 impl Link {
     async fn open(port: u16) -> Result<Self> {
-        let connection = Connection::open(&OpenConnectionArguments::new("127.0.0.1", port, "guest", "guest")).await?;
-        Ok(Self { channel: connection.open_channel(None).await?, _connection: connection })
+        let connection = Connection::open(&OpenConnectionArguments::new(
+            "127.0.0.1",
+            port,
+            "guest",
+            "guest",
+        ))
+        .await?;
+        Ok(Self {
+            channel: connection.open_channel(None).await?,
+            _connection: connection,
+        })
     }
 }
 
@@ -59,11 +68,25 @@ impl QuorumQueue {
         let link = Link::open(ports[0]).await?;
         let mut table = FieldTable::new();
         // The node that declares the queue leads it. By default it has three replicas.
-        for (key, value) in [("x-queue-type", "quorum"), ("x-queue-leader-locator", "client-local")] {
+        for (key, value) in [
+            ("x-queue-type", "quorum"),
+            ("x-queue-leader-locator", "client-local"),
+        ] {
             table.insert(key.try_into()?, value.into());
         }
-        link.channel.queue_declare(QueueDeclareArguments::new(&name).durable(true).arguments(table).finish()).await?;
-        Ok(Self { link, name, leader: ports[0] })
+        link.channel
+            .queue_declare(
+                QueueDeclareArguments::new(&name)
+                    .durable(true)
+                    .arguments(table)
+                    .finish(),
+            )
+            .await?;
+        Ok(Self {
+            link,
+            name,
+            leader: ports[0],
+        })
     }
 }
 
@@ -78,24 +101,47 @@ impl Queue for QuorumQueue {
     async fn producer(&self, port: u16) -> Result<Publisher> {
         let (link, (sender, confirms)) = (Link::open(port).await?, unbounded_channel());
         link.channel.register_callback(Confirms(sender)).await?;
-        link.channel.confirm_select(ConfirmSelectArguments::default()).await?;
-        Ok(Publisher { link, route: BasicPublishArguments::new("", &self.name), last_tag: 0, confirms })
+        link.channel
+            .confirm_select(ConfirmSelectArguments::default())
+            .await?;
+        Ok(Publisher {
+            link,
+            route: BasicPublishArguments::new("", &self.name),
+            last_tag: 0,
+            confirms,
+        })
     }
 
     async fn consumer(&self, port: u16, batch: usize) -> Result<Subscriber> {
         let link = Link::open(port).await?;
-        link.channel.basic_qos(BasicQosArguments::new(0, batch.try_into()?, false)).await?;
-        let (_, deliveries) = link.channel.basic_consume_rx(BasicConsumeArguments::new(&self.name, "")).await?;
-        Ok(Subscriber { link, batch, deliveries })
+        link.channel
+            .basic_qos(BasicQosArguments::new(0, batch.try_into()?, false))
+            .await?;
+        let (_, deliveries) = link
+            .channel
+            .basic_consume_rx(BasicConsumeArguments::new(&self.name, ""))
+            .await?;
+        Ok(Subscriber {
+            link,
+            batch,
+            deliveries,
+        })
     }
 
     async fn depth(&self) -> Result<usize> {
-        let declared = self.link.channel.queue_declare(QueueDeclareArguments::new(&self.name).passive(true).finish());
+        let declared = self.link.channel.queue_declare(
+            QueueDeclareArguments::new(&self.name)
+                .passive(true)
+                .finish(),
+        );
         Ok(declared.await?.context("the queue is gone")?.1 as usize)
     }
 
     async fn delete(self) -> Result<()> {
-        self.link.channel.queue_delete(QueueDeleteArguments::new(&self.name)).await?;
+        self.link
+            .channel
+            .queue_delete(QueueDeleteArguments::new(&self.name))
+            .await?;
         Ok(())
     }
 }
@@ -105,29 +151,50 @@ impl Producer for Publisher {
         let mut unconfirmed = BTreeSet::new();
         for body in bodies {
             let properties = BasicProperties::default().with_persistence(true).finish();
-            self.link.channel.basic_publish(properties, body.into(), self.route.clone()).await?;
+            self.link
+                .channel
+                .basic_publish(properties, body.into(), self.route.clone())
+                .await?;
             self.last_tag += 1;
             unconfirmed.insert(self.last_tag);
         }
         while !unconfirmed.is_empty() {
-            let confirm = timeout(REPLY_TIMEOUT, self.confirms.recv()).await.context("a publish got no confirm")?;
+            let confirm = timeout(REPLY_TIMEOUT, self.confirms.recv())
+                .await
+                .context("a publish got no confirm")?;
             let ack = confirm.context("the connection closed")??;
-            unconfirmed.retain(|&tag| if ack.mutiple() { tag > ack.delivery_tag() } else { tag != ack.delivery_tag() });
+            unconfirmed.retain(|&tag| {
+                if ack.mutiple() {
+                    tag > ack.delivery_tag()
+                } else {
+                    tag != ack.delivery_tag()
+                }
+            });
         }
         Ok(())
     }
 }
 
 impl Consumer for Subscriber {
-    /// AMQP does not confirm an ack. But the prefetch limit withholds the next batch until the server has it, so the
-    /// count is ahead by one batch at most.
+    /// AMQP does not confirm an ack. But the prefetch limit withholds the next batch until the
+    /// server has it, so the count is ahead by one batch at most.
     async fn take(&mut self) -> Result<usize> {
         let mut last_tag = 0;
         for _ in 0..self.batch {
-            let message = self.deliveries.recv().await.context("the connection closed")?;
-            last_tag = message.deliver.context("a delivery has no tag")?.delivery_tag();
+            let message = self
+                .deliveries
+                .recv()
+                .await
+                .context("the connection closed")?;
+            last_tag = message
+                .deliver
+                .context("a delivery has no tag")?
+                .delivery_tag();
         }
-        self.link.channel.basic_ack(BasicAckArguments::new(last_tag, self.batch > 1)).await?;
+        self.link
+            .channel
+            .basic_ack(BasicAckArguments::new(last_tag, self.batch > 1))
+            .await?;
         Ok(self.batch)
     }
 }
@@ -143,7 +210,9 @@ impl ChannelCallback for Confirms {
     }
 
     async fn close(&mut self, _: &Channel, reason: CloseChannel) -> Result<(), Error> {
-        self.0.send(Err(anyhow!("the channel was closed: {reason}"))).ok();
+        self.0
+            .send(Err(anyhow!("the channel was closed: {reason}")))
+            .ok();
         Ok(())
     }
 

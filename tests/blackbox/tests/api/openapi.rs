@@ -24,10 +24,17 @@ async fn the_document_and_the_server_agree() {
         let path = example_path(template);
         let options = api.call(format!("OPTIONS {path}")).await.is(200);
         let allowed: BTreeSet<_> = options.header("allow").split(',').map(str::trim).collect();
-        assert!(item.get("head").is_none() || allowed.contains("HEAD"), "{template}");
+        assert!(
+            item.get("head").is_none() || allowed.contains("HEAD"),
+            "{template}"
+        );
         for method in METHODS {
             let operation = item.get(method.to_lowercase());
-            assert_eq!(operation.is_some(), allowed.contains(method), "{method} {template}");
+            assert_eq!(
+                operation.is_some(),
+                allowed.contains(method),
+                "{method} {template}"
+            );
             let answer = api.call(format!("{method} {path}")).await;
             let status = answer.status();
             match operation {
@@ -42,14 +49,26 @@ async fn the_document_and_the_server_agree() {
 
     // The other way round: whatever any version has is either in the document or not served.
     let roots = ["/v1/{project_id}", "/v1.1", "/v1", "/v2"];
-    let tails: BTreeSet<_> =
-        paths.keys().filter_map(|path| roots.iter().find_map(|root| path.strip_prefix(root))).collect();
-    assert!(tails.contains("/queues/{queue_name}/claims/{claim_id}"), "{tails:?}");
-    for template in roots.iter().flat_map(|root| tails.iter().map(move |tail| format!("{root}{tail}"))) {
+    let tails: BTreeSet<_> = paths
+        .keys()
+        .filter_map(|path| roots.iter().find_map(|root| path.strip_prefix(root)))
+        .collect();
+    assert!(
+        tails.contains("/queues/{queue_name}/claims/{claim_id}"),
+        "{tails:?}"
+    );
+    for template in roots
+        .iter()
+        .flat_map(|root| tails.iter().map(move |tail| format!("{root}{tail}")))
+    {
         // In v1, a lone unknown segment is a project.
-        let is_project = template.strip_prefix("/v1/").is_some_and(|rest| !rest.contains('/'));
+        let is_project = template
+            .strip_prefix("/v1/")
+            .is_some_and(|rest| !rest.contains('/'));
         if !paths.contains_key(&template) && !is_project {
-            api.call(format!("OPTIONS {}", example_path(&template))).await.is(404);
+            api.call(format!("OPTIONS {}", example_path(&template)))
+                .await
+                .is(404);
         }
     }
     assert_references_resolve(&document, &document);
@@ -57,8 +76,16 @@ async fn the_document_and_the_server_agree() {
 
 fn assert_references_resolve(document: &Value, part: &Value) {
     if let Some(reference) = part["$ref"].as_str() {
-        assert!(document.pointer(&reference[1..]).is_some(), "{reference} points at nothing");
+        assert!(
+            document.pointer(&reference[1..]).is_some(),
+            "{reference} points at nothing"
+        );
     }
-    let fields = part.as_object().into_iter().flat_map(|object| object.values());
-    fields.chain(part.as_array().into_iter().flatten()).for_each(|child| assert_references_resolve(document, child));
+    let fields = part
+        .as_object()
+        .into_iter()
+        .flat_map(|object| object.values());
+    fields
+        .chain(part.as_array().into_iter().flatten())
+        .for_each(|child| assert_references_resolve(document, child));
 }

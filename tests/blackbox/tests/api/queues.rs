@@ -12,11 +12,17 @@ async fn a_queue_is_created_once_and_deleted_with_its_messages() {
         api.call("GET q").await.is(api.v1_or(404, 200));
         for status in [201, 204] {
             let answer = api.call("PUT q").await.is(status);
-            assert_eq!((answer.header("location"), answer.text().as_str()), (api.path("q").as_str(), ""));
+            assert_eq!(
+                (answer.header("location"), answer.text().as_str()),
+                (api.path("q").as_str(), "")
+            );
         }
         api.call("HEAD q").await.is(204);
         let read = api.call("GET q").await.is(api.v1_or(204, 200));
-        assert_eq!(read.reply.header("content-location"), api.v1_or(Some(api.path("q").as_str()), None));
+        assert_eq!(
+            read.reply.header("content-location"),
+            api.v1_or(Some(api.path("q").as_str()), None)
+        );
 
         let old = api.fill("q", 2).await;
         let claim = api.claim("q", 1).await.claim_id();
@@ -25,7 +31,10 @@ async fn a_queue_is_created_once_and_deleted_with_its_messages() {
         }
         api.call("HEAD q").await.is(404);
         let new = api.fill("q", 2).await;
-        assert!(new.iter().all(|id| !old.contains(id)), "ids are never reused");
+        assert!(
+            new.iter().all(|id| !old.contains(id)),
+            "ids are never reused"
+        );
         assert_eq!(api.counts("q").await, (2, 0));
         api.call(format!("GET q/claims/{claim}")).await.is(404);
     }
@@ -38,15 +47,31 @@ async fn names_are_checked() {
         for name in ["Az09_-", "az09_-", "queues", &"n".repeat(64)] {
             api.call(format!("PUT {name}")).await.is(201);
         }
-        for name in ["a@$%5E", "a%20b", "caf%C3%A9", "a%2Fb", "a%00", "%FF", &"n".repeat(65)] {
-            api.call(format!("PUT {name}")).await.is(400).titled("Invalid queue identification");
+        for name in [
+            "a@$%5E",
+            "a%20b",
+            "caf%C3%A9",
+            "a%2Fb",
+            "a%00",
+            "%FF",
+            &"n".repeat(65),
+        ] {
+            api.call(format!("PUT {name}"))
+                .await
+                .is(400)
+                .titled("Invalid queue identification");
         }
         api.call("PUT a.b").await.is(api.v1_or(400, 201));
     }
 }
 
 fn names(page: &Answer) -> Vec<String> {
-    page.json()["queues"].as_array().unwrap().iter().map(|queue| queue["name"].as_str().unwrap().into()).collect()
+    page.json()["queues"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|queue| queue["name"].as_str().unwrap().into())
+        .collect()
 }
 
 #[tokio::test]
@@ -59,18 +84,34 @@ async fn queues_are_listed_by_name() {
         }
         let first = api.call("GET").await.is(200);
         assert_eq!(names(&first), all[..10]);
-        assert_eq!(first.json()["queues"][0], json!({"name": "a", "href": api.path("a")}));
+        assert_eq!(
+            first.json()["queues"][0],
+            json!({"name": "a", "href": api.path("a")})
+        );
 
-        let page = api.call("GET ?marker=h&limit=2&detailed=True").await.is(200);
+        let page = api
+            .call("GET ?marker=h&limit=2&detailed=True")
+            .await
+            .is(200);
         assert_eq!(names(&page), ["i", "j"]);
         let page = api.call(page.next()).await.is(200);
         assert_eq!(names(&page), ["k", "l"]);
         assert_eq!(keys(&page.json()["queues"][0]), "href metadata name");
         let end = api.call(page.next()).await.is(api.v1_or(204, 200));
-        assert!(api.is_v1() || end.json() == json!({"queues": [], "links": []}), "{end}");
+        assert!(
+            api.is_v1() || end.json() == json!({"queues": [], "links": []}),
+            "{end}"
+        );
 
-        for (limit, v1, later) in [(0, 400, 400), (20, 200, 200), (21, 200, 400), (101, 400, 400)] {
-            api.call(format!("GET ?limit={limit}")).await.is(api.v1_or(v1, later));
+        for (limit, v1, later) in [
+            (0, 400, 400),
+            (20, 200, 200),
+            (21, 200, 400),
+            (101, 400, 400),
+        ] {
+            api.call(format!("GET ?limit={limit}"))
+                .await
+                .is(api.v1_or(v1, later));
         }
     }
 }
@@ -79,12 +120,23 @@ async fn queues_are_listed_by_name() {
 async fn v2_counts_and_filters_queues() {
     let node = start(&[]).await;
     let api = Api::new(&node, "/v2");
-    assert_eq!(api.call("GET ?with_count=true").await.json(), json!({"queues": [], "links": []}));
+    assert_eq!(
+        api.call("GET ?with_count=true").await.json(),
+        json!({"queues": [], "links": []})
+    );
     for (name, team) in [("billing", "red"), ("mail-in", "blue"), ("mail-out", "red")] {
-        api.send(format!("PUT {name}"), json!({"team": team}).to_string()).await.is(201);
+        api.send(format!("PUT {name}"), json!({"team": team}).to_string())
+            .await
+            .is(201);
     }
-    assert_eq!(api.call("GET ?with_count=true&limit=1").await.json()["count"], 3);
-    assert_eq!(names(&api.call("GET ?name=ail").await), ["mail-in", "mail-out"]);
+    assert_eq!(
+        api.call("GET ?with_count=true&limit=1").await.json()["count"],
+        3
+    );
+    assert_eq!(
+        names(&api.call("GET ?name=ail").await),
+        ["mail-in", "mail-out"]
+    );
     let page = api.call("GET ?team=red&limit=1").await;
     assert_eq!(names(&page), ["billing"]);
     assert_eq!(names(&api.call(page.next()).await), ["mail-out"]);
@@ -100,10 +152,16 @@ async fn every_version_sees_the_same_metadata() {
     v1.send("PUT q", r#"{"ignored": 1}"#).await.is(201);
     assert_eq!(v1.call("GET q/metadata").await.is(200).json(), json!({}));
 
-    v1.send("PUT q/metadata", r#"{"replaced": 1}"#).await.is(204);
+    v1.send("PUT q/metadata", r#"{"replaced": 1}"#)
+        .await
+        .is(204);
     let metadata = json!({"owner": {"teams": ["é", null]}});
     assert!(
-        v1.send("PUT q/metadata", metadata.to_string()).await.is(204).header("location").starts_with("/v1/queues/q")
+        v1.send("PUT q/metadata", metadata.to_string())
+            .await
+            .is(204)
+            .header("location")
+            .starts_with("/v1/queues/q")
     );
     for body in [r#"{"_default_message_ttl": 60}"#, "[]", "", "{"] {
         v1.send("PUT q/metadata", body).await.is(400);
@@ -111,7 +169,10 @@ async fn every_version_sees_the_same_metadata() {
     v2.send("PUT q", r#"{"late": 1}"#).await.is(204);
     assert_eq!(v1.call("GET q/metadata").await.json(), metadata);
     assert_eq!(v1_1.call("GET q").await.json(), metadata);
-    assert_eq!(v1.call("GET ?detailed=true").await.json()["queues"][0]["metadata"], metadata);
+    assert_eq!(
+        v1.call("GET ?detailed=true").await.json()["queues"][0]["metadata"],
+        metadata
+    );
 
     let mut filled = json!({
         "_default_message_ttl": 3600, "_max_messages_post_size": 262_144, "_default_message_delay": 0,
@@ -134,7 +195,12 @@ fn change(op: &str, key: &str, value: Value) -> Value {
 async fn a_patch_changes_metadata_wholly_or_not_at_all() {
     let node = start(&[]).await;
     let api = Api::new(&node, "/v2").with("content-type", PATCH_TYPE);
-    api.send("PUT q", r#"{"kept": 1, "changed": 1, "removed": 1, "_default_message_ttl": 100}"#).await.is(201);
+    api.send(
+        "PUT q",
+        r#"{"kept": 1, "changed": 1, "removed": 1, "_default_message_ttl": 100}"#,
+    )
+    .await
+    .is(201);
     let mut expected = api.call("GET q").await.json();
     let patch = json!([
         change("add", "a~1b~01", json!([1])),
@@ -150,11 +216,21 @@ async fn a_patch_changes_metadata_wholly_or_not_at_all() {
     expected["changed"] = json!(null);
     expected["_default_message_delay"] = json!(5);
     expected["_default_message_ttl"] = json!(3600);
-    api.with("content-type", "application/json").send("PATCH q", &patch).await.is(415).naming(&[PATCH_TYPE]);
-    api.without("content-type").send("PATCH q", &patch).await.is(415);
+    api.with("content-type", "application/json")
+        .send("PATCH q", &patch)
+        .await
+        .is(415)
+        .naming(&[PATCH_TYPE]);
+    api.without("content-type")
+        .send("PATCH q", &patch)
+        .await
+        .is(415);
     api.send("PATCH missing", &patch).await.is(404);
     let with_charset = api.with("content-type", &format!("{PATCH_TYPE}; charset=UTF-8"));
-    assert_eq!(with_charset.send("PATCH q", &patch).await.is(200).json(), expected);
+    assert_eq!(
+        with_charset.send("PATCH q", &patch).await.is(200).json(),
+        expected
+    );
 
     let refused = [
         (change("replace", "absent", json!(1)), 409),
@@ -168,14 +244,24 @@ async fn a_patch_changes_metadata_wholly_or_not_at_all() {
         (json!(7), 400),
     ];
     for (bad, status) in refused {
-        api.send("PATCH q", json!([change("add", "first", json!(1)), bad]).to_string()).await.is(status);
+        api.send(
+            "PATCH q",
+            json!([change("add", "first", json!(1)), bad]).to_string(),
+        )
+        .await
+        .is(status);
     }
-    api.send("PATCH q", change("add", "first", json!(1)).to_string()).await.is(400);
+    api.send("PATCH q", change("add", "first", json!(1)).to_string())
+        .await
+        .is(400);
     assert_eq!(api.call("GET q").await.json(), expected);
 
     let large = |key| json!([change("add", key, json!("x".repeat(40_000)))]).to_string();
     api.send("PATCH q", large("one")).await.is(200);
-    api.send("PATCH q", large("two")).await.is(400).naming(&["65536"]);
+    api.send("PATCH q", large("two"))
+        .await
+        .is(400)
+        .naming(&["65536"]);
 }
 
 #[tokio::test]
@@ -186,29 +272,56 @@ async fn reserved_keys_are_checked_and_take_effect() {
         ("_default_message_ttl", json!(59), &["59", "60", "1209600"]),
         ("_default_message_ttl", json!("60"), &[]),
         ("_max_messages_post_size", json!(0), &["0", "1", "262144"]),
-        ("_max_messages_post_size", json!(262_145), &["262145", "262144"]),
+        (
+            "_max_messages_post_size",
+            json!(262_145),
+            &["262145", "262144"],
+        ),
         ("_default_message_delay", json!(901), &["901", "0", "900"]),
         ("_max_claim_count", json!("many"), &["many"]),
         ("_dead_letter_queue", json!("no spaces"), &[]),
-        ("_dead_letter_queue_messages_ttl", json!(59), &["59", "60", "1209600"]),
+        (
+            "_dead_letter_queue_messages_ttl",
+            json!(59),
+            &["59", "60", "1209600"],
+        ),
         ("_enable_encrypt_messages", json!("perhaps"), &[]),
         ("_unheard_of", json!(1), &[]),
         ("_flavor", json!("unknown"), &[]),
     ];
     for (key, value, named) in refused {
-        api.send("PUT q", json!({*key: value}).to_string()).await.is(400).naming(&[key]).naming(named);
+        api.send("PUT q", json!({*key: value}).to_string())
+            .await
+            .is(400)
+            .naming(&[key])
+            .naming(named);
     }
     api.call("HEAD q").await.is(404);
 
-    api.send("PUT q", r#"{"_default_message_ttl": 777, "_max_messages_post_size": 100}"#).await.is(201);
-    for (queue, message, ttl) in
-        [("q", r#"{"body": 0}"#, 777), ("q", r#"{"body": 0, "ttl": 888}"#, 888), ("plain", r#"{"body": 0}"#, 3600)]
-    {
+    api.send(
+        "PUT q",
+        r#"{"_default_message_ttl": 777, "_max_messages_post_size": 100}"#,
+    )
+    .await
+    .is(201);
+    for (queue, message, ttl) in [
+        ("q", r#"{"body": 0}"#, 777),
+        ("q", r#"{"body": 0, "ttl": 888}"#, 888),
+        ("plain", r#"{"body": 0}"#, 3600),
+    ] {
         let id = api.post(queue, message).await.remove(0);
-        assert_eq!(api.call(format!("GET {queue}/messages/{id}")).await.json()["ttl"], ttl);
+        assert_eq!(
+            api.call(format!("GET {queue}/messages/{id}")).await.json()["ttl"],
+            ttl
+        );
     }
-    api.send("POST q/messages", api.post_of_size(100)).await.is(201);
-    api.send("POST q/messages", api.post_of_size(123)).await.is(400).naming(&["100", "23"]);
+    api.send("POST q/messages", api.post_of_size(100))
+        .await
+        .is(201);
+    api.send("POST q/messages", api.post_of_size(123))
+        .await
+        .is(400)
+        .naming(&["100", "23"]);
 }
 
 #[tokio::test]
@@ -222,7 +335,9 @@ async fn stats_follow_the_messages() {
         assert_eq!(api.call("GET q/stats").await.json(), empty);
 
         let ids = api.fill("q", 5).await;
-        api.call(format!("DELETE q/messages?ids={},{}", ids[0], ids[4])).await.is(204);
+        api.call(format!("DELETE q/messages?ids={},{}", ids[0], ids[4]))
+            .await
+            .is(204);
         api.claim("q", 1).await.is(201);
         assert_eq!(api.counts("q").await, (2, 1));
         let stats = api.call("GET q/stats").await.json();
@@ -230,7 +345,13 @@ async fn stats_follow_the_messages() {
             let end = &stats["messages"][end];
             assert_eq!(keys(end), "age created href");
             assert_eq!(end["href"], api.path(&format!("q/messages/{id}")));
-            assert_eq!(end["created"].as_str().unwrap().replace(char::is_numeric, "0"), "0000-00-00T00:00:00Z");
+            assert_eq!(
+                end["created"]
+                    .as_str()
+                    .unwrap()
+                    .replace(char::is_numeric, "0"),
+                "0000-00-00T00:00:00Z"
+            );
         }
     }
 }
@@ -240,17 +361,32 @@ async fn a_purge_removes_all_messages_and_keeps_the_queue() {
     let node = start(&[]).await;
     let api = Api::new(&node, "/v2");
     api.send("PUT q", r#"{"kept": 1}"#).await.is(201);
-    for body in ["", r#"{"resource_types": ["messages"]}"#, r#"{"resource_types": ["subscriptions", "messages"]}"#] {
+    for body in [
+        "",
+        r#"{"resource_types": ["messages"]}"#,
+        r#"{"resource_types": ["subscriptions", "messages"]}"#,
+    ] {
         let ids = api.fill("q", 3).await;
         api.claim("q", 1).await.is(201);
-        for refused in ["{}", r#"{"resource_types": ["messages", "claims"]}"#, r#"{"resource_types": "messages"}"#] {
-            api.send("POST q/purge", refused).await.is(400).naming(&["resource_types"]);
+        for refused in [
+            "{}",
+            r#"{"resource_types": ["messages", "claims"]}"#,
+            r#"{"resource_types": "messages"}"#,
+        ] {
+            api.send("POST q/purge", refused)
+                .await
+                .is(400)
+                .naming(&["resource_types"]);
         }
-        api.send("POST q/purge", r#"{"resource_types": ["subscriptions"]}"#).await.is(204);
+        api.send("POST q/purge", r#"{"resource_types": ["subscriptions"]}"#)
+            .await
+            .is(204);
         assert_eq!(api.counts("q").await, (2, 1));
         api.send("POST q/purge", body).await.is(204);
         assert_eq!(api.counts("q").await, (0, 0));
-        api.call(format!("GET q/messages?ids={}", ids.join(","))).await.is(404);
+        api.call(format!("GET q/messages?ids={}", ids.join(",")))
+            .await
+            .is(404);
     }
     assert_eq!(api.call("GET q").await.json()["kept"], 1);
     api.call("POST missing/purge").await.is(204);

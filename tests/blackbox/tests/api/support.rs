@@ -11,7 +11,14 @@ pub const OTHER_CLIENT_ID: &str = "e58668fc-26eb-11e3-8270-5b3128d43830";
 pub const PATCH_TYPE: &str = "application/openstack-messaging-v2.0-json-patch";
 /// A claim that outlasts any test.
 pub const LONG_CLAIM: &str = r#"{"ttl": 600, "grace": 60}"#;
-pub const SHORT_LIVES: &[&str] = &["--min-message-ttl", "1", "--min-claim-ttl", "1", "--min-claim-grace", "0"];
+pub const SHORT_LIVES: &[&str] = &[
+    "--min-message-ttl",
+    "1",
+    "--min-claim-ttl",
+    "1",
+    "--min-claim-grace",
+    "0",
+];
 /// Keeps a slow disk from showing as a 503.
 pub const PATIENT: &[&str] = &["--request-timeout-ms", "60000"];
 
@@ -28,13 +35,21 @@ pub struct Api {
 impl Api {
     /// Names no project.
     pub fn new(node: &Node, root: &str) -> Self {
-        Self { client: node.client(), root: root.to_owned() }
+        Self {
+            client: node.client(),
+            root: root.to_owned(),
+        }
     }
 
     /// Every dialect, each in a project of its own, so that they can share a node and queue names.
     pub fn dialects(node: &Node) -> [Self; 4] {
         let in_project = |root, project| Self::new(node, root).with("x-project-id", project);
-        [in_project("/v1", "a"), Self::new(node, "/v1/b"), in_project("/v1.1", "c"), in_project("/v2", "d")]
+        [
+            in_project("/v1", "a"),
+            Self::new(node, "/v1/b"),
+            in_project("/v1.1", "c"),
+            in_project("/v2", "d"),
+        ]
     }
 
     pub fn is_v1(&self) -> bool {
@@ -46,12 +61,21 @@ impl Api {
     }
 
     pub fn with(&self, name: &'static str, value: &str) -> Self {
-        let client = self.client.clone().with_header(name, HeaderValue::from_str(value).unwrap());
-        Self { client, root: self.root.clone() }
+        let client = self
+            .client
+            .clone()
+            .with_header(name, HeaderValue::from_str(value).unwrap());
+        Self {
+            client,
+            root: self.root.clone(),
+        }
     }
 
     pub fn without(&self, name: &'static str) -> Self {
-        Self { client: self.client.clone().without_header(name), root: self.root.clone() }
+        Self {
+            client: self.client.clone().without_header(name),
+            root: self.root.clone(),
+        }
     }
 
     /// A target without a leading slash is below this dialect's `queues`.
@@ -69,17 +93,35 @@ impl Api {
     }
 
     pub async fn send(&self, request: impl AsRef<str>, body: impl AsRef<[u8]>) -> Answer {
-        let (method, target) = request.as_ref().split_once(' ').unwrap_or((request.as_ref(), ""));
+        let (method, target) = request
+            .as_ref()
+            .split_once(' ')
+            .unwrap_or((request.as_ref(), ""));
         let (path, body) = (self.path(target), body.as_ref());
-        let request = format!("{method} {path:.200} {:.200}", String::from_utf8_lossy(body));
+        let request = format!(
+            "{method} {path:.200} {:.200}",
+            String::from_utf8_lossy(body)
+        );
         let mut client = self.client.clone();
-        let reply = client.request(method.parse::<Method>().unwrap(), path).body(body.to_vec()).timeout(PATIENCE);
-        Answer { reply: reply.send().await.unwrap_or_else(|error| panic!("{request}: {error}")), request }
+        let reply = client
+            .request(method.parse::<Method>().unwrap(), path)
+            .body(body.to_vec())
+            .timeout(PATIENCE);
+        Answer {
+            reply: reply
+                .send()
+                .await
+                .unwrap_or_else(|error| panic!("{request}: {error}")),
+            request,
+        }
     }
 
     /// The body of a post of these comma-separated messages.
     pub fn envelope(&self, messages: &str) -> String {
-        self.v1_or(format!("[{messages}]"), format!(r#"{{"messages":[{messages}]}}"#))
+        self.v1_or(
+            format!("[{messages}]"),
+            format!(r#"{{"messages":[{messages}]}}"#),
+        )
     }
 
     /// A post of exactly this many bytes.
@@ -90,14 +132,25 @@ impl Api {
 
     /// The new messages' ids.
     pub async fn post(&self, queue: &str, messages: &str) -> Vec<String> {
-        let posted = self.send(format!("POST {queue}/messages"), self.envelope(messages)).await.is(201).json();
-        posted["resources"].as_array().unwrap().iter().map(|path| last_segment(path.as_str().unwrap())).collect()
+        let posted = self
+            .send(format!("POST {queue}/messages"), self.envelope(messages))
+            .await
+            .is(201)
+            .json();
+        posted["resources"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|path| last_segment(path.as_str().unwrap()))
+            .collect()
     }
 
     /// Creates the queue, and posts messages with the bodies 0, 1, 2 and so on.
     pub async fn fill(&self, queue: &str, count: usize) -> Vec<String> {
         self.call(format!("PUT {queue}")).await.one_of(&[201, 204]);
-        let messages: Vec<_> = (0..count).map(|body| json!({"ttl": 3000, "body": body}).to_string()).collect();
+        let messages: Vec<_> = (0..count)
+            .map(|body| json!({"ttl": 3000, "body": body}).to_string())
+            .collect();
         let mut ids = Vec::new();
         for batch in messages.chunks(100) {
             ids.extend(self.post(queue, &batch.join(",")).await);
@@ -106,18 +159,27 @@ impl Api {
     }
 
     pub async fn claim(&self, queue: &str, limit: usize) -> Answer {
-        self.send(format!("POST {queue}/claims?limit={limit}"), LONG_CLAIM).await
+        self.send(format!("POST {queue}/claims?limit={limit}"), LONG_CLAIM)
+            .await
     }
 
     /// Claims one message and waits for the claim to run out. The node needs [`SHORT_LIVES`].
     pub async fn expired_claim(&self, queue: &str) -> String {
-        let claim = self.send(format!("POST {queue}/claims?limit=1"), r#"{"ttl": 1, "grace": 0}"#).await.claim_id();
-        self.wait_for(&format!("GET {queue}/claims/{claim}"), 404).await;
+        let claim = self
+            .send(
+                format!("POST {queue}/claims?limit=1"),
+                r#"{"ttl": 1, "grace": 0}"#,
+            )
+            .await
+            .claim_id();
+        self.wait_for(&format!("GET {queue}/claims/{claim}"), 404)
+            .await;
         claim
     }
 
     pub async fn wait_for(&self, request: &str, status: u16) -> Answer {
-        let probe = async || Some(self.call(request).await).filter(|answer| answer.status() == status);
+        let probe =
+            async || Some(self.call(request).await).filter(|answer| answer.status() == status);
         eventually(&format!("{request} gives {status}"), probe).await
     }
 
@@ -138,7 +200,13 @@ pub struct Answer {
 
 impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} gave {} {:.600}", self.request, self.status(), self.text())
+        write!(
+            f,
+            "{} gave {} {:.600}",
+            self.request,
+            self.status(),
+            self.text()
+        )
     }
 }
 
@@ -155,11 +223,21 @@ impl Answer {
     /// Also checks the shape that every error has.
     #[track_caller]
     pub fn one_of(self, statuses: &[u16]) -> Self {
-        assert!(statuses.contains(&self.status()), "expected {statuses:?}, but {self}");
+        assert!(
+            statuses.contains(&self.status()),
+            "expected {statuses:?}, but {self}"
+        );
         if self.status() >= 400 && self.status() != 404 && !self.request.starts_with("HEAD") {
-            assert_eq!(self.header("content-type"), "application/json; charset=utf-8", "{self}");
+            assert_eq!(
+                self.header("content-type"),
+                "application/json; charset=utf-8",
+                "{self}"
+            );
             // pyrax shows the first value of an error.
-            assert!(self.text().starts_with(r#"{"title":"#) && self.json()["description"].is_string(), "{self}");
+            assert!(
+                self.text().starts_with(r#"{"title":"#) && self.json()["description"].is_string(),
+                "{self}"
+            );
         }
         self
     }
@@ -176,7 +254,9 @@ impl Answer {
         let description = self.json()["description"].as_str().unwrap().to_lowercase();
         for word in words {
             let is_named = match word.parse::<u64>() {
-                Ok(_) => description.split(|c: char| !c.is_ascii_digit()).any(|number| number == *word),
+                Ok(_) => description
+                    .split(|c: char| !c.is_ascii_digit())
+                    .any(|number| number == *word),
                 Err(_) => description.contains(&word.to_lowercase()),
             };
             assert!(is_named, "expected it to name {word:?}, but {self}");
@@ -186,7 +266,9 @@ impl Answer {
 
     #[track_caller]
     pub fn header(&self, name: &str) -> &str {
-        self.reply.header(name).unwrap_or_else(|| panic!("no {name} header: {self}"))
+        self.reply
+            .header(name)
+            .unwrap_or_else(|| panic!("no {name} header: {self}"))
     }
 
     pub fn text(&self) -> String {
@@ -195,7 +277,9 @@ impl Answer {
 
     #[track_caller]
     pub fn json(&self) -> Value {
-        self.reply.parse().unwrap_or_else(|error| panic!("{self}: {error}"))
+        self.reply
+            .parse()
+            .unwrap_or_else(|error| panic!("{self}: {error}"))
     }
 
     /// Those of a listing, a claim, a pop or a read by ids, in any dialect.
@@ -205,13 +289,19 @@ impl Answer {
             return Vec::new();
         }
         let json = self.json();
-        json.as_array().or(json["messages"].as_array()).unwrap_or_else(|| panic!("no messages: {self}")).clone()
+        json.as_array()
+            .or(json["messages"].as_array())
+            .unwrap_or_else(|| panic!("no messages: {self}"))
+            .clone()
     }
 
     /// The bodies of messages that [`Api::fill`] posted.
     #[track_caller]
     pub fn numbers(&self) -> Vec<u64> {
-        self.messages().iter().map(|message| message["body"].as_u64().unwrap()).collect()
+        self.messages()
+            .iter()
+            .map(|message| message["body"].as_u64().unwrap())
+            .collect()
     }
 
     #[track_caller]
@@ -223,18 +313,32 @@ impl Answer {
     /// The request for the next page.
     pub fn next(&self) -> String {
         let links = self.json()["links"].take();
-        assert!(links.as_array().unwrap().len() == 1 && links[0]["rel"] == "next", "{self}");
+        assert!(
+            links.as_array().unwrap().len() == 1 && links[0]["rel"] == "next",
+            "{self}"
+        );
         format!("GET {}", links[0]["href"].as_str().unwrap())
     }
 }
 
 pub fn last_segment(href: &str) -> String {
-    href.split('?').next().unwrap().rsplit('/').next().unwrap().to_owned()
+    href.split('?')
+        .next()
+        .unwrap()
+        .rsplit('/')
+        .next()
+        .unwrap()
+        .to_owned()
 }
 
 /// An object's keys, sorted and joined by spaces.
 pub fn keys(object: &Value) -> String {
-    let mut keys: Vec<_> = object.as_object().unwrap().keys().map(String::as_str).collect();
+    let mut keys: Vec<_> = object
+        .as_object()
+        .unwrap()
+        .keys()
+        .map(String::as_str)
+        .collect();
     keys.sort_unstable();
     keys.join(" ")
 }

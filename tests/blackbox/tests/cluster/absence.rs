@@ -9,7 +9,10 @@ use crate::queue::*;
 
 #[tokio::test]
 async fn a_node_that_was_away_for_minutes_is_sent_only_the_log_that_it_missed() {
-    let mut cluster = Cluster::new(3, &[&PATIENT[..], &["--checkpoint-bytes", "65536"]].concat());
+    let mut cluster = Cluster::new(
+        3,
+        &[&PATIENT[..], &["--checkpoint-bytes", "65536"]].concat(),
+    );
     for node in cluster.iter_mut() {
         fake_clocks(node, Faked::WallAndMonotonicClocks, 0);
     }
@@ -22,7 +25,12 @@ async fn a_node_that_was_away_for_minutes_is_sent_only_the_log_that_it_missed() 
     cluster[absent].kill();
     cluster.iter().for_each(|node| set_clock(node, 300));
     eventually("the time has passed", async || {
-        let reply = cluster[present].client().get(format!("{QUEUE}/stats")).send().await.ok()?;
+        let reply = cluster[present]
+            .client()
+            .get(format!("{QUEUE}/stats"))
+            .send()
+            .await
+            .ok()?;
         let age = reply.parse::<serde_json::Value>().ok()?["messages"]["oldest"]["age"].as_u64()?;
         (age >= 300).then_some(())
     })

@@ -8,7 +8,10 @@ use crate::queue::*;
 const FLAGS: [&str; 2] = ["--request-timeout-ms", "18000"];
 
 fn peers_of(cluster: &Cluster) -> String {
-    let peers: Vec<_> = cluster.iter().map(|node| format!("{}={}", node.id, node.peer.address())).collect();
+    let peers: Vec<_> = cluster
+        .iter()
+        .map(|node| format!("{}={}", node.id, node.peer.address()))
+        .collect();
     peers.join(",")
 }
 
@@ -28,7 +31,9 @@ async fn wait_for_true_addresses(cluster: &Cluster) {
     for viewer in cluster.iter() {
         eventually("the membership has every node's address", async || {
             let status = viewer.status().await;
-            let is_listed = |(index, node): (usize, &Node)| status["nodes"][index]["address"] == node.peer.address();
+            let is_listed = |(index, node): (usize, &Node)| {
+                status["nodes"][index]["address"] == node.peer.address()
+            };
             cluster.iter().enumerate().all(is_listed).then_some(())
         })
         .await;
@@ -49,7 +54,9 @@ async fn nodes_that_all_restart_at_new_addresses_find_each_other() {
     cluster.start_all().await;
 
     assert_eq!(drain(&mut cluster[2].client()).await, numbers(0..10));
-    cluster[0].wait_for_log("--peers and the membership disagree").await;
+    cluster[0]
+        .wait_for_log("--peers and the membership disagree")
+        .await;
     wait_for_true_addresses(&cluster).await;
 }
 
@@ -77,6 +84,8 @@ async fn stale_peers_do_not_undo_a_change_of_address() {
     cluster.kill_all();
     cluster.start_all().await;
     post_numbers(&mut cluster[2].client(), 0..10).await;
-    cluster[0].wait_for_log("--peers and the membership disagree").await;
+    cluster[0]
+        .wait_for_log("--peers and the membership disagree")
+        .await;
     wait_for_true_addresses(&cluster).await;
 }

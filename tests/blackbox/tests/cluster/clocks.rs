@@ -27,18 +27,33 @@ pub enum Faked {
 
 /// Has a node that is yet to start take its time from [`set_clock`].
 pub fn fake_clocks(node: &mut Node, faked: Faked, offset_s: i64) {
-    let folders = [format!("/usr/lib/{}-linux-gnu/faketime", std::env::consts::ARCH), "/usr/lib64/faketime".into()];
-    let mut files = folders.iter().flat_map(|folder| files_under(Path::new(folder)));
-    let library = files.find(|path| path.ends_with("libfaketimeMT.so.1")).expect("libfaketime is not installed");
+    let folders = [
+        format!("/usr/lib/{}-linux-gnu/faketime", std::env::consts::ARCH),
+        "/usr/lib64/faketime".into(),
+    ];
+    let mut files = folders
+        .iter()
+        .flat_map(|folder| files_under(Path::new(folder)));
+    let library = files
+        .find(|path| path.ends_with("libfaketimeMT.so.1"))
+        .expect("libfaketime is not installed");
     set_clock(node, offset_s);
     let environment = [
         ("LD_PRELOAD", library.display().to_string()),
-        ("FAKETIME_TIMESTAMP_FILE", node.root().join("clock").display().to_string()),
+        (
+            "FAKETIME_TIMESTAMP_FILE",
+            node.root().join("clock").display().to_string(),
+        ),
         ("FAKETIME_CACHE_DURATION", "1".into()),
-        ("FAKETIME_DONT_FAKE_MONOTONIC", u8::from(faked == Faked::WallClock).to_string()),
+        (
+            "FAKETIME_DONT_FAKE_MONOTONIC",
+            u8::from(faked == Faked::WallClock).to_string(),
+        ),
         ("NO_FAKE_STAT", "1".into()),
     ];
-    node.environment = environment.map(|(name, value)| (name.to_owned(), value)).into();
+    node.environment = environment
+        .map(|(name, value)| (name.to_owned(), value))
+        .into();
 }
 
 async fn cluster_with_clocks(offsets_s: [i64; 3]) -> Cluster {
@@ -54,8 +69,15 @@ async fn cluster_with_clocks(offsets_s: [i64; 3]) -> Cluster {
 async fn assert_time_is_right(cluster: &Cluster) {
     let mut client = cluster[1].client();
     post(&mut client, [json!("brief")]).await;
-    assert_eq!(claim(&mut client, 10, 1).await.len(), 1, "the long claim ended early");
-    eventually("the short claim ends", async || (stats(&mut client).await["claimed"] == 1).then_some(())).await;
+    assert_eq!(
+        claim(&mut client, 10, 1).await.len(),
+        1,
+        "the long claim ended early"
+    );
+    eventually("the short claim ends", async || {
+        (stats(&mut client).await["claimed"] == 1).then_some(())
+    })
+    .await;
     assert_eq!(drain(&mut client).await, [json!("brief")]);
     assert!(stats(&mut client).await["oldest"]["age"].as_u64().unwrap() < 1000);
 }
@@ -67,7 +89,12 @@ async fn a_leader_whose_clock_is_a_day_off_or_jumps_harms_nothing() {
     claim(&mut cluster[0].client(), 1, 3600).await;
     cluster[1].wait_for_log("clock skew").await;
     for (leader, offset_s) in [(0, DAY_S), (0, -DAY_S), (0, 0), (2, DAY_S)] {
-        cluster_command(&cluster[0], &["transfer-leader", &cluster[leader].id.to_string()]).await.succeeded();
+        cluster_command(
+            &cluster[0],
+            &["transfer-leader", &cluster[leader].id.to_string()],
+        )
+        .await
+        .succeeded();
         set_clock(&cluster[leader], offset_s);
         eventually("the new clock shows", async || {
             let skew_ms = cluster[1].status().await["nodes"][leader]["clock_skew_ms"].as_i64()?;
@@ -88,7 +115,10 @@ async fn time_counts_while_the_whole_cluster_is_down() {
     try_post(&mut cluster[0].client(), 600, [json!("ten minutes")]).await;
     try_post(&mut cluster[0].client(), 7200, [json!("two hours")]).await;
     cluster.kill_all();
-    cluster.iter().zip([3600 - DAY_S, 3600, 3600]).for_each(|(node, offset_s)| set_clock(node, offset_s));
+    cluster
+        .iter()
+        .zip([3600 - DAY_S, 3600, 3600])
+        .for_each(|(node, offset_s)| set_clock(node, offset_s));
     cluster.start_all().await;
     assert_eq!(drain(&mut cluster[0].client()).await, [json!("two hours")]);
 }
@@ -98,17 +128,27 @@ async fn times_from_outside_go_by_the_clocks_once_they_are_set_right() {
     let cluster = cluster_with_clocks([0, 0, 0]).await;
     let mut client = cluster[0].client();
     post(&mut client, [json!("shared")]).await;
-    let in_an_hour = jiff::Timestamp::now().saturating_add(Duration::from_secs(3600)).unwrap();
+    let in_an_hour = jiff::Timestamp::now()
+        .saturating_add(Duration::from_secs(3600))
+        .unwrap();
     let mut share = async || {
-        let request = client.post(format!("{QUEUE}/share")).json(&json!({"expires": format!("{in_an_hour:.0}")}));
+        let request = client
+            .post(format!("{QUEUE}/share"))
+            .json(&json!({"expires": format!("{in_an_hour:.0}")}));
         request.send().await.unwrap()
     };
 
     cluster.iter().for_each(|node| set_clock(node, DAY_S));
-    eventually("an hour from now is in the past", async || (share().await.status == 400).then_some(())).await;
+    eventually("an hour from now is in the past", async || {
+        (share().await.status == 400).then_some(())
+    })
+    .await;
     // The node that is asked stays a day ahead, and is outvoted.
     cluster[1..].iter().for_each(|node| set_clock(node, 0));
-    let grant = eventually("it is in the future again", async || share().await.into_success().ok()).await;
+    let grant = eventually("it is in the future again", async || {
+        share().await.into_success().ok()
+    })
+    .await;
 
     let grant: Value = grant.parse().unwrap();
     let mut client = cluster[0].client();
@@ -131,7 +171,10 @@ async fn a_claim_after_an_outage_gets_the_live_messages_and_the_sweep_ends_behin
     wait_for_version_2(&cluster[0]).await;
     let mut client = cluster[0].client();
     try_post(&mut client, 7200, [json!("survivor")]).await;
-    try_post(&mut client, 600, numbers(0..8000)).await.into_success().unwrap();
+    try_post(&mut client, 600, numbers(0..8000))
+        .await
+        .into_success()
+        .unwrap();
     cluster.kill_all();
     cluster.iter().for_each(|node| set_clock(node, 3600));
     cluster.start_all().await;

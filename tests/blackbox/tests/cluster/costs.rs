@@ -1,4 +1,5 @@
-//! What a project makes the cluster store is stored once, counted, and refused when there is no room.
+//! What a project makes the cluster store is stored once, counted, and refused when there is no
+//! room.
 
 use futures::future::join_all;
 use http::Method;
@@ -13,15 +14,24 @@ use crate::queue::*;
 const LOOPBACK_SUBSCRIBERS: [&str; 4] = ["--notify-allow", "127.0.0.1", "--notify-timeout", "600"];
 
 pub async fn wait_for_version_2(node: &Node) {
-    eventually("version 2 is on", async || (node.status().await["version"] == 2).then_some(())).await;
+    eventually("version 2 is on", async || {
+        (node.status().await["version"] == 2).then_some(())
+    })
+    .await;
 }
 
 /// Subscribers that take a connection and never answer, for as long as the listener lives.
 async fn subscribe_silent(client: &mut Client, count: usize) -> TcpListener {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     for number in 0..count {
-        let body = json!({"subscriber": format!("http://{}/{number}", listener.local_addr().unwrap())});
-        assert_eq!(send(client, Method::POST, "/jobs/subscriptions", body).await.status, 201);
+        let body =
+            json!({"subscriber": format!("http://{}/{number}", listener.local_addr().unwrap())});
+        assert_eq!(
+            send(client, Method::POST, "/jobs/subscriptions", body)
+                .await
+                .status,
+            201
+        );
     }
     listener
 }
@@ -31,15 +41,23 @@ async fn send(client: &mut Client, method: Method, path: &str, body: Value) -> R
         true => "application/openstack-messaging-v2.0-json-patch",
         false => "application/json",
     };
-    let request = client.request(method, format!("/v2/queues{path}")).body(body.to_string());
-    request.header("content-type", media_type.parse().unwrap()).send().await.unwrap()
+    let request = client
+        .request(method, format!("/v2/queues{path}"))
+        .body(body.to_string());
+    request
+        .header("content-type", media_type.parse().unwrap())
+        .send()
+        .await
+        .unwrap()
 }
 
 /// After a clean stop, which writes the whole state out.
 async fn state_bytes(node: &mut Node) -> u64 {
     node.stop().await;
     let files = files_under(&node.data_dir());
-    let tables = files.iter().filter(|path| path.extension().is_some_and(|ending| ending == "sst"));
+    let tables = files
+        .iter()
+        .filter(|path| path.extension().is_some_and(|ending| ending == "sst"));
     tables.map(|path| path.metadata().unwrap().len()).sum()
 }
 
@@ -54,24 +72,51 @@ async fn a_body_is_stored_once_for_all_kept_answers_and_subscribers() {
 
     let keyed_claim = async |node: &Node, key: u32| {
         let mut client = node.client();
-        client.post(format!("{QUEUE}/claims")).header("idempotency-key", key.into()).send().await.unwrap()
+        client
+            .post(format!("{QUEUE}/claims"))
+            .header("idempotency-key", key.into())
+            .send()
+            .await
+            .unwrap()
     };
     for key in 0..20 {
         let claimed = keyed_claim(&node, key).await;
-        assert_eq!(client.delete(claimed.header("location").unwrap()).send().await.unwrap().status, 204);
+        assert_eq!(
+            client
+                .delete(claimed.header("location").unwrap())
+                .send()
+                .await
+                .unwrap()
+                .status,
+            204
+        );
     }
     assert_eq!(drain(&mut client).await, std::slice::from_ref(&body));
     let bytes = state_bytes(&mut node).await;
-    assert!((150_000..400_000).contains(&bytes), "the state takes {bytes} bytes");
+    assert!(
+        (150_000..400_000).contains(&bytes),
+        "the state takes {bytes} bytes"
+    );
 
     node.start();
     node.wait_until_ready().await;
-    assert_eq!(keyed_claim(&node, 7).await.parse::<Value>().unwrap()["messages"][0]["body"], body);
+    assert_eq!(
+        keyed_claim(&node, 7).await.parse::<Value>().unwrap()["messages"][0]["body"],
+        body
+    );
 }
 
 #[tokio::test]
 async fn what_waits_for_subscribers_counts_towards_the_quota() {
-    let node = Node::alone(&[&PATIENT[..], &LOOPBACK_SUBSCRIBERS, &["--project-max-bytes", "1000000"]].concat()).await;
+    let node = Node::alone(
+        &[
+            &PATIENT[..],
+            &LOOPBACK_SUBSCRIBERS,
+            &["--project-max-bytes", "1000000"],
+        ]
+        .concat(),
+    )
+    .await;
     wait_for_version_2(&node).await;
     let mut client = node.client();
     let _subscribers = subscribe_silent(&mut client, 3).await;
@@ -84,12 +129,39 @@ async fn what_waits_for_subscribers_counts_towards_the_quota() {
     assert!(String::from_utf8_lossy(&refused.body).contains("its limit of 1000000"));
 
     for queue in ["/a", "/b", "/c"] {
-        assert_eq!(send(&mut client, Method::PUT, queue, json!({"note": noise(60_000)})).await.status, 201);
+        assert_eq!(
+            send(
+                &mut client,
+                Method::PUT,
+                queue,
+                json!({"note": noise(60_000)})
+            )
+            .await
+            .status,
+            201
+        );
     }
-    assert_eq!(send(&mut client, Method::PUT, "/d", json!({"note": noise(60_000)})).await.status, 403);
+    assert_eq!(
+        send(
+            &mut client,
+            Method::PUT,
+            "/d",
+            json!({"note": noise(60_000)})
+        )
+        .await
+        .status,
+        403
+    );
 
-    send(&mut client, Method::POST, "/jobs/purge", json!({"resource_types": ["subscriptions"]})).await;
-    let has_room = async || (try_post(&mut client, 3600, [noise(200_000)]).await.status == 201).then_some(());
+    send(
+        &mut client,
+        Method::POST,
+        "/jobs/purge",
+        json!({"resource_types": ["subscriptions"]}),
+    )
+    .await;
+    let has_room =
+        async || (try_post(&mut client, 3600, [noise(200_000)]).await.status == 201).then_some(());
     eventually("ending the subscriptions makes room", has_room).await;
 }
 
@@ -98,41 +170,90 @@ async fn below_the_reserve_writes_that_grow_the_state_are_refused_and_the_rest_g
     let mut node = Node::alone(&[&PATIENT[..], &LOOPBACK_SUBSCRIBERS].concat()).await;
     wait_for_version_2(&node).await;
     let mut client = node.client();
-    send(&mut client, Method::PUT, "/jobs", json!({"owner": "billing"})).await;
+    send(
+        &mut client,
+        Method::PUT,
+        "/jobs",
+        json!({"owner": "billing"}),
+    )
+    .await;
     post_numbers(&mut client, 0..3).await;
-    let made =
-        send(&mut client, Method::POST, "/jobs/subscriptions", json!({"subscriber": "mailto:a@example.com"})).await;
-    let subscription =
-        format!("/jobs/subscriptions/{}", made.parse::<Value>().unwrap()["subscription_id"].as_str().unwrap());
+    let made = send(
+        &mut client,
+        Method::POST,
+        "/jobs/subscriptions",
+        json!({"subscriber": "mailto:a@example.com"}),
+    )
+    .await;
+    let subscription = format!(
+        "/jobs/subscriptions/{}",
+        made.parse::<Value>().unwrap()["subscription_id"]
+            .as_str()
+            .unwrap()
+    );
 
     node.stop().await;
     node.add_flags(&["--disk-reserve-bytes", &u64::MAX.to_string()]);
     node.start();
     node.wait_until_ready().await;
-    eventually("the node knows", async || (node.status().await["nodes"][0]["disk_low"] == true).then_some(())).await;
+    eventually("the node knows", async || {
+        (node.status().await["nodes"][0]["disk_low"] == true).then_some(())
+    })
+    .await;
     let mut client = node.client();
     for (method, path, body) in [
         (Method::PUT, "/new", json!({})),
-        (Method::PATCH, "/jobs", json!([{"op": "add", "path": "/metadata/team", "value": "payments"}])),
-        (Method::PATCH, &subscription, json!({"options": {"note": "more"}})),
-        (Method::POST, "/jobs/subscriptions", json!({"subscriber": "mailto:b@example.com"})),
+        (
+            Method::PATCH,
+            "/jobs",
+            json!([{"op": "add", "path": "/metadata/team", "value": "payments"}]),
+        ),
+        (
+            Method::PATCH,
+            &subscription,
+            json!({"options": {"note": "more"}}),
+        ),
+        (
+            Method::POST,
+            "/jobs/subscriptions",
+            json!({"subscriber": "mailto:b@example.com"}),
+        ),
         (Method::POST, "/jobs/redrive", json!({"queue": "new"})),
-        (Method::POST, "/jobs/messages", json!({"messages": [{"body": 1}]})),
+        (
+            Method::POST,
+            "/jobs/messages",
+            json!({"messages": [{"body": 1}]}),
+        ),
     ] {
         let refused: Value = send(&mut client, method, path, body).await.parse().unwrap();
-        assert!(refused["description"].as_str().is_some_and(|text| text.contains("nearly full")), "{path}: {refused}");
+        assert!(
+            refused["description"]
+                .as_str()
+                .is_some_and(|text| text.contains("nearly full")),
+            "{path}: {refused}"
+        );
         assert_eq!(refused["may_have_happened"], false);
     }
 
     assert_eq!(drain(&mut client).await, numbers(0..3));
     for (method, path, body) in [
         (Method::PUT, "/jobs", json!({})),
-        (Method::PATCH, "/jobs", json!([{"op": "remove", "path": "/metadata/owner"}])),
+        (
+            Method::PATCH,
+            "/jobs",
+            json!([{"op": "remove", "path": "/metadata/owner"}]),
+        ),
         (Method::PATCH, &subscription, json!({"ttl": 7200})),
         (Method::DELETE, &subscription, json!({})),
         (Method::DELETE, "/jobs", json!({})),
     ] {
-        assert!(send(&mut client, method, path, body).await.status.is_success(), "{path}");
+        assert!(
+            send(&mut client, method, path, body)
+                .await
+                .status
+                .is_success(),
+            "{path}"
+        );
     }
 }
 
@@ -140,7 +261,8 @@ async fn below_the_reserve_writes_that_grow_the_state_are_refused_and_the_rest_g
 async fn posts_that_fan_out_are_all_stored_once_on_every_replica() {
     let cluster = Cluster::of_three(&[&PATIENT[..], &LOOPBACK_SUBSCRIBERS].concat()).await;
     let _subscribers = subscribe_silent(&mut cluster[0].client(), 10).await;
-    let posts = (0..12).map(async |number| post(&mut cluster[number % 3].client(), numbers(0..200)).await);
+    let posts =
+        (0..12).map(async |number| post(&mut cluster[number % 3].client(), numbers(0..200)).await);
     join_all(posts).await;
     assert_eq!(stats(&mut cluster[1].client()).await["total"], 2400);
     cluster.assert_replicas_equal().await;

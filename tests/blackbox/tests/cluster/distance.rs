@@ -20,11 +20,14 @@ async fn relay(listener: TcpListener, to: String) {
         tokio::spawn(async move {
             // What the handshakes of TCP and TLS would take.
             sleep(2 * ROUND_TRIP).await;
-            let Ok(callee) = TcpStream::connect(to).await else { return };
-            let [(from_caller, to_caller), (from_callee, to_callee)] = [caller, callee].map(|stream| {
-                stream.set_nodelay(true).ok();
-                stream.into_split()
-            });
+            let Ok(callee) = TcpStream::connect(to).await else {
+                return;
+            };
+            let [(from_caller, to_caller), (from_callee, to_callee)] =
+                [caller, callee].map(|stream| {
+                    stream.set_nodelay(true).ok();
+                    stream.into_split()
+                });
             tokio::join!(delay(from_caller, to_callee), delay(from_callee, to_caller));
         });
     }
@@ -35,7 +38,10 @@ async fn delay(mut from: OwnedReadHalf, mut to: OwnedWriteHalf) {
     let read = async move {
         let mut buffer = vec![0; 64 << 10];
         while let Ok(length @ 1..) = from.read(&mut buffer).await
-            && sent.send((Instant::now() + ROUND_TRIP / 2, buffer[..length].to_vec())).await.is_ok()
+            && sent
+                .send((Instant::now() + ROUND_TRIP / 2, buffer[..length].to_vec()))
+                .await
+                .is_ok()
         {}
     };
     let write = async move {
@@ -53,12 +59,24 @@ async fn delay(mut from: OwnedReadHalf, mut to: OwnedWriteHalf) {
 async fn nodes_170_ms_apart_keep_their_leader_and_replace_it_with_the_default_election_timeout() {
     let mut cluster = Cluster::new(3, &[]);
     let relays = [(); 3].map(|()| Port::reserve());
-    let peers: Vec<_> = relays.iter().zip(1..).map(|(port, id)| format!("{id}={}", port.address())).collect();
+    let peers: Vec<_> = relays
+        .iter()
+        .zip(1..)
+        .map(|(port, id)| format!("{id}={}", port.address()))
+        .collect();
     for (node, port) in cluster.iter_mut().zip(&relays) {
-        tokio::spawn(relay(TcpListener::bind(port.address()).await.unwrap(), node.peer.address()));
+        tokio::spawn(relay(
+            TcpListener::bind(port.address()).await.unwrap(),
+            node.peer.address(),
+        ));
         node.flags.clear();
         node.add_flags(&["--request-timeout-ms", "18000"]);
-        node.add_flags(&["--peer-listen", &node.peer.address(), "--peers", &peers.join(",")]);
+        node.add_flags(&[
+            "--peer-listen",
+            &node.peer.address(),
+            "--peers",
+            &peers.join(","),
+        ]);
     }
     cluster.start_all().await;
     post_numbers(&mut cluster[0].client(), 0..10).await;
@@ -77,5 +95,8 @@ async fn nodes_170_ms_apart_keep_their_leader_and_replace_it_with_the_default_el
 
     let dead = cluster.leader().await;
     cluster[dead].kill();
-    assert_eq!(drain(&mut cluster[(dead + 1) % 3].client()).await, numbers(0..10));
+    assert_eq!(
+        drain(&mut cluster[(dead + 1) % 3].client()).await,
+        numbers(0..10)
+    );
 }

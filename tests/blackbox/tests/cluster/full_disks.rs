@@ -9,9 +9,14 @@ use crate::queue::*;
 /// Restarts a node with or without room.
 async fn set_full(node: &mut Node, is_full: bool) {
     node.kill();
-    node.environment = Vec::from_iter(is_full.then(|| ("QUORATE_DISK_RESERVE_BYTES".into(), u64::MAX.to_string())));
+    node.environment = Vec::from_iter(
+        is_full.then(|| ("QUORATE_DISK_RESERVE_BYTES".into(), u64::MAX.to_string())),
+    );
     node.start();
-    eventually("the node listens", async || node.client().get("/healthz").send().await.ok()).await;
+    eventually("the node listens", async || {
+        node.client().get("/healthz").send().await.ok()
+    })
+    .await;
 }
 
 pub async fn wait_for_readiness_to_say(node: &Node, words: &str) {
@@ -26,7 +31,13 @@ pub async fn wait_for_readiness_to_say(node: &Node, words: &str) {
 async fn wait_for_posts(node: &Node, are_refused: bool) {
     eventually("posts are taken or refused", async || {
         let post = json!({"messages": [{"body": 0}]});
-        let reply = node.client().post("/v2/queues/probe/messages").json(&post).send().await.unwrap();
+        let reply = node
+            .client()
+            .post("/v2/queues/probe/messages")
+            .json(&post)
+            .send()
+            .await
+            .unwrap();
         if !are_refused {
             return (reply.status == 201).then_some(());
         }
@@ -45,16 +56,24 @@ async fn one_full_disk_stops_no_post_and_its_node_catches_up_once_it_has_room() 
     let full = cluster.follower().await;
     let full_id = cluster[full].id;
     set_full(&mut cluster[full], true).await;
-    wait_for_readiness_to_say(&cluster[full], &format!("the disk of node {full_id} is nearly full: it needs")).await;
+    wait_for_readiness_to_say(
+        &cluster[full],
+        &format!("the disk of node {full_id} is nearly full: it needs"),
+    )
+    .await;
     wait_for_posts(&cluster[full], true).await;
 
     let leader = &cluster[cluster.leader().await];
     let snapshots = || leader.log().matches("sending a snapshot").count();
     let snapshots_before = snapshots();
-    let log_end = cluster[full].status().await["log_last_index"].as_u64().unwrap();
+    let log_end = cluster[full].status().await["log_last_index"]
+        .as_u64()
+        .unwrap();
     for node in cluster.iter().filter(|node| node.id != full_id) {
-        eventually("the node knows", async || (node.status().await["nodes"][full]["disk_low"] == true).then_some(()))
-            .await;
+        eventually("the node knows", async || {
+            (node.status().await["nodes"][full]["disk_low"] == true).then_some(())
+        })
+        .await;
         post(&mut node.client(), [noise(200_000)]).await;
     }
     let mut posted = 2;
@@ -64,9 +83,16 @@ async fn one_full_disk_stops_no_post_and_its_node_catches_up_once_it_has_room() 
         posted += 1;
     }
 
-    let refusal = cluster_command(leader, &["transfer-leader", &full_id.to_string()]).await.failed();
+    let refusal = cluster_command(leader, &["transfer-leader", &full_id.to_string()])
+        .await
+        .failed();
     assert!(refusal.contains("its disk is nearly full"), "{refusal}");
-    assert!(cluster_command(leader, &["status"]).await.succeeded().contains("disk nearly full: it needs"));
+    assert!(
+        cluster_command(leader, &["status"])
+            .await
+            .succeeded()
+            .contains("disk nearly full: it needs")
+    );
     // Long enough for the leader to offer its snapshot several times.
     tokio::time::sleep(std::time::Duration::from_secs(2)).await;
     assert_eq!(cluster[full].status().await["log_last_index"], log_end);
@@ -145,8 +171,16 @@ async fn a_node_that_takes_no_log_claims_nothing_that_it_could_not_deliver() {
     wait_for_readiness_to_say(&cluster[full], "nearly full").await;
 
     // It lacks no entry so far, so nothing else would hold the claim back.
-    let reply = cluster[full].client().post(format!("{QUEUE}/claims")).send().await.unwrap();
+    let reply = cluster[full]
+        .client()
+        .post(format!("{QUEUE}/claims"))
+        .send()
+        .await
+        .unwrap();
     assert_eq!(reply.status, 503);
     assert_eq!(reply.parse::<Value>().unwrap()["may_have_happened"], false);
-    assert_eq!(drain(&mut cluster[(full + 1) % 3].client()).await, numbers(0..1));
+    assert_eq!(
+        drain(&mut cluster[(full + 1) % 3].client()).await,
+        numbers(0..1)
+    );
 }

@@ -11,8 +11,15 @@ pub async fn cluster_command(at: &Node, arguments: &[&str]) -> Finished {
 }
 
 pub async fn add(at: &Node, node: &Node) -> Finished {
-    eventually("the new node listens", async || node.client().get("/healthz").send().await.ok()).await;
-    cluster_command(at, &["add", &format!("{}={}", node.id, node.peer.address())]).await
+    eventually("the new node listens", async || {
+        node.client().get("/healthz").send().await.ok()
+    })
+    .await;
+    cluster_command(
+        at,
+        &["add", &format!("{}={}", node.id, node.peer.address())],
+    )
+    .await
 }
 
 fn joiner(id: u64) -> Node {
@@ -24,8 +31,14 @@ fn joiner(id: u64) -> Node {
 
 async fn voters(at: &Node) -> Vec<u64> {
     at.wait_until_ready().await;
-    let status: Value = serde_json::from_str(&cluster_command(at, &["status", "--json"]).await.succeeded()).unwrap();
-    let voters = status["nodes"].as_array().unwrap().iter().filter(|node| node["role"] != "learner");
+    let status: Value =
+        serde_json::from_str(&cluster_command(at, &["status", "--json"]).await.succeeded())
+            .unwrap();
+    let voters = status["nodes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|node| node["role"] != "learner");
     voters.map(|node| node["id"].as_u64().unwrap()).collect()
 }
 
@@ -37,8 +50,13 @@ async fn a_cluster_grows_from_one_to_five_and_shrinks_back_under_load() {
     for id in 2..=5 {
         cluster.push(joiner(id));
         let newest = &cluster[id as usize - 1];
-        assert_eq!(add(&cluster[id as usize - 2], newest).await.succeeded(), format!("Node {id} is a voter.\n"));
-        traffic.route_to(cluster.iter().map(Node::url).collect()).await;
+        assert_eq!(
+            add(&cluster[id as usize - 2], newest).await.succeeded(),
+            format!("Node {id} is a voter.\n")
+        );
+        traffic
+            .route_to(cluster.iter().map(Node::url).collect())
+            .await;
         traffic.flows().await;
     }
     assert_eq!(voters(&cluster[4]).await, [1, 2, 3, 4, 5]);
@@ -46,27 +64,49 @@ async fn a_cluster_grows_from_one_to_five_and_shrinks_back_under_load() {
     // The founder, which leads, goes first.
     while cluster.len() > 1 {
         let leaving = cluster.remove(0);
-        traffic.route_to(cluster.iter().map(Node::url).collect()).await;
-        cluster_command(&cluster[0], &["remove", &leaving.id.to_string()]).await.succeeded();
-        eventually("the removed node is not ready", async || (!leaving.is_ready().await).then_some(())).await;
+        traffic
+            .route_to(cluster.iter().map(Node::url).collect())
+            .await;
+        cluster_command(&cluster[0], &["remove", &leaving.id.to_string()])
+            .await
+            .succeeded();
+        eventually("the removed node is not ready", async || {
+            (!leaving.is_ready().await).then_some(())
+        })
+        .await;
         traffic.flows().await;
     }
     assert_eq!(voters(&cluster[0]).await, [5]);
     traffic.finish().await;
-    assert!(cluster_command(&cluster[0], &["remove", "5"]).await.failed().contains("the only voter"));
+    assert!(
+        cluster_command(&cluster[0], &["remove", "5"])
+            .await
+            .failed()
+            .contains("the only voter")
+    );
 }
 
 #[tokio::test]
 async fn a_lone_node_grows_once_it_has_a_peer_port() {
     let (mut first, second) = (Node::alone(&PATIENT).await, joiner(2));
     post_numbers(&mut first.client(), 0..10).await;
-    assert!(add(&first, &second).await.failed().contains("it has no peer port"));
+    assert!(
+        add(&first, &second)
+            .await
+            .failed()
+            .contains("it has no peer port")
+    );
     first.stop().await;
     first.add_flags(&["--peer-listen", &first.peer.address()]);
     first.start();
     first.wait_until_ready().await;
     add(&first, &second).await.succeeded();
-    assert_eq!(cluster_command(&first, &["transfer-leader", "2"]).await.succeeded(), "Node 2 leads.\n");
+    assert_eq!(
+        cluster_command(&first, &["transfer-leader", "2"])
+            .await
+            .succeeded(),
+        "Node 2 leads.\n"
+    );
     assert_eq!(drain(&mut second.client()).await, numbers(0..10));
 }
 
@@ -78,14 +118,41 @@ async fn changes_that_would_do_harm_are_refused() {
     cluster[down].kill();
     let (at, absent) = (&cluster[leader], Node::new(4, &[]));
     let refusal = async |arguments: &[&str]| cluster_command(at, arguments).await.failed();
-    assert!(refusal(&["remove", &cluster[up].id.to_string()]).await.contains("would cost the quorum"));
-    assert!(refusal(&["remove", "9"]).await.contains("not one of the members"));
-    assert!(refusal(&["transfer-leader", &cluster[down].id.to_string()]).await.contains("not a healthy voter"));
-    assert!(refusal(&["add", &format!("4={}", absent.peer.address())]).await.contains("no node answers"));
-    assert!(refusal(&["add", &format!("4={}", cluster[up].peer.address())]).await.contains("not 4"));
-    assert!(cluster_command(at, &["status"]).await.succeeded().contains("unreachable"));
+    assert!(
+        refusal(&["remove", &cluster[up].id.to_string()])
+            .await
+            .contains("would cost the quorum")
+    );
+    assert!(
+        refusal(&["remove", "9"])
+            .await
+            .contains("not one of the members")
+    );
+    assert!(
+        refusal(&["transfer-leader", &cluster[down].id.to_string()])
+            .await
+            .contains("not a healthy voter")
+    );
+    assert!(
+        refusal(&["add", &format!("4={}", absent.peer.address())])
+            .await
+            .contains("no node answers")
+    );
+    assert!(
+        refusal(&["add", &format!("4={}", cluster[up].peer.address())])
+            .await
+            .contains("not 4")
+    );
+    assert!(
+        cluster_command(at, &["status"])
+            .await
+            .succeeded()
+            .contains("unreachable")
+    );
     assert_eq!(voters(at).await, [1, 2, 3]);
-    cluster_command(at, &["remove", &cluster[down].id.to_string()]).await.succeeded();
+    cluster_command(at, &["remove", &cluster[down].id.to_string()])
+        .await
+        .succeeded();
     assert_eq!(voters(at).await.len(), 2);
 }
 
@@ -96,8 +163,11 @@ async fn a_member_that_moves_gets_the_log_at_its_new_address() {
     cluster[moved].kill();
     cluster[moved].peer = quorate_harness::Port::reserve();
     let address = cluster[moved].peer.address();
-    cluster[moved].flags =
-        [&PATIENT[..], &["--peer-listen", &address]].concat().into_iter().map(String::from).collect();
+    cluster[moved].flags = [&PATIENT[..], &["--peer-listen", &address]]
+        .concat()
+        .into_iter()
+        .map(String::from)
+        .collect();
     cluster[moved].start();
     add(&cluster[leader], &cluster[moved]).await.succeeded();
     post_numbers(&mut cluster[leader].client(), 0..10).await;

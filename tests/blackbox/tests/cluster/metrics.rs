@@ -8,7 +8,18 @@ use serde_json::json;
 use crate::queue::*;
 
 pub async fn scrape(node: &Node) -> String {
-    String::from_utf8(node.client().get("/metrics").send().await.unwrap().into_success().unwrap().body.into()).unwrap()
+    String::from_utf8(
+        node.client()
+            .get("/metrics")
+            .send()
+            .await
+            .unwrap()
+            .into_success()
+            .unwrap()
+            .body
+            .into(),
+    )
+    .unwrap()
 }
 
 fn metric_names(text: &str) -> BTreeSet<&str> {
@@ -33,10 +44,20 @@ async fn the_alerts_the_dashboard_and_the_manual_name_only_metrics_that_exist() 
         manual,
     ] {
         let used = metric_names(source);
-        assert!(used.len() > 10 && used.is_subset(&exported), "{:?}", used.difference(&exported).collect::<Vec<_>>());
+        assert!(
+            used.len() > 10 && used.is_subset(&exported),
+            "{:?}",
+            used.difference(&exported).collect::<Vec<_>>()
+        );
     }
-    for family in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
-        assert!(metric_names(manual).contains(family), "{family} is not in the manual");
+    for family in text
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+    {
+        assert!(
+            metric_names(manual).contains(family),
+            "{family} is not in the manual"
+        );
     }
 }
 
@@ -44,12 +65,20 @@ async fn the_alerts_the_dashboard_and_the_manual_name_only_metrics_that_exist() 
 async fn the_figures_are_those_of_the_queue() {
     let node = Node::alone(&SHORT_LIVES).await;
     let mut client = node.client();
-    client.put(QUEUE).json(&json!({"_max_claim_count": 1, "_dead_letter_queue": "dead"})).send().await.unwrap();
+    client
+        .put(QUEUE)
+        .json(&json!({"_max_claim_count": 1, "_dead_letter_queue": "dead"}))
+        .send()
+        .await
+        .unwrap();
     post_numbers(&mut client, 0..10).await;
     for delay_s in [0, 900] {
         let held = claim(&mut client, 1, 3600).await;
         client
-            .delete(format!("{QUEUE}/claims/{}?delay={delay_s}", href(&held[0]).rsplit_once('=').unwrap().1))
+            .delete(format!(
+                "{QUEUE}/claims/{}?delay={delay_s}",
+                href(&held[0]).rsplit_once('=').unwrap().1
+            ))
             .send()
             .await
             .unwrap();
@@ -72,11 +101,18 @@ async fn the_figures_are_those_of_the_queue() {
     ];
     for (name, value) in of_queue {
         assert!(
-            text.contains(&format!("quorate_queue_{name}{{project=\"default\",queue=\"jobs\"}} {value}\n")),
+            text.contains(&format!(
+                "quorate_queue_{name}{{project=\"default\",queue=\"jobs\"}} {value}\n"
+            )),
             "{name} in {text}"
         );
     }
-    assert!(text.contains(r#"_count{method="POST",route="/v2/queues/{queue_name}/claims",status="201"} 3"#), "{text}");
+    assert!(
+        text.contains(
+            r#"_count{method="POST",route="/v2/queues/{queue_name}/claims",status="201"} 3"#
+        ),
+        "{text}"
+    );
 }
 
 #[tokio::test]
@@ -84,10 +120,34 @@ async fn clients_cannot_multiply_the_series_or_break_out_of_a_label() {
     let node = Node::alone(&["--max-metric-queues", "2"]).await;
     let mut client = node.client();
     for number in 0..5 {
-        assert_eq!(client.put(format!("/v1/a%22%7D%201%0Ab%5C/queues/q{number}")).send().await.unwrap().status, 201);
-        assert_eq!(client.get(format!("/made-up-{number}")).send().await.unwrap().status, 404);
+        assert_eq!(
+            client
+                .put(format!("/v1/a%22%7D%201%0Ab%5C/queues/q{number}"))
+                .send()
+                .await
+                .unwrap()
+                .status,
+            201
+        );
+        assert_eq!(
+            client
+                .get(format!("/made-up-{number}"))
+                .send()
+                .await
+                .unwrap()
+                .status,
+            404
+        );
     }
     let text = scrape(&node).await;
-    assert_eq!(text.matches(r#"quorate_queue_free_messages{project="a\"} 1\nb\\",queue="#).count(), 2, "{text}");
-    assert!(text.contains("quorate_queues_omitted 3\n") && !text.contains("made-up"), "{text}");
+    assert_eq!(
+        text.matches(r#"quorate_queue_free_messages{project="a\"} 1\nb\\",queue="#)
+            .count(),
+        2,
+        "{text}"
+    );
+    assert!(
+        text.contains("quorate_queues_omitted 3\n") && !text.contains("made-up"),
+        "{text}"
+    );
 }

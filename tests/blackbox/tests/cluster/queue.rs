@@ -6,20 +6,50 @@ use serde_json::{Value, json};
 
 pub const QUEUE: &str = "/v2/queues/jobs";
 /// Lets messages and claims live for a second or two.
-pub const SHORT_LIVES: [&str; 6] = ["--min-message-ttl", "1", "--min-claim-ttl", "1", "--min-claim-grace", "0"];
+pub const SHORT_LIVES: [&str; 6] = [
+    "--min-message-ttl",
+    "1",
+    "--min-claim-ttl",
+    "1",
+    "--min-claim-grace",
+    "0",
+];
 /// Makes the log short enough that a node that was away needs a snapshot.
 pub const SHORT_LOG: [&str; 4] = ["--checkpoint-bytes", "65536", "--log-retain-bytes", "65536"];
-/// Keeps a starved test machine from causing elections and timeouts in tests that are about something else.
-pub const PATIENT: [&str; 4] = ["--request-timeout-ms", "18000", "--election-timeout-ms", "2000"];
+/// Keeps a starved test machine from causing elections and timeouts in tests that are about
+/// something else.
+pub const PATIENT: [&str; 4] = [
+    "--request-timeout-ms",
+    "18000",
+    "--election-timeout-ms",
+    "2000",
+];
 
-pub async fn try_post(client: &mut Client, ttl: u32, bodies: impl IntoIterator<Item = Value>) -> Reply {
-    let messages: Vec<_> = bodies.into_iter().map(|body| json!({"ttl": ttl, "body": body})).collect();
-    client.post(format!("{QUEUE}/messages")).json(&json!({"messages": messages})).send().await.unwrap()
+pub async fn try_post(
+    client: &mut Client,
+    ttl: u32,
+    bodies: impl IntoIterator<Item = Value>,
+) -> Reply {
+    let messages: Vec<_> = bodies
+        .into_iter()
+        .map(|body| json!({"ttl": ttl, "body": body}))
+        .collect();
+    client
+        .post(format!("{QUEUE}/messages"))
+        .json(&json!({"messages": messages}))
+        .send()
+        .await
+        .unwrap()
 }
 
 /// Gives the messages' paths.
 pub async fn post(client: &mut Client, bodies: impl IntoIterator<Item = Value>) -> Vec<String> {
-    let reply: Value = try_post(client, 3600, bodies).await.into_success().unwrap().parse().unwrap();
+    let reply: Value = try_post(client, 3600, bodies)
+        .await
+        .into_success()
+        .unwrap()
+        .parse()
+        .unwrap();
     serde_json::from_value(reply["resources"].clone()).unwrap()
 }
 
@@ -35,12 +65,17 @@ pub fn noise(bytes: usize) -> Value {
 }
 
 pub async fn claim(client: &mut Client, limit: u32, ttl: u32) -> Vec<Value> {
-    let request = client.post(format!("{QUEUE}/claims?limit={limit}")).json(&json!({"ttl": ttl}));
+    let request = client
+        .post(format!("{QUEUE}/claims?limit={limit}"))
+        .json(&json!({"ttl": ttl}));
     let reply = request.send().await.unwrap().into_success().unwrap();
     if reply.status == 204 {
         Vec::new()
     } else {
-        reply.parse::<Value>().unwrap()["messages"].as_array().unwrap().clone()
+        reply.parse::<Value>().unwrap()["messages"]
+            .as_array()
+            .unwrap()
+            .clone()
     }
 }
 
@@ -49,8 +84,15 @@ pub fn href(message: &Value) -> &str {
 }
 
 pub fn bulk_delete_path(messages: &[Value]) -> String {
-    let ids: Vec<_> = messages.iter().map(|message| message["id"].as_str().unwrap()).collect();
-    format!("{QUEUE}/messages?ids={}&claim_ids={}", ids.join(","), href(&messages[0]).rsplit_once('=').unwrap().1)
+    let ids: Vec<_> = messages
+        .iter()
+        .map(|message| message["id"].as_str().unwrap())
+        .collect();
+    format!(
+        "{QUEUE}/messages?ids={}&claim_ids={}",
+        ids.join(","),
+        href(&messages[0]).rsplit_once('=').unwrap().1
+    )
 }
 
 /// Claims and deletes until nothing is free, and gives the bodies.
@@ -61,13 +103,27 @@ pub async fn drain(client: &mut Client) -> Vec<Value> {
         if messages.is_empty() {
             return bodies;
         }
-        assert_eq!(client.delete(bulk_delete_path(&messages)).send().await.unwrap().status, 204);
+        assert_eq!(
+            client
+                .delete(bulk_delete_path(&messages))
+                .send()
+                .await
+                .unwrap()
+                .status,
+            204
+        );
         bodies.extend(messages.into_iter().map(|message| message["body"].clone()));
     }
 }
 
 pub async fn stats(client: &mut Client) -> Value {
-    let reply = client.get(format!("{QUEUE}/stats")).send().await.unwrap().into_success().unwrap();
+    let reply = client
+        .get(format!("{QUEUE}/stats"))
+        .send()
+        .await
+        .unwrap()
+        .into_success()
+        .unwrap();
     reply.parse::<Value>().unwrap()["messages"].clone()
 }
 

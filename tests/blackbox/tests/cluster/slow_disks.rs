@@ -16,7 +16,12 @@ const STATE: &str = ".sst";
 const SLOW: Duration = Duration::from_millis(400);
 const PATIENT_CLIENTS: [&str; 2] = ["--request-timeout-ms", "18000"];
 /// The shortest times after which a disk counts as hung.
-const WATCHFUL: [&str; 4] = ["--request-timeout-ms", "18000", "--election-timeout-ms", "500"];
+const WATCHFUL: [&str; 4] = [
+    "--request-timeout-ms",
+    "18000",
+    "--election-timeout-ms",
+    "500",
+];
 
 fn others(cluster: &Cluster, sick: usize) -> [&Node; 2] {
     [&cluster[(sick + 1) % 3], &cluster[(sick + 2) % 3]]
@@ -25,7 +30,9 @@ fn others(cluster: &Cluster, sick: usize) -> [&Node; 2] {
 async fn wait_for_another_leader(cluster: &Cluster, sick: usize) {
     for node in cluster.iter() {
         eventually("another node leads", async || {
-            node.status().await["leader"].as_u64().filter(|leader| *leader != cluster[sick].id)
+            node.status().await["leader"]
+                .as_u64()
+                .filter(|leader| *leader != cluster[sick].id)
         })
         .await;
     }
@@ -34,10 +41,18 @@ async fn wait_for_another_leader(cluster: &Cluster, sick: usize) {
 /// Asserts that every view of the cluster names the disk.
 async fn wait_until_called_hung(cluster: &Cluster, sick: usize, work: &str, database: &str) {
     let node = &cluster[sick];
-    wait_for_readiness_to_say(node, &format!("the disk of node {} is hung: {work}", node.id)).await;
+    wait_for_readiness_to_say(
+        node,
+        &format!("the disk of node {} is hung: {work}", node.id),
+    )
+    .await;
     for viewer in cluster.iter() {
         eventually("the status names the disk", async || {
-            cluster_command(viewer, &["status"]).await.succeeded().contains("disk hung").then_some(())
+            cluster_command(viewer, &["status"])
+                .await
+                .succeeded()
+                .contains("disk hung")
+                .then_some(())
         })
         .await;
     }
@@ -63,7 +78,11 @@ async fn hang_log_under_traffic(cluster: &Cluster, sick: usize) {
     traffic.flows().await;
     traffic.finish().await;
     mend(cluster, sick).await;
-    assert!(scrape(&cluster[sick]).await.contains("quorate_disk_hung 0\n"));
+    assert!(
+        scrape(&cluster[sick])
+            .await
+            .contains("quorate_disk_hung 0\n")
+    );
 }
 
 #[tokio::test]
@@ -110,19 +129,31 @@ async fn a_leader_whose_state_cannot_be_flushed_hands_over() {
 
 #[tokio::test]
 async fn a_leader_whose_state_thread_hangs_hands_over() {
-    let mut cluster = Cluster::with_slowable_disks(&[&WATCHFUL[..], &["--shutdown-delay-ms", "0"]].concat()).await;
+    let mut cluster =
+        Cluster::with_slowable_disks(&[&WATCHFUL[..], &["--shutdown-delay-ms", "0"]].concat())
+            .await;
     post(&mut cluster[0].client(), [noise(100_000)]).await;
     // After a restart the body is in no cache.
     cluster[0].stop().await;
     cluster.start_all().await;
     eventually("node 1 leads", async || {
-        (cluster_command(&cluster[0], &["transfer-leader", "1"]).await.code == Some(0)).then_some(())
+        (cluster_command(&cluster[0], &["transfer-leader", "1"])
+            .await
+            .code
+            == Some(0))
+        .then_some(())
     })
     .await;
 
     cluster[0].slow_reads(STATE, HANG);
     let mut client = cluster[0].client();
-    tokio::spawn(async move { client.get(format!("{QUEUE}/messages?echo=true")).send().await.ok() });
+    tokio::spawn(async move {
+        client
+            .get(format!("{QUEUE}/messages?echo=true"))
+            .send()
+            .await
+            .ok()
+    });
 
     wait_until_called_hung(&cluster, 0, "a job on the state", "state").await;
     wait_for_another_leader(&cluster, 0).await;
@@ -138,7 +169,10 @@ async fn a_leader_with_a_far_slower_disk_hands_over() {
     cluster[sick].slow_syncs(LOG, SLOW);
 
     eventually("the disk is called slow", async || {
-        scrape(&cluster[sick]).await.contains("quorate_disk_slow 1\n").then_some(())
+        scrape(&cluster[sick])
+            .await
+            .contains("quorate_disk_slow 1\n")
+            .then_some(())
     })
     .await;
     wait_for_another_leader(&cluster, sick).await;
@@ -155,7 +189,11 @@ async fn outlast_leader_with_syncs_of(delay: Duration) {
         post(&mut client, [json!(posted)]).await;
         posted += 1;
     }
-    assert!(cluster.iter().all(|node| !node.log().contains("gives up leadership")));
+    assert!(
+        cluster
+            .iter()
+            .all(|node| !node.log().contains("gives up leadership"))
+    );
 
     let dead = cluster.leader().await;
     cluster[dead].kill();
@@ -170,7 +208,10 @@ async fn outlast_leader_with_syncs_of(delay: Duration) {
 
 #[tokio::test]
 async fn where_all_disks_are_slow_nobody_hands_over_and_an_election_finishes() {
-    tokio::join!(outlast_leader_with_syncs_of(SLOW), outlast_leader_with_syncs_of(3 * SLOW));
+    tokio::join!(
+        outlast_leader_with_syncs_of(SLOW),
+        outlast_leader_with_syncs_of(3 * SLOW)
+    );
 }
 
 /// The nodes have had no write from which to learn how slow their disks are.

@@ -1,4 +1,5 @@
-//! Producers and workers that run while a test does something to the cluster, and that tolerate no error.
+//! Producers and workers that run while a test does something to the cluster, and that tolerate no
+//! error.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -13,7 +14,8 @@ use crate::queue::{claim, drain, href, post, stats};
 
 #[derive(Default)]
 struct Shared {
-    /// The nodes to use. A request holds it for reading, so that a change waits for the requests under way.
+    /// The nodes to use. A request holds it for reading, so that a change waits for the requests
+    /// under way.
     urls: tokio::sync::RwLock<Vec<String>>,
     posted: AtomicU64,
     delivered: Mutex<Vec<u64>>,
@@ -27,10 +29,17 @@ pub struct Traffic {
 
 impl Traffic {
     pub async fn start(urls: Vec<String>) -> Self {
-        let mut traffic =
-            Self { shared: Arc::new(Shared { urls: urls.into(), ..Shared::default() }), clients: JoinSet::new() };
+        let mut traffic = Self {
+            shared: Arc::new(Shared {
+                urls: urls.into(),
+                ..Shared::default()
+            }),
+            clients: JoinSet::new(),
+        };
         for index in 0..12 {
-            traffic.clients.spawn(run_client(traffic.shared.clone(), index));
+            traffic
+                .clients
+                .spawn(run_client(traffic.shared.clone(), index));
         }
         traffic.flows().await;
         traffic
@@ -45,7 +54,10 @@ impl Traffic {
     pub async fn flows(&mut self) {
         let goal = self.shared.delivered.lock().unwrap().len() + 50;
         eventually("messages flow", async || {
-            assert!(self.clients.try_join_next().is_none(), "a client saw an error");
+            assert!(
+                self.clients.try_join_next().is_none(),
+                "a client saw an error"
+            );
             (self.shared.delivered.lock().unwrap().len() >= goal).then_some(())
         })
         .await;
@@ -61,7 +73,13 @@ impl Traffic {
         let mut delivered = self.shared.delivered.lock().unwrap().clone();
         delivered.extend(rest.iter().map(|body| body.as_u64().unwrap()));
         delivered.sort_unstable();
-        assert!(delivered.iter().copied().eq(0..self.shared.posted.load(SeqCst)), "a message was lost or doubled");
+        assert!(
+            delivered
+                .iter()
+                .copied()
+                .eq(0..self.shared.posted.load(SeqCst)),
+            "a message was lost or doubled"
+        );
         assert_eq!(stats(&mut client).await["total"], 0);
     }
 }
@@ -77,8 +95,15 @@ async fn run_client(shared: Arc<Shared>, index: usize) {
             post(client, [json!(shared.posted.fetch_add(1, SeqCst))]).await;
         } else {
             for message in claim(client, 3, 3600).await {
-                assert_eq!(client.delete(href(&message)).send().await.unwrap().status, 204);
-                shared.delivered.lock().unwrap().push(message["body"].as_u64().unwrap());
+                assert_eq!(
+                    client.delete(href(&message)).send().await.unwrap().status,
+                    204
+                );
+                shared
+                    .delivered
+                    .lock()
+                    .unwrap()
+                    .push(message["body"].as_u64().unwrap());
             }
         }
         drop(urls);

@@ -1,4 +1,5 @@
-//! Requests and answers in few words. Each suite's `support` includes this, and adds the methods that it needs.
+//! Requests and answers in few words. Each suite's `support` includes this, and adds the methods
+//! that it needs.
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,11 @@ pub struct Caller(pub Client);
 
 impl Caller {
     pub fn with(&self, name: &'static str, value: &str) -> Self {
-        Self(self.0.clone().with_header(name, HeaderValue::from_str(value).unwrap()))
+        Self(
+            self.0
+                .clone()
+                .with_header(name, HeaderValue::from_str(value).unwrap()),
+        )
     }
 
     /// `request` is a method and a path.
@@ -25,9 +30,22 @@ impl Caller {
         let (method, path) = request.split_once(' ').unwrap();
         let retries_end = Instant::now() + PATIENCE;
         loop {
-            match client.request(method.parse().unwrap(), path).body(body.clone()).timeout(PATIENCE).send().await {
-                Ok(reply) => return Answer { request: request.to_owned(), reply },
-                Err(Error::NotSent { .. }) if super::RETRIES_REFUSED_CONNECTIONS && Instant::now() < retries_end => {
+            match client
+                .request(method.parse().unwrap(), path)
+                .body(body.clone())
+                .timeout(PATIENCE)
+                .send()
+                .await
+            {
+                Ok(reply) => {
+                    return Answer {
+                        request: request.to_owned(),
+                        reply,
+                    };
+                }
+                Err(Error::NotSent { .. })
+                    if super::RETRIES_REFUSED_CONNECTIONS && Instant::now() < retries_end =>
+                {
                     tokio::time::sleep(Duration::from_millis(50)).await;
                 }
                 Err(error) => panic!("{request}: {error}"),

@@ -15,7 +15,9 @@ const PROBE: &str = "GET /healthz HTTP/1.1\r\nHost: localhost\r\n";
 const NO_TIME_LIMITS: [&str; 4] = ["--client-timeout", "3600", "--idle-timeout", "3600"];
 
 fn post_without_its_body() -> String {
-    let headers = format!("Host: localhost\r\nClient-ID: {CLIENT_ID}\r\nExpect: 100-continue\r\nContent-Length: 9000");
+    let headers = format!(
+        "Host: localhost\r\nClient-ID: {CLIENT_ID}\r\nExpect: 100-continue\r\nContent-Length: 9000"
+    );
     format!("POST /v2/queues/q/messages HTTP/1.1\r\n{headers}\r\n\r\n")
 }
 
@@ -28,21 +30,39 @@ async fn open(node: &Node, text: &str) -> TcpStream {
 /// `None` if the node hangs up instead.
 async fn status(stream: &mut TcpStream) -> Option<u16> {
     let mut start = [0; "HTTP/1.1 200".len()];
-    timeout(PATIENCE, stream.read_exact(&mut start)).await.unwrap().ok()?;
+    timeout(PATIENCE, stream.read_exact(&mut start))
+        .await
+        .unwrap()
+        .ok()?;
     str::from_utf8(&start[9..]).unwrap().parse().ok()
 }
 
 async fn wait_for_hang_up(what: &str, mut stream: impl AsyncRead + Unpin) {
     // A reset is a hang-up too.
-    assert!(timeout(PATIENCE, stream.read_to_end(&mut Vec::new())).await.is_ok(), "{what} is never cut off");
+    assert!(
+        timeout(PATIENCE, stream.read_to_end(&mut Vec::new()))
+            .await
+            .is_ok(),
+        "{what} is never cut off"
+    );
 }
 
 #[tokio::test]
 async fn headers_are_capped() {
-    for (flags, fitting, excessive) in [(&[][..], 16_000, 1 << 20), (&["--max-header-bytes", "8192"], 7000, 20_000)] {
+    for (flags, fitting, excessive) in [
+        (&[][..], 16_000, 1 << 20),
+        (&["--max-header-bytes", "8192"], 7000, 20_000),
+    ] {
         let node = open_node(flags).await;
         let probe = async |bytes: usize| {
-            status(&mut open(&node, &format!("{PROBE}X-Padding: {}\r\n\r\n", "x".repeat(bytes))).await).await
+            status(
+                &mut open(
+                    &node,
+                    &format!("{PROBE}X-Padding: {}\r\n\r\n", "x".repeat(bytes)),
+                )
+                .await,
+            )
+            .await
         };
         assert_eq!(probe(excessive).await, Some(431));
         assert!(matches!(probe(fitting).await, Some(200 | 204)));
@@ -52,8 +72,8 @@ async fn headers_are_capped() {
 #[tokio::test]
 async fn beyond_the_cap_a_client_is_served_or_refused_at_once_and_health_checks_are_answered() {
     let node = open_node(&[&NO_TIME_LIMITS[..], &["--max-connections", "3"]].concat()).await;
-    // Three connections, and half of the eight spare ones, can have a request under way. Slow bodies then make way,
-    // so on a slow machine it may take more tries to have seven at once.
+    // Three connections, and half of the eight spare ones, can have a request under way. Slow
+    // bodies then make way, so on a slow machine it may take more tries to have seven at once.
     let mut busy = Vec::new();
     let refusal = eventually("a request is refused", async || {
         let mut stream = open(&node, &post_without_its_body()).await;
@@ -62,8 +82,15 @@ async fn beyond_the_cap_a_client_is_served_or_refused_at_once_and_health_checks_
         answer
     });
     assert_eq!(refusal.await, 503);
-    assert!(busy.len() > 4, "only {} requests were taken", busy.len() - 1);
-    assert_eq!(status(&mut open(&node, &format!("{PROBE}\r\n")).await).await, Some(200));
+    assert!(
+        busy.len() > 4,
+        "only {} requests were taken",
+        busy.len() - 1
+    );
+    assert_eq!(
+        status(&mut open(&node, &format!("{PROBE}\r\n")).await).await,
+        Some(200)
+    );
 
     // Connections that say nothing cannot keep the spare ones either.
     let _silent = join_all([""; 30].map(|text| open(&node, text))).await;
@@ -77,7 +104,9 @@ async fn beyond_the_cap_a_client_is_served_or_refused_at_once_and_health_checks_
             .ok()
             .filter(|read| !matches!(read, Ok(1..)))
     };
-    eventually("a body that does not come makes way", first_is_ended).await.ok();
+    eventually("a body that does not come makes way", first_is_ended)
+        .await
+        .ok();
 }
 
 #[tokio::test]
@@ -90,13 +119,25 @@ async fn idle_connections_make_way_at_the_cap() {
 #[tokio::test]
 async fn slow_and_idle_clients_are_cut_off() {
     let node = open_node(&["--client-timeout", "1", "--idle-timeout", "2"]).await;
-    let (whole, unfinished, post) = (format!("{PROBE}\r\n"), format!("{PROBE}X-Slow: "), post_without_its_body());
+    let (whole, unfinished, post) = (
+        format!("{PROBE}\r\n"),
+        format!("{PROBE}X-Slow: "),
+        post_without_its_body(),
+    );
     let cases = [
         ("a silent client", "", false),
         ("an idle client", &whole, false),
-        ("an idle HTTP/2 client", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0", false),
+        (
+            "an idle HTTP/2 client",
+            "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0",
+            false,
+        ),
         ("a trickle of headers", &unfinished, true),
-        ("a trickle in a second request", &format!("{whole}{unfinished}"), true),
+        (
+            "a trickle in a second request",
+            &format!("{whole}{unfinished}"),
+            true,
+        ),
         ("a missing body", &post, false),
         ("a trickle of body", &post, true),
     ];
@@ -113,7 +154,10 @@ async fn slow_and_idle_clients_are_cut_off() {
             () = wait_for_hang_up(what, reader) => {}
             () = trickle => {}
         }
-        assert!(started.elapsed() >= Duration::from_secs(1), "{what} is cut off before its time");
+        assert!(
+            started.elapsed() >= Duration::from_secs(1),
+            "{what} is cut off before its time"
+        );
     }))
     .await;
     node.wait_until_ready().await;

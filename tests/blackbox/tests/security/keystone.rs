@@ -41,38 +41,63 @@ struct State {
 }
 
 fn describe(project: Option<&str>, roles: &[&str], life: Duration) -> Value {
-    let (now, roles) = (Timestamp::now(), Vec::from_iter(roles.iter().map(|name| json!({"name": name}))));
-    let mut token =
-        json!({"issued_at": format!("{now:.6}"), "expires_at": format!("{:.6}", now + life), "user": {"id": "user-7"}});
+    let (now, roles) = (
+        Timestamp::now(),
+        Vec::from_iter(roles.iter().map(|name| json!({"name": name}))),
+    );
+    let mut token = json!({"issued_at": format!("{now:.6}"), "expires_at": format!("{:.6}", now + life), "user": {"id": "user-7"}});
     if let Some(id) = project {
-        (token["project"], token["roles"]) = (json!({"id": id, "name": "not the id"}), roles.into());
+        (token["project"], token["roles"]) =
+            (json!({"id": id, "name": "not the id"}), roles.into());
     }
     json!({"token": token})
 }
 
 impl State {
     fn answer(&mut self, request: &Parts, body: &[u8]) -> Response<Full<Bytes>> {
-        let reply = |status: u16, body: String| Response::builder().status(status).body(Full::from(body)).unwrap();
-        let header = |name| request.headers.get(name).map(|value| value.to_str().unwrap());
+        let reply = |status: u16, body: String| {
+            Response::builder()
+                .status(status)
+                .body(Full::from(body))
+                .unwrap()
+        };
+        let header = |name| {
+            request
+                .headers
+                .get(name)
+                .map(|value| value.to_str().unwrap())
+        };
         if request.uri.path() != "/v3/auth/tokens" {
             return reply(400, String::new());
         }
         if request.method == Method::POST {
             let login: Value = serde_json::from_slice(body).unwrap();
-            if self.refuses_logins || login["auth"]["identity"]["password"]["user"]["password"] != PASSWORD {
+            if self.refuses_logins
+                || login["auth"]["identity"]["password"]["user"]["password"] != PASSWORD
+            {
                 return reply(401, String::new());
             }
             self.logins += 1;
-            let mut reply = reply(201, describe(Some("service"), &["service"], self.service_token_life).to_string());
-            let token = self.service_token.insert(format!("{SERVICE_TOKEN_PREFIX}{}", self.logins));
-            reply.headers_mut().insert("x-subject-token", token.parse().unwrap());
+            let mut reply = reply(
+                201,
+                describe(Some("service"), &["service"], self.service_token_life).to_string(),
+            );
+            let token = self
+                .service_token
+                .insert(format!("{SERVICE_TOKEN_PREFIX}{}", self.logins));
+            reply
+                .headers_mut()
+                .insert("x-subject-token", token.parse().unwrap());
             return reply;
         }
         if self.service_token.is_none() || header("x-auth-token") != self.service_token.as_deref() {
             return reply(401, String::new());
         }
         self.checks += 1;
-        match (self.fault, self.tokens.get(header("x-subject-token").unwrap())) {
+        match (
+            self.fault,
+            self.tokens.get(header("x-subject-token").unwrap()),
+        ) {
             (Some((status, body)), _) => reply(status, body.into()),
             (None, Some(token)) => reply(200, token.to_string()),
             (None, None) => reply(404, String::new()),
@@ -89,14 +114,25 @@ struct Keystone {
 
 impl Keystone {
     async fn new() -> Self {
-        let state = Arc::new(Mutex::new(State { service_token_life: HOUR, ..State::default() }));
-        let mut keystone = Self { port: Port::reserve(), state, server: None, files: TempDir::new().unwrap() };
+        let state = Arc::new(Mutex::new(State {
+            service_token_life: HOUR,
+            ..State::default()
+        }));
+        let mut keystone = Self {
+            port: Port::reserve(),
+            state,
+            server: None,
+            files: TempDir::new().unwrap(),
+        };
         keystone.start().await;
         keystone
     }
 
     async fn start(&mut self) {
-        let listener = eventually("the port is free", async || TcpListener::bind(self.port.address()).await.ok()).await;
+        let listener = eventually("the port is free", async || {
+            TcpListener::bind(self.port.address()).await.ok()
+        })
+        .await;
         let state = self.state.clone();
         self.server = Some(tokio::spawn(async move {
             let mut connections = JoinSet::new();
@@ -110,7 +146,8 @@ impl Keystone {
                         Ok::<_, Infallible>(state.lock().unwrap().answer(&request, &body))
                     }
                 });
-                connections.spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+                connections
+                    .spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
             }
         }));
     }
@@ -131,24 +168,42 @@ impl Keystone {
 
     fn issue(&self, project: Option<&str>, roles: &[&str], life: Duration) -> String {
         let token = marker();
-        self.state().tokens.insert(token.clone(), describe(project, roles, life));
+        self.state()
+            .tokens
+            .insert(token.clone(), describe(project, roles, life));
         token
     }
 
     /// With a token that no node has seen.
     fn member(&self, node: &Node) -> Caller {
-        Caller::holding(node, &self.issue(Some("billing"), &["member", "reader"], HOUR))
+        Caller::holding(
+            node,
+            &self.issue(Some("billing"), &["member", "reader"], HOUR),
+        )
     }
 
     async fn node(&self, cache_seconds: &str) -> Node {
-        let (url, password) = (self.url(), write_file(self.files.path(), "password", PASSWORD));
-        let flags = ["--keystone-url", &url, "--keystone-password-file", &password, "--log-level", "debug"];
+        let (url, password) = (
+            self.url(),
+            write_file(self.files.path(), "password", PASSWORD),
+        );
+        let flags = [
+            "--keystone-url",
+            &url,
+            "--keystone-password-file",
+            &password,
+            "--log-level",
+            "debug",
+        ];
         open_node(&[&flags[..], &["--keystone-cache-time", cache_seconds]].concat()).await
     }
 }
 
 async fn wait_until_refused(caller: &Caller) {
-    eventually("the token is refused", async || (caller.call(LIST).await.status() == 401).then_some(())).await;
+    eventually("the token is refused", async || {
+        (caller.call(LIST).await.status() == 401).then_some(())
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -156,12 +211,21 @@ async fn keystone_gives_the_project_and_the_role() {
     let keystone = Keystone::new().await;
     let node = keystone.node("3600").await;
     let holder = |project, roles| Caller::holding(&node, &keystone.issue(project, roles, HOUR));
-    let member = keystone.member(&node).with("x-project-id", "shop").with("x-roles", "admin");
+    let member = keystone
+        .member(&node)
+        .with("x-project-id", "shop")
+        .with("x-roles", "admin");
     member.post("q", "invoice").await.is(201);
     member.call("GET /v1/billing/queues/q/stats").await.is(200);
     member.call("GET /v1/shop/queues").await.is(401);
     member.call("GET /v2/health").await.is(403);
-    assert!(holder(Some("shop"), &["member"]).with("x-project-id", "billing").bodies("q").await.is_empty());
+    assert!(
+        holder(Some("shop"), &["member"])
+            .with("x-project-id", "billing")
+            .bodies("q")
+            .await
+            .is_empty()
+    );
 
     let reader = holder(Some("billing"), &["reader"]);
     assert_eq!(reader.bodies("q").await, ["invoice"]);
@@ -169,15 +233,37 @@ async fn keystone_gives_the_project_and_the_role() {
 
     let admin = holder(Some("ops"), &["admin", "member", "reader"]);
     admin.call("GET /v2/health").await.is(200);
-    let (built_in, checks) = (admin.make_token("billing", "read").await, keystone.state().checks);
-    assert_eq!(Caller::holding(&node, &built_in.text).bodies("q").await, ["invoice"]);
-    assert_eq!(keystone.state().checks, checks, "a built-in token was sent to Keystone");
+    let (built_in, checks) = (
+        admin.make_token("billing", "read").await,
+        keystone.state().checks,
+    );
+    assert_eq!(
+        Caller::holding(&node, &built_in.text).bodies("q").await,
+        ["invoice"]
+    );
+    assert_eq!(
+        keystone.state().checks,
+        checks,
+        "a built-in token was sent to Keystone"
+    );
     node.wait_for_log("user-7").await;
 
     let (unscoped, roleless) = (holder(None, &[]), holder(Some("billing"), &[]));
-    for caller in [Caller::anonymous(&node), Caller::holding(&node, "unknown"), unscoped, roleless] {
-        let refusal = caller.with("x-project-id", "billing").call(LIST).await.is(401);
-        assert_eq!(refusal.reply.header("www-authenticate").unwrap(), format!("Keystone uri=\"{}\"", keystone.url()));
+    for caller in [
+        Caller::anonymous(&node),
+        Caller::holding(&node, "unknown"),
+        unscoped,
+        roleless,
+    ] {
+        let refusal = caller
+            .with("x-project-id", "billing")
+            .call(LIST)
+            .await
+            .is(401);
+        assert_eq!(
+            refusal.reply.header("www-authenticate").unwrap(),
+            format!("Keystone uri=\"{}\"", keystone.url())
+        );
     }
 }
 
@@ -193,7 +279,8 @@ async fn an_approval_is_cached_but_not_past_the_tokens_expiry() {
     assert_eq!(keystone.state().checks, 1);
     assert_eq!(keystone.state().logins, 1);
 
-    // The stand-in goes on approving it, so only the expiry can end it. A slow machine gets a longer life.
+    // The stand-in goes on approving it, so only the expiry can end it. A slow machine gets a
+    // longer life.
     let mut life = Duration::from_millis(500);
     let brief = eventually("a token is used within its life", async || {
         life *= 2;
@@ -245,7 +332,13 @@ async fn a_keystone_that_cannot_answer_gives_503() {
         assert!(refusal.reply.header("retry-after").is_some());
         said += &refusal.text();
     };
-    for fault in [(500, ""), (403, ""), (401, ""), (200, "<html>"), (200, "{}")] {
+    for fault in [
+        (500, ""),
+        (403, ""),
+        (401, ""),
+        (200, "<html>"),
+        (200, "{}"),
+    ] {
         keystone.state().fault = Some(fault);
         assert_unavailable().await;
     }
@@ -268,5 +361,10 @@ async fn a_keystone_that_cannot_answer_gives_503() {
     newcomer.post("q", "at last").await.is(201);
     node.stop().await;
     said += &node.log();
-    assert!([&token, PASSWORD, SERVICE_TOKEN_PREFIX].iter().all(|secret| !said.contains(secret)), "{said}");
+    assert!(
+        [&token, PASSWORD, SERVICE_TOKEN_PREFIX]
+            .iter()
+            .all(|secret| !said.contains(secret)),
+        "{said}"
+    );
 }

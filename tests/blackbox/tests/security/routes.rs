@@ -18,7 +18,8 @@ const CONSUMERS: Who = &["admin", "full", "consume"];
 const MANAGERS: Who = &["admin", "full"];
 const ADMINS: Who = &["admin"];
 
-/// Who may do what. `V` is any version's root, `Q` a queue in it, and a final `*` anything. The first match counts.
+/// Who may do what. `V` is any version's root, `Q` a queue in it, and a final `*` anything. The
+/// first match counts.
 const TABLE: &[(&str, &str, Who)] = &[
     ("GET", "/", EVERYONE),
     ("GET", "/healthz", EVERYONE),
@@ -51,7 +52,11 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("POST", "Q/purge", MANAGERS),
     ("POST", "Q/share", MANAGERS),
     ("POST", "/v2/queues/{queue_name}/redrive", MANAGERS),
-    ("GET HEAD POST PUT PATCH DELETE", "/v2/queues/{queue_name}/subscriptions*", MANAGERS),
+    (
+        "GET HEAD POST PUT PATCH DELETE",
+        "/v2/queues/{queue_name}/subscriptions*",
+        MANAGERS,
+    ),
     ("POST", "Q/messages", PRODUCERS),
     ("GET", "Q/messages", READERS),
     ("DELETE", "Q/messages", CONSUMERS),
@@ -66,11 +71,17 @@ fn who_may(method: &str, path: &str) -> Option<Who> {
     let path = path.replace("/v1/{project_id}", "/v1");
     let matches = |pattern: &str| {
         ["/v1", "/v1.1", "/v2"].iter().any(|root| {
-            let pattern = pattern.replace('Q', "V/queues/{queue_name}").replace('V', root);
-            pattern.strip_suffix('*').map_or(path == pattern, |prefix| path.starts_with(prefix))
+            let pattern = pattern
+                .replace('Q', "V/queues/{queue_name}")
+                .replace('V', root);
+            pattern
+                .strip_suffix('*')
+                .map_or(path == pattern, |prefix| path.starts_with(prefix))
         })
     };
-    let row = TABLE.iter().find(|(methods, pattern, _)| methods.contains(method) && matches(pattern));
+    let row = TABLE
+        .iter()
+        .find(|(methods, pattern, _)| methods.contains(method) && matches(pattern));
     row.map(|(.., who)| *who)
 }
 
@@ -84,18 +95,43 @@ struct Property {
 impl Property {
     async fn make(owner: &Caller) -> Self {
         let secret = marker();
-        owner.send("PUT /v2/queues/kept", json!({"note": secret})).await.is(201);
+        owner
+            .send("PUT /v2/queues/kept", json!({"note": secret}))
+            .await
+            .is(201);
         owner.call(format!("PUT /v2/queues/{secret}")).await.is(201);
         owner.post("kept", &secret).await.is(201);
-        let claim_id = owner.send("POST /v2/queues/kept/claims", json!({"ttl": 3600})).await.is(201).id();
-        Self { message_id: owner.post("kept", &secret).await.is(201).id(), secret, claim_id }
+        let claim_id = owner
+            .send("POST /v2/queues/kept/claims", json!({"ttl": 3600}))
+            .await
+            .is(201)
+            .id();
+        Self {
+            message_id: owner.post("kept", &secret).await.is(201).id(),
+            secret,
+            claim_id,
+        }
     }
 
     async fn state(&self, owner: &Caller) -> Value {
-        let read = async |path: &str| owner.call(format!("GET /v2/queues/kept{path}")).await.is(200).json();
-        let (stats, claim) = (read("/stats").await, read(&format!("/claims/{}", self.claim_id)).await);
+        let read = async |path: &str| {
+            owner
+                .call(format!("GET /v2/queues/kept{path}"))
+                .await
+                .is(200)
+                .json()
+        };
+        let (stats, claim) = (
+            read("/stats").await,
+            read(&format!("/claims/{}", self.claim_id)).await,
+        );
         let counts = [&stats["messages"]["free"], &stats["messages"]["claimed"]];
-        json!([read("").await, counts, claim["ttl"], owner.bodies("kept").await])
+        json!([
+            read("").await,
+            counts,
+            claim["ttl"],
+            owner.bodies("kept").await
+        ])
     }
 
     /// Well formed where it concerns a queue, so that it would have its effect if it were let in.
@@ -113,10 +149,15 @@ impl Property {
         let body = match (method, path.rsplit('/').next().unwrap()) {
             ("POST", "messages") if path.starts_with("/v1/") => message.to_string(),
             ("POST", "messages") => json!({"messages": message}).to_string(),
-            ("POST", "claims") | ("PATCH", "{claim_id}") => json!({"ttl": 600, "grace": 60}).to_string(),
+            ("POST", "claims") | ("PATCH", "{claim_id}") => {
+                json!({"ttl": 600, "grace": 60}).to_string()
+            }
             ("PUT", "metadata") | ("POST", "share") => "{}".into(),
             ("PATCH", "{queue_name}") => {
-                caller = caller.with("content-type", "application/openstack-messaging-v2.0-json-patch");
+                caller = caller.with(
+                    "content-type",
+                    "application/openstack-messaging-v2.0-json-patch",
+                );
                 json!([{"op": "add", "path": "/metadata/walked", "value": 1}]).to_string()
             }
             ("GET" | "DELETE", "messages") => {
@@ -138,14 +179,22 @@ async fn every_route_admits_only_those_in_the_table() {
     for (path, operations) in document["paths"].as_object().unwrap() {
         let is_routed = |method: &str| operations.get(method.to_lowercase()).is_some();
         assert_eq!(
-            METHODS.into_iter().filter(|method| is_routed(method)).count(),
+            METHODS
+                .into_iter()
+                .filter(|method| is_routed(method))
+                .count(),
             operations.as_object().unwrap().len()
         );
         for method in METHODS {
             // A HEAD without an operation of its own is a GET.
-            let like = if method == "HEAD" && !is_routed(method) { "GET" } else { method };
+            let like = if method == "HEAD" && !is_routed(method) {
+                "GET"
+            } else {
+                method
+            };
             if is_routed(like) {
-                let who = who_may(like, path).unwrap_or_else(|| panic!("add {like} {path} to this test's table"));
+                let who = who_may(like, path)
+                    .unwrap_or_else(|| panic!("add {like} {path} to this test's table"));
                 routes.push((method, path.as_str(), who));
             } else {
                 unrouted.push((method, path.as_str()));
@@ -155,12 +204,20 @@ async fn every_route_admits_only_those_in_the_table() {
     assert!(routes.len() > 100, "the document lacks routes: {routes:?}");
 
     // Every caller claims to be the owner and an admin; only the token may count.
-    let claimant = Caller::anonymous(&node).with("x-project-id", OWNER).with("x-roles", "admin");
+    let claimant = Caller::anonymous(&node)
+        .with("x-project-id", OWNER)
+        .with("x-roles", "admin");
     let mut callers = vec![(OWNER, "nobody", claimant.clone())];
-    for (project, role) in
-        ROLES.map(|role| (OWNER, role)).into_iter().chain([("foreign", "full"), ("foreign", "admin")])
+    for (project, role) in ROLES
+        .map(|role| (OWNER, role))
+        .into_iter()
+        .chain([("foreign", "full"), ("foreign", "admin")])
     {
-        callers.push((project, role, claimant.with("x-auth-token", &admin.make_token(project, role).await.text)));
+        callers.push((
+            project,
+            role,
+            claimant.with("x-auth-token", &admin.make_token(project, role).await.text),
+        ));
     }
     let owner = Caller::holding(&node, &admin.make_token(OWNER, "full").await.text);
     let property = Property::make(&owner).await;
@@ -177,8 +234,13 @@ async fn every_route_admits_only_those_in_the_table() {
                 true if is_foreign && path.contains("{project_id}") => &[401],
                 true => &[],
             };
-            // Those with a right to change the owner's queue get another, so that any change to it is a fault.
-            let queue = if refusal.is_empty() && !is_foreign { role } else { "kept" };
+            // Those with a right to change the owner's queue get another, so that any change to it
+            // is a fault.
+            let queue = if refusal.is_empty() && !is_foreign {
+                role
+            } else {
+                "kept"
+            };
             let answer = property.request(caller, method, path, queue).await;
             let is_right = match answer.status() {
                 status if refusal.is_empty() => !matches!(status, 401 | 403 | 405 | 500..),
@@ -186,7 +248,11 @@ async fn every_route_admits_only_those_in_the_table() {
             };
             let must_not_see = !refusal.is_empty() || (is_foreign && who != ADMINS);
             if !is_right || (must_not_see && answer.text().contains(&property.secret)) {
-                faults.push(format!("{role} of {project}: {method} {path} gave {} {}", answer.status(), answer.text()));
+                faults.push(format!(
+                    "{role} of {project}: {method} {path} gave {} {}",
+                    answer.status(),
+                    answer.text()
+                ));
             }
         }
         faults
@@ -194,7 +260,10 @@ async fn every_route_admits_only_those_in_the_table() {
     let faults = join_all(walks).await.concat();
     assert!(faults.is_empty(), "{faults:#?}");
     for (method, path) in unrouted {
-        property.request(&claimant, method, path, "kept").await.is(401);
+        property
+            .request(&claimant, method, path, "kept")
+            .await
+            .is(401);
     }
     assert_eq!(property.state(&owner).await, before);
 }

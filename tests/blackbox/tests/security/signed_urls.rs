@@ -14,7 +14,16 @@ const READ: &str = "GET /v2/queues/q/messages?echo=true";
 
 fn bearer_of(node: &Node, grant: &Value) -> Caller {
     let text = |key: &str| grant[key].as_str().unwrap();
-    let list = |key: &str| Vec::from_iter(grant[key].as_array().unwrap().iter().filter_map(Value::as_str)).join(",");
+    let list = |key: &str| {
+        Vec::from_iter(
+            grant[key]
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter_map(Value::as_str),
+        )
+        .join(",")
+    };
     Caller::anonymous(node)
         .with("url-signature", text("signature"))
         .with("url-expires", text("expires"))
@@ -24,7 +33,10 @@ fn bearer_of(node: &Node, grant: &Value) -> Caller {
 }
 
 async fn owner(node: &Node) -> Caller {
-    Caller::holding(node, &Caller::admin(node).make_token("billing", "full").await.text)
+    Caller::holding(
+        node,
+        &Caller::admin(node).make_token("billing", "full").await.text,
+    )
 }
 
 #[tokio::test]
@@ -33,7 +45,9 @@ async fn a_url_is_valid_on_every_node_of_its_cluster_only() {
     let owners = futures::future::join_all(cluster.iter().map(owner)).await;
     // At once, since the first signature makes the cluster's key.
     let request = json!({"methods": ["POST", "GET"]});
-    for grant in futures::future::join_all(owners.iter().map(|owner| owner.send(SHARE, &request))).await {
+    for grant in
+        futures::future::join_all(owners.iter().map(|owner| owner.send(SHARE, &request))).await
+    {
         let grant = grant.is(200).json();
         for node in cluster.iter() {
             bearer_of(node, &grant).post("q", "signed").await.is(201);
@@ -57,14 +71,24 @@ async fn a_grant_has_its_defaults_and_its_bounds() {
         json!([grant["paths"], grant["methods"], grant["project"]]),
         json!([["/v2/queues/q/messages"], ["GET"], "billing"])
     );
-    let expires: Timestamp = format!("{}Z", grant["expires"].as_str().unwrap()).parse().unwrap();
-    assert!((86_000..=86_400).contains(&(expires.as_second() - Timestamp::now().as_second())), "{grant}");
+    let expires: Timestamp = format!("{}Z", grant["expires"].as_str().unwrap())
+        .parse()
+        .unwrap();
+    assert!(
+        (86_000..=86_400).contains(&(expires.as_second() - Timestamp::now().as_second())),
+        "{grant}"
+    );
 
-    let request =
-        json!({"paths": ["messages", "claims"], "methods": ["POST", "GET"], "expires": "2099-01-31T14:00:00+02:00"});
+    let request = json!({"paths": ["messages", "claims"], "methods": ["POST", "GET"], "expires": "2099-01-31T14:00:00+02:00"});
     let grant = owner.send(SHARE, request).await.is(200).json();
-    assert_eq!(grant["paths"], json!(["/v2/queues/q/claims", "/v2/queues/q/messages"]));
-    assert_eq!(json!([grant["methods"], grant["expires"]]), json!([["GET", "POST"], "2099-01-31T12:00:00"]));
+    assert_eq!(
+        grant["paths"],
+        json!(["/v2/queues/q/claims", "/v2/queues/q/messages"])
+    );
+    assert_eq!(
+        json!([grant["methods"], grant["expires"]]),
+        json!([["GET", "POST"], "2099-01-31T12:00:00"])
+    );
 
     owner.call(SHARE).await.is(400);
     for request in [
@@ -88,7 +112,10 @@ async fn every_mismatch_and_expiry_is_404() {
     let grant = owner.send(SHARE, "{}").await.is(200).json();
     let bearer = bearer_of(&node, &grant);
     assert_eq!(bearer.bodies("q").await, ["shared"]);
-    bearer.call(format!("GET /v2/queues/q/messages/{id}")).await.is(200);
+    bearer
+        .call(format!("GET /v2/queues/q/messages/{id}"))
+        .await
+        .is(200);
 
     let signature = grant["signature"].as_str().unwrap();
     for (name, value) in [
@@ -102,10 +129,21 @@ async fn every_mismatch_and_expiry_is_404() {
         ("url-paths", "/v2/queues"),
         ("x-project-id", "shop"),
     ] {
-        assert_eq!(bearer.with(name, value).call(READ).await.status(), 404, "{name}: {value}");
+        assert_eq!(
+            bearer.with(name, value).call(READ).await.status(),
+            404,
+            "{name}: {value}"
+        );
     }
     for name in ["url-expires", "url-methods", "url-paths", "x-project-id"] {
-        assert_eq!(Caller(bearer.0.clone().without_header(name)).call(READ).await.status(), 404, "no {name}");
+        assert_eq!(
+            Caller(bearer.0.clone().without_header(name))
+                .call(READ)
+                .await
+                .status(),
+            404,
+            "no {name}"
+        );
     }
     for request in [
         "POST /v2/queues/q/messages",
@@ -127,21 +165,31 @@ async fn every_mismatch_and_expiry_is_404() {
     let (brief, expires) = eventually("a URL is used within its life", async || {
         life *= 2;
         let expires = Timestamp::now() + life;
-        let grant = owner.send(SHARE, json!({"expires": format!("{expires:.0}")})).await;
+        let grant = owner
+            .send(SHARE, json!({"expires": format!("{expires:.0}")}))
+            .await;
         let brief = (grant.status() == 200).then(|| bearer_of(&node, &grant.json()))?;
         (brief.call(READ).await.status() == 200).then_some((brief, expires))
     })
     .await;
-    eventually("the time has come", async || (Timestamp::now() > expires).then_some(())).await;
+    eventually("the time has come", async || {
+        (Timestamp::now() > expires).then_some(())
+    })
+    .await;
     brief.call(READ).await.is(404);
 }
 
 #[tokio::test]
 async fn a_url_that_zaqar_signed_is_honoured_under_its_key() {
     let files = TempDir::new().unwrap();
-    let node = locked_node(&["--signing-key-file", &write_file(files.path(), "key", "zaqar-secret-key\n")]).await;
+    let node = locked_node(&[
+        "--signing-key-file",
+        &write_file(files.path(), "key", "zaqar-secret-key\n"),
+    ])
+    .await;
     owner(&node).await.post("q", "shared").await.is(201);
-    // printf %s '/v2/queues/q/messages\nGET\nbilling\n2099-01-31T12:00:00' | openssl dgst -sha256 -hmac zaqar-secret-key
+    // printf %s '/v2/queues/q/messages\nGET\nbilling\n2099-01-31T12:00:00' | openssl dgst -sha256
+    // -hmac zaqar-secret-key
     let grant = json!({
         "paths": ["/v2/queues/q/messages"],
         "methods": ["GET"],

@@ -14,7 +14,12 @@ use serde_json::json;
 const RETRIES_REFUSED_CONNECTIONS: bool = true;
 pub const ADMIN_TOKEN: &str = "first-admin-Zk3vQ9wLx27RbN5t";
 /// So that a busy machine causes neither a 503 nor an election.
-pub const PATIENT: [&str; 4] = ["--request-timeout-ms", "60000", "--election-timeout-ms", "2000"];
+pub const PATIENT: [&str; 4] = [
+    "--request-timeout-ms",
+    "60000",
+    "--election-timeout-ms",
+    "2000",
+];
 const LOCKED: [&str; 2] = ["--admin-token", ADMIN_TOKEN];
 
 pub async fn open_node(flags: &[&str]) -> Node {
@@ -46,7 +51,10 @@ pub async fn refusal_to_start(flags: &[&str]) -> String {
 /// Runs a command of `quorate` against a node.
 pub async fn command(node: &Node, token: &str, arguments: &str) -> Finished {
     let mut command = quorate();
-    command.args(arguments.split(' ')).env("QUORATE_URL", node.url()).env("QUORATE_TOKEN", token);
+    command
+        .args(arguments.split(' '))
+        .env("QUORATE_URL", node.url())
+        .env("QUORATE_TOKEN", token);
     finish(command).await
 }
 
@@ -56,21 +64,33 @@ pub fn marker() -> String {
 }
 
 pub fn encryption_key() -> String {
-    format!("{:032x}{:032x}", rand::random::<u128>(), rand::random::<u128>())
+    format!(
+        "{:032x}{:032x}",
+        rand::random::<u128>(),
+        rand::random::<u128>()
+    )
 }
 
 /// Whether the file, or any file below the directory, holds the bytes.
 pub fn holds(path: &Path, needle: impl AsRef<[u8]>) -> bool {
     let needle = needle.as_ref();
     if path.is_dir() {
-        return std::fs::read_dir(path).unwrap().any(|entry| holds(&entry.unwrap().path(), needle));
+        return std::fs::read_dir(path)
+            .unwrap()
+            .any(|entry| holds(&entry.unwrap().path(), needle));
     }
-    std::fs::read(path).unwrap().windows(needle.len()).any(|window| window[0] == needle[0] && window == needle)
+    std::fs::read(path)
+        .unwrap()
+        .windows(needle.len())
+        .any(|window| window[0] == needle[0] && window == needle)
 }
 
 #[track_caller]
 pub fn assert_names(text: &str, words: &[&str]) {
-    assert!(words.iter().all(|word| text.contains(word)), "not all of {words:?} are in: {text}");
+    assert!(
+        words.iter().all(|word| text.contains(word)),
+        "not all of {words:?} are in: {text}"
+    );
 }
 
 impl Caller {
@@ -87,18 +107,33 @@ impl Caller {
     }
 
     pub async fn post(&self, queue: &str, body: &str) -> Answer {
-        self.send(format!("POST /v2/queues/{queue}/messages"), json!({"messages": [{"body": body}]})).await
+        self.send(
+            format!("POST /v2/queues/{queue}/messages"),
+            json!({"messages": [{"body": body}]}),
+        )
+        .await
     }
 
     /// Those of the queue's messages, claimed or not.
     pub async fn bodies(&self, queue: &str) -> Vec<String> {
-        let request = format!("GET /v2/queues/{queue}/messages?echo=true&include_claimed=true&limit=20");
+        let request =
+            format!("GET /v2/queues/{queue}/messages?echo=true&include_claimed=true&limit=20");
         self.call(request).await.is(200).bodies()
     }
 
     pub async fn make_token(&self, project: &str, role: &str) -> Token {
-        let made = self.send("POST /admin/tokens", json!({"project": project, "role": role})).await.is(201).json();
-        Token { id: made["id"].as_str().unwrap().into(), text: made["token"].as_str().unwrap().into() }
+        let made = self
+            .send(
+                "POST /admin/tokens",
+                json!({"project": project, "role": role}),
+            )
+            .await
+            .is(201)
+            .json();
+        Token {
+            id: made["id"].as_str().unwrap().into(),
+            text: made["token"].as_str().unwrap().into(),
+        }
     }
 }
 
@@ -123,11 +158,20 @@ impl Answer {
 
     pub fn bodies(&self) -> Vec<String> {
         let messages = self.json()["messages"].as_array().unwrap().clone();
-        messages.iter().map(|message| message["body"].as_str().unwrap().to_owned()).collect()
+        messages
+            .iter()
+            .map(|message| message["body"].as_str().unwrap().to_owned())
+            .collect()
     }
 
     /// The id of the one message, or of the claim, that the request made.
     pub fn id(&self) -> String {
-        self.reply.header("location").unwrap().rsplit(['/', '=']).next().unwrap().to_owned()
+        self.reply
+            .header("location")
+            .unwrap()
+            .rsplit(['/', '='])
+            .next()
+            .unwrap()
+            .to_owned()
     }
 }

@@ -28,7 +28,9 @@ impl Certs {
     }
 
     async fn issue(&self, nodes: &[&str]) {
-        run(&[&["certs", "--out", &self.path("")], nodes].concat()).await.succeeded();
+        run(&[&["certs", "--out", &self.path("")], nodes].concat())
+            .await
+            .succeeded();
     }
 
     fn path(&self, name: &str) -> String {
@@ -45,13 +47,21 @@ impl Certs {
 
     /// Puts a node's certificate and key where the node reads them.
     fn install(&self, node: &Node) -> [String; 2] {
-        let [cert, key] = self.pair(node.id).map(|path| std::fs::read_to_string(path).unwrap());
-        [write_file(node.root(), "node.crt", &cert), write_file(node.root(), "node.key", &key)]
+        let [cert, key] = self
+            .pair(node.id)
+            .map(|path| std::fs::read_to_string(path).unwrap());
+        [
+            write_file(node.root(), "node.crt", &cert),
+            write_file(node.root(), "node.key", &key),
+        ]
     }
 }
 
 async fn shake_hands(node: &Node, trust: &Trust, host: &str) -> std::io::Result<()> {
-    trust.connect(host, TcpStream::connect(node.api.address()).await?).await.map(drop)
+    trust
+        .connect(host, TcpStream::connect(node.api.address()).await?)
+        .await
+        .map(drop)
 }
 
 #[tokio::test]
@@ -63,37 +73,92 @@ async fn one_command_makes_the_certificates_and_can_add_a_node() {
     assert_eq!(["ca.crt", "ca.key", "node-1.crt"].map(read), before);
     assert!(read("node-1.key") != read("node-2.key") && read("node-2.key") != read("node-3.key"));
     for name in ["ca.key", "node-1.key", "node-3.key"] {
-        assert_eq!(std::fs::metadata(certs.path(name)).unwrap().permissions().mode() & 0o077, 0, "{name}");
+        assert_eq!(
+            std::fs::metadata(certs.path(name))
+                .unwrap()
+                .permissions()
+                .mode()
+                & 0o077,
+            0,
+            "{name}"
+        );
     }
 
     // Half a setup must not end as no TLS.
     let ([cert, key], [_, other_key]) = (certs.pair(1), certs.pair(2));
-    assert_names(&refusal_to_start(&["--tls-cert", &cert]).await, &["--tls-key"]);
-    assert_names(&refusal_to_start(&["--tls-cert", &cert, "--tls-key", &other_key]).await, &[&other_key]);
-    assert_names(&refusal_to_start(&["--peer-cert", &cert, "--peer-key", &key]).await, &["--peer-ca"]);
+    assert_names(
+        &refusal_to_start(&["--tls-cert", &cert]).await,
+        &["--tls-key"],
+    );
+    assert_names(
+        &refusal_to_start(&["--tls-cert", &cert, "--tls-key", &other_key]).await,
+        &[&other_key],
+    );
+    assert_names(
+        &refusal_to_start(&["--peer-cert", &cert, "--peer-key", &key]).await,
+        &["--peer-ca"],
+    );
 }
 
 #[tokio::test]
 async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
     let (old, new) = tokio::join!(Certs::new(&["1=queue.example"]), Certs::new(&["1"]));
     let mut node = Node::new(1, &PATIENT[..2]);
-    let ([cert, key], url) = (old.install(&node), format!("https://{}", node.api.address()));
+    let ([cert, key], url) = (
+        old.install(&node),
+        format!("https://{}", node.api.address()),
+    );
     node.add_flags(&["--tls-cert", &cert, "--tls-key", &key]);
     node.start();
-    Caller(client(&url).trusting(old.trust())).post("q", "hello").await.is(201);
-    eventually("the name is accepted", async || shake_hands(&node, &old.trust(), "queue.example").await.ok()).await;
-    assert!(shake_hands(&node, &old.trust(), "other.example").await.is_err());
+    Caller(client(&url).trusting(old.trust()))
+        .post("q", "hello")
+        .await
+        .is(201);
+    eventually("the name is accepted", async || {
+        shake_hands(&node, &old.trust(), "queue.example").await.ok()
+    })
+    .await;
+    assert!(
+        shake_hands(&node, &old.trust(), "other.example")
+            .await
+            .is_err()
+    );
     assert!(shake_hands(&node, &new.trust(), "localhost").await.is_err());
-    assert!(node.client().get("/healthz").send().await.and_then(|reply| reply.into_success()).is_err());
-    run(&["cluster", "status", "--url", &url, "--ca", &old.path("ca.crt")]).await.succeeded();
-    assert_names(&run(&["cluster", "status", "--url", &url]).await.failed(), &["certificate"]);
+    assert!(
+        node.client()
+            .get("/healthz")
+            .send()
+            .await
+            .and_then(|reply| reply.into_success())
+            .is_err()
+    );
+    run(&[
+        "cluster",
+        "status",
+        "--url",
+        &url,
+        "--ca",
+        &old.path("ca.crt"),
+    ])
+    .await
+    .succeeded();
+    assert_names(
+        &run(&["cluster", "status", "--url", &url]).await.failed(),
+        &["certificate"],
+    );
 
     std::fs::write(&cert, "not a certificate").unwrap();
     node.wait_for_log(&cert).await;
-    assert_eq!(Caller(client(&url).trusting(old.trust())).bodies("q").await, ["hello"]);
+    assert_eq!(
+        Caller(client(&url).trusting(old.trust())).bodies("q").await,
+        ["hello"]
+    );
 
     new.install(&node);
-    assert_eq!(Caller(client(&url).trusting(new.trust())).bodies("q").await, ["hello"]);
+    assert_eq!(
+        Caller(client(&url).trusting(new.trust())).bodies("q").await,
+        ["hello"]
+    );
     assert!(shake_hands(&node, &old.trust(), "localhost").await.is_err());
 }
 
@@ -104,7 +169,8 @@ enum Visitor {
 }
 
 impl Visitor {
-    /// Trusts the cluster's CA whoever issued its own certificate, so that any refusal is the node's.
+    /// Trusts the cluster's CA whoever issued its own certificate, so that any refusal is the
+    /// node's.
     fn with(issuer: &Certs, cluster: &Certs) -> Self {
         let [cert, key] = issuer.pair(3);
         Self::With(PeerTls::load(cluster.path("ca.crt").into(), cert.into(), key.into()).unwrap())
@@ -118,12 +184,19 @@ impl Visitor {
             Self::WithoutCertificate(trust) => trust.connect("localhost", stream).await?,
             Self::With(tls) => tls.connect(stream).await?,
         };
-        let (mut sender, connection) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
+        let (mut sender, connection) =
+            http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        let request = Request::post(format!("http://{}/quorate.raft.Peer/{method}", node.peer.address()));
-        let request =
-            request.header("content-type", "application/grpc").body(Full::new(Bytes::from_static(&[0; 5])))?;
-        timeout(PATIENCE, sender.send_request(request)).await.unwrap()?;
+        let request = Request::post(format!(
+            "http://{}/quorate.raft.Peer/{method}",
+            node.peer.address()
+        ));
+        let request = request
+            .header("content-type", "application/grpc")
+            .body(Full::new(Bytes::from_static(&[0; 5])))?;
+        timeout(PATIENCE, sender.send_request(request))
+            .await
+            .unwrap()?;
         Ok(())
     }
 }
@@ -134,7 +207,14 @@ async fn a_stranger_on_the_peer_port_can_neither_vote_nor_append() {
     let mut cluster = Cluster::new(3, &PATIENT);
     for node in cluster.iter_mut() {
         let [cert, key] = ours.install(node);
-        node.add_flags(&["--peer-ca", &ours.path("ca.crt"), "--peer-cert", &cert, "--peer-key", &key]);
+        node.add_flags(&[
+            "--peer-ca",
+            &ours.path("ca.crt"),
+            "--peer-cert",
+            &cert,
+            "--peer-key",
+            &key,
+        ]);
     }
     cluster.start_all().await;
     for node in cluster.iter() {
@@ -142,28 +222,57 @@ async fn a_stranger_on_the_peer_port_can_neither_vote_nor_append() {
     }
 
     let member = Visitor::with(&ours, &ours);
-    let strangers = [Visitor::WithoutTls, Visitor::WithoutCertificate(ours.trust()), Visitor::with(&theirs, &ours)];
-    for method in ["Survey", "RequestVote", "Append", "InstallSnapshot", "Propose", "Administer"] {
-        eventually("a member is answered", async || member.call(&cluster[0], method).await.ok()).await;
+    let strangers = [
+        Visitor::WithoutTls,
+        Visitor::WithoutCertificate(ours.trust()),
+        Visitor::with(&theirs, &ours),
+    ];
+    for method in [
+        "Survey",
+        "RequestVote",
+        "Append",
+        "InstallSnapshot",
+        "Propose",
+        "Administer",
+    ] {
+        eventually("a member is answered", async || {
+            member.call(&cluster[0], method).await.ok()
+        })
+        .await;
         for (index, stranger) in strangers.iter().enumerate() {
-            assert!(stranger.call(&cluster[0], method).await.is_err(), "stranger {index} was answered on {method}");
+            assert!(
+                stranger.call(&cluster[0], method).await.is_err(),
+                "stranger {index} was answered on {method}"
+            );
         }
     }
 
-    // Even with a member's data directory, the holder of another CA's certificate makes no majority.
+    // Even with a member's data directory, the holder of another CA's certificate makes no
+    // majority.
     cluster[1].kill();
     cluster[2].kill();
     theirs.install(&cluster[2]);
     cluster[2].start();
     Caller::anonymous(&cluster[2]).call("GET /healthz").await;
-    let (first, third) = (Caller::anonymous(&cluster[0]), Caller::anonymous(&cluster[2]));
-    let attempt = async |caller: &Caller| timeout(Duration::from_secs(5), caller.post("other", "no majority")).await;
-    for answer in <[_; 2]>::from(tokio::join!(attempt(&first), attempt(&third))).into_iter().flatten() {
+    let (first, third) = (
+        Caller::anonymous(&cluster[0]),
+        Caller::anonymous(&cluster[2]),
+    );
+    let attempt = async |caller: &Caller| {
+        timeout(Duration::from_secs(5), caller.post("other", "no majority")).await
+    };
+    for answer in <[_; 2]>::from(tokio::join!(attempt(&first), attempt(&third)))
+        .into_iter()
+        .flatten()
+    {
         answer.is(503);
     }
 
     ours.install(&cluster[2]);
     cluster[2].wait_until_ready().await;
     third.post("q", "after").await.is(201);
-    assert_eq!(first.bodies("q").await, ["before", "before", "before", "after"]);
+    assert_eq!(
+        first.bodies("q").await,
+        ["before", "before", "before", "after"]
+    );
 }

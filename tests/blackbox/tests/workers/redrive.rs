@@ -10,7 +10,12 @@ use crate::support::*;
 
 /// Makes a queue, and has these numbers fail in it and move to the queue `dead`.
 pub async fn dead_letters(caller: &Caller, queue: &str, range: Range<u64>) {
-    caller.create(queue, json!({"_max_claim_count": 1, "_dead_letter_queue": "dead"})).await;
+    caller
+        .create(
+            queue,
+            json!({"_max_claim_count": 1, "_dead_letter_queue": "dead"}),
+        )
+        .await;
     caller.post_numbers(queue, range).await;
     while caller.count(queue, "total").await > 0 {
         let claim = caller.claim(queue, "limit=100").await;
@@ -24,7 +29,11 @@ pub async fn dead_letters(caller: &Caller, queue: &str, range: Range<u64>) {
 async fn redrive(caller: &Caller, queue: &str, mut body: Value) -> u64 {
     let mut moved = 0;
     loop {
-        let step = caller.send(format!("POST /v2/queues/{queue}/redrive"), &body).await.is(200).json();
+        let step = caller
+            .send(format!("POST /v2/queues/{queue}/redrive"), &body)
+            .await
+            .is(200)
+            .json();
         moved += step["moved"].as_u64().unwrap();
         body["marker"] = step["marker"].clone();
         if body["marker"].is_null() {
@@ -38,12 +47,22 @@ async fn a_release_with_a_delay_holds_the_messages_back() {
     let (_node, caller) = lone_node(&[]).await;
     for version in ["v1", "v1.1", "v2"] {
         caller.post_numbers("q", 0..2).await;
-        let claim = caller.claim("q", "").await.location().replace("v2", version);
+        let claim = caller
+            .claim("q", "")
+            .await
+            .location()
+            .replace("v2", version);
         for delay in ["-1", "901", "later"] {
-            caller.call(format!("DELETE {claim}?delay={delay}")).await.is(400);
+            caller
+                .call(format!("DELETE {claim}?delay={delay}"))
+                .await
+                .is(400);
         }
         caller.call(format!("GET {claim}")).await.is(200);
-        caller.call(format!("DELETE {claim}?delay=900")).await.is(204);
+        caller
+            .call(format!("DELETE {claim}?delay=900"))
+            .await
+            .is(204);
         caller.call(format!("GET {claim}")).await.is(404);
         caller.claim("q", "").await.is(204);
     }
@@ -62,11 +81,20 @@ async fn dead_letters_go_back_where_they_came_from_with_their_counts_reset() {
     dead_letters(&caller, "a", 0..3).await;
     dead_letters(&caller, "b", 3..5).await;
     caller.post("dead", "posted here").await;
-    let (held, waiter) = (caller.claim("dead", "limit=1").await, caller.waiter("b").await);
+    let (held, waiter) = (
+        caller.claim("dead", "limit=1").await,
+        caller.waiter("b").await,
+    );
     assert_eq!(redrive(&caller, "dead", json!({})).await, 4);
     assert_eq!(waiter.await.unwrap().bodies(), [3]);
     assert_eq!(caller.claim_all("b").await, [4]);
-    assert_eq!(caller.call(format!("GET {}", held.location())).await.bodies(), [0]);
+    assert_eq!(
+        caller
+            .call(format!("GET {}", held.location()))
+            .await
+            .bodies(),
+        [0]
+    );
     assert_eq!(caller.claim_all("dead").await, ["posted here"]);
 
     // They have one claim again, and no more.
@@ -81,15 +109,35 @@ async fn dead_letters_go_back_where_they_came_from_with_their_counts_reset() {
 async fn a_redrive_can_name_its_queue() {
     let (_node, caller) = lone_node(&[]).await;
     dead_letters(&caller, "a", 0..3).await;
-    for bad in
-        [json!({"queue": "dead"}), json!({"queue": "a b"}), json!({"queue": 7}), json!({"marker": "x"}), json!([])]
-    {
-        caller.send("POST /v2/queues/dead/redrive", bad).await.is(400);
+    for bad in [
+        json!({"queue": "dead"}),
+        json!({"queue": "a b"}),
+        json!({"queue": 7}),
+        json!({"marker": "x"}),
+        json!([]),
+    ] {
+        caller
+            .send("POST /v2/queues/dead/redrive", bad)
+            .await
+            .is(400);
     }
     assert_eq!(redrive(&caller, "dead", json!({"queue": "new"})).await, 3);
     assert_eq!(caller.claim_all("new").await, numbers(0..3));
-    assert_eq!((caller.count("a", "total").await, caller.count("dead", "total").await), (0, 0));
-    assert_eq!(caller.call("POST /v2/queues/dead/redrive").await.is(200).json()["moved"], 0);
+    assert_eq!(
+        (
+            caller.count("a", "total").await,
+            caller.count("dead", "total").await
+        ),
+        (0, 0)
+    );
+    assert_eq!(
+        caller
+            .call("POST /v2/queues/dead/redrive")
+            .await
+            .is(200)
+            .json()["moved"],
+        0
+    );
 }
 
 #[tokio::test]
@@ -100,7 +148,13 @@ async fn a_redrive_across_a_leader_kill_loses_and_doubles_nothing() {
     let follower = &callers[(leader + 1) % 3];
     dead_letters(&callers[leader], "jobs", 0..COUNT).await;
     let mut client = follower.0.clone();
-    let first = tokio::spawn(async move { client.post("/v2/queues/dead/redrive").timeout(PATIENCE).send().await });
+    let first = tokio::spawn(async move {
+        client
+            .post("/v2/queues/dead/redrive")
+            .timeout(PATIENCE)
+            .send()
+            .await
+    });
     // No pause between looks, so that the kill falls between two steps.
     while !first.is_finished() && callers[leader].count("jobs", "total").await == 0 {}
     cluster[leader].kill();
@@ -111,6 +165,9 @@ async fn a_redrive_across_a_leader_kill_loses_and_doubles_nothing() {
         (follower.count("dead", "total").await == 0).then_some(())
     })
     .await;
-    assert!(follower.claim_all("jobs").await == numbers(0..COUNT), "a message was lost, doubled or out of order");
+    assert!(
+        follower.claim_all("jobs").await == numbers(0..COUNT),
+        "a message was lost, doubled or out of order"
+    );
     cluster.assert_replicas_equal().await;
 }

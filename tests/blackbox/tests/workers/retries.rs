@@ -13,7 +13,9 @@ pub fn keep_trying() -> Value {
 }
 
 pub async fn wait_for_tries(caller: &Caller, result: &str, count: u64) {
-    caller.wait_for_metric(&format!("quorate_notifications_total {result}"), count).await;
+    caller
+        .wait_for_metric(&format!("quorate_notifications_total {result}"), count)
+        .await;
 }
 
 /// Tries at once, and then not again for an hour.
@@ -26,23 +28,48 @@ fn at_once(retries: u32, ignores_subscription: bool) -> Value {
 
 #[tokio::test]
 async fn retries_follow_the_phases_and_giving_up_is_counted_and_logged() {
-    let ((node, caller), hook) = (lone_node(&LOOPBACK).await, Hook::answering(|_| status(500)).await);
+    let ((node, caller), hook) = (
+        lone_node(&LOOPBACK).await,
+        Hook::answering(|_| status(500)).await,
+    );
     let policy = json!({
         "retries_with_no_delay": 2, "minimum_delay_retries": 1, "minimum_delay": 1, "maximum_delay": 11,
         "maximum_delay_retries": 0, "retry_backoff_function": "linear",
     });
-    let path = caller.subscribe("q", &hook.url("/secret-path"), json!({"_retry_policy": policy})).await;
+    let path = caller
+        .subscribe(
+            "q",
+            &hook.url("/secret-path"),
+            json!({"_retry_policy": policy}),
+        )
+        .await;
     caller.post("q", "secret-body").await;
     wait_for_tries(&caller, "given_up", 1).await;
     let tries = hook.received();
-    assert_eq!(tries.len(), 1 + 2 + 1 + 2, "the first, two at once, one at the minimum, and a climb of two");
+    assert_eq!(
+        tries.len(),
+        1 + 2 + 1 + 2,
+        "the first, two at once, one at the minimum, and a climb of two"
+    );
     let pauses = Vec::from_iter(tries.windows(2).map(|pair| pair[1].at - pair[0].at));
     let least = [0, 0, 900, 900, 5900].map(Duration::from_millis);
-    assert!(pauses.iter().zip(least).all(|(pause, least)| *pause >= least), "{pauses:?}");
-    assert_eq!(caller.metric("quorate_notifications_total retried").await, 5);
+    assert!(
+        pauses
+            .iter()
+            .zip(least)
+            .all(|(pause, least)| *pause >= least),
+        "{pauses:?}"
+    );
+    assert_eq!(
+        caller.metric("quorate_notifications_total retried").await,
+        5
+    );
     node.wait_for_log("gave up").await;
     let log = node.log();
-    assert!(log.contains(path.rsplit('/').next().unwrap()) && !log.contains("secret-"), "{log}");
+    assert!(
+        log.contains(path.rsplit('/').next().unwrap()) && !log.contains("secret-"),
+        "{log}"
+    );
 }
 
 #[tokio::test]
@@ -76,7 +103,8 @@ async fn a_server_error_or_silence_is_retried_and_a_refusal_is_not() {
     let (_node, caller) = lone_node(&[LOOPBACK, ["--notify-timeout", "2"]].concat()).await;
     let refusing = Hook::answering(|_| status(404)).await;
     let mut reactions = [status(500), None].into_iter();
-    let recovering = Hook::answering(move |_| reactions.next().unwrap_or_else(|| status(200))).await;
+    let recovering =
+        Hook::answering(move |_| reactions.next().unwrap_or_else(|| status(200))).await;
     for hook in [&refusing, &recovering] {
         caller.subscribe("q", &hook.url("/"), json!({})).await;
     }

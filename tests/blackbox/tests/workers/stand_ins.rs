@@ -31,7 +31,10 @@ impl Received {
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.head.headers.get(name).map(|value| value.to_str().unwrap())
+        self.head
+            .headers
+            .get(name)
+            .map(|value| value.to_str().unwrap())
     }
 }
 
@@ -40,7 +43,10 @@ pub type Reaction = Option<Response<Full<Bytes>>>;
 type Behaviour = Box<dyn FnMut(&Received) -> Reaction + Send>;
 
 pub fn status(status: u16) -> Reaction {
-    Response::builder().status(status).body(Full::default()).ok()
+    Response::builder()
+        .status(status)
+        .body(Full::default())
+        .ok()
 }
 
 /// An HTTP server that keeps what it is sent. It stops with the test's runtime.
@@ -53,8 +59,15 @@ pub struct Hook {
 impl Hook {
     /// Refuses connections until it is told to listen.
     pub fn closed() -> Self {
-        let state = Arc::new(Mutex::new((Vec::new(), Box::new(|_: &Received| status(200)) as Behaviour)));
-        Self { port: Port::reserve(), scheme: "http", state }
+        let state = Arc::new(Mutex::new((
+            Vec::new(),
+            Box::new(|_: &Received| status(200)) as Behaviour,
+        )));
+        Self {
+            port: Port::reserve(),
+            scheme: "http",
+            state,
+        }
     }
 
     pub async fn start() -> Self {
@@ -68,7 +81,10 @@ impl Hook {
     }
 
     pub async fn listen(self, tls: Option<ApiTls>) -> Self {
-        let (listener, state) = (TcpListener::bind(self.port.address()).await.unwrap(), self.state.clone());
+        let (listener, state) = (
+            TcpListener::bind(self.port.address()).await.unwrap(),
+            self.state.clone(),
+        );
         let (scheme, tls) = (if tls.is_some() { "https" } else { "http" }, Arc::new(tls));
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
@@ -79,7 +95,10 @@ impl Hook {
                         None => Stream::Left(stream),
                     };
                     let service = service_fn(|request| answer(state.clone(), request));
-                    http1::Builder::new().serve_connection(TokioIo::new(stream), service).await.ok()
+                    http1::Builder::new()
+                        .serve_connection(TokioIo::new(stream), service)
+                        .await
+                        .ok()
                 });
             }
         });
@@ -101,12 +120,19 @@ impl Hook {
 
     pub async fn wait_for(&self, count: usize) -> Vec<Received> {
         let what = format!("{} has had {count} requests", self.url(""));
-        eventually(&what, async || Some(self.received()).filter(|all| all.len() >= count)).await
+        eventually(&what, async || {
+            Some(self.received()).filter(|all| all.len() >= count)
+        })
+        .await
     }
 
     /// The distinct numbers that notifications have brought, in rising order.
     pub fn numbers(&self) -> Vec<u64> {
-        let mut numbers: Vec<_> = self.received().iter().filter_map(|one| one.json()["body"].as_u64()).collect();
+        let mut numbers: Vec<_> = self
+            .received()
+            .iter()
+            .filter_map(|one| one.json()["body"].as_u64())
+            .collect();
         numbers.sort_unstable();
         numbers.dedup();
         numbers
@@ -121,7 +147,14 @@ async fn answer(
     // The body is cut short if the node is killed.
     let reaction = body.collect().await.ok().and_then(|body| {
         let text = String::from_utf8(body.to_bytes().into()).unwrap();
-        let (received, mut state) = (Received { head, text, at: Instant::now() }, state.lock().unwrap());
+        let (received, mut state) = (
+            Received {
+                head,
+                text,
+                at: Instant::now(),
+            },
+            state.lock().unwrap(),
+        );
         state.0.push(received.clone());
         state.1(&received)
     });
@@ -139,8 +172,14 @@ pub struct MailServer {
 
 impl MailServer {
     pub async fn start() -> Self {
-        let server = Self { port: Port::reserve(), mails: Arc::default() };
-        let (listener, mails) = (TcpListener::bind(server.port.address()).await.unwrap(), server.mails.clone());
+        let server = Self {
+            port: Port::reserve(),
+            mails: Arc::default(),
+        };
+        let (listener, mails) = (
+            TcpListener::bind(server.port.address()).await.unwrap(),
+            server.mails.clone(),
+        );
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 tokio::spawn(converse(stream, mails.clone()));
@@ -154,11 +193,17 @@ impl MailServer {
     }
 
     pub async fn first_mail(&self) -> Vec<String> {
-        eventually("mail arrives", async || self.mails.lock().unwrap().first().cloned()).await
+        eventually("mail arrives", async || {
+            self.mails.lock().unwrap().first().cloned()
+        })
+        .await
     }
 }
 
-async fn converse(mut stream: TcpStream, mails: Arc<Mutex<Vec<Vec<String>>>>) -> std::io::Result<()> {
+async fn converse(
+    mut stream: TcpStream,
+    mails: Arc<Mutex<Vec<Vec<String>>>>,
+) -> std::io::Result<()> {
     let (reader, mut writer) = stream.split();
     let (mut lines, mut mail, mut is_in_text) = (BufReader::new(reader).lines(), Vec::new(), false);
     writer.write_all(b"220 ready\r\n").await?;

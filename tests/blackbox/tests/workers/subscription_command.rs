@@ -6,18 +6,50 @@ use serde_json::{Value, json};
 #[tokio::test]
 async fn a_subscription_is_made_listed_and_ended() {
     let (node, port) = (Node::alone(&[]).await, Port::reserve());
-    let command =
-        async |arguments: &[&str]| run(&[&["subscription"], arguments, &["--url", &node.url()]].concat()).await;
+    let command = async |arguments: &[&str]| {
+        run(&[&["subscription"], arguments, &["--url", &node.url()]].concat()).await
+    };
     let hook = format!("http://{}/hook", port.address());
-    let id = command(&["create", "jobs", &hook, r#"post_headers={"X-Team": "a"}"#, "--ttl", "600"]).await.succeeded();
+    let id = command(&[
+        "create",
+        "jobs",
+        &hook,
+        r#"post_headers={"X-Team": "a"}"#,
+        "--ttl",
+        "600",
+    ])
+    .await
+    .succeeded();
     let id = id.trim();
 
-    let listed: Value = serde_json::from_str(&command(&["list", "jobs", "--json"]).await.succeeded()).unwrap();
-    assert_eq!((&listed[0]["id"], &listed[0]["ttl"]), (&json!(id), &json!(600)));
-    assert_eq!(listed[0]["options"], json!({"post_headers": {"X-Team": "a"}}));
-    assert!(command(&["list", "jobs"]).await.succeeded().contains(&format!("{id}  {hook}  false")));
+    let listed: Value =
+        serde_json::from_str(&command(&["list", "jobs", "--json"]).await.succeeded()).unwrap();
+    assert_eq!(
+        (&listed[0]["id"], &listed[0]["ttl"]),
+        (&json!(id), &json!(600))
+    );
+    assert_eq!(
+        listed[0]["options"],
+        json!({"post_headers": {"X-Team": "a"}})
+    );
+    assert!(
+        command(&["list", "jobs"])
+            .await
+            .succeeded()
+            .contains(&format!("{id}  {hook}  false"))
+    );
 
-    assert!(command(&["create", "jobs", "ftp://127.0.0.1"]).await.failed().contains("scheme"));
+    assert!(
+        command(&["create", "jobs", "ftp://127.0.0.1"])
+            .await
+            .failed()
+            .contains("scheme")
+    );
     command(&["delete", "jobs", id]).await.succeeded();
-    assert!(command(&["delete", "jobs", id]).await.failed().contains("no such subscription"));
+    assert!(
+        command(&["delete", "jobs", id])
+            .await
+            .failed()
+            .contains("no such subscription")
+    );
 }

@@ -18,12 +18,16 @@ const RETRIES_REFUSED_CONNECTIONS: bool = false;
 /// Short lives are allowed, and a busy machine causes neither a 503 nor an election.
 const FLAGS: &str = "--min-claim-ttl 1 --min-claim-grace 0 --min-subscription-ttl 1 --max-claim-wait 3600 \
     --request-timeout-ms 60000 --election-timeout-ms 2000 --shutdown-delay-ms 0";
-/// Outlasts any test, so a waiter that gets a message was woken, and did not just find it at the end of its wait.
+/// Outlasts any test, so a waiter that gets a message was woken, and did not just find it at the
+/// end of its wait.
 pub const FOREVER: &str = "wait=3600";
 pub const LOOPBACK: [&str; 2] = ["--notify-allow", "127.0.0.1"];
 
 fn with_common<'a>(flags: &[&'a str]) -> Vec<&'a str> {
-    FLAGS.split_whitespace().chain(flags.iter().copied()).collect()
+    FLAGS
+        .split_whitespace()
+        .chain(flags.iter().copied())
+        .collect()
 }
 
 pub async fn lone_node(flags: &[&str]) -> (Node, Caller) {
@@ -55,11 +59,20 @@ pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
 
 /// None if the file is missing.
 pub fn lines_of(path: &Path) -> Vec<String> {
-    std::fs::read_to_string(path).unwrap_or_default().lines().map(str::to_owned).collect()
+    std::fs::read_to_string(path)
+        .unwrap_or_default()
+        .lines()
+        .map(str::to_owned)
+        .collect()
 }
 
 pub fn keys(object: &Value) -> Vec<&str> {
-    let mut keys: Vec<_> = object.as_object().unwrap().keys().map(String::as_str).collect();
+    let mut keys: Vec<_> = object
+        .as_object()
+        .unwrap()
+        .keys()
+        .map(String::as_str)
+        .collect();
     keys.sort_unstable();
     keys
 }
@@ -74,33 +87,51 @@ impl Caller {
     }
 
     pub async fn create(&self, queue: &str, metadata: Value) {
-        self.send(format!("PUT /v2/queues/{queue}"), metadata).await.is(201);
+        self.send(format!("PUT /v2/queues/{queue}"), metadata)
+            .await
+            .is(201);
     }
 
     pub async fn post_messages(&self, queue: &str, messages: Value) -> Answer {
-        self.send(format!("POST /v2/queues/{queue}/messages"), json!({"messages": messages})).await
+        self.send(
+            format!("POST /v2/queues/{queue}/messages"),
+            json!({"messages": messages}),
+        )
+        .await
     }
 
     pub async fn post(&self, queue: &str, body: impl Into<Value>) -> Answer {
-        self.post_messages(queue, json!([{"body": body.into()}])).await.is(201)
+        self.post_messages(queue, json!([{"body": body.into()}]))
+            .await
+            .is(201)
     }
 
     pub async fn post_numbers(&self, queue: &str, range: Range<u64>) {
         for chunk in numbers(range).chunks(500) {
-            self.post_messages(queue, chunk.iter().map(|body| json!({"body": body})).collect()).await.is(201);
+            self.post_messages(
+                queue,
+                chunk.iter().map(|body| json!({"body": body})).collect(),
+            )
+            .await
+            .is(201);
         }
     }
 
     pub async fn claim(&self, queue: &str, query: &str) -> Answer {
-        self.call(format!("POST /v2/queues/{queue}/claims?{query}")).await
+        self.call(format!("POST /v2/queues/{queue}/claims?{query}"))
+            .await
     }
 
     pub async fn release(&self, claim: &Answer, query: &str) {
-        self.call(format!("DELETE {}?{query}", claim.location())).await.is(204);
+        self.call(format!("DELETE {}?{query}", claim.location()))
+            .await
+            .is(204);
     }
 
     pub async fn delete(&self, message: &Value) {
-        self.call(format!("DELETE {}", message["href"].as_str().unwrap())).await.is(204);
+        self.call(format!("DELETE {}", message["href"].as_str().unwrap()))
+            .await
+            .is(204);
     }
 
     /// Claims all that is free, and gives the bodies.
@@ -118,37 +149,64 @@ impl Caller {
     pub async fn start_waiting(&self, request: String, body: Value) -> JoinHandle<Answer> {
         let (before, caller) = (self.metric("quorate_waiting_claims").await, self.clone());
         let waiter = tokio::spawn(async move { caller.send(request, body).await });
-        until("the claim waits", async || waiter.is_finished() || self.metric("quorate_waiting_claims").await > before)
-            .await;
+        until("the claim waits", async || {
+            waiter.is_finished() || self.metric("quorate_waiting_claims").await > before
+        })
+        .await;
         waiter
     }
 
     pub async fn waiter(&self, queue: &str) -> JoinHandle<Answer> {
-        self.start_waiting(format!("POST /v2/queues/{queue}/claims?limit=1&{FOREVER}"), json!({})).await
+        self.start_waiting(
+            format!("POST /v2/queues/{queue}/claims?limit=1&{FOREVER}"),
+            json!({}),
+        )
+        .await
     }
 
     /// `name` is `free`, `claimed` or `total`.
     pub async fn count(&self, queue: &str, name: &str) -> u64 {
-        self.call(format!("GET /v2/queues/{queue}/stats")).await.is(200).json()["messages"][name].as_u64().unwrap()
+        self.call(format!("GET /v2/queues/{queue}/stats"))
+            .await
+            .is(200)
+            .json()["messages"][name]
+            .as_u64()
+            .unwrap()
     }
 
     /// The sum of the series that have all of these space-separated parts.
     pub async fn metric(&self, parts: &str) -> u64 {
         let text = self.call("GET /metrics").await.is(200).text();
-        let series = text.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '));
+        let series = text
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+            .filter_map(|line| line.rsplit_once(' '));
         let matching = series.filter(|(name, _)| parts.split(' ').all(|part| name.contains(part)));
-        matching.map(|(_, value)| value.parse::<f64>().unwrap() as u64).sum()
+        matching
+            .map(|(_, value)| value.parse::<f64>().unwrap() as u64)
+            .sum()
     }
 
     pub async fn wait_for_metric(&self, parts: &str, value: u64) {
-        until(&format!("{parts} is {value}"), async || self.metric(parts).await == value).await;
+        until(&format!("{parts} is {value}"), async || {
+            self.metric(parts).await == value
+        })
+        .await;
     }
 
     /// Gives the subscription's path.
     pub async fn subscribe(&self, queue: &str, subscriber: &str, options: Value) -> String {
         let collection = format!("/v2/queues/{queue}/subscriptions");
-        let made = self.send(format!("POST {collection}"), json!({"subscriber": subscriber, "options": options})).await;
-        format!("{collection}/{}", made.is(201).json()["subscription_id"].as_str().unwrap())
+        let made = self
+            .send(
+                format!("POST {collection}"),
+                json!({"subscriber": subscriber, "options": options}),
+            )
+            .await;
+        format!(
+            "{collection}/{}",
+            made.is(201).json()["subscription_id"].as_str().unwrap()
+        )
     }
 }
 
@@ -162,12 +220,19 @@ impl Answer {
     pub fn messages(&self) -> Vec<Value> {
         assert!([200, 201].contains(&self.status()), "{self:?}");
         let json = self.json();
-        json.get("messages").unwrap_or(&json).as_array().unwrap().clone()
+        json.get("messages")
+            .unwrap_or(&json)
+            .as_array()
+            .unwrap()
+            .clone()
     }
 
     #[track_caller]
     pub fn bodies(&self) -> Vec<Value> {
-        self.messages().iter().map(|message| message["body"].clone()).collect()
+        self.messages()
+            .iter()
+            .map(|message| message["body"].clone())
+            .collect()
     }
 }
 
@@ -176,11 +241,21 @@ pub struct Background(Child);
 
 impl Background {
     pub fn start(command: &mut Command) -> Self {
-        Self(command.process_group(0).stdin(Stdio::null()).spawn().unwrap())
+        Self(
+            command
+                .process_group(0)
+                .stdin(Stdio::null())
+                .spawn()
+                .unwrap(),
+        )
     }
 
     fn signal_group(&self, signal: &str) -> bool {
-        Command::new("sh").args(["-c", &format!("kill -s {signal} -- -{}", self.0.id())]).status().unwrap().success()
+        Command::new("sh")
+            .args(["-c", &format!("kill -s {signal} -- -{}", self.0.id())])
+            .status()
+            .unwrap()
+            .success()
     }
 
     pub fn terminate(&self) {
@@ -188,7 +263,9 @@ impl Background {
     }
 
     pub async fn exit_code(&mut self) -> Option<i32> {
-        eventually("the process exits", async || self.0.try_wait().unwrap()).await.code()
+        eventually("the process exits", async || self.0.try_wait().unwrap())
+            .await
+            .code()
     }
 }
 

@@ -13,10 +13,13 @@ const VERSIONS: [&str; 3] = ["v1", "v1.1", "v2"];
 
 async fn waiter_in(version: &str, caller: &Caller, queue: &str) -> JoinHandle<Answer> {
     let request = format!("POST /{version}/queues/{queue}/claims?{FOREVER}");
-    caller.start_waiting(request, json!({"ttl": 300, "grace": 60})).await
+    caller
+        .start_waiting(request, json!({"ttl": 300, "grace": 60}))
+        .await
 }
 
-/// A node tells the leader of its waiters in order, so waking a later one shows that the earlier ones are in line.
+/// A node tells the leader of its waiters in order, so waking a later one shows that the earlier
+/// ones are in line.
 async fn let_waiters_reach_the_leader(callers: &[Caller]) {
     for caller in callers {
         let waiter = caller.waiter("barrier").await;
@@ -26,7 +29,9 @@ async fn let_waiters_reach_the_leader(callers: &[Caller]) {
 }
 
 async fn log_length(cluster: &Cluster) -> u64 {
-    cluster[cluster.leader().await].status().await["log_last_index"].as_u64().unwrap()
+    cluster[cluster.leader().await].status().await["log_last_index"]
+        .as_u64()
+        .unwrap()
 }
 
 #[tokio::test]
@@ -34,7 +39,9 @@ async fn all_that_frees_a_message_wakes_a_waiter_in_every_version() {
     let (_cluster, callers) = three_nodes(&[]).await;
     // Each version waits on a node of its own, and is woken through another.
     let versions = VERSIONS.iter().enumerate().map(async |(index, version)| {
-        let (here, there, name) = (&callers[index], &callers[(index + 1) % 3], |cause| format!("{cause}-{index}"));
+        let (here, there, name) = (&callers[index], &callers[(index + 1) % 3], |cause| {
+            format!("{cause}-{index}")
+        });
 
         let queue = name("post");
         there.create(&queue, json!({})).await;
@@ -42,7 +49,11 @@ async fn all_that_frees_a_message_wakes_a_waiter_in_every_version() {
         there.post(&queue, "posted").await;
         let claim = waiter.await.unwrap().is(201);
         assert_eq!(claim.bodies(), ["posted"]);
-        assert!(claim.location().starts_with(&format!("/{version}/queues/{queue}/claims/")));
+        assert!(
+            claim
+                .location()
+                .starts_with(&format!("/{version}/queues/{queue}/claims/"))
+        );
 
         let waiter = waiter_in(version, here, &queue).await;
         there.release(&claim, "").await;
@@ -50,11 +61,20 @@ async fn all_that_frees_a_message_wakes_a_waiter_in_every_version() {
         assert_eq!(claim.bodies(), ["posted"], "after a release");
 
         let waiter = waiter_in(version, here, &queue).await;
-        there.send(format!("PATCH {}", claim.location()), json!({"ttl": 1})).await.is(204);
-        assert_eq!(waiter.await.unwrap().bodies(), ["posted"], "after the claim's expiry");
+        there
+            .send(format!("PATCH {}", claim.location()), json!({"ttl": 1}))
+            .await
+            .is(204);
+        assert_eq!(
+            waiter.await.unwrap().bodies(),
+            ["posted"],
+            "after the claim's expiry"
+        );
 
         let queue = name("delay");
-        there.create(&queue, json!({"_default_message_delay": 1})).await;
+        there
+            .create(&queue, json!({"_default_message_delay": 1}))
+            .await;
         let (waiter, started) = (waiter_in(version, here, &queue).await, Instant::now());
         there.post(&queue, "delayed").await;
         assert_eq!(waiter.await.unwrap().bodies(), ["delayed"]);
@@ -62,10 +82,17 @@ async fn all_that_frees_a_message_wakes_a_waiter_in_every_version() {
 
         let (queue, dead) = (name("failing"), name("dead"));
         there.create(&dead, json!({})).await;
-        there.create(&queue, json!({"_max_claim_count": 1, "_dead_letter_queue": dead})).await;
+        there
+            .create(
+                &queue,
+                json!({"_max_claim_count": 1, "_dead_letter_queue": dead}),
+            )
+            .await;
         there.post(&queue, "poison").await;
         let waiter = waiter_in(version, here, &dead).await;
-        there.release(&there.claim(&queue, "").await.is(201), "").await;
+        there
+            .release(&there.claim(&queue, "").await.is(201), "")
+            .await;
         there.claim(&queue, "").await.is(204);
         assert_eq!(waiter.await.unwrap().bodies(), ["poison"]);
     });
@@ -79,7 +106,12 @@ async fn a_wait_is_up_to_a_minute_and_ends_with_204() {
     caller.create("q", json!({})).await;
     join_all(VERSIONS.map(async |version| {
         let claim = async |wait: &str| {
-            caller.send(format!("POST /{version}/queues/q/claims?wait={wait}"), json!({"ttl": 60, "grace": 60})).await
+            caller
+                .send(
+                    format!("POST /{version}/queues/q/claims?wait={wait}"),
+                    json!({"ttl": 60, "grace": 60}),
+                )
+                .await
         };
         for wait in ["61", "-1", "soon"] {
             assert!(claim(wait).await.is(400).text().contains("wait"));
@@ -91,7 +123,10 @@ async fn a_wait_is_up_to_a_minute_and_ends_with_204() {
     }))
     .await;
     caller.post("q", "there already").await;
-    assert_eq!(caller.claim("q", "wait=60").await.bodies(), ["there already"]);
+    assert_eq!(
+        caller.claim("q", "wait=60").await.bodies(),
+        ["there already"]
+    );
 }
 
 #[tokio::test]
@@ -100,7 +135,10 @@ async fn a_waiter_outlasts_its_queue_and_sees_only_its_project() {
     let waiter = caller.waiter("q").await;
     caller.create("q", json!({})).await;
     caller.call("DELETE /v2/queues/q").await.is(204);
-    caller.with("x-project-id", "other").post("q", "theirs").await;
+    caller
+        .with("x-project-id", "other")
+        .post("q", "theirs")
+        .await;
     caller.post("q", "ours").await;
     assert_eq!(waiter.await.unwrap().bodies(), ["ours"]);
 }
@@ -120,7 +158,9 @@ async fn waiters_are_served_in_order_across_nodes_and_those_that_left_take_nothi
         waiters.push(callers[index].waiter("q").await);
     }
     waiters.remove(0).abort();
-    callers[2].wait_for_metric("quorate_waiting_claims", 1).await;
+    callers[2]
+        .wait_for_metric("quorate_waiting_claims", 1)
+        .await;
     let_waiters_reach_the_leader(&callers).await;
     for (number, waiter) in waiters.into_iter().enumerate() {
         callers[number % 3].post("q", number).await;
@@ -140,17 +180,34 @@ async fn waiting_writes_nothing_and_one_message_wakes_one_waiter() {
     for caller in &callers {
         caller.wait_for_metric("quorate_waiting_claims", 10).await;
     }
-    join_all(callers.iter().map(async |caller| caller.claim("q", "wait=1").await.is(204))).await;
+    join_all(
+        callers
+            .iter()
+            .map(async |caller| caller.claim("q", "wait=1").await.is(204)),
+    )
+    .await;
     assert_eq!(log_length(&cluster).await, before);
 
     callers[0].post("q", 0).await;
-    until("a waiter is served", async || waiters.iter().any(JoinHandle::is_finished)).await;
+    until("a waiter is served", async || {
+        waiters.iter().any(JoinHandle::is_finished)
+    })
+    .await;
     // Time for any others that were woken to write their claims.
     callers[1].claim("q", "wait=1").await.is(204);
-    assert_eq!(log_length(&cluster).await, before + 2, "one post and one claim");
+    assert_eq!(
+        log_length(&cluster).await,
+        before + 2,
+        "one post and one claim"
+    );
 
     callers[0].post_numbers("q", 1..30).await;
-    let mut bodies = Vec::from_iter(join_all(waiters).await.into_iter().flat_map(|claim| claim.unwrap().bodies()));
+    let mut bodies = Vec::from_iter(
+        join_all(waiters)
+            .await
+            .into_iter()
+            .flat_map(|claim| claim.unwrap().bodies()),
+    );
     bodies.sort_by_key(|body| body.as_u64());
     assert_eq!(bodies, numbers(0..30));
 }
@@ -160,7 +217,11 @@ async fn waiters_keep_their_places_when_the_leader_is_killed() {
     let (mut cluster, callers) = three_nodes(&[]).await;
     let leader = cluster.leader().await;
     let followers = [1, 2].map(|step| callers[(leader + step) % 3].clone());
-    let waiters = [followers[1].waiter("q").await, followers[0].waiter("q").await, followers[1].waiter("q").await];
+    let waiters = [
+        followers[1].waiter("q").await,
+        followers[0].waiter("q").await,
+        followers[1].waiter("q").await,
+    ];
     kill_leader(&mut cluster).await;
     let_waiters_reach_the_leader(&followers).await;
     for (number, waiter) in waiters.into_iter().enumerate() {
@@ -174,7 +235,10 @@ async fn a_graceful_stop_ends_that_nodes_waits_with_204() {
     let (mut cluster, callers) = three_nodes(&[]).await;
     let leader = cluster.leader().await;
     let follower = &callers[(leader + 1) % 3];
-    let (ended, staying) = (callers[leader].waiter("q").await, follower.waiter("q").await);
+    let (ended, staying) = (
+        callers[leader].waiter("q").await,
+        follower.waiter("q").await,
+    );
     cluster[leader].stop().await;
     ended.await.unwrap().is(204);
     follower.post("q", "after").await;

@@ -1,5 +1,5 @@
-//! Counts the cases that the checks judge. A check passes over whatever the history leaves in doubt, so one that
-//! reports no anomaly has shown something only if it judged enough cases.
+//! Counts the cases that the checks judge. A check passes over whatever the history leaves in
+//! doubt, so one that reports no anomaly has shown something only if it judged enough cases.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -25,7 +25,8 @@ pub enum Case {
     ReplicaPair,
 }
 
-/// The least number of each case in a trial, and what the cases are called. The load reaches these in seconds.
+/// The least number of each case in a trial, and what the cases are called. The load reaches these
+/// in seconds.
 const LEAST: [(Case, usize, &str); 16] = [
     (Case::Sighting, 100, "messages returned"),
     (Case::ReadOfStored, 10, "reads of a stored message"),
@@ -36,10 +37,18 @@ const LEAST: [(Case, usize, &str); 16] = [
     (Case::LiveDelete, 20, "deletes with a live claim"),
     (Case::LateDelete, 2, "deletes with a claim that was over"),
     (Case::ClaimOrder, 50, "claims judged for order"),
-    (Case::GroupOrder, 5, "messages claimed behind another of their group"),
+    (
+        Case::GroupOrder,
+        5,
+        "messages claimed behind another of their group",
+    ),
     (Case::Repeat, 10, "repeats of a key"),
     (Case::Redriven, 2, "messages redriven"),
-    (Case::MovableMessage, 2, "messages sought in a queue and its dead letters"),
+    (
+        Case::MovableMessage,
+        2,
+        "messages sought in a queue and its dead letters",
+    ),
     (Case::Notification, 10, "notifications due"),
     (Case::ShortHistory, 5, "short histories"),
     (Case::ReplicaPair, 1, "pairs of replicas"),
@@ -62,7 +71,10 @@ impl Tally {
     }
 
     pub fn add_all(&mut self, other: &Self) {
-        other.0.iter().for_each(|(&case, &count)| self.add(case, count));
+        other
+            .0
+            .iter()
+            .for_each(|(&case, &count)| self.add(case, count));
     }
 
     pub fn get(&self, case: Case) -> usize {
@@ -80,13 +92,19 @@ impl Tally {
     }
 
     fn shortfalls_except(&self, excepted: &[Case]) -> Vec<String> {
-        let short = LEAST.iter().filter(|(case, least, _)| self.get(*case) < *least && !excepted.contains(case));
-        short.map(|(case, least, name)| format!("{} of {least} {name}", self.get(*case))).collect()
+        let short = LEAST
+            .iter()
+            .filter(|(case, least, _)| self.get(*case) < *least && !excepted.contains(case));
+        short
+            .map(|(case, least, name)| format!("{} of {least} {name}", self.get(*case)))
+            .collect()
     }
 }
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        LEAST.iter().try_for_each(|(case, _, name)| writeln!(f, "{:>9} {name}", self.get(*case)))
+        LEAST
+            .iter()
+            .try_for_each(|(case, _, name)| writeln!(f, "{:>9} {name}", self.get(*case)))
     }
 }

@@ -5,17 +5,33 @@ use super::{Case, Kind, Verdict};
 use crate::history::{Event, Op};
 
 pub fn check(queue: &Queue<'_>, verdict: &mut Verdict) {
-    for event in queue.events.iter().filter(|event| matches!(event.op, Op::Claim { .. })) {
-        let taken: Vec<_> = event.outcome.messages().iter().filter_map(|message| message.token).collect();
+    for event in queue
+        .events
+        .iter()
+        .filter(|event| matches!(event.op, Op::Claim { .. }))
+    {
+        let taken: Vec<_> = event
+            .outcome
+            .messages()
+            .iter()
+            .filter_map(|message| message.token)
+            .collect();
         for life in taken.iter().filter_map(|token| queue.lives.get(token)) {
-            let is_behind = queue.group_of(life).any(|(_, other)| other.is_surely_older_than(life));
+            let is_behind = queue
+                .group_of(life)
+                .any(|(_, other)| other.is_surely_older_than(life));
             verdict.judged.add_if(Case::GroupOrder, is_behind);
-            let is_ahead =
-                |other: &Life<'_>| other.is_surely_older_than(life) && event.end < other.surely_stored_until();
-            if let Some((token, _)) =
-                queue.group_of(life).find(|(token, other)| !taken.contains(token) && is_ahead(other))
+            let is_ahead = |other: &Life<'_>| {
+                other.is_surely_older_than(life) && event.end < other.surely_stored_until()
+            };
+            if let Some((token, _)) = queue
+                .group_of(life)
+                .find(|(token, other)| !taken.contains(token) && is_ahead(other))
             {
-                verdict.report(Kind::GroupOutOfOrder, format!("{event} went past message {token} of its group"));
+                verdict.report(
+                    Kind::GroupOutOfOrder,
+                    format!("{event} went past message {token} of its group"),
+                );
             }
         }
     }

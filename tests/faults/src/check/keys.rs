@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use super::{Case, Kind, Verdict};
 use crate::history::{Event, Op};
 
-/// Gives the history in which each request appears once, so that the other checks find any second effect.
+/// Gives the history in which each request appears once, so that the other checks find any second
+/// effect.
 pub fn merge_tries(events: &[Event], verdict: &mut Verdict) -> Vec<Event> {
     let (mut merged, mut by_key) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
     for event in events {
@@ -23,23 +24,43 @@ pub fn merge_tries(events: &[Event], verdict: &mut Verdict) -> Vec<Event> {
 
 fn merge(tries: &[&Event], verdict: &mut Verdict) -> Vec<Event> {
     let has_messages = |event: &&Event| !event.outcome.messages().is_empty();
-    let Some(answered) = tries.iter().copied().filter(has_messages).min_by_key(|event| event.end) else {
+    let Some(answered) = tries
+        .iter()
+        .copied()
+        .filter(has_messages)
+        .min_by_key(|event| event.end)
+    else {
         return match tries[0].op {
             Op::Post { .. } => {
-                vec![(*tries.iter().find(|event| event.outcome.is_uncertain()).unwrap_or(&tries[0])).clone()]
+                vec![
+                    (*tries
+                        .iter()
+                        .find(|event| event.outcome.is_uncertain())
+                        .unwrap_or(&tries[0]))
+                    .clone(),
+                ]
             }
             _ => tries.iter().copied().cloned().collect(),
         };
     };
-    verdict.judged.add(Case::Repeat, tries.iter().copied().filter(has_messages).count() - 1);
+    verdict.judged.add(
+        Case::Repeat,
+        tries.iter().copied().filter(has_messages).count() - 1,
+    );
 
     let mut request = answered.clone();
     let mut empty_claims = Vec::new();
-    for &other in tries.iter().filter(|event| event.outcome.may_have_happened()) {
+    for &other in tries
+        .iter()
+        .filter(|event| event.outcome.may_have_happened())
+    {
         if other.outcome.is_uncertain() || other.outcome.messages() == answered.outcome.messages() {
             request.start = request.start.min(other.start);
         } else if has_messages(&other) || answered.end < other.start {
-            verdict.report(Kind::RepeatDiffers, format!("{other} has the key of {answered}, but another answer"));
+            verdict.report(
+                Kind::RepeatDiffers,
+                format!("{other} has the key of {answered}, but another answer"),
+            );
         } else {
             // A claim that finds nothing does not use up its key.
             empty_claims.push(other.clone());

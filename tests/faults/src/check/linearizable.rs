@@ -1,4 +1,5 @@
-//! Searches for an order in which a plain queue would have given all the answers of a short history.
+//! Searches for an order in which a plain queue would have given all the answers of a short
+//! history.
 
 use porcupine_rs::{Model, Operation};
 
@@ -16,14 +17,24 @@ enum Holder {
 
 /// A claim that got no answer goes by a made-up id.
 fn claim_id(claim: &Event) -> String {
-    let given = claim.outcome.messages().first().and_then(|message| message.claim.clone());
+    let given = claim
+        .outcome
+        .messages()
+        .first()
+        .and_then(|message| message.claim.clone());
     given.unwrap_or_else(|| format!("unanswered-{}-{}", claim.node, claim.start))
 }
 
 /// A node may release a claim whose answer it could not give, at any later time or never.
 fn release_by_node(event: &Event) -> Option<Event> {
     let is_unanswered = matches!(event.op, Op::Claim { .. }) && event.outcome.is_uncertain();
-    is_unanswered.then(|| Event { op: Op::Release { claim: claim_id(event), delay_s: 0 }, ..event.clone() })
+    is_unanswered.then(|| Event {
+        op: Op::Release {
+            claim: claim_id(event),
+            delay_s: 0,
+        },
+        ..event.clone()
+    })
 }
 
 #[derive(Clone)]
@@ -48,7 +59,10 @@ impl Model for PlainQueue {
 /// Says whether the event's answer is the one that the model gives.
 fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
     let messages = event.outcome.messages();
-    let answered: Vec<_> = messages.iter().filter_map(|message| message.token).collect();
+    let answered: Vec<_> = messages
+        .iter()
+        .filter_map(|message| message.token)
+        .collect();
     match &event.op {
         Op::Post { tokens, .. } => {
             state.extend(tokens.iter().map(|&token| (token, Holder::Nobody)));
@@ -57,27 +71,43 @@ fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
         Op::Claim { limit, .. } => {
             let claim = Holder::Claim(claim_id(event));
             let mut taken = Vec::new();
-            for (token, holder) in state.iter_mut().filter(|(_, holder)| *holder == Holder::Nobody).take(*limit) {
+            for (token, holder) in state
+                .iter_mut()
+                .filter(|(_, holder)| *holder == Holder::Nobody)
+                .take(*limit)
+            {
                 *holder = claim.clone();
                 taken.push(*token);
             }
             taken == answered
         }
         Op::Delete { message, claim } => {
-            state.retain(|(token, holder)| Some(*token) != message.token || *holder != Holder::Claim(claim.clone()));
-            state.iter().any(|(token, _)| Some(*token) == message.token) == matches!(event.outcome, Outcome::Denied)
+            state.retain(|(token, holder)| {
+                Some(*token) != message.token || *holder != Holder::Claim(claim.clone())
+            });
+            state.iter().any(|(token, _)| Some(*token) == message.token)
+                == matches!(event.outcome, Outcome::Denied)
         }
         Op::Release { claim, .. } => {
-            for (_, holder) in state.iter_mut().filter(|(_, holder)| *holder == Holder::Claim(claim.clone())) {
+            for (_, holder) in state
+                .iter_mut()
+                .filter(|(_, holder)| *holder == Holder::Claim(claim.clone()))
+            {
                 *holder = Holder::Nobody;
             }
             true
         }
-        Op::Read { message } => state.iter().any(|(token, _)| Some(*token) == message.token) != answered.is_empty(),
+        Op::Read { message } => {
+            state.iter().any(|(token, _)| Some(*token) == message.token) != answered.is_empty()
+        }
         Op::Redrive | Op::Notify { .. } => unreachable!("the rivals do neither"),
         Op::List => {
-            let expected = state.iter().map(|(token, holder)| (Some(*token), *holder != Holder::Nobody));
-            expected.eq(messages.iter().map(|message| (message.token, message.claim.is_some())))
+            let expected = state
+                .iter()
+                .map(|(token, holder)| (Some(*token), *holder != Holder::Nobody));
+            expected.eq(messages
+                .iter()
+                .map(|message| (message.token, message.claim.is_some())))
         }
     }
 }
@@ -91,15 +121,35 @@ pub fn check(events: &[&Event], verdict: &mut Verdict) {
         client_id: None,
         call_time: event.start as i64,
         // One that is placed after all the others has in effect never happened.
-        return_time: if event.outcome.is_uncertain() { i64::MAX } else { event.end as i64 },
+        return_time: if event.outcome.is_uncertain() {
+            i64::MAX
+        } else {
+            event.end as i64
+        },
         op: event.clone(),
         metadata: None,
     };
     let releases: Vec<_> = events.iter().copied().filter_map(release_by_node).collect();
-    let operations: Vec<_> = events.iter().copied().chain(&releases).filter(matters).map(operation).collect();
+    let operations: Vec<_> = events
+        .iter()
+        .copied()
+        .chain(&releases)
+        .filter(matters)
+        .map(operation)
+        .collect();
     // With less, there is no order to get wrong.
-    verdict.judged.add_if(Case::ShortHistory, events.iter().filter(|event| event.outcome.succeeded()).count() > 2);
+    verdict.judged.add_if(
+        Case::ShortHistory,
+        events
+            .iter()
+            .filter(|event| event.outcome.succeeded())
+            .count()
+            > 2,
+    );
     if !porcupine_rs::check_operations(&operations) {
-        verdict.report(Kind::NotLinearizable, format!("no order explains the history of {}", events[0].queue));
+        verdict.report(
+            Kind::NotLinearizable,
+            format!("no order explains the history of {}", events[0].queue),
+        );
     }
 }

@@ -1,5 +1,5 @@
-//! Judges a history. A request took effect at some moment between its start and its end, so an anomaly is
-//! reported only if no choice of those moments explains it.
+//! Judges a history. A request took effect at some moment between its start and its end, so an
+//! anomaly is reported only if no choice of those moments explains it.
 
 mod cases;
 mod claims;
@@ -67,7 +67,9 @@ impl Verdict {
 
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.anomalies.iter().try_for_each(|(kind, all)| writeln!(f, "{kind:?} ({}), first: {}", all.len(), all[0]))
+        self.anomalies
+            .iter()
+            .try_for_each(|(kind, all)| writeln!(f, "{kind:?} ({}), first: {}", all.len(), all[0]))
     }
 }
 
@@ -76,7 +78,11 @@ impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let op = format!("{:?}", self.op).to_lowercase();
         let name = op.split(' ').next().unwrap_or_default();
-        write!(f, "the {name} at {} on node {} in {}", self.start, self.node, self.queue)
+        write!(
+            f,
+            "the {name} at {} on node {} in {}",
+            self.start, self.node, self.queue
+        )
     }
 }
 
@@ -97,7 +103,14 @@ pub fn history(events: &[Event]) -> Verdict {
     let events = &keys::merge_tries(events, &mut verdict);
     let mut by_queue: BTreeMap<&str, Vec<&Event>> = BTreeMap::new();
     for event in events {
-        by_queue.entry(if messages_move(&event.queue) { FRAGILE_QUEUE } else { &event.queue }).or_default().push(event);
+        by_queue
+            .entry(if messages_move(&event.queue) {
+                FRAGILE_QUEUE
+            } else {
+                &event.queue
+            })
+            .or_default()
+            .push(event);
     }
     for (name, of_queue) in by_queue {
         let queue = queue::Queue::index(of_queue);
@@ -120,9 +133,14 @@ pub fn replicas(hashes: &[(NodeId, StateHash)]) -> Verdict {
     let mut verdict = Verdict::default();
     for (position, (node, ours)) in hashes.iter().enumerate() {
         for (other, theirs) in &hashes[..position] {
-            verdict.judged.add_if(Case::ReplicaPair, ours.index == theirs.index);
+            verdict
+                .judged
+                .add_if(Case::ReplicaPair, ours.index == theirs.index);
             if ours.index == theirs.index && ours.hash != theirs.hash {
-                verdict.report(Kind::ReplicasDiffer, format!("nodes {other} and {node} at index {}", ours.index));
+                verdict.report(
+                    Kind::ReplicasDiffer,
+                    format!("nodes {other} and {node} at index {}", ours.index),
+                );
             }
         }
     }

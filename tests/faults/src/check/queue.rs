@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use crate::history::{Event, Op, SECOND, Time, Token};
 
-/// How far the cluster's time may be from the suite's. Nodes learn it from each other over slow links.
+/// How far the cluster's time may be from the suite's. Nodes learn it from each other over slow
+/// links.
 pub const CLOCK_SLACK: Time = SECOND * 3 / 10;
 
 pub struct Queue<'a> {
@@ -40,7 +41,11 @@ pub struct Claim<'a> {
 
 impl<'a> Queue<'a> {
     pub fn index(events: Vec<&'a Event>) -> Self {
-        let (mut lives, mut claims, mut groups) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
+        let (mut lives, mut claims, mut groups) = (
+            BTreeMap::new(),
+            BTreeMap::new(),
+            BTreeMap::<_, Vec<_>>::new(),
+        );
         for &event in &events {
             match &event.op {
                 Op::Post { tokens, group, .. } => {
@@ -48,45 +53,88 @@ impl<'a> Queue<'a> {
                         groups.entry(*group).or_default().extend(tokens);
                     }
                     for (place_in_post, &token) in tokens.iter().enumerate() {
-                        let life =
-                            Life { post: event, place_in_post, sightings: vec![], claims: vec![], deletes: vec![] };
+                        let life = Life {
+                            post: event,
+                            place_in_post,
+                            sightings: vec![],
+                            claims: vec![],
+                            deletes: vec![],
+                        };
                         lives.insert(token, life);
                     }
                 }
                 Op::Claim { ttl_s, .. } => {
-                    if let Some(id) = event.outcome.messages().first().and_then(|message| message.claim.as_deref()) {
+                    if let Some(id) = event
+                        .outcome
+                        .messages()
+                        .first()
+                        .and_then(|message| message.claim.as_deref())
+                    {
                         let surely_live_until = event.start + ttl_s * SECOND - CLOCK_SLACK;
                         let surely_over_from = event.end + ttl_s * SECOND + CLOCK_SLACK;
                         claims.insert(
                             id,
-                            Claim { event, surely_live_until, surely_over_from, delay_max: 0, surely_delayed_until: 0 },
+                            Claim {
+                                event,
+                                surely_live_until,
+                                surely_over_from,
+                                delay_max: 0,
+                                surely_delayed_until: 0,
+                            },
                         );
                     }
                 }
                 _ => {}
             }
         }
-        let messages_move = events.iter().any(|event| super::messages_move(&event.queue));
-        let mut queue = Self { events: Vec::new(), lives, claims, messages_move, groups };
-        events.iter().filter(|event| event.outcome.may_have_happened()).for_each(|event| queue.add(event));
+        let messages_move = events
+            .iter()
+            .any(|event| super::messages_move(&event.queue));
+        let mut queue = Self {
+            events: Vec::new(),
+            lives,
+            claims,
+            messages_move,
+            groups,
+        };
+        events
+            .iter()
+            .filter(|event| event.outcome.may_have_happened())
+            .for_each(|event| queue.add(event));
         Self { events, ..queue }
     }
 
     /// All messages of its group, itself included; none if it has no group.
     pub fn group_of(&self, life: &Life<'_>) -> impl Iterator<Item = (Token, &Life<'a>)> {
-        let group = if let Op::Post { group, .. } = life.post.op { group } else { None };
-        group.into_iter().flat_map(|group| &self.groups[&group]).map(|token| (*token, &self.lives[token]))
+        let group = if let Op::Post { group, .. } = life.post.op {
+            group
+        } else {
+            None
+        };
+        group
+            .into_iter()
+            .flat_map(|group| &self.groups[&group])
+            .map(|token| (*token, &self.lives[token]))
     }
 
     /// A delete that had surely removed the message when `event` began.
     pub fn removal_before(&self, life: &Life<'a>, event: &Event) -> Option<&'a Event> {
-        life.deletes.iter().copied().find(|delete| delete.end < event.start && self.surely_removes(delete))
+        life.deletes
+            .iter()
+            .copied()
+            .find(|delete| delete.end < event.start && self.surely_removes(delete))
     }
 
-    /// Deleting a message that has moved away succeeds too, and only a live claim keeps it from moving.
+    /// Deleting a message that has moved away succeeds too, and only a live claim keeps it from
+    /// moving.
     pub fn surely_removes(&self, delete: &Event) -> bool {
-        let Op::Delete { claim, .. } = &delete.op else { return false };
-        let is_held = self.claims.get(claim.as_str()).is_some_and(|claim| delete.end < claim.surely_live_until);
+        let Op::Delete { claim, .. } = &delete.op else {
+            return false;
+        };
+        let is_held = self
+            .claims
+            .get(claim.as_str())
+            .is_some_and(|claim| delete.end < claim.surely_live_until);
         delete.outcome.succeeded() && (is_held || !self.messages_move)
     }
 
@@ -95,10 +143,18 @@ impl<'a> Queue<'a> {
             Op::Post { .. } | Op::Redrive | Op::Notify { .. } => {}
             Op::Claim { .. } | Op::Read { .. } | Op::List => {
                 for message in event.outcome.messages() {
-                    let Some(life) = message.token.and_then(|token| self.lives.get_mut(&token)) else { continue };
+                    let Some(life) = message.token.and_then(|token| self.lives.get_mut(&token))
+                    else {
+                        continue;
+                    };
                     life.sightings.push(event);
                     if matches!(event.op, Op::Claim { .. }) {
-                        life.claims.extend(message.claim.as_deref().filter(|id| self.claims.contains_key(id)));
+                        life.claims.extend(
+                            message
+                                .claim
+                                .as_deref()
+                                .filter(|id| self.claims.contains_key(id)),
+                        );
                     }
                 }
             }
@@ -112,7 +168,8 @@ impl<'a> Queue<'a> {
                     if *delay_s > 0 {
                         claim.delay_max = claim.delay_max.max(delay_s * SECOND + CLOCK_SLACK);
                         if event.outcome.succeeded() && event.end < claim.surely_live_until {
-                            claim.surely_delayed_until = event.start + delay_s * SECOND - CLOCK_SLACK;
+                            claim.surely_delayed_until =
+                                event.start + delay_s * SECOND - CLOCK_SLACK;
                         }
                     }
                     claim.surely_live_until = claim.surely_live_until.min(event.start);
@@ -129,21 +186,31 @@ impl Life<'_> {
     /// When a client first knew that the message was stored.
     pub fn surely_stored_from(&self) -> Option<Time> {
         let acknowledged = self.post.outcome.succeeded().then_some(self.post.end);
-        self.sightings.iter().map(|event| event.end).chain(acknowledged).min()
+        self.sightings
+            .iter()
+            .map(|event| event.end)
+            .chain(acknowledged)
+            .min()
     }
 
     pub fn surely_stored_until(&self) -> Time {
-        self.deletes.first().map_or(Time::MAX, |delete| delete.start)
+        self.deletes
+            .first()
+            .map_or(Time::MAX, |delete| delete.start)
     }
 
     pub fn surely_exists_during(&self, event: &Event) -> bool {
-        event.end < self.surely_stored_until() && self.surely_stored_from().is_some_and(|from| from < event.start)
+        event.end < self.surely_stored_until()
+            && self
+                .surely_stored_from()
+                .is_some_and(|from| from < event.start)
     }
 
     pub fn is_surely_older_than(&self, other: &Self) -> bool {
         if std::ptr::eq(self.post, other.post) {
             return self.place_in_post < other.place_in_post;
         }
-        self.surely_stored_from().is_some_and(|from| from < other.post.start)
+        self.surely_stored_from()
+            .is_some_and(|from| from < other.post.start)
     }
 }

@@ -13,8 +13,8 @@ use crate::rig::tracer::Tracer;
 
 /// Longer than the suite waits for anything.
 const HANG: Duration = Duration::from_secs(3600);
-/// With the schedule's election timeout of 400 ms, a candidate's fsync and a voter's do not fit into one election. A
-/// post can still be answered within the request timeout.
+/// With the schedule's election timeout of 400 ms, a candidate's fsync and a voter's do not fit
+/// into one election. A post can still be answered within the request timeout.
 const SLOW_FSYNC: Duration = Duration::from_millis(250);
 
 /// The node must stop and say why. It then starts from what had reached the disk.
@@ -34,7 +34,8 @@ pub async fn fail(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     cluster.start(victim)
 }
 
-/// The node must blame its disk, and the others must serve without it. Its fsync then returns, or it loses power.
+/// The node must blame its disk, and the others must serve without it. Its fsync then returns, or
+/// it loses power.
 pub async fn hang(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     let loses_power = dice.coin();
     let victim = dice.victim(cluster).await?;
@@ -44,7 +45,9 @@ pub async fn hang(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
         let (status, answer) = get(victim, "/readyz").await?;
         (status == 503 && answer["description"].as_str()?.contains("hung")).then_some(())
     };
-    cluster.until("/readyz to say that the disk is hung", blames_disk).await?;
+    cluster
+        .until("/readyz to say that the disk is hung", blames_disk)
+        .await?;
     cluster.served_without(victim, false).await?;
     dice.linger().await;
 
@@ -71,14 +74,23 @@ pub async fn slow_down(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     // strace complains if a thread that it holds up is killed.
     tracers.remove(&leader);
     cluster.kill(&[leader])?;
-    cluster.served_by(1, &cluster.others(&[leader])).await.context("with slow disks, after the leader's death")?;
+    cluster
+        .served_by(1, &cluster.others(&[leader]))
+        .await
+        .context("with slow disks, after the leader's death")?;
     drop(tracers);
     cluster.start(leader)
 }
 
 async fn delay(cluster: &mut Cluster, id: NodeId, delay: Duration) -> Result<Tracer> {
-    cluster.history.note(format!("delay the fsyncs of {id} by {delay:?}"));
+    cluster
+        .history
+        .note(format!("delay the fsyncs of {id} by {delay:?}"));
     let tracer = Tracer::delay_fsyncs(cluster.node(id).pid()?, delay)?;
-    cluster.until("strace to attach", async |_| tracer.is_attached().then_some(())).await?;
+    cluster
+        .until("strace to attach", async |_| {
+            tracer.is_attached().then_some(())
+        })
+        .await?;
     Ok(tracer)
 }

@@ -36,18 +36,36 @@ pub async fn isolate_follower(cluster: &mut Cluster, dice: &mut Dice) -> Result<
 pub async fn one_way(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     let (cut, is_outbound) = (dice.pick(&[Cut::Packets, Cut::Calls]), dice.coin());
     let (one, all) = (&[dice.victim(cluster).await?], &cluster.members);
-    endure(cluster, dice, &if is_outbound { between(one, all, cut) } else { between(all, one, cut) }).await
+    endure(
+        cluster,
+        dice,
+        &if is_outbound {
+            between(one, all, cut)
+        } else {
+            between(all, one, cut)
+        },
+    )
+    .await
 }
 
 /// The leader reaches only one follower, which reaches everyone.
 pub async fn partial(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     let (leader, followers) = dice.roles(cluster).await?;
-    endure(cluster, dice, &between(&[leader], &followers[1..], Cut::Both)).await
+    endure(
+        cluster,
+        dice,
+        &between(&[leader], &followers[1..], Cut::Both),
+    )
+    .await
 }
 
 /// Of one node or all, and changing as it goes.
 pub async fn delay(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    let slow = if dice.coin() { vec![dice.victim(cluster).await?] } else { cluster.members.clone() };
+    let slow = if dice.coin() {
+        vec![dice.victim(cluster).await?]
+    } else {
+        cluster.members.clone()
+    };
     for longest_ms in [60, 300] {
         let delay = Duration::from_millis(dice.0.random_range(10..longest_ms));
         cluster.history.note(format!("delay {slow:?} by {delay:?}"));
@@ -57,13 +75,18 @@ pub async fn delay(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     Ok(())
 }
 
-/// A follower's connections break while its writes are held up on their way, so the leader gets them twice.
+/// A follower's connections break while its writes are held up on their way, so the leader gets
+/// them twice.
 pub async fn reset(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     const HELD_UP_MS: u64 = 800;
     let (_, followers) = dice.roles(cluster).await?;
     let (victim, mut session) = (followers[0], cluster.workload.session());
-    cluster.history.note(format!("hold up and reset the calls of {victim}"));
-    cluster.network.delay(&[victim], Duration::from_millis(HELD_UP_MS));
+    cluster
+        .history
+        .note(format!("hold up and reset the calls of {victim}"));
+    cluster
+        .network
+        .delay(&[victim], Duration::from_millis(HELD_UP_MS));
     let break_connections = async {
         sleep_ms(60).await;
         cluster.network.delay(&[], Duration::ZERO);

@@ -30,19 +30,32 @@ pub async fn wipe(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     cluster.start(victim)?;
     let advice = cluster.until("the wiped node to say how to replace it", async |_| {
         let (_, answer) = get(victim, "/readyz").await?;
-        answer["description"].as_str().filter(|text| text.contains("cluster remove")).map(str::to_owned)
+        answer["description"]
+            .as_str()
+            .filter(|text| text.contains("cluster remove"))
+            .map(str::to_owned)
     });
     let advice = advice.await?;
     let view = status(victim).await;
-    ensure!(view["node_id"] == victim && view["cluster_id"].is_null(), "the wiped node is in a cluster: {view}");
+    ensure!(
+        view["node_id"] == victim && view["cluster_id"].is_null(),
+        "the wiped node is in a cluster: {view}"
+    );
     follow(cluster, victim, &advice).await
 }
 
 /// Runs the commands that a node gave for its own replacement.
 pub async fn follow(cluster: &mut Cluster, id: NodeId, advice: &str) -> Result<()> {
-    let quoted = advice.split('`').filter_map(|text| text.strip_prefix("quorate "));
-    let commands: Vec<_> = quoted.filter(|command| command.starts_with("cluster ")).collect();
-    ensure!(!commands.is_empty(), "node {id} does not say how to replace it: {advice}");
+    let quoted = advice
+        .split('`')
+        .filter_map(|text| text.strip_prefix("quorate "));
+    let commands: Vec<_> = quoted
+        .filter(|command| command.starts_with("cluster "))
+        .collect();
+    ensure!(
+        !commands.is_empty(),
+        "node {id} does not say how to replace it: {advice}"
+    );
     for command in commands {
         cluster.administer(id, command).await?;
     }

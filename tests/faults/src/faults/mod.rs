@@ -1,5 +1,5 @@
-//! The faults, and their seeded schedule. A fault begins on a cluster whose members all serve, and leaves it
-//! able to recover.
+//! The faults, and their seeded schedule. A fault begins on a cluster whose members all serve, and
+//! leaves it able to recover.
 
 mod fsyncs;
 pub mod links;
@@ -52,7 +52,9 @@ impl Dice {
     }
 
     pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
-        *choices.choose(&mut self.0).expect("something to choose from")
+        *choices
+            .choose(&mut self.0)
+            .expect("something to choose from")
     }
 
     /// The leader, and the followers in a random order.
@@ -78,7 +80,9 @@ impl Dice {
 
 impl Kind {
     pub fn name(self) -> String {
-        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+        self.to_possible_value()
+            .map(|value| value.get_name().to_owned())
+            .unwrap_or_default()
     }
 
     pub async fn inject(self, cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
@@ -105,12 +109,15 @@ impl Kind {
             Self::PowerLossOne => storage::power_loss_on_one(cluster, dice).await,
         };
         injected.with_context(|| format!("during {}", self.name()))?;
-        cluster.recover().await.with_context(|| format!("after {}", self.name()))
+        cluster
+            .recover()
+            .await
+            .with_context(|| format!("after {}", self.name()))
     }
 }
 
-/// Deals from shuffled decks, so that even a short run has every kind. Each fault has a seed of its own, so
-/// what one does with its dice does not change the next.
+/// Deals from shuffled decks, so that even a short run has every kind. Each fault has a seed of its
+/// own, so what one does with its dice does not change the next.
 pub fn schedule(seed: u64, kinds: &[Kind], count: usize) -> Vec<(Kind, u64)> {
     let (mut rng, mut deck) = (ChaCha8Rng::seed_from_u64(seed), Vec::new());
     let deal = || {

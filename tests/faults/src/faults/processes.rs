@@ -35,7 +35,9 @@ pub async fn restart(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
 pub async fn jump_clock(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     let (offset_s, restarts) = (dice.pick(&[DAY_S, -DAY_S]), dice.coin());
     let victim = dice.victim(cluster).await?;
-    cluster.history.note(format!("set the clock of {victim} to {offset_s:+} s"));
+    cluster
+        .history
+        .note(format!("set the clock of {victim} to {offset_s:+} s"));
     cluster.node(victim).set_clock(offset_s)?;
     if restarts {
         cluster.kill(&[victim])?;
@@ -43,11 +45,27 @@ pub async fn jump_clock(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     }
     let witness = cluster.others(&[victim])[0];
     let is_skewed = |node: &serde_json::Value| {
-        node["id"] == victim && node["clock_skew_ms"].as_i64().is_some_and(|ms| (ms / 1000 - offset_s).abs() < 60)
+        node["id"] == victim
+            && node["clock_skew_ms"]
+                .as_i64()
+                .is_some_and(|ms| (ms / 1000 - offset_s).abs() < 60)
     };
-    let sees_skew = async |_: &mut _| status(witness).await["nodes"].as_array()?.iter().any(is_skewed).then_some(());
-    cluster.until("a peer to see the wrong clock", sees_skew).await?;
-    cluster.administer(victim, &format!("cluster transfer-leader {victim} --url URL")).await?;
+    let sees_skew = async |_: &mut _| {
+        status(witness).await["nodes"]
+            .as_array()?
+            .iter()
+            .any(is_skewed)
+            .then_some(())
+    };
+    cluster
+        .until("a peer to see the wrong clock", sees_skew)
+        .await?;
+    cluster
+        .administer(
+            victim,
+            &format!("cluster transfer-leader {victim} --url URL"),
+        )
+        .await?;
     dice.linger().await;
     cluster.node(victim).set_clock(0)
 }

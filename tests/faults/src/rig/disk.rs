@@ -23,7 +23,10 @@ pub struct Disk {
 
 impl Disk {
     pub fn create(node: NodeId, megabytes: u64) -> anyhow::Result<Self> {
-        let disk = Self { image: format!("{SCRATCH}/disk{node}.img"), mount_point: format!("{SCRATCH}/disk{node}") };
+        let disk = Self {
+            image: format!("{SCRATCH}/disk{node}.img"),
+            mount_point: format!("{SCRATCH}/disk{node}"),
+        };
         fs::create_dir_all(&disk.mount_point)?;
         File::create(&disk.image)?.set_len(megabytes << 20)?;
         system(&format!("mkfs.ext4 -q -b 4096 -m 0 -N 2048 {}", disk.image))?;
@@ -32,7 +35,10 @@ impl Disk {
     }
 
     fn mount(&self) -> anyhow::Result<()> {
-        system(&format!("mount -o {MOUNT_OPTIONS} {} {}", self.image, self.mount_point))
+        system(&format!(
+            "mount -o {MOUNT_OPTIONS} {} {}",
+            self.image, self.mount_point
+        ))
     }
 
     pub fn data_dir(&self) -> PathBuf {
@@ -59,7 +65,11 @@ impl Disk {
     /// The device's count of finished writes, unless a request is in flight.
     fn writes_if_idle(&self) -> anyhow::Result<Option<String>> {
         let device = fs::metadata(&self.mount_point)?.dev();
-        let counters = fs::read_to_string(format!("/sys/dev/block/{}:{}/stat", major(device), minor(device)))?;
+        let counters = fs::read_to_string(format!(
+            "/sys/dev/block/{}:{}/stat",
+            major(device),
+            minor(device)
+        ))?;
         let counters: Vec<_> = counters.split_whitespace().collect();
         Ok((counters[8] == "0").then(|| counters[4].to_owned()))
     }
@@ -68,7 +78,12 @@ impl Disk {
     pub fn fill(&self, bytes_left: u64) -> anyhow::Result<()> {
         let space = statvfs(&self.mount_point)?;
         let bytes = (space.f_bavail * space.f_frsize).saturating_sub(bytes_left);
-        match fallocate(File::create(self.ballast())?, FallocateFlags::empty(), 0, bytes) {
+        match fallocate(
+            File::create(self.ballast())?,
+            FallocateFlags::empty(),
+            0,
+            bytes,
+        ) {
             // The node writes meanwhile, and what was allocated stays.
             Ok(()) | Err(Errno::NOSPC) => Ok(()),
             Err(error) => Err(error.into()),
@@ -98,10 +113,14 @@ impl Disk {
         while let Some(folder) = folders.pop() {
             // A running node deletes files meanwhile.
             for entry in fs::read_dir(folder)?.flatten() {
-                let (path, Ok(metadata)) = (entry.path(), entry.metadata()) else { continue };
+                let (path, Ok(metadata)) = (entry.path(), entry.metadata()) else {
+                    continue;
+                };
                 if metadata.is_dir() {
                     folders.push(path);
-                } else if metadata.len() > 0 && path.extension().is_some_and(|found| found == extension) {
+                } else if metadata.len() > 0
+                    && path.extension().is_some_and(|found| found == extension)
+                {
                     files.push((metadata.len(), path));
                 }
             }

@@ -1,5 +1,6 @@
-//! Each node has a network namespace, wired to the suite's. Nodes call each other through a relay there, which
-//! adds delay, behind a firewall, which drops packets. Clients always reach every node.
+//! Each node has a network namespace, wired to the suite's. Nodes call each other through a relay
+//! there, which adds delay, behind a firewall, which drops packets. Clients always reach every
+//! node.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -54,7 +55,9 @@ pub fn peer_address(node: NodeId) -> String {
 
 /// Applies `cut` to the link from each of `from` to each other node of `to`.
 pub fn between(from: &[NodeId], to: &[NodeId], cut: fn(NodeId, NodeId) -> Cut) -> Vec<Cut> {
-    from.iter().flat_map(|&a| to.iter().filter(move |&&b| a != b).map(move |&b| cut(a, b))).collect()
+    from.iter()
+        .flat_map(|&a| to.iter().filter(move |&&b| a != b).map(move |&b| cut(a, b)))
+        .collect()
 }
 
 impl Network {
@@ -75,17 +78,32 @@ impl Network {
             ] {
                 system(&line)?;
             }
-            relay::start(node, &peer_address(node), peer_listen_address(node), conditions.clone()).await?;
+            relay::start(
+                node,
+                &peer_address(node),
+                peer_listen_address(node),
+                conditions.clone(),
+            )
+            .await?;
         }
         Ok(Self { conditions })
     }
 
     /// Replaces the cuts in force, in one step.
     pub fn cut(&self, cuts: &[Cut]) -> anyhow::Result<()> {
-        let call =
-            |from, to| format!("add rule faults calls ip saddr {} tcp dport {} drop\n", host_ip(from), relay_port(to));
+        let call = |from, to| {
+            format!(
+                "add rule faults calls ip saddr {} tcp dport {} drop\n",
+                host_ip(from),
+                relay_port(to)
+            )
+        };
         let answer = |from, to| {
-            format!("add rule faults answers ip daddr {} tcp sport {} drop\n", host_ip(to), relay_port(from))
+            format!(
+                "add rule faults answers ip daddr {} tcp sport {} drop\n",
+                host_ip(to),
+                relay_port(from)
+            )
         };
         let mut rules = "add table faults\n\
             add chain faults calls { type filter hook input priority 0; }\n\
@@ -108,7 +126,8 @@ impl Network {
         *self.conditions.delays.lock() = nodes.iter().map(|&node| (node, delay)).collect();
     }
 
-    /// Ends the connections that a node has made. Their other ends learn of it only after the data on its way.
+    /// Ends the connections that a node has made. Their other ends learn of it only after the data
+    /// on its way.
     pub fn reset_calls(&self, node: NodeId) {
         self.conditions.resets[usize::from(node)].notify_waiters();
     }

@@ -79,7 +79,11 @@ impl Node {
     pub fn new(id: NodeId, start: Start, setup: &Setup, folder: &Path) -> anyhow::Result<Self> {
         let disk = Disk::create(id, setup.disk_megabytes)?;
         let log = folder.join(format!("node{id}.log"));
-        let release = if setup.old_version.is_some() { Release::Old } else { Release::New };
+        let release = if setup.old_version.is_some() {
+            Release::Old
+        } else {
+            Release::New
+        };
         let node = Self {
             id,
             setup: setup.clone(),
@@ -99,32 +103,77 @@ impl Node {
         assert!(self.process.is_none(), "node {} is running", self.id);
         let log = File::options().create(true).append(true).open(&self.log)?;
         self.log_offset = log.metadata()?.len() as usize;
-        let peers = if self.start == Start::Founder { 1..=self.setup.founders } else { self.id..=self.id };
-        let peers: Vec<_> = peers.map(|id| format!("{id}={}", peer_address(id))).collect();
+        let peers = if self.start == Start::Founder {
+            1..=self.setup.founders
+        } else {
+            self.id..=self.id
+        };
+        let peers: Vec<_> = peers
+            .map(|id| format!("{id}={}", peer_address(id)))
+            .collect();
         // `ip netns exec` would copy the mounts, and so keep the other nodes' old disks alive.
         let mut command = Command::new("nsenter");
-        command.arg(format!("--net={}", namespace(self.id))).args(["env", "-i"]);
-        command.args(["QUORATE_ALLOW_UNAUTHENTICATED=true", "QUORATE_ALLOW_UNAUTHENTICATED_PEERS=true"]);
+        command
+            .arg(format!("--net={}", namespace(self.id)))
+            .args(["env", "-i"]);
+        command.args([
+            "QUORATE_ALLOW_UNAUTHENTICATED=true",
+            "QUORATE_ALLOW_UNAUTHENTICATED_PEERS=true",
+        ]);
         if self.setup.fakes_clocks {
             command.arg(format!("LD_PRELOAD={}", libfaketime()?.display()));
             command.arg(format!("FAKETIME_TIMESTAMP_FILE={}", self.clock_file()));
-            command.args(["FAKETIME_NO_CACHE=1", "FAKETIME_DONT_FAKE_MONOTONIC=1", "FAKETIME_FORCE_MONOTONIC_FIX=0"]);
+            command.args([
+                "FAKETIME_NO_CACHE=1",
+                "FAKETIME_DONT_FAKE_MONOTONIC=1",
+                "FAKETIME_FORCE_MONOTONIC_FIX=0",
+            ]);
         }
         command
-            .args([self.release.binary(), "serve", "--node-id", &self.id.to_string(), "--peers", &peers.join(",")])
-            .args(["--listen", &api_address(self.id), "--peer-listen", &peer_listen_address(self.id)])
+            .args([
+                self.release.binary(),
+                "serve",
+                "--node-id",
+                &self.id.to_string(),
+                "--peers",
+                &peers.join(","),
+            ])
+            .args([
+                "--listen",
+                &api_address(self.id),
+                "--peer-listen",
+                &peer_listen_address(self.id),
+            ])
             .args(["--notify-allow", SUITE_IP])
-            .args(self.setup.flags.iter().map(|(flag, value)| format!("--{flag}={value}")))
+            .args(
+                self.setup
+                    .flags
+                    .iter()
+                    .map(|(flag, value)| format!("--{flag}={value}")),
+            )
             .args((self.start == Start::Joiner).then_some("--join"))
             .arg("--data-dir")
             .arg(self.disk.data_dir());
-        let process = self.process.insert(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?);
-        self.memory_cap = self.setup.caps_memory.then(|| MemoryCap::watch(process.id())).transpose()?;
+        let process = self.process.insert(
+            command
+                .stdin(Stdio::null())
+                .stdout(log.try_clone()?)
+                .stderr(log)
+                .spawn()?,
+        );
+        self.memory_cap = self
+            .setup
+            .caps_memory
+            .then(|| MemoryCap::watch(process.id()))
+            .transpose()?;
         Ok(())
     }
 
     pub fn pid(&self) -> anyhow::Result<Pid> {
-        self.process.as_ref().map(Pid::from_child).with_context(|| format!("node {} is not running", self.id))
+        self.process
+            .as_ref()
+            .map(Pid::from_child)
+            .with_context(|| format!("node {} is not running", self.id))
     }
 
     pub fn signal(&self, signal: Signal) -> anyhow::Result<()> {
@@ -185,6 +234,10 @@ impl Drop for Node {
 
 fn libfaketime() -> anyhow::Result<PathBuf> {
     let debian = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
-    let paths = [&debian, "/usr/lib64", "/usr/lib"].map(|folder| Path::new(folder).join("faketime/libfaketimeMT.so.1"));
-    paths.into_iter().find(|path| path.exists()).context("libfaketime is not installed")
+    let paths = [&debian, "/usr/lib64", "/usr/lib"]
+        .map(|folder| Path::new(folder).join("faketime/libfaketimeMT.so.1"));
+    paths
+        .into_iter()
+        .find(|path| path.exists())
+        .context("libfaketime is not installed")
 }

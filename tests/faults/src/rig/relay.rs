@@ -30,12 +30,23 @@ pub struct Conditions {
     pub resets: [Notify; *HOSTS.end() as usize + 1],
 }
 
-pub async fn start(node: NodeId, listen: &str, forward_to: String, conditions: Arc<Conditions>) -> io::Result<()> {
+pub async fn start(
+    node: NodeId,
+    listen: &str,
+    forward_to: String,
+    conditions: Arc<Conditions>,
+) -> io::Result<()> {
     let listener = TcpListener::bind(listen).await?;
     tokio::spawn(async move {
         while let Ok((stream, SocketAddr::V4(address))) = listener.accept().await {
             let caller = address.ip().octets()[2];
-            tokio::spawn(connect(stream, caller, node, forward_to.clone(), conditions.clone()));
+            tokio::spawn(connect(
+                stream,
+                caller,
+                node,
+                forward_to.clone(),
+                conditions.clone(),
+            ));
         }
     });
     Ok(())
@@ -59,7 +70,11 @@ async fn connect(
             () = reset.notified() => Ok(()),
         }
     };
-    tokio::try_join!(carry(from_near, to_far, caller, &conditions, reset.notified()), answers).map(drop)
+    tokio::try_join!(
+        carry(from_near, to_far, caller, &conditions, reset.notified()),
+        answers
+    )
+    .map(drop)
 }
 
 /// What was sent before a reset, or before the sender died, is still delivered, as on a wire.
@@ -74,8 +89,15 @@ async fn carry(
     let receive = async move {
         let mut buffer = vec![0; CHUNK_BYTES];
         while let Ok(length @ 1..) = from.read(&mut buffer).await {
-            let due = conditions.delays.lock().get(&sender).map(|delay| Instant::now() + *delay);
-            queue.send((due, buffer[..length].to_vec())).await.map_err(io::Error::other)?;
+            let due = conditions
+                .delays
+                .lock()
+                .get(&sender)
+                .map(|delay| Instant::now() + *delay);
+            queue
+                .send((due, buffer[..length].to_vec()))
+                .await
+                .map_err(io::Error::other)?;
         }
         Ok(())
     };

@@ -21,7 +21,10 @@ pub fn is_inside() -> bool {
 
 /// Runs this program again in new namespaces, which end when this process does.
 pub fn run_inside() -> anyhow::Result<ExitCode> {
-    ensure!(rustix::process::geteuid().is_root(), "the suite mounts disks and cuts networks, so it needs root");
+    ensure!(
+        rustix::process::geteuid().is_root(),
+        "the suite mounts disks and cuts networks, so it needs root"
+    );
     let status = Command::new("setpriv")
         .args("--pdeathsig KILL unshare --mount --net --pid --kill-child --mount-proc".split(' '))
         .arg(std::env::current_exe()?)
@@ -29,7 +32,11 @@ pub fn run_inside() -> anyhow::Result<ExitCode> {
         .env(MARK, "1")
         .status()
         .context("cannot run setpriv, which is part of util-linux")?;
-    Ok(if status.success() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if status.success() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }
 
 pub fn furnish(binary: &Path, old_binary: Option<&Path>) -> anyhow::Result<()> {

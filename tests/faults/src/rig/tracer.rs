@@ -21,8 +21,8 @@ impl Tracer {
         Self::start("error=EIO", &["-f"], &[pid])
     }
 
-    /// Holds up each fsync of the log and the state. A traced thread is slow in all its system calls, so the threads
-    /// that serve clients and peers are left alone.
+    /// Holds up each fsync of the log and the state. A traced thread is slow in all its system
+    /// calls, so the threads that serve clients and peers are left alone.
     pub fn delay_fsyncs(pid: Pid, delay: Duration) -> Result<Self> {
         let mut threads = Vec::new();
         let mut has_log = false;
@@ -39,17 +39,27 @@ impl Tracer {
 
     fn start(injection: &str, flags: &[&str], threads: &[String]) -> Result<Self> {
         let mut command = Command::new("strace");
-        command.args(flags).args("-qq -o /dev/null -e trace=fsync,fdatasync -e".split(' '));
+        command
+            .args(flags)
+            .args("-qq -o /dev/null -e trace=fsync,fdatasync -e".split(' '));
         command.arg(format!("inject=fsync,fdatasync:{injection}"));
         command.args(threads.iter().flat_map(|thread| ["-p", thread]));
 
-        let statuses = threads.iter().map(|thread| format!("/proc/{thread}/status")).collect();
-        Ok(Self { strace: command.spawn().context("cannot run strace")?, statuses })
+        let statuses = threads
+            .iter()
+            .map(|thread| format!("/proc/{thread}/status"))
+            .collect();
+        Ok(Self {
+            strace: command.spawn().context("cannot run strace")?,
+            statuses,
+        })
     }
 
     pub fn is_attached(&self) -> bool {
         let mark = format!("TracerPid:\t{}\n", self.strace.id());
-        self.statuses.iter().all(|path| fs::read_to_string(path).is_ok_and(|status| status.contains(&mark)))
+        self.statuses
+            .iter()
+            .all(|path| fs::read_to_string(path).is_ok_and(|status| status.contains(&mark)))
     }
 }
 

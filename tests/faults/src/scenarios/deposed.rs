@@ -9,8 +9,8 @@ use crate::faults::Dice;
 use crate::faults::links::isolation;
 use crate::history::{NodeId, Op, Outcome};
 
-/// The old leader first runs on behind a partition, and is then paused behind one, so that it learns nothing even from
-/// the passing of time.
+/// The old leader first runs on behind a partition, and is then paused behind one, so that it
+/// learns nothing even from the passing of time.
 pub async fn stale_reads(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     for is_paused in [false, true] {
         let (deposed, followers) = dice.roles(cluster).await?;
@@ -19,11 +19,17 @@ pub async fn stale_reads(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
             cluster.signal(&[deposed], Signal::STOP)?;
         }
 
-        // No other client uses the queue. A timer that was due there would send the reads through the log.
+        // No other client uses the queue. A timer that was due there would send the reads through
+        // the log.
         let queue = format!("unseen-{}", u8::from(is_paused));
         let mut session = cluster.workload.session();
         let posted = cluster.until("the next leader to take a post", async |_| {
-            session.post(followers[0], &queue, 1, 0).await.messages().first().cloned()
+            session
+                .post(followers[0], &queue, 1, 0)
+                .await
+                .messages()
+                .first()
+                .cloned()
         });
         let message = posted.await?;
         if is_paused {
@@ -31,12 +37,23 @@ pub async fn stale_reads(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
         }
 
         // A claim that finds nothing is a read too.
-        let reads = [Op::Read { message }, Op::List, Op::Claim { limit: 1, ttl_s: 1, wait_s: 0 }];
+        let reads = [
+            Op::Read { message },
+            Op::List,
+            Op::Claim {
+                limit: 1,
+                ttl_s: 1,
+                wait_s: 0,
+            },
+        ];
         let outcomes = join_all(reads.map(|op| ask(cluster, deposed, &queue, op))).await;
         // The history must show that the message was still there, or it would count as lost.
         cluster.list(followers[0], &queue).await?;
         for outcome in outcomes {
-            ensure!(matches!(outcome, Outcome::Unavailable(_)), "a read on the deposed leader got {outcome:?}");
+            ensure!(
+                matches!(outcome, Outcome::Unavailable(_)),
+                "a read on the deposed leader got {outcome:?}"
+            );
         }
         cluster.recover().await.context("after the partition")?;
     }

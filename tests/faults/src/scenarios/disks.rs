@@ -38,7 +38,9 @@ pub async fn fill_by_posting(cluster: &mut Cluster) -> Result<()> {
         match is_disk_refusal(&outcome) {
             true if stored == 0 => bail!("an empty disk counts as full"),
             true => break,
-            false if attempt == BULK_POSTS_MAX => bail!("no post was refused for want of space; the last: {outcome:?}"),
+            false if attempt == BULK_POSTS_MAX => {
+                bail!("no post was refused for want of space; the last: {outcome:?}")
+            }
             false => {}
         }
     }
@@ -46,9 +48,13 @@ pub async fn fill_by_posting(cluster: &mut Cluster) -> Result<()> {
     let drained = cluster.until("a worker to drain the queue", async |cluster| {
         let messages = session.claim(node, BULK_QUEUE, 20, 5).await;
         // One by one, a busy machine would not finish within the claim.
-        join_all(
-            messages.iter().map(async |message| cluster.workload.session().delete(node, BULK_QUEUE, message).await),
-        )
+        join_all(messages.iter().map(async |message| {
+            cluster
+                .workload
+                .session()
+                .delete(node, BULK_QUEUE, message)
+                .await
+        }))
         .await;
         messages.is_empty().then_some(())?;
         let left = session.call(node, BULK_QUEUE, Op::List).await;

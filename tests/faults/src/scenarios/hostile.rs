@@ -1,5 +1,6 @@
-//! The short form of the `hostile` benchmark: the costliest legal requests, all at once, beside the checked load. Each
-//! node is killed if it passes the memory cap, which fails the trial like any other death.
+//! The short form of the `hostile` benchmark: the costliest legal requests, all at once, beside the
+//! checked load. Each node is killed if it passes the memory cap, which fails the trial like any
+//! other death.
 
 use std::time::Duration;
 
@@ -18,13 +19,23 @@ const AFTER_RESTART_MS: u64 = 2000;
 
 pub async fn loads_and_restart(cluster: &mut Cluster) -> Result<()> {
     let term = highest_term(cluster).await?;
-    // The reports keep the loads' subscribers listening, so that the restarted nodes have them to call.
+    // The reports keep the loads' subscribers listening, so that the restarted nodes have them to
+    // call.
     let reports = run_loads(cluster).await?;
-    reports.iter().for_each(|report| cluster.history.note(report.to_string()));
+    reports
+        .iter()
+        .for_each(|report| cluster.history.note(report.to_string()));
     cluster.check_running(None)?;
     let term_after = highest_term(cluster).await?;
-    ensure!(term_after == term, "there was an election: the term went from {term} to {term_after}");
-    let misses: Vec<_> = reports.iter().filter(|report| !report.passed()).map(Report::to_string).collect();
+    ensure!(
+        term_after == term,
+        "there was an election: the term went from {term} to {term_after}"
+    );
+    let misses: Vec<_> = reports
+        .iter()
+        .filter(|report| !report.passed())
+        .map(Report::to_string)
+        .collect();
     ensure!(misses.is_empty(), "{}", misses.join("\n"));
     let peak_bytes = highest_peak_bytes(cluster);
 
@@ -47,7 +58,11 @@ pub async fn loads_and_restart(cluster: &mut Cluster) -> Result<()> {
 /// Gives up as soon as a node dies. The loads bound their own time.
 async fn run_loads(cluster: &mut Cluster) -> Result<Vec<Report>> {
     let target = Target {
-        nodes: cluster.members.iter().map(|&id| api_address(id).parse()).collect::<Result<_, _>>()?,
+        nodes: cluster
+            .members
+            .iter()
+            .map(|&id| api_address(id).parse())
+            .collect::<Result<_, _>>()?,
         subscriber_address: SUITE_IP.parse()?,
         size: Size::Short,
         duration: DURATION,
@@ -64,38 +79,69 @@ async fn run_loads(cluster: &mut Cluster) -> Result<Vec<Report>> {
 
 async fn highest_term(cluster: &Cluster) -> Result<u64> {
     let views = join_all(cluster.members.iter().map(|&id| status(id))).await;
-    views.iter().try_fold(0, |highest, view| Ok(highest.max(view["term"].as_u64().context("a node gave no status")?)))
+    views.iter().try_fold(0, |highest, view| {
+        Ok(highest.max(view["term"].as_u64().context("a node gave no status")?))
+    })
 }
 
 fn highest_peak_bytes(cluster: &mut Cluster) -> u64 {
-    cluster.members.clone().into_iter().filter_map(|id| cluster.node(id).peak_bytes()).max().unwrap_or(0)
+    cluster
+        .members
+        .clone()
+        .into_iter()
+        .filter_map(|id| cluster.node(id).peak_bytes())
+        .max()
+        .unwrap_or(0)
 }
 
-/// Their backlogs of notifications would keep the log busy, and the audit needs it still to compare the replicas.
+/// Their backlogs of notifications would keep the log busy, and the audit needs it still to compare
+/// the replicas.
 async fn delete_queues(cluster: &mut Cluster) -> Result<()> {
     let mut client = client(cluster.members[0]).without_header("x-project-id");
     let deleted = cluster.until("the loads' queues to be deleted", async |_| {
-        let metrics = client.get("/metrics").send().await.ok()?.into_success().ok()?;
+        let metrics = client
+            .get("/metrics")
+            .send()
+            .await
+            .ok()?
+            .into_success()
+            .ok()?;
         let metrics = String::from_utf8_lossy(&metrics.body);
         let queues: Vec<_> = metrics.lines().filter_map(queue_in_series).collect();
-        // The checked load has queues too, so a page without any is from a node that could not tell.
+        // The checked load has queues too, so a page without any is from a node that could not
+        // tell.
         queues.first()?;
 
-        let deletes = queues.iter().filter(|(project, _)| project.starts_with("hostile-")).map(|(project, queue)| {
-            let mut client = client.clone();
-            async move {
-                let project = HeaderValue::from_str(project).ok()?;
-                client.delete(format!("/v2/queues/{queue}")).header("x-project-id", project).send().await.ok()
-            }
-        });
+        let deletes = queues
+            .iter()
+            .filter(|(project, _)| project.starts_with("hostile-"))
+            .map(|(project, queue)| {
+                let mut client = client.clone();
+                async move {
+                    let project = HeaderValue::from_str(project).ok()?;
+                    client
+                        .delete(format!("/v2/queues/{queue}"))
+                        .header("x-project-id", project)
+                        .send()
+                        .await
+                        .ok()
+                }
+            });
         join_all(deletes).await.is_empty().then_some(())
     });
     deleted.await
 }
 
-/// The project and the queue of a line of `/metrics`, which is the one place that lists the queues of all projects.
+/// The project and the queue of a line of `/metrics`, which is the one place that lists the queues
+/// of all projects.
 fn queue_in_series(line: &str) -> Option<(&str, &str)> {
     let labels = line.strip_prefix("quorate_queue_free_messages{")?;
-    let label = |name: &str| labels.split_once(&format!("{name}=\""))?.1.split('"').next();
+    let label = |name: &str| {
+        labels
+            .split_once(&format!("{name}=\""))?
+            .1
+            .split('"')
+            .next()
+    };
     Some((label("project")?, label("queue")?))
 }

@@ -56,7 +56,9 @@ pub enum Scenario {
 
 impl Scenario {
     pub fn name(self) -> String {
-        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+        self.to_possible_value()
+            .map(|value| value.get_name().to_owned())
+            .unwrap_or_default()
     }
 
     pub fn runs_by_default(self) -> bool {
@@ -80,37 +82,62 @@ impl Scenario {
             .with("request-timeout-ms", 1000)
             .with("shutdown-delay-ms", 100);
         // A node that is away for a second or two needs a snapshot.
-        let churning = brisk.clone().with("checkpoint-bytes", 32 << 10).with("log-retain-bytes", 16 << 10);
+        let churning = brisk
+            .clone()
+            .with("checkpoint-bytes", 32 << 10)
+            .with("log-retain-bytes", 16 << 10);
         match self {
             Self::Pauses => plain,
-            // A debug build on a busy machine stalls for longer than the default timeout. The benchmark keeps that.
-            Self::Hostile => {
-                Setup { disk_megabytes: 3072, caps_memory: true, ..plain }.with("election-timeout-ms", 3000)
+            // A debug build on a busy machine stalls for longer than the default timeout. The
+            // benchmark keeps that.
+            Self::Hostile => Setup {
+                disk_megabytes: 3072,
+                caps_memory: true,
+                ..plain
             }
-            Self::FullDisk => Setup { disk_megabytes: 160, ..plain },
+            .with("election-timeout-ms", 3000),
+            Self::FullDisk => Setup {
+                disk_megabytes: 160,
+                ..plain
+            },
             // No stall of a busy machine may pass for the election that must not happen.
             Self::CutOff => brisk.with("election-timeout-ms", 2000),
-            // Only the log's own fsync stands between these and a loss, and no snapshot hides a repeat.
+            // Only the log's own fsync stands between these and a loss, and no snapshot hides a
+            // repeat.
             Self::PowerLoss | Self::FailedFsync | Self::LostAnswers => brisk,
             Self::DeposedLeader => brisk,
             Self::Waiters => brisk.with("request-timeout-ms", 5000),
-            Self::FiveNodes => Setup { founders: 5, ..brisk },
-            Self::Random => Setup { fakes_clocks: true, ..churning },
+            Self::FiveNodes => Setup {
+                founders: 5,
+                ..brisk
+            },
+            Self::Random => Setup {
+                fakes_clocks: true,
+                ..churning
+            },
             Self::DamagedFiles | Self::Membership | Self::OneWay | Self::BlockedCalls => churning,
-            // No client may see an error, so no stall of a busy machine may time a request out, and a node that is up
-            // must never fall so far behind that a snapshot skips its outcomes.
-            Self::Upgrade => Setup { old_version, ..brisk }
-                .with("election-timeout-ms", 4000)
-                .with("request-timeout-ms", 15_000)
-                .with("checkpoint-bytes", 256 << 10)
-                .with("log-retain-bytes", 1 << 20)
-                .with("idempotency-window", upgrade::KEY_WINDOW_S)
-                .with("project-max-bytes", 1 << 30),
+            // No client may see an error, so no stall of a busy machine may time a request out, and
+            // a node that is up must never fall so far behind that a snapshot skips its outcomes.
+            Self::Upgrade => Setup {
+                old_version,
+                ..brisk
+            }
+            .with("election-timeout-ms", 4000)
+            .with("request-timeout-ms", 15_000)
+            .with("checkpoint-bytes", 256 << 10)
+            .with("log-retain-bytes", 1 << 20)
+            .with("idempotency-window", upgrade::KEY_WINDOW_S)
+            .with("project-max-bytes", 1 << 30),
         }
     }
 
     /// Ends with the audit. Only [`Random`](Self::Random) follows the `schedule`.
-    pub async fn play(self, cluster: &mut Cluster, dice: &mut Dice, schedule: &[(Kind, u64)]) -> Result<()> {
+    pub async fn play(
+        self,
+        cluster: &mut Cluster,
+        dice: &mut Dice,
+        schedule: &[(Kind, u64)],
+    ) -> Result<()> {
         let played = match self {
             Self::Upgrade => return upgrade::play(cluster).await,
             Self::PowerLoss => disks::power_loss(cluster, dice).await,

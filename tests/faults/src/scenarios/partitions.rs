@@ -18,51 +18,91 @@ type Shape = (&'static str, fn(NodeId, &[NodeId]) -> Vec<Cut>);
 pub async fn five_nodes(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     let (leader, followers) = dice.roles(cluster).await?;
     let (isolated, connected) = followers.split_at(1);
-    cluster.cut(&[isolation(cluster, isolated), between(&[leader], &connected[1..], Cut::Both)].concat())?;
+    cluster.cut(
+        &[
+            isolation(cluster, isolated),
+            between(&[leader], &connected[1..], Cut::Both),
+        ]
+        .concat(),
+    )?;
     cluster.served_by(3, connected).await?;
     let elected = cluster.leader().await?;
-    ensure!(connected.contains(&elected), "node {elected} leads, and not one of {connected:?}");
+    ensure!(
+        connected.contains(&elected),
+        "node {elected} leads, and not one of {connected:?}"
+    );
     Ok(())
 }
 
 pub async fn cut_off(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     let (leader, followers) = dice.roles(cluster).await?;
-    let (victim, term) = (followers[0], status(leader).await["term"].as_u64().context("the leader has no term")?);
+    let (victim, term) = (
+        followers[0],
+        status(leader).await["term"]
+            .as_u64()
+            .context("the leader has no term")?,
+    );
     cluster.cut(&isolation(cluster, &[victim]))?;
     let refusals = async {
         let mut session = cluster.workload.session();
         let post = session.post(victim, KEPT_QUEUE, 1, 0).await;
-        (post, session.call(victim, KEPT_QUEUE, Op::List).await, get(victim, "/readyz").await)
+        (
+            post,
+            session.call(victim, KEPT_QUEUE, Op::List).await,
+            get(victim, "/readyz").await,
+        )
     };
     // Longer than the node waits before it campaigns.
     let ((post, list, readiness), ()) = tokio::join!(refusals, sleep_ms(5000));
-    ensure!(matches!(post, Outcome::Unavailable(_) | Outcome::Unknown(_)), "a post to the cut-off node got {post:?}");
-    ensure!(matches!(list, Outcome::Unavailable(_)), "a listing on the cut-off node got {list:?}");
-    ensure!(matches!(readiness, Some((503, _))), "/readyz on the cut-off node gave {readiness:?}");
+    ensure!(
+        matches!(post, Outcome::Unavailable(_) | Outcome::Unknown(_)),
+        "a post to the cut-off node got {post:?}"
+    );
+    ensure!(
+        matches!(list, Outcome::Unavailable(_)),
+        "a listing on the cut-off node got {list:?}"
+    );
+    ensure!(
+        matches!(readiness, Some((503, _))),
+        "/readyz on the cut-off node gave {readiness:?}"
+    );
     cluster.recover().await?;
     sleep_ms(500).await;
     for view in join_all(cluster.members.iter().map(|&id| status(id))).await {
-        ensure!(view["term"] == term && view["leader"] == leader, "node {leader} led in term {term}, but now: {view}");
+        ensure!(
+            view["term"] == term && view["leader"] == leader,
+            "node {leader} led in term {term}, but now: {view}"
+        );
     }
     Ok(())
 }
 
 pub async fn one_way(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     let shapes: [Shape; 4] = [
-        ("the leader is not heard", |leader, followers| between(&[leader], followers, Cut::Packets)),
-        ("the leader hears nobody", |leader, followers| between(followers, &[leader], Cut::Packets)),
+        ("the leader is not heard", |leader, followers| {
+            between(&[leader], followers, Cut::Packets)
+        }),
+        ("the leader hears nobody", |leader, followers| {
+            between(followers, &[leader], Cut::Packets)
+        }),
         ("a follower hears nobody", |leader, followers| {
             between(&[leader, followers[1]], &followers[..1], Cut::Packets)
         }),
-        ("a follower bridges the other two", |leader, followers| vec![Cut::Both(leader, followers[0])]),
+        ("a follower bridges the other two", |leader, followers| {
+            vec![Cut::Both(leader, followers[0])]
+        }),
     ];
     majority_serves(cluster, dice, &shapes).await
 }
 
 pub async fn blocked_calls(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     let shapes: [Shape; 2] = [
-        ("the leader cannot call", |leader, followers| between(&[leader], followers, Cut::Calls)),
-        ("the leader cannot be called", |leader, followers| between(followers, &[leader], Cut::Calls)),
+        ("the leader cannot call", |leader, followers| {
+            between(&[leader], followers, Cut::Calls)
+        }),
+        ("the leader cannot be called", |leader, followers| {
+            between(followers, &[leader], Cut::Calls)
+        }),
     ];
     majority_serves(cluster, dice, &shapes).await
 }
@@ -71,21 +111,27 @@ async fn majority_serves(cluster: &mut Cluster, dice: &mut Dice, shapes: &[Shape
     for (name, cuts) in shapes {
         let (leader, followers) = dice.roles(cluster).await?;
         cluster.cut(&cuts(leader, &followers))?;
-        // A round lasts until the minority's request times out, so the second comes after any election.
+        // A round lasts until the minority's request times out, so the second comes after any
+        // election.
         for _ in 0..2 {
-            cluster.served_by(cluster.majority(), &cluster.members.clone()).await.context(format!("while {name}"))?;
+            cluster
+                .served_by(cluster.majority(), &cluster.members.clone())
+                .await
+                .context(format!("while {name}"))?;
         }
         cluster.recover().await?;
     }
     Ok(())
 }
 
-/// Slow links keep writes between their append and their answer when the leader dies. Then connections break
-/// under a leader that stays, which gets a write both late and resent.
+/// Slow links keep writes between their append and their answer when the leader dies. Then
+/// connections break under a leader that stays, which gets a write both late and resent.
 pub async fn lost_answers(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     for _ in 0..2 {
         let (leader, followers) = dice.roles(cluster).await?;
-        cluster.network.delay(&cluster.members, Duration::from_millis(30));
+        cluster
+            .network
+            .delay(&cluster.members, Duration::from_millis(30));
         let poster = |&node: &NodeId| {
             let mut session = cluster.workload.session();
             tokio::spawn(async move {

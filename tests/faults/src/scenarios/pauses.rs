@@ -1,5 +1,5 @@
-//! What clients notice of a failover and of a rolling restart, with default timeouts. The figures depend on
-//! the machine being idle, so they are printed and not asserted.
+//! What clients notice of a failover and of a rolling restart, with default timeouts. The figures
+//! depend on the machine being idle, so they are printed and not asserted.
 
 use std::ops::Range;
 
@@ -21,13 +21,28 @@ pub async fn measure(cluster: &mut Cluster) -> Result<()> {
         cluster.start(leader)?;
         cluster.recover().await?;
         sleep_ms(1000).await;
-        report(cluster, "leader killed (target 2 s, 0 errors)", from..cluster.history.now(), &others).await;
+        report(
+            cluster,
+            "leader killed (target 2 s, 0 errors)",
+            from..cluster.history.now(),
+            &others,
+        )
+        .await;
     }
 
-    let (members, route, from) = (cluster.members.clone(), cluster.workload.router(), cluster.history.now());
+    let (members, route, from) = (
+        cluster.members.clone(),
+        cluster.workload.router(),
+        cluster.history.now(),
+    );
     let balancer = tokio::spawn(async move {
         loop {
-            let ready = join_all(members.iter().map(async |&id| is_ready(id).await.then_some(id))).await;
+            let ready = join_all(
+                members
+                    .iter()
+                    .map(async |&id| is_ready(id).await.then_some(id)),
+            )
+            .await;
             route(ready.into_iter().flatten().collect());
             sleep_ms(HEALTH_CHECK_INTERVAL_MS).await;
         }
@@ -35,7 +50,13 @@ pub async fn measure(cluster: &mut Cluster) -> Result<()> {
     let rolled = roll(cluster).await;
     balancer.abort();
     rolled?;
-    report(cluster, "rolling restart (target 0.3 s, 0 errors)", from..cluster.history.now(), &cluster.members).await;
+    report(
+        cluster,
+        "rolling restart (target 0.3 s, 0 errors)",
+        from..cluster.history.now(),
+        &cluster.members,
+    )
+    .await;
     Ok(())
 }
 
@@ -45,7 +66,11 @@ async fn roll(cluster: &mut Cluster) -> Result<()> {
     for id in [vec![leader], cluster.others(&[leader])].concat() {
         cluster.stop_gracefully(id).await?;
         cluster.start(id)?;
-        cluster.until("the node to be ready", async |_| is_ready(id).await.then_some(())).await?;
+        cluster
+            .until("the node to be ready", async |_| {
+                is_ready(id).await.then_some(())
+            })
+            .await?;
         sleep_ms(2 * HEALTH_CHECK_INTERVAL_MS).await;
     }
     Ok(())
@@ -55,11 +80,26 @@ async fn report(cluster: &Cluster, what: &str, span: Range<Time>, nodes: &[NodeI
     // A request enters the history when it ends.
     drop(cluster.workload.hold().await);
     let mut events = cluster.history.events();
-    events.retain(|event| nodes.contains(&event.node) && event.end >= span.start && event.start < span.end);
-    let prompt = events.iter().filter(|event| !matches!(event.op, Op::Claim { wait_s: 1.., .. }));
-    let longest_s = prompt.map(|event| event.end - event.start).max().unwrap_or(0) as f64 / SECOND as f64;
-    let errors: Vec<_> = events.iter().filter(|event| event.outcome.is_error()).collect();
-    println!("  {what}: longest wait {longest_s:.3} s, {} errors in {} requests", errors.len(), events.len());
+    events.retain(|event| {
+        nodes.contains(&event.node) && event.end >= span.start && event.start < span.end
+    });
+    let prompt = events
+        .iter()
+        .filter(|event| !matches!(event.op, Op::Claim { wait_s: 1.., .. }));
+    let longest_s = prompt
+        .map(|event| event.end - event.start)
+        .max()
+        .unwrap_or(0) as f64
+        / SECOND as f64;
+    let errors: Vec<_> = events
+        .iter()
+        .filter(|event| event.outcome.is_error())
+        .collect();
+    println!(
+        "  {what}: longest wait {longest_s:.3} s, {} errors in {} requests",
+        errors.len(),
+        events.len()
+    );
     if let Some(first) = errors.first() {
         println!("    the first: {first} got {:?}", first.outcome);
     }

@@ -8,7 +8,8 @@ use crate::faults::Dice;
 use crate::history::Op;
 
 const QUEUE: &str = "awaited-long";
-/// Longer than the suite's patience, so the last try at the end of a wait cannot pass for a wake-up.
+/// Longer than the suite's patience, so the last try at the end of a wait cannot pass for a
+/// wake-up.
 const WAIT_S: u64 = 60;
 
 pub async fn across_failover(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
@@ -19,7 +20,17 @@ pub async fn across_failover(cluster: &mut Cluster, dice: &mut Dice) -> Result<(
         waiters.spawn(async move {
             loop {
                 // On a slow machine the kill may still catch the look that comes before the wait.
-                let outcome = session.call(node, QUEUE, Op::Claim { limit: 1, ttl_s: 600, wait_s: WAIT_S }).await;
+                let outcome = session
+                    .call(
+                        node,
+                        QUEUE,
+                        Op::Claim {
+                            limit: 1,
+                            ttl_s: 600,
+                            wait_s: WAIT_S,
+                        },
+                    )
+                    .await;
                 if !outcome.is_error() {
                     return outcome;
                 }
@@ -30,13 +41,24 @@ pub async fn across_failover(cluster: &mut Cluster, dice: &mut Dice) -> Result<(
     sleep_ms(500).await;
     cluster.kill(&[leader])?;
     cluster.served_by(followers.len(), &followers).await?;
-    ensure!(waiters.try_join_next().is_none(), "a wait ended with no message to take");
+    ensure!(
+        waiters.try_join_next().is_none(),
+        "a wait ended with no message to take"
+    );
     for &node in &followers {
         let post = async |cluster: &mut Cluster| {
-            cluster.workload.session().post(node, QUEUE, 1, 0).await.succeeded().then_some(())
+            cluster
+                .workload
+                .session()
+                .post(node, QUEUE, 1, 0)
+                .await
+                .succeeded()
+                .then_some(())
         };
         cluster.until("a post", post).await?;
-        let outcome = cluster.until("a waiter to be woken", async |_| waiters.try_join_next()).await??;
+        let outcome = cluster
+            .until("a waiter to be woken", async |_| waiters.try_join_next())
+            .await??;
         ensure!(outcome.messages().len() == 1, "a waiter got {outcome:?}");
     }
     cluster.start(leader)

@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 use crate::history::{Message, Op, Outcome, Token};
 
 pub const PAGE_LIMIT: usize = 1000;
-/// Longer than any run and shorter than a jump of the clock, so a message that expires is a lost one.
+/// Longer than any run and shorter than a jump of the clock, so a message that expires is a lost
+/// one.
 const MESSAGE_TTL_S: u32 = 12 * 3600;
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -21,14 +22,22 @@ struct Body {
 }
 
 impl Body {
-    /// The filling follows from the token, so damage shows, and it does not compress, so it fills a disk.
+    /// The filling follows from the token, so damage shows, and it does not compress, so it fills a
+    /// disk.
     fn new(token: Token, bytes: usize) -> Self {
         let (mut filling, mut word) = (String::new(), token);
         while filling.len() < bytes {
-            word = word.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
+            word = word
+                .wrapping_add(1)
+                .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+                .rotate_left(29);
             write!(filling, "{word:016x}").expect("a string takes any write");
         }
-        Self { token, bytes, filling }
+        Self {
+            token,
+            bytes,
+            filling,
+        }
     }
 }
 
@@ -51,8 +60,13 @@ struct Posted {
 
 /// `None` unless the body is intact.
 pub fn token_of(body: Value) -> Option<Token> {
-    let is_intact = |body: &Body| body.bytes <= body.filling.len() && *body == Body::new(body.token, body.bytes);
-    serde_json::from_value(body).ok().filter(is_intact).map(|body| body.token)
+    let is_intact = |body: &Body| {
+        body.bytes <= body.filling.len() && *body == Body::new(body.token, body.bytes)
+    };
+    serde_json::from_value(body)
+        .ok()
+        .filter(is_intact)
+        .map(|body| body.token)
 }
 
 impl From<Shown> for Message {
@@ -60,7 +74,10 @@ impl From<Shown> for Message {
         Self {
             id: shown.id,
             token: token_of(shown.body),
-            claim: shown.href.split_once("claim_id=").map(|(_, claim)| claim.to_owned()),
+            claim: shown
+                .href
+                .split_once("claim_id=")
+                .map(|(_, claim)| claim.to_owned()),
         }
     }
 }
@@ -68,18 +85,37 @@ impl From<Shown> for Message {
 pub async fn perform(client: &mut Client, queue: &str, key: Option<u64>, op: &Op) -> Outcome {
     let path = format!("/v2/queues/{queue}");
     let request = match op {
-        Op::Post { tokens, body_bytes, group } => {
+        Op::Post {
+            tokens,
+            body_bytes,
+            group,
+        } => {
             let group = group.map(|group| group.to_string());
             let message = |&token| json!({"ttl": MESSAGE_TTL_S, "group": group, "body": Body::new(token, *body_bytes)});
-            client.post(path + "/messages").json(&json!({"messages": tokens.iter().map(message).collect::<Vec<_>>()}))
+            client
+                .post(path + "/messages")
+                .json(&json!({"messages": tokens.iter().map(message).collect::<Vec<_>>()}))
         }
-        Op::Claim { limit, ttl_s, wait_s } => {
-            let request =
-                client.post(format!("{path}/claims?limit={limit}&wait={wait_s}")).json(&json!({"ttl": ttl_s}));
-            if *wait_s == 0 { request } else { request.timeout(Duration::from_secs(wait_s + 30)) }
+        Op::Claim {
+            limit,
+            ttl_s,
+            wait_s,
+        } => {
+            let request = client
+                .post(format!("{path}/claims?limit={limit}&wait={wait_s}"))
+                .json(&json!({"ttl": ttl_s}));
+            if *wait_s == 0 {
+                request
+            } else {
+                request.timeout(Duration::from_secs(wait_s + 30))
+            }
         }
-        Op::Delete { message, claim } => client.delete(format!("{path}/messages/{}?claim_id={claim}", message.id)),
-        Op::Release { claim, delay_s } => client.delete(format!("{path}/claims/{claim}?delay={delay_s}")),
+        Op::Delete { message, claim } => {
+            client.delete(format!("{path}/messages/{}?claim_id={claim}", message.id))
+        }
+        Op::Release { claim, delay_s } => {
+            client.delete(format!("{path}/claims/{claim}?delay={delay_s}"))
+        }
         Op::Read { message } => client.get(format!("{path}/messages/{}", message.id)),
         Op::List => return list(client, &path).await,
         Op::Redrive => client.post(path + "/redrive"),
@@ -95,9 +131,13 @@ pub async fn perform(client: &mut Client, queue: &str, key: Option<u64>, op: &Op
 async fn list(client: &mut Client, path: &str) -> Outcome {
     let mut all: Vec<Message> = Vec::new();
     loop {
-        let marker = all.last().map_or(String::new(), |last| format!("&marker={}", last.id));
+        let marker = all
+            .last()
+            .map_or(String::new(), |last| format!("&marker={}", last.id));
         let everything = "echo=true&include_claimed=true&include_delayed=true";
-        let request = client.get(format!("{path}/messages?{everything}&limit={PAGE_LIMIT}{marker}"));
+        let request = client.get(format!(
+            "{path}/messages?{everything}&limit={PAGE_LIMIT}{marker}"
+        ));
         let page = match interpret(&Op::List, request.send().await) {
             Outcome::Messages(page) => page,
             other => return other,
@@ -114,7 +154,11 @@ fn interpret(op: &Op, result: Result<Reply, Error>) -> Outcome {
     match result {
         Ok(reply) => interpret_reply(op, &reply).unwrap_or_else(|| {
             let start = &reply.body[..reply.body.len().min(300)];
-            Outcome::Invalid(format!("{} {}", reply.status, String::from_utf8_lossy(start)))
+            Outcome::Invalid(format!(
+                "{} {}",
+                reply.status,
+                String::from_utf8_lossy(start)
+            ))
         }),
         Err(Error::NotSent { .. }) => Outcome::NotSent,
         Err(error) => Outcome::NoReply(error.to_string()),
@@ -127,25 +171,58 @@ fn interpret_reply(op: &Op, reply: &Reply) -> Option<Outcome> {
             reply.header("retry-after")?;
             let error: Value = reply.parse().ok()?;
             let reason = error["description"].as_str()?.to_owned();
-            if error["may_have_happened"].as_bool()? { Outcome::Unknown(reason) } else { Outcome::Unavailable(reason) }
+            if error["may_have_happened"].as_bool()? {
+                Outcome::Unknown(reason)
+            } else {
+                Outcome::Unavailable(reason)
+            }
         }
         (Op::Post { tokens, .. }, 201) => {
-            let paths = reply.parse().ok().filter(|posted: &Posted| posted.resources.len() == tokens.len())?.resources;
+            let paths = reply
+                .parse()
+                .ok()
+                .filter(|posted: &Posted| posted.resources.len() == tokens.len())?
+                .resources;
             let message = |(path, &token): (&String, &Token)| {
-                Some(Message { id: path.rsplit_once('/')?.1.to_owned(), token: Some(token), claim: None })
+                Some(Message {
+                    id: path.rsplit_once('/')?.1.to_owned(),
+                    token: Some(token),
+                    claim: None,
+                })
             };
-            Outcome::Messages(paths.iter().zip(tokens).map(message).collect::<Option<_>>()?)
+            Outcome::Messages(
+                paths
+                    .iter()
+                    .zip(tokens)
+                    .map(message)
+                    .collect::<Option<_>>()?,
+            )
         }
         (Op::Claim { limit, .. }, 201) => {
-            let messages: Vec<_> = reply.parse::<Page>().ok()?.messages.into_iter().map(Message::from).collect();
+            let messages: Vec<_> = reply
+                .parse::<Page>()
+                .ok()?
+                .messages
+                .into_iter()
+                .map(Message::from)
+                .collect();
             let claim = messages.first()?.claim.as_ref()?;
-            let is_sound = messages.len() <= *limit && messages.iter().all(|other| other.claim.as_ref() == Some(claim));
+            let is_sound = messages.len() <= *limit
+                && messages
+                    .iter()
+                    .all(|other| other.claim.as_ref() == Some(claim));
             is_sound.then_some(Outcome::Messages(messages))?
         }
         (Op::Redrive, 200) => Outcome::Moved(reply.parse::<Value>().ok()?["moved"].as_u64()?),
-        (Op::List, 200) => {
-            Outcome::Messages(reply.parse::<Page>().ok()?.messages.into_iter().map(Into::into).collect())
-        }
+        (Op::List, 200) => Outcome::Messages(
+            reply
+                .parse::<Page>()
+                .ok()?
+                .messages
+                .into_iter()
+                .map(Into::into)
+                .collect(),
+        ),
         (Op::Read { .. }, 200) => Outcome::Messages(vec![reply.parse::<Shown>().ok()?.into()]),
         (Op::Claim { .. }, 204) | (Op::Read { .. }, 404) => Outcome::Messages(Vec::new()),
         (Op::Delete { .. } | Op::Release { .. }, 204) => Outcome::Done,
@@ -162,23 +239,52 @@ mod tests {
 
     fn outcome(status: u16, body: Value) -> Outcome {
         let headers = HeaderMap::from_iter([(RETRY_AFTER, HeaderValue::from_static("1"))]);
-        interpret(&Op::List, Ok(Reply { status: status.try_into().unwrap(), headers, body: body.to_string().into() }))
+        interpret(
+            &Op::List,
+            Ok(Reply {
+                status: status.try_into().unwrap(),
+                headers,
+                body: body.to_string().into(),
+            }),
+        )
     }
 
     #[test]
     fn the_only_valid_server_error_is_a_503_that_says_what_happened() {
-        let error = |may_have_happened| json!({"description": "", "may_have_happened": may_have_happened});
-        assert!(matches!(outcome(503, error(Some(false))), Outcome::Unavailable(_)));
-        assert!(matches!(outcome(503, error(Some(true))), Outcome::Unknown(_)));
+        let error =
+            |may_have_happened| json!({"description": "", "may_have_happened": may_have_happened});
+        assert!(matches!(
+            outcome(503, error(Some(false))),
+            Outcome::Unavailable(_)
+        ));
+        assert!(matches!(
+            outcome(503, error(Some(true))),
+            Outcome::Unknown(_)
+        ));
         assert!(matches!(outcome(503, error(None)), Outcome::Invalid(_)));
-        assert!(matches!(outcome(500, error(Some(false))), Outcome::Invalid(_)));
+        assert!(matches!(
+            outcome(500, error(Some(false))),
+            Outcome::Invalid(_)
+        ));
     }
 
     #[test]
     fn a_changed_body_has_no_token() {
-        let token =
-            |body| outcome(200, json!({"messages": [{"id": "m", "href": "", "body": body}]})).messages()[0].token;
+        let token = |body| {
+            outcome(
+                200,
+                json!({"messages": [{"id": "m", "href": "", "body": body}]}),
+            )
+            .messages()[0]
+                .token
+        };
         assert_eq!(token(Body::new(7, 40)), Some(7));
-        assert_eq!(token(Body { token: 7, ..Body::new(8, 40) }), None);
+        assert_eq!(
+            token(Body {
+                token: 7,
+                ..Body::new(8, 40)
+            }),
+            None
+        );
     }
 }

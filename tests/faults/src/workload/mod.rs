@@ -69,10 +69,15 @@ impl Workload {
             gate: Arc::default(),
             stopping: AtomicBool::new(false),
         };
-        Self { shared: Arc::new(shared), tasks: JoinSet::new(), seed }
+        Self {
+            shared: Arc::new(shared),
+            tasks: JoinSet::new(),
+            seed,
+        }
     }
 
-    /// Each node has clients of its own, so that one that hangs does not take the load off the others.
+    /// Each node has clients of its own, so that one that hangs does not take the load off the
+    /// others.
     pub fn start(&mut self) {
         let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
         for node in HOSTS {
@@ -118,14 +123,19 @@ impl Workload {
 
 impl Session {
     fn new(shared: Arc<Shared>, seed: u64) -> Self {
-        Self { shared, clients: BTreeMap::new(), rng: ChaCha8Rng::seed_from_u64(seed) }
+        Self {
+            shared,
+            clients: BTreeMap::new(),
+            rng: ChaCha8Rng::seed_from_u64(seed),
+        }
     }
 
     pub async fn call(&mut self, node: NodeId, queue: &str, op: Op) -> Outcome {
         self.try_once(node, queue, None, op).await
     }
 
-    /// One time in four, gives a post or a claim a key and sends it twice, to any nodes, at once or in turn.
+    /// One time in four, gives a post or a claim a key and sends it twice, to any nodes, at once or
+    /// in turn.
     async fn call_or_repeat(&mut self, node: NodeId, queue: &str, op: Op) -> Outcome {
         if self.rng.random_ratio(3, 4) {
             return self.call(node, queue, op).await;
@@ -133,55 +143,131 @@ impl Session {
         let (key, other) = (Some(self.next_number()), self.any_node(node));
         let (first, second) = if self.rng.random() {
             let mut twin = Self::new(self.shared.clone(), 0);
-            tokio::join!(self.try_once(node, queue, key, op.clone()), twin.try_once(other, queue, key, op))
+            tokio::join!(
+                self.try_once(node, queue, key, op.clone()),
+                twin.try_once(other, queue, key, op)
+            )
         } else {
-            (self.try_once(node, queue, key, op.clone()).await, self.try_once(other, queue, key, op).await)
+            (
+                self.try_once(node, queue, key, op.clone()).await,
+                self.try_once(other, queue, key, op).await,
+            )
         };
-        if first.messages().is_empty() { second } else { first }
+        if first.messages().is_empty() {
+            second
+        } else {
+            first
+        }
     }
 
     async fn try_once(&mut self, node: NodeId, queue: &str, key: Option<u64>, op: Op) -> Outcome {
         let shared = &self.shared;
         let _open = shared.gate.read().await;
         let start = shared.history.now();
-        let outcome = api::perform(self.clients.entry(node).or_insert_with(|| client(node)), queue, key, &op).await;
+        let outcome = api::perform(
+            self.clients.entry(node).or_insert_with(|| client(node)),
+            queue,
+            key,
+            &op,
+        )
+        .await;
         let end = shared.history.now();
         let changed = match &op {
             Op::Post { .. } => outcome.messages().last(),
             Op::Delete { message, .. } => Some(message),
             _ => None,
         };
-        if let Some(message) = changed.filter(|_| !queue.starts_with(SHORT_QUEUE_PREFIX) && !messages_move(queue)) {
+        if let Some(message) =
+            changed.filter(|_| !queue.starts_with(SHORT_QUEUE_PREFIX) && !messages_move(queue))
+        {
             let mut recent = shared.recent.lock();
             recent.push_front((queue.to_owned(), message.clone()));
             recent.truncate(RECENT_MAX);
         }
         shared.queues.lock().insert(queue.to_owned());
-        shared.history.record(Event { start, end, node, queue: queue.to_owned(), key, op, outcome: outcome.clone() });
+        shared.history.record(Event {
+            start,
+            end,
+            node,
+            queue: queue.to_owned(),
+            key,
+            op,
+            outcome: outcome.clone(),
+        });
         outcome
     }
 
-    pub async fn post(&mut self, node: NodeId, queue: &str, count: usize, body_bytes: usize) -> Outcome {
-        self.call(node, queue, self.new_post(count, body_bytes, None)).await
+    pub async fn post(
+        &mut self,
+        node: NodeId,
+        queue: &str,
+        count: usize,
+        body_bytes: usize,
+    ) -> Outcome {
+        self.call(node, queue, self.new_post(count, body_bytes, None))
+            .await
     }
 
     fn new_post(&self, count: usize, body_bytes: usize, group: Option<u64>) -> Op {
-        Op::Post { tokens: (0..count).map(|_| self.next_number()).collect(), body_bytes, group }
+        Op::Post {
+            tokens: (0..count).map(|_| self.next_number()).collect(),
+            body_bytes,
+            group,
+        }
     }
 
-    pub async fn claim(&mut self, node: NodeId, queue: &str, limit: usize, ttl_s: u64) -> Vec<Message> {
-        self.call(node, queue, Op::Claim { limit, ttl_s, wait_s: 0 }).await.messages().to_vec()
+    pub async fn claim(
+        &mut self,
+        node: NodeId,
+        queue: &str,
+        limit: usize,
+        ttl_s: u64,
+    ) -> Vec<Message> {
+        self.call(
+            node,
+            queue,
+            Op::Claim {
+                limit,
+                ttl_s,
+                wait_s: 0,
+            },
+        )
+        .await
+        .messages()
+        .to_vec()
     }
 
     /// Deletes a message with the claim that returned it.
     pub async fn delete(&mut self, node: NodeId, queue: &str, message: &Message) -> Outcome {
         let claim = message.claim.clone().unwrap_or_default();
-        self.call(node, queue, Op::Delete { message: message.clone(), claim }).await
+        self.call(
+            node,
+            queue,
+            Op::Delete {
+                message: message.clone(),
+                claim,
+            },
+        )
+        .await
     }
 
     /// Releases the claim that returned a message.
-    async fn release(&mut self, node: NodeId, queue: &str, message: &Message, delay_s: u64) -> Outcome {
-        self.call(node, queue, Op::Release { claim: message.claim.clone().unwrap_or_default(), delay_s }).await
+    async fn release(
+        &mut self,
+        node: NodeId,
+        queue: &str,
+        message: &Message,
+        delay_s: u64,
+    ) -> Outcome {
+        self.call(
+            node,
+            queue,
+            Op::Release {
+                claim: message.claim.clone().unwrap_or_default(),
+                delay_s,
+            },
+        )
+        .await
     }
 
     fn next_number(&self) -> u64 {
@@ -189,7 +275,12 @@ impl Session {
     }
 
     fn any_node(&mut self, by_default: NodeId) -> NodeId {
-        self.shared.targets.lock().choose(&mut self.rng).copied().unwrap_or(by_default)
+        self.shared
+            .targets
+            .lock()
+            .choose(&mut self.rng)
+            .copied()
+            .unwrap_or(by_default)
     }
 
     async fn rest(&mut self, longest_ms: u64) {

@@ -10,7 +10,8 @@ use super::{Session, Step};
 use crate::check::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE, SHORT_QUEUE_PREFIX, SUBSCRIBED_QUEUE};
 use crate::history::{NodeId, Op};
 
-/// Nobody claims from it, so it ages through checkpoints and snapshots and must be whole at the end.
+/// Nobody claims from it, so it ages through checkpoints and snapshots and must be whole at the
+/// end.
 pub const KEPT_QUEUE: &str = "kept";
 const WORK_QUEUES: [&str; 2] = [SUBSCRIBED_QUEUE, "work-b"];
 const AWAITED_QUEUE: &str = "awaited";
@@ -23,20 +24,49 @@ pub struct Role {
 }
 
 pub const ALL: &[Role] = &[
-    Role { step: |session, node| Box::pin(produce(session, node)), mean_rest_ms: 80 },
-    Role { step: |session, node| Box::pin(work(session, node)), mean_rest_ms: 80 },
-    Role { step: |session, node| Box::pin(read(session, node)), mean_rest_ms: 80 },
-    Role { step: |session, node| Box::pin(straggle(session, node)), mean_rest_ms: 200 },
-    Role { step: |session, node| Box::pin(race(session, node)), mean_rest_ms: 500 },
-    Role { step: |session, node| Box::pin(wait(session, node)), mean_rest_ms: 200 },
-    Role { step: |session, node| Box::pin(keep_order(session, node)), mean_rest_ms: 150 },
-    Role { step: |session, node| Box::pin(give_up(session, node)), mean_rest_ms: 150 },
+    Role {
+        step: |session, node| Box::pin(produce(session, node)),
+        mean_rest_ms: 80,
+    },
+    Role {
+        step: |session, node| Box::pin(work(session, node)),
+        mean_rest_ms: 80,
+    },
+    Role {
+        step: |session, node| Box::pin(read(session, node)),
+        mean_rest_ms: 80,
+    },
+    Role {
+        step: |session, node| Box::pin(straggle(session, node)),
+        mean_rest_ms: 200,
+    },
+    Role {
+        step: |session, node| Box::pin(race(session, node)),
+        mean_rest_ms: 500,
+    },
+    Role {
+        step: |session, node| Box::pin(wait(session, node)),
+        mean_rest_ms: 200,
+    },
+    Role {
+        step: |session, node| Box::pin(keep_order(session, node)),
+        mean_rest_ms: 150,
+    },
+    Role {
+        step: |session, node| Box::pin(give_up(session, node)),
+        mean_rest_ms: 150,
+    },
 ];
 
 async fn produce(session: &mut Session, node: NodeId) {
     let queue = [KEPT_QUEUE, WORK_QUEUES[0], WORK_QUEUES[1]][session.rng.random_range(0..3)];
-    let (count, body_bytes) = (session.rng.random_range(1..=2), session.rng.random_range(0..1000));
-    session.call_or_repeat(node, queue, session.new_post(count, body_bytes, None)).await;
+    let (count, body_bytes) = (
+        session.rng.random_range(1..=2),
+        session.rng.random_range(0..1000),
+    );
+    session
+        .call_or_repeat(node, queue, session.new_post(count, body_bytes, None))
+        .await;
 }
 
 async fn work(session: &mut Session, node: NodeId) {
@@ -44,12 +74,28 @@ async fn work(session: &mut Session, node: NodeId) {
     work_on(session, node, queue, 0).await;
 }
 
-/// Mostly deletes what it claims, on any node. Now and then it releases the claim or lets it run out.
+/// Mostly deletes what it claims, on any node. Now and then it releases the claim or lets it run
+/// out.
 async fn work_on(session: &mut Session, node: NodeId, queue: &str, wait_s: u64) {
-    let (limit, ttl_s) = (session.rng.random_range(1..=4), session.rng.random_range(1..=2));
-    let outcome = session.call_or_repeat(node, queue, Op::Claim { limit, ttl_s, wait_s }).await;
+    let (limit, ttl_s) = (
+        session.rng.random_range(1..=4),
+        session.rng.random_range(1..=2),
+    );
+    let outcome = session
+        .call_or_repeat(
+            node,
+            queue,
+            Op::Claim {
+                limit,
+                ttl_s,
+                wait_s,
+            },
+        )
+        .await;
     let messages = outcome.messages();
-    let Some(first) = messages.first() else { return };
+    let Some(first) = messages.first() else {
+        return;
+    };
     match session.rng.random_range(0..10) {
         0 => {}
         turn @ (1 | 2) => {
@@ -80,13 +126,17 @@ async fn keep_order(session: &mut Session, node: NodeId) {
     if session.rng.random_ratio(2, 3) {
         return work_on(session, node, ORDERED_QUEUE, 0).await;
     }
-    // The groups change over time, since after a post without an answer nobody knows which message is first.
+    // The groups change over time, since after a post without an answer nobody knows which message
+    // is first.
     let group = session.next_number() / 500 + session.rng.random_range(0..3);
     let count = session.rng.random_range(1..=3);
-    session.call_or_repeat(node, ORDERED_QUEUE, session.new_post(count, 0, Some(group))).await;
+    session
+        .call_or_repeat(node, ORDERED_QUEUE, session.new_post(count, 0, Some(group)))
+        .await;
 }
 
-/// The queue allows one claim, so a message that is released becomes a dead letter until the next redrive.
+/// The queue allows one claim, so a message that is released becomes a dead letter until the next
+/// redrive.
 async fn give_up(session: &mut Session, node: NodeId) {
     match session.rng.random_range(0..6) {
         0 => drop(session.post(node, FRAGILE_QUEUE, 2, 0).await),
@@ -101,13 +151,20 @@ async fn give_up(session: &mut Session, node: NodeId) {
 }
 
 async fn read(session: &mut Session, node: NodeId) {
-    let recent = session.shared.recent.lock().make_contiguous().choose(&mut session.rng).cloned();
+    let recent = session
+        .shared
+        .recent
+        .lock()
+        .make_contiguous()
+        .choose(&mut session.rng)
+        .cloned();
     if let Some((queue, message)) = recent {
         session.call(node, &queue, Op::Read { message }).await;
     }
 }
 
-/// Deletes after its claim has run out. The queue is its own, or another worker would delete the message first.
+/// Deletes after its claim has run out. The queue is its own, or another worker would delete the
+/// message first.
 async fn straggle(session: &mut Session, node: NodeId) {
     let queue = &format!("late-{node}");
     let Some(message) = session.claim(node, queue, 1, 1).await.pop() else {
@@ -136,7 +193,17 @@ async fn race_as(mut session: Session, node: NodeId, queue: &str) {
             (2, Some(message)) => session.release(node, queue, message, 0).await,
             (0 | 3, _) => session.post(node, queue, 1, 0).await,
             (1 | 4, _) => {
-                let outcome = session.call(node, queue, Op::Claim { limit: 2, ttl_s: 12 * 3600, wait_s: 0 }).await;
+                let outcome = session
+                    .call(
+                        node,
+                        queue,
+                        Op::Claim {
+                            limit: 2,
+                            ttl_s: 12 * 3600,
+                            wait_s: 0,
+                        },
+                    )
+                    .await;
                 held.extend_from_slice(outcome.messages());
                 outcome
             }

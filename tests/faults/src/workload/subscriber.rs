@@ -16,12 +16,28 @@ pub async fn start_subscriber(history: Arc<History>) -> anyhow::Result<Webhook> 
     let seen = Mutex::new(HashSet::new());
     Webhook::start(move |notification| {
         let token = token_of(notification["body"].clone());
-        let turns_away = token.is_some_and(|token| token % TURN_AWAY_EVERY == 0 && seen.lock().insert(token));
-        let outcome = if turns_away { Outcome::Unavailable("turned away".into()) } else { Outcome::Done };
+        let turns_away =
+            token.is_some_and(|token| token % TURN_AWAY_EVERY == 0 && seen.lock().insert(token));
+        let outcome = if turns_away {
+            Outcome::Unavailable("turned away".into())
+        } else {
+            Outcome::Done
+        };
 
         let now = history.now();
-        let queue = notification["queue_name"].as_str().unwrap_or_default().to_owned();
-        history.record(Event { start: now, end: now, node: 0, queue, key: None, op: Op::Notify { token }, outcome });
+        let queue = notification["queue_name"]
+            .as_str()
+            .unwrap_or_default()
+            .to_owned();
+        history.record(Event {
+            start: now,
+            end: now,
+            node: 0,
+            queue,
+            key: None,
+            op: Op::Notify { token },
+            outcome,
+        });
         !turns_away
     })
     .await

@@ -20,7 +20,8 @@ const LIVE_MESSAGE: &str = r#"{"body":"live"}"#;
 const TERMS: &str = r#"{"ttl":60,"grace":43200}"#;
 
 fn full_claim(run: &Run) -> Request {
-    run.request("claim", "POST /v2/queues/q/claims?limit=100", 201).body(TERMS)
+    run.request("claim", "POST /v2/queues/q/claims?limit=100", 201)
+        .body(TERMS)
 }
 
 /// A request to the claim that `claimed` made.
@@ -30,14 +31,17 @@ fn on_claim(run: &Run, kind: &'static str, method: &str, claimed: &Reply) -> Res
 }
 
 pub async fn keyed(run: &Run) -> Result<()> {
-    run.set_up(repeat_n(run.post("q", bodies::messages(1, LARGE_BYTES)), 8)).await?;
+    run.set_up(repeat_n(run.post("q", bodies::messages(1, LARGE_BYTES)), 8))
+        .await?;
 
     // Kept answers may use up a quota.
     let claim = full_claim(run).or(&[403]).or_cut_off();
     run.repeat(1, async |session| {
         let claimed = session.insist(&claim.clone().keyed()).await?;
         if claimed.status == 201 {
-            session.insist(&on_claim(run, "release", "DELETE", &claimed)?).await?;
+            session
+                .insist(&on_claim(run, "release", "DELETE", &claimed)?)
+                .await?;
         }
         Ok(())
     })
@@ -48,12 +52,15 @@ pub async fn keyed(run: &Run) -> Result<()> {
 
 pub async fn read_slowly(run: &Run) -> Result<()> {
     let post = run.post("q", bodies::messages(1, LARGE_BYTES));
-    run.set_up(repeat_n(post.clone(), run.sized(800, 40))).await?;
+    run.set_up(repeat_n(post.clone(), run.sized(800, 40)))
+        .await?;
 
     let claim = full_claim(run).or(&[204]).read_slowly();
     run.repeat(run.crowd(), async |session| {
         if let Some(claimed) = session.attempt(&claim).await {
-            session.insist(&on_claim(run, "release", "DELETE", &claimed)?).await?;
+            session
+                .insist(&on_claim(run, "release", "DELETE", &claimed)?)
+                .await?;
         } else if session.number == 0 {
             // A claim that got 503 may hold messages all the same, so the queue could run dry.
             session.insist(&post).await?;
@@ -65,13 +72,24 @@ pub async fn read_slowly(run: &Run) -> Result<()> {
 
 pub async fn renewals(run: &Run) -> Result<()> {
     // Twice what the clients can hold, since a claim that got 503 may hold messages all the same.
-    run.set_up(repeat_n(run.post("q", bodies::tiny_messages(100)), 2 * run.crowd())).await?;
+    run.set_up(repeat_n(
+        run.post("q", bodies::tiny_messages(100)),
+        2 * run.crowd(),
+    ))
+    .await?;
 
     let claim = full_claim(run).or(&[204]).or_cut_off();
     run.repeat(run.crowd(), async |session| {
-        let Some(claimed) = session.attempt(&claim).await else { return Ok(()) };
-        session.insist(&on_claim(run, "renew", "PATCH", &claimed)?.body(TERMS)).await?;
-        session.insist(&on_claim(run, "release", "DELETE", &claimed)?).await.map(drop)
+        let Some(claimed) = session.attempt(&claim).await else {
+            return Ok(());
+        };
+        session
+            .insist(&on_claim(run, "renew", "PATCH", &claimed)?.body(TERMS))
+            .await?;
+        session
+            .insist(&on_claim(run, "release", "DELETE", &claimed)?)
+            .await
+            .map(drop)
     })
     .await
 }
@@ -79,8 +97,14 @@ pub async fn renewals(run: &Run) -> Result<()> {
 /// Waiting claims on one node, while new clients of that node post and check its health.
 pub async fn waiters(run: &Run, count: usize) -> Result<()> {
     let wait_s = run.target.duration.as_secs().clamp(2, 20);
-    let claim =
-        run.request("wait", &format!("POST /v2/queues/empty/claims?wait={wait_s}"), 204).body("{}").or_cut_off();
+    let claim = run
+        .request(
+            "wait",
+            &format!("POST /v2/queues/empty/claims?wait={wait_s}"),
+            204,
+        )
+        .body("{}")
+        .or_cut_off();
     let wait = run.at_once(count, async |_| {
         let mut session = run.session(0);
         while run.goes_on() {
@@ -96,7 +120,10 @@ pub async fn waiters(run: &Run, count: usize) -> Result<()> {
             let started = Instant::now();
             let reply = run.session(0).send(&request).await;
             times.push(started.elapsed());
-            ensure!(request.kind == "post" || reply.is_some_and(|reply| reply.status == 200), "a health check failed");
+            ensure!(
+                request.kind == "post" || reply.is_some_and(|reply| reply.status == 200),
+                "a health check failed"
+            );
         }
         run.judge_times(request.kind, times, PROMPT);
         Ok(())
@@ -108,20 +135,32 @@ pub async fn waiters(run: &Run, count: usize) -> Result<()> {
     tokio::try_join!(wait, probe(post), probe(health_check)).map(drop)
 }
 
-/// A million messages expire while the cluster is down. Then one is posted, and every live one is claimed.
+/// A million messages expire while the cluster is down. Then one is posted, and every live one is
+/// claimed.
 pub async fn after_expiry(run: &Run, has_live_ones: bool) -> Result<()> {
-    let cluster = run.cluster.as_ref().context("this load must be able to stop the nodes")?;
+    let cluster = run
+        .cluster
+        .as_ref()
+        .context("this load must be able to stop the nodes")?;
     let (expiry, live_count) = fill_to_expire(run, has_live_ones).await?;
 
     cluster.check_term().await?;
-    ensure!(Instant::now() < expiry.start, "the posts slowed down so much that messages expired before the outage");
-    run.figure(format!("peak {} MB before the outage", cluster.kill() / crate::MB));
+    ensure!(
+        Instant::now() < expiry.start,
+        "the posts slowed down so much that messages expired before the outage"
+    );
+    run.figure(format!(
+        "peak {} MB before the outage",
+        cluster.kill() / crate::MB
+    ));
     sleep_until(expiry.end.into()).await;
     cluster.start().await?;
 
     run.begin().await;
     let mut session = run.session(0);
-    session.insist(&run.post("q", bodies::post_of(1, LIVE_MESSAGE)).keyed()).await?;
+    session
+        .insist(&run.post("q", bodies::post_of(1, LIVE_MESSAGE)).keyed())
+        .await?;
 
     let mut claimed_count = 0;
     let mut times = Vec::new();
@@ -131,19 +170,25 @@ pub async fn after_expiry(run: &Run, has_live_ones: bool) -> Result<()> {
         times.push(started.elapsed());
 
         let count = claimed.text.matches(r#""live""#).count();
-        ensure!(count > 0 && count == claimed.text.matches(r#""body""#).count(), "a claim took an expired message");
+        ensure!(
+            count > 0 && count == claimed.text.matches(r#""body""#).count(),
+            "a claim took an expired message"
+        );
         claimed_count += count;
     }
     run.judge_times("claim", times, PROMPT);
 
     // The sweep goes on behind the claims, and must do no harm either.
-    run.flood(1, &[run.request("stats", "GET /v2/queues/q/stats", 200)]).await
+    run.flood(1, &[run.request("stats", "GET /v2/queues/q/stats", 200)])
+        .await
 }
 
-/// Posts messages that all expire at about one time. Gives the span in which they do, and how many will outlive it.
+/// Posts messages that all expire at about one time. Gives the span in which they do, and how many
+/// will outlive it.
 async fn fill_to_expire(run: &Run, has_live_ones: bool) -> Result<(Range<Instant>, usize)> {
     let posts = run.sized(100, 5);
-    let expiring = |ttl_s: u64| bodies::post_of(EXPIRING_PER_POST, &format!(r#"{{"body":1,"ttl":{ttl_s}}}"#));
+    let expiring =
+        |ttl_s: u64| bodies::post_of(EXPIRING_PER_POST, &format!(r#"{{"body":1,"ttl":{ttl_s}}}"#));
     let live = run.post("q", bodies::post_of(1, LIVE_MESSAGE));
     let mut session = run.session(0);
 
@@ -160,9 +205,15 @@ async fn fill_to_expire(run: &Run, has_live_ones: bool) -> Result<(Range<Instant
         if has_live_ones {
             session.insist(&live.clone().keyed()).await?;
         }
-        let ttl_s = first_expiry.saturating_duration_since(Instant::now()).as_secs() + 1;
+        let ttl_s = first_expiry
+            .saturating_duration_since(Instant::now())
+            .as_secs()
+            + 1;
         session.insist(&run.post("q", expiring(ttl_s))).await?;
         last_expiry = last_expiry.max(Instant::now() + Duration::from_secs(ttl_s + 1));
     }
-    Ok((first_expiry..last_expiry, if has_live_ones { posts } else { 0 }))
+    Ok((
+        first_expiry..last_expiry,
+        if has_live_ones { posts } else { 0 },
+    ))
 }

@@ -25,15 +25,25 @@ pub static LOADS: &[Load] = &[
     Load::new("fan-out", |run| Box::pin(subscriptions::fan_out(run))),
     Load::new("templates", |run| Box::pin(subscriptions::templates(run))),
     Load::new("keyed-claims", |run| Box::pin(claims::keyed(run))),
-    Load::new("quota", |run| Box::pin(subscriptions::quota(run))).flags(&["--project-max-bytes", "1000000"]),
-    Load::new("filtered-listings", |run| Box::pin(queues::filtered_listings(run))),
+    Load::new("quota", |run| Box::pin(subscriptions::quota(run)))
+        .flags(&["--project-max-bytes", "1000000"]),
+    Load::new("filtered-listings", |run| {
+        Box::pin(queues::filtered_listings(run))
+    }),
     Load::new("gzip", |run| Box::pin(posts::empty_gzip(run))),
     Load::new("waiters", |run| Box::pin(claims::waiters(run, 300))).files_max(1024),
     Load::new("more-waiters", |run| Box::pin(claims::waiters(run, 1200))).files_max(1024),
     Load::new("expiry", |run| Box::pin(claims::after_expiry(run, false))).flags(SHORT_TTLS),
-    Load::new("mixed-expiry", |run| Box::pin(claims::after_expiry(run, true))).flags(SHORT_TTLS),
-    Load::new("fairness", |run| Box::pin(posts::beside_a_quiet_project(run))),
-    Load::new("hanging-subscribers", |run| Box::pin(subscriptions::hanging(run))),
+    Load::new("mixed-expiry", |run| {
+        Box::pin(claims::after_expiry(run, true))
+    })
+    .flags(SHORT_TTLS),
+    Load::new("fairness", |run| {
+        Box::pin(posts::beside_a_quiet_project(run))
+    }),
+    Load::new("hanging-subscribers", |run| {
+        Box::pin(subscriptions::hanging(run))
+    }),
     // A thousand at once, each as large as the limits allow.
     Load::new("tiny-messages", |run| Box::pin(posts::tiny_messages(run))),
     Load::new("pops", |run| Box::pin(posts::pops(run))),
@@ -43,15 +53,24 @@ pub static LOADS: &[Load] = &[
     Load::new("renewals", |run| Box::pin(claims::renewals(run))),
     Load::new("metadata", |run| Box::pin(queues::metadata(run))),
     Load::new("redrives", |run| Box::pin(queues::redrives(run))),
-    Load::new("large-options", |run| Box::pin(subscriptions::large_options(run))),
-    Load::new("queue-deletes", |run| Box::pin(subscriptions::queue_deletes(run))),
+    Load::new("large-options", |run| {
+        Box::pin(subscriptions::large_options(run))
+    }),
+    Load::new("queue-deletes", |run| {
+        Box::pin(subscriptions::queue_deletes(run))
+    }),
 ];
 
 const SHORT_TTLS: &[&str] = &["--min-message-ttl", "1"];
 
 impl Load {
     const fn new(name: &'static str, run: Body) -> Self {
-        Self { name, flags: &[], files_max: None, run }
+        Self {
+            name,
+            flags: &[],
+            files_max: None,
+            run,
+        }
     }
 
     const fn flags(self, flags: &'static [&'static str]) -> Self {
@@ -59,7 +78,10 @@ impl Load {
     }
 
     const fn files_max(self, files_max: u32) -> Self {
-        Self { files_max: Some(files_max), ..self }
+        Self {
+            files_max: Some(files_max),
+            ..self
+        }
     }
 
     /// Whether it runs on nodes with the default settings, and so beside other loads.

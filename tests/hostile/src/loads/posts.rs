@@ -12,20 +12,36 @@ use crate::run::Run;
 const QUIET_ROUND_TARGET: Duration = Duration::from_millis(250);
 
 pub async fn tiny_messages(run: &Run) -> Result<()> {
-    run.flood(run.crowd(), &[run.post("q", bodies::tiny_messages(TINY_PER_POST))]).await
+    run.flood(
+        run.crowd(),
+        &[run.post("q", bodies::tiny_messages(TINY_PER_POST))],
+    )
+    .await
 }
 
-/// The body is no post once it is unzipped, so the right answer is 400. Each node gets the whole load.
+/// The body is no post once it is unzipped, so the right answer is 400. Each node gets the whole
+/// load.
 pub async fn empty_gzip(run: &Run) -> Result<()> {
-    let post = run.request("post", "POST /v2/queues/q/messages", 400).header("Content-Encoding", "gzip");
-    run.flood(run.sized(48, 1) * run.target.nodes.len(), &[post.body(bodies::empty_gzip_members())]).await
+    let post = run
+        .request("post", "POST /v2/queues/q/messages", 400)
+        .header("Content-Encoding", "gzip");
+    run.flood(
+        run.sized(48, 1) * run.target.nodes.len(),
+        &[post.body(bodies::empty_gzip_members())],
+    )
+    .await
 }
 
 pub async fn large_headers(run: &Run) -> Result<()> {
     let padding = bodies::text(METADATA_BYTES);
     let requests = [
-        run.post("q", bodies::tiny_messages(1)).header("X-Padding", &padding),
-        run.request("stats", &format!("GET /v2/queues/q/stats?padding={padding}"), 200),
+        run.post("q", bodies::tiny_messages(1))
+            .header("X-Padding", &padding),
+        run.request(
+            "stats",
+            &format!("GET /v2/queues/q/stats?padding={padding}"),
+            200,
+        ),
     ];
     run.flood(run.crowd(), &requests).await
 }
@@ -39,7 +55,8 @@ pub async fn pops(run: &Run) -> Result<()> {
         run.post("purged", large),
         run.request("purge", "POST /v2/queues/purged/purge", 204),
     ];
-    run.set_up([requests[0].clone(), requests[2].clone()]).await?;
+    run.set_up([requests[0].clone(), requests[2].clone()])
+        .await?;
     run.flood(run.crowd(), &requests).await
 }
 
@@ -48,12 +65,22 @@ pub async fn beside_a_quiet_project(run: &Run) -> Result<()> {
     tokio::try_join!(run.flood(run.sized(120, 8), &large), quiet_worker(run)).map(drop)
 }
 
-/// Posts, claims and deletes one message at a time, on each node in turn. A retry counts towards the round's time.
+/// Posts, claims and deletes one message at a time, on each node in turn. A retry counts towards
+/// the round's time.
 async fn quiet_worker(run: &Run) -> Result<()> {
     let project = format!("{}-quiet", run.project);
-    let post = Request::new("quiet post", &project, "POST /v2/queues/q/messages", 201).body(bodies::tiny_messages(1));
-    let claim = Request::new("quiet claim", &project, "POST /v2/queues/q/claims?limit=1", 201).body("{}");
-    let mut sessions: Vec<_> = (0..run.target.nodes.len()).map(|number| run.session(number)).collect();
+    let post = Request::new("quiet post", &project, "POST /v2/queues/q/messages", 201)
+        .body(bodies::tiny_messages(1));
+    let claim = Request::new(
+        "quiet claim",
+        &project,
+        "POST /v2/queues/q/claims?limit=1",
+        201,
+    )
+    .body("{}");
+    let mut sessions: Vec<_> = (0..run.target.nodes.len())
+        .map(|number| run.session(number))
+        .collect();
     let mut times = Vec::new();
 
     run.begin().await;
@@ -62,8 +89,17 @@ async fn quiet_worker(run: &Run) -> Result<()> {
         let started = Instant::now();
         session.insist(&post.clone().keyed()).await?;
         let claimed = session.insist(&claim.clone().keyed()).await?;
-        let href = claimed.field("href").context("a claimed message has no href")?;
-        session.insist(&Request::new("quiet delete", &project, &format!("DELETE {href}"), 204)).await?;
+        let href = claimed
+            .field("href")
+            .context("a claimed message has no href")?;
+        session
+            .insist(&Request::new(
+                "quiet delete",
+                &project,
+                &format!("DELETE {href}"),
+                204,
+            ))
+            .await?;
 
         times.push(started.elapsed());
         sleep(Duration::from_millis(10)).await;

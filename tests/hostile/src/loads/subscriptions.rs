@@ -18,7 +18,11 @@ const RENDERED_BYTES: usize = 32_000_000;
 
 /// Gives the queue `q` as many subscriptions as it may have, or a tenth of that in the short form.
 async fn subscribe_fully(run: &Run, subscriber: &Subscriber, options: &str) -> Result<()> {
-    run.set_up((0..run.sized(100, 10)).map(|number| subscriber.subscription(&run.project, "q", number, options))).await
+    run.set_up(
+        (0..run.sized(100, 10))
+            .map(|number| subscriber.subscription(&run.project, "q", number, options)),
+    )
+    .await
 }
 
 /// A load whose subscribers were never called has shown nothing.
@@ -32,7 +36,11 @@ pub async fn fan_out(run: &Run) -> Result<()> {
     let subscriber = run.subscriber(Behaviour::Answers)?;
     subscribe_fully(run, &subscriber, "{}").await?;
 
-    run.flood(run.sized(100, 4), &[run.post("q", bodies::tiny_messages(500))]).await?;
+    run.flood(
+        run.sized(100, 4),
+        &[run.post("q", bodies::tiny_messages(500))],
+    )
+    .await?;
     require_calls(run, &subscriber).await
 }
 
@@ -66,7 +74,9 @@ async fn most_copies_taken(run: &Run, subscriber: &Subscriber) -> Result<usize> 
 
     while taken + 1 < refused {
         let copies = taken.midpoint(refused);
-        let subscription = subscriber.subscription(&run.project, "trial", copies, &template(copies)).or(&[400]);
+        let subscription = subscriber
+            .subscription(&run.project, "trial", copies, &template(copies))
+            .or(&[400]);
         match session.insist(&subscription).await?.status {
             201 => taken = copies,
             _ => refused = copies,
@@ -79,7 +89,8 @@ async fn most_copies_taken(run: &Run, subscriber: &Subscriber) -> Result<usize> 
 /// Each message is removed at once, so that only its notifications hold the project's bytes.
 pub async fn quota(run: &Run) -> Result<()> {
     let subscriber = run.subscriber(Behaviour::Hangs)?;
-    run.set_up((0..4).map(|number| subscriber.subscription(&run.project, "q", number, "{}"))).await?;
+    run.set_up((0..4).map(|number| subscriber.subscription(&run.project, "q", number, "{}")))
+        .await?;
 
     // Small enough that several fit the quota, even if each notification counts in full.
     let post = run.post("q", bodies::messages(1, 50_000)).or(&[403]);
@@ -101,11 +112,18 @@ pub async fn hanging(run: &Run) -> Result<()> {
     let mut posts = Vec::new();
     for number in 0..4 {
         let project = format!("{}-{number}", run.project);
-        run.set_up((0..run.sized(100, 10)).map(|number| hanging.subscription(&project, "q", number, "{}"))).await?;
-        posts.push(Request::new("post", &project, "POST /v2/queues/q/messages", 201).body(bodies::tiny_messages(10)));
+        run.set_up(
+            (0..run.sized(100, 10)).map(|number| hanging.subscription(&project, "q", number, "{}")),
+        )
+        .await?;
+        posts.push(
+            Request::new("post", &project, "POST /v2/queues/q/messages", 201)
+                .body(bodies::tiny_messages(10)),
+        );
     }
     let healthy = run.subscriber(Behaviour::Answers)?;
-    run.set_up([healthy.subscription(&run.project, "q", 0, "{}")]).await?;
+    run.set_up([healthy.subscription(&run.project, "q", 0, "{}")])
+        .await?;
 
     run.begin().await;
     run.set_up(posts).await?;
@@ -133,13 +151,20 @@ pub async fn large_options(run: &Run) -> Result<()> {
 
     let subscription = subscriber.subscription(&run.project, "other", 0, &options);
     let made = run.session(0).insist(&subscription).await?;
-    let id = made.field("subscription_id").context("a subscription has no id")?;
+    let id = made
+        .field("subscription_id")
+        .context("a subscription has no id")?;
 
     let requests = [
         subscription,
-        run.request("patch", &format!("PATCH /v2/queues/other/subscriptions/{id}"), 204)
-            .body(format!(r#"{{"options":{options}}}"#)),
-        run.request("listing", "GET /v2/queues/q/subscriptions?limit=20", 200).read_slowly(),
+        run.request(
+            "patch",
+            &format!("PATCH /v2/queues/other/subscriptions/{id}"),
+            204,
+        )
+        .body(format!(r#"{{"options":{options}}}"#)),
+        run.request("listing", "GET /v2/queues/q/subscriptions?limit=20", 200)
+            .read_slowly(),
         run.post("q", bodies::tiny_messages(1)),
     ];
     run.flood(run.crowd(), &requests).await?;
@@ -150,12 +175,19 @@ pub async fn large_options(run: &Run) -> Result<()> {
 pub async fn queue_deletes(run: &Run) -> Result<()> {
     let subscriber = run.subscriber(Behaviour::Answers)?;
     let each = run.sized(100, 25);
-    let subscription = |number| subscriber.subscription(&run.project, &format!("q{}", number / each), number, "{}");
-    run.set_up((0..run.crowd() * each).map(subscription)).await?;
+    let subscription = |number| {
+        subscriber.subscription(&run.project, &format!("q{}", number / each), number, "{}")
+    };
+    run.set_up((0..run.crowd() * each).map(subscription))
+        .await?;
 
     run.begin().await;
     run.at_once(run.crowd(), async |mut session| {
-        let delete = run.request("delete", &format!("DELETE /v2/queues/q{}", session.number), 204);
+        let delete = run.request(
+            "delete",
+            &format!("DELETE /v2/queues/q{}", session.number),
+            204,
+        );
         session.insist(&delete).await.map(drop)
     })
     .await

@@ -8,7 +8,12 @@ use super::model::pairs;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Answer {
-    Claim { id: ClaimId, ttl_s: u32, age_s: u64, messages: Vec<Seen> },
+    Claim {
+        id: ClaimId,
+        ttl_s: u32,
+        age_s: u64,
+        messages: Vec<Seen>,
+    },
     Popped(Vec<Seen>),
     Metadata(Vec<(String, String)>),
     Plain(Outcome),
@@ -26,7 +31,15 @@ pub struct Seen {
 }
 
 pub fn seen(messages: &[Message]) -> Vec<Seen> {
-    let see = |Message { id, ttl_s, age_s, claim, claim_count, body, .. }| Seen {
+    let see = |Message {
+                   id,
+                   ttl_s,
+                   age_s,
+                   claim,
+                   claim_count,
+                   body,
+                   ..
+               }| Seen {
         id,
         ttl_s,
         age_s,
@@ -39,7 +52,12 @@ pub fn seen(messages: &[Message]) -> Vec<Seen> {
 
 impl From<&ClaimView> for Answer {
     fn from(claim: &ClaimView) -> Self {
-        Self::Claim { id: claim.id, ttl_s: claim.ttl_s, age_s: claim.age_s, messages: seen(&claim.messages) }
+        Self::Claim {
+            id: claim.id,
+            ttl_s: claim.ttl_s,
+            age_s: claim.age_s,
+            messages: seen(&claim.messages),
+        }
     }
 }
 

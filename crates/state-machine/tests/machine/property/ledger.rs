@@ -1,4 +1,5 @@
-//! Checks the two main promises from commands and outcomes alone, in case the model shares a mistake.
+//! Checks the two main promises from commands and outcomes alone, in case the model shares a
+//! mistake.
 
 use std::collections::{HashMap, HashSet};
 
@@ -30,10 +31,15 @@ impl Ledger {
         match (command.action.as_ref().unwrap(), outcome) {
             // A kept answer delivers nothing anew.
             (_, Outcome::Posted(ids)) if has_key && self.message_ids.contains(&ids[0].0) => {}
-            (_, Outcome::Claimed(Some(claim))) if has_key && self.claims.contains_key(&claim.id) => {}
+            (_, Outcome::Claimed(Some(claim)))
+                if has_key && self.claims.contains_key(&claim.id) => {}
             (_, Outcome::Posted(ids)) => self.message_ids.extend(ids.iter().map(|id| id.0)),
             (_, Outcome::Claimed(Some(claim))) => {
-                let term = Term { queue: command.queue.clone(), ttl_s: claim.ttl_s, ends_ms: end(claim.ttl_s) };
+                let term = Term {
+                    queue: command.queue.clone(),
+                    ttl_s: claim.ttl_s,
+                    ends_ms: end(claim.ttl_s),
+                };
                 self.claims.insert(claim.id, term);
                 self.claim_ids.push(claim.id);
                 for message in &claim.messages {
@@ -48,7 +54,10 @@ impl Ledger {
                 }
             }
             (Action::Renew(renew), Outcome::Done) => {
-                let term = self.claims.get_mut(&renew.claim.unwrap()).expect("an unknown claim was renewed");
+                let term = self
+                    .claims
+                    .get_mut(&renew.claim.unwrap())
+                    .expect("an unknown claim was renewed");
                 assert!(term.ends_ms > now_ms, "a claim was renewed after its end");
                 term.ttl_s = renew.ttl_s.unwrap_or(term.ttl_s);
                 term.ends_ms = end(term.ttl_s);
@@ -66,19 +75,28 @@ impl Ledger {
     }
 
     fn assert_available(&self, id: MessageId, now_ms: u64) {
-        assert!(!self.popped.contains(&id), "{id} was delivered after it was popped");
+        assert!(
+            !self.popped.contains(&id),
+            "{id} was delivered after it was popped"
+        );
         if let Some(holder) = self.last_holders.get(&id) {
-            assert!(self.claims[holder].ends_ms <= now_ms, "{id} was delivered while {holder} held it");
+            assert!(
+                self.claims[holder].ends_ms <= now_ms,
+                "{id} was delivered while {holder} held it"
+            );
         }
     }
 
     /// For a run in which nothing expired and no queue was emptied.
     pub fn assert_none_lost(&self, remaining: &[MessageId]) {
         for id in self.message_ids.iter().copied().map(MessageId) {
-            let copies =
-                remaining.iter().filter(|other| **other == id).count() + usize::from(self.popped.contains(&id));
+            let copies = remaining.iter().filter(|other| **other == id).count()
+                + usize::from(self.popped.contains(&id));
             assert!(copies <= 1, "{id} was duplicated");
-            assert!(copies == 1 || self.named_in_deletes.contains(&id.0), "{id} was lost");
+            assert!(
+                copies == 1 || self.named_in_deletes.contains(&id.0),
+                "{id} was lost"
+            );
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Random runs, checked against a model and against replays of their own log.
 //!
-//! The seeds are fixed, so a failure repeats. `SEED=7` plays that one alone, and `SEED_COUNT=1000` searches further.
+//! The seeds are fixed, so a failure repeats. `SEED=7` plays that one alone, and `SEED_COUNT=1000`
+//! searches further.
 
 mod answer;
 mod ledger;
@@ -59,12 +60,16 @@ fn overdue_work_changes_no_answer() {
 
 #[test]
 fn no_message_is_lost_or_duplicated() {
-    for_each_run(Mix::Lossless, 4, |run| run.ledger.assert_none_lost(&run.remaining_messages()));
+    for_each_run(Mix::Lossless, 4, |run| {
+        run.ledger.assert_none_lost(&run.remaining_messages())
+    });
 }
 
 /// Each run is held to the model as it plays, and then to everything below.
 fn for_each_run(mix: Mix, seed_count: u64, mut check: impl FnMut(&Run)) {
-    let seeds = setting("SEED").map_or(0..setting("SEED_COUNT").unwrap_or(seed_count), |seed| seed..seed + 1);
+    let seeds = setting("SEED").map_or(0..setting("SEED_COUNT").unwrap_or(seed_count), |seed| {
+        seed..seed + 1
+    });
     for seed in seeds {
         println!("SEED={seed} ({mix:?})");
         let mut run = Run::play(seed, mix);
@@ -75,16 +80,28 @@ fn for_each_run(mix: Mix, seed_count: u64, mut check: impl FnMut(&Run)) {
 }
 
 fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+    std::env::var(name).ok().map(|text| {
+        text.parse()
+            .unwrap_or_else(|_| panic!("{name} must be a number"))
+    })
 }
 
 /// The run itself wrote back and restarted at random; a replay does neither.
 fn assert_replays_agree(run: &mut Run) {
     let end = run.replica.snapshot();
-    assert!(replay(Snapshot::new(), &run.log, true) == end, "an unbroken run leaves other bytes");
-    assert!(replay(Snapshot::new(), &run.log, false) == end, "a run without bodies leaves other bytes");
+    assert!(
+        replay(Snapshot::new(), &run.log, true) == end,
+        "an unbroken run leaves other bytes"
+    );
+    assert!(
+        replay(Snapshot::new(), &run.log, false) == end,
+        "a run without bodies leaves other bytes"
+    );
     for (applied, snapshot) in std::mem::take(&mut run.snapshots) {
-        assert!(replay(snapshot, &run.log[applied..], true) == end, "a replay from entry {applied} leaves other bytes");
+        assert!(
+            replay(snapshot, &run.log[applied..], true) == end,
+            "a replay from entry {applied} leaves other bytes"
+        );
     }
 }
 
@@ -95,14 +112,25 @@ fn replay(from: Snapshot, log: &[Entry], with_bodies: bool) -> Snapshot {
         if !with_bodies {
             expected.iter_mut().flatten().for_each(drop_bodies);
         }
-        let applied = replica.machine.apply(stamp(entry.stamp_ms), entry.proposal.clone(), with_bodies, &mut ());
+        let applied = replica.machine.apply(
+            stamp(entry.stamp_ms),
+            entry.proposal.clone(),
+            with_bodies,
+            &mut (),
+        );
         let mut outcomes = applied.unwrap();
         if !with_bodies {
             // An answer that is kept under version 1 has its bodies on every replica.
             let answered = outcomes.iter_mut().flatten().zip(&entry.proposal.commands);
-            answered.filter(|(_, command)| command.idempotency.is_some()).for_each(|(outcome, _)| drop_bodies(outcome));
+            answered
+                .filter(|(_, command)| command.idempotency.is_some())
+                .for_each(|(outcome, _)| drop_bodies(outcome));
         }
-        assert_eq!(outcomes, expected, "replaying proposal {}", entry.proposal.sequence);
+        assert_eq!(
+            outcomes, expected,
+            "replaying proposal {}",
+            entry.proposal.sequence
+        );
     }
     replica.snapshot()
 }
@@ -120,7 +148,11 @@ fn assert_nothing_is_left_behind(run: &mut Run) {
     run.let_everything_expire();
     let mut counts = run.replica.record_counts();
     for table in ["queues", "metadata"] {
-        assert_eq!(counts.remove(table).unwrap_or(0), run.model.queues.len(), "{table}");
+        assert_eq!(
+            counts.remove(table).unwrap_or(0),
+            run.model.queues.len(),
+            "{table}"
+        );
     }
     counts.remove("projects");
     assert_only_queues_count(run);
@@ -140,17 +172,38 @@ fn assert_only_queues_count(run: &Run) {
             100 + name.project.len() + name.name.len() + metadata_bytes;
     }
     for (project, bytes) in expected {
-        assert_eq!(view.stored_bytes(&project).unwrap(), bytes as u64, "{project}");
+        assert_eq!(
+            view.stored_bytes(&project).unwrap(),
+            bytes as u64,
+            "{project}"
+        );
     }
 }
 
 /// The rare things that a run came across.
 fn situations(run: &Run) -> BTreeSet<String> {
-    let mut met: BTreeSet<_> = run.model.met.iter().map(|&situation| situation.to_owned()).collect();
-    met.extend(run.log.iter().any(|entry| entry.outcomes.is_none()).then(|| "repeat".into()));
-    for outcome in run.log.iter().flat_map(|entry| entry.outcomes.iter().flatten()) {
+    let mut met: BTreeSet<_> = run
+        .model
+        .met
+        .iter()
+        .map(|&situation| situation.to_owned())
+        .collect();
+    met.extend(
+        run.log
+            .iter()
+            .any(|entry| entry.outcomes.is_none())
+            .then(|| "repeat".into()),
+    );
+    for outcome in run
+        .log
+        .iter()
+        .flat_map(|entry| entry.outcomes.iter().flatten())
+    {
         met.extend(match outcome {
-            Outcome::Refused(refusal) => format!("{refusal:?}").split(['(', ' ']).next().map(String::from),
+            Outcome::Refused(refusal) => format!("{refusal:?}")
+                .split(['(', ' '])
+                .next()
+                .map(String::from),
             Outcome::Unfinished => Some("unfinished".into()),
             _ => None,
         });
@@ -158,8 +211,15 @@ fn situations(run: &Run) -> BTreeSet<String> {
     met
 }
 
-/// Keeps a change to the workload from quietly making the test an easy one. One seed need not meet everything.
+/// Keeps a change to the workload from quietly making the test an easy one. One seed need not meet
+/// everything.
 fn assert_met(met: &BTreeSet<String>, wanted: &[&str]) {
-    let missed: Vec<_> = wanted.iter().filter(|situation| !met.contains(**situation)).collect();
-    assert!(missed.is_empty() || setting("SEED").is_some(), "no run met {missed:?}");
+    let missed: Vec<_> = wanted
+        .iter()
+        .filter(|situation| !met.contains(**situation))
+        .collect();
+    assert!(
+        missed.is_empty() || setting("SEED").is_some(),
+        "no run met {missed:?}"
+    );
 }

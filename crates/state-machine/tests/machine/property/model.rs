@@ -1,5 +1,6 @@
-//! The rules once more, as plainly as they can be put: a list for each queue, searched from the front,
-//! with everything expiring on time. Ids are opaque, so the model takes the new ones from the machine.
+//! The rules once more, as plainly as they can be put: a list for each queue, searched from the
+//! front, with everything expiring on time. Ids are opaque, so the model takes the new ones from
+//! the machine.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
@@ -65,25 +66,48 @@ fn after(start_ms: u64, seconds: u32) -> u64 {
 impl Model {
     pub fn advance_to(&mut self, stamp_ms: u64) {
         self.now_ms = self.now_ms.max(stamp_ms);
-        self.queues.values_mut().for_each(|queue| queue.expire(self.now_ms));
+        self.queues
+            .values_mut()
+            .for_each(|queue| queue.expire(self.now_ms));
     }
 
     /// The right answer to `command`. Only new ids are taken from `actual`.
     pub fn apply(&mut self, command: &Command, actual: &Outcome) -> Answer {
-        let Some(idempotency) = command.idempotency else { return self.act(command, actual) };
+        let Some(idempotency) = command.idempotency else {
+            return self.act(command, actual);
+        };
         match self.kept.get(&idempotency.key()) {
             Some(kept) if kept.ends_ms <= self.now_ms => _ = self.met.insert("key past its window"),
-            Some(kept) if kept.fingerprint != idempotency.fingerprint => return Refusal::KeyReused.into(),
+            Some(kept) if kept.fingerprint != idempotency.fingerprint => {
+                return Refusal::KeyReused.into();
+            }
             Some(Kept { answer, .. }) => {
-                self.met.insert(if matches!(answer, Answer::Claim { .. }) { "kept claim" } else { "kept post" });
+                self.met.insert(if matches!(answer, Answer::Claim { .. }) {
+                    "kept claim"
+                } else {
+                    "kept post"
+                });
                 return answer.clone();
             }
             None => {}
         }
         let answer = self.act(command, actual);
-        if matches!(answer, Answer::Claim { .. } | Answer::Plain(Outcome::Posted(_))) {
-            let (fingerprint, ends_ms) = (idempotency.fingerprint, after(self.now_ms, idempotency.window_s));
-            self.kept.insert(idempotency.key(), Kept { fingerprint, ends_ms, answer: answer.clone() });
+        if matches!(
+            answer,
+            Answer::Claim { .. } | Answer::Plain(Outcome::Posted(_))
+        ) {
+            let (fingerprint, ends_ms) = (
+                idempotency.fingerprint,
+                after(self.now_ms, idempotency.window_s),
+            );
+            self.kept.insert(
+                idempotency.key(),
+                Kept {
+                    fingerprint,
+                    ends_ms,
+                    answer: answer.clone(),
+                },
+            );
         }
         answer
     }
@@ -91,17 +115,33 @@ impl Model {
     fn act(&mut self, command: &Command, actual: &Outcome) -> Answer {
         self.advance_to(self.now_ms);
         let now_ms = self.now_ms;
-        let path = command.queue.as_ref().map(|queue| format!("{}/{}", queue.project, queue.name)).unwrap_or_default();
+        let path = command
+            .queue
+            .as_ref()
+            .map(|queue| format!("{}/{}", queue.project, queue.name))
+            .unwrap_or_default();
         match (command.action.as_ref().unwrap(), self.queues.get_mut(&path)) {
             (Action::CreateQueue(create), None) => {
-                self.queues.insert(path, Queue { metadata: pairs(&create.metadata), ..Queue::default() });
+                self.queues.insert(
+                    path,
+                    Queue {
+                        metadata: pairs(&create.metadata),
+                        ..Queue::default()
+                    },
+                );
                 return Answer::Plain(Outcome::QueueCreated);
             }
             (Action::DeleteQueue(_), _) => drop(self.queues.remove(&path)),
-            (Action::PurgeQueue(_), Some(queue)) => (queue.messages, queue.claims) = Default::default(),
-            (Action::ReplaceMetadata(replace), Some(queue)) => queue.metadata = pairs(&replace.metadata),
+            (Action::PurgeQueue(_), Some(queue)) => {
+                (queue.messages, queue.claims) = Default::default()
+            }
+            (Action::ReplaceMetadata(replace), Some(queue)) => {
+                queue.metadata = pairs(&replace.metadata)
+            }
             (Action::PatchMetadata(patch), Some(queue)) => return queue.patch(patch),
-            (Action::ReplaceMetadata(_) | Action::PatchMetadata(_), None) => return Refusal::NoSuchQueue.into(),
+            (Action::ReplaceMetadata(_) | Action::PatchMetadata(_), None) => {
+                return Refusal::NoSuchQueue.into();
+            }
             (Action::Post(post), None) if !post.create_queue => return Refusal::NoSuchQueue.into(),
             (Action::Post(post), _) => return self.post(path, post, actual),
             (Action::Claim(claim), Some(_)) => return self.claim(&path, claim, actual),
@@ -109,19 +149,28 @@ impl Model {
             (Action::Renew(renew), Some(queue)) => return queue.renew(renew, now_ms),
             (Action::Renew(_), None) => return Refusal::NoSuchClaim.into(),
             (Action::Release(release), Some(queue)) => {
-                self.met.extend(queue.release(release, now_ms).then_some("delayed release"));
+                self.met
+                    .extend(queue.release(release, now_ms).then_some("delayed release"));
             }
-            (Action::Redrive(redrive), Some(_)) => return self.redrive(&path, redrive.to.as_deref()),
+            (Action::Redrive(redrive), Some(_)) => {
+                return self.redrive(&path, redrive.to.as_deref());
+            }
             (Action::Redrive(_), None) => return Refusal::NoSuchQueue.into(),
             (Action::Delete(delete), Some(queue)) => return queue.delete(delete),
             (Action::Pop(pop), Some(queue)) => {
                 let takeable = queue.takeable(now_ms);
-                let free = queue.messages.extract_if(.., |message| takeable.contains(&message.id));
-                return Answer::Popped(free.take(pop.limit as usize).map(|message| message.seen(now_ms)).collect());
+                let free = queue
+                    .messages
+                    .extract_if(.., |message| takeable.contains(&message.id));
+                return Answer::Popped(
+                    free.take(pop.limit as usize)
+                        .map(|message| message.seen(now_ms))
+                        .collect(),
+                );
             }
             (Action::Pop(_), None) => return Answer::Popped(Vec::new()),
-            (Action::CreateQueue(_), Some(_)) | (Action::Settle(_) | Action::Sweep(_) | Action::RaiseVersion(_), _) => {
-            }
+            (Action::CreateQueue(_), Some(_))
+            | (Action::Settle(_) | Action::Sweep(_) | Action::RaiseVersion(_), _) => {}
             (Action::PurgeQueue(_) | Action::Release(_) | Action::Delete(_), None) => {}
             (action, _) => panic!("the model has no rule for {action:?}"),
         }
@@ -131,17 +180,31 @@ impl Model {
     fn post(&mut self, path: String, post: &Post, actual: &Outcome) -> Answer {
         let queue = self.queues.entry(path).or_default();
         let setting = |key| queue.number(key).filter(|_| post.use_policy);
-        let (default_ttl_s, default_delay_s) = (setting("_default_message_ttl"), setting("_default_message_delay"));
+        let (default_ttl_s, default_delay_s) = (
+            setting("_default_message_ttl"),
+            setting("_default_message_delay"),
+        );
         if let Some(bytes_max) = setting("_max_messages_post_size").map(u64::from)
             && post.request_bytes > bytes_max
         {
-            return Refusal::PostTooLarge { bytes: post.request_bytes, bytes_max }.into();
+            return Refusal::PostTooLarge {
+                bytes: post.request_bytes,
+                bytes_max,
+            }
+            .into();
         }
-        let Outcome::Posted(ids) = actual else { panic!("a valid post gave {actual:?}") };
+        let Outcome::Posted(ids) = actual else {
+            panic!("a valid post gave {actual:?}")
+        };
         assert_eq!(ids.len(), post.messages.len());
         for (&id, new) in ids.iter().zip(&post.messages) {
-            assert!(self.used_ids.insert(id.to_string()), "{id} was given out twice");
-            let delay_s = default_delay_s.filter(|&delay_s| delay_s > 0).map_or(0, |s| new.delay_s.unwrap_or(s));
+            assert!(
+                self.used_ids.insert(id.to_string()),
+                "{id} was given out twice"
+            );
+            let delay_s = default_delay_s
+                .filter(|&delay_s| delay_s > 0)
+                .map_or(0, |s| new.delay_s.unwrap_or(s));
             queue.messages.push(Message {
                 id,
                 client: post.client_low,
@@ -161,13 +224,30 @@ impl Model {
 
     fn claim(&mut self, path: &str, claim: &Claim, actual: &Outcome) -> Answer {
         let now_ms = self.now_ms;
-        let serial = if let Outcome::Claimed(Some(view)) = actual { view.id.serial } else { 0 };
-        let id = ClaimId { serial, secret: claim.secret, ..Default::default() };
-        let lease = Lease { id, started_ms: now_ms, ttl_s: claim.ttl_s };
+        let serial = if let Outcome::Claimed(Some(view)) = actual {
+            view.id.serial
+        } else {
+            0
+        };
+        let id = ClaimId {
+            serial,
+            secret: claim.secret,
+            ..Default::default()
+        };
+        let lease = Lease {
+            id,
+            started_ms: now_ms,
+            ttl_s: claim.ttl_s,
+        };
         let queue = self.queues.get_mut(path).unwrap();
-        let target = queue.setting("_dead_letter_queue").map(|name| beside(path, name.trim_matches('"')));
+        let target = queue
+            .setting("_dead_letter_queue")
+            .map(|name| beside(path, name.trim_matches('"')));
         let target = target.filter(|target| target != path);
-        let claims_max = target.as_ref().and(queue.number("_max_claim_count")).unwrap_or(u32::MAX);
+        let claims_max = target
+            .as_ref()
+            .and(queue.number("_max_claim_count"))
+            .unwrap_or(u32::MAX);
         let dead_ttl_s = queue.number("_dead_letter_queue_messages_ttl");
 
         let (mut held, mut dead, mut groups) = (Vec::new(), Vec::new(), HashSet::new());
@@ -183,7 +263,10 @@ impl Model {
                     dead.push(message);
                     continue;
                 }
-                self.met.extend((message.group != 0 && !groups.insert(message.group)).then_some("several of a group"));
+                self.met.extend(
+                    (message.group != 0 && !groups.insert(message.group))
+                        .then_some("several of a group"),
+                );
                 message.holder = Some(id);
                 message.claims_ever += 1;
                 message.claims_here += 1;
@@ -193,21 +276,37 @@ impl Model {
             queue.messages.push(message);
         }
         if !held.is_empty() {
-            assert!(self.used_ids.insert(id.to_string()), "{id} was given out twice");
+            assert!(
+                self.used_ids.insert(id.to_string()),
+                "{id} was given out twice"
+            );
             queue.claims.push(lease);
         }
         for mut message in dead {
-            self.met.insert(if message.group == 0 { "dead letter" } else { "dead letter of a group" });
+            self.met.insert(if message.group == 0 {
+                "dead letter"
+            } else {
+                "dead letter of a group"
+            });
             (message.claims_here, message.dead_letter_of) = (0, Some(path.to_owned()));
             if let Some(ttl_s) = dead_ttl_s {
                 (message.posted_ms, message.ttl_s) = (now_ms, ttl_s);
             }
-            self.queues.entry(target.clone().unwrap()).or_default().messages.push(message);
+            self.queues
+                .entry(target.clone().unwrap())
+                .or_default()
+                .messages
+                .push(message);
         }
         if held.is_empty() {
             return Answer::Plain(Outcome::Claimed(None));
         }
-        Answer::Claim { id, ttl_s: claim.ttl_s, age_s: 0, messages: held }
+        Answer::Claim {
+            id,
+            ttl_s: claim.ttl_s,
+            age_s: 0,
+            messages: held,
+        }
     }
 
     /// The queues are short enough for one step.
@@ -219,21 +318,34 @@ impl Model {
         let (mut moved, mut skipped, mut staying_groups) = (0, 0, HashSet::new());
         for mut message in std::mem::take(&mut self.queues.get_mut(path).unwrap().messages) {
             let target = named.clone().or(message.dead_letter_of.clone());
-            let may_leave =
-                message.holder.is_none() && (message.group == 0 || !staying_groups.contains(&message.group));
+            let may_leave = message.holder.is_none()
+                && (message.group == 0 || !staying_groups.contains(&message.group));
             let target = target.filter(|target| target != path && may_leave);
             if target.is_some() {
-                self.met.insert(if named.is_some() { "redriven elsewhere" } else { "redriven home" });
-                (message.claims_ever, message.claims_here, message.visible_ms) = (0, 0, self.now_ms);
+                self.met.insert(if named.is_some() {
+                    "redriven elsewhere"
+                } else {
+                    "redriven home"
+                });
+                (message.claims_ever, message.claims_here, message.visible_ms) =
+                    (0, 0, self.now_ms);
                 message.dead_letter_of = None;
                 moved += 1;
             } else {
                 staying_groups.insert(message.group);
                 skipped += 1;
             }
-            self.queues.entry(target.unwrap_or(path.into())).or_default().messages.push(message);
+            self.queues
+                .entry(target.unwrap_or(path.into()))
+                .or_default()
+                .messages
+                .push(message);
         }
-        Answer::Plain(Outcome::Redriven { moved, skipped, rest: None })
+        Answer::Plain(Outcome::Redriven {
+            moved,
+            skipped,
+            rest: None,
+        })
     }
 }
 
@@ -242,7 +354,8 @@ fn beside(path: &str, name: &str) -> String {
 }
 
 impl Queue {
-    /// What one claim without a limit would get: the free messages, but none behind a claimed or delayed one of its group.
+    /// What one claim without a limit would get: the free messages, but none behind a claimed or
+    /// delayed one of its group.
     pub fn takeable(&self, now_ms: u64) -> HashSet<MessageId> {
         let (mut takeable, mut stopped_groups) = (HashSet::new(), HashSet::new());
         for message in &self.messages {
@@ -259,8 +372,15 @@ impl Queue {
     fn release(&mut self, release: &Release, now_ms: u64) -> bool {
         self.claims.retain(|lease| Some(lease.id) != release.claim);
         let mut has_delayed = false;
-        for message in self.messages.iter_mut().filter(|message| message.holder == release.claim) {
-            let delay_s = release.message_delays_s.get(&message.id.0).unwrap_or(&release.delay_s);
+        for message in self
+            .messages
+            .iter_mut()
+            .filter(|message| message.holder == release.claim)
+        {
+            let delay_s = release
+                .message_delays_s
+                .get(&message.id.0)
+                .unwrap_or(&release.delay_s);
             message.visible_ms = after(now_ms, *delay_s);
             message.claims_ever -= u32::from(release.undelivered);
             message.claims_here -= u32::from(release.undelivered);
@@ -270,7 +390,10 @@ impl Queue {
     }
 
     fn setting(&self, key: &str) -> Option<&str> {
-        self.metadata.iter().find(|(name, _)| name == key).map(|(_, value)| value.as_str())
+        self.metadata
+            .iter()
+            .find(|(name, _)| name == key)
+            .map(|(_, value)| value.as_str())
     }
 
     fn number(&self, key: &str) -> Option<u32> {
@@ -278,59 +401,97 @@ impl Queue {
     }
 
     fn expire(&mut self, now_ms: u64) {
-        self.claims.retain(|lease| after(lease.started_ms, lease.ttl_s) > now_ms);
-        self.messages.retain(|message| after(message.posted_ms, message.ttl_s) > now_ms);
+        self.claims
+            .retain(|lease| after(lease.started_ms, lease.ttl_s) > now_ms);
+        self.messages
+            .retain(|message| after(message.posted_ms, message.ttl_s) > now_ms);
         for message in &mut self.messages {
-            message.holder.take_if(|holder| self.claims.iter().all(|lease| lease.id != *holder));
+            message
+                .holder
+                .take_if(|holder| self.claims.iter().all(|lease| lease.id != *holder));
         }
     }
 
     fn patch(&mut self, patch: &PatchMetadata) -> Answer {
         let mut metadata = self.metadata.clone();
         for edit in &patch.edits {
-            match (metadata.iter().position(|(key, _)| *key == edit.key), edit.value.clone()) {
-                (None, _) if edit.must_exist => return Refusal::NoSuchMetadataKey(edit.key.clone()).into(),
+            match (
+                metadata.iter().position(|(key, _)| *key == edit.key),
+                edit.value.clone(),
+            ) {
+                (None, _) if edit.must_exist => {
+                    return Refusal::NoSuchMetadataKey(edit.key.clone()).into();
+                }
                 (None, value) => metadata.extend(value.map(|value| (edit.key.clone(), value))),
                 (Some(index), Some(value)) => metadata[index].1 = value,
                 (Some(index), None) => drop(metadata.remove(index)),
             }
         }
-        let members: Vec<_> = metadata.iter().map(|(key, value)| format!("{key:?}:{value}")).collect();
+        let members: Vec<_> = metadata
+            .iter()
+            .map(|(key, value)| format!("{key:?}:{value}"))
+            .collect();
         let bytes = format!("{{{}}}", members.join(",")).len() as u64;
         if bytes > patch.bytes_max {
-            return Refusal::MetadataTooLarge { bytes, bytes_max: patch.bytes_max }.into();
+            return Refusal::MetadataTooLarge {
+                bytes,
+                bytes_max: patch.bytes_max,
+            }
+            .into();
         }
         self.metadata = metadata.clone();
         Answer::Metadata(metadata)
     }
 
     fn renew(&mut self, renew: &Renew, now_ms: u64) -> Answer {
-        let Some(lease) = self.claims.iter_mut().find(|lease| Some(lease.id) == renew.claim) else {
+        let Some(lease) = self
+            .claims
+            .iter_mut()
+            .find(|lease| Some(lease.id) == renew.claim)
+        else {
             return Refusal::NoSuchClaim.into();
         };
         (lease.started_ms, lease.ttl_s) = (now_ms, renew.ttl_s.unwrap_or(lease.ttl_s));
-        for message in self.messages.iter_mut().filter(|message| message.holder == renew.claim) {
+        for message in self
+            .messages
+            .iter_mut()
+            .filter(|message| message.holder == renew.claim)
+        {
             message.outlive(lease, renew.grace_s, renew.message_ttl_max_s);
         }
         Answer::Plain(Outcome::Done)
     }
 
     fn delete(&mut self, delete: &Delete) -> Answer {
-        let names_a_live_claim = self.claims.iter().any(|lease| delete.claims.contains(&lease.id));
-        let mut named: Vec<_> = self.messages.iter().filter(|message| delete.ids.contains(&message.id.0)).collect();
+        let names_a_live_claim = self
+            .claims
+            .iter()
+            .any(|lease| delete.claims.contains(&lease.id));
+        let mut named: Vec<_> = self
+            .messages
+            .iter()
+            .filter(|message| delete.ids.contains(&message.id.0))
+            .collect();
         // Of several offenders, the refusal names the one posted first.
         named.sort_by_key(|message| message.id);
         for &Message { id, holder, .. } in named {
             let refusal = match delete.guard() {
                 Guard::Unclaimed if holder.is_some() => Refusal::MessageClaimed(id),
-                Guard::HeldByClaims if holder.is_some_and(|holder| delete.claims.contains(&holder)) => continue,
-                Guard::HeldByClaims if holder.is_some() && names_a_live_claim => Refusal::HeldByAnotherClaim(id),
+                Guard::HeldByClaims
+                    if holder.is_some_and(|holder| delete.claims.contains(&holder)) =>
+                {
+                    continue;
+                }
+                Guard::HeldByClaims if holder.is_some() && names_a_live_claim => {
+                    Refusal::HeldByAnotherClaim(id)
+                }
                 Guard::HeldByClaims => Refusal::ClaimDoesNotHold(id),
                 _ => continue,
             };
             return refusal.into();
         }
-        self.messages.retain(|message| !delete.ids.contains(&message.id.0));
+        self.messages
+            .retain(|message| !delete.ids.contains(&message.id.0));
         Answer::Plain(Outcome::Done)
     }
 }
@@ -360,5 +521,9 @@ impl Message {
 }
 
 pub fn pairs(metadata: &Option<Metadata>) -> Vec<(String, String)> {
-    metadata.iter().flat_map(|all| &all.entries).map(|entry| (entry.key.clone(), entry.value.clone())).collect()
+    metadata
+        .iter()
+        .flat_map(|all| &all.entries)
+        .map(|entry| (entry.key.clone(), entry.value.clone()))
+        .collect()
 }

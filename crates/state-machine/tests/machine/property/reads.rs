@@ -16,10 +16,21 @@ use crate::commands::{self, EVERYTHING};
 pub fn check(view: &View<'_>, path: &str, model: &Model, ledger: &Ledger, rng: &mut ChaCha8Rng) {
     let (name, expected) = (commands::queue(path), model.queues.get(path));
     check_project(view, &name.project, model);
-    let metadata = view.metadata(&name).unwrap().map(|metadata| pairs(&Some(metadata)));
-    assert_eq!(metadata.as_ref(), expected.map(|queue| &queue.metadata), "metadata of {path}");
+    let metadata = view
+        .metadata(&name)
+        .unwrap()
+        .map(|metadata| pairs(&Some(metadata)));
+    assert_eq!(
+        metadata.as_ref(),
+        expected.map(|queue| &queue.metadata),
+        "metadata of {path}"
+    );
     let found = view.in_queue(&name, |actual| {
-        let queue = Comparison { actual, expected: expected.unwrap(), now_ms: model.now_ms };
+        let queue = Comparison {
+            actual,
+            expected: expected.unwrap(),
+            now_ms: model.now_ms,
+        };
         queue.check_stats();
         queue.check_messages(ledger, rng);
         Ok(())
@@ -28,14 +39,29 @@ pub fn check(view: &View<'_>, path: &str, model: &Model, ledger: &Ledger, rng: &
 }
 
 /// The queue at `path` must have overdue timers. They hide nothing but its stats.
-pub fn check_overdue(view: &View<'_>, path: &str, model: &Model, ledger: &Ledger, rng: &mut ChaCha8Rng) {
+pub fn check_overdue(
+    view: &View<'_>,
+    path: &str,
+    model: &Model,
+    ledger: &Ledger,
+    rng: &mut ChaCha8Rng,
+) {
     let name = commands::queue(path);
     let found = view.in_overdue_queue(&name, |actual| {
-        Comparison { actual, expected: &model.queues[path], now_ms: model.now_ms }.check_messages(ledger, rng);
+        Comparison {
+            actual,
+            expected: &model.queues[path],
+            now_ms: model.now_ms,
+        }
+        .check_messages(ledger, rng);
         Ok(())
     });
     assert_eq!(found.unwrap(), Ok(Some(())));
-    assert!(view.in_overdue_queue(&name, |queue| queue.stats()).unwrap().is_err());
+    assert!(
+        view.in_overdue_queue(&name, |queue| queue.stats())
+            .unwrap()
+            .is_err()
+    );
 }
 
 /// Follows the markers to the end.
@@ -44,8 +70,13 @@ pub fn all_pages(queue: &QueueView<'_>, mut listing: Listing) -> Vec<Message> {
     loop {
         let page = queue.list(&listing).unwrap();
         assert!(page.messages.len() <= listing.limit);
-        let last = page.messages.last().filter(|_| page.messages.len() == listing.limit);
-        let next = page.resume_after.or(last.map(|message| Marker::Position(message.position)));
+        let last = page
+            .messages
+            .last()
+            .filter(|_| page.messages.len() == listing.limit);
+        let next = page
+            .resume_after
+            .or(last.map(|message| Marker::Position(message.position)));
         all.extend(page.messages);
         let Some(next) = next else { return all };
         assert_ne!(next, listing.after, "the listing makes no progress");
@@ -55,9 +86,16 @@ pub fn all_pages(queue: &QueueView<'_>, mut listing: Listing) -> Vec<Message> {
 
 fn check_project(view: &View<'_>, project: &str, model: &Model) {
     let prefix = format!("{project}/");
-    let expected: Vec<_> = model.queues.keys().filter_map(|path| path.strip_prefix(&prefix)).collect();
+    let expected: Vec<_> = model
+        .queues
+        .keys()
+        .filter_map(|path| path.strip_prefix(&prefix))
+        .collect();
     let page = view.queues(project, "", 100, false).unwrap();
-    assert_eq!(page.queues.iter().map(|(name, _)| name).collect::<Vec<_>>(), expected);
+    assert_eq!(
+        page.queues.iter().map(|(name, _)| name).collect::<Vec<_>>(),
+        expected
+    );
     assert_eq!(page.project_queue_count, expected.len() as u64);
 }
 
@@ -80,20 +118,49 @@ impl Comparison<'_> {
     fn check_messages(&self, ledger: &Ledger, rng: &mut ChaCha8Rng) {
         self.check_listing(rng);
         self.check_lookups(ledger, rng);
-        ledger.claim_ids.iter().rev().take(8).for_each(|&id| self.check_claim(id));
+        ledger
+            .claim_ids
+            .iter()
+            .rev()
+            .take(8)
+            .for_each(|&id| self.check_claim(id));
     }
 
     fn check_stats(&self) {
         let (stats, messages) = (self.actual.stats().unwrap(), &self.expected.messages);
         assert_eq!(stats.total as usize, messages.len());
-        assert_eq!(stats.claimed as usize, self.those(|message| message.holder.is_some()).len());
-        assert_eq!(stats.delayed as usize, self.those(|message| message.visible_ms > self.now_ms).len());
-        assert_eq!(self.actual.has_free_messages(), !self.expected.takeable(self.now_ms).is_empty());
-        let ends = messages.first().zip(messages.last()).map(|(oldest, newest)| {
-            [oldest, newest]
-                .map(|end| (vec![Seen { body: Bytes::new(), ..end.seen(self.now_ms) }], end.posted_ms / 1000))
-        });
-        assert_eq!(stats.oldest_and_newest.map(|ends| ends.map(|(end, posted_s)| (seen(&[end]), posted_s))), ends);
+        assert_eq!(
+            stats.claimed as usize,
+            self.those(|message| message.holder.is_some()).len()
+        );
+        assert_eq!(
+            stats.delayed as usize,
+            self.those(|message| message.visible_ms > self.now_ms).len()
+        );
+        assert_eq!(
+            self.actual.has_free_messages(),
+            !self.expected.takeable(self.now_ms).is_empty()
+        );
+        let ends = messages
+            .first()
+            .zip(messages.last())
+            .map(|(oldest, newest)| {
+                [oldest, newest].map(|end| {
+                    (
+                        vec![Seen {
+                            body: Bytes::new(),
+                            ..end.seen(self.now_ms)
+                        }],
+                        end.posted_ms / 1000,
+                    )
+                })
+            });
+        assert_eq!(
+            stats
+                .oldest_and_newest
+                .map(|ends| ends.map(|(end, posted_s)| (seen(&[end]), posted_s))),
+            ends
+        );
     }
 
     fn check_listing(&self, rng: &mut ChaCha8Rng) {
@@ -101,7 +168,10 @@ impl Comparison<'_> {
         assert_eq!(seen(&all_pages(self.actual, EVERYTHING)), all);
         if !all.is_empty() {
             let index = rng.random_range(0..all.len());
-            let listing = Listing { after: Marker::Message(all[index].id), ..EVERYTHING };
+            let listing = Listing {
+                after: Marker::Message(all[index].id),
+                ..EVERYTHING
+            };
             assert_eq!(seen(&all_pages(self.actual, listing)), all[index + 1..]);
         }
         let listing = Listing {
@@ -116,23 +186,48 @@ impl Comparison<'_> {
                 && (listing.include_claimed || message.holder.is_none())
                 && (listing.include_delayed || message.visible_ms <= self.now_ms)
         });
-        assert_eq!(seen(&all_pages(self.actual, listing)), expected, "{listing:?}");
+        assert_eq!(
+            seen(&all_pages(self.actual, listing)),
+            expected,
+            "{listing:?}"
+        );
     }
 
     fn check_lookups(&self, ledger: &Ledger, rng: &mut ChaCha8Rng) {
-        let mut ids: Vec<_> = ledger.message_ids.sample(rng, 6).copied().map(MessageId).collect();
-        ids.extend(self.expected.messages.sample(rng, 4).map(|message| message.id));
-        let expected: Vec<_> = ids.iter().flat_map(|&id| self.those(|message| message.id == id)).collect();
+        let mut ids: Vec<_> = ledger
+            .message_ids
+            .sample(rng, 6)
+            .copied()
+            .map(MessageId)
+            .collect();
+        ids.extend(
+            self.expected
+                .messages
+                .sample(rng, 4)
+                .map(|message| message.id),
+        );
+        let expected: Vec<_> = ids
+            .iter()
+            .flat_map(|&id| self.those(|message| message.id == id))
+            .collect();
         assert_eq!(seen(&self.actual.messages(&ids).unwrap()), expected);
     }
 
     fn check_claim(&self, id: ClaimId) {
-        let expected = self.expected.claims.iter().find(|lease| lease.id == id).map(|lease| Answer::Claim {
-            id,
-            ttl_s: lease.ttl_s,
-            age_s: (self.now_ms - lease.started_ms) / 1000,
-            messages: self.those(|message| message.holder == Some(id)),
-        });
-        assert_eq!(self.actual.claim(id).unwrap().as_ref().map(Answer::from), expected);
+        let expected = self
+            .expected
+            .claims
+            .iter()
+            .find(|lease| lease.id == id)
+            .map(|lease| Answer::Claim {
+                id,
+                ttl_s: lease.ttl_s,
+                age_s: (self.now_ms - lease.started_ms) / 1000,
+                messages: self.those(|message| message.holder == Some(id)),
+            });
+        assert_eq!(
+            self.actual.claim(id).unwrap().as_ref().map(Answer::from),
+            expected
+        );
     }
 }

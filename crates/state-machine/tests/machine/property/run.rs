@@ -65,11 +65,20 @@ impl Run {
             heard: Heard::default(),
         };
         let snapshot_steps: [usize; 2] = std::array::from_fn(|_| run.rng.random_range(0..STEPS));
-        // Half of the runs are at the newest version throughout. The others carry a state of the first into it.
-        let raise_step = if seed.is_multiple_of(2) { 0 } else { run.rng.random_range(STEPS / 3..STEPS * 2 / 3) };
+        // Half of the runs are at the newest version throughout. The others carry a state of the
+        // first into it.
+        let raise_step = if seed.is_multiple_of(2) {
+            0
+        } else {
+            run.rng.random_range(STEPS / 3..STEPS * 2 / 3)
+        };
         for step in 0..STEPS {
             if step == raise_step {
-                run.propose(run.model.now_ms, vec![commands::raise_version(VERSION)], false);
+                run.propose(
+                    run.model.now_ms,
+                    vec![commands::raise_version(VERSION)],
+                    false,
+                );
             }
             run.step(mix == Mix::Starved && step % 30 == 29);
             if snapshot_steps.contains(&step) {
@@ -90,7 +99,11 @@ impl Run {
             2..10 => now_ms + 1000 * self.rng.random_range(1..5),
             _ => now_ms,
         };
-        let count = if starved { self.rng.random_range(6..30) } else { self.rng.random_range(1..5) };
+        let count = if starved {
+            self.rng.random_range(6..30)
+        } else {
+            self.rng.random_range(1..5)
+        };
         let mut workload = Workload {
             rng: &mut self.rng,
             mix: self.mix,
@@ -98,7 +111,11 @@ impl Run {
             message_ids: &self.ledger.message_ids,
             claim_ids: &self.ledger.claim_ids,
         };
-        let mut commands = if starved { workload::ballast() } else { Vec::new() };
+        let mut commands = if starved {
+            workload::ballast()
+        } else {
+            Vec::new()
+        };
         commands.extend((0..count).map(|_| workload.command()));
         self.propose(stamp_ms, commands, starved);
 
@@ -106,12 +123,15 @@ impl Run {
             0 => self.resend(),
             1 => self.replica.restart(),
             2 | 3 => self.replica.write_back(),
-            // Not after every step: a read settles its queue, and commands must meet due timers too.
+            // Not after every step: a read settles its queue, and commands must meet due timers
+            // too.
             4..10 => {
                 let path = QUEUES.choose(&mut self.rng).unwrap();
                 self.check_reads(path);
             }
-            10..13 => QUEUES.into_iter().for_each(|path| self.check_overdue_reads(path)),
+            10..13 => QUEUES
+                .into_iter()
+                .for_each(|path| self.check_overdue_reads(path)),
             _ => {}
         }
     }
@@ -119,7 +139,9 @@ impl Run {
     fn propose(&mut self, stamp_ms: u64, commands: Vec<Command>, may_be_unfinished: bool) {
         let proposal = self.origin.propose(commands.clone());
         let version = self.replica.machine.version();
-        let outcomes = self.append(stamp_ms, proposal).expect("a new proposal was skipped");
+        let outcomes = self
+            .append(stamp_ms, proposal)
+            .expect("a new proposal was skipped");
         assert_eq!(outcomes.len(), commands.len());
         for (command, outcome) in commands.iter().zip(&outcomes) {
             let can_wait = matches!(
@@ -129,27 +151,53 @@ impl Run {
             if *outcome == Outcome::Unfinished && may_be_unfinished && (can_wait || version >= 2) {
                 continue;
             }
-            if matches!(outcome, Outcome::Claimed(Some(_))) && self.is_overdue(command.queue.as_ref().unwrap()) {
+            if matches!(outcome, Outcome::Claimed(Some(_)))
+                && self.is_overdue(command.queue.as_ref().unwrap())
+            {
                 self.model.met.insert("overdue claim");
             }
             self.ledger.record(self.model.now_ms, command, outcome);
             let expected = self.model.apply(command, outcome);
-            assert_eq!(Answer::from(outcome), expected, "entry {}: {command:?}", self.log.len() - 1);
+            assert_eq!(
+                Answer::from(outcome),
+                expected,
+                "entry {}: {command:?}",
+                self.log.len() - 1
+            );
         }
         // A release or a short ttl in the last command has yet to take effect in the model.
         self.model.advance_to(stamp_ms);
     }
 
     fn resend(&mut self) {
-        let proposal = self.log.iter().rev().nth(self.rng.random_range(0..3)).unwrap_or(&self.log[0]).proposal.clone();
-        assert_eq!(self.append(self.model.now_ms + 1000, proposal), None, "a repeat was applied");
+        let proposal = self
+            .log
+            .iter()
+            .rev()
+            .nth(self.rng.random_range(0..3))
+            .unwrap_or(&self.log[0])
+            .proposal
+            .clone();
+        assert_eq!(
+            self.append(self.model.now_ms + 1000, proposal),
+            None,
+            "a repeat was applied"
+        );
     }
 
     fn append(&mut self, stamp_ms: u64, proposal: Proposal) -> Option<Vec<Outcome>> {
-        let outcomes = self.replica.machine.apply(stamp(stamp_ms), proposal.clone(), true, &mut self.heard).unwrap();
+        let outcomes = self
+            .replica
+            .machine
+            .apply(stamp(stamp_ms), proposal.clone(), true, &mut self.heard)
+            .unwrap();
         self.model.advance_to(stamp_ms);
         assert_eq!(self.replica.machine.time().now_ms, self.model.now_ms);
-        self.log.push(Entry { stamp_ms, proposal, outcomes: outcomes.clone() });
+        self.log.push(Entry {
+            stamp_ms,
+            proposal,
+            outcomes: outcomes.clone(),
+        });
         outcomes
     }
 
@@ -157,8 +205,15 @@ impl Run {
         let (name, now_ms) = (commands::queue(path), self.model.now_ms);
         for _ in 0..CLEAN_UP_STEPS_MAX {
             let view = self.replica.machine.view(now_ms);
-            if let Ok(has_free) = view.in_queue(&name, |queue| Ok(queue.has_free_messages())).unwrap() {
-                assert_eq!(self.heard.0.get(&name) == Some(&true), has_free == Some(true), "last effect of {path}");
+            if let Ok(has_free) = view
+                .in_queue(&name, |queue| Ok(queue.has_free_messages()))
+                .unwrap()
+            {
+                assert_eq!(
+                    self.heard.0.get(&name) == Some(&true),
+                    has_free == Some(true),
+                    "last effect of {path}"
+                );
                 return reads::check(&view, path, &self.model, &self.ledger, &mut self.rng);
             }
             self.propose(now_ms, vec![commands::settle(path)], true);
@@ -167,7 +222,12 @@ impl Run {
     }
 
     fn is_overdue(&self, queue: &QueueName) -> bool {
-        self.replica.machine.view(self.model.now_ms).in_queue(queue, |_| Ok(())).unwrap().is_err()
+        self.replica
+            .machine
+            .view(self.model.now_ms)
+            .in_queue(queue, |_| Ok(()))
+            .unwrap()
+            .is_err()
     }
 
     fn check_overdue_reads(&mut self, path: &str) {
@@ -181,9 +241,15 @@ impl Run {
     pub fn remaining_messages(&self) -> Vec<MessageId> {
         let view = self.replica.machine.view(self.model.now_ms);
         let list = |path: &String| {
-            view.in_queue(&commands::queue(path), |queue| Ok(reads::all_pages(queue, commands::EVERYTHING)))
+            view.in_queue(&commands::queue(path), |queue| {
+                Ok(reads::all_pages(queue, commands::EVERYTHING))
+            })
         };
-        let messages = self.model.queues.keys().flat_map(|path| list(path).unwrap().unwrap().unwrap());
+        let messages = self
+            .model
+            .queues
+            .keys()
+            .flat_map(|path| list(path).unwrap().unwrap().unwrap());
         messages.map(|message| message.id).collect()
     }
 
@@ -200,7 +266,11 @@ impl Run {
     }
 
     pub fn delete_all_queues(&mut self) {
-        let deletes = self.model.queues.keys().map(|path| commands::on(path, Action::DeleteQueue(Default::default())));
+        let deletes = self
+            .model
+            .queues
+            .keys()
+            .map(|path| commands::on(path, Action::DeleteQueue(Default::default())));
         self.propose(self.model.now_ms, deletes.collect(), false);
     }
 }

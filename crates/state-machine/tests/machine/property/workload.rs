@@ -3,8 +3,8 @@
 use quorate_state_machine::metadata::*;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
-    Claim, ClaimId, Command, CreateQueue, Delete, Guard, Idempotency, Metadata, MetadataEdit, NewMessage,
-    PatchMetadata, Pop, Post, Redrive, Release, Renew, ReplaceMetadata,
+    Claim, ClaimId, Command, CreateQueue, Delete, Guard, Idempotency, Metadata, MetadataEdit,
+    NewMessage, PatchMetadata, Pop, Post, Redrive, Release, Renew, ReplaceMetadata,
 };
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -30,8 +30,9 @@ pub enum Mix {
     Everything,
     /// Nothing expires and no queue is emptied, so only a delete or a pop may remove a message.
     Lossless,
-    /// Some proposals run out of work, so commands meet queues with overdue timers. There are no dead letters
-    /// or redrives, since the model cannot know how many messages a command moved before it stopped.
+    /// Some proposals run out of work, so commands meet queues with overdue timers. There are no
+    /// dead letters or redrives, since the model cannot know how many messages a command moved
+    /// before it stopped.
     Starved,
 }
 
@@ -46,8 +47,17 @@ pub struct Workload<'a> {
 
 /// Commands that use up all the work of the proposal that they open.
 pub fn ballast() -> Vec<Command> {
-    let messages = vec![NewMessage { ttl_s: Some(0), ..Default::default() }; 2048];
-    vec![commands::on("ballast/q", Action::Post(commands::post(messages))), commands::settle("ballast/q")]
+    let messages = vec![
+        NewMessage {
+            ttl_s: Some(0),
+            ..Default::default()
+        };
+        2048
+    ];
+    vec![
+        commands::on("ballast/q", Action::Post(commands::post(messages))),
+        commands::settle("ballast/q"),
+    ]
 }
 
 impl Workload<'_> {
@@ -73,33 +83,49 @@ impl Workload<'_> {
                 message_ttl_max_s: self.ttl_max_s(),
                 ..Default::default()
             }),
-            80..84 => Action::Pop(Pop { limit: self.rng.random_range(1..4), ..Default::default() }),
-            84..87 => Action::CreateQueue(CreateQueue { metadata: Some(self.metadata()), ..Default::default() }),
-            87..90 => {
-                Action::ReplaceMetadata(ReplaceMetadata { metadata: Some(self.metadata()), ..Default::default() })
-            }
+            80..84 => Action::Pop(Pop {
+                limit: self.rng.random_range(1..4),
+                ..Default::default()
+            }),
+            84..87 => Action::CreateQueue(CreateQueue {
+                metadata: Some(self.metadata()),
+                ..Default::default()
+            }),
+            87..90 => Action::ReplaceMetadata(ReplaceMetadata {
+                metadata: Some(self.metadata()),
+                ..Default::default()
+            }),
             90..94 => Action::PatchMetadata(self.patch()),
             94 if self.mix != Mix::Lossless => Action::PurgeQueue(Default::default()),
             95 if self.mix != Mix::Lossless => Action::DeleteQueue(Default::default()),
             96 => return commands::settle(path),
             100.. if self.mix != Mix::Starved => {
                 let to = self.rng.random_bool(0.3).then(|| self.queue_name().into());
-                Action::Redrive(Redrive { to, ..Default::default() })
+                Action::Redrive(Redrive {
+                    to,
+                    ..Default::default()
+                })
             }
             _ => return commands::sweep(),
         };
-        Command { idempotency: self.idempotency(path, &action), ..commands::on(path, action) }
+        Command {
+            idempotency: self.idempotency(path, &action),
+            ..commands::on(path, action)
+        }
     }
 
-    /// The machine knows a request by its fingerprint alone, so a repeat need not be the same command.
+    /// The machine knows a request by its fingerprint alone, so a repeat need not be the same
+    /// command.
     fn idempotency(&mut self, path: &str, action: &Action) -> Option<Idempotency> {
         let is_claim = matches!(action, Action::Claim(_));
-        ((is_claim || matches!(action, Action::Post(_))) && self.rng.random_bool(0.25)).then(|| Idempotency {
-            key_high: QUEUES.iter().position(|known| *known == path).unwrap() as u64,
-            key_low: self.rng.random_range(0..2),
-            fingerprint: is_claim.into(),
-            window_s: 3 * self.seconds(),
-            ..Default::default()
+        ((is_claim || matches!(action, Action::Post(_))) && self.rng.random_bool(0.25)).then(|| {
+            Idempotency {
+                key_high: QUEUES.iter().position(|known| *known == path).unwrap() as u64,
+                key_low: self.rng.random_range(0..2),
+                fingerprint: is_claim.into(),
+                window_s: 3 * self.seconds(),
+                ..Default::default()
+            }
         })
     }
 
@@ -107,9 +133,15 @@ impl Workload<'_> {
         let mut release = commands::release(self.claim_id(queue));
         release.undelivered = self.rng.random_bool(0.2);
         release.delay_s = self.maybe(Self::seconds).unwrap_or(0);
-        for message in queue.messages.iter().filter(|message| message.holder == release.claim) {
+        for message in queue
+            .messages
+            .iter()
+            .filter(|message| message.holder == release.claim)
+        {
             if self.rng.random_bool(0.2) {
-                release.message_delays_s.insert(message.id.0, self.rng.random_range(0..10));
+                release
+                    .message_delays_s
+                    .insert(message.id.0, self.rng.random_range(0..10));
             }
         }
         release
@@ -120,7 +152,9 @@ impl Workload<'_> {
     }
 
     fn post(&mut self) -> Post {
-        let count = self.rng.random_range(1..if self.mix == Mix::Starved { 30 } else { 6 });
+        let count = self
+            .rng
+            .random_range(1..if self.mix == Mix::Starved { 30 } else { 6 });
         let messages = (0..count).map(|_| NewMessage {
             ttl_s: self.maybe(Self::message_ttl_s),
             delay_s: self.maybe(|this| this.rng.random_range(0..20)),
@@ -162,14 +196,26 @@ impl Workload<'_> {
 
     /// A live claim, a recent one of any queue, or either with a wrong secret.
     fn claim_id(&mut self, queue: &Queue) -> ClaimId {
-        let live = queue.claims.choose(self.rng).map(|lease| lease.id).filter(|_| self.rng.random_bool(0.7));
+        let live = queue
+            .claims
+            .choose(self.rng)
+            .map(|lease| lease.id)
+            .filter(|_| self.rng.random_bool(0.7));
         let recent = &self.claim_ids[self.claim_ids.len().saturating_sub(10)..];
-        let id = live.or(recent.choose(self.rng).copied()).unwrap_or_default();
-        ClaimId { secret: id.secret ^ u64::from(self.rng.random_bool(0.05)), ..id }
+        let id = live
+            .or(recent.choose(self.rng).copied())
+            .unwrap_or_default();
+        ClaimId {
+            secret: id.secret ^ u64::from(self.rng.random_bool(0.05)),
+            ..id
+        }
     }
 
     fn metadata(&mut self) -> Metadata {
-        commands::metadata(KEYS.into_iter().filter_map(|key| Some((key, self.setting(key)?))))
+        commands::metadata(
+            KEYS.into_iter()
+                .filter_map(|key| Some((key, self.setting(key)?))),
+        )
     }
 
     fn patch(&mut self) -> PatchMetadata {
@@ -180,7 +226,11 @@ impl Workload<'_> {
             must_exist: self.rng.random_bool(0.3),
             ..Default::default()
         });
-        PatchMetadata { edits: edits.collect(), bytes_max: self.rng.random_range(80..200), ..Default::default() }
+        PatchMetadata {
+            edits: edits.collect(),
+            bytes_max: self.rng.random_range(80..200),
+            ..Default::default()
+        }
     }
 
     fn setting(&mut self, key: &str) -> Option<String> {
@@ -188,7 +238,9 @@ impl Workload<'_> {
             DEAD_LETTER_QUEUE if self.mix == Mix::Starved => return None,
             DEAD_LETTER_QUEUE => format!("{:?}", self.queue_name()),
             MAX_CLAIM_COUNT => self.rng.random_range(0..3).to_string(),
-            DEFAULT_MESSAGE_TTL | DEAD_LETTER_QUEUE_MESSAGES_TTL => self.message_ttl_s().to_string(),
+            DEFAULT_MESSAGE_TTL | DEAD_LETTER_QUEUE_MESSAGES_TTL => {
+                self.message_ttl_s().to_string()
+            }
             MAX_MESSAGES_POST_SIZE => self.rng.random_range(8..12).to_string(),
             _ => self.rng.random_range(0..10).to_string(),
         };
@@ -200,7 +252,11 @@ impl Workload<'_> {
     }
 
     fn message_ttl_s(&mut self) -> u32 {
-        if self.mix == Mix::Lossless { MESSAGE_TTL_MAX_S } else { self.rng.random_range(1..90) }
+        if self.mix == Mix::Lossless {
+            MESSAGE_TTL_MAX_S
+        } else {
+            self.rng.random_range(1..90)
+        }
     }
 
     fn ttl_max_s(&mut self) -> u32 {

@@ -11,7 +11,8 @@ pub struct Args(pub Vec<Argument>);
 
 impl Args {
     pub fn word(&mut self) -> Result<String> {
-        self.next_word().ok_or_else(|| "an argument is missing".into())
+        self.next_word()
+            .ok_or_else(|| "an argument is missing".into())
     }
 
     pub fn words(&mut self) -> Vec<String> {
@@ -19,28 +20,55 @@ impl Args {
     }
 
     fn next_word(&mut self) -> Option<String> {
-        let index = self.0.iter().position(|arg| matches!(arg, Argument::Positional(_)))?;
-        let Argument::Positional(word) = self.0.remove(index) else { unreachable!() };
+        let index = self
+            .0
+            .iter()
+            .position(|arg| matches!(arg, Argument::Positional(_)))?;
+        let Argument::Positional(word) = self.0.remove(index) else {
+            unreachable!()
+        };
         Some(word)
     }
 
     pub fn text(&mut self, key: &str) -> Option<String> {
-        let index = self.0.iter().position(|arg| matches!(arg, Argument::KeyValue(name, _) if name == key))?;
-        let Argument::KeyValue(_, value) = self.0.remove(index) else { unreachable!() };
+        let index = self
+            .0
+            .iter()
+            .position(|arg| matches!(arg, Argument::KeyValue(name, _) if name == key))?;
+        let Argument::KeyValue(_, value) = self.0.remove(index) else {
+            unreachable!()
+        };
         Some(value)
     }
 
     pub fn value<T: FromStr>(&mut self, key: &str) -> Result<Option<T>> {
-        self.text(key).map(|text| text.parse().map_err(|_| format!("bad {key}: {text}").into())).transpose()
+        self.text(key)
+            .map(|text| {
+                text.parse()
+                    .map_err(|_| format!("bad {key}: {text}").into())
+            })
+            .transpose()
     }
 
     pub fn flag(&mut self, name: &str) -> bool {
-        self.0.extract_if(.., |arg| matches!(arg, Argument::Positional(word) if word == name)).count() > 0
+        self.0
+            .extract_if(
+                ..,
+                |arg| matches!(arg, Argument::Positional(word) if word == name),
+            )
+            .count()
+            > 0
     }
 
     pub fn seconds(&mut self, key: &str) -> Result<Option<u32>> {
-        let Some(text) = self.text(key) else { return Ok(None) };
-        Ok(Some(text.strip_suffix('s').ok_or("write seconds as 60s")?.parse()?))
+        let Some(text) = self.text(key) else {
+            return Ok(None);
+        };
+        Ok(Some(
+            text.strip_suffix('s')
+                .ok_or("write seconds as 60s")?
+                .parse()?,
+        ))
     }
 
     /// Reads `60s` or `999ms`.
@@ -48,11 +76,17 @@ impl Args {
         let text = self.word()?;
         match text.strip_suffix("ms") {
             Some(ms) => Ok(ms.parse()?),
-            None => Ok(text.strip_suffix('s').ok_or("write a time as 60s or 999ms")?.parse::<u64>()? * 1000),
+            None => Ok(text
+                .strip_suffix('s')
+                .ok_or("write a time as 60s or 999ms")?
+                .parse::<u64>()?
+                * 1000),
         }
     }
 
     pub fn finish(self) -> Result<()> {
-        self.0.first().map_or(Ok(()), |arg| Err(format!("unexpected argument {arg}").into()))
+        self.0.first().map_or(Ok(()), |arg| {
+            Err(format!("unexpected argument {arg}").into())
+        })
     }
 }

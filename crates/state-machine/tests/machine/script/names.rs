@@ -26,24 +26,42 @@ impl Names {
         if !self.claims.contains(&id) {
             self.claims.push(id);
         }
-        format!("c{}", self.claims.iter().position(|claim| *claim == id).unwrap() + 1)
+        format!(
+            "c{}",
+            self.claims.iter().position(|claim| *claim == id).unwrap() + 1
+        )
     }
 
     pub fn of_subscription(&mut self, id: u64) -> String {
         if !self.subscriptions.contains(&id) {
             self.subscriptions.push(id);
         }
-        format!("s{}", self.subscriptions.iter().position(|known| *known == id).unwrap() + 1)
+        format!(
+            "s{}",
+            self.subscriptions
+                .iter()
+                .position(|known| *known == id)
+                .unwrap()
+                + 1
+        )
     }
 
     pub fn subscription(&self, name: &str) -> Result<u64> {
-        let number: usize = name.strip_prefix('s').ok_or("a subscription is named like s1")?.parse()?;
-        Ok(*self.subscriptions.get(number.wrapping_sub(1)).ok_or("no subscription has that name yet")?)
+        let number: usize = name
+            .strip_prefix('s')
+            .ok_or("a subscription is named like s1")?
+            .parse()?;
+        Ok(*self
+            .subscriptions
+            .get(number.wrapping_sub(1))
+            .ok_or("no subscription has that name yet")?)
     }
 
     /// `backlog/s1` is the queue of that subscription's notifications.
     pub fn queue_path(&self, path: &str) -> Result<String> {
-        let Some(name) = path.strip_prefix("backlog/") else { return Ok(path.into()) };
+        let Some(name) = path.strip_prefix("backlog/") else {
+            return Ok(path.into());
+        };
         let queue = SubscriptionId(self.subscription(name)?).queue();
         Ok(format!("{}/{}", queue.project, queue.name))
     }
@@ -53,19 +71,39 @@ impl Names {
         if name == "unknown" {
             return Ok(MessageId(u64::MAX));
         }
-        let number: usize = name.strip_prefix('m').ok_or("a message is named like m1")?.parse()?;
-        Ok(*self.messages.iter().find(|(_, known)| **known == number).ok_or("no message has that name yet")?.0)
+        let number: usize = name
+            .strip_prefix('m')
+            .ok_or("a message is named like m1")?
+            .parse()?;
+        Ok(*self
+            .messages
+            .iter()
+            .find(|(_, known)| **known == number)
+            .ok_or("no message has that name yet")?
+            .0)
     }
 
     /// `unknown` is an id that was never given out, and `guessed-c1` is c1 with a wrong secret.
     pub fn claim(&self, name: &str) -> Result<ClaimId> {
         if name == "unknown" {
-            return Ok(ClaimId { serial: u64::MAX, ..Default::default() });
+            return Ok(ClaimId {
+                serial: u64::MAX,
+                ..Default::default()
+            });
         }
         if let Some(name) = name.strip_prefix("guessed-") {
-            return self.claim(name).map(|claim| ClaimId { secret: !claim.secret, ..claim });
+            return self.claim(name).map(|claim| ClaimId {
+                secret: !claim.secret,
+                ..claim
+            });
         }
-        let number: usize = name.strip_prefix('c').ok_or("a claim is named like c1")?.parse()?;
-        Ok(*self.claims.get(number.wrapping_sub(1)).ok_or("no claim has that name yet")?)
+        let number: usize = name
+            .strip_prefix('c')
+            .ok_or("a claim is named like c1")?
+            .parse()?;
+        Ok(*self
+            .claims
+            .get(number.wrapping_sub(1))
+            .ok_or("no claim has that name yet")?)
     }
 }

@@ -10,18 +10,36 @@ pub fn outcome(names: &mut Names, outcome: &Outcome, now_ms: u64) -> String {
         Outcome::Done => "done".into(),
         Outcome::QueueCreated => "created".into(),
         Outcome::Metadata(entries) => metadata(entries),
-        Outcome::Posted(ids) => format!("posted {}", list(ids.iter().map(|id| names.of_message(*id)).collect())),
+        Outcome::Posted(ids) => format!(
+            "posted {}",
+            list(ids.iter().map(|id| names.of_message(*id)).collect())
+        ),
         Outcome::Claimed(None) => "nothing to claim".into(),
         Outcome::Claimed(Some(claim)) => {
             let until = time(now_ms + u64::from(claim.ttl_s) * 1000);
-            format!("{} holds {} until {until}", names.of_claim(claim.id), messages(names, &claim.messages))
+            format!(
+                "{} holds {} until {until}",
+                names.of_claim(claim.id),
+                messages(names, &claim.messages)
+            )
         }
         Outcome::Popped(popped) => format!("popped {}", messages(names, popped)),
         Outcome::Token(record) => token(record),
         Outcome::Subscription(record) => subscription(names, record),
-        Outcome::Redriven { moved, skipped, rest } => {
+        Outcome::Redriven {
+            moved,
+            skipped,
+            rest,
+        } => {
             names.redrive_rest = *rest;
-            format!("moved {moved}, skipped {skipped}{}", if rest.is_some() { ", to be resumed" } else { "" })
+            format!(
+                "moved {moved}, skipped {skipped}{}",
+                if rest.is_some() {
+                    ", to be resumed"
+                } else {
+                    ""
+                }
+            )
         }
         Outcome::Refused(why) => format!("refused: {}", refusal(names, why)),
         other => format!("{other:?}").to_lowercase(),
@@ -34,25 +52,42 @@ fn refusal(names: &mut Names, refusal: &Refusal) -> String {
         Refusal::NoSuchClaim => "no such claim".into(),
         Refusal::MessageClaimed(id) => format!("{} is claimed", names.of_message(*id)),
         Refusal::HeldByAnotherClaim(id) => format!("another claim holds {}", names.of_message(*id)),
-        Refusal::ClaimDoesNotHold(id) => format!("that claim does not hold {}", names.of_message(*id)),
+        Refusal::ClaimDoesNotHold(id) => {
+            format!("that claim does not hold {}", names.of_message(*id))
+        }
         other => format!("{other:?}"),
     }
 }
 
 pub fn token(token: &TokenRecord) -> String {
-    format!("token {} until {}", token.id, token.expires_ms.map_or("revoked".into(), time))
+    format!(
+        "token {} until {}",
+        token.id,
+        token.expires_ms.map_or("revoked".into(), time)
+    )
 }
 
 pub fn subscription(names: &mut Names, record: &SubscriptionRecord) -> String {
-    let (name, consent) = (names.of_subscription(record.id), if record.confirmed { ", confirmed" } else { "" });
-    format!("{name} to {} until {}{consent}", record.subscriber, time(record.ends_ms))
+    let (name, consent) = (
+        names.of_subscription(record.id),
+        if record.confirmed { ", confirmed" } else { "" },
+    );
+    format!(
+        "{name} to {} until {}{consent}",
+        record.subscriber,
+        time(record.ends_ms)
+    )
 }
 
 /// Names, each with its body if that is short text.
 pub fn messages(names: &mut Names, messages: &[Message]) -> String {
     let brief = |message: &Message| match message.body.len() {
         1..=32 if message.body.iter().all(u8::is_ascii_graphic) => {
-            format!("{}={}", names.of_message(message.id), String::from_utf8_lossy(&message.body))
+            format!(
+                "{}={}",
+                names.of_message(message.id),
+                String::from_utf8_lossy(&message.body)
+            )
         }
         _ => names.of_message(message.id),
     };
@@ -60,20 +95,36 @@ pub fn messages(names: &mut Names, messages: &[Message]) -> String {
 }
 
 pub fn message_in_full(names: &mut Names, message: &Message) -> String {
-    let Message { ttl_s, age_s, claim_count, .. } = message;
-    let (name, body) = (names.of_message(message.id), String::from_utf8_lossy(&message.body));
-    let holder = message.claim.map_or("unclaimed".into(), |claim| format!("held by {}", names.of_claim(claim)));
+    let Message {
+        ttl_s,
+        age_s,
+        claim_count,
+        ..
+    } = message;
+    let (name, body) = (
+        names.of_message(message.id),
+        String::from_utf8_lossy(&message.body),
+    );
+    let holder = message.claim.map_or("unclaimed".into(), |claim| {
+        format!("held by {}", names.of_claim(claim))
+    });
     format!("{name}={body} ttl={ttl_s}s age={age_s}s claims={claim_count} {holder}")
 }
 
 pub fn metadata(metadata: &Metadata) -> String {
-    let entries: Vec<_> = metadata.entries.iter().map(|entry| format!("{}: {}", entry.key, entry.value)).collect();
+    let entries: Vec<_> = metadata
+        .entries
+        .iter()
+        .map(|entry| format!("{}: {}", entry.key, entry.value))
+        .collect();
     format!("{{{}}}", entries.join(", "))
 }
 
 pub fn list(items: Vec<String>) -> String {
     match items.as_slice() {
-        [first, .., last] if items.len() > 10 => format!("[{first} .. {last}, {} in all]", items.len()),
+        [first, .., last] if items.len() > 10 => {
+            format!("[{first} .. {last}, {} in all]", items.len())
+        }
         _ => format!("[{}]", items.join(" ")),
     }
 }

@@ -21,25 +21,43 @@ impl Runner {
             "backlog" => self.backlog(args)?,
             // subscriptions Q
             "subscriptions" => {
-                let found = self.in_queue(&args.word()?, |queue| queue.subscriptions(0, 100))?.unwrap_or_default();
-                let lines = found.iter().map(|(record, _)| print::subscription(&mut self.names, record));
+                let found = self
+                    .in_queue(&args.word()?, |queue| queue.subscriptions(0, 100))?
+                    .unwrap_or_default();
+                let lines = found
+                    .iter()
+                    .map(|(record, _)| print::subscription(&mut self.names, record));
                 format!("subscriptions [{}]", lines.collect::<Vec<_>>().join("; "))
             }
             "tokens" => {
-                format!("tokens [{}]", Vec::from_iter(self.view().tokens()?.iter().map(print::token)).join("; "))
+                format!(
+                    "tokens [{}]",
+                    Vec::from_iter(self.view().tokens()?.iter().map(print::token)).join("; ")
+                )
             }
             "signing-key" => format!("signing key {:?}", self.view().signing_key()?),
             // claimable Q: the count by which waiters are woken.
-            "claimable" => format!("{} claimable", self.view().claimable_count(&commands::queue(&args.word()?))?),
+            "claimable" => format!(
+                "{} claimable",
+                self.view()
+                    .claimable_count(&commands::queue(&args.word()?))?
+            ),
             // stored [PROJECT]: what counts towards its quota.
-            "stored" => format!("{} bytes", self.view().stored_bytes(&args.word().unwrap_or("default".into()))?),
+            "stored" => format!(
+                "{} bytes",
+                self.view()
+                    .stored_bytes(&args.word().unwrap_or("default".into()))?
+            ),
             // metadata Q
             "metadata" => {
                 let metadata = self.view().metadata(&commands::queue(&args.word()?))?;
                 metadata.as_ref().map_or(NO_QUEUE.into(), print::metadata)
             }
             // readable Q: whether a read can be answered without a write first.
-            "readable" => match self.view().in_queue(&commands::queue(&args.word()?), |_| Ok(()))? {
+            "readable" => match self
+                .view()
+                .in_queue(&commands::queue(&args.word()?), |_| Ok(()))?
+            {
                 Ok(_) => "readable".into(),
                 Err(_) => "unsettled".into(),
             },
@@ -58,7 +76,10 @@ impl Runner {
                 return Ok(found);
             }
             self.propose(vec![commands::settle(path)])?;
-            if let Ok(found) = self.view().in_overdue_queue(&commands::queue(path), &read)? {
+            if let Ok(found) = self
+                .view()
+                .in_overdue_queue(&commands::queue(path), &read)?
+            {
                 return Ok(found);
             }
         }
@@ -68,10 +89,23 @@ impl Runner {
     /// get Q MESSAGE...
     fn get(&mut self, args: &mut Args) -> Result<String> {
         let path = args.word()?;
-        let ids = args.words().iter().map(|name| self.names.message(name)).collect::<Result<Vec<_>>>()?;
-        let Some(found) = self.in_queue(&path, |queue| queue.messages(&ids))? else { return Ok(NO_QUEUE.into()) };
-        let lines: Vec<_> = found.iter().map(|message| print::message_in_full(&mut self.names, message)).collect();
-        Ok(if lines.is_empty() { "not found".into() } else { lines.join("\n") })
+        let ids = args
+            .words()
+            .iter()
+            .map(|name| self.names.message(name))
+            .collect::<Result<Vec<_>>>()?;
+        let Some(found) = self.in_queue(&path, |queue| queue.messages(&ids))? else {
+            return Ok(NO_QUEUE.into());
+        };
+        let lines: Vec<_> = found
+            .iter()
+            .map(|message| print::message_in_full(&mut self.names, message))
+            .collect();
+        Ok(if lines.is_empty() {
+            "not found".into()
+        } else {
+            lines.join("\n")
+        })
     }
 
     /// list Q [limit=10] [after=MESSAGE|last-page] [hide_client=] [claimed] [delayed]
@@ -88,11 +122,23 @@ impl Runner {
             include_claimed: args.flag("claimed"),
             include_delayed: args.flag("delayed"),
         };
-        let Some(page) = self.in_queue(&path, |queue| queue.list(&listing))? else { return Ok(NO_QUEUE.into()) };
-        let last = page.messages.last().map(|message| Marker::Position(message.position));
+        let Some(page) = self.in_queue(&path, |queue| queue.list(&listing))? else {
+            return Ok(NO_QUEUE.into());
+        };
+        let last = page
+            .messages
+            .last()
+            .map(|message| Marker::Position(message.position));
         self.marker = page.resume_after.or(last).or(self.marker);
-        let suffix = if page.resume_after.is_some() { ", to be resumed" } else { "" };
-        Ok(format!("page {}{suffix}", print::messages(&mut self.names, &page.messages)))
+        let suffix = if page.resume_after.is_some() {
+            ", to be resumed"
+        } else {
+            ""
+        };
+        Ok(format!(
+            "page {}{suffix}",
+            print::messages(&mut self.names, &page.messages)
+        ))
     }
 
     /// backlog SUBSCRIPTION
@@ -104,17 +150,32 @@ impl Runner {
         };
         let mut bodies = Vec::new();
         for message in page.messages {
-            let seal = if message.key_id == 0 { String::new() } else { format!("(seal {})", message.key_id) };
-            bodies.push(String::from_utf8_lossy(&Notification::decode(message.body)?.body).into_owned() + &seal);
+            let seal = if message.key_id == 0 {
+                String::new()
+            } else {
+                format!("(seal {})", message.key_id)
+            };
+            bodies.push(
+                String::from_utf8_lossy(&Notification::decode(message.body)?.body).into_owned()
+                    + &seal,
+            );
         }
         Ok(format!("{name} awaits {}", print::list(bodies)))
     }
 
     /// stats Q
     fn stats(&mut self, args: &mut Args) -> Result<String> {
-        let Some(stats) = self.in_queue(&args.word()?, |queue| queue.stats())? else { return Ok(NO_QUEUE.into()) };
-        let mut line = format!("total={} claimed={} delayed={}", stats.total, stats.claimed, stats.delayed);
-        for (end, (message, posted_s)) in ["oldest", "newest"].iter().zip(stats.oldest_and_newest.iter().flatten()) {
+        let Some(stats) = self.in_queue(&args.word()?, |queue| queue.stats())? else {
+            return Ok(NO_QUEUE.into());
+        };
+        let mut line = format!(
+            "total={} claimed={} delayed={}",
+            stats.total, stats.claimed, stats.delayed
+        );
+        for (end, (message, posted_s)) in ["oldest", "newest"]
+            .iter()
+            .zip(stats.oldest_and_newest.iter().flatten())
+        {
             line += &format!(" {end}={}@{posted_s}s", self.names.of_message(message.id));
         }
         Ok(line)
@@ -128,19 +189,32 @@ impl Runner {
             return Ok("no such claim".into());
         };
         let held = print::messages(&mut self.names, &claim.messages);
-        Ok(format!("{name} ttl={}s age={}s holds {held}", claim.ttl_s, claim.age_s))
+        Ok(format!(
+            "{name} ttl={}s age={}s holds {held}",
+            claim.ttl_s, claim.age_s
+        ))
     }
 
     /// queues [project=default] [after=NAME] [limit=10] [detailed]
     fn queues(&mut self, args: &mut Args) -> Result<String> {
-        let (project, after) =
-            (args.text("project").unwrap_or("default".into()), args.text("after").unwrap_or_default());
-        let page = self.view().queues(&project, &after, args.value("limit")?.unwrap_or(10), args.flag("detailed"))?;
-        let queues = page
-            .queues
-            .into_iter()
-            .map(|(name, metadata)| name + &metadata.as_ref().map(print::metadata).unwrap_or_default());
-        Ok(format!("queues {} of {}", print::list(queues.collect()), page.project_queue_count))
+        let (project, after) = (
+            args.text("project").unwrap_or("default".into()),
+            args.text("after").unwrap_or_default(),
+        );
+        let page = self.view().queues(
+            &project,
+            &after,
+            args.value("limit")?.unwrap_or(10),
+            args.flag("detailed"),
+        )?;
+        let queues = page.queues.into_iter().map(|(name, metadata)| {
+            name + &metadata.as_ref().map(print::metadata).unwrap_or_default()
+        });
+        Ok(format!(
+            "queues {} of {}",
+            print::list(queues.collect()),
+            page.project_queue_count
+        ))
     }
 }
 

@@ -40,24 +40,34 @@ impl Runner {
     pub fn at_version(version: u32) -> Self {
         let mut runner = Self::default();
         // From an origin of its own, since some stories number their proposals themselves.
-        let raise =
-            Proposal { origin: u64::MAX, commands: vec![commands::raise_version(version)], ..Default::default() };
+        let raise = Proposal {
+            origin: u64::MAX,
+            commands: vec![commands::raise_version(version)],
+            ..Default::default()
+        };
         runner.apply(raise).unwrap();
         runner
     }
 
     pub fn restarting(self) -> Self {
-        Self { restarts_after_each_line: true, ..self }
+        Self {
+            restarts_after_each_line: true,
+            ..self
+        }
     }
 
     fn run_verb(&mut self, verb: &str, args: &mut Args) -> Result<String> {
         match verb {
             // advance DURATION, or set-clock TIME: the stamp of the proposals that follow.
             "advance" | "set-clock" => {
-                self.clock_ms = args.milliseconds()? + if verb == "advance" { self.clock_ms } else { 0 };
+                self.clock_ms =
+                    args.milliseconds()? + if verb == "advance" { self.clock_ms } else { 0 };
                 Ok(format!("now {}", print::time(self.clock_ms)))
             }
-            "log-time" => Ok(format!("log time {}", print::time(self.replica.machine.time().now_ms))),
+            "log-time" => Ok(format!(
+                "log time {}",
+                print::time(self.replica.machine.time().now_ms)
+            )),
             "version" => Ok(match self.replica.machine.version() {
                 VERSION => "version current".into(),
                 older => format!("version {older}"),
@@ -67,12 +77,18 @@ impl Runner {
                 Some(due_ms) if due_ms <= self.now_ms() => "sweep due".into(),
                 Some(due_ms) => format!("sweep at {}", print::time(due_ms)),
             }),
-            "dropped" => Ok(format!("{} dropped", self.replica.machine.totals().1.notifications_dropped)),
+            "dropped" => Ok(format!(
+                "{} dropped",
+                self.replica.machine.totals().1.notifications_dropped
+            )),
             // What the disk holds, but for the two tables that are never empty.
             "records" => {
                 let mut counts = self.replica.record_counts();
                 counts.retain(|table, _| table != "globals" && table != "sessions");
-                let counts: Vec<_> = counts.iter().map(|(table, count)| format!("{table}={count}")).collect();
+                let counts: Vec<_> = counts
+                    .iter()
+                    .map(|(table, count)| format!("{table}={count}"))
+                    .collect();
                 Ok(format!("records [{}]", counts.join(" ")))
             }
             // The commands between `gather` and `send` make one proposal.
@@ -81,7 +97,10 @@ impl Runner {
                 Ok(String::new())
             }
             "send" => {
-                let commands = self.gathered.take().ok_or("send needs a gather before it")?;
+                let commands = self
+                    .gathered
+                    .take()
+                    .ok_or("send needs a gather before it")?;
                 self.propose(commands)
             }
             _ => match self.read(verb, args)? {
@@ -108,7 +127,10 @@ impl Runner {
             return Ok(format!("needs version {}", command.version_needed()));
         }
         match (header, &mut self.gathered) {
-            (Some(header), _) => self.apply(Proposal { commands: vec![command], ..header }),
+            (Some(header), _) => self.apply(Proposal {
+                commands: vec![command],
+                ..header
+            }),
             (None, None) => self.propose(vec![command]),
             (None, Some(gathered)) => {
                 gathered.push(command);
@@ -123,15 +145,23 @@ impl Runner {
     }
 
     fn apply(&mut self, proposal: Proposal) -> Result<String> {
-        let outcomes = match self.replica.machine.apply(stamp(self.clock_ms), proposal, true, &mut ()) {
-            Ok(Some(outcomes)) => outcomes,
-            Ok(None) => return Ok("skipped".into()),
-            // Without its text, which changes with each version.
-            Err(Fault::TooNew(_)) => return Ok("fault: too new for this release".into()),
-            Err(fault) => return Err(fault.into()),
-        };
+        let outcomes =
+            match self
+                .replica
+                .machine
+                .apply(stamp(self.clock_ms), proposal, true, &mut ())
+            {
+                Ok(Some(outcomes)) => outcomes,
+                Ok(None) => return Ok("skipped".into()),
+                // Without its text, which changes with each version.
+                Err(Fault::TooNew(_)) => return Ok("fault: too new for this release".into()),
+                Err(fault) => return Err(fault.into()),
+            };
         let now_ms = self.now_ms();
-        let lines: Vec<_> = outcomes.iter().map(|outcome| print::outcome(&mut self.names, outcome, now_ms)).collect();
+        let lines: Vec<_> = outcomes
+            .iter()
+            .map(|outcome| print::outcome(&mut self.names, outcome, now_ms))
+            .collect();
         Ok(lines.join("\n"))
     }
 

@@ -3,9 +3,10 @@
 use goldenscript::Argument;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
-    Claim, Command, CreateQueue, CreateToken, Guard, Idempotency, Metadata, MetadataEdit, NewMessage, Notify,
-    PatchMetadata, Pop, Post, PurgeQueue, Quota, Redrive, Release, Renew, ReplaceMetadata, RevokeToken, SetSigningKey,
-    Subscribe, SubscriptionRecord, TokenRecord, Unsubscribe, UpdateSubscription,
+    Claim, Command, CreateQueue, CreateToken, Guard, Idempotency, Metadata, MetadataEdit,
+    NewMessage, Notify, PatchMetadata, Pop, Post, PurgeQueue, Quota, Redrive, Release, Renew,
+    ReplaceMetadata, RevokeToken, SetSigningKey, Subscribe, SubscriptionRecord, TokenRecord,
+    Unsubscribe, UpdateSubscription,
 };
 use quorate_state_machine::{ClientId, VERSION};
 
@@ -14,7 +15,8 @@ use super::args::Args;
 use super::names::Names;
 use crate::commands::{self, MESSAGE_TTL_MAX_S};
 
-/// Any command takes [token=] [quota_queues=] [quota_bytes=] [disk_low] [key= [fingerprint=0] [window=300s]].
+/// Any command takes [token=] [quota_queues=] [quota_bytes=] [disk_low] [key= [fingerprint=0]
+/// [window=300s]].
 pub fn parse(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
     let token_id = args.value("token")?.unwrap_or(0);
     let must_not_grow = args.flag("disk_low");
@@ -32,21 +34,31 @@ pub fn parse(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
         }),
         None => None,
     };
-    Ok(Command { token_id, quota: Some(quota), idempotency, must_not_grow, ..bare_command(verb, args, names)? })
+    Ok(Command {
+        token_id,
+        quota: Some(quota),
+        idempotency,
+        must_not_grow,
+        ..bare_command(verb, args, names)?
+    })
 }
 
 fn bare_command(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
     match verb {
         // create-token NUMBER [ttl=]
         "create-token" => Ok(commands::global(Action::CreateToken(CreateToken {
-            token: Some(TokenRecord { id: args.word()?.parse()?, ..Default::default() }),
+            token: Some(TokenRecord {
+                id: args.word()?.parse()?,
+                ..Default::default()
+            }),
             ttl_s: args.seconds("ttl")?,
             ..Default::default()
         }))),
         // revoke-token NUMBER
-        "revoke-token" => {
-            Ok(commands::global(Action::RevokeToken(RevokeToken { id: args.word()?.parse()?, ..Default::default() })))
-        }
+        "revoke-token" => Ok(commands::global(Action::RevokeToken(RevokeToken {
+            id: args.word()?.parse()?,
+            ..Default::default()
+        }))),
         // set-signing-key TEXT
         "set-signing-key" => Ok(commands::global(Action::SetSigningKey(SetSigningKey {
             key: args.word()?.into(),
@@ -64,7 +76,10 @@ fn bare_command(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
         }
         // What a command of a later release decodes to.
         "unknown-command" => Ok(Command::default()),
-        _ => Ok(commands::on(&names.queue_path(&args.word()?)?, queue_action(verb, args, names)?)),
+        _ => Ok(commands::on(
+            &names.queue_path(&args.word()?)?,
+            queue_action(verb, args, names)?,
+        )),
     }
 }
 
@@ -72,7 +87,10 @@ fn bare_command(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
 fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
     Ok(match verb {
         // create Q [KEY=VALUE...]
-        "create" => Action::CreateQueue(CreateQueue { metadata: Some(metadata(args)?), ..Default::default() }),
+        "create" => Action::CreateQueue(CreateQueue {
+            metadata: Some(metadata(args)?),
+            ..Default::default()
+        }),
         "delete-queue" => Action::DeleteQueue(Default::default()),
         // purge Q [spare_messages] [spare_subscriptions]
         "purge" => Action::PurgeQueue(PurgeQueue {
@@ -82,9 +100,10 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
         }),
         "settle" => Action::Settle(Default::default()),
         // replace-metadata Q [KEY=VALUE...]
-        "replace-metadata" => {
-            Action::ReplaceMetadata(ReplaceMetadata { metadata: Some(metadata(args)?), ..Default::default() })
-        }
+        "replace-metadata" => Action::ReplaceMetadata(ReplaceMetadata {
+            metadata: Some(metadata(args)?),
+            ..Default::default()
+        }),
         "patch" => Action::PatchMetadata(patch(args)?),
         "post" => Action::Post(post(args)?),
         // claim Q [limit=10] [ttl=60s] [grace=0s] [ttl_max=] [opens=SEAL...] [take_over]
@@ -108,7 +127,11 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
         // delete Q MESSAGE... [claim=CLAIM...] [unguarded]
         "delete" => {
             let unguarded = args.flag("unguarded");
-            let ids = args.words().iter().map(|name| Ok(names.message(name)?.0)).collect::<Result<_>>()?;
+            let ids = args
+                .words()
+                .iter()
+                .map(|name| Ok(names.message(name)?.0))
+                .collect::<Result<_>>()?;
             let claims = std::iter::from_fn(|| args.text("claim")).map(|name| names.claim(&name));
             let mut delete = commands::delete(ids, claims.collect::<Result<_>>()?);
             if unguarded {
@@ -124,9 +147,17 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
         }),
         // redrive Q [to=NAME] [resume]
         "redrive" => {
-            let rest = args.flag("resume").then(|| names.redrive_rest.ok_or("no redrive is under way")).transpose()?;
+            let rest = args
+                .flag("resume")
+                .then(|| names.redrive_rest.ok_or("no redrive is under way"))
+                .transpose()?;
             let (after, until) = rest.unzip();
-            Action::Redrive(Redrive { to: args.text("to"), after: after.unwrap_or(0), until, ..Default::default() })
+            Action::Redrive(Redrive {
+                to: args.text("to"),
+                after: after.unwrap_or(0),
+                until,
+                ..Default::default()
+            })
         }
         "subscribe" => Action::Subscribe(subscribe(args)?),
         // update-subscription Q SUBSCRIPTION [to=] [options=] [ttl=] [confirmed=]
@@ -139,9 +170,10 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             ..Default::default()
         }),
         // unsubscribe Q SUBSCRIPTION
-        "unsubscribe" => {
-            Action::Unsubscribe(Unsubscribe { id: names.subscription(&args.word()?)?, ..Default::default() })
-        }
+        "unsubscribe" => Action::Unsubscribe(Unsubscribe {
+            id: names.subscription(&args.word()?)?,
+            ..Default::default()
+        }),
         // notify Q SUBSCRIPTION TEXT
         "notify" => Action::Notify(Notify {
             id: names.subscription(&args.word()?)?,
@@ -161,12 +193,15 @@ fn release(args: &mut Args, names: &Names) -> Result<Release> {
     let mut release = commands::release(names.claim(&args.word()?)?);
     release.delay_s = args.seconds("delay")?.unwrap_or(0);
     while let Some(Argument::KeyValue(name, _)) = args.0.first().cloned() {
-        release.message_delays_s.insert(names.message(&name)?.0, args.seconds(&name)?.unwrap_or(0));
+        release
+            .message_delays_s
+            .insert(names.message(&name)?.0, args.seconds(&name)?.unwrap_or(0));
     }
     Ok(release)
 }
 
-/// subscribe Q ADDRESS [ttl=3600s] [backlog=100] [backlog_bytes=10000] [count_max=10] [must_confirm]
+/// subscribe Q ADDRESS [ttl=3600s] [backlog=100] [backlog_bytes=10000] [count_max=10]
+/// [must_confirm]
 fn subscribe(args: &mut Args) -> Result<Subscribe> {
     let subscription = SubscriptionRecord {
         needs_confirmation: args.flag("must_confirm"),
@@ -183,7 +218,8 @@ fn subscribe(args: &mut Args) -> Result<Subscribe> {
     })
 }
 
-/// post Q BODY...|count=N [body_bytes=0] [ttl=] [delay=] [group=0] [seal=0] [client=0] [request_bytes=0] [v1]
+/// post Q BODY...|count=N [body_bytes=0] [ttl=] [delay=] [group=0] [seal=0] [client=0]
+/// [request_bytes=0] [v1]
 ///
 /// A `v1` post neither makes the queue nor heeds its policy.
 fn post(args: &mut Args) -> Result<Post> {
@@ -194,8 +230,17 @@ fn post(args: &mut Args) -> Result<Post> {
     };
     let (ttl_s, delay_s) = (args.seconds("ttl")?, args.seconds("delay")?);
     let (client_high, client_low) = ClientId(args.value("client")?.unwrap_or(0)).halves();
-    let (group, key_id) = (args.value("group")?.unwrap_or(0), args.value("seal")?.unwrap_or(0));
-    let messages = bodies.iter().map(|body| NewMessage { ttl_s, delay_s, group, key_id, ..commands::message(body) });
+    let (group, key_id) = (
+        args.value("group")?.unwrap_or(0),
+        args.value("seal")?.unwrap_or(0),
+    );
+    let messages = bodies.iter().map(|body| NewMessage {
+        ttl_s,
+        delay_s,
+        group,
+        key_id,
+        ..commands::message(body)
+    });
     Ok(Post {
         client_high,
         client_low,
@@ -216,10 +261,22 @@ fn patch(args: &mut Args) -> Result<PatchMetadata> {
             ("remove", Some(Argument::Positional(key))) => (key, None, true),
             _ => return Err(format!("bad edit {pair:?}").into()),
         };
-        Ok(MetadataEdit { key: key.clone(), value, must_exist, ..Default::default() })
+        Ok(MetadataEdit {
+            key: key.clone(),
+            value,
+            must_exist,
+            ..Default::default()
+        })
     };
-    let edits = std::mem::take(&mut args.0).chunks(2).map(edit).collect::<Result<_>>()?;
-    Ok(PatchMetadata { edits, bytes_max, ..Default::default() })
+    let edits = std::mem::take(&mut args.0)
+        .chunks(2)
+        .map(edit)
+        .collect::<Result<_>>()?;
+    Ok(PatchMetadata {
+        edits,
+        bytes_max,
+        ..Default::default()
+    })
 }
 
 fn metadata(args: &mut Args) -> Result<Metadata> {
@@ -233,5 +290,9 @@ fn metadata(args: &mut Args) -> Result<Metadata> {
 
 /// Whatever is not a number or a boolean is a string.
 fn json(value: &str) -> String {
-    if value.parse::<u64>().is_ok() || value.parse::<bool>().is_ok() { value.into() } else { format!("\"{value}\"") }
+    if value.parse::<u64>().is_ok() || value.parse::<bool>().is_ok() {
+        value.into()
+    } else {
+        format!("\"{value}\"")
+    }
 }

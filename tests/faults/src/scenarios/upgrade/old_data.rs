@@ -1,4 +1,5 @@
-//! One of each kind of thing that the old release stores, and what a client must still find of it later.
+//! One of each kind of thing that the old release stores, and what a client must still find of it
+//! later.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -55,21 +56,40 @@ struct Subscriber {
 impl OldData {
     pub async fn store(cluster: &Cluster, node: NodeId) -> Result<Self> {
         cluster.history.note("store the old data");
-        call(node, Method::PUT, JOBS, Some(json!({"notes": filling("metadata", METADATA_BYTES)}))).await?;
+        call(
+            node,
+            Method::PUT,
+            JOBS,
+            Some(json!({"notes": filling("metadata", METADATA_BYTES)})),
+        )
+        .await?;
         let mut subscribers = Vec::new();
         for _ in 0..2 {
             subscribers.push(Subscriber::subscribe(node).await?);
         }
 
-        // Those of `EVENTS` lose their messages, which the kept answers and the notifications must outlast.
+        // Those of `EVENTS` lose their messages, which the kept answers and the notifications must
+        // outlast.
         let mut kept = Vec::new();
         let mut hrefs = Vec::new();
         for queue in [JOBS, EVENTS] {
-            let post = Keyed { key: "post", path: format!("{queue}/messages"), body: post_of(0) };
+            let post = Keyed {
+                key: "post",
+                path: format!("{queue}/messages"),
+                body: post_of(0),
+            };
             let posted = post.send(node).await?;
-            let claim = Keyed { key: "claim", path: format!("{queue}/claims?limit=2"), body: json!({"ttl": TTL_S}) };
+            let claim = Keyed {
+                key: "claim",
+                path: format!("{queue}/claims?limit=2"),
+                body: json!({"ttl": TTL_S}),
+            };
             let claimed = claim.send(node).await?;
-            hrefs.extend(messages_in(&claimed).iter().filter_map(|message| message["href"].as_str().map(String::from)));
+            hrefs.extend(
+                messages_in(&claimed)
+                    .iter()
+                    .filter_map(|message| message["href"].as_str().map(String::from)),
+            );
             kept.extend([(post, posted), (claim, claimed)]);
         }
         ensure!(hrefs.len() == 4, "the claims took {hrefs:?}");
@@ -82,30 +102,68 @@ impl OldData {
             {"ttl": TTL_S, "body": "first", "group": "g"},
             {"ttl": TTL_S, "body": "second", "group": "g"},
         ]});
-        call(node, Method::POST, &format!("{JOBS}/messages"), Some(others)).await?;
+        call(
+            node,
+            Method::POST,
+            &format!("{JOBS}/messages"),
+            Some(others),
+        )
+        .await?;
 
         let metadata = call(node, Method::GET, JOBS, None).await?;
         let messages = list_jobs(node).await?;
-        ensure!(metadata["notes"] == filling("metadata", METADATA_BYTES), "the metadata was not stored");
-        ensure!(messages.len() == MESSAGES_PER_POST + 2, "the queue has {} messages", messages.len());
-        Ok(Self { metadata, messages, kept, claimed: hrefs.swap_remove(0), subscribers, event_posts: 1 })
+        ensure!(
+            metadata["notes"] == filling("metadata", METADATA_BYTES),
+            "the metadata was not stored"
+        );
+        ensure!(
+            messages.len() == MESSAGES_PER_POST + 2,
+            "the queue has {} messages",
+            messages.len()
+        );
+        Ok(Self {
+            metadata,
+            messages,
+            kept,
+            claimed: hrefs.swap_remove(0),
+            subscribers,
+            event_posts: 1,
+        })
     }
 
     pub async fn check(&self, node: NodeId) -> Result<()> {
-        ensure!(call(node, Method::GET, JOBS, None).await? == self.metadata, "the metadata has changed");
+        ensure!(
+            call(node, Method::GET, JOBS, None).await? == self.metadata,
+            "the metadata has changed"
+        );
         for (request, first) in &self.kept {
             let again = request.send(node).await?;
-            let is_same = again["resources"] == first["resources"] && messages_in(&again) == messages_in(first);
-            ensure!(is_same, "a repeat of {} got another answer: {:.300}", request.path, again.to_string());
+            let is_same = again["resources"] == first["resources"]
+                && messages_in(&again) == messages_in(first);
+            ensure!(
+                is_same,
+                "a repeat of {} got another answer: {:.300}",
+                request.path,
+                again.to_string()
+            );
         }
         // After the repeats, which must have changed nothing.
-        ensure!(list_jobs(node).await? == self.messages, "the messages or their claims have changed");
+        ensure!(
+            list_jobs(node).await? == self.messages,
+            "the messages or their claims have changed"
+        );
         Ok(())
     }
 
     /// So that one backlog holds notifications that were stored by the rules of both versions.
     pub async fn add_to_backlog(&mut self, node: NodeId) -> Result<()> {
-        call(node, Method::POST, &format!("{EVENTS}/messages"), Some(post_of(self.event_posts))).await?;
+        call(
+            node,
+            Method::POST,
+            &format!("{EVENTS}/messages"),
+            Some(post_of(self.event_posts)),
+        )
+        .await?;
         self.event_posts += 1;
         Ok(())
     }
@@ -113,12 +171,27 @@ impl OldData {
     /// Brings the subscribers up. Each must get every body, intact, and nothing else.
     pub async fn receive_backlog(&self, cluster: &mut Cluster) -> Result<()> {
         let expected: BTreeSet<_> = (0..self.event_posts).flat_map(bodies_of).collect();
-        self.subscribers.iter().for_each(|subscriber| subscriber.is_up.store(true, Relaxed));
+        self.subscribers
+            .iter()
+            .for_each(|subscriber| subscriber.is_up.store(true, Relaxed));
         for subscriber in &self.subscribers {
             let count = || subscriber.received.lock().len();
-            let received = cluster.until("the backlog", async |_| (count() >= expected.len()).then_some(())).await;
-            received.with_context(|| format!("a subscriber has {} of {} notifications", count(), expected.len()))?;
-            ensure!(*subscriber.received.lock() == expected, "a subscriber got a body that nobody had posted");
+            let received = cluster
+                .until("the backlog", async |_| {
+                    (count() >= expected.len()).then_some(())
+                })
+                .await;
+            received.with_context(|| {
+                format!(
+                    "a subscriber has {} of {} notifications",
+                    count(),
+                    expected.len()
+                )
+            })?;
+            ensure!(
+                *subscriber.received.lock() == expected,
+                "a subscriber got a body that nobody had posted"
+            );
         }
         Ok(())
     }
@@ -127,7 +200,11 @@ impl OldData {
     pub async fn finish_claim(&self, node: NodeId) -> Result<()> {
         call(node, Method::DELETE, &self.claimed, None).await?;
         let left = list_jobs(node).await?;
-        ensure!(left.iter().all(|message| message["id"] != self.messages[0]["id"]), "the old claim deleted nothing");
+        ensure!(
+            left.iter()
+                .all(|message| message["id"] != self.messages[0]["id"]),
+            "the old claim deleted nothing"
+        );
         Ok(())
     }
 
@@ -143,25 +220,47 @@ impl OldData {
     /// Waits until a repeat of the first post is a new post.
     pub async fn await_expiry_of_keys(&self, cluster: &mut Cluster, node: NodeId) -> Result<()> {
         let (post, first) = &self.kept[0];
-        let is_new = async |_: &mut _| post.send(node).await.ok().filter(|again| again != first).map(drop);
+        let is_new = async |_: &mut _| {
+            post.send(node)
+                .await
+                .ok()
+                .filter(|again| again != first)
+                .map(drop)
+        };
         cluster.until("the old keys to expire", is_new).await
     }
 
-    /// The project must be able to store things afterwards, which a count that fell below zero would prevent.
+    /// The project must be able to store things afterwards, which a count that fell below zero
+    /// would prevent.
     pub async fn delete_queues(&self, node: NodeId) -> Result<()> {
         for queue in [JOBS, EVENTS] {
             call(node, Method::DELETE, queue, None).await?;
         }
-        call(node, Method::POST, &format!("{JOBS}/messages"), Some(post_of(0))).await.map(drop)
+        call(
+            node,
+            Method::POST,
+            &format!("{JOBS}/messages"),
+            Some(post_of(0)),
+        )
+        .await
+        .map(drop)
     }
 }
 
 impl Keyed {
     async fn send(&self, node: NodeId) -> Result<Value> {
         let mut client = client(node);
-        let request = client.post(&self.path).header("idempotency-key", HeaderValue::from_static(self.key));
+        let request = client
+            .post(&self.path)
+            .header("idempotency-key", HeaderValue::from_static(self.key));
         let reply = request.json(&self.body).send().await?;
-        ensure!(reply.status == StatusCode::CREATED, "POST {} got {} {:?}", self.path, reply.status, reply.body);
+        ensure!(
+            reply.status == StatusCode::CREATED,
+            "POST {} got {} {:?}",
+            self.path,
+            reply.status,
+            reply.body
+        );
         Ok(reply.parse()?)
     }
 }
@@ -176,16 +275,28 @@ impl Subscriber {
             move |notification| {
                 let accepts = is_up.load(Relaxed);
                 if accepts {
-                    received.lock().insert(notification["body"].as_str().unwrap_or_default().to_owned());
+                    received
+                        .lock()
+                        .insert(notification["body"].as_str().unwrap_or_default().to_owned());
                 }
                 accepts
             }
         });
-        let subscriber = Self { webhook: webhook.await?, is_up, received };
+        let subscriber = Self {
+            webhook: webhook.await?,
+            is_up,
+            received,
+        };
 
         let policy = json!({"retries_with_no_delay": 0, "minimum_delay": 2, "minimum_delay_retries": 10_000});
         let body = json!({"subscriber": subscriber.webhook.url, "ttl": TTL_S, "options": {"_retry_policy": policy}});
-        call(node, Method::POST, &format!("{EVENTS}/subscriptions"), Some(body)).await?;
+        call(
+            node,
+            Method::POST,
+            &format!("{EVENTS}/subscriptions"),
+            Some(body),
+        )
+        .await?;
         Ok(subscriber)
     }
 }
@@ -198,11 +309,15 @@ async fn call(node: NodeId, method: Method, path: &str, body: Option<Value>) -> 
         request = request.json(&body);
     }
     let reply = request.send().await.and_then(|reply| reply.into_success());
-    Ok(reply.with_context(|| format!("{method} {path} on node {node}"))?.parse().unwrap_or_default())
+    Ok(reply
+        .with_context(|| format!("{method} {path} on node {node}"))?
+        .parse()
+        .unwrap_or_default())
 }
 
 async fn list_jobs(node: NodeId) -> Result<Vec<Value>> {
-    let path = format!("{JOBS}/messages?echo=true&include_claimed=true&include_delayed=true&limit=100");
+    let path =
+        format!("{JOBS}/messages?echo=true&include_claimed=true&include_delayed=true&limit=100");
     Ok(messages_in(&call(node, Method::GET, &path, None).await?))
 }
 
@@ -216,7 +331,9 @@ fn messages_in(reply: &Value) -> Vec<Value> {
 }
 
 fn post_of(number: usize) -> Value {
-    let messages: Vec<_> = bodies_of(number).map(|body| json!({"ttl": TTL_S, "body": body})).collect();
+    let messages: Vec<_> = bodies_of(number)
+        .map(|body| json!({"ttl": TTL_S, "body": body}))
+        .collect();
     json!({"messages": messages})
 }
 

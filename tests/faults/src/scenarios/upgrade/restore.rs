@@ -16,7 +16,12 @@ const RESTORED: NodeId = 4;
 /// Gives the file's path.
 pub async fn back_up(cluster: &Cluster, id: NodeId) -> Result<String> {
     let path = format!("{SCRATCH}/old.backup");
-    cluster.run(Old, &format!("backup {path} --force --url {}", api_address(id))).await?;
+    cluster
+        .run(
+            Old,
+            &format!("backup {path} --force --url {}", api_address(id)),
+        )
+        .await?;
     Ok(path)
 }
 
@@ -29,16 +34,29 @@ pub async fn check(cluster: &mut Cluster, backup: &str, mut data: OldData) -> Re
     let node = cluster.create(RESTORED, Start::Alone)?;
     node.release = New;
     let data_dir = node.disk.data_dir();
-    cluster.run(New, &format!("restore {backup} --node-id {RESTORED} --data-dir {}", data_dir.display())).await?;
+    cluster
+        .run(
+            New,
+            &format!(
+                "restore {backup} --node-id {RESTORED} --data-dir {}",
+                data_dir.display()
+            ),
+        )
+        .await?;
     cluster.members = vec![RESTORED];
     cluster.start(RESTORED)?;
-    cluster.until("the restored node to be ready", async |_| is_ready(RESTORED).await.then_some(())).await?;
+    cluster
+        .until("the restored node to be ready", async |_| {
+            is_ready(RESTORED).await.then_some(())
+        })
+        .await?;
     version::await_new(cluster).await?;
 
     data.check(RESTORED).await?;
     data.receive_backlog(cluster).await?;
 
-    // The new version must also be able to remove what the old one stored and counted. A lone node follows its clock.
+    // The new version must also be able to remove what the old one stored and counted. A lone node
+    // follows its clock.
     cluster.node(RESTORED).set_clock(2 * KEY_WINDOW_S as i64)?;
     data.await_expiry_of_keys(cluster, RESTORED).await?;
     data.finish_claim(RESTORED).await?;

@@ -15,7 +15,11 @@ pub const NEW: u32 = quorate_state_machine::VERSION;
 pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<()> {
     let old = cluster.running(Old);
     let names: Vec<_> = old.iter().map(NodeId::to_string).collect();
-    let advice = format!("upgrade {} {}", if old.len() == 1 { "node" } else { "nodes" }, names.join(", "));
+    let advice = format!(
+        "upgrade {} {}",
+        if old.len() == 1 { "node" } else { "nodes" },
+        names.join(", ")
+    );
     let mut expected = format!("Version {old_version} is on.");
     if old_version < NEW {
         expected += &format!(" Version {NEW} is waiting: {advice}.");
@@ -28,13 +32,22 @@ pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<
     for id in cluster.running(New) {
         let known = cluster.until("a new node to know what each node runs", async |_| {
             let view = status(id).await;
-            view["nodes"].as_array()?.iter().all(is_known).then_some(view)
+            view["nodes"]
+                .as_array()?
+                .iter()
+                .all(is_known)
+                .then_some(view)
         });
         let view = known.await?;
-        ensure!(view["version"] == old_version, "version {old_version} should be on, but node {id} shows {view}");
+        ensure!(
+            view["version"] == old_version,
+            "version {old_version} should be on, but node {id} shows {view}"
+        );
         check_status_line(cluster, id, &expected).await?;
         // An operator's own copy may be the last to be replaced.
-        cluster.run(Old, &format!("cluster status --url {}", api_address(id))).await?;
+        cluster
+            .run(Old, &format!("cluster status --url {}", api_address(id)))
+            .await?;
     }
     Ok(())
 }
@@ -42,14 +55,28 @@ pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<
 pub async fn await_new(cluster: &mut Cluster) -> Result<()> {
     let is_on = |view: &Value| view["version"] == NEW;
     let on_everywhere = cluster.until("the new version to come on", async |cluster| {
-        join_all(cluster.members.iter().map(|&id| status(id))).await.iter().all(is_on).then_some(())
+        join_all(cluster.members.iter().map(|&id| status(id)))
+            .await
+            .iter()
+            .all(is_on)
+            .then_some(())
     });
     on_everywhere.await?;
-    check_status_line(cluster, cluster.members[0], &format!("Version {NEW} is on.")).await
+    check_status_line(
+        cluster,
+        cluster.members[0],
+        &format!("Version {NEW} is on."),
+    )
+    .await
 }
 
 async fn check_status_line(cluster: &Cluster, id: NodeId, expected: &str) -> Result<()> {
-    let printed = cluster.run(New, &format!("cluster status --url {}", api_address(id))).await?;
-    ensure!(printed.lines().last() == Some(expected), "the status should end with {expected:?}, but is:\n{printed}");
+    let printed = cluster
+        .run(New, &format!("cluster status --url {}", api_address(id)))
+        .await?;
+    ensure!(
+        printed.lines().last() == Some(expected),
+        "the status should end with {expected:?}, but is:\n{printed}"
+    );
     Ok(())
 }
