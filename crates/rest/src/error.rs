@@ -1,17 +1,15 @@
-//! Every way in which a request is refused. Clients match on Zaqar's titles, so those are kept.
+//! The status and title of every failure. Clients match on Zaqar's titles, so those are kept.
 
-use std::fmt::Display;
-use std::ops::RangeInclusive;
-
-use http::header::RETRY_AFTER;
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::header::{CONNECTION, RETRY_AFTER};
+use http::{HeaderValue, StatusCode};
 use quorate_auth::AuthError;
-use quorate_cluster::Unavailable;
-use quorate_state_machine::{NOTIFICATIONS_PER_POST_MAX, Outcome, Refusal, TOKENS_MAX};
+use quorate_http::reply::Response;
+use quorate_http::too_large;
+use quorate_service::{Error, excerpt};
+use quorate_state_machine::{NOTIFICATIONS_PER_POST_MAX, Refusal, TOKENS_MAX};
 use serde::Serialize;
 
-use crate::reply::{self, Response};
-use crate::routes::Version;
+use crate::render::reply;
 
 pub(crate) type ApiResult<T = Response> = Result<T, ApiError>;
 
@@ -20,34 +18,26 @@ pub(crate) struct ApiError {
     #[serde(skip)]
     pub status: StatusCode,
     /// First, because pyrax shows the first value.
-    pub title: &'static str,
-    pub description: String,
+    title: &'static str,
+    description: String,
+    /// Given with every 503.
     #[serde(skip_serializing_if = "Option::is_none")]
     may_have_happened: Option<bool>,
     #[serde(skip)]
-    headers: Vec<(HeaderName, HeaderValue)>,
+    pub closes_connection: bool,
 }
 
-/// A client's text, cut short enough to be repeated to it.
-pub(crate) fn excerpt(text: &str) -> String {
-    const CHARS_MAX: usize = 80;
-    match text.char_indices().nth(CHARS_MAX) {
-        Some((end, _)) => format!("{}...", &text[..end]),
-        None => text.to_owned(),
-    }
+/// A 401, in the shape that Keystone's middleware gives it.
+#[derive(Serialize)]
+struct Unauthorized<'a> {
+    error: UnauthorizedDetails<'a>,
 }
 
-pub(crate) fn not_in_range(
-    field: impl Display,
-    value: &str,
-    range: &RangeInclusive<u32>,
-) -> String {
-    format!(
-        "{field} is {}, but must be a whole number from {} to {}",
-        excerpt(value),
-        range.start(),
-        range.end()
-    )
+#[derive(Serialize)]
+struct UnauthorizedDetails<'a> {
+    code: u16,
+    message: &'a str,
+    title: &'a str,
 }
 
 impl ApiError {
@@ -57,7 +47,7 @@ impl ApiError {
             title,
             description: description.into(),
             may_have_happened: None,
-            headers: Vec::new(),
+            closes_connection: false,
         }
     }
 
@@ -65,7 +55,8 @@ impl ApiError {
         Self::new(StatusCode::BAD_REQUEST, title, description)
     }
 
-    /// A value is out of range, or there is too much of something.
+    /// A value is out of range, or there is too much of something. Even a body that is too large
+    /// gets this, since python-zaqarclient would take a 413 for success.
     pub fn invalid(description: impl Into<String>) -> Self {
         Self::bad_request("Invalid API request", description)
     }
@@ -81,6 +72,14 @@ impl ApiError {
         ))
     }
 
+    pub fn not_among(field: &str, value: &str, allowed: &[&str]) -> Self {
+        let value = excerpt(value);
+        let allowed = allowed.join(", ");
+        Self::invalid(format!(
+            "{field} has {value:?}, but may have only {allowed}"
+        ))
+    }
+
     pub fn invalid_parameter(description: impl Into<String>) -> Self {
         Self::bad_request("Invalid parameter", description)
     }
@@ -93,180 +92,202 @@ impl ApiError {
         Self::new(StatusCode::UNAUTHORIZED, "Unauthorized", description)
     }
 
-    pub fn forbidden(description: impl Into<String>) -> Self {
-        Self::new(StatusCode::FORBIDDEN, "Not authorized", description)
-    }
-
-    pub fn too_many_requests(per_second: u32) -> Self {
-        let problem =
-            format!("the project may make {per_second} requests a second; nothing was changed");
-        Self::new(StatusCode::TOO_MANY_REQUESTS, "Too many requests", problem)
-            .with_header(RETRY_AFTER, HeaderValue::from_static("1"))
-    }
-
-    pub fn missing_key() -> Self {
-        Self::unavailable(
-            "the queue needs an encryption key that this node lacks; see --encryption-key-file",
-            false,
-        )
-    }
-
     pub fn not_found(description: impl Into<String>) -> Self {
         Self::new(StatusCode::NOT_FOUND, "Not found", description)
     }
 
-    pub fn conflict(description: impl Into<String>) -> Self {
+    fn forbidden(description: impl Into<String>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, "Not authorized", description)
+    }
+
+    fn over_quota(description: String) -> Self {
+        Self::new(StatusCode::FORBIDDEN, "Quota exceeded", description)
+    }
+
+    fn conflict(description: impl Into<String>) -> Self {
         Self::new(StatusCode::CONFLICT, "Resource conflict", description)
     }
 
-    /// 400 and not 413, which python-zaqarclient would take for success.
-    pub fn too_large(what: &str, bytes: u64, bytes_max: u64, is_exact: bool) -> Self {
-        let (at_least, over) = (if is_exact { "" } else { "at least " }, bytes - bytes_max);
-        Self::invalid(format!(
-            "{what} is {at_least}{bytes} bytes, {at_least}{over} bytes over the limit of {bytes_max}"
-        ))
+    fn unable_to_delete(status: StatusCode, description: String) -> Self {
+        Self::new(status, "Unable to delete", description)
     }
 
-    pub fn unavailable(description: impl Into<String>, may_have_happened: bool) -> Self {
-        let error = Self::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "Service temporarily unavailable",
-            description,
-        );
+    fn unavailable(description: impl Into<String>, may_have_happened: bool) -> Self {
+        let title = "Service temporarily unavailable";
         Self {
             may_have_happened: Some(may_have_happened),
-            ..error
+            ..Self::new(StatusCode::SERVICE_UNAVAILABLE, title, description)
         }
-        .with_header(RETRY_AFTER, HeaderValue::from_static("1"))
     }
 
-    pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
-        self.headers.push((name, value));
-        self
-    }
-
-    pub fn refused(refusal: Refusal, version: Version, queue: &str) -> Self {
-        let unable_to_delete =
-            |status, description| Self::new(status, "Unable to delete", description);
-        let over_quota =
-            |description| Self::new(StatusCode::FORBIDDEN, "Quota exceeded", description);
+    pub fn refused(refusal: Refusal, queue: &str) -> Self {
         match refusal {
-            Refusal::TokenRevoked => Unavailable::TokenRevoked.into(),
+            Refusal::NoSuchQueue => Self::not_found(format!("the queue {queue} does not exist")),
+            Refusal::NoSuchClaim => Self::not_found(format!(
+                "the queue {queue} has no such claim; it may have expired or been released"
+            )),
+            Refusal::NoSuchSubscription => Self::not_found(format!(
+                "the queue {queue} has no such subscription; it may have expired"
+            )),
             Refusal::NoSuchToken => Self::not_found("there is no token with this id"),
-            Refusal::TooManyTokens => over_quota(format!(
-                "a cluster has at most {TOKENS_MAX} tokens; revoke one first"
-            )),
-            Refusal::TooManyQueues { queues_max } => over_quota(format!(
-                "the project may have {queues_max} queues; delete one first"
-            )),
-            Refusal::TooManyBytes {
-                bytes_stored,
-                bytes_max,
-            } => over_quota(format!(
-                "the project stores {bytes_stored} bytes, and this request would take it over its limit of {bytes_max}"
-            )),
-            Refusal::KeptAnswersOverQuota {
-                bytes_stored,
-                bytes_max,
-            } => over_quota(format!(
-                "the project's kept answers take {bytes_stored} bytes, over its limit of {bytes_max}, so none is kept \
-                 for a message that was claimed before; wait until they run out, or claim without Idempotency-Key"
-            )),
-            Refusal::DiskLow => {
-                Self::unavailable("the disks are nearly full, so nothing was stored", false)
-            }
+
+            Refusal::MessageClaimed(id) => Self::unable_to_delete(
+                StatusCode::FORBIDDEN,
+                format!("message {id} is claimed; give its claim's id as claim_id"),
+            ),
+            Refusal::HeldByAnotherClaim(id) => Self::unable_to_delete(
+                StatusCode::FORBIDDEN,
+                format!("message {id} is held by another claim than the one given"),
+            ),
+            Refusal::ClaimDoesNotHold(id) => Self::unable_to_delete(
+                StatusCode::BAD_REQUEST,
+                format!(
+                    "the claim given does not hold message {id}; it may have expired, and another \
+                     worker may take the message"
+                ),
+            ),
+
             Refusal::ExistsUnencrypted => Self::conflict(format!(
                 "the queue {queue} exists and does not encrypt; PATCH its metadata"
             )),
             Refusal::KeyReused => {
                 Self::conflict("the Idempotency-Key has been used for a different request")
             }
-            Refusal::NoSuchSubscription => Self::not_found(format!(
-                "the queue {queue} has no such subscription; it may have expired"
-            )),
             Refusal::SubscriberTaken => {
                 Self::conflict(format!("the queue {queue} already has this subscriber"))
-            }
-            Refusal::TooManySubscriptions { count_max } => over_quota(format!(
-                "a queue may have {count_max} subscriptions; delete one first"
-            )),
-            Refusal::TooManyNotifications { subscribers } => Self::invalid(format!(
-                "with {subscribers} subscribers, a post may have 1 to {} messages",
-                NOTIFICATIONS_PER_POST_MAX / subscribers
-            )),
-            Refusal::MustEncrypt | Refusal::MissingKey => Self::missing_key(),
-            Refusal::NoSuchQueue => Self::not_found(format!("the queue {queue} does not exist")),
-            Refusal::NoSuchClaim => Self::not_found(format!(
-                "the queue {queue} has no such claim; it may have expired or been released"
-            )),
-            Refusal::MessageClaimed(id) => unable_to_delete(
-                StatusCode::FORBIDDEN,
-                format!("message {id} is claimed; give its claim's id as claim_id"),
-            ),
-            Refusal::HeldByAnotherClaim(id) => unable_to_delete(
-                StatusCode::FORBIDDEN,
-                format!("message {id} is held by another claim than the one given"),
-            ),
-            Refusal::ClaimDoesNotHold(id) => unable_to_delete(
-                if version == Version::V1 {
-                    StatusCode::FORBIDDEN
-                } else {
-                    StatusCode::BAD_REQUEST
-                },
-                format!(
-                    "the claim given does not hold message {id}; it may have expired, and another worker may take the message"
-                ),
-            ),
-            Refusal::PostTooLarge { bytes, bytes_max } => {
-                let mut error = Self::too_large("the post", bytes, bytes_max, true);
-                error
-                    .description
-                    .push_str(" that the queue's _max_messages_post_size sets");
-                error
-            }
-            Refusal::MetadataTooLarge { bytes, bytes_max } => {
-                Self::too_large("the patched metadata", bytes, bytes_max, true)
             }
             Refusal::NoSuchMetadataKey(key) => {
                 Self::conflict(format!("the metadata has no key {:?}", excerpt(&key)))
             }
+
+            Refusal::PostTooLarge { bytes, bytes_max } => {
+                let problem = too_large("the post", bytes, bytes_max, true);
+                Self::invalid(problem + " that the queue's _max_messages_post_size sets")
+            }
+            Refusal::MetadataTooLarge { bytes, bytes_max } => {
+                Self::invalid(too_large("the patched metadata", bytes, bytes_max, true))
+            }
+            Refusal::TooManyNotifications { subscribers } => Self::invalid(format!(
+                "with {subscribers} subscribers, a post may have 1 to {} messages",
+                NOTIFICATIONS_PER_POST_MAX / subscribers
+            )),
+
+            Refusal::TooManyTokens => Self::over_quota(format!(
+                "a cluster has at most {TOKENS_MAX} tokens; revoke one first"
+            )),
+            Refusal::TooManyQueues { queues_max } => Self::over_quota(format!(
+                "the project may have {queues_max} queues; delete one first"
+            )),
+            Refusal::TooManySubscriptions { count_max } => Self::over_quota(format!(
+                "a queue may have {count_max} subscriptions; delete one first"
+            )),
+            Refusal::TooManyBytes {
+                bytes_stored,
+                bytes_max,
+            } => Self::over_quota(format!(
+                "the project stores {bytes_stored} bytes, and this request would take it over its \
+                 limit of {bytes_max}"
+            )),
+            Refusal::KeptAnswersOverQuota {
+                bytes_stored,
+                bytes_max,
+            } => Self::over_quota(format!(
+                "the project's kept answers take {bytes_stored} bytes, over its limit of \
+                 {bytes_max}, so none is kept for a message that was claimed before; wait until \
+                 they run out, or claim without Idempotency-Key"
+            )),
+
+            Refusal::DiskLow => {
+                Self::unavailable("the disks are nearly full, so nothing was stored", false)
+            }
+            Refusal::MustEncrypt | Refusal::MissingKey => Error::MissingKey.into(),
+            Refusal::TokenRevoked => Error::Token(AuthError::Invalid).into(),
         }
     }
 
-    /// For an outcome that a command cannot have.
-    pub fn unexpected(outcome: &Outcome) -> Self {
-        tracing::error!(kind = ?std::mem::discriminant(outcome), "a command had an outcome of the wrong kind");
-        Unavailable::OutcomeUnknown.into()
+    /// The description of a client's mistake can quote its request, so the log gets the title.
+    pub fn for_log(&self) -> &str {
+        if self.status.is_server_error() {
+            &self.description
+        } else {
+            self.title
+        }
     }
 
     pub fn to_response(&self) -> Response {
-        let mut response = match self.status {
-            // The shape that Keystone's middleware gives it.
-            StatusCode::UNAUTHORIZED => reply::json(
-                self.status,
-                &serde_json::json!({"error": {"code": 401, "title": self.title, "message": self.description}}),
-            ),
-            _ => reply::json(self.status, self),
-        };
-        response.headers_mut().extend(self.headers.iter().cloned());
+        if self.status == StatusCode::UNAUTHORIZED {
+            let error = UnauthorizedDetails {
+                code: self.status.as_u16(),
+                message: &self.description,
+                title: self.title,
+            };
+            return reply::json(self.status, &Unauthorized { error });
+        }
+
+        let mut response = reply::json(self.status, self);
+        let headers = response.headers_mut();
+        if let StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE = self.status {
+            headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        if self.closes_connection {
+            headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         response
     }
 }
 
-impl From<Unavailable> for ApiError {
-    fn from(cause: Unavailable) -> Self {
-        match cause {
-            Unavailable::TokenRevoked => AuthError::Invalid.into(),
-            _ => Self::unavailable(cause.to_string(), cause.may_have_happened()),
+impl From<Error> for ApiError {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Invalid(problem) => Self::invalid(problem),
+            Error::InvalidName(problem) => {
+                Self::bad_request("Invalid queue identification", problem)
+            }
+            Error::EmptyProject => Self::bad_request(
+                "Project-Id Missing",
+                "the project id is empty; name a project or leave X-Project-Id out",
+            ),
+            Error::IdempotencyKeyLength { bytes, bytes_max } => Self::invalid(format!(
+                "Idempotency-Key has {bytes} bytes, but may have 1 to {bytes_max}"
+            )),
+
+            Error::NoToken => {
+                Self::unauthorized("send a token as X-Auth-Token or as Authorization: Bearer")
+            }
+            Error::Token(AuthError::Invalid) => Self::unauthorized(error.to_string()),
+            // Every mismatch is 404, as in Zaqar.
+            Error::SignatureMismatch => Self::not_found(error.to_string()),
+            Error::Forbidden { .. } => Self::forbidden(error.to_string()),
+            Error::RateLimited { .. } => Self::new(
+                StatusCode::TOO_MANY_REQUESTS,
+                "Too many requests",
+                error.to_string(),
+            ),
+
+            Error::Refused { refusal, queue } => Self::refused(refusal, &queue),
+            Error::ChangeRefused(reason) => Self::conflict(reason),
+
+            Error::Token(AuthError::CannotCheck(_))
+            | Error::TooManyWaiters
+            | Error::MissingKey
+            | Error::MetricsUnwritten(_) => Self::unavailable(error.to_string(), false),
+            Error::ConfirmationUnsent(_) => Self::unavailable(error.to_string(), true),
+            Error::Unavailable(cause) => {
+                Self::unavailable(cause.to_string(), cause.may_have_happened())
+            }
         }
     }
 }
 
-impl From<AuthError> for ApiError {
-    fn from(cause: AuthError) -> Self {
-        match cause {
-            AuthError::Invalid => Self::unauthorized(cause.to_string()),
-            AuthError::CannotCheck(_) => Self::unavailable(cause.to_string(), false),
+impl From<quorate_http::Error> for ApiError {
+    fn from(error: quorate_http::Error) -> Self {
+        use quorate_http::Error::*;
+        match error {
+            TooManyConnections | SlowBody => Self::unavailable(error.to_string(), false),
+            BadBody(problem) => Self::invalid_body(problem),
+            TooLarge(problem) => Self::invalid(problem),
+            OtherSite(problem) => Self::forbidden(problem),
+            Service(error) => error.into(),
         }
     }
 }

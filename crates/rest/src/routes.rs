@@ -1,7 +1,84 @@
 //! Every route, in one table. The router, the home documents and the OpenAPI document are all made
 //! from it.
 
+use std::ops::RangeInclusive;
+
 use http::Method;
+use quorate_service::Operation::{self, *};
+use quorate_service::{Limits, NameRule};
+
+#[rustfmt::skip]
+const UNVERSIONED: &[(Method, &str, Operation)] = &[
+    (Method::GET, "/", Versions),
+    (Method::GET, "/openapi.json", OpenApi),
+    (Method::GET, "/healthz", Liveness),
+    (Method::GET, "/readyz", Readiness),
+    (Method::GET, "/console", Console),
+    (Method::GET, "/console/{file}", Console),
+    (Method::GET, "/whoami", WhoAmI),
+    (Method::GET, "/metrics", Metrics),
+    (Method::GET, "/admin/cluster", ClusterStatus),
+    (Method::PUT, "/admin/cluster/nodes/{node_id}", AddNode),
+    (Method::DELETE, "/admin/cluster/nodes/{node_id}", RemoveNode),
+    (Method::POST, "/admin/cluster/leader", TransferLeader),
+    (Method::GET, "/admin/backup", Backup),
+    (Method::GET, "/admin/state-hash", StateHash),
+    (Method::POST, "/admin/tokens", CreateToken),
+    (Method::GET, "/admin/tokens", ListTokens),
+    (Method::DELETE, "/admin/tokens/{token_id}", RevokeToken),
+];
+
+/// The versions that have a route, its method, its path and its operation.
+type Row = (&'static [Version], Method, &'static str, Operation);
+
+const ALL: &[Version] = &Version::ALL;
+const V1: &[Version] = &[Version::V1];
+const AFTER_V1: &[Version] = &[Version::V1_1, Version::V2];
+const V2: &[Version] = &[Version::V2];
+
+/// Under a version's root.
+const UNDER_ROOT: &[Row] = &[
+    (ALL, Method::GET, "", Home),
+    (V1, Method::GET, "/health", Ping),
+    (AFTER_V1, Method::GET, "/ping", Ping),
+    (AFTER_V1, Method::GET, "/health", Health),
+    (ALL, Method::GET, "/queues", ListQueues),
+];
+
+/// Under `/queues/{queue_name}` in a version's root.
+#[rustfmt::skip]
+const UNDER_QUEUE: &[Row] = &[
+    (ALL, Method::PUT, "", CreateQueue),
+    (ALL, Method::HEAD, "", QueueExists),
+    (V1, Method::GET, "", QueueExists),
+    (AFTER_V1, Method::GET, "", GetMetadata),
+    (V2, Method::PATCH, "", PatchMetadata),
+    (ALL, Method::DELETE, "", DeleteQueue),
+    (V1, Method::GET, "/metadata", GetMetadata),
+    (V1, Method::PUT, "/metadata", ReplaceMetadata),
+    (ALL, Method::GET, "/stats", QueueStats),
+    (V2, Method::POST, "/purge", PurgeQueue),
+    (V2, Method::POST, "/share", ShareQueue),
+    (ALL, Method::POST, "/messages", PostMessages),
+    (ALL, Method::GET, "/messages", GetMessages),
+    (ALL, Method::DELETE, "/messages", DeleteMessages),
+    (ALL, Method::GET, "/messages/{message_id}", GetMessage),
+    (ALL, Method::DELETE, "/messages/{message_id}", DeleteMessage),
+    (ALL, Method::POST, "/claims", CreateClaim),
+    (ALL, Method::GET, "/claims/{claim_id}", GetClaim),
+    (ALL, Method::PATCH, "/claims/{claim_id}", RenewClaim),
+    (ALL, Method::DELETE, "/claims/{claim_id}", ReleaseClaim),
+    (V2, Method::POST, "/redrive", Redrive),
+    (V2, Method::POST, "/subscriptions", Subscribe),
+    (V2, Method::GET, "/subscriptions", ListSubscriptions),
+    (V2, Method::GET, "/subscriptions/{subscription_id}", GetSubscription),
+    (V2, Method::PATCH, "/subscriptions/{subscription_id}", UpdateSubscription),
+    (V2, Method::DELETE, "/subscriptions/{subscription_id}", Unsubscribe),
+    (V2, Method::PUT, "/subscriptions/{subscription_id}/confirm", ConfirmSubscription),
+];
+
+/// In `/v1/{project_id}`, these are routes and not projects.
+const NOT_PROJECTS: [&str; 3] = ["queues", "health", "pools"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Version {
@@ -20,55 +97,30 @@ impl Version {
             Self::V2 => "/v2",
         }
     }
-}
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Operation {
-    Versions,
-    OpenApi,
-    Liveness,
-    Readiness,
-    Console,
-    WhoAmI,
-    Metrics,
-    ClusterStatus,
-    AddNode,
-    RemoveNode,
-    TransferLeader,
-    Backup,
-    StateHash,
-    CreateToken,
-    ListTokens,
-    RevokeToken,
-    Home,
-    Ping,
-    Health,
-    ListQueues,
-    CreateQueue,
-    QueueExists,
-    GetMetadata,
-    ReplaceMetadata,
-    PatchMetadata,
-    DeleteQueue,
-    PurgeQueue,
-    ShareQueue,
-    QueueStats,
-    PostMessages,
-    GetMessages,
-    DeleteMessages,
-    GetMessage,
-    DeleteMessage,
-    CreateClaim,
-    GetClaim,
-    RenewClaim,
-    ReleaseClaim,
-    Redrive,
-    Subscribe,
-    ListSubscriptions,
-    GetSubscription,
-    UpdateSubscription,
-    Unsubscribe,
-    ConfirmSubscription,
+    pub fn name_rule(self) -> NameRule {
+        if self == Self::V1 {
+            NameRule::WithoutDots
+        } else {
+            NameRule::WithDots
+        }
+    }
+
+    pub fn page_limit(self, limits: &Limits) -> RangeInclusive<u32> {
+        match self {
+            Self::V1 => 1..=limits.v1_max_page_limit,
+            Self::V1_1 | Self::V2 => 1..=limits.max_page_limit,
+        }
+    }
+
+    pub fn needs_client_id(self, operation: Operation) -> bool {
+        match operation {
+            PostMessages | GetMessages => true,
+            DeleteMessages | GetMessage | DeleteMessage | CreateClaim | GetClaim | RenewClaim
+            | ReleaseClaim => self != Self::V1,
+            _ => false,
+        }
+    }
 }
 
 /// A path and the operations on it.
@@ -80,16 +132,31 @@ pub(crate) struct Resource {
     pub operations: Vec<(Method, Operation)>,
 }
 
+/// The variables of a path, still percent-encoded.
+#[derive(Default)]
+pub(crate) struct PathVariables<'a> {
+    pub project: Option<&'a str>,
+    pub queue: Option<&'a str>,
+    pub item: Option<&'a str>,
+}
+
+impl PathVariables<'_> {
+    /// Whether what stands in the project's place cannot be one, so that the path is no route.
+    pub fn has_reserved_project(&self) -> bool {
+        self.project
+            .is_some_and(|project| project.is_empty() || NOT_PROJECTS.contains(&project))
+    }
+}
+
 impl Resource {
     /// HEAD is a GET without the body, unless it has an operation of its own.
     pub fn operation(&self, method: &Method) -> Option<Operation> {
-        let find = |method: &Method| {
-            self.operations
-                .iter()
-                .find(|(known, _)| known == method)
-                .map(|(_, operation)| *operation)
-        };
-        find(method).or_else(|| find(&Method::GET).filter(|_| method == Method::HEAD))
+        let found = self.operations.iter().find(|(known, _)| known == method);
+        match found {
+            Some((_, operation)) => Some(*operation),
+            None if method == Method::HEAD => self.operation(&Method::GET),
+            None => None,
+        }
     }
 
     /// The value of the `Allow` header.
@@ -104,267 +171,66 @@ impl Resource {
         ];
         let allowed = methods
             .iter()
-            .filter(|method| self.operation(method).is_some())
-            .map(Method::as_str);
-        allowed.chain(["OPTIONS"]).collect::<Vec<_>>().join(", ")
+            .filter(|method| self.operation(method).is_some());
+        let names: Vec<_> = allowed.map(Method::as_str).chain(["OPTIONS"]).collect();
+        names.join(", ")
+    }
+
+    /// `path` must be one that this resource matches.
+    pub fn variables<'a>(&self, path: &'a str) -> PathVariables<'a> {
+        let mut variables = PathVariables::default();
+        for (pattern, segment) in self.path.split('/').zip(path.split('/')) {
+            match pattern {
+                "{project_id}" => variables.project = Some(segment),
+                "{queue_name}" => variables.queue = Some(segment),
+                _ if pattern.starts_with('{') => variables.item = Some(segment),
+                _ => {}
+            }
+        }
+        variables
     }
 }
 
-/// In `/v1/{project_id}`, these are routes and not projects.
-pub(crate) const NOT_PROJECTS: [&str; 3] = ["queues", "health", "pools"];
+/// The names of the variables in a path of the table.
+pub(crate) fn variable_names(path: &str) -> impl Iterator<Item = &str> {
+    path.split('/')
+        .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'))
+}
 
-const UNVERSIONED: &[(Method, &str, Operation)] = &[
-    (Method::GET, "/", Operation::Versions),
-    (Method::GET, "/openapi.json", Operation::OpenApi),
-    (Method::GET, "/healthz", Operation::Liveness),
-    (Method::GET, "/readyz", Operation::Readiness),
-    (Method::GET, "/console", Operation::Console),
-    (Method::GET, "/console/{file}", Operation::Console),
-    (Method::GET, "/whoami", Operation::WhoAmI),
-    (Method::GET, "/metrics", Operation::Metrics),
-    (Method::GET, "/admin/cluster", Operation::ClusterStatus),
-    (
-        Method::PUT,
-        "/admin/cluster/nodes/{node_id}",
-        Operation::AddNode,
-    ),
-    (
-        Method::DELETE,
-        "/admin/cluster/nodes/{node_id}",
-        Operation::RemoveNode,
-    ),
-    (
-        Method::POST,
-        "/admin/cluster/leader",
-        Operation::TransferLeader,
-    ),
-    (Method::GET, "/admin/backup", Operation::Backup),
-    (Method::GET, "/admin/state-hash", Operation::StateHash),
-    (Method::POST, "/admin/tokens", Operation::CreateToken),
-    (Method::GET, "/admin/tokens", Operation::ListTokens),
-    (
-        Method::DELETE,
-        "/admin/tokens/{token_id}",
-        Operation::RevokeToken,
-    ),
-];
-
-const ALL: &[Version] = &Version::ALL;
-const V1: &[Version] = &[Version::V1];
-const LATER: &[Version] = &[Version::V1_1, Version::V2];
-const V2: &[Version] = &[Version::V2];
-
-const VERSIONED: &[(&[Version], Method, &str, Operation)] = &[
-    (ALL, Method::GET, "", Operation::Home),
-    (V1, Method::GET, "/health", Operation::Ping),
-    (LATER, Method::GET, "/ping", Operation::Ping),
-    (LATER, Method::GET, "/health", Operation::Health),
-    (ALL, Method::GET, "/queues", Operation::ListQueues),
-    (
-        ALL,
-        Method::PUT,
-        "/queues/{queue_name}",
-        Operation::CreateQueue,
-    ),
-    (
-        ALL,
-        Method::HEAD,
-        "/queues/{queue_name}",
-        Operation::QueueExists,
-    ),
-    (
-        V1,
-        Method::GET,
-        "/queues/{queue_name}",
-        Operation::QueueExists,
-    ),
-    (
-        LATER,
-        Method::GET,
-        "/queues/{queue_name}",
-        Operation::GetMetadata,
-    ),
-    (
-        V2,
-        Method::PATCH,
-        "/queues/{queue_name}",
-        Operation::PatchMetadata,
-    ),
-    (
-        ALL,
-        Method::DELETE,
-        "/queues/{queue_name}",
-        Operation::DeleteQueue,
-    ),
-    (
-        V1,
-        Method::GET,
-        "/queues/{queue_name}/metadata",
-        Operation::GetMetadata,
-    ),
-    (
-        V1,
-        Method::PUT,
-        "/queues/{queue_name}/metadata",
-        Operation::ReplaceMetadata,
-    ),
-    (
-        ALL,
-        Method::GET,
-        "/queues/{queue_name}/stats",
-        Operation::QueueStats,
-    ),
-    (
-        V2,
-        Method::POST,
-        "/queues/{queue_name}/purge",
-        Operation::PurgeQueue,
-    ),
-    (
-        V2,
-        Method::POST,
-        "/queues/{queue_name}/share",
-        Operation::ShareQueue,
-    ),
-    (
-        ALL,
-        Method::POST,
-        "/queues/{queue_name}/messages",
-        Operation::PostMessages,
-    ),
-    (
-        ALL,
-        Method::GET,
-        "/queues/{queue_name}/messages",
-        Operation::GetMessages,
-    ),
-    (
-        ALL,
-        Method::DELETE,
-        "/queues/{queue_name}/messages",
-        Operation::DeleteMessages,
-    ),
-    (
-        ALL,
-        Method::GET,
-        "/queues/{queue_name}/messages/{message_id}",
-        Operation::GetMessage,
-    ),
-    (
-        ALL,
-        Method::DELETE,
-        "/queues/{queue_name}/messages/{message_id}",
-        Operation::DeleteMessage,
-    ),
-    (
-        ALL,
-        Method::POST,
-        "/queues/{queue_name}/claims",
-        Operation::CreateClaim,
-    ),
-    (
-        ALL,
-        Method::GET,
-        "/queues/{queue_name}/claims/{claim_id}",
-        Operation::GetClaim,
-    ),
-    (
-        ALL,
-        Method::PATCH,
-        "/queues/{queue_name}/claims/{claim_id}",
-        Operation::RenewClaim,
-    ),
-    (
-        ALL,
-        Method::DELETE,
-        "/queues/{queue_name}/claims/{claim_id}",
-        Operation::ReleaseClaim,
-    ),
-    (
-        V2,
-        Method::POST,
-        "/queues/{queue_name}/redrive",
-        Operation::Redrive,
-    ),
-    (
-        V2,
-        Method::POST,
-        "/queues/{queue_name}/subscriptions",
-        Operation::Subscribe,
-    ),
-    (
-        V2,
-        Method::GET,
-        "/queues/{queue_name}/subscriptions",
-        Operation::ListSubscriptions,
-    ),
-    (
-        V2,
-        Method::GET,
-        "/queues/{queue_name}/subscriptions/{subscription_id}",
-        Operation::GetSubscription,
-    ),
-    (
-        V2,
-        Method::PATCH,
-        "/queues/{queue_name}/subscriptions/{subscription_id}",
-        Operation::UpdateSubscription,
-    ),
-    (
-        V2,
-        Method::DELETE,
-        "/queues/{queue_name}/subscriptions/{subscription_id}",
-        Operation::Unsubscribe,
-    ),
-    (
-        V2,
-        Method::PUT,
-        "/queues/{queue_name}/subscriptions/{subscription_id}/confirm",
-        Operation::ConfirmSubscription,
-    ),
-];
-
+/// The table, spelled out for each version and grouped by path.
 pub(crate) fn resources() -> Vec<Resource> {
     let mut resources: Vec<Resource> = Vec::new();
     let mut add = |version, path: String, method: &Method, operation| {
-        if !resources.iter().any(|resource| resource.path == path) {
-            resources.push(Resource {
+        let entry = (method.clone(), operation);
+        match resources.iter_mut().find(|resource| resource.path == path) {
+            Some(resource) => resource.operations.push(entry),
+            None => resources.push(Resource {
                 version,
-                path: path.clone(),
-                operations: Vec::new(),
-            });
+                path,
+                operations: vec![entry],
+            }),
         }
-        let resource = resources.iter_mut().find(|resource| resource.path == path);
-        resource
-            .into_iter()
-            .for_each(|resource| resource.operations.push((method.clone(), operation)));
     };
+
     for (method, path, operation) in UNVERSIONED {
         add(None, (*path).to_owned(), method, *operation);
     }
-    let roots = Version::ALL
-        .map(|version| (version, version.root()))
-        .into_iter()
-        .chain([(Version::V1, "/v1/{project_id}")]);
-    for (version, root) in roots {
-        for (_, method, path, operation) in VERSIONED
-            .iter()
-            .filter(|(versions, ..)| versions.contains(&version))
-        {
-            add(Some(version), format!("{root}{path}"), method, *operation);
+
+    // Cloud Queues has the project in the path.
+    let roots = Version::ALL.map(|version| (version, version.root()));
+    for (version, root) in roots.into_iter().chain([(Version::V1, "/v1/{project_id}")]) {
+        for (prefix, rows) in [("", UNDER_ROOT), ("/queues/{queue_name}", UNDER_QUEUE)] {
+            for (versions, method, path, operation) in rows {
+                if versions.contains(&version) {
+                    add(
+                        Some(version),
+                        format!("{root}{prefix}{path}"),
+                        method,
+                        *operation,
+                    );
+                }
+            }
         }
     }
     resources
-}
-
-impl Operation {
-    pub fn needs_client_id(self, version: Version) -> bool {
-        use Operation::*;
-        match self {
-            PostMessages | GetMessages => true,
-            DeleteMessages | GetMessage | DeleteMessage | CreateClaim | GetClaim | RenewClaim
-            | ReleaseClaim => version != Version::V1,
-            _ => false,
-        }
-    }
 }

@@ -1,43 +1,128 @@
 //! Making, reading, renewing and releasing claims.
 
 use std::ops::RangeInclusive;
-use std::time::Duration;
 
-use futures::FutureExt;
-use http::header::CONNECTION;
-use http::{HeaderValue, StatusCode};
-use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{Claim, ClaimId, Release, Renew};
-use quorate_state_machine::{Outcome, Refusal};
+use http::StatusCode;
+use quorate_http::connection_of;
+use quorate_service::{ClaimRequest, Error};
+use quorate_state_machine::proto::ClaimId;
 
 use crate::call::Call;
 use crate::error::{ApiError, ApiResult};
-use crate::input::idempotency;
 use crate::input::json::Json;
-use crate::message_text::{self, Shown};
-use crate::reply;
+use crate::render::messages::Shown;
+use crate::render::reply;
 
 const EXAMPLE: &str = r#"{"ttl": 300, "grace": 60}"#;
 
-/// The ttl and the grace that a body gives.
-fn read_terms(
-    call: &Call<'_>,
-    document: Json<'_>,
-    grace: RangeInclusive<u32>,
-) -> ApiResult<(Option<u32>, Option<u32>)> {
-    let fields = document.object("the body")?;
-    Ok((
-        fields.whole("ttl", call.limits().claim_ttl())?,
-        fields.whole("grace", grace)?,
+/// What a request's body says of a claim's times.
+#[derive(Default)]
+struct Terms {
+    ttl_s: Option<u32>,
+    grace_s: Option<u32>,
+}
+
+impl Terms {
+    fn read(call: &Call<'_>, document: Json<'_>, grace: RangeInclusive<u32>) -> ApiResult<Self> {
+        let fields = document.object("the body")?;
+        Ok(Self {
+            ttl_s: fields.whole("ttl", call.limits().claim_ttl())?,
+            grace_s: fields.whole("grace", grace)?,
+        })
+    }
+
+    /// v1 needs both. v1.1 and v2 have defaults, and need no body.
+    fn of_new_claim(call: &Call<'_>) -> ApiResult<Self> {
+        let limits = call.limits();
+        let read = |document: Json<'_>| Self::read(call, document, limits.claim_grace());
+        if !call.is_v1() {
+            return Ok(call.optional_json(read)?.unwrap_or_default());
+        }
+
+        match call.json(EXAMPLE, read)? {
+            Self { ttl_s: None, .. } => Err(missing_in_v1("ttl", limits.claim_ttl())),
+            Self { grace_s: None, .. } => Err(missing_in_v1("grace", limits.claim_grace())),
+            terms => Ok(terms),
+        }
+    }
+}
+
+pub(super) async fn create(call: &Call<'_>) -> ApiResult {
+    let limits = call.limits();
+    let limit = call.query.whole("limit", limits.claim_limit())?;
+    let Terms { ttl_s, grace_s } = Terms::of_new_claim(call)?;
+    let request = ClaimRequest {
+        limit,
+        ttl_s,
+        grace_s,
+        wait_s: call.query.whole("wait", limits.claim_wait())?.unwrap_or(0),
+        idempotency: call.idempotency_key()?,
+        connection: connection_of(call.request),
+    };
+
+    let claim = match call.session.claim(&call.queue, request).await {
+        Ok(Some(claim)) => claim,
+        Ok(None) => return Ok(reply::no_content()),
+        Err(error @ Error::TooManyWaiters) => {
+            // Connections are what the node is short of, so the worker must not keep this one.
+            let mut error = ApiError::from(error);
+            error.closes_connection = call.request.version <= http::Version::HTTP_11;
+            return Err(error);
+        }
+        Err(error) => return Err(error.into()),
+    };
+
+    let style = call.message_style(Shown::Claimed);
+    let mut out = style.collection(&call.session, claim.messages).await;
+    Ok(reply::located(
+        out.reply(StatusCode::CREATED),
+        claim_path(call, claim.id),
     ))
 }
 
-fn missing_in_v1(key: &str, range: RangeInclusive<u32>) -> ApiError {
-    ApiError::invalid_body(format!(
-        "the body has no {key:?}; v1 needs one from {} to {}",
-        range.start(),
-        range.end()
-    ))
+pub(super) async fn get(call: &Call<'_>) -> ApiResult {
+    let claim = call
+        .session
+        .get_claim(&call.queue, claim_in_path(call))
+        .await?;
+
+    let age = claim.age_s;
+    let ttl = claim.ttl_s;
+    let href = claim_path(call, claim.id);
+    let before = format!(r#"{{"age":{age},"ttl":{ttl},"href":"{href}","messages":["#);
+    let style = call.message_style(Shown::Claimed);
+    let mut out = style.after(&before, &call.session, claim.messages).await;
+    Ok(out.raw("]}").reply(StatusCode::OK))
+}
+
+pub(super) async fn renew(call: &Call<'_>) -> ApiResult {
+    let limits = call.limits();
+    let any_grace = 0..=u32::MAX;
+    let mut terms = call.json(EXAMPLE, |document| Terms::read(call, document, any_grace))?;
+
+    // In v1 there are no defaults: pyrax may send the grace alone, and the claim keeps its ttl.
+    if !call.is_v1() {
+        terms.ttl_s.get_or_insert(limits.default_claim_ttl);
+        terms.grace_s.get_or_insert(limits.default_claim_grace);
+    } else if terms.ttl_s.is_none() && terms.grace_s.is_none() {
+        return Err(missing_in_v1("ttl", limits.claim_ttl()));
+    }
+
+    let id = claim_in_path(call);
+    let grace_s = terms.grace_s.unwrap_or(0);
+    call.session
+        .renew_claim(&call.queue, id, terms.ttl_s, grace_s)
+        .await?;
+    Ok(reply::no_content())
+}
+
+pub(super) async fn release(call: &Call<'_>) -> ApiResult {
+    let delay_s = call.query.whole("delay", call.limits().message_delay())?;
+    let id = claim_in_path(call);
+    call.session
+        .release_claim(&call.queue, id, delay_s.unwrap_or(0))
+        .await?;
+    Ok(reply::no_content())
 }
 
 /// No claim has the serial 0, so a malformed id is simply unknown.
@@ -45,153 +130,13 @@ fn claim_in_path(call: &Call<'_>) -> ClaimId {
     ClaimId::parse(&call.item).unwrap_or_default()
 }
 
-fn no_room_to_wait(call: &Call<'_>) -> ApiError {
-    let problem =
-        "no message is free, and this node has no room for more waiting claims of this project";
-    let error = ApiError::unavailable(problem, false);
-    // Connections are what the node is short of, so the worker must not keep this one.
-    match call.request.version <= http::Version::HTTP_11 {
-        true => error.with_header(CONNECTION, HeaderValue::from_static("close")),
-        false => error,
-    }
+fn claim_path(call: &Call<'_>, id: ClaimId) -> String {
+    format!("{}/claims/{id}", call.queue_path())
 }
 
-pub(super) async fn create(call: &Call<'_>) -> ApiResult {
-    let limits = call.limits();
-    let limit = call
-        .query
-        .whole("limit", 1..=limits.max_claim_limit)?
-        .unwrap_or(limits.default_limit);
-    let read = |document: Json<'_>| read_terms(call, document, limits.claim_grace());
-    let (ttl_s, grace_s) = if call.is_v1() {
-        let (ttl_s, grace_s) = call.json(EXAMPLE, read)?;
-        (
-            ttl_s.ok_or_else(|| missing_in_v1("ttl", limits.claim_ttl()))?,
-            grace_s.ok_or_else(|| missing_in_v1("grace", limits.claim_grace()))?,
-        )
-    } else {
-        let (ttl_s, grace_s) = call.optional_json(read)?.unwrap_or_default();
-        (
-            ttl_s.unwrap_or(limits.default_claim_ttl),
-            grace_s.unwrap_or(limits.default_claim_grace),
-        )
-    };
-    let key_ids = call.app.security.keyring.key_ids();
-    let claim = Claim {
-        limit,
-        ttl_s,
-        grace_s,
-        message_ttl_max_s: limits.max_message_ttl,
-        secret: rand::random(),
-        key_ids,
-        take_over: false,
-    };
-    let wait_s = call
-        .query
-        .whole("wait", 0..=limits.max_claim_wait)?
-        .unwrap_or(0);
-    let terms = [limit, ttl_s, grace_s].map(u32::to_be_bytes);
-    let node = call.node.once(
-        idempotency::Key::of(call)?.map(|key| key.with_request(&[b"claim", terms.as_flattened()])),
-    );
-
-    let place = if wait_s > 0 {
-        call.app.capacity.admit_waiter(call.account(), call.request)
-    } else {
-        None
-    };
-    let outcome = match &place {
-        None => {
-            node.execute(call.queue.clone(), Action::Claim(claim))
-                .await?
-        }
-        // A node that is stopping ends the wait, and the client asks another.
-        Some(_) => {
-            let patience = tokio::time::timeout(
-                Duration::from_secs(wait_s.into()),
-                call.app.stop.cancelled(),
-            );
-            node.claim_waiting(call.queue.clone(), claim, patience.map(drop))
-                .await?
-        }
-    };
-    match outcome {
-        Outcome::Refused(refusal) => Err(call.refused(refusal)),
-        // After a 204 the worker would ask again at once.
-        Outcome::Claimed(None) if wait_s > 0 && place.is_none() => Err(no_room_to_wait(call)),
-        Outcome::Claimed(None) => Ok(reply::no_content()),
-        Outcome::Claimed(Some(claim)) => {
-            let _held = message_text::hold(call, &claim.messages);
-            let response = message_text::collection(call, claim.messages, Shown::Claimed)
-                .await?
-                .reply(StatusCode::CREATED);
-            Ok(reply::located(
-                response,
-                format!("{}/claims/{}", call.queue_path(), claim.id),
-            ))
-        }
-        other => Err(ApiError::unexpected(&other)),
-    }
-}
-
-pub(super) async fn get(call: &Call<'_>) -> ApiResult {
-    let id = claim_in_path(call);
-    let found = call
-        .node
-        .read_queue_charged(&call.queue, move |queue| queue.claim(id))
-        .await?;
-    let claim = found
-        .value
-        .flatten()
-        .ok_or_else(|| call.refused(Refusal::NoSuchClaim))?;
-    let before = format!(
-        r#"{{"age":{},"ttl":{},"href":"{}/claims/{id}","messages":["#,
-        claim.age_s,
-        claim.ttl_s,
-        call.queue_path()
-    );
-    Ok(
-        message_text::after_text(call, &before, claim.messages, Shown::Claimed)
-            .await?
-            .raw("]}")
-            .reply(StatusCode::OK),
-    )
-}
-
-pub(super) async fn renew(call: &Call<'_>) -> ApiResult {
-    let limits = call.limits();
-    // Zaqar takes any grace here, and a message's highest ttl bounds its effect.
-    let (ttl_s, grace_s) =
-        match call.json(EXAMPLE, |document| read_terms(call, document, 0..=u32::MAX))? {
-            (None, None) if call.is_v1() => return Err(missing_in_v1("ttl", limits.claim_ttl())),
-            // pyrax may send the grace alone, and the claim then keeps its ttl.
-            (ttl_s, grace_s) if call.is_v1() => (ttl_s, grace_s.unwrap_or(0)),
-            (ttl_s, grace_s) => (
-                ttl_s.or(Some(limits.default_claim_ttl)),
-                grace_s.unwrap_or(limits.default_claim_grace),
-            ),
-        };
-    let renew = Renew {
-        claim: Some(claim_in_path(call)),
-        ttl_s,
-        grace_s,
-        message_ttl_max_s: limits.max_message_ttl,
-    };
-    call.execute(Action::Renew(renew))
-        .await
-        .map(|_| reply::no_content())
-}
-
-pub(super) async fn release(call: &Call<'_>) -> ApiResult {
-    let delay_s = call
-        .query
-        .whole("delay", 0..=call.limits().max_message_delay)?
-        .unwrap_or(0);
-    call.execute(Action::Release(Release {
-        claim: Some(claim_in_path(call)),
-        delay_s,
-        ..Release::default()
-    }))
-    .await
-    .map(|_| reply::no_content())
+fn missing_in_v1(key: &str, range: RangeInclusive<u32>) -> ApiError {
+    let (min, max) = range.into_inner();
+    ApiError::invalid_body(format!(
+        "the body has no {key:?}; v1 needs one from {min} to {max}"
+    ))
 }

@@ -4,64 +4,66 @@ use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY};
 use http::{HeaderValue, StatusCode};
 use quorate_auth::Role;
-use serde_json::json;
+use serde::Serialize;
 
 use crate::call::Call;
 use crate::error::{ApiError, ApiResult};
-use crate::reply::{self, Content, Response};
+use crate::render::reply::{self, Content, Response};
 
 const FILES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/console.rs"));
 /// Even if a body did get into the page as markup, it could run nothing and send nothing out.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+    connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+    require-trusted-types-for 'script'";
+
+#[derive(Serialize)]
+struct WhoAmI<'a> {
+    authentication: bool,
+    project: Option<&'a str>,
+    role: Role,
+}
 
 pub(super) fn file(call: &Call<'_>) -> ApiResult {
     // The page's links are relative, so its path needs the final slash.
     if call.request.uri.path() == "/console" {
-        return Ok(reply::located(
-            reply::empty(StatusCode::MOVED_PERMANENTLY),
-            "console/".into(),
-        ));
+        let redirect = reply::empty(StatusCode::MOVED_PERMANENTLY);
+        return Ok(reply::located(redirect, "console/".into()));
     }
+
     let wanted = if call.item.is_empty() {
         "index.html"
     } else {
         &call.item
     };
-    let (name, bytes) = FILES
-        .iter()
-        .find(|(name, _)| *name == wanted)
-        .ok_or_else(|| ApiError::not_found("the console has no such file"))?;
-    let media_type = match name.rsplit('.').next() {
+    let Some((name, bytes)) = FILES.iter().find(|(name, _)| *name == wanted) else {
+        return Err(ApiError::not_found("the console has no such file"));
+    };
+
+    let content = Content::Whole(Bytes::from_static(bytes));
+    let response = reply::typed(StatusCode::OK, media_type(name), content);
+    let response = reply::with_header(response, CONTENT_SECURITY_POLICY, POLICY);
+    let response = reply::with_header(response, REFERRER_POLICY, "no-referrer");
+    Ok(reply::with_header(response, CACHE_CONTROL, "no-cache"))
+}
+
+fn media_type(file_name: &str) -> HeaderValue {
+    HeaderValue::from_static(match file_name.rsplit('.').next() {
         Some("html") => "text/html; charset=utf-8",
         Some("css") => "text/css; charset=utf-8",
         Some("js") => "text/javascript; charset=utf-8",
         Some("svg") => "image/svg+xml",
         _ => "application/octet-stream",
-    };
-    let response = reply::typed(
-        StatusCode::OK,
-        HeaderValue::from_static(media_type),
-        Content::Whole(Bytes::from_static(bytes)),
-    );
-    let headers = [
-        (CONTENT_SECURITY_POLICY, POLICY),
-        (REFERRER_POLICY, "no-referrer"),
-        (CACHE_CONTROL, "no-cache"),
-    ];
-    Ok(headers
-        .into_iter()
-        .fold(response, |response, (name, value)| {
-            reply::with_header(response, name, value)
-        }))
+    })
 }
 
+/// On an open node, anyone is an admin.
 pub(super) fn who_am_i(call: &Call<'_>) -> Response {
-    let (project, role) = call.principal.map_or((None, Role::Admin), |principal| {
-        (Some(&principal.project), principal.role)
-    });
-    reply::json(
-        StatusCode::OK,
-        &json!({"authentication": call.app.security.authenticator.is_some(), "project": project, "role": role}),
-    )
+    let who = WhoAmI {
+        authentication: !call.app.port.service().is_open(),
+        project: call.principal.map(|principal| principal.project.as_str()),
+        role: call
+            .principal
+            .map_or(Role::Admin, |principal| principal.role),
+    };
+    reply::json(StatusCode::OK, &who)
 }

@@ -1,45 +1,42 @@
 //! Reading and deleting messages.
-
-use std::collections::HashSet;
+//!
+//! A malformed message id is one that does not exist, and a malformed claim id one that holds
+//! nothing.
 
 use http::StatusCode;
-use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{ClaimId, Delete, Guard, Pop};
-use quorate_state_machine::{Listing, Marker, MessageId, Outcome, Refusal};
+use quorate_service::{DeleteGuard, Error, excerpt};
+use quorate_state_machine::proto::ClaimId;
+use quorate_state_machine::{Listing, Marker, MessageId, Refusal};
 
 use crate::call::Call;
-use crate::error::{ApiError, ApiResult, excerpt};
-use crate::message_text::{self, Shown};
-use crate::reply;
-use crate::routes::Version;
+use crate::error::{ApiError, ApiResult};
+use crate::render::messages::Shown;
+use crate::render::reply;
 
+/// Gets messages by id, or else lists them.
 pub(super) async fn get_many(call: &Call<'_>) -> ApiResult {
     let Some(ids) = call.query.list("ids", call.limits().max_get_ids)? else {
         return list(call).await;
     };
-    let mut seen = HashSet::new();
-    let ids: Vec<_> = ids
-        .into_iter()
-        .filter_map(MessageId::parse)
-        .filter(|id| seen.insert(*id))
-        .collect();
-    let found = call
-        .node
-        .read_queue_charged(&call.queue, move |queue| queue.messages(&ids))
+    let messages = call
+        .session
+        .get_messages(&call.queue, parse_ids(&ids))
         .await?;
-    let messages = found
-        .value
-        .ok_or_else(|| call.refused(Refusal::NoSuchQueue))?;
-    match messages.is_empty() {
-        false => Ok(message_text::collection(call, messages, Shown::Read)
-            .await?
-            .reply(StatusCode::OK)),
-        true if call.is_v1() => Ok(reply::no_content()),
-        true => Err(ApiError::not_found(format!(
-            "the queue {} has none of these messages",
-            call.queue.name
-        ))),
+
+    if messages.list.is_empty() && call.is_v1() {
+        return Ok(reply::no_content());
     }
+    if messages.list.is_empty() {
+        let queue = call.queue.name();
+        return Err(ApiError::not_found(format!(
+            "the queue {queue} has none of these messages"
+        )));
+    }
+    let style = call.message_style(Shown::Read);
+    Ok(style
+        .collection(&call.session, messages)
+        .await
+        .reply(StatusCode::OK))
 }
 
 async fn list(call: &Call<'_>) -> ApiResult {
@@ -55,155 +52,137 @@ async fn list(call: &Call<'_>) -> ApiResult {
             call.client
         },
         include_claimed: query.flag("include_claimed")?,
-        include_delayed: call.version == Version::V2 && query.flag("include_delayed")?,
+        include_delayed: call.is_v2() && query.flag("include_delayed")?,
     };
-    let page = call
-        .node
-        .list_messages_charged(&call.queue, listing)
-        .await?;
-    if page.value.is_empty() && call.is_v1() {
+    let page = call.session.list_messages(&call.queue, listing).await?;
+    if page.list.is_empty() && call.is_v1() {
         return Ok(reply::no_content());
     }
+
     // pyrax follows a link only if its marker is digits.
-    let marker = page.value.last().map(|last| last.position.to_string());
-    Ok(
-        message_text::after_text(call, r#"{"messages":["#, page.value, Shown::Read)
-            .await?
-            .raw("],")
-            .links(call, &(call.queue_path() + "/messages"), marker.as_deref())
-            .raw("}")
-            .reply(StatusCode::OK),
-    )
+    let marker = page.list.last().map(|last| last.position.to_string());
+    let path = call.queue_path() + "/messages";
+    let next_page = marker.map(|marker| call.next_page(&path, &marker));
+
+    let style = call.message_style(Shown::Read);
+    let mut out = style.after(r#"{"messages":["#, &call.session, page).await;
+    Ok(out
+        .raw("],")
+        .links(next_page)
+        .raw("}")
+        .reply(StatusCode::OK))
 }
 
 /// openstacksdk ignores links and sends the last message's id. Nothing comes after a marker that we
 /// never issued.
 fn parse_marker(text: &str) -> Marker {
-    MessageId::parse(text).map_or_else(
-        || Marker::Position(text.parse().unwrap_or(u64::MAX)),
-        Marker::Message,
-    )
+    match MessageId::parse(text) {
+        Some(id) => Marker::Message(id),
+        None => Marker::Position(text.parse().unwrap_or(u64::MAX)),
+    }
 }
 
 pub(super) async fn get_one(call: &Call<'_>) -> ApiResult {
-    let id = MessageId::parse(&call.item);
     let found = call
-        .node
-        .read_queue_charged(&call.queue, move |queue| queue.messages(id.as_slice()))
+        .session
+        .get_messages(&call.queue, parse_ids(&[&call.item]))
         .await?;
-    let message = found
-        .value
-        .ok_or_else(|| call.refused(Refusal::NoSuchQueue))?
-        .pop()
-        .ok_or_else(|| {
-            ApiError::not_found(format!(
-                "the queue {} has no message {:?}; it may have expired",
-                call.queue.name,
-                excerpt(&call.item)
-            ))
-        })?;
-    Ok(
-        message_text::after_text(call, "", vec![message], Shown::Read)
-            .await?
-            .reply(StatusCode::OK),
-    )
+    if found.list.is_empty() {
+        let queue = call.queue.name();
+        let id = excerpt(&call.item);
+        return Err(ApiError::not_found(format!(
+            "the queue {queue} has no message {id:?}; it may have expired"
+        )));
+    }
+
+    let style = call.message_style(Shown::Read);
+    Ok(style
+        .after("", &call.session, found)
+        .await
+        .reply(StatusCode::OK))
 }
 
 pub(super) async fn delete_one(call: &Call<'_>) -> ApiResult {
-    delete(
-        call,
-        &[&call.item],
-        call.query.get("claim_id").map(|claim| vec![claim]),
-        Guard::Unclaimed,
-    )
-    .await
+    let guard = match call.query.get("claim_id") {
+        Some(claim) => held_by(&[claim]),
+        None => DeleteGuard::Unclaimed,
+    };
+    delete(call, &[&call.item], guard).await
 }
 
+/// Deletes messages by id, or else pops them.
 pub(super) async fn delete_many(call: &Call<'_>) -> ApiResult {
-    let (limits, behaviour) = (call.limits(), &call.app.settings.behaviour);
-    let pop = if call.is_v1() {
+    let limits = call.limits();
+    let pop_limit = if call.is_v1() {
         None
     } else {
-        call.query.whole("pop", 1..=limits.max_claim_limit)?
+        call.query.whole("pop", limits.claim_limit())?
     };
-    let ids = match (call.query.list("ids", limits.max_delete_ids)?, pop) {
-        (Some(ids), None) => ids,
-        (None, Some(limit)) => return pop_messages(call, limit).await,
-        (Some(_), Some(_)) => return Err(ApiError::invalid("give either ids or pop, not both")),
-        (None, None) if call.is_v1() => {
-            return Err(ApiError::missing_parameter(
-                "ids is missing; name the messages to delete",
-            ));
-        }
-        (None, None) => return Err(ApiError::missing_parameter("give either ids or pop")),
-    };
-    let mut claims = call.query.list("claim_ids", limits.max_delete_ids)?;
+    let ids = call.query.list("ids", limits.max_delete_ids)?;
+
+    match (ids, pop_limit) {
+        (Some(ids), None) => delete(call, &ids, bulk_guard(call)?).await,
+        (None, Some(limit)) => pop(call, limit).await,
+        (Some(_), Some(_)) => Err(ApiError::invalid("give either ids or pop, not both")),
+        (None, None) if call.is_v1() => Err(ApiError::missing_parameter(
+            "ids is missing; name the messages to delete",
+        )),
+        (None, None) => Err(ApiError::missing_parameter("give either ids or pop")),
+    }
+}
+
+fn bulk_guard(call: &Call<'_>) -> ApiResult<DeleteGuard> {
+    let mut claims = call.query.list("claim_ids", call.limits().max_delete_ids)?;
     if let Some(claim) = call.query.get("claim_id") {
         claims.get_or_insert_default().push(claim);
     }
-    if claims.is_none() && behaviour.require_claim_ids && call.version == Version::V2 {
-        return Err(ApiError::missing_parameter(
+
+    let behaviour = &call.app.settings.behaviour;
+    match claims {
+        Some(claims) => Ok(held_by(&claims)),
+        None if call.is_v2() && behaviour.require_claim_ids => Err(ApiError::missing_parameter(
             "claim_ids is missing; this server requires it beside ids",
-        ));
+        )),
+        None if call.is_v1() && !behaviour.v1_bulk_delete_claimed => Ok(DeleteGuard::Unclaimed),
+        None => Ok(DeleteGuard::None),
     }
-    let spares_claimed = call.is_v1() && !behaviour.v1_bulk_delete_claimed;
-    delete(
-        call,
-        &ids,
-        claims,
-        if spares_claimed {
-            Guard::Unclaimed
-        } else {
-            Guard::None
-        },
-    )
-    .await
 }
 
-/// A malformed message id is one that does not exist, and a malformed claim id one that holds
-/// nothing.
-async fn delete(
-    call: &Call<'_>,
-    ids: &[&str],
-    claims: Option<Vec<&str>>,
-    without_claims: Guard,
-) -> ApiResult {
-    let delete = Delete {
-        ids: ids
-            .iter()
-            .filter_map(|id| Some(MessageId::parse(id)?.0))
-            .collect(),
-        guard: if claims.is_some() {
-            Guard::HeldByClaims
-        } else {
-            without_claims
-        }
-        .into(),
-        claims: claims
-            .into_iter()
-            .flatten()
-            .filter_map(ClaimId::parse)
-            .collect(),
-    };
-    call.execute(Action::Delete(delete))
-        .await
-        .map(|_| reply::no_content())
-}
-
-async fn pop_messages(call: &Call<'_>, limit: u32) -> ApiResult {
+async fn delete(call: &Call<'_>, ids: &[&str], guard: DeleteGuard) -> ApiResult {
     match call
-        .execute(Action::Pop(Pop {
-            limit,
-            key_ids: call.app.security.keyring.key_ids(),
-        }))
-        .await?
+        .session
+        .delete_messages(&call.queue, parse_ids(ids), guard)
+        .await
     {
-        Outcome::Popped(messages) => {
-            let _held = message_text::hold(call, &messages);
-            Ok(message_text::collection(call, messages, Shown::Popped)
-                .await?
-                .reply(StatusCode::OK))
+        Ok(()) => Ok(reply::no_content()),
+        // v1 has one status for every claim that is wrong.
+        Err(
+            error @ Error::Refused {
+                refusal: Refusal::ClaimDoesNotHold(_),
+                ..
+            },
+        ) if call.is_v1() => {
+            let mut error = ApiError::from(error);
+            error.status = StatusCode::FORBIDDEN;
+            Err(error)
         }
-        other => Err(ApiError::unexpected(&other)),
+        Err(error) => Err(error.into()),
     }
+}
+
+async fn pop(call: &Call<'_>, limit: u32) -> ApiResult {
+    let messages = call.session.pop_messages(&call.queue, limit).await?;
+    let style = call.message_style(Shown::Popped);
+    Ok(style
+        .collection(&call.session, messages)
+        .await
+        .reply(StatusCode::OK))
+}
+
+fn parse_ids(ids: &[&str]) -> Vec<MessageId> {
+    ids.iter().copied().filter_map(MessageId::parse).collect()
+}
+
+fn held_by(claims: &[&str]) -> DeleteGuard {
+    DeleteGuard::HeldBy(claims.iter().copied().filter_map(ClaimId::parse).collect())
 }

@@ -1,4 +1,6 @@
-//! One function for each operation.
+//! One function for each operation: read its arguments, call the service, write the reply.
+//!
+//! A reply's fields are declared in the order of their keys on the wire, which is by name.
 
 mod admin;
 mod claims;
@@ -10,31 +12,31 @@ mod post;
 mod queue_listing;
 mod queues;
 mod redrive;
+mod share;
 mod subscriptions;
 mod tokens;
 
+use std::future::ready;
+
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use http::StatusCode;
-pub(crate) use queues::PATCH_MEDIA_TYPE;
+use quorate_service::Operation;
 
 use crate::call::Call;
 use crate::error::ApiResult;
-use crate::routes::Operation;
-use crate::{metrics, reply};
 
 /// Boxed, so that a request takes only the memory that its own operation needs.
 pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a, ApiResult> {
-    let at_once = |response| std::future::ready(Ok(response)).boxed();
+    let at_once = |response| ready(Ok(response)).boxed();
     match operation {
         Operation::Versions => at_once(discovery::versions()),
         Operation::OpenApi => at_once(discovery::open_api(call)),
         Operation::Liveness => at_once(health::liveness()),
         Operation::Readiness => health::readiness(call).boxed(),
-        Operation::Console => std::future::ready(console::file(call)).boxed(),
+        Operation::Console => ready(console::file(call)).boxed(),
         Operation::WhoAmI => at_once(console::who_am_i(call)),
-        Operation::Metrics => admin::in_turn(call, metrics::scrape(call)).boxed(),
-        Operation::ClusterStatus => at_once(reply::json(StatusCode::OK, &call.node.status())),
+        Operation::Metrics => health::metrics(call).boxed(),
+        Operation::ClusterStatus => ready(admin::status(call)).boxed(),
         Operation::AddNode => admin::add_node(call).boxed(),
         Operation::RemoveNode => admin::remove_node(call).boxed(),
         Operation::TransferLeader => admin::transfer_leader(call).boxed(),
@@ -43,10 +45,10 @@ pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a,
         Operation::CreateToken => tokens::create(call).boxed(),
         Operation::ListTokens => tokens::list(call).boxed(),
         Operation::RevokeToken => tokens::revoke(call).boxed(),
-        Operation::ShareQueue => tokens::share(call).boxed(),
+        Operation::ShareQueue => share::share(call).boxed(),
         Operation::Home => at_once(discovery::home(call)),
         Operation::Ping => health::ping(call).boxed(),
-        Operation::Health => admin::in_turn(call, health::trial(call)).boxed(),
+        Operation::Health => health::trial(call).boxed(),
         Operation::ListQueues => queue_listing::list(call).boxed(),
         Operation::CreateQueue => queues::create(call).boxed(),
         Operation::QueueExists => queues::exists(call).boxed(),

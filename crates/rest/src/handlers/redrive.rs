@@ -1,79 +1,62 @@
 //! Moving dead letters back.
 
-use std::time::{Duration, Instant};
-
 use http::StatusCode;
-use quorate_state_machine::Outcome;
-use quorate_state_machine::proto::Redrive;
-use quorate_state_machine::proto::command::Action;
-use serde_json::json;
+use quorate_service::{RedriveMarker, excerpt};
+use serde::Serialize;
 
-use crate::call::{Call, check_queue_name};
-use crate::error::{ApiError, ApiResult, excerpt};
+use crate::call::Call;
+use crate::error::{ApiError, ApiResult};
 use crate::input::json::Json;
-use crate::reply;
+use crate::render::reply;
 
-/// After this, the client is given a marker to go on with.
-const TIME_MAX: Duration = Duration::from_secs(2);
+#[derive(Default)]
+struct Request {
+    to: Option<String>,
+    marker: Option<RedriveMarker>,
+}
 
-fn read_request(call: &Call<'_>, document: Json<'_>) -> ApiResult<Redrive> {
-    // A misspelt `queue` must not send the messages somewhere else.
-    let fields = document.object("the body")?.only(&["queue", "marker"])?;
-    let mut redrive = Redrive {
-        to: fields.string("queue")?,
-        ..Redrive::default()
-    };
-    if let Some(to) = &redrive.to {
-        check_queue_name("queue", to, call.version, call.limits())?;
-        if *to == call.queue.name {
-            return Err(ApiError::invalid(
-                "queue is the queue that is being redriven; name another",
-            ));
-        }
-    }
-    if let Some(marker) = fields.string("marker")? {
-        let rest = marker
-            .split_once('-')
-            .and_then(|(after, until)| after.parse().ok().zip(until.parse().ok()));
-        let (after, until) = rest.ok_or_else(|| {
-            ApiError::invalid(format!(
-                "marker is {:?}, which no redrive gave",
-                excerpt(&marker)
-            ))
-        })?;
-        (redrive.after, redrive.until) = (after, Some(until));
-    }
-    Ok(redrive)
+#[derive(Serialize)]
+struct Redriven {
+    marker: Option<String>,
+    moved: u64,
+    skipped: u64,
 }
 
 pub(super) async fn redrive(call: &Call<'_>) -> ApiResult {
-    let mut step = call
-        .optional_json(|document| read_request(call, document))?
-        .unwrap_or_default();
-    let (started, mut moved_in_all, mut skipped_in_all) = (Instant::now(), 0, 0);
-    let rest = loop {
-        let (moved, skipped, rest) = match call.execute(Action::Redrive(step.clone())).await {
-            Ok(Outcome::Redriven {
-                moved,
-                skipped,
-                rest,
-            }) => (moved, skipped, rest),
-            Ok(other) => return Err(ApiError::unexpected(&other)),
-            // An error would say that nothing was changed. If it lasts, the next request meets it.
-            Err(_) if moved_in_all > 0 => break step.until.map(|until| (step.after, until)),
-            Err(error) => return Err(error),
-        };
-        (moved_in_all, skipped_in_all) = (moved_in_all + moved, skipped_in_all + skipped);
-        match rest {
-            Some((after, until)) if started.elapsed() < TIME_MAX => {
-                (step.after, step.until) = (after, Some(until))
-            }
-            rest => break rest,
-        }
+    let Request { to, marker } = call.optional_json(read_request)?.unwrap_or_default();
+    let done = call.session.redrive(&call.queue, to, marker).await?;
+
+    let redriven = Redriven {
+        marker: done
+            .rest
+            .map(|rest| format!("{}-{}", rest.after, rest.until)),
+        moved: done.moved,
+        skipped: done.skipped,
     };
-    let marker = rest.map(|(after, until)| format!("{after}-{until}"));
-    Ok(reply::json(
-        StatusCode::OK,
-        &json!({"moved": moved_in_all, "skipped": skipped_in_all, "marker": marker}),
-    ))
+    Ok(reply::json(StatusCode::OK, &redriven))
+}
+
+fn read_request(document: Json<'_>) -> ApiResult<Request> {
+    // A misspelt `queue` must not send the messages somewhere else.
+    let fields = document.object("the body")?.only(&["queue", "marker"])?;
+    let to = fields.string("queue")?;
+    let Some(text) = fields.string("marker")? else {
+        return Ok(Request { to, marker: None });
+    };
+
+    match parse_marker(&text) {
+        None => Err(ApiError::invalid(format!(
+            "marker is {:?}, which no redrive gave",
+            excerpt(&text)
+        ))),
+        marker => Ok(Request { to, marker }),
+    }
+}
+
+fn parse_marker(text: &str) -> Option<RedriveMarker> {
+    let (after, until) = text.split_once('-')?;
+    Some(RedriveMarker {
+        after: after.parse().ok()?,
+        until: until.parse().ok()?,
+    })
 }

@@ -5,17 +5,26 @@ use std::borrow::Cow;
 use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 
+use quorate_http::text::{self, count_bytes, line_and_column};
+use quorate_service::{excerpt, not_in_range};
 use serde::Deserialize;
 use serde::de::{Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::text::{count_bytes, line_and_column};
-use crate::error::{ApiError, ApiResult, excerpt, not_in_range};
+use super::number::whole_number;
+use crate::error::{ApiError, ApiResult};
 
 /// Each item takes far more memory than its text. This also bounds the messages of a post.
 const ITEMS_MAX: usize = 100_000;
 /// More than the largest metadata can have.
 const KEYS_MAX: usize = 250_000;
+
+/// Turns a body into UTF-8. It is read as JSON whatever its media type, since plain `curl -d` calls
+/// it a form.
+pub(crate) fn decode<'a>(body: &'a [u8], charset: Option<&str>) -> ApiResult<Cow<'a, str>> {
+    let refuse = |problem| ApiError::invalid_body(format!("the body {problem}"));
+    text::decode(body, charset).map_err(refuse)
+}
 
 /// The text of one JSON value.
 #[derive(Clone, Copy)]
@@ -25,8 +34,10 @@ pub(crate) struct Json<'a> {
     document: &'a str,
 }
 
-pub(crate) struct Object<'a>(pub Vec<(Cow<'a, str>, Json<'a>)>);
+/// An object's fields, in the order given.
+pub(crate) struct Object<'a>(Vec<(Cow<'a, str>, Json<'a>)>);
 
+// In these methods, `what` names the value in an error.
 impl<'a> Json<'a> {
     /// `None` for a body that is only white space. The syntax is checked by the first `object` or
     /// `array`.
@@ -91,14 +102,11 @@ impl<'a> Json<'a> {
 
     /// A whole number, however it is spelled: `60`, `60.0` or `6e1`.
     pub fn whole(self, what: impl Display, range: RangeInclusive<u32>) -> ApiResult<u32> {
-        match whole_number(self.text) {
-            Some(number) => u32::try_from(number)
-                .ok()
-                .filter(|number| range.contains(number))
-                .ok_or_else(|| ApiError::invalid(not_in_range(what, self.text, &range))),
-            None => Err(ApiError::invalid_body(not_in_range(
-                what, self.text, &range,
-            ))),
+        let problem = || not_in_range(&what, self.text, &range);
+        match whole_number(self.text).map(u32::try_from) {
+            Some(Ok(number)) if range.contains(&number) => Ok(number),
+            Some(_) => Err(ApiError::invalid(problem())),
+            None => Err(ApiError::invalid_body(problem())),
         }
     }
 
@@ -115,47 +123,55 @@ impl<'a> Json<'a> {
     }
 
     fn parse<T: Deserialize<'a>>(self) -> ApiResult<T> {
-        serde_json::from_str(self.text).map_err(|error| {
-            // serde_json counts bytes from the start of this value; people count characters in the
-            // whole request.
-            let line_start: usize = self
-                .text
-                .split_inclusive('\n')
-                .take(error.line().saturating_sub(1))
-                .map(str::len)
-                .sum();
-            let value_start = self.text.as_ptr() as usize - self.document.as_ptr() as usize;
-            let offset = value_start + line_start + error.column().saturating_sub(1);
-            let (line, column) =
-                line_and_column(&self.document[..self.document.floor_char_boundary(offset)]);
-            let message = error.to_string();
-            let cause = message
-                .rsplit_once(" at line ")
-                .map_or(&*message, |(cause, _)| cause);
-            ApiError::invalid_body(format!(
-                "the body is not valid JSON: {} at line {line}, column {column}",
-                excerpt(cause)
-            ))
-        })
+        serde_json::from_str(self.text).map_err(|error| self.syntax_error(&error))
     }
 
-    /// Broken syntax is the likelier mistake, so it is reported first.
+    fn syntax_error(self, error: &serde_json::Error) -> ApiError {
+        // serde_json counts bytes from the start of this value. People count characters in the
+        // whole request.
+        let lines_before = self
+            .text
+            .split_inclusive('\n')
+            .take(error.line().saturating_sub(1));
+        let line_start: usize = lines_before.map(str::len).sum();
+        let value_start = self.text.as_ptr() as usize - self.document.as_ptr() as usize;
+        let offset = value_start + line_start + error.column().saturating_sub(1);
+        let before = &self.document[..self.document.floor_char_boundary(offset)];
+        let (line, column) = line_and_column(before);
+
+        let message = error.to_string();
+        let cause = message
+            .rsplit_once(" at line ")
+            .map_or(&*message, |(cause, _)| cause);
+        let cause = excerpt(cause);
+        ApiError::invalid_body(format!(
+            "the body is not valid JSON: {cause} at line {line}, column {column}"
+        ))
+    }
+
     fn wrong_type(self, what: impl Display, wanted: &str) -> ApiError {
-        self.parse::<IgnoredAny>().err().unwrap_or_else(|| {
-            // The value is not quoted, since it may be a message's body in the wrong place.
-            let found = match self.text.as_bytes().first() {
-                Some(b'{') => "an object",
-                Some(b'[') => "an array",
-                Some(b'"') => "a string",
-                Some(b't' | b'f' | b'n') => self.text,
-                _ => "a number",
-            };
-            ApiError::invalid_body(format!("{what} is {found}, but must be {wanted}"))
-        })
+        // Broken syntax is the likelier mistake, so it is reported first.
+        if let Err(syntax_error) = self.parse::<IgnoredAny>() {
+            return syntax_error;
+        }
+
+        // The value is not quoted, since it may be a message's body in the wrong place.
+        let found = match self.text.as_bytes().first() {
+            Some(b'{') => "an object",
+            Some(b'[') => "an array",
+            Some(b'"') => "a string",
+            Some(b't' | b'f' | b'n') => self.text,
+            _ => "a number",
+        };
+        ApiError::invalid_body(format!("{what} is {found}, but must be {wanted}"))
     }
 }
 
 impl<'a> Object<'a> {
+    pub fn fields(&self) -> impl Iterator<Item = (&str, Json<'a>)> {
+        self.0.iter().map(|(key, value)| (&**key, *value))
+    }
+
     /// The last value of a key, as most JSON readers have it.
     pub fn get_even_null(&self, key: &str) -> Option<Json<'a>> {
         self.0
@@ -258,46 +274,18 @@ impl<'de: 'a, 'a> Visitor<'de> for Items<'a> {
     }
 }
 
-/// Exact, unlike a float, and saturating. `None` unless `text` is a JSON number without a fraction.
-fn whole_number(text: &str) -> Option<i64> {
-    if let Ok(number) = text.parse() {
-        return Some(number);
-    }
-    let (sign, unsigned) = text.strip_prefix('-').map_or((1, text), |rest| (-1, rest));
-    if !unsigned.starts_with(|first: char| first.is_ascii_digit()) {
-        return None;
-    }
-    let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
-    let exponent = exponent
-        .parse::<i32>()
-        .unwrap_or(if exponent.starts_with('-') {
-            i32::MIN
-        } else {
-            i32::MAX
-        });
-    let (integer, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let digits = [integer, fraction].concat();
-    let significant = digits.trim_end_matches('0');
-    if significant.is_empty() {
-        return Some(0);
-    }
-    let zeros = i64::from(exponent) + integer.len() as i64 - significant.len() as i64;
-    let scale = 10_i64.saturating_pow(u32::try_from(zeros).ok()?);
-    Some(
-        sign * significant
-            .parse()
-            .unwrap_or(i64::MAX)
-            .saturating_mul(scale),
-    )
-}
-
 /// Nothing here recurses, but the consumers who read the message may.
 fn check_depth(document: &str, depth_max: u32) -> ApiResult<()> {
     // Few documents have enough brackets to need more than a count.
-    if count_bytes(document.as_bytes(), |byte| byte | 0x20 == b'{') <= depth_max as usize {
+    // `[` and `{` differ in one bit.
+    let is_opening = |byte| byte | 0x20 == b'{';
+    if count_bytes(document.as_bytes(), is_opening) <= depth_max as usize {
         return Ok(());
     }
-    let (mut depth, mut in_string, mut escaped) = (0_u32, false, false);
+
+    let mut depth = 0_u32;
+    let mut in_string = false;
+    let mut escaped = false;
     for (offset, byte) in document.bytes().enumerate() {
         match byte {
             _ if std::mem::take(&mut escaped) => {}
@@ -309,45 +297,11 @@ fn check_depth(document: &str, depth_max: u32) -> ApiResult<()> {
         }
         if depth > depth_max {
             let (line, column) = line_and_column(&document[..offset]);
-            let problem = format!(
-                "the body is nested deeper than the limit of {depth_max} at line {line}, column {column}"
-            );
-            return Err(ApiError::invalid_body(problem));
+            return Err(ApiError::invalid_body(format!(
+                "the body is nested deeper than the limit of {depth_max} at line {line}, \
+                 column {column}"
+            )));
         }
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::whole_number;
-
-    #[test]
-    fn a_whole_number_is_read_exactly_however_it_is_spelled() {
-        for text in [
-            "60",
-            "60.0",
-            "6e1",
-            "6E+1",
-            "0.6e2",
-            "6000e-2",
-            "60.000000000000000000000",
-        ] {
-            assert_eq!(whole_number(text), Some(60), "{text}");
-        }
-        for text in [
-            "60.5",
-            "60.00000000000000000001",
-            "6e-1",
-            "1e-99999999999",
-            "\"60\"",
-            "true",
-            "[60]",
-        ] {
-            assert_eq!(whole_number(text), None, "{text}");
-        }
-        assert_eq!(whole_number("-0.0"), Some(0));
-        assert_eq!(whole_number("1e400"), Some(i64::MAX));
-        assert_eq!(whole_number("-99999999999999999999"), Some(-i64::MAX));
-    }
 }

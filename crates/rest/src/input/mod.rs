@@ -1,10 +1,11 @@
-//! Reading what clients send.
+//! Reading arguments from what clients send.
+//!
+//! A number is checked against its range as it is read, so that the error can name its place in
+//! the request and quote it as the client spelled it. The ranges are the service's.
 
-pub mod body;
-mod gzip;
 pub mod headers;
-pub mod idempotency;
 pub mod json;
 pub mod metadata;
+mod number;
+pub mod post;
 pub mod query;
-pub mod text;

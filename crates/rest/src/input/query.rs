@@ -3,24 +3,24 @@
 use std::borrow::Cow;
 use std::ops::RangeInclusive;
 
-use crate::error::{ApiError, ApiResult, excerpt, not_in_range};
+use quorate_service::{excerpt, not_in_range};
+
+use crate::error::{ApiError, ApiResult};
 
 /// A parameter with an empty value counts as absent.
 pub(crate) struct Query<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
 impl<'a> Query<'a> {
     pub fn parse(query: &'a str) -> Self {
-        Self(
-            form_urlencoded::parse(query.as_bytes())
-                .filter(|(_, value)| !value.is_empty())
-                .collect(),
-        )
+        let pairs = form_urlencoded::parse(query.as_bytes());
+        Self(pairs.filter(|(_, value)| !value.is_empty()).collect())
     }
 
     pub fn pairs(&self) -> impl DoubleEndedIterator<Item = (&str, &str)> {
         self.0.iter().map(|(name, value)| (&**name, &**value))
     }
 
+    /// The last value, if there are several.
     pub fn get(&self, name: &str) -> Option<&str> {
         self.pairs()
             .rfind(|(known, _)| *known == name)
@@ -61,12 +61,14 @@ impl<'a> Query<'a> {
         if self.get(name).is_none() {
             return Ok(None);
         }
+
         let values = || {
             self.pairs()
                 .filter(|(known, _)| *known == name)
                 .flat_map(|(_, value)| value.split(','))
         };
         let items = || values().map(str::trim).filter(|item| !item.is_empty());
+        // Counted first, so that a list which is too long takes no memory.
         match items().count() {
             count if count > count_max as usize => Err(ApiError::invalid(format!(
                 "{name} has {count} items, but may have 1 to {count_max}"

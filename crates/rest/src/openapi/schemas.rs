@@ -2,9 +2,9 @@
 
 use std::ops::RangeInclusive;
 
+use quorate_service::Limits;
 use serde_json::{Map, Value, json};
 
-use crate::Limits;
 use crate::routes::Version;
 
 pub(super) fn named(name: &str) -> Value {
@@ -13,6 +13,10 @@ pub(super) fn named(name: &str) -> Value {
 
 pub(super) fn text() -> Value {
     json!({"type": "string"})
+}
+
+pub(super) fn text_of_up_to(length_max: u32) -> Value {
+    json!({"type": "string", "minLength": 1, "maxLength": length_max})
 }
 
 pub(super) fn flag() -> Value {
@@ -29,6 +33,10 @@ pub(super) fn whole(range: RangeInclusive<u32>) -> Value {
 
 pub(super) fn list(items: Value) -> Value {
     json!({"type": "array", "items": items})
+}
+
+pub(super) fn list_of_up_to(count_max: u32, items: Value) -> Value {
+    json!({"type": "array", "items": items, "minItems": 1, "maxItems": count_max})
 }
 
 pub(super) fn nullable(schema: Value) -> Value {
@@ -58,7 +66,7 @@ pub(super) fn closed<const N: usize>(fields: [(&str, Value); N]) -> Value {
 }
 
 pub(super) fn project_id(limits: &Limits) -> Value {
-    json!({"type": "string", "minLength": 1, "maxLength": limits.max_project_id_length})
+    text_of_up_to(limits.max_project_id_length)
 }
 
 pub(super) fn queue_name(version: Version, limits: &Limits) -> Value {
@@ -67,7 +75,9 @@ pub(super) fn queue_name(version: Version, limits: &Limits) -> Value {
     } else {
         "^[A-Za-z0-9_.-]+$"
     };
-    json!({"type": "string", "pattern": pattern, "minLength": 1, "maxLength": limits.max_queue_name_length})
+    let mut schema = text_of_up_to(limits.max_queue_name_length);
+    schema["pattern"] = pattern.into();
+    schema
 }
 
 pub(super) fn message(version: Version) -> Value {
@@ -87,7 +97,7 @@ pub(super) fn message_collection(version: Version) -> Value {
 }
 
 pub(super) fn components(limits: &Limits) -> Value {
-    let (any, anything_else) = (json!({}), json!({"type": "object"}));
+    let any = json!({});
     let end = closed([
         ("href", text()),
         ("age", count()),
@@ -120,45 +130,151 @@ pub(super) fn components(limits: &Limits) -> Value {
         ("seconds", json!({"type": "number"})),
         ("ref", json!({"type": "null"})),
     ]);
-    json!({
-        "Error": closed([("title", text()), ("description", text()), ("may_have_happened?", flag())]),
-        "Unauthorized": closed([("error", closed([("code", count()), ("title", text()), ("message", text())]))]),
-        "Token": closed([
-            ("id", text()), ("project", text()), ("role", text()), ("description", text()),
-            ("created", text()), ("expires", nullable(text())), ("token?", text()),
-        ]),
-        "Links": {"type": "array", "maxItems": 1, "items": closed([("rel", json!({"const": "next"})), ("href", text())])},
-        "MessageV1": closed([("href", text()), ("ttl", count()), ("age", count()), ("body", any.clone())]),
-        "Message": closed([("id", text()), ("href", text()), ("ttl", count()), ("age", count()), ("checksum?", text()), ("body", any.clone())]),
-        "PoppedMessage": closed([
-            ("id", text()), ("claim_id", json!({"type": "null"})), ("claim_count", count()),
-            ("ttl", count()), ("age", count()), ("checksum?", text()), ("body", any),
-        ]),
-        "Metadata": anything_else,
-        "NewMetadata": open([
-            ("_default_message_ttl?", nullable(whole(limits.message_ttl()))),
-            ("_max_messages_post_size?", nullable(whole(1..=limits.max_post_bytes))),
-            ("_default_message_delay?", nullable(whole(0..=limits.max_message_delay))),
-            ("_max_claim_count?", nullable(whole(1..=u32::MAX))),
-            ("_dead_letter_queue?", nullable(queue_name(Version::V2, limits))),
-            ("_dead_letter_queue_messages_ttl?", nullable(whole(limits.message_ttl()))),
-            ("_retry_policy?", nullable(json!({"type": "object"}))),
-            ("_enable_encrypt_messages?", nullable(flag())),
-        ]),
-        "Summary": closed([
-            ("free", count()), ("claimed", count()), ("delayed", count()), ("total", count()), ("bytes", count()),
-            ("oldest_age", nullable(count())), ("posted", count()), ("deleted", count()), ("expired", count()),
-            ("dead_lettered", count()),
-        ]),
-        "Subscription": closed([
-            ("id", text()), ("source", text()), ("subscriber", text()), ("ttl", count()), ("age", count()),
-            ("options", json!({"type": "object"})), ("confirmed", flag()),
-        ]),
-        "Stats": closed([("messages", stats)]),
-        "Health": closed([("storage_reachable", flag()), ("operation_status", json!({"type": "object", "additionalProperties": step}))]),
-        "Cluster": closed([
-            ("leader", nullable(count())), ("nodes", list(node)), ("node_id", count()), ("cluster_id", nullable(text())),
-            ("term", count()), ("log_first_index", count()), ("log_last_index", nullable(count())), ("version", nullable(count())),
-        ]),
-    })
+    let link = closed([("rel", json!({"const": "next"})), ("href", text())]);
+
+    Value::from_iter([
+        (
+            "Error",
+            closed([
+                ("title", text()),
+                ("description", text()),
+                ("may_have_happened?", flag()),
+            ]),
+        ),
+        (
+            "Unauthorized",
+            closed([(
+                "error",
+                closed([("code", count()), ("title", text()), ("message", text())]),
+            )]),
+        ),
+        (
+            "Token",
+            closed([
+                ("id", text()),
+                ("project", text()),
+                ("role", text()),
+                ("description", text()),
+                ("created", text()),
+                ("expires", nullable(text())),
+                ("token?", text()),
+            ]),
+        ),
+        (
+            "Links",
+            json!({"type": "array", "maxItems": 1, "items": link}),
+        ),
+        (
+            "MessageV1",
+            closed([
+                ("href", text()),
+                ("ttl", count()),
+                ("age", count()),
+                ("body", any.clone()),
+            ]),
+        ),
+        (
+            "Message",
+            closed([
+                ("id", text()),
+                ("href", text()),
+                ("ttl", count()),
+                ("age", count()),
+                ("checksum?", text()),
+                ("body", any.clone()),
+            ]),
+        ),
+        (
+            "PoppedMessage",
+            closed([
+                ("id", text()),
+                ("claim_id", json!({"type": "null"})),
+                ("claim_count", count()),
+                ("ttl", count()),
+                ("age", count()),
+                ("checksum?", text()),
+                ("body", any),
+            ]),
+        ),
+        ("Metadata", json!({"type": "object"})),
+        (
+            "NewMetadata",
+            open([
+                (
+                    "_default_message_ttl?",
+                    nullable(whole(limits.message_ttl())),
+                ),
+                (
+                    "_max_messages_post_size?",
+                    nullable(whole(1..=limits.max_post_bytes)),
+                ),
+                (
+                    "_default_message_delay?",
+                    nullable(whole(0..=limits.max_message_delay)),
+                ),
+                ("_max_claim_count?", nullable(whole(1..=u32::MAX))),
+                (
+                    "_dead_letter_queue?",
+                    nullable(queue_name(Version::V2, limits)),
+                ),
+                (
+                    "_dead_letter_queue_messages_ttl?",
+                    nullable(whole(limits.message_ttl())),
+                ),
+                ("_retry_policy?", nullable(json!({"type": "object"}))),
+                ("_enable_encrypt_messages?", nullable(flag())),
+            ]),
+        ),
+        (
+            "Summary",
+            closed([
+                ("free", count()),
+                ("claimed", count()),
+                ("delayed", count()),
+                ("total", count()),
+                ("bytes", count()),
+                ("oldest_age", nullable(count())),
+                ("posted", count()),
+                ("deleted", count()),
+                ("expired", count()),
+                ("dead_lettered", count()),
+            ]),
+        ),
+        (
+            "Subscription",
+            closed([
+                ("id", text()),
+                ("source", text()),
+                ("subscriber", text()),
+                ("ttl", count()),
+                ("age", count()),
+                ("options", json!({"type": "object"})),
+                ("confirmed", flag()),
+            ]),
+        ),
+        ("Stats", closed([("messages", stats)])),
+        (
+            "Health",
+            closed([
+                ("storage_reachable", flag()),
+                (
+                    "operation_status",
+                    json!({"type": "object", "additionalProperties": step}),
+                ),
+            ]),
+        ),
+        (
+            "Cluster",
+            closed([
+                ("leader", nullable(count())),
+                ("nodes", list(node)),
+                ("node_id", count()),
+                ("cluster_id", nullable(text())),
+                ("term", count()),
+                ("log_first_index", count()),
+                ("log_last_index", nullable(count())),
+                ("version", nullable(count())),
+            ]),
+        ),
+    ])
 }

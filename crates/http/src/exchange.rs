@@ -1,0 +1,209 @@
+//! One request, from its head to its reply.
+
+use axum::body::{Body, HttpBody};
+use http::header::CONNECTION;
+use http::request::Parts;
+use http::{HeaderValue, Method, Version};
+use quorate_auth::{Permission, Principal};
+use quorate_cluster::Reservation;
+use quorate_service::{NO_PROJECT, Operation};
+use tokio::sync::SemaphorePermit;
+
+use crate::browsers;
+use crate::capacity::{self, is_on_spare_connection};
+use crate::encoding::encode;
+use crate::error::{Error, Result};
+use crate::port::Port;
+use crate::record::{Record, Route};
+use crate::reply::Response;
+use crate::request::{BodyReader, RequestBody};
+
+/// On the reply to a caller without a token, whose requests do not keep a connection from counting
+/// as idle.
+#[derive(Clone)]
+pub(crate) struct Anonymous;
+
+/// A protocol calls [`admit`](Self::admit), learns who the caller is, and calls
+/// [`authorize`](Self::authorize) and [`read_body`](Self::read_body). However far it got, it ends
+/// with [`finish`](Self::finish).
+pub struct Exchange<'a> {
+    port: &'a Port,
+    record: Record<'a>,
+    body: Body,
+    body_is_read: bool,
+    head_bytes: usize,
+    unread_bytes: usize,
+    head_memory: Option<Reservation>,
+    spare_permit: Option<SemaphorePermit<'a>>,
+}
+
+/// What a protocol has learned of a request by its end.
+pub struct Ending<'a> {
+    pub principal: Option<&'a Principal>,
+    /// Whose budget the reply counts in. Empty if the request has no project, or did not get as
+    /// far.
+    pub project: &'a str,
+    /// For the log, so it must not quote the request.
+    pub error: Option<&'a str>,
+}
+
+impl<'a> Exchange<'a> {
+    pub fn begin(port: &'a Port, request: &'a Parts, body: Body, route: Route<'a>) -> Self {
+        Self {
+            port,
+            record: Record::begin(request, route),
+            body_is_read: body.is_end_stream(),
+            head_bytes: capacity::head_bytes(request),
+            unread_bytes: capacity::unread_bytes(request, &body),
+            body,
+            head_memory: None,
+            spare_permit: None,
+        }
+    }
+
+    /// The id in the log, for the protocol to send back in its own header.
+    pub fn request_id(&self) -> &str {
+        &self.record.id
+    }
+
+    /// Whether a page of a listed origin is asking what it may do. A browser sends no token then.
+    pub fn is_preflight(&self) -> bool {
+        let request = self.record.request;
+        let origins = &self.port.settings.cors_origins;
+        request.method == Method::OPTIONS
+            && browsers::listed_origin(origins, &request.headers).is_some()
+    }
+
+    /// The checks that come before the caller is known.
+    pub fn admit(&mut self) -> Result<()> {
+        self.spare_permit = self.admit_on_spare_connection()?;
+        self.reserve_head(NO_PROJECT)?;
+
+        // A link on another site may lead to the console, whose files hold nothing.
+        let is_console = self.record.route.operation == Some(Operation::Console);
+        if self.port.service.is_open() && !is_console {
+            let origins = &self.port.settings.cors_origins;
+            browsers::refuse_other_sites(origins, self.port.is_on_loopback, self.record.request)?;
+        }
+        Ok(())
+    }
+
+    /// Refuses a caller whose role is too weak, and logs the start of an admin action.
+    pub fn authorize(&self, principal: Option<&Principal>, operation: Operation) -> Result<()> {
+        self.port.service.authorize(principal, operation)?;
+        self.record.audit_start(principal);
+        Ok(())
+    }
+
+    /// The body with any gzip undone. From here on, the request's memory counts against `account`.
+    pub async fn read_body(&mut self, operation: Operation, account: &str) -> Result<RequestBody> {
+        self.reserve_head(account)?;
+        // A stranger gets no buffer to hold.
+        if operation.permission() == Permission::Nothing {
+            return Ok(RequestBody::default());
+        }
+
+        let service = &self.port.service;
+        let reader = BodyReader {
+            bytes_max: operation.body_bytes_max(service.limits()).into(),
+            outcome_bytes: operation.outcome_bytes(service.limits()),
+            time_max: self.port.settings.client_time_max(),
+            deadline: service.admission().deadline(),
+            capacity: &self.port.capacity,
+            admission: service.admission(),
+            project: account,
+        };
+        let body = reader
+            .read(&mut self.body, &self.record.request.headers)
+            .await?;
+
+        self.body_is_read = true;
+        if let Some(memory) = &mut self.head_memory {
+            memory.resize(self.head_bytes);
+        }
+        Ok(body)
+    }
+
+    /// Logs and counts the request, and encodes its reply.
+    pub async fn finish(
+        mut self,
+        mut response: Response,
+        ending: Ending<'_>,
+    ) -> http::Response<Body> {
+        // Compressing can take a while, and needs neither.
+        self.head_memory = None;
+        self.spare_permit = None;
+
+        let port = self.port;
+        let request = self.record.request;
+        let Ending {
+            principal,
+            project,
+            error,
+        } = ending;
+        self.record.end(
+            port.settings.log_requests,
+            response.status(),
+            principal,
+            error,
+        );
+
+        if !port.service.is_open() && principal.is_none() {
+            response.extensions_mut().insert(Anonymous);
+        }
+        // Told in time, a client does not send its next request into a connection that is closing.
+        if self.closes_connection() {
+            response
+                .headers_mut()
+                .insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        browsers::add_cors_headers(&port.settings.cors_origins, request, response.headers_mut());
+
+        let account = if project.is_empty() {
+            NO_PROJECT
+        } else {
+            project
+        };
+        encode(port, request, account, response).await
+    }
+
+    fn closes_connection(&self) -> bool {
+        let request = self.record.request;
+        request.version <= Version::HTTP_11
+            && (!self.body_is_read
+                || is_on_spare_connection(request)
+                || self.port.node.is_stopping())
+    }
+
+    fn reserve_head(&mut self, account: &str) -> Result<()> {
+        // Given back first, so that the head is not counted twice.
+        self.head_memory = None;
+        let bytes = self.head_bytes + self.unread_bytes;
+        self.head_memory = self.port.capacity.reserve_head(account, bytes)?;
+        Ok(())
+    }
+
+    /// When the connections have run out, health checks are always answered, and a few other
+    /// requests at a time.
+    fn admit_on_spare_connection(&self) -> Result<Option<SemaphorePermit<'a>>> {
+        let operation = self.record.route.operation;
+        if !is_on_spare_connection(self.record.request)
+            || operation.is_some_and(Operation::is_health_check)
+        {
+            return Ok(None);
+        }
+
+        // It is mostly workers that use up the connections. A crowd of them must leave some for
+        // the posts that they wait for.
+        let permits = &self.port.capacity.spare_requests;
+        let kept_from_claims = capacity::spare_connections(&self.port.settings) / 4;
+        let is_claim = operation == Some(Operation::CreateClaim);
+        if is_claim && permits.available_permits() <= kept_from_claims {
+            return Err(Error::TooManyConnections);
+        }
+        permits
+            .try_acquire()
+            .map(Some)
+            .map_err(|_| Error::TooManyConnections)
+    }
+}

@@ -1,0 +1,119 @@
+//! Reads the messages of a post.
+
+use bytes::Bytes;
+use quorate_service::{Limits, group_id};
+use quorate_state_machine::proto::NewMessage;
+
+use super::json::{self, Json, Object};
+use crate::error::{ApiError, ApiResult};
+use crate::routes::Version;
+
+/// A post's body, and the rules that it is read by. It owns them, so that a long post can be read
+/// on another thread.
+pub(crate) struct PostReader {
+    pub body: Bytes,
+    pub charset: Option<String>,
+    pub version: Version,
+    pub limits: Limits,
+}
+
+impl PostReader {
+    pub fn read(&self) -> ApiResult<Vec<NewMessage>> {
+        let text = json::decode(&self.body, self.charset.as_deref())?;
+        let document = Json::document(&text, self.limits.max_json_depth)?;
+        let items = match self.version {
+            Version::V1 => self.v1_items(document)?,
+            Version::V1_1 | Version::V2 => wrapped_items(document)?,
+        };
+        if items.is_empty() {
+            return Err(ApiError::invalid("the post has no messages"));
+        }
+
+        let mut messages = Vec::with_capacity(items.len());
+        for (index, item) in items.into_iter().enumerate() {
+            let fields = item.object(format_args!("messages[{index}]"))?;
+            messages.push(self.read_message(index, &fields)?);
+        }
+        Ok(messages)
+    }
+
+    /// The size of the bodies that are not slices of the request. That is all of them if the
+    /// request had to be turned into UTF-8, and else none.
+    pub fn copied_bytes(&self, messages: &[NewMessage]) -> usize {
+        if messages
+            .first()
+            .is_none_or(|first| self.contains(&first.body))
+        {
+            return 0;
+        }
+        messages.iter().map(|message| message.body.len()).sum()
+    }
+
+    fn v1_items<'a>(&self, document: Option<Json<'a>>) -> ApiResult<Vec<Json<'a>>> {
+        let example = r#"[{"ttl": 300, "body": ...}]"#;
+        let document = document.ok_or_else(|| ApiError::no_body(example))?;
+        let items = document.array("the body of a v1 post")?;
+
+        let count = items.len();
+        let count_max = self.limits.v1_max_post_messages as usize;
+        if count > count_max {
+            return Err(ApiError::invalid(format!(
+                "the post has {count} messages, but may have 1 to {count_max} in v1"
+            )));
+        }
+        Ok(items)
+    }
+
+    fn read_message(&self, index: usize, fields: &Object<'_>) -> ApiResult<NewMessage> {
+        let whole = |key, range| {
+            let read =
+                |value: Json<'_>| value.whole(format_args!("messages[{index}].{key}"), range);
+            fields.get(key).map(read).transpose()
+        };
+        let mut message = NewMessage {
+            ttl_s: whole("ttl", self.limits.message_ttl())?,
+            ..NewMessage::default()
+        };
+        if message.ttl_s.is_none() && self.version == Version::V1 {
+            let (min, max) = self.limits.message_ttl().into_inner();
+            return Err(ApiError::invalid_body(format!(
+                "messages[{index}] has no \"ttl\"; v1 needs one from {min} to {max}"
+            )));
+        }
+
+        let is_v2 = self.version == Version::V2;
+        if is_v2 {
+            message.delay_s = whole("delay", self.limits.message_delay())?;
+        }
+
+        let missing = || ApiError::invalid_body(format!("messages[{index}] has no \"body\""));
+        let body = fields
+            .get_even_null("body")
+            .ok_or_else(missing)?
+            .text()
+            .as_bytes();
+        message.body = if self.contains(body) {
+            self.body.slice_ref(body)
+        } else {
+            Bytes::copy_from_slice(body)
+        };
+
+        if let Some(group) = fields.get("group").filter(|_| is_v2) {
+            let what = format_args!("messages[{index}].group");
+            message.group = group_id(what, &group.string(what)?, &self.limits)?;
+        }
+        Ok(message)
+    }
+
+    /// Whether these bytes lie in the request's own buffer.
+    fn contains(&self, bytes: &[u8]) -> bool {
+        self.body.as_ptr_range().contains(&bytes.as_ptr())
+    }
+}
+
+fn wrapped_items(document: Option<Json<'_>>) -> ApiResult<Vec<Json<'_>>> {
+    let example = r#"{"messages": [{"body": ...}]}"#;
+    let document = document.ok_or_else(|| ApiError::no_body(example))?;
+    let fields = document.object("the body of a post after v1")?;
+    fields.require("messages", "the body")?.array("messages")
+}

@@ -1,0 +1,101 @@
+//! Writes messages into replies. Checksums and copying can take long, so this may leave the async
+//! thread.
+
+use quorate_service::{Messages, Session};
+use quorate_state_machine::Message;
+
+use super::checksum::checksum;
+use super::reply::JsonText;
+
+/// The most that a message's fields add to its body and its queue's path.
+const FIELDS_BYTES: usize = 256;
+/// Space for what follows the messages, so that adding it does not copy them.
+const TAIL_BYTES: usize = 256;
+/// Copying this many bytes is as much work as parsing one.
+const COPIED_BYTES_PER_BYTE: usize = 32;
+
+/// How the messages were come by, which decides their fields.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Shown {
+    Read,
+    Claimed,
+    Popped,
+}
+
+/// How one reply shows its messages.
+pub(crate) struct Style {
+    pub queue_path: String,
+    pub shown: Shown,
+    pub is_v1: bool,
+    pub has_checksums: bool,
+}
+
+impl Style {
+    /// A bare array in v1, and `{"messages": [...]}` in v1.1 and v2.
+    pub async fn collection(self, session: &Session<'_>, messages: Messages) -> JsonText {
+        let before = if self.is_v1 { "[" } else { r#"{"messages":["# };
+        let after = if self.is_v1 { "]" } else { "]}" };
+        let mut out = self.after(before, session, messages).await;
+        out.raw(after);
+        out
+    }
+
+    /// `before`, and then the messages with commas between them.
+    pub async fn after(self, before: &str, session: &Session<'_>, messages: Messages) -> JsonText {
+        let Messages { list, reservation } = messages;
+        let fields_bytes = self.queue_path.len() + FIELDS_BYTES;
+        let bytes: usize = list
+            .iter()
+            .map(|message| message.body.len() + fields_bytes)
+            .sum();
+        let work_bytes = if self.has_checksums {
+            bytes
+        } else {
+            bytes / COPIED_BYTES_PER_BYTE
+        };
+
+        let mut out = JsonText::with_capacity(before.len() + bytes + TAIL_BYTES);
+        out.raw(before);
+        let write = move || {
+            out.each(list, |out, message| self.write(out, &message));
+            out
+        };
+        let out = session.compute(work_bytes, write).await;
+        drop(reservation);
+        out
+    }
+
+    /// python-zaqarclient raises on any key that Zaqar does not send, so none may be added here.
+    fn write(&self, out: &mut JsonText, message: &Message) {
+        out.raw("{");
+        if !self.is_v1 {
+            out.raw(r#""id":""#).display(message.id).raw(r#"","#);
+        }
+
+        if self.shown == Shown::Popped {
+            out.raw(r#""claim_id":null,"claim_count":"#)
+                .value(&message.claim_count);
+        } else {
+            self.write_href(out, message);
+        }
+
+        out.raw(r#","ttl":"#).value(&message.ttl_s);
+        out.raw(r#","age":"#).value(&message.age_s);
+        if self.has_checksums {
+            out.raw(r#","checksum":"#).value(&checksum(&message.body));
+        }
+        out.raw(r#","body":"#).raw(&message.body).raw("}");
+    }
+
+    fn write_href(&self, out: &mut JsonText, message: &Message) {
+        out.raw(r#""href":""#).raw(&self.queue_path);
+        out.raw("/messages/").display(message.id);
+
+        // v1 names the claim only to its holder.
+        let shows_claim = self.shown == Shown::Claimed || !self.is_v1;
+        if let Some(claim) = message.claim.filter(|_| shows_claim) {
+            out.raw("?claim_id=").display(claim);
+        }
+        out.raw("\"");
+    }
+}

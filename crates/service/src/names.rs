@@ -1,0 +1,54 @@
+//! The names of projects and queues.
+
+use quorate_state_machine::proto::QueueName;
+
+use crate::error::{Error, Result, excerpt};
+use crate::settings::Limits;
+
+/// A checked name in the caller's project, from [`Session::queue`](crate::Session::queue).
+/// The default is no queue, for a request that names none.
+#[derive(Debug, Clone, Default)]
+pub struct Queue(pub(crate) QueueName);
+
+impl Queue {
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+}
+
+/// What a queue's name may have beside ASCII letters, digits, underscores and hyphens.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum NameRule {
+    WithDots,
+    WithoutDots,
+}
+
+/// `what` names the argument in the error.
+pub fn check_queue_name(what: &str, name: &str, rule: NameRule, limits: &Limits) -> Result<()> {
+    let allows_dots = rule == NameRule::WithDots;
+    let is_allowed = |byte: u8| {
+        byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-') || (allows_dots && byte == b'.')
+    };
+    let length_max = limits.max_queue_name_length as usize;
+    if (1..=length_max).contains(&name.len()) && name.bytes().all(is_allowed) {
+        return Ok(());
+    }
+
+    let name = excerpt(name);
+    let dots = if allows_dots { ", dots" } else { "" };
+    Err(Error::InvalidName(format!(
+        "{what} is {name:?}, but must be 1 to {length_max} ASCII letters, digits{dots}, \
+         underscores and hyphens"
+    )))
+}
+
+pub(crate) fn check_project_id(project: &str, limits: &Limits) -> Result<()> {
+    let length_max = limits.max_project_id_length as usize;
+    match project.chars().count() {
+        0 => Err(Error::EmptyProject),
+        length if length > length_max => Err(Error::InvalidName(format!(
+            "the project id has {length} characters, but may have 1 to {length_max}"
+        ))),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,281 @@
+//! The node's metrics. Some are counted as things happen; those here are read at each scrape.
+
+use prometheus::TextEncoder;
+use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
+use quorate_cluster::{ClusterStatus, Node, NodeStatus, Role, StorageVitals, Vitals};
+use quorate_state_machine::Summary;
+
+use crate::error::Result;
+use crate::operation::Operation;
+use crate::session::Session;
+
+impl Session<'_> {
+    /// Prometheus text, in which the first `queues_max` queues have series of their own.
+    pub async fn metrics(&self, queues_max: usize) -> Result<String> {
+        self.begin(Operation::Metrics)?;
+        self.run_report(scrape(&self.service.node, queues_max))
+            .await?
+    }
+}
+
+async fn scrape(node: &Node, queues_max: usize) -> Result<String> {
+    let (readiness, vitals) = tokio::join!(node.readiness(), node.vitals(queues_max));
+    let status = node.status();
+
+    let mut scrape = Scrape(prometheus::gather());
+    scrape.one(
+        "ready",
+        "Whether /readyz would answer 200.",
+        readiness.is_ok(),
+    );
+    scrape.raft(&status);
+    scrape.peers(&status);
+    scrape.own_disk(&status);
+    scrape.storage(&node.storage_vitals());
+    // The queues' figures need the state thread. The rest must be seen even when that is hung.
+    if let Ok(Some(vitals)) = vitals {
+        scrape.totals(&vitals);
+        scrape.each_queue(&vitals);
+    }
+
+    // The encoder refuses a family without samples.
+    scrape.0.retain(|family| !family.get_metric().is_empty());
+    Ok(TextEncoder::new().encode_to_string(&scrape.0)?)
+}
+
+type Labels = Vec<(&'static str, String)>;
+
+struct Scrape(Vec<MetricFamily>);
+
+impl Scrape {
+    /// A name that ends in `_total` is a counter, and any other a gauge.
+    fn add(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, f64)>) {
+        let kind = if name.ends_with("_total") {
+            MetricType::COUNTER
+        } else {
+            MetricType::GAUGE
+        };
+        let mut family = MetricFamily::default();
+        family.set_name(format!("quorate_{name}"));
+        family.set_help(help.into());
+        family.set_field_type(kind);
+        for (labels, value) in samples {
+            family.mut_metric().push(sample(kind, labels, value));
+        }
+        self.0.push(family);
+    }
+
+    /// A metric without labels.
+    fn one(&mut self, name: &str, help: &str, value: impl Into<u64>) {
+        self.add(name, help, [(Labels::new(), value.into() as f64)]);
+    }
+
+    fn raft(&mut self, status: &ClusterStatus) {
+        let release = vec![("release", env!("CARGO_PKG_VERSION").into())];
+        let is_leader = status.leader == Some(status.node_id);
+        let voters = status
+            .nodes
+            .iter()
+            .filter(|node| node.role != Role::Learner)
+            .count();
+        let log_end = status.log_last_index.map_or(0, |last| last + 1);
+        let log_entries = log_end.saturating_sub(status.log_first_index);
+
+        self.add("build_info", "The release.", [(release, 1.0)]);
+        self.one("node_id", "This node's id.", status.node_id);
+        self.one(
+            "is_leader",
+            "Whether this node believes that it leads.",
+            is_leader,
+        );
+        self.one("term", "The Raft term.", status.term);
+        self.one("voters", "The nodes that vote.", voters as u64);
+        self.one("log_entries", "Entries in this node's log.", log_entries);
+    }
+
+    fn peers(&mut self, status: &ClusterStatus) {
+        let mut each = |name, help, value: fn(&NodeStatus) -> Option<f64>| {
+            let peers = status.nodes.iter().filter(|node| node.id != status.node_id);
+            let sample =
+                |peer: &NodeStatus| Some((vec![("peer", peer.id.to_string())], value(peer)?));
+            self.add(name, help, peers.filter_map(sample));
+        };
+        each("peer_up", "Whether another member answers.", |peer| {
+            Some(peer.problem.is_none().into())
+        });
+        each(
+            "peer_lag_entries",
+            "How far another member is behind.",
+            |peer| peer.lag.map(|lag| lag as f64),
+        );
+        each(
+            "peer_clock_skew_seconds",
+            "Another member's wall clock minus this node's.",
+            |peer| Some(peer.clock_skew_ms as f64 / 1000.0),
+        );
+    }
+
+    fn own_disk(&mut self, status: &ClusterStatus) {
+        let own = status.nodes.iter().find(|node| node.id == status.node_id);
+        let is_low = own.is_some_and(|node| node.disk_low);
+        let is_hung = own.is_some_and(|node| node.disk_hung);
+        let is_slow = own.is_some_and(|node| node.disk_slow);
+
+        self.one(
+            "disk_low",
+            "Whether this node's disk is nearly full.",
+            is_low,
+        );
+        self.one(
+            "disk_hung",
+            "Whether this node's disk has stopped answering.",
+            is_hung,
+        );
+        self.one(
+            "disk_slow",
+            "Whether this node's disk is far slower than those of a majority.",
+            is_slow,
+        );
+    }
+
+    fn storage(&mut self, vitals: &StorageVitals) {
+        self.one(
+            "disk_free_bytes",
+            "Free space where the data directory is.",
+            vitals.disk.free_bytes,
+        );
+        self.one(
+            "disk_size_bytes",
+            "The size of that file system.",
+            vitals.disk.total_bytes,
+        );
+
+        let databases = [("log", vitals.log), ("state", vitals.state)];
+        let label = |name: &str| vec![("database", name.to_owned())];
+        self.add(
+            "storage_bytes",
+            "The size of the log's files, or of the state's tables.",
+            databases.map(|(name, stats)| (label(name), stats.file_bytes as f64)),
+        );
+        self.add(
+            "storage_write_stalled",
+            "Whether writes are held up: by the disk, or by compaction.",
+            databases.map(|(name, stats)| (label(name), stats.is_stalled.into())),
+        );
+        self.add(
+            "storage_background_errors_total",
+            "Flushes, compactions and removals of purged files that failed.",
+            databases.map(|(name, stats)| (label(name), stats.background_errors as f64)),
+        );
+    }
+
+    fn totals(&mut self, vitals: &Vitals) {
+        let omitted = vitals
+            .queue_count
+            .saturating_sub(vitals.queues.len() as u64);
+        let totals = &vitals.totals;
+
+        self.one(
+            "waiting_claims",
+            "Claims that wait on this node.",
+            vitals.waiting_claims as u64,
+        );
+        self.one("queues", "Queues in all projects.", vitals.queue_count);
+        self.one(
+            "queues_omitted",
+            "Queues past --max-metric-queues, which have no series.",
+            omitted,
+        );
+        self.one(
+            "messages_expired_total",
+            "Messages whose ttl ran out, in all queues.",
+            totals.expired,
+        );
+        self.one(
+            "messages_dead_lettered_total",
+            "Messages moved to a dead-letter queue, from all queues.",
+            totals.dead_lettered,
+        );
+        self.one(
+            "notifications_dropped_total",
+            "Notifications for which a subscriber's backlog had no room.",
+            totals.notifications_dropped,
+        );
+    }
+
+    fn each_queue(&mut self, vitals: &Vitals) {
+        let mut each = |name, help, value: fn(&Summary) -> u64| {
+            let samples = vitals.queues.iter().map(|(queue, summary)| {
+                let labels = vec![
+                    ("project", queue.project.clone()),
+                    ("queue", queue.name.clone()),
+                ];
+                (labels, value(summary) as f64)
+            });
+            self.add(name, help, samples);
+        };
+        each(
+            "queue_free_messages",
+            "Messages that are neither claimed nor delayed.",
+            |queue| queue.free,
+        );
+        each(
+            "queue_claimed_messages",
+            "Messages under a claim.",
+            |queue| queue.claimed,
+        );
+        each(
+            "queue_delayed_messages",
+            "Messages that are held back.",
+            |queue| queue.delayed,
+        );
+        each("queue_body_bytes", "The size of the bodies.", |queue| {
+            queue.body_bytes
+        });
+        each(
+            "queue_oldest_message_age_seconds",
+            "The age of the oldest message; 0 if there is none.",
+            |queue| queue.oldest_age_s.unwrap_or(0),
+        );
+        each("queue_posted_total", "Messages posted.", |queue| {
+            queue.totals.posted
+        });
+        each(
+            "queue_deleted_total",
+            "Messages deleted or popped.",
+            |queue| queue.totals.deleted,
+        );
+        each(
+            "queue_expired_total",
+            "Messages whose ttl ran out.",
+            |queue| queue.totals.expired,
+        );
+        each(
+            "queue_dead_lettered_total",
+            "Messages moved to the dead-letter queue.",
+            |queue| queue.totals.dead_lettered,
+        );
+    }
+}
+
+fn sample(kind: MetricType, labels: Labels, value: f64) -> Metric {
+    let label_pair = |(name, value): (&str, String)| {
+        let mut pair = LabelPair::default();
+        pair.set_name(name.into());
+        pair.set_value(value);
+        pair
+    };
+    let mut metric = Metric::default();
+    metric.set_label(labels.into_iter().map(label_pair).collect());
+
+    if kind == MetricType::COUNTER {
+        let mut counter = Counter::default();
+        counter.set_value(value);
+        metric.set_counter(counter);
+    } else {
+        let mut gauge = Gauge::default();
+        gauge.set_value(value);
+        metric.set_gauge(gauge);
+    }
+    metric
+}

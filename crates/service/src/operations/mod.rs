@@ -1,0 +1,28 @@
+//! The operations, as methods of a [`Session`](crate::Session).
+//!
+//! Each begins with `Session::begin` and checks its arguments against the limits. A write then
+//! builds a command that carries every limit it will be judged by, so that nodes with different
+//! settings apply it alike. A read whose result can be large is counted in the reply budget.
+
+mod claims;
+mod cluster;
+mod encryption;
+mod health;
+mod messages;
+mod metrics;
+mod post;
+mod queue_listing;
+mod queues;
+mod redrive;
+mod subscriptions;
+mod tokens;
+
+pub use claims::{ClaimRequest, HeldClaim};
+pub use encryption::Messages;
+pub use health::{HealthReport, TrialStep};
+pub use messages::DeleteGuard;
+pub use post::{PostRequest, group_id};
+pub use queue_listing::{ListedQueue, QueuePage, QueueSearch};
+pub use redrive::{RedriveMarker, Redriven};
+pub use subscriptions::{SubscriptionFields, SubscriptionPage};
+pub use tokens::{NewToken, ShareRequest, TokenRequest};

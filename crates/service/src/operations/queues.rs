@@ -1,0 +1,112 @@
+//! Queues and their metadata.
+
+use quorate_cluster::Charged;
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::{
+    CreateQueue, DeleteQueue, Metadata, MetadataEdit, PatchMetadata, PurgeQueue, ReplaceMetadata,
+};
+use quorate_state_machine::{Outcome, Stats};
+
+use crate::error::{Error, Result};
+use crate::names::Queue;
+use crate::operation::Operation;
+use crate::session::Session;
+
+impl Session<'_> {
+    /// Whether the queue is new. One that exists keeps its metadata.
+    pub async fn create_queue(&self, queue: &Queue, metadata: Option<Metadata>) -> Result<bool> {
+        self.begin(Operation::CreateQueue)?;
+        if let Some(metadata) = &metadata {
+            self.check_metadata(metadata)?;
+        }
+
+        let outcome = self
+            .execute(queue, Action::CreateQueue(CreateQueue { metadata }))
+            .await?;
+        Ok(outcome == Outcome::QueueCreated)
+    }
+
+    /// A queue that does not exist counts as deleted.
+    pub async fn delete_queue(&self, queue: &Queue) -> Result<()> {
+        self.begin(Operation::DeleteQueue)?;
+        self.execute(queue, Action::DeleteQueue(DeleteQueue {}))
+            .await
+            .map(drop)
+    }
+
+    pub async fn purge_queue(&self, queue: &Queue, purge: PurgeQueue) -> Result<()> {
+        self.begin(Operation::PurgeQueue)?;
+        self.execute(queue, Action::PurgeQueue(purge))
+            .await
+            .map(drop)
+    }
+
+    pub async fn queue_exists(&self, queue: &Queue) -> Result<bool> {
+        self.begin(Operation::QueueExists)?;
+        let name = queue.0.clone();
+        let summary = self.node.read(move |view| view.summary(&name)).await?;
+        Ok(summary.is_some())
+    }
+
+    /// `None` if there is no such queue.
+    pub async fn queue_stats(&self, queue: &Queue) -> Result<Option<Stats>> {
+        self.begin(Operation::QueueStats)?;
+        Ok(self
+            .node
+            .read_queue(&queue.0, |queue| queue.stats())
+            .await?)
+    }
+
+    /// `None` if there is no such queue.
+    pub async fn get_metadata(&self, queue: &Queue) -> Result<Charged<Option<Metadata>>> {
+        self.begin(Operation::GetMetadata)?;
+        let name = queue.0.clone();
+        Ok(self
+            .node
+            .read_charged(self.account(), move |view| view.metadata(&name))
+            .await?)
+    }
+
+    pub async fn replace_metadata(&self, queue: &Queue, metadata: Metadata) -> Result<()> {
+        self.begin(Operation::ReplaceMetadata)?;
+        self.check_metadata(&metadata)?;
+
+        let replace = ReplaceMetadata {
+            metadata: Some(metadata),
+        };
+        self.execute(queue, Action::ReplaceMetadata(replace))
+            .await
+            .map(drop)
+    }
+
+    /// Makes all of the edits or none, and gives the metadata that results.
+    pub async fn patch_metadata(
+        &self,
+        queue: &Queue,
+        edits: Vec<MetadataEdit>,
+    ) -> Result<Metadata> {
+        self.begin(Operation::PatchMetadata)?;
+        for edit in &edits {
+            if let Some(value) = &edit.value {
+                self.check_metadata_entry(&edit.key, value)?;
+            }
+        }
+        self.wait_for_reply_budget().await?;
+
+        let patch = PatchMetadata {
+            edits,
+            bytes_max: self.limits().max_metadata_bytes.into(),
+        };
+        match self.execute(queue, Action::PatchMetadata(patch)).await? {
+            Outcome::Metadata(metadata) => Ok(metadata),
+            other => Err(Error::unexpected(&other)),
+        }
+    }
+
+    fn check_metadata(&self, metadata: &Metadata) -> Result<()> {
+        for entry in &metadata.entries {
+            self.check_metadata_entry(&entry.key, &entry.value)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,83 @@
+//! Moving dead letters back. Each command moves a bounded number, so one request sends several.
+
+use std::time::{Duration, Instant};
+
+use quorate_state_machine::Outcome;
+use quorate_state_machine::proto::Redrive;
+use quorate_state_machine::proto::command::Action;
+
+use crate::error::{Error, Result};
+use crate::names::{NameRule, Queue, check_queue_name};
+use crate::operation::Operation;
+use crate::session::Session;
+
+/// After this, the client is given a marker to go on with.
+const TIME_MAX: Duration = Duration::from_secs(2);
+
+/// The positions in the queue that a redrive has still to go through. Its end is fixed by the
+/// first step, so that messages which keep arriving cannot make it endless.
+#[derive(Debug, Clone, Copy)]
+pub struct RedriveMarker {
+    pub after: u64,
+    pub until: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct Redriven {
+    pub moved: u64,
+    pub skipped: u64,
+    /// `None` once the redrive is complete.
+    pub rest: Option<RedriveMarker>,
+}
+
+impl Session<'_> {
+    /// Moves ready messages to the queue `to`, or else each back to the queue that it came from.
+    pub async fn redrive(
+        &self,
+        queue: &Queue,
+        to: Option<String>,
+        marker: Option<RedriveMarker>,
+    ) -> Result<Redriven> {
+        self.begin(Operation::Redrive)?;
+        if let Some(to) = &to {
+            check_queue_name("queue", to, NameRule::WithDots, self.limits())?;
+            if to == queue.name() {
+                let problem = "queue is the queue that is being redriven; name another";
+                return Err(Error::Invalid(problem.into()));
+            }
+        }
+
+        let started = Instant::now();
+        let mut total = Redriven {
+            rest: marker,
+            ..Redriven::default()
+        };
+        loop {
+            let step = Redrive {
+                to: to.clone(),
+                after: total.rest.map_or(0, |rest| rest.after),
+                until: total.rest.map(|rest| rest.until),
+            };
+            match self.execute(queue, Action::Redrive(step)).await {
+                Ok(Outcome::Redriven {
+                    moved,
+                    skipped,
+                    rest,
+                }) => {
+                    total.moved += moved;
+                    total.skipped += skipped;
+                    total.rest = rest.map(|(after, until)| RedriveMarker { after, until });
+                }
+                Ok(other) => return Err(Error::unexpected(&other)),
+                // An error would say that nothing was changed. If it lasts, the next request meets
+                // it.
+                Err(_) if total.moved > 0 => return Ok(total),
+                Err(error) => return Err(error),
+            }
+
+            if total.rest.is_none() || started.elapsed() >= TIME_MAX {
+                return Ok(total);
+            }
+        }
+    }
+}

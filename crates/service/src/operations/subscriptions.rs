@@ -1,0 +1,360 @@
+//! Subscriptions, and their confirmation. The `notify` crate does the delivering.
+
+use jiff::Timestamp;
+use quorate_auth::signing::Grant;
+use quorate_auth::{AuthError, Authenticator};
+use quorate_cluster::{Charged, Weigh};
+use quorate_notify::{Address, Options};
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::{
+    Notify, Subscribe, SubscriptionRecord, Unsubscribe, UpdateSubscription,
+};
+use quorate_state_machine::{Outcome, QueueView, Refusal, SubscriptionId};
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::error::{Error, Result, in_range};
+use crate::names::Queue;
+use crate::operation::Operation;
+use crate::session::{Session, refused};
+
+/// A pre-signed URL to confirm with lasts as long as its subscription, and at least this long.
+const CONFIRMATION_LIFE_MIN_S: u64 = 86_400;
+/// A page takes no more subscriptions once it is this large.
+const PAGE_BYTES: usize = 8 << 20;
+
+/// What a request says of a subscription. A field that is `None` is left as it is, or defaulted.
+pub struct SubscriptionFields<'a> {
+    pub subscriber: Option<String>,
+    pub ttl_s: Option<u32>,
+    /// A JSON object.
+    pub options: Option<Value>,
+    /// The caller's own token, with which Keystone makes the trust for a `trust+` subscriber.
+    pub token: Option<&'a [u8]>,
+}
+
+/// Subscriptions in the order of their ids, each with its age in seconds.
+pub type SubscriptionPage = Charged<Vec<(SubscriptionRecord, u64)>>;
+
+/// The fields, as they are stored.
+struct Checked {
+    subscriber: Option<String>,
+    ttl_s: Option<u32>,
+    options: Option<String>,
+    trust_id: Option<String>,
+}
+
+/// Why a subscriber is sent a pre-signed URL.
+#[derive(Clone, Copy)]
+enum Occasion {
+    Invited,
+    Declined,
+}
+
+/// What the subscriber is sent, with Zaqar's keys.
+#[derive(Serialize)]
+struct Confirmation<'a> {
+    #[serde(rename = "Message")]
+    message: String,
+    #[serde(rename = "Message_Type")]
+    kind: &'static str,
+    #[serde(rename = "SubscribeBody")]
+    subscribe_body: ConfirmationBody,
+    #[serde(rename = "URL-Expires")]
+    expires: String,
+    #[serde(rename = "URL-Methods")]
+    methods: &'static str,
+    #[serde(rename = "URL-Paths")]
+    paths: &'a str,
+    #[serde(rename = "URL-Signature")]
+    signature: String,
+    #[serde(rename = "UnsubscribeBody")]
+    unsubscribe_body: ConfirmationBody,
+    #[serde(rename = "WSGISubscribeURL", skip_serializing_if = "Option::is_none")]
+    url: Option<String>,
+    #[serde(rename = "X-Project-ID")]
+    project: &'a str,
+    queue_name: &'a str,
+}
+
+#[derive(Serialize)]
+struct ConfirmationBody {
+    confirmed: bool,
+}
+
+impl Session<'_> {
+    /// `fields` must have a subscriber.
+    pub async fn subscribe(
+        &self,
+        queue: &Queue,
+        fields: SubscriptionFields<'_>,
+    ) -> Result<SubscriptionId> {
+        self.begin(Operation::Subscribe)?;
+        let fields = self.check_subscription(fields).await?;
+        let missing = || Error::Invalid("a subscription needs a subscriber".into());
+
+        let limits = &self.service.settings.subscriptions;
+        let record = SubscriptionRecord {
+            subscriber: fields.subscriber.ok_or_else(missing)?,
+            trust_id: fields.trust_id,
+            options: fields.options.unwrap_or_else(|| "{}".into()),
+            ttl_s: fields.ttl_s.unwrap_or(limits.default_ttl_s),
+            needs_confirmation: limits.require_confirmation,
+            backlog_max: limits.backlog_max,
+            backlog_bytes_max: limits.backlog_bytes_max,
+            ..SubscriptionRecord::default()
+        };
+        let subscribe = Subscribe {
+            subscription: Some(record),
+            count_max: limits.count_max,
+        };
+        let record = self
+            .change_subscription(queue, Action::Subscribe(subscribe))
+            .await?;
+
+        self.send_confirmation(queue, &record, Occasion::Invited)
+            .await?;
+        Ok(SubscriptionId(record.id))
+    }
+
+    pub async fn update_subscription(
+        &self,
+        queue: &Queue,
+        id: SubscriptionId,
+        fields: SubscriptionFields<'_>,
+    ) -> Result<()> {
+        self.begin(Operation::UpdateSubscription)?;
+        let Checked {
+            subscriber,
+            ttl_s,
+            options,
+            trust_id,
+        } = self.check_subscription(fields).await?;
+        let has_subscriber = subscriber.is_some();
+
+        let update = UpdateSubscription {
+            id: id.0,
+            subscriber,
+            trust_id,
+            ttl_s,
+            options,
+            confirmed: None,
+        };
+        let record = self
+            .change_subscription(queue, Action::UpdateSubscription(update))
+            .await?;
+
+        if has_subscriber && !record.confirmed {
+            self.send_confirmation(queue, &record, Occasion::Invited)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Notes the subscriber's yes or no. After a no, it is sent the means to change its mind.
+    pub async fn confirm_subscription(
+        &self,
+        queue: &Queue,
+        id: SubscriptionId,
+        confirmed: bool,
+    ) -> Result<()> {
+        self.begin(Operation::ConfirmSubscription)?;
+        let update = UpdateSubscription {
+            id: id.0,
+            confirmed: Some(confirmed),
+            ..UpdateSubscription::default()
+        };
+        let record = self
+            .change_subscription(queue, Action::UpdateSubscription(update))
+            .await?;
+
+        if !confirmed {
+            self.send_confirmation(queue, &record, Occasion::Declined)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// A subscription that does not exist counts as deleted.
+    pub async fn unsubscribe(&self, queue: &Queue, id: SubscriptionId) -> Result<()> {
+        self.begin(Operation::Unsubscribe)?;
+        self.execute(queue, Action::Unsubscribe(Unsubscribe { id: id.0 }))
+            .await
+            .map(drop)
+    }
+
+    /// The subscription, and its age in seconds.
+    pub async fn get_subscription(
+        &self,
+        queue: &Queue,
+        id: SubscriptionId,
+    ) -> Result<Charged<(SubscriptionRecord, u64)>> {
+        self.begin(Operation::GetSubscription)?;
+        let Charged {
+            value: mut page,
+            reservation,
+        } = self.read_subscriptions(queue, id.0, 1).await?;
+
+        let found = page.pop().filter(|(record, _)| record.id == id.0);
+        let value = found.ok_or_else(|| refused(Refusal::NoSuchSubscription, queue))?;
+        Ok(Charged { value, reservation })
+    }
+
+    pub async fn list_subscriptions(
+        &self,
+        queue: &Queue,
+        after: Option<SubscriptionId>,
+        limit: usize,
+    ) -> Result<SubscriptionPage> {
+        self.begin(Operation::ListSubscriptions)?;
+        self.limits().check_page_limit(limit)?;
+
+        let first_id = after.map_or(0, |id| id.0.saturating_add(1));
+        self.read_subscriptions(queue, first_id, limit).await
+    }
+
+    async fn read_subscriptions(
+        &self,
+        queue: &Queue,
+        first_id: u64,
+        limit: usize,
+    ) -> Result<SubscriptionPage> {
+        let read = move |queue: &QueueView<'_>| {
+            let mut page = Vec::new();
+            let mut bytes = 0;
+            let mut next_id = first_id;
+            while page.len() < limit
+                && bytes < PAGE_BYTES
+                && let Some(found) = queue.subscriptions(next_id, 1)?.pop()
+            {
+                bytes += found.weight();
+                next_id = found.0.id + 1;
+                page.push(found);
+            }
+            Ok(page)
+        };
+        let page = self.node.read_queue_charged(&queue.0, read).await?;
+        Ok(page.map(Option::unwrap_or_default))
+    }
+
+    /// The trust is made last, so that a request which is refused leaves none behind.
+    async fn check_subscription(&self, fields: SubscriptionFields<'_>) -> Result<Checked> {
+        let address = fields.subscriber.as_deref().map(Address::parse);
+        let address = address.transpose().map_err(Error::Invalid)?;
+        if let Some(options) = &fields.options {
+            let options = Options::parse(options).map_err(Error::Invalid)?;
+            let bytes_max = self.limits().max_post_bytes as usize;
+            options.check_template(bytes_max).map_err(Error::Invalid)?;
+        }
+        if let Some(ttl_s) = fields.ttl_s {
+            in_range("ttl", ttl_s, self.service.settings.subscriptions.ttl())?;
+        }
+        let options = fields.options.map(|options| options.to_string());
+
+        let mut trust_id = None;
+        if address.is_some_and(|address| address.needs_trust()) {
+            trust_id = Some(self.make_trust(fields.token).await?);
+        }
+        Ok(Checked {
+            subscriber: fields.subscriber,
+            ttl_s: fields.ttl_s,
+            options,
+            trust_id,
+        })
+    }
+
+    async fn make_trust(&self, token: Option<&[u8]>) -> Result<String> {
+        let not_keystone =
+            || Error::Invalid("a trust+ subscriber needs a request with a Keystone token".into());
+        let authenticator = self.service.keys.authenticator.as_ref();
+        let keystone = authenticator
+            .and_then(Authenticator::keystone)
+            .ok_or_else(not_keystone)?;
+        let principal = self.principal.ok_or_else(not_keystone)?;
+        let token = token
+            .and_then(|token| token.try_into().ok())
+            .ok_or_else(not_keystone)?;
+
+        keystone
+            .create_trust(principal, token)
+            .await
+            .map_err(|error| match error {
+                AuthError::Invalid => not_keystone(),
+                other => other.into(),
+            })
+    }
+
+    async fn change_subscription(
+        &self,
+        queue: &Queue,
+        action: Action,
+    ) -> Result<SubscriptionRecord> {
+        match self.execute(queue, action).await? {
+            Outcome::Subscription(record) => Ok(*record),
+            other => Err(Error::unexpected(&other)),
+        }
+    }
+
+    /// Gives the subscriber a pre-signed URL with which to say yes or no, if its word is needed.
+    async fn send_confirmation(
+        &self,
+        queue: &Queue,
+        record: &SubscriptionRecord,
+        occasion: Occasion,
+    ) -> Result<()> {
+        if !record.needs_confirmation {
+            return Ok(());
+        }
+
+        let queue_name = queue.name();
+        let id = SubscriptionId(record.id);
+        let path = format!("/v2/queues/{queue_name}/subscriptions/{id}/confirm");
+        let life_s = CONFIRMATION_LIFE_MIN_S.max(record.ttl_s.into());
+        let expires_s = self.node.wall_time_ms() / 1000 + life_s;
+        let expires = Timestamp::from_second(expires_s as i64).unwrap_or(Timestamp::MAX);
+        let grant = Grant::new(
+            vec![path.clone()],
+            vec!["PUT".into()],
+            self.project.clone(),
+            expires,
+        )
+        .ok_or_else(|| Error::Invalid("the subscription's path cannot be signed".into()))?;
+        let signature = self.service.keys.signer.sign(&self.node, &grant).await;
+
+        let (kind, what) = match occasion {
+            Occasion::Invited => (
+                "SubscriptionConfirmation",
+                "This address has been subscribed to",
+            ),
+            Occasion::Declined => (
+                "UnsubscribeConfirmation",
+                "This address no longer gets the messages of",
+            ),
+        };
+        let public_url = self.service.settings.subscriptions.public_url.as_ref();
+        let confirmation = Confirmation {
+            message: format!(
+                "{what} the queue {queue_name}. To get them, PUT SubscribeBody to URL-Paths with \
+                 these headers."
+            ),
+            kind,
+            subscribe_body: ConfirmationBody { confirmed: true },
+            expires: grant.expires(),
+            methods: "PUT",
+            paths: &path,
+            signature: signature.map_err(Error::ConfirmationUnsent)?,
+            unsubscribe_body: ConfirmationBody { confirmed: false },
+            url: public_url.map(|url| format!("{url}{path}")),
+            project: &self.project,
+            queue_name,
+        };
+
+        let text = serde_json::to_vec(&confirmation).expect("it has only text and booleans");
+        let notify = Action::Notify(Notify {
+            id: record.id,
+            text: text.into(),
+        });
+        let sent = self.node.execute(queue.0.clone(), notify).await;
+        sent.map(drop).map_err(Error::ConfirmationUnsent)
+    }
+}

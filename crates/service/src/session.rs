@@ -1,0 +1,201 @@
+//! One request of one caller, and the steps that all of its operations share.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use quorate_auth::{DEFAULT_PROJECT, Principal};
+use quorate_cluster::Node;
+use quorate_state_machine::proto::QueueName;
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::{Outcome, Refusal};
+use tokio::time::Instant;
+
+use crate::admission::{NO_PROJECT, ParsedMemory, by_deadline};
+use crate::error::{Error, Result};
+use crate::idempotency::IdempotencyKey;
+use crate::metadata;
+use crate::names::{NameRule, Queue, check_project_id, check_queue_name};
+use crate::operation::Operation;
+use crate::service::Service;
+use crate::settings::Limits;
+
+/// The operations are its methods, in `operations/`. It lasts for one request.
+pub struct Session<'a> {
+    pub(crate) service: &'a Service,
+    /// `None` on an open node, and for an operation that takes no token.
+    pub(crate) principal: Option<&'a Principal>,
+    /// Bound to the caller's token and quota, which every command then carries into the log.
+    pub(crate) node: Node,
+    /// Empty for a request about the node or the cluster.
+    pub(crate) project: String,
+    pub(crate) parsed_memory: ParsedMemory,
+    /// When the request stops waiting for its share of the node.
+    deadline: Instant,
+    is_counted_in_rate: AtomicBool,
+}
+
+impl<'a> Session<'a> {
+    /// For a request about the node or the cluster.
+    pub fn without_project(service: &'a Service, principal: Option<&'a Principal>) -> Self {
+        let token_id = principal.and_then(Principal::token_id);
+        let quota = service.settings.projects.quota();
+        Self {
+            service,
+            principal,
+            node: service.node.for_caller(token_id, quota),
+            project: String::new(),
+            parsed_memory: ParsedMemory::default(),
+            deadline: service.admission().deadline(),
+            is_counted_in_rate: AtomicBool::new(false),
+        }
+    }
+
+    /// A principal always acts in its own project. Only without one does `named_project` count.
+    pub fn in_project(
+        service: &'a Service,
+        principal: Option<&'a Principal>,
+        named_project: Option<String>,
+    ) -> Result<Self> {
+        let project = match (principal, named_project) {
+            (Some(principal), _) => principal.project.clone(),
+            (None, Some(named)) => {
+                check_project_id(&named, service.limits())?;
+                named
+            }
+            (None, None) => DEFAULT_PROJECT.into(),
+        };
+        Ok(Self {
+            project,
+            ..Self::without_project(service, principal)
+        })
+    }
+
+    /// Empty for a request about the node or the cluster.
+    pub fn project(&self) -> &str {
+        &self.project
+    }
+
+    pub fn into_project(self) -> String {
+        self.project
+    }
+
+    /// Whose share of the node the request uses.
+    pub fn account(&self) -> &str {
+        if self.project.is_empty() {
+            NO_PROJECT
+        } else {
+            &self.project
+        }
+    }
+
+    pub fn limits(&self) -> &'a Limits {
+        self.service.limits()
+    }
+
+    /// Names a queue of the caller's project. It need not exist.
+    pub fn queue(&self, name: String, rule: NameRule) -> Result<Queue> {
+        if self.project.is_empty() {
+            return Err(Error::EmptyProject);
+        }
+        check_queue_name("the queue's name", &name, rule, self.limits())?;
+        Ok(Queue(QueueName {
+            project: self.project.clone(),
+            name,
+        }))
+    }
+
+    /// `dialect` names the protocol and its version. The same bytes may mean something else in
+    /// another, so a repeat must come in the same one.
+    pub fn idempotency_key(
+        &self,
+        queue: &Queue,
+        key: &[u8],
+        dialect: &'static str,
+    ) -> Result<IdempotencyKey> {
+        IdempotencyKey::new(queue, key, dialect, self.limits().idempotency_window)
+    }
+
+    /// Checks one entry of a queue's metadata, whose value is JSON text.
+    pub fn check_metadata_entry(&self, key: &str, json: &str) -> Result<()> {
+        metadata::check_entry(key, json, self.limits(), &self.service.keys.keyring)
+    }
+
+    /// Keeps a body's memory counted until the request ends, and waits until the protocol may
+    /// parse the body. A request that is over its project's rate is refused before it costs that.
+    pub async fn admit_body(
+        &mut self,
+        operation: Operation,
+        bytes: usize,
+        memory: ParsedMemory,
+    ) -> Result<()> {
+        self.parsed_memory = memory;
+        self.begin(operation)?;
+
+        // Only a post can be so long that parsing it has to leave this thread, by `compute`.
+        if operation != Operation::PostMessages {
+            self.service
+                .admission()
+                .pacer
+                .pace(self.account(), bytes)
+                .await;
+        }
+        Ok(())
+    }
+
+    /// Runs `work`, which goes through about this many bytes, without holding up other requests.
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        self.service
+            .admission()
+            .pacer
+            .run(self.account(), bytes, work)
+            .await
+    }
+
+    /// The first step of every operation: the caller's role, and once a request, the rate.
+    pub(crate) fn begin(&self, operation: Operation) -> Result<()> {
+        self.service.authorize(self.principal, operation)?;
+
+        let has_rate = !self.project.is_empty() && !operation.is_health_check();
+        if has_rate && !self.is_counted_in_rate.load(Ordering::Relaxed) {
+            self.service.admission().count_request(&self.project)?;
+            self.is_counted_in_rate.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// For a write whose reply will be long. Once it has happened, it is too late to refuse it.
+    pub(crate) async fn wait_for_reply_budget(&self) -> Result<()> {
+        let has_budget = self.node.reply_budget().room_for(self.account());
+        Box::pin(by_deadline(self.deadline, has_budget)).await
+    }
+
+    /// Runs a scrape or a health trial, once the project may have one more under way.
+    pub(crate) async fn run_report<T>(&self, report: impl Future<Output = T>) -> Result<T> {
+        let account = self.account();
+        let has_budget = self.node.reply_budget().room_for(account);
+        self.service
+            .admission()
+            .run_report(account, self.deadline, has_budget, report)
+            .await
+    }
+
+    /// Runs a command on a majority of the nodes. A refusal becomes an error.
+    pub(crate) async fn execute(&self, queue: &Queue, action: Action) -> Result<Outcome> {
+        let outcome = self.node.execute(queue.0.clone(), action).await?;
+        unless_refused(outcome, queue)
+    }
+}
+
+pub(crate) fn unless_refused(outcome: Outcome, queue: &Queue) -> Result<Outcome> {
+    match outcome {
+        Outcome::Refused(refusal) => Err(refused(refusal, queue)),
+        outcome => Ok(outcome),
+    }
+}
+
+pub(crate) fn refused(refusal: Refusal, queue: &Queue) -> Error {
+    Error::refused(refusal, queue.name())
+}
