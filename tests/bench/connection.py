@@ -1,4 +1,4 @@
-"""HTTP on a bare socket, so that sending and receiving are separate steps, and cheap enough to time."""
+"""HTTP on a bare socket, so that sending and receiving are separate steps, and cheap to time."""
 
 import json
 import socket
@@ -24,7 +24,8 @@ class Connection:
 
     def encode(self, method: str, path: str, body: object = None) -> bytes:
         text = "" if body is None else json.dumps(body)
-        return f"{method} {path} HTTP/1.1\r\n{self.headers}Content-Length: {len(text)}\r\n\r\n{text}".encode()
+        head = f"{method} {path} HTTP/1.1\r\n{self.headers}Content-Length: {len(text)}\r\n\r\n"
+        return (head + text).encode()
 
     def send(self, method: str, path: str, body: object = None) -> None:
         self.socket.sendall(self.encode(method, path, body))

@@ -5,7 +5,7 @@ import subprocess
 from dataclasses import asdict, dataclass
 
 from common import CACHE, ROOT, Json
-from processes import output_of
+from scratch import output_of
 from workloads import Workload
 
 TARGET = CACHE / "bench-driver"

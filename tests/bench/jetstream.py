@@ -9,8 +9,8 @@ from http.client import HTTPConnection
 
 import driver
 from common import CACHE, Run
-from ports import free_ports
-from processes import scratch
+from ports import unused_ports
+from scratch import check_loopback, scratch
 
 VERSION = "2.15.1"
 VENV = CACHE / f"nats-server-{VERSION}"
@@ -37,8 +37,10 @@ def has_all_peers(monitor: int) -> bool:
 
 @contextmanager
 def running(run: Run, *, with_fsync: bool) -> Iterator[driver.Driver]:
-    ports = free_ports(9)
-    clients, routes, monitors = ports[:3], ports[3:6], ports[6:]
+    ports = unused_ports(9)
+    clients = ports[:3]
+    routes = ports[3:6]
+    monitors = ports[6:]
     with scratch(run.data) as processes:
         for client, route, monitor in zip(clients, routes, monitors, strict=True):
             config = {
@@ -59,5 +61,5 @@ def running(run: Run, *, with_fsync: bool) -> Iterator[driver.Driver]:
                 f"nats-{client}", [VENV / "bin" / "nats-server", "--config", f"{client}.conf"]
             )
         processes.wait_until("JetStream's leader", lambda: any(map(has_all_peers, monitors)))
-        processes.check_loopback()
+        check_loopback(processes)
         yield driver.Driver("nats", clients)

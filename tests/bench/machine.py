@@ -73,8 +73,9 @@ def stolen_seconds() -> float:
 
 
 def watch_stolen_share() -> Callable[[], float]:
-    """Returns a function that gives the share of the CPU time that a hypervisor has taken since this call."""
-    started, stolen = time.monotonic(), stolen_seconds()
+    """Returns a function that gives the share of CPU time that a hypervisor has taken since now."""
+    started = time.monotonic()
+    stolen = stolen_seconds()
     return lambda: (stolen_seconds() - stolen) / (time.monotonic() - started)
 
 

@@ -11,9 +11,10 @@ from typing import Any
 
 from common import BenchError, Json, Run
 from connection import Connection
+from launcher import Nodes
 from machine import cpu_seconds, disk_bytes, resident_bytes
-from ports import free_ports
-from processes import ENVIRONMENT, Processes, output_of, scratch
+from processes import ENVIRONMENT, Processes
+from scratch import output_of, scratch
 from workloads import Workload
 
 FOUNDERS = (1, 2, 3)
@@ -22,49 +23,36 @@ DAY_S = 86400
 
 
 class Cluster:
-    def __init__(self, run: Run, processes: Processes, admin_token: str | None) -> None:
-        self.binary, self.processes, self.admin_token = run.binary, processes, admin_token
+    def __init__(self, run: Run, processes: Processes, admin_token: str) -> None:
+        self.binary = run.binary
+        self.processes = processes
+        self.nodes = Nodes(run.binary, processes, len(FOUNDERS), spares=1, admin_token=admin_token)
         self.load_token: str | None = None
-        ports = free_ports(2 * NEWCOMER)
-        self.ports = {node: ports.pop() for node in (*FOUNDERS, NEWCOMER)}
-        self.peers = {node: f"127.0.0.1:{ports.pop()}" for node in self.ports}
         self.peak_of_killed = 0
 
     def start(self, *nodes: int) -> float:
         """Returns the seconds until they are all ready."""
         started = time.monotonic()
-        for node in nodes:
-            self._serve(
-                node, "--peers", ",".join(f"{peer}={self.peers[peer]}" for peer in FOUNDERS)
-            )
-        self._wait_for(nodes, "/readyz")
+        self.nodes.start(*nodes)
         return time.monotonic() - started
 
     def crash_and_restart(self, *nodes: int) -> float:
         self.peak_of_killed = self.peak_resident()
-        self.processes.kill(*(f"node-{node}" for node in nodes))
+        self.nodes.kill(*nodes)
         return self.start(*nodes)
 
     def add_node(self) -> float:
         """Returns the seconds until an empty node has caught up, votes and is ready."""
-        self._serve(NEWCOMER, "--join", "--peer-listen", self.peers[NEWCOMER])
-        self._wait_for((NEWCOMER,), "/healthz")
+        self.nodes.start_spare(NEWCOMER)
+        member = f"{NEWCOMER}={self.nodes.peer_addresses[NEWCOMER]}"
+
         started = time.monotonic()
-        output_of(
-            [
-                self.binary,
-                "cluster",
-                "add",
-                f"{NEWCOMER}={self.peers[NEWCOMER]}",
-                "--url",
-                self._urls("all"),
-            ]
-        )
-        self._wait_for((NEWCOMER,), "/readyz")
+        output_of([self.binary, "cluster", "add", member, "--url", self._urls("all")])
+        self.nodes.wait_until_ready(NEWCOMER)
         return time.monotonic() - started
 
     def connect(self, node: int) -> Connection:
-        return Connection(self.ports[node], self.admin_token)
+        return Connection(self.nodes.api_ports[node], self.nodes.admin_token)
 
     def call(self, method: str, path: str, body: object = None) -> Any:
         with self.connect(FOUNDERS[0]) as connection:
@@ -115,24 +103,11 @@ class Cluster:
     @contextmanager
     def load(self, workload: Workload, seconds: float, *flags: object) -> Iterator["Load"]:
         command = [
-            *(
-                self.binary,
-                "bench",
-                "--json",
-                "--url",
-                self._urls(workload.at),
-                "--duration",
-                f"{seconds:.3f}",
-            ),
-            *(
-                "--producers",
-                workload.producers,
-                "--consumers",
-                workload.consumers,
-                "--batch",
-                workload.batch,
-            ),
-            *("--body-size", workload.body_size, "--max-backlog", workload.max_backlog, *flags),
+            *(self.binary, "bench", "--json", "--url", self._urls(workload.at)),
+            *("--duration", f"{seconds:.3f}"),
+            *("--producers", workload.producers, "--consumers", workload.consumers),
+            *("--batch", workload.batch, "--body-size", workload.body_size),
+            *("--max-backlog", workload.max_backlog, *flags),
         ]
         variables = ENVIRONMENT | ({"QUORATE_TOKEN": self.load_token} if self.load_token else {})
         pipe = subprocess.PIPE
@@ -146,36 +121,15 @@ class Cluster:
 
     def _urls(self, at: str) -> str:
         nodes = FOUNDERS if at == "all" else (self.roles()[0 if at == "leader" else 1],)
-        return ",".join(f"http://127.0.0.1:{self.ports[node]}" for node in nodes)
-
-    def _serve(self, node: int, *flags: str) -> None:
-        own = [
-            "--node-id",
-            node,
-            "--listen",
-            f"127.0.0.1:{self.ports[node]}",
-            "--data-dir",
-            f"node-{node}",
-        ]
-        variables = {"QUORATE_ADMIN_TOKEN": self.admin_token} if self.admin_token else {}
-        self.processes.start(f"node-{node}", [self.binary, "serve", *own, *flags], variables)
-
-    def _wait_for(self, nodes: tuple[int, ...], path: str) -> None:
-        def all_answer() -> bool:
-            for node in nodes:
-                with self.connect(node) as connection:
-                    connection.send("GET", path)
-                    connection.receive()
-            return True
-
-        self.processes.wait_until(path, all_answer)
+        return ",".join(map(self.nodes.url, nodes))
 
 
 class Load:
     """A running `quorate bench`."""
 
     def __init__(self, process: subprocess.Popen[str], servers: Processes) -> None:
-        self.process, self.servers = process, servers
+        self.process = process
+        self.servers = servers
 
     def wait(self, seconds: float) -> Json | None:
         """Its report, if it ends that soon."""
@@ -203,7 +157,7 @@ class Load:
 @contextmanager
 def running(run: Run, *, with_token: bool = False) -> Iterator[Cluster]:
     with scratch(run.data) as processes:
-        cluster = Cluster(run, processes, secrets.token_hex(32) if with_token else None)
+        cluster = Cluster(run, processes, secrets.token_hex(32) if with_token else "")
         cluster.start(*FOUNDERS)
         if with_token:
             cluster.load_token = cluster.call("POST", "/admin/tokens", {"role": "full"})["token"]

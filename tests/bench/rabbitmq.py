@@ -1,4 +1,4 @@
-"""Three RabbitMQ nodes from the system's package, with a port mapper, settings and data of their own."""
+"""Three RabbitMQ nodes from the system's package, with their own port mapper, settings and data."""
 
 import os
 import secrets
@@ -11,8 +11,9 @@ from pathlib import Path
 import driver
 from common import ROOT, BenchError, Run
 from machine import listeners
-from ports import free_ports
-from processes import Processes, scratch
+from ports import unused_ports
+from processes import Processes
+from scratch import check_loopback, scratch
 
 # The commands of the same names in /usr/sbin would switch to the service's user and data.
 COMMANDS = Path("/usr/lib/rabbitmq/bin")
@@ -34,7 +35,8 @@ def install(_: Run) -> str:
         )
     if any(port in SERVICE_PORTS for _, port in listeners().values()):
         raise BenchError(
-            "a RabbitMQ service is running, and would compete for the machine; stop it and try again"
+            "a RabbitMQ service is running, and would compete for the machine; "
+            "stop it and try again"
         )
     return server.resolve().parents[1].name.rpartition("-")[2]
 
@@ -94,8 +96,9 @@ def start_node(
 
 @contextmanager
 def running(run: Run) -> Iterator[driver.Driver]:
-    mapper, *ports = free_ports(7)
-    clients, nodes = ports[:3], ["rabbit-1", "rabbit-2", "rabbit-3"]
+    mapper, *ports = unused_ports(7)
+    clients = ports[:3]
+    nodes = ["rabbit-1", "rabbit-2", "rabbit-3"]
     with scratch(run.data) as processes:
         cookie = processes.directory / ".erlang.cookie"
         cookie.touch(0o600)
@@ -125,5 +128,5 @@ def running(run: Run) -> Iterator[driver.Driver]:
                 for node in nodes[1:]
             ),
         )
-        processes.check_loopback()
+        check_loopback(processes)
         yield driver.Driver("amqp", clients)

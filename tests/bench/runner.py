@@ -1,4 +1,11 @@
-"""The command line."""
+"""The benchmarks' command line. docs/performance.md has their results.
+
+`peers.py`, `scale.py`, `waiters.py` and `auth.py` are the benchmarks. They put the loads of
+`workloads.py` on the servers of `quorate.py`, `jetstream.py` and `rabbitmq.py`, each started anew
+in a directory of `scratch.py`. Quorate's load comes from `quorate bench`, and the others' from
+`driver.py`, so no client that sets a throughput is written in Python. `common.py` reports the
+figures, `machine.py` reads Linux's counters, and `connection.py` times single requests.
+"""
 
 import argparse
 import json

@@ -25,7 +25,7 @@ LARGE_BODY = 256 * 1024 - len('{"messages":[{"body":}]}')
 
 def run(run: Run) -> None:
     options = run.options
-    # Four nodes, with room for keys and for compaction.
+    # Four nodes, with space for keys and for compaction.
     backlog_bytes = (
         4 * 1.2 * run.count(options.backlog_messages) * (options.backlog_body_size + 100)
     )
@@ -67,9 +67,11 @@ def turnover(report: Json) -> float:
 
 
 def backlog(run: Run, cluster: Cluster) -> None:
-    count, body_size = run.count(run.options.backlog_messages), run.options.backlog_body_size
+    count = run.count(run.options.backlog_messages)
+    body_size = run.options.backlog_body_size
     run.heading(f"A backlog of {count:,} messages of {body_size} bytes")
-    queue, workload = cluster.create_queue("backlog"), replace(BATCH, body_size=body_size)
+    queue = cluster.create_queue("backlog")
+    workload = replace(BATCH, body_size=body_size)
 
     def fill_to(depth: int) -> None:
         if (missing := depth - cluster.call("GET", f"{queue}/stats")["messages"]["total"]) > 0:
@@ -86,7 +88,8 @@ def backlog(run: Run, cluster: Cluster) -> None:
         run.note(f"backlog, throughput at {depth:,}", ", ".join(f"{rate:,.0f}/s" for rate in rates))
         return median(rates)
 
-    short, long = rate_at(min(SHORT_BACKLOG, max(1, count // 10))), rate_at(count)
+    short = rate_at(min(SHORT_BACKLOG, max(1, count // 10)))
+    long = rate_at(count)
     run.judge(
         "backlog, throughput",
         f"{long / short:.2f}x that of the short one",
@@ -103,7 +106,8 @@ def backlog(run: Run, cluster: Cluster) -> None:
         time.sleep(2)
         seconds = cluster.add_node()
         report = load.stop()
-    figure = f"votes after {seconds:.1f} s, with {cluster.term() - term} elections; load meanwhile {describe(report)}"
+    figure = f"votes after {seconds:.1f} s, with {cluster.term() - term} elections"
+    figure += f"; load meanwhile {describe(report)}"
     run.judge("backlog, a new node", figure, "catches up while load goes on", turnover(report) > 0)
     judge_memory(run, cluster, "backlog with the new node")
 
@@ -137,18 +141,21 @@ def hold(connection: Connection, queue: str, count: int) -> list[str]:
             "POST", f"{queue}/claims?limit={min(100, count - held)}", {"ttl": 43200, "grace": 60}
         )
         ids = ",".join(message["id"] for message in claim["messages"])
-        paths.append(
-            f"{queue}/messages?ids={ids}&claim_ids={claim['messages'][0]['href'].rpartition('=')[2]}"
-        )
+        claim_id = claim["messages"][0]["href"].rpartition("=")[2]
+        paths.append(f"{queue}/messages?ids={ids}&claim_ids={claim_id}")
     return paths
 
 
 def soak_window(cluster: Cluster, queue: str, seconds: float) -> Json:
-    resident, disk, report, stolen_share = 0, 0, None, watch_stolen_share()
+    resident = 0
+    disk = 0
+    report = None
+    stolen_share = watch_stolen_share()
     with cluster.load(BATCH, seconds, "--queue", "soak") as load:
         while report is None:
             report = load.wait(1)
-            resident, disk = max(resident, *cluster.resident()), max(disk, cluster.disk())
+            resident = max(resident, *cluster.resident())
+            disk = max(disk, cluster.disk())
     # The next window would not count these in its backlog, and they would pile up.
     while cluster.call("DELETE", f"{queue}/messages?pop=100")["messages"]:
         pass
@@ -163,11 +170,14 @@ def soak_window(cluster: Cluster, queue: str, seconds: float) -> Json:
 
 
 def soak(run: Run, cluster: Cluster) -> None:
-    seconds, claimed = max(3, run.seconds(run.options.soak_seconds)), run.count(100_000)
+    seconds = max(3, run.seconds(run.options.soak_seconds))
+    claimed = run.count(100_000)
     run.heading(
         f"A soak of {seconds:g} s, with one old message and {claimed:,} others under claims"
     )
-    queue, empty_disk, term = cluster.create_queue("soak"), cluster.disk(), cluster.term()
+    queue = cluster.create_queue("soak")
+    empty_disk = cluster.disk()
+    term = cluster.term()
     deletes = []
     for count in (1, claimed):
         cluster.fill("soak", count)
@@ -191,11 +201,12 @@ def soak(run: Run, cluster: Cluster) -> None:
         )
 
     # The first tenth is left out, as caches and the log are still filling.
-    settled = windows[count // 10 :]
-    third = len(settled) // 3
+    warmed_up = windows[count // 10 :]
+    third = len(warmed_up) // 3
     for name, unit in units.items():
         early, late = (
-            median(window[name] for window in part) for part in (settled[:third], settled[-third:])
+            median(window[name] for window in part)
+            for part in (warmed_up[:third], warmed_up[-third:])
         )
         target, is_met = (
             ("0.8x or more", late >= 0.8 * early)
@@ -223,15 +234,14 @@ def soak(run: Run, cluster: Cluster) -> None:
 
 def judge_disk_return(run: Run, cluster: Cluster, empty: int, peak: float, claimed: int) -> None:
     # The bound is below the size of the held messages, so purging the log alone cannot meet it.
-    bound, started = (
-        empty + min(0.1 * (peak - empty), max(0.5 * claimed * 1024, 8 * MB)),
-        time.monotonic(),
-    )
+    bound = empty + min(0.1 * (peak - empty), max(0.5 * claimed * 1024, 8 * MB))
+    started = time.monotonic()
     while (disk := cluster.disk()) > bound and time.monotonic() - started < max(
         15, run.seconds(300)
     ):
         time.sleep(1)
-    figure = f"{disk / MB:,.0f} MB after {time.monotonic() - started:.0f} s, from a peak of {peak / MB:,.0f} MB"
+    figure = f"{disk / MB:,.0f} MB after {time.monotonic() - started:.0f} s"
+    figure += f", from a peak of {peak / MB:,.0f} MB"
     run.judge(
         "soak, disk after the drain",
         figure,

@@ -38,7 +38,8 @@ def run(run: Run) -> None:
 def usage(run: Run, cluster: Cluster) -> tuple[float, float]:
     """The whole cluster's share of a core, and its megabytes, once it has settled."""
     time.sleep(run.seconds(8))
-    started, before = time.monotonic(), cluster.cpu_seconds()
+    started = time.monotonic()
+    before = cluster.cpu_seconds()
     time.sleep(run.seconds(30))
     return (cluster.cpu_seconds() - before) / (time.monotonic() - started), sum(
         cluster.resident()
@@ -78,8 +79,10 @@ def time_post(poster: Connection, queue: str, answerer: Connection) -> tuple[flo
 
 def wake_time(run: Run, cluster: Cluster, title: str, posting_node: int, waiting_node: int) -> None:
     """Lone posts alternate with awaited ones, at the same node and after the same pause."""
-    unwatched, watched = cluster.create_queue("unwatched"), cluster.create_queue("watched")
-    lone_ms, wake_ms = [], []
+    unwatched = cluster.create_queue("unwatched")
+    watched = cluster.create_queue("watched")
+    lone_ms = []
+    wake_ms = []
     with cluster.connect(posting_node) as poster, cluster.connect(waiting_node) as waiter:
         for _ in range(run.count(500)):
             lone_ms.append(time_post(poster, unwatched, poster)[0])
@@ -90,6 +93,7 @@ def wake_time(run: Run, cluster: Cluster, title: str, posting_node: int, waiting
             wake_ms.append(elapsed_ms)
             poster.receive()
             waiter.call("DELETE", json.loads(claim)["messages"][0]["href"])
-    wake, lone = median(wake_ms), median(lone_ms)
+    wake = median(wake_ms)
+    lone = median(lone_ms)
     figure = f"{wake:.2f} ms, {wake / lone:.2f}x a lone post's {lone:.2f} ms"
     run.judge(f"post to waiter p50, {title}", figure, "under 3x", wake < 3 * lone)

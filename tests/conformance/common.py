@@ -47,7 +47,10 @@ class Result(unittest.TestResult):
 
 
 def run_tests(tests: list[unittest.TestCase]) -> tuple[int, int]:
-    """Counts those that pass and fail. One that is skipped, or whose class cannot be set up, fails."""
+    """Counts those that pass and fail.
+
+    One that is skipped, or whose class cannot be set up, fails.
+    """
     chosen = [test for test in tests if re.search(ONLY, test.id())]
     result = Result()
     unittest.TestSuite(chosen).run(result)

@@ -15,7 +15,10 @@ REQUIREMENTS = Path(__file__).resolve().parent / "requirements"
 
 @dataclass(frozen=True)
 class Environment:
-    """The packages of requirements/NAME.txt. `overlay` pins one more, which hides any other release of itself."""
+    """The packages of requirements/NAME.txt.
+
+    `overlay` pins one more, which hides any other release of itself.
+    """
 
     name: str
     overlay: str | None = None

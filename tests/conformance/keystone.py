@@ -2,13 +2,15 @@
 
     python3 keystone.py PORT QUEUE_SERVICE_URL
 
-Any user may log in to any project with the password "secret". Ids equal names. The users "admin" and "zaqar" have
-the admin role. Tokens carry their own contents, so they stay valid across restarts of this program.
+Any user may log in to any project with the password "secret". Ids equal names. The users
+"admin" and "zaqar" have the admin role. Tokens carry their own contents, so they stay valid across
+restarts of this program.
 
     POST /v3/auth/tokens         log in by password or token; project or trust scope
     GET|HEAD /v3/auth/tokens     validate X-Subject-Token (needs a valid X-Auth-Token)
     POST /v3/OS-TRUST/trusts     delegate, for trust+http subscriptions
-    POST /v2.0/tokens            log in by password as pyrax does; the catalog has a Cloud Queues endpoint
+    POST /v2.0/tokens            log in by password as pyrax does; the catalog has a Cloud
+                                 Queues endpoint
 """
 
 import base64
@@ -65,7 +67,10 @@ def service(kind: str, name: str, url: str) -> Json:
 
 
 class Keystone(ThreadingHTTPServer):
-    """Serves within a `with` block. `url` is known at once; `queues_url`, for the catalog, can be set later."""
+    """Serves within a `with` block.
+
+    `url` is known at once; `queues_url`, for the catalog, can be set later.
+    """
 
     request_queue_size = 128
 
@@ -103,7 +108,8 @@ class Handler(BaseHTTPRequestHandler):
         fields = unpack(token)
         if not fields:
             return self.reply(404)
-        user, project = fields["user"], fields["project"]
+        user = fields["user"]
+        project = fields["project"]
         roles = ["member", "reader"] + (["admin", "service"] if user in ("admin", "zaqar") else [])
         body: Json = {
             "methods": ["password"],
@@ -122,7 +128,8 @@ class Handler(BaseHTTPRequestHandler):
         self.reply(status, {"token": body}, token)
 
     def log_in(self, auth: Json) -> None:
-        identity, scope = auth["identity"], auth.get("scope")
+        identity = auth["identity"]
+        scope = auth.get("scope")
         if "password" in identity:
             user = identity["password"]["user"]
             who: Json | None = {"user": named(user)} if user["password"] == PASSWORD else None
@@ -140,7 +147,8 @@ class Handler(BaseHTTPRequestHandler):
         self.reply_token(201, issue_token(who["user"], project))
 
     def log_in_v2(self, auth: Json) -> None:
-        user, project = auth["passwordCredentials"]["username"], auth["tenantId"]
+        user = auth["passwordCredentials"]["username"]
+        project = auth["tenantId"]
         if auth["passwordCredentials"]["password"] != PASSWORD:
             return self.reply(401)
         endpoint = {

@@ -1,4 +1,10 @@
-"""Runs other people's Zaqar test suites and clients against a follower of a three-node cluster."""
+"""Runs other people's Zaqar test suites and clients against a follower of a three-node cluster.
+
+Each `suite_*.py` drives one client, as a process of its own in a virtualenv of `environments.py`,
+since the clients need different releases of the same packages. `common.py` is what those share,
+and `sitecustomize.py` keeps them on loopback. `cluster.py` has the nodes, and `keystone.py` stands
+in for Keystone.
+"""
 
 import argparse
 import os
@@ -13,9 +19,10 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from cluster import Cluster, ClusterError
+from cluster import Cluster
 from environments import Environment
 from keystone import Keystone
+from processes import ProcessError
 
 HERE = Path(__file__).resolve().parent
 # One of these is tempest's v2, which mostly sleeps.
@@ -49,7 +56,10 @@ def client_flags(keystone_url: str, directory: Path) -> list[str]:
 
 @dataclass(frozen=True)
 class Suite:
-    """A script that ends with `N passed, N failed`. Suites with the same `flags` share a cluster."""
+    """A script that ends with `N passed, N failed`.
+
+    Suites with the same `flags` share a cluster.
+    """
 
     name: str
     environment: Environment
@@ -88,7 +98,9 @@ class Run:
 
     def __init__(self, suite: Suite, cluster: Cluster, home: Path) -> None:
         home.mkdir()
-        self.suite, self.log, self.started = suite, home / "output", time.monotonic()
+        self.suite = suite
+        self.log = home / "output"
+        self.started = time.monotonic()
         # Nothing is inherited, so that no proxy, OS_* variable or clouds.yaml can point a client at
         # a real cloud.
         variables = {
@@ -140,9 +152,9 @@ class Run:
         if failed:
             print(*(f"{self.suite.name} | {line}" for line in output.splitlines()), sep="\n")
         verdict = f"FAILED (exit status {self.process.returncode})" if failed else "ok"
-        print(
-            f"{self.suite.name}: {passed} of {passed + failed} in {time.monotonic() - self.started:.0f} s, {verdict}"
-        )
+        seconds = time.monotonic() - self.started
+        print(f"{self.suite.name}: {passed} of {passed + failed} in {seconds:.0f} s, {verdict}")
+
         tally.passed += passed
         tally.failed += failed
 
@@ -156,12 +168,14 @@ def run_suites(quorate: Path, suites: list[Suite], tally: Tally) -> None:
         for flags in dict.fromkeys(suite.flags for suite in suites):
             directory = Path(tempfile.mkdtemp(dir=work))
             keystone = stack.enter_context(Keystone())
-            clusters[flags] = cluster = Cluster(directory, keystone)
+            cluster = Cluster(quorate, directory, keystone, flags(keystone.url, directory))
+            clusters[flags] = cluster
             stack.callback(cluster.stop)
-            cluster.start(quorate, flags(keystone.url, directory))
+            cluster.start()
             keystone.queues_url = cluster.follower_url
 
-        waiting, running = list(suites), list[Run]()
+        waiting = list(suites)
+        running = list[Run]()
         while waiting or running:
             if waiting and len(running) < SUITES_AT_ONCE:
                 suite = waiting.pop(0)
@@ -175,7 +189,7 @@ def run_suites(quorate: Path, suites: list[Suite], tally: Tally) -> None:
         for cluster in clusters.values():
             cluster.check()
             if tally.failed:
-                print(cluster.log_tails())
+                print(cluster.processes.log_tails())
 
 
 def interrupt(number: int, frame: object) -> None:
@@ -188,8 +202,9 @@ def interrupt(number: int, frame: object) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(
         prog="tests/conformance/run",
-        description=__doc__,
-        epilog="ONLY=REGEX picks tempest and client tests by name. SEED=N changes schemathesis's seed.",
+        description=__doc__.partition("\n")[0],
+        epilog="ONLY=REGEX picks tempest and client tests by name. "
+        "SEED=N changes schemathesis's seed.",
     )
     names = ", ".join(suite.name for suite in SUITES)
     parser.add_argument("quorate", type=Path, help="the server's binary")
@@ -215,7 +230,7 @@ def main() -> int:
     tally = Tally()
     try:
         run_suites(arguments.quorate.resolve(), chosen, tally)
-    except (ClusterError, OSError, subprocess.CalledProcessError, KeyboardInterrupt) as error:
+    except (ProcessError, OSError, subprocess.CalledProcessError, KeyboardInterrupt) as error:
         print(f"error: {error}")
         tally.failed += 1
     print(f"{tally.passed} passed, {tally.failed} failed")

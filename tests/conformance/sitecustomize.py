@@ -1,4 +1,7 @@
-"""Keeps a suite on loopback, whatever its client's defaults are. Python imports this at start-up from PYTHONPATH."""
+"""Keeps a suite on loopback, whatever its client's defaults are.
+
+Python imports this at start-up from PYTHONPATH.
+"""
 
 import sys
 from typing import Any

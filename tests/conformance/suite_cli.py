@@ -1,4 +1,7 @@
-"""The `openstack messaging` command. Each call takes seconds to start, so the tests are few and long."""
+"""The `openstack messaging` command.
+
+Each call takes seconds to start, so the tests are few and long.
+"""
 
 import json
 import os

@@ -44,7 +44,10 @@ def read_home_document(context: Any, response: Any) -> Any:
 
 @schemathesis.hook
 def before_call(context: Any, case: Any, kwargs: Any) -> None:
-    """Aims some cases at a queue with messages and a claim. Generated ids alone would get only 404s and empty pages."""
+    """Aims some cases at a queue with messages and a claim.
+
+    Generated ids alone would get only 404s and empty pages.
+    """
     variables = case.path_parameters or {}
     digest = zlib.crc32(
         ascii((case.method, case.path, variables, case.query, case.headers, case.body)).encode()

@@ -45,7 +45,10 @@ def wants_token() -> bool:
 
 
 def send_project_header() -> None:
-    """Tempest names its project only through the token, which a server without authentication does not read."""
+    """Tempest names its project only through the token.
+
+    A server without authentication does not read that.
+    """
     from tempest.lib.auth import KeystoneAuthProvider
 
     decorate = KeystoneAuthProvider._decorate_request
@@ -84,7 +87,8 @@ def choose_tests(version: str) -> list[unittest.TestCase]:
     tests = [test for test in found if not names(test) & left_out]
     if len(tests) != plan["expected"]:
         sys.exit(
-            f"{len(tests)} of {len(found)} tests would run, but tempest.toml expects {plan['expected']}"
+            f"{len(tests)} of {len(found)} tests would run, "
+            f"but tempest.toml expects {plan['expected']}"
         )
     return tests
 

@@ -1,4 +1,7 @@
-"""python-zaqarclient. The arguments are the release that must be installed, and the API versions to speak."""
+"""python-zaqarclient.
+
+The arguments are the release that must be installed, and the API versions to speak.
+"""
 
 import importlib.metadata
 import sys

@@ -100,9 +100,8 @@ def test_a_producer_can_only_post(rig: Rig) -> None:
 
 
 def test_an_open_node_with_small_pages(rig: Rig) -> None:
-    node = Cluster(
-        rig.cluster.binary, rig.cluster.directory / "open", 1, "", "--max-page-limit", "10"
-    )
+    directory = rig.cluster.processes.directory / "open"
+    node = Cluster(rig.cluster.binary, directory, 1, "", "--max-page-limit", "10")
     rig.cleanup.callback(node.stop)
     node.start()
     url = node.admin().url
@@ -304,7 +303,8 @@ def test_keyboard_alone(rig: Rig) -> None:
 def test_narrow_and_dark(rig: Rig) -> None:
     def fits() -> None:
         outside = """[...document.querySelectorAll('body *')]
-            .filter(element => element.getBoundingClientRect().right > 320.5).map(element => element.outerHTML)"""
+            .filter(element => element.getBoundingClientRect().right > 320.5)
+            .map(element => element.outerHTML)"""
         assert not (found := page.evaluate(outside)), found[-1][:200]
         assert page.evaluate("document.documentElement.scrollWidth") <= 320
 
@@ -328,7 +328,7 @@ def test_narrow_and_dark(rig: Rig) -> None:
 def test_a_lost_node_and_its_return(rig: Rig) -> None:
     cluster = rig.cluster
     leader = cluster.admin().call("GET", "/admin/cluster")["leader"]
-    victim = max(node for node in cluster.addresses if node != leader)
+    victim = max(node for node in cluster.founders if node != leader)
     watching, cut_off = (
         rig.sign_in("admin", url=cluster.admin(node).url) for node in (leader, victim)
     )

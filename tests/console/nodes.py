@@ -1,22 +1,17 @@
-"""Nodes on free loopback ports, and a client for them."""
+"""A cluster, and a client that prepares and checks what the console shows."""
 
 import json
-import os
-import subprocess
-import time
 import urllib.request
 import uuid
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ports import free_ports
+from launcher import DIRECT, Nodes, patient_flags
+from processes import Processes
 
 WAIT_MAX_S = 90
-# On a busy machine, a starved node must cause neither an election nor a 503.
-PATIENT_FLAGS = ["--election-timeout-ms", "3000", "--request-timeout-ms", "45000"]
-DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
 CLIENT_ID = str(uuid.uuid4())
 
 
@@ -62,67 +57,15 @@ class Client:
         return [queue["name"] for queue in self.call("GET", "/v2/queues")["queues"]]
 
 
-class Cluster:
+class Cluster(Nodes):
     """Open, unless it has an admin token."""
 
     def __init__(
         self, binary: Path, directory: Path, size: int, admin_token: str = "", *flags: str
     ) -> None:
-        self.binary, self.directory, self.admin_token = binary, directory, admin_token
-        self.processes: dict[int, subprocess.Popen[bytes]] = {}
-        addresses = [f"127.0.0.1:{port}" for port in free_ports(2 * size)]
-        self.addresses = {node: addresses.pop() for node in range(1, size + 1)}
-        peers = ",".join(f"{node}={addresses.pop()}" for node in self.addresses)
-        self.flags = ["--peers", peers, *PATIENT_FLAGS, *flags]
-        if admin_token:
-            self.flags += ["--admin-token", admin_token]
+        processes = Processes(directory, WAIT_MAX_S)
+        all_flags = [*patient_flags(3000), *flags]
+        super().__init__(binary, processes, size, flags=all_flags, admin_token=admin_token)
 
     def admin(self, node: int = 1) -> Client:
-        return Client(f"http://{self.addresses[node]}", self.admin_token)
-
-    def start(self) -> None:
-        """Starts the nodes that are not running, and waits for all. Call `stop` even if this raises."""
-        self.directory.mkdir(exist_ok=True)
-        variables = {
-            name: value for name, value in os.environ.items() if not name.startswith("QUORATE_")
-        }
-        for node in self.addresses.keys() - self.processes.keys():
-            own = [
-                "--node-id",
-                str(node),
-                "--listen",
-                self.addresses[node],
-                "--data-dir",
-                f"data-{node}",
-            ]
-            with (self.directory / f"{node}.log").open("ab") as log:
-                self.processes[node] = subprocess.Popen(
-                    [self.binary, "serve", *own, *self.flags],
-                    cwd=self.directory,
-                    env=variables,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                )
-        deadline = time.monotonic() + WAIT_MAX_S
-        while time.monotonic() < deadline and all(
-            process.poll() is None for process in self.processes.values()
-        ):
-            with suppress(OSError):
-                for node in self.addresses:
-                    self.admin(node).text("GET", "/readyz")
-                return
-            time.sleep(0.2)
-        tails = [
-            log.read_text(errors="replace")[-1000:] for log in sorted(self.directory.glob("*.log"))
-        ]
-        raise RuntimeError("\n".join(["the cluster did not get ready", *tails]))
-
-    def kill(self, node: int) -> None:
-        process = self.processes.pop(node)
-        process.kill()
-        process.wait()
-
-    def stop(self) -> None:
-        for node in list(self.processes):
-            self.kill(node)
+        return Client(self.url(node), self.admin_token)

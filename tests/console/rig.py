@@ -1,4 +1,4 @@
-"""What each test is given: a project of its own, and browser tabs that are watched for misbehaviour."""
+"""What each test gets: a project of its own, and browser tabs that are watched for misbehaviour."""
 
 import uuid
 from contextlib import ExitStack
@@ -11,10 +11,14 @@ from nodes import WAIT_MAX_S, Client, Cluster
 
 SOURCE = Path(__file__).resolve().parents[2] / "crates/rest/console"
 POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; "
-    "form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+    "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+    "require-trusted-types-for 'script'"
 )
-REPORT_VIOLATIONS = "addEventListener('securitypolicyviolation', e => console.error('violated', e.violatedDirective))"
+REPORT_VIOLATIONS = (
+    "addEventListener('securitypolicyviolation', "
+    "e => console.error('violated', e.violatedDirective))"
+)
 
 
 def serve_source(route: Route) -> None:
@@ -26,7 +30,9 @@ class Rig:
     def __init__(
         self, browser: Browser, cluster: Cluster, from_source: bool, project: str = ""
     ) -> None:
-        self.browser, self.cluster, self.from_source = browser, cluster, from_source
+        self.browser = browser
+        self.cluster = cluster
+        self.from_source = from_source
         self.project = project or uuid.uuid4().hex
         self.cleanup = ExitStack()
         self.complaints: list[str] = []

@@ -1,4 +1,8 @@
-"""Starts a cluster and a browser, and runs the tests of checks.py."""
+"""Starts a cluster and a browser, and runs the tests of checks.py.
+
+`rig.py` gives each test a project and browser tabs of its own, so that all can share the cluster of
+`nodes.py`. `screenshots.py` takes pictures in place of testing.
+"""
 
 import argparse
 import re
@@ -51,7 +55,8 @@ def run(options: argparse.Namespace) -> Iterator[bool]:
         for name, test in vars(checks).items():
             if not name.startswith("test_") or not re.search(options.only, name):
                 continue
-            started, failures = time.monotonic(), list[str]()
+            started = time.monotonic()
+            failures = list[str]()
             try:
                 rig = Rig(browser, cluster, options.from_source)
                 failures = rig.complaints

@@ -22,7 +22,8 @@ TRAFFIC = {
 
 
 def take(rig: Rig, directory: Path) -> None:
-    api, dice = rig.api, random.Random(1)
+    api = rig.api
+    dice = random.Random(1)
 
     def bodies(count: int) -> list[str]:
         return [

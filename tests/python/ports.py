@@ -1,12 +1,12 @@
-"""Free loopback ports. The suites that need them link to this file."""
+"""Unused loopback ports."""
 
 import random
 import socket
 from contextlib import ExitStack, suppress
 
 
-def free_ports(count: int) -> list[int]:
-    """They are below the ephemeral range, so no outgoing connection takes one before its server binds it."""
+def unused_ports(count: int) -> list[int]:
+    """Below the ephemeral range, so that no outgoing connection takes one before its server."""
     ports: list[int] = []
     with ExitStack() as stack:
         for port in random.sample(range(20000, 32000), 1000):
@@ -15,4 +15,4 @@ def free_ports(count: int) -> list[int]:
                 ports.append(port)
             if len(ports) == count:
                 return ports
-    raise OSError("there are no free loopback ports")
+    raise OSError("there are no unused loopback ports")
