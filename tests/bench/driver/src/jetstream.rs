@@ -85,13 +85,10 @@ impl WorkQueue {
                 ..Default::default()
             })
             .await?;
-        let leader = stream
-            .info()
-            .await?
-            .cluster
-            .as_ref()
-            .and_then(|cluster| cluster.leader.as_deref());
-        // The harness names each server after its port.
+
+        let cluster = stream.info().await?.cluster.as_ref();
+        let leader = cluster.and_then(|cluster| cluster.leader.as_deref());
+        // `jetstream.py` names each server after its port.
         let leader = leader.context("the stream has no leader")?.parse()?;
         Ok(Self {
             context,
@@ -110,7 +107,8 @@ impl Queue for WorkQueue {
     }
 
     async fn producer(&self, port: u16) -> Result<Publisher> {
-        let (context, subject) = (context(port).await?, Subject::from(self.name.clone()));
+        let context = context(port).await?;
+        let subject = Subject::from(self.name.clone());
         let heard =
             tokio::time::timeout(REPLY_TIMEOUT, wait_for_stream(context.client(), &subject)).await;
         heard.context("a node did not hear of the stream")?;
@@ -133,13 +131,8 @@ impl Queue for WorkQueue {
     }
 
     async fn depth(&self) -> Result<usize> {
-        Ok(self
-            .context
-            .get_stream(&self.name)
-            .await?
-            .cached_info()
-            .state
-            .messages as usize)
+        let stream = self.context.get_stream(&self.name).await?;
+        Ok(stream.cached_info().state.messages as usize)
     }
 
     async fn delete(self) -> Result<()> {

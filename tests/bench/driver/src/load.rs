@@ -1,5 +1,4 @@
-//! The workload, whatever the server. It follows crates/quorate/src/bench/load.rs, and reports in
-//! the same form.
+//! The workload, whatever the server. It follows `quorate bench`, and reports in the same form.
 
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -12,12 +11,12 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::{Placement, Plan};
+use crate::plan::{Placement, Plan};
 
 /// Bodies are cut from a pool this much larger than one, so that no window of a compressor sees one
 /// twice.
 const POOL_SPARE_BYTES: usize = 16 << 20;
-const SETTLE_TIME_MAX: Duration = Duration::from_secs(30);
+const DEPTH_WAIT_MAX: Duration = Duration::from_secs(30);
 
 /// Each producer and consumer has a connection of its own.
 pub trait Queue {
@@ -55,7 +54,7 @@ struct Load {
     backlog_max: usize,
     pool: &'static [u8],
     tally: Mutex<Tally>,
-    backlog_has_room: Notify,
+    backlog_shrank: Notify,
 }
 
 impl Load {
@@ -75,7 +74,7 @@ impl Load {
             },
             pool: pool.leak(),
             tally: Mutex::default(),
-            backlog_has_room: Notify::new(),
+            backlog_shrank: Notify::new(),
         }
     }
 
@@ -83,22 +82,26 @@ impl Load {
         self.tally.lock().expect("no client panics")
     }
 
-    fn has_room(&self) -> bool {
+    fn may_post(&self) -> bool {
+        self.backlog() <= self.backlog_max
+    }
+
+    fn backlog(&self) -> usize {
         let tally = self.tally();
-        tally.posted.saturating_sub(tally.deleted) <= self.backlog_max
+        tally.posted.saturating_sub(tally.deleted)
     }
 
     async fn produce(self: Arc<Self>, mut producer: impl Producer) -> Result<Infallible> {
         loop {
-            while !self.has_room() {
-                self.backlog_has_room.notified().await;
+            while !self.may_post() {
+                self.backlog_shrank.notified().await;
             }
             let body = |_| {
-                Bytes::from_static(
-                    &self.pool[fastrand::usize(..POOL_SPARE_BYTES)..][..self.body_size],
-                )
+                let offset = fastrand::usize(..POOL_SPARE_BYTES);
+                Bytes::from_static(&self.pool[offset..][..self.body_size])
             };
-            let (bodies, started) = ((0..self.batch).map(body).collect(), Instant::now());
+            let bodies = (0..self.batch).map(body).collect();
+            let started = Instant::now();
             producer.post(bodies).await?;
             let mut tally = self.tally();
             tally.post_times.push(started.elapsed());
@@ -110,8 +113,8 @@ impl Load {
         loop {
             let count = consumer.take().await?;
             self.tally().deleted += count;
-            if self.has_room() {
-                self.backlog_has_room.notify_one();
+            if self.may_post() {
+                self.backlog_shrank.notify_one();
             }
         }
     }
@@ -130,7 +133,8 @@ pub async fn run(queue: impl Queue, plan: &Plan) -> Result<Value> {
             .take(1)
             .collect(),
     };
-    let (mut producers, mut consumers) = (Vec::new(), Vec::new());
+    let mut producers = Vec::new();
+    let mut consumers = Vec::new();
     for &port in ports.iter().cycle().take(plan.producers) {
         producers.push(queue.producer(port).await?);
     }
@@ -139,7 +143,8 @@ pub async fn run(queue: impl Queue, plan: &Plan) -> Result<Value> {
     }
 
     let load = Arc::new(Load::new(plan));
-    let (started, mut clients) = (Instant::now(), JoinSet::new());
+    let started = Instant::now();
+    let mut clients = JoinSet::new();
     for producer in producers {
         clients.spawn(load.clone().produce(producer));
     }
@@ -153,15 +158,9 @@ pub async fn run(queue: impl Queue, plan: &Plan) -> Result<Value> {
     let report = report(plan, &mut load.tally(), started.elapsed());
     clients.shutdown().await;
 
-    let backlog = {
-        let tally = load.tally();
-        tally.posted.saturating_sub(tally.deleted)
-    };
-    check_depth(
-        &queue,
-        backlog + (plan.producers + plan.consumers) * plan.batch,
-    )
-    .await?;
+    // Each client may have been stopped with a batch that it had not counted yet.
+    let uncounted = (plan.producers + plan.consumers) * plan.batch;
+    check_depth(&queue, load.backlog() + uncounted).await?;
     queue.delete().await?;
     Ok(report)
 }
@@ -172,7 +171,7 @@ async fn check_depth(queue: &impl Queue, depth_max: usize) -> Result<()> {
     loop {
         match queue.depth().await? {
             depth if depth <= depth_max => return Ok(()),
-            depth if started.elapsed() > SETTLE_TIME_MAX => {
+            depth if started.elapsed() > DEPTH_WAIT_MAX => {
                 bail!("{depth} messages are left, not {depth_max} at most")
             }
             _ => sleep(Duration::from_millis(100)).await,
@@ -200,6 +199,11 @@ fn report(plan: &Plan, tally: &mut Tally, elapsed: Duration) -> Value {
         "deleted": tally.deleted,
         "messages_per_second": (counted as f64 / elapsed.as_secs_f64()).round(),
         "errors": 0,
-        "post": {"requests": times.len(), "p50_ms": at(50), "p99_ms": at(99), "max_ms": at(100)},
+        "post": {
+            "requests": times.len(),
+            "p50_ms": at(50),
+            "p99_ms": at(99),
+            "max_ms": at(100),
+        },
     })
 }

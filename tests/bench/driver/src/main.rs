@@ -1,68 +1,35 @@
-//! Puts the load of `quorate bench` on JetStream or RabbitMQ. Its one argument is a [`Plan`] in
-//! JSON.
+//! Puts the load of `quorate bench` on JetStream or RabbitMQ, each through a native client. Its one
+//! argument is a [`Plan`] in JSON, and it prints a report in JSON.
+//!
+//! `plan.rs` is that argument. `load.rs` runs producers and consumers against any `Queue`, which
+//! `jetstream.rs` and `rabbitmq.rs` implement.
 
 mod jetstream;
 mod load;
+mod plan;
 mod rabbitmq;
 
 use anyhow::Context;
-use serde::Deserialize;
+
+use crate::plan::{Plan, Protocol};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-#[derive(Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Protocol {
-    Nats,
-    Amqp,
-}
-
-/// Which nodes the clients connect to.
-#[derive(Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Placement {
-    All,
-    Leader,
-    Follower,
-}
-
-#[derive(Deserialize)]
-struct Plan {
-    protocol: Protocol,
-    /// One for each node, on 127.0.0.1.
-    ports: Vec<u16>,
-    at: Placement,
-    producers: usize,
-    consumers: usize,
-    batch: usize,
-    body_size: usize,
-    max_backlog: usize,
-    seconds: f64,
-}
-
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let plan: Plan = serde_json::from_str(
-        &std::env::args()
-            .nth(1)
-            .context("usage: bench-driver PLAN")?,
-    )?;
+    let argument = std::env::args().nth(1);
+    let plan: Plan = serde_json::from_str(&argument.context("usage: bench-driver PLAN")?)?;
     let name = format!("bench-{:08x}", fastrand::u32(..));
+
     let report = match plan.protocol {
         Protocol::Nats => {
-            load::run(
-                jetstream::WorkQueue::create(&plan.ports, name).await?,
-                &plan,
-            )
-            .await?
+            let queue = jetstream::WorkQueue::create(&plan.ports, name).await?;
+            load::run(queue, &plan).await?
         }
         Protocol::Amqp => {
-            load::run(
-                rabbitmq::QuorumQueue::create(&plan.ports, name).await?,
-                &plan,
-            )
-            .await?
+            let queue = rabbitmq::QuorumQueue::create(&plan.ports, name).await?;
+            load::run(queue, &plan).await?
         }
     };
     println!("{report}");

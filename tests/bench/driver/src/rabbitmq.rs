@@ -20,42 +20,38 @@ use crate::load::{Consumer, Producer, Queue};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
-struct Link {
+/// A connection with one channel.
+struct Session {
     channel: Channel,
     /// Dropping it would close the channel.
     _connection: Connection,
 }
 
 pub struct QuorumQueue {
-    link: Link,
+    session: Session,
     name: String,
     leader: u16,
 }
 
 pub struct Publisher {
-    link: Link,
+    session: Session,
     route: BasicPublishArguments,
     last_tag: u64,
     confirms: UnboundedReceiver<Result<Ack>>,
 }
 
 pub struct Subscriber {
-    link: Link,
+    session: Session,
     batch: usize,
     deliveries: UnboundedReceiver<ConsumerMessage>,
 }
 
 struct Confirms(UnboundedSender<Result<Ack>>);
 
-impl Link {
+impl Session {
     async fn open(port: u16) -> Result<Self> {
-        let connection = Connection::open(&OpenConnectionArguments::new(
-            "127.0.0.1",
-            port,
-            "guest",
-            "guest",
-        ))
-        .await?;
+        let arguments = OpenConnectionArguments::new("127.0.0.1", port, "guest", "guest");
+        let connection = Connection::open(&arguments).await?;
         Ok(Self {
             channel: connection.open_channel(None).await?,
             _connection: connection,
@@ -65,7 +61,7 @@ impl Link {
 
 impl QuorumQueue {
     pub async fn create(ports: &[u16], name: String) -> Result<Self> {
-        let link = Link::open(ports[0]).await?;
+        let session = Session::open(ports[0]).await?;
         let mut table = FieldTable::new();
         // The node that declares the queue leads it. By default it has three replicas.
         for (key, value) in [
@@ -74,16 +70,13 @@ impl QuorumQueue {
         ] {
             table.insert(key.try_into()?, value.into());
         }
-        link.channel
-            .queue_declare(
-                QueueDeclareArguments::new(&name)
-                    .durable(true)
-                    .arguments(table)
-                    .finish(),
-            )
-            .await?;
+        let declaration = QueueDeclareArguments::new(&name)
+            .durable(true)
+            .arguments(table)
+            .finish();
+        session.channel.queue_declare(declaration).await?;
         Ok(Self {
-            link,
+            session,
             name,
             leader: ports[0],
         })
@@ -99,13 +92,15 @@ impl Queue for QuorumQueue {
     }
 
     async fn producer(&self, port: u16) -> Result<Publisher> {
-        let (link, (sender, confirms)) = (Link::open(port).await?, unbounded_channel());
-        link.channel.register_callback(Confirms(sender)).await?;
-        link.channel
+        let session = Session::open(port).await?;
+        let (sender, confirms) = unbounded_channel();
+        session.channel.register_callback(Confirms(sender)).await?;
+        session
+            .channel
             .confirm_select(ConfirmSelectArguments::default())
             .await?;
         Ok(Publisher {
-            link,
+            session,
             route: BasicPublishArguments::new("", &self.name),
             last_tag: 0,
             confirms,
@@ -113,23 +108,24 @@ impl Queue for QuorumQueue {
     }
 
     async fn consumer(&self, port: u16, batch: usize) -> Result<Subscriber> {
-        let link = Link::open(port).await?;
-        link.channel
+        let session = Session::open(port).await?;
+        session
+            .channel
             .basic_qos(BasicQosArguments::new(0, batch.try_into()?, false))
             .await?;
-        let (_, deliveries) = link
+        let (_, deliveries) = session
             .channel
             .basic_consume_rx(BasicConsumeArguments::new(&self.name, ""))
             .await?;
         Ok(Subscriber {
-            link,
+            session,
             batch,
             deliveries,
         })
     }
 
     async fn depth(&self) -> Result<usize> {
-        let declared = self.link.channel.queue_declare(
+        let declared = self.session.channel.queue_declare(
             QueueDeclareArguments::new(&self.name)
                 .passive(true)
                 .finish(),
@@ -138,7 +134,7 @@ impl Queue for QuorumQueue {
     }
 
     async fn delete(self) -> Result<()> {
-        self.link
+        self.session
             .channel
             .queue_delete(QueueDeleteArguments::new(&self.name))
             .await?;
@@ -151,7 +147,7 @@ impl Producer for Publisher {
         let mut unconfirmed = BTreeSet::new();
         for body in bodies {
             let properties = BasicProperties::default().with_persistence(true).finish();
-            self.link
+            self.session
                 .channel
                 .basic_publish(properties, body.into(), self.route.clone())
                 .await?;
@@ -191,7 +187,7 @@ impl Consumer for Subscriber {
                 .context("a delivery has no tag")?
                 .delivery_tag();
         }
-        self.link
+        self.session
             .channel
             .basic_ack(BasicAckArguments::new(last_tag, self.batch > 1))
             .await?;
