@@ -5,9 +5,11 @@ use anyhow::{Context, Result, ensure};
 use futures::future::join_all;
 use serde_json::Value;
 
-use crate::check::{self, DEAD_LETTER_QUEUE, FRAGILE_QUEUE};
-use crate::cluster::{Cluster, sleep_ms, status};
+use crate::check::{self, Anomaly};
+use crate::cluster::{Cluster, sleep_ms};
 use crate::history::{Event, Op};
+use crate::queues::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE, messages_move};
+use crate::rig::client::status;
 
 /// Counting takes a pass over the whole history.
 const COUNT_INTERVAL_MS: u64 = 300;
@@ -27,7 +29,7 @@ pub async fn audit(cluster: &mut Cluster) -> Result<()> {
         .workload
         .queues()
         .into_iter()
-        .filter(|queue| !check::messages_move(queue));
+        .filter(|queue| !messages_move(queue));
     for (queue, id) in queues.zip(cluster.members.clone().into_iter().cycle()) {
         cluster.list(id, &queue).await?;
     }
@@ -47,7 +49,7 @@ async fn end_load(cluster: &mut Cluster) -> Result<()> {
             lacking = shortfalls(&cluster.history.events());
             if lacking.is_empty() {
                 // A request in flight is not in the history yet, and may put a case in doubt.
-                let _still = cluster.workload.hold().await;
+                let _paused = cluster.workload.pause().await;
                 lacking = shortfalls(&cluster.history.events());
             }
             if !lacking.is_empty() {
@@ -74,11 +76,8 @@ async fn redrive_all(cluster: &mut Cluster) -> Result<()> {
     let mut session = cluster.workload.session();
     let id = cluster.members[0];
     let emptied = cluster.until("a redrive to empty the dead-letter queue", async |_| {
-        session
-            .call(id, DEAD_LETTER_QUEUE, Op::Redrive)
-            .await
-            .succeeded()
-            .then_some(())?;
+        let redriven = session.call(id, DEAD_LETTER_QUEUE, Op::Redrive).await;
+        redriven.succeeded().then_some(())?;
         let left = session.call(id, DEAD_LETTER_QUEUE, Op::List).await;
         (left.succeeded() && left.messages().is_empty()).then_some(())
     });
@@ -86,16 +85,11 @@ async fn redrive_all(cluster: &mut Cluster) -> Result<()> {
 
     // The two listings must be next to each other in the history.
     let listed = cluster.until("a listing of both queues", async |_| {
-        session
-            .call(id, DEAD_LETTER_QUEUE, Op::List)
-            .await
-            .succeeded()
-            .then_some(())?;
-        session
-            .call(id, FRAGILE_QUEUE, Op::List)
-            .await
-            .succeeded()
-            .then_some(())
+        for queue in [DEAD_LETTER_QUEUE, FRAGILE_QUEUE] {
+            let listed = session.call(id, queue, Op::List).await;
+            listed.succeeded().then_some(())?;
+        }
+        Some(())
     });
     listed.await
 }
@@ -103,10 +97,8 @@ async fn redrive_all(cluster: &mut Cluster) -> Result<()> {
 async fn await_notifications(cluster: &mut Cluster) -> Result<()> {
     let verdict = |cluster: &Cluster| check::notifications(&cluster.history.events());
     let is_complete = async |cluster: &mut Cluster| {
-        (!verdict(cluster)
-            .anomalies
-            .contains_key(&check::Kind::Undelivered))
-        .then_some(())
+        let anomalies = verdict(cluster).anomalies;
+        (!anomalies.contains_key(&Anomaly::Undelivered)).then_some(())
     };
     let waited = cluster.until("the notifications", is_complete).await;
 

@@ -9,15 +9,17 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use futures::future::join_all;
 use http::Method;
-use rustix::process::Signal;
-use serde_json::{Value, json};
+use quorate_harness::Signal;
+use serde_json::json;
 
-use crate::check::{self, DEAD_LETTER_QUEUE, FRAGILE_QUEUE, SUBSCRIBED_QUEUE, StateHash, Tally};
+use crate::check::{self, StateHash, Tally};
 use crate::history::{History, NodeId, Op};
-use crate::rig::client;
-use crate::rig::network::{Cut, Network, api_address, peer_address};
+use crate::queues::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE, KEPT_QUEUE, SUBSCRIBED_QUEUE};
+use crate::rig::client::{client, get, status};
+use crate::rig::hosts::{api_address, peer_address};
+use crate::rig::network::{Cut, Network};
 use crate::rig::node::{Node, Release, Setup, Start};
-use crate::workload::{KEPT_QUEUE, Workload};
+use crate::workload::Workload;
 
 /// For what must happen in the end. Only a failing run waits this long, so it can suit a very busy
 /// machine.
@@ -35,28 +37,6 @@ pub struct Cluster {
     pub judged: Tally,
     nodes: BTreeMap<NodeId, Node>,
     folder: PathBuf,
-}
-
-pub async fn get(node: NodeId, path: &str) -> Option<(u16, Value)> {
-    let reply = client(node)
-        .get(path)
-        .timeout(Duration::from_secs(10))
-        .send()
-        .await
-        .ok()?;
-    Some((reply.status.as_u16(), reply.parse().ok()?))
-}
-
-pub async fn is_ready(node: NodeId) -> bool {
-    matches!(get(node, "/readyz").await, Some((200, _)))
-}
-
-/// The node's view of the cluster, or null.
-pub async fn status(node: NodeId) -> Value {
-    get(node, "/admin/cluster")
-        .await
-        .map(|(_, status)| status)
-        .unwrap_or_default()
 }
 
 pub async fn sleep_ms(ms: u64) {
@@ -86,6 +66,7 @@ impl Cluster {
         }
     }
 
+    /// Starts the founders, and waits until they all serve.
     pub async fn found(&mut self) -> Result<()> {
         self.network.heal()?;
         for id in self.members.clone() {
@@ -99,35 +80,25 @@ impl Cluster {
     pub async fn prepare_queues(&mut self, subscriber: &str) -> Result<()> {
         let dead_letters = json!({"_max_claim_count": 1, "_dead_letter_queue": DEAD_LETTER_QUEUE});
         let subscription = json!({"subscriber": subscriber, "ttl": 12 * 3600});
-        for (method, path, body) in [
-            (
-                Method::PUT,
-                format!("/v2/queues/{DEAD_LETTER_QUEUE}"),
-                json!({}),
-            ),
-            (
-                Method::PUT,
-                format!("/v2/queues/{FRAGILE_QUEUE}"),
-                dead_letters,
-            ),
+        let requests = [
+            (Method::PUT, DEAD_LETTER_QUEUE.to_owned(), json!({})),
+            (Method::PUT, FRAGILE_QUEUE.to_owned(), dead_letters),
             (
                 Method::POST,
-                format!("/v2/queues/{SUBSCRIBED_QUEUE}/subscriptions"),
+                format!("{SUBSCRIBED_QUEUE}/subscriptions"),
                 subscription,
             ),
-        ] {
-            self.until(&format!("{method} {path} to succeed"), async |cluster| {
+        ];
+
+        for (method, below_queues, body) in requests {
+            let path = format!("/v2/queues/{below_queues}");
+            let succeeds = async |cluster: &mut Self| {
                 let mut client = client(cluster.members[0]);
-                client
-                    .request(method.clone(), &path)
-                    .json(&body)
-                    .send()
-                    .await
-                    .ok()?
-                    .into_success()
-                    .ok()
-            })
-            .await?;
+                let request = client.request(method.clone(), &path).json(&body);
+                request.send().await.ok()?.into_success().ok()
+            };
+            self.until(&format!("{method} {path} to succeed"), succeeds)
+                .await?;
         }
         Ok(())
     }
@@ -145,6 +116,7 @@ impl Cluster {
             .expect("a node that has been started")
     }
 
+    /// The members that are not among `these`.
     pub fn others(&self, these: &[NodeId]) -> Vec<NodeId> {
         self.members
             .iter()
@@ -153,6 +125,7 @@ impl Cluster {
             .collect()
     }
 
+    /// The members that run this release.
     pub fn running(&self, release: Release) -> Vec<NodeId> {
         self.members
             .iter()
@@ -201,7 +174,7 @@ impl Cluster {
         ensure!(
             status.success(),
             "node {id} ended with {status} on SIGTERM: {}",
-            self.node(id).last_words()
+            self.node(id).last_log_line()
         );
         Ok(())
     }
@@ -211,6 +184,7 @@ impl Cluster {
         self.network.cut(cuts)
     }
 
+    /// Fails if a node has stopped by itself.
     pub fn check_running(&mut self, except: Option<NodeId>) -> Result<()> {
         for (id, node) in self.nodes.iter_mut().filter(|(id, _)| Some(**id) != except) {
             ensure!(
@@ -220,7 +194,7 @@ impl Cluster {
             if let Some(status) = node.exited() {
                 bail!(
                     "node {id} stopped by itself ({status}): {}",
-                    node.last_words()
+                    node.last_log_line()
                 );
             }
         }
@@ -236,11 +210,11 @@ impl Cluster {
         self.poll(what, None, attempt).await
     }
 
-    /// Like [`until`](Self::until), but it is for `attempt` to notice if `doomed` stops.
+    /// Like [`until`](Self::until), but it is for `attempt` to notice if `expected_exit` stops.
     pub async fn poll<T>(
         &mut self,
         what: &str,
-        doomed: Option<NodeId>,
+        expected_exit: Option<NodeId>,
         mut attempt: impl AsyncFnMut(&mut Self) -> Option<T>,
     ) -> Result<T> {
         let started = Instant::now();
@@ -248,7 +222,7 @@ impl Cluster {
             if let Some(value) = attempt(self).await {
                 return Ok(value);
             }
-            self.check_running(doomed)?;
+            self.check_running(expected_exit)?;
             ensure!(
                 started.elapsed() < PATIENCE,
                 "waited {PATIENCE:?} in vain for {what}"
@@ -282,11 +256,8 @@ impl Cluster {
     pub async fn served_by(&mut self, count: usize, ids: &[NodeId]) -> Result<()> {
         let is_served =
             async |cluster: &mut Self| (cluster.post_to_each(ids).await >= count).then_some(());
-        self.until(
-            &format!("{count} of the nodes {ids:?} to take posts"),
-            is_served,
-        )
-        .await
+        let what = format!("{count} of the nodes {ids:?} to take posts");
+        self.until(&what, is_served).await
     }
 
     /// Waits until all members but the `sick` one follow one of their own, and each acknowledge a
@@ -300,12 +271,8 @@ impl Cluster {
                 .find(|&&id| views.iter().all(|view| view["leader"] == id))?;
             (cluster.post_to_each(&others).await == others.len()).then_some(())
         };
-        self.poll(
-            &format!("the nodes {others:?} to lead and take posts"),
-            may_stop.then_some(sick),
-            is_served,
-        )
-        .await
+        let what = format!("the nodes {others:?} to lead and take posts");
+        self.poll(&what, may_stop.then_some(sick), is_served).await
     }
 
     /// Says how many acknowledged theirs.
@@ -351,33 +318,29 @@ impl Cluster {
             .into_iter()
             .map(api_address)
             .collect();
-        let (line, mut has_tried) = (arguments.replace("URL", &urls.join(",")), false);
-        self.until(
-            &format!("`quorate {arguments}` to succeed"),
-            async |cluster| {
-                let output = output_of(Release::New, &line).await.ok()?;
-                let complaint = String::from_utf8_lossy(&output.stderr);
-                cluster.history.note(format!(
-                    "quorate {arguments}: {} {}",
-                    output.status,
-                    complaint.trim()
-                ));
-                // An earlier try may have removed the node without hearing so.
-                let is_gone = std::mem::replace(&mut has_tried, true)
-                    && complaint.contains("is not one of the members");
-                (output.status.success() || is_gone).then_some(())
-            },
-        )
-        .await
+        let line = arguments.replace("URL", &urls.join(","));
+        let mut has_tried = false;
+
+        let succeeds = async |cluster: &mut Self| {
+            let output = output_of(Release::New, &line).await.ok()?;
+            let status = output.status;
+            let complaint = String::from_utf8_lossy(&output.stderr);
+            let note = format!("quorate {arguments}: {status} {}", complaint.trim());
+            cluster.history.note(note);
+
+            // An earlier try may have removed the node without hearing so.
+            let is_gone = has_tried && complaint.contains("is not one of the members");
+            has_tried = true;
+            (status.success() || is_gone).then_some(())
+        };
+        self.until(&format!("`quorate {arguments}` to succeed"), succeeds)
+            .await
     }
 
     /// The node must be running, and waiting to join.
     pub async fn add(&mut self, id: NodeId) -> Result<()> {
-        self.administer(
-            id,
-            &format!("cluster add {id}={} --url URL", peer_address(id)),
-        )
-        .await?;
+        let command = format!("cluster add {id}={} --url URL", peer_address(id));
+        self.administer(id, &command).await?;
         self.set_members([self.others(&[id]), vec![id]].concat());
         Ok(())
     }
@@ -385,19 +348,19 @@ impl Cluster {
     pub async fn remove(&mut self, id: NodeId) -> Result<()> {
         self.administer(id, &format!("cluster remove {id} --url URL"))
             .await?;
-        self.retire(id);
+        self.discard(id);
         Ok(())
     }
 
     /// Does away with a node that has been removed.
-    pub fn retire(&mut self, id: NodeId) {
+    pub fn discard(&mut self, id: NodeId) {
         self.set_members(self.others(&[id]));
         self.nodes.remove(&id);
     }
 
-    /// Holds up the load until all members are at one index. They must then have one state.
+    /// Pauses the load until all members are at one index. They must then have one state.
     pub async fn compare_replicas(&mut self) -> Result<()> {
-        let _still = self.workload.hold().await;
+        let _paused = self.workload.pause().await;
         let matched = self.until("the replicas to reach one index", async |cluster| {
             cluster
                 .replicas_match()
@@ -408,38 +371,35 @@ impl Cluster {
         matched.await?
     }
 
-    /// Whether all members are at one index now, which is rare unless the load is held. It is an
+    /// Whether all members are at one index now, which is rare unless the load is paused. It is an
     /// error if two at the same index differ.
     pub async fn replicas_match(&mut self) -> Result<bool> {
         let hash = async |&id: &NodeId| {
-            Some((
-                id,
-                serde_json::from_value::<StateHash>(get(id, "/admin/state-hash").await?.1).ok()?,
-            ))
+            let (_, reply) = get(id, "/admin/state-hash").await?;
+            Some((id, serde_json::from_value::<StateHash>(reply).ok()?))
         };
         let hashes: Vec<_> = join_all(self.members.iter().map(hash))
             .await
             .into_iter()
             .flatten()
             .collect();
+
         let verdict = check::replicas(&hashes);
         ensure!(verdict.anomalies.is_empty(), "{verdict}");
         self.judged.add_all(&verdict.judged);
-        Ok(hashes.len() == self.members.len()
-            && hashes
-                .iter()
-                .all(|(_, hash)| hash.index == hashes[0].1.index))
+
+        let at_one_index = hashes
+            .iter()
+            .all(|(_, hash)| hash.index == hashes[0].1.index);
+        Ok(hashes.len() == self.members.len() && at_one_index)
     }
 
     /// Puts all that a queue holds into the history.
     pub async fn list(&mut self, id: NodeId, queue: &str) -> Result<()> {
         let mut session = self.workload.session();
         self.until("a listing", async |_| {
-            session
-                .call(id, queue, Op::List)
-                .await
-                .succeeded()
-                .then_some(())
+            let listed = session.call(id, queue, Op::List).await;
+            listed.succeeded().then_some(())
         })
         .await
     }

@@ -1,5 +1,6 @@
 //! What the clients asked and what they were told.
 
+use std::fmt;
 use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::time::Instant;
@@ -15,6 +16,7 @@ pub type Time = u64;
 
 pub const SECOND: Time = 1_000_000;
 
+/// One request, and what came of it.
 #[derive(Debug, Clone, Serialize)]
 pub struct Event {
     pub start: Time,
@@ -88,11 +90,25 @@ pub struct Message {
     pub claim: Option<String>,
 }
 
+/// Enough to find the event in the saved history.
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let op = format!("{:?}", self.op).to_lowercase();
+        let name = op.split(' ').next().unwrap_or_default();
+        write!(
+            f,
+            "the {name} at {} on node {} in {}",
+            self.start, self.node, self.queue
+        )
+    }
+}
+
 impl Outcome {
     pub fn succeeded(&self) -> bool {
         matches!(self, Self::Done | Self::Messages(_) | Self::Moved(_))
     }
 
+    /// Whether the request may have had its effect, or may yet have it, or neither.
     pub fn is_uncertain(&self) -> bool {
         matches!(self, Self::Unknown(_) | Self::NoReply(_) | Self::Invalid(_))
     }
@@ -103,6 +119,11 @@ impl Outcome {
 
     pub fn is_error(&self) -> bool {
         !self.succeeded() && !matches!(self, Self::Denied)
+    }
+
+    /// The tokens of those messages whose bodies are intact.
+    pub fn tokens(&self) -> impl Iterator<Item = Token> {
+        self.messages().iter().filter_map(|message| message.token)
     }
 
     pub fn messages(&self) -> &[Message] {
@@ -139,15 +160,14 @@ impl History {
 
     /// Records what the suite does to the cluster. The time of day is that of the nodes' logs.
     pub fn note(&self, text: impl AsRef<str>) {
-        let day_ms = std::time::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_millis()
-            % 86_400_000;
-        let (hour, minute, second) = (day_ms / 3_600_000, day_ms / 60_000 % 60, day_ms / 1000 % 60);
+        let since_epoch = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let hour = since_epoch.as_secs() / 3600 % 24;
+        let minute = since_epoch.as_secs() / 60 % 60;
+        let second = since_epoch.as_secs() % 60;
+        let ms = since_epoch.subsec_millis();
+
         let text = format!(
-            "{hour:02}:{minute:02}:{second:02}.{:03}Z {}",
-            day_ms % 1000,
+            "{hour:02}:{minute:02}:{second:02}.{ms:03}Z {}",
             text.as_ref()
         );
         self.notes.lock().push((self.now(), text));
@@ -166,6 +186,7 @@ impl History {
             writeln!(file, "{}", serde_json::to_string(&event)?)?;
         }
         file.flush()?;
+
         let notes: String = self
             .notes
             .lock()

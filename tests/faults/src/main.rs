@@ -1,11 +1,29 @@
 //! Runs real nodes through faults, and checks what their clients saw. `docs/faults.md` has the
 //! method.
+//!
+//! A trial founds a cluster, keeps clients busy on it, and plays one scenario of faults. Every
+//! request goes into a history with its start, its end and its outcome. Only afterwards is the
+//! history judged, so the clients need not know what the right answer was. Each part below uses
+//! only those above it:
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `history.rs`, `queues.rs` | The record of requests, and the names of the queues |
+//! | `check/` | Finds anomalies in a history |
+//! | `rig/` | The machines: namespaces, disks, clocks and the network |
+//! | `workload/` | The clients |
+//! | `cluster.rs` | Nodes and clients together, as an operator handles them |
+//! | `faults/` | One function for each fault, and their seeded schedule |
+//! | `audit.rs` | The last reads of a trial |
+//! | `scenarios/` | Fixed sequences of faults, each with an outcome of its own to assert |
+//! | `trial.rs` | One scenario, from the founding to the verdict |
 
 mod audit;
 mod check;
 mod cluster;
 mod faults;
 mod history;
+mod queues;
 mod rig;
 mod scenarios;
 mod trial;
@@ -18,7 +36,7 @@ use std::process::ExitCode;
 use clap::{Parser, ValueEnum};
 
 use crate::check::Tally;
-use crate::faults::Kind;
+use crate::faults::Fault;
 use crate::rig::network::Network;
 use crate::rig::sandbox;
 use crate::scenarios::Scenario;
@@ -47,7 +65,7 @@ struct Arguments {
     faults: usize,
     /// Run only the seeded schedule, with only these kinds of fault
     #[arg(long, value_name = "KIND,...", value_delimiter = ',')]
-    only: Vec<Kind>,
+    only: Vec<Fault>,
     /// Run only these scenarios
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     scenario: Vec<Scenario>,
@@ -59,7 +77,7 @@ struct Arguments {
 impl Arguments {
     fn trials(&self, seed: u64) -> Vec<Trial> {
         let kinds = if self.only.is_empty() {
-            Kind::value_variants()
+            Fault::value_variants()
         } else {
             &self.only
         };
@@ -72,6 +90,7 @@ impl Arguments {
             ([], _) => vec![Scenario::Random],
             (named, _) => named.to_vec(),
         };
+
         let mut trials = Vec::new();
         for scenario in scenarios {
             let trial = |seed, fault_count| Trial {
@@ -86,10 +105,8 @@ impl Arguments {
                 continue;
             }
             for done in (0..self.faults).step_by(FAULTS_PER_CLUSTER) {
-                trials.push(trial(
-                    seed.wrapping_add(done as u64),
-                    FAULTS_PER_CLUSTER.min(self.faults - done),
-                ));
+                let fault_count = FAULTS_PER_CLUSTER.min(self.faults - done);
+                trials.push(trial(seed.wrapping_add(done as u64), fault_count));
             }
         }
         trials
@@ -101,7 +118,7 @@ fn main() -> anyhow::Result<ExitCode> {
     if !sandbox::is_inside() {
         return sandbox::run_inside();
     }
-    sandbox::furnish(&arguments.binary, arguments.old_binary.as_deref())?;
+    sandbox::prepare(&arguments.binary, arguments.old_binary.as_deref())?;
     tokio::runtime::Runtime::new()?.block_on(run(arguments))
 }
 
@@ -110,31 +127,30 @@ async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         .seed
         .unwrap_or_else(|| rand::random::<u32>().into());
     println!("seed {seed}");
-    let (network, trials) = (Network::build().await?, arguments.trials(seed));
+    let network = Network::build().await?;
+    let trials = arguments.trials(seed);
+
     let mut failed = 0;
-    let mut survived = BTreeMap::<Kind, usize>::new();
+    let mut survived = BTreeMap::<Fault, usize>::new();
     let mut judged = Tally::default();
     for trial in &trials {
         if trial.run(&network, &arguments.keep_in, &mut judged).await? {
-            trial
-                .schedule()
-                .into_iter()
-                .for_each(|(kind, _)| *survived.entry(kind).or_default() += 1);
+            for (fault, _) in trial.schedule() {
+                *survived.entry(fault).or_default() += 1;
+            }
         } else {
             failed += 1;
         }
     }
+
     print!("judged in all:\n{judged}");
     if !survived.is_empty() {
         let counts: Vec<_> = survived
             .iter()
             .map(|(kind, count)| format!("{count} {}", kind.name()))
             .collect();
-        println!(
-            "{} scheduled faults survived: {}",
-            survived.values().sum::<usize>(),
-            counts.join(", ")
-        );
+        let total: usize = survived.values().sum();
+        println!("{total} scheduled faults survived: {}", counts.join(", "));
     }
     println!("{} passed, {failed} failed", trials.len() - failed);
     Ok(if failed == 0 {

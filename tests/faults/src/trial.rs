@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use crate::check::{self, Case, Tally};
 use crate::cluster::{Cluster, sleep_ms};
-use crate::faults::{Dice, Kind, schedule};
+use crate::faults::{Choices, Fault, schedule};
 use crate::history::{Event, Op};
 use crate::rig::network::Network;
 use crate::rig::node::Setup;
@@ -20,19 +20,20 @@ pub struct Trial {
     pub setup: Setup,
     pub seed: u64,
     /// What the schedule is drawn from, and its length.
-    pub kinds: Vec<Kind>,
+    pub kinds: Vec<Fault>,
     pub fault_count: usize,
 }
 
 impl Trial {
-    pub fn schedule(&self) -> Vec<(Kind, u64)> {
+    pub fn schedule(&self) -> Vec<(Fault, u64)> {
         schedule(self.seed, &self.kinds, self.fault_count)
     }
 
     /// Prints the result, and says whether the trial passed. One that fails leaves its logs under
     /// `keep_in`. Adds the cases that it judged to the `total`.
     pub async fn run(&self, network: &Network, keep_in: &Path, total: &mut Tally) -> Result<bool> {
-        let (started, name) = (Instant::now(), self.scenario.name());
+        let started = Instant::now();
+        let name = self.scenario.name();
         std::fs::create_dir_all(keep_in)?;
         let folder = tempfile::Builder::new()
             .prefix(&format!("quorate-faults-{name}-"))
@@ -43,6 +44,7 @@ impl Trial {
             folder.path(),
             self.seed,
         );
+
         let played = self.play(&mut cluster).await;
         cluster.shut_down();
         cluster.workload.stop().await;
@@ -53,6 +55,7 @@ impl Trial {
         total.add_all(&verdict.judged);
         let played = played.and_then(|()| require_enough(&verdict.judged));
         let passed = played.is_ok() && verdict.anomalies.is_empty();
+
         println!(
             "{} {name} in {:.1} s: {}, {} claims judged for order, {} short histories",
             if passed { "ok    " } else { "FAILED" },
@@ -85,7 +88,7 @@ impl Trial {
         cluster.workload.start();
         sleep_ms(500).await;
         self.scenario
-            .play(cluster, &mut Dice::new(self.seed), &self.schedule())
+            .play(cluster, &mut Choices::new(self.seed), &self.schedule())
             .await
     }
 
@@ -121,13 +124,13 @@ fn summary(events: &[Event]) -> String {
         .iter()
         .filter(|event| matches!(event.op, Op::Notify { .. }))
         .count();
+    let requests = events.len() - notifications;
+    let uncertain = events.iter().filter(|event| event.outcome.is_uncertain());
+
     format!(
-        "{} requests ({} with unknown outcome), {} messages acknowledged, {notifications} notifications",
-        events.len() - notifications,
-        events
-            .iter()
-            .filter(|event| event.outcome.is_uncertain())
-            .count(),
+        "{requests} requests ({} with unknown outcome), {} messages acknowledged, \
+         {notifications} notifications",
+        uncertain.count(),
         acknowledged.len()
     )
 }

@@ -2,9 +2,10 @@
 
 use std::ops::{Deref, DerefMut};
 
-use serde_json::Value;
-
-use crate::{Node, eventually};
+use crate::client::get_json;
+use crate::node::Node;
+use crate::serve::peer_list;
+use crate::wait::eventually;
 
 /// Node 1 is at index 0.
 pub struct Cluster(Vec<Node>);
@@ -13,17 +14,9 @@ impl Cluster {
     /// Not yet started.
     pub fn new(size: u64, flags: &[&str]) -> Self {
         let mut nodes: Vec<_> = (1..=size).map(|id| Node::new(id, flags)).collect();
-        let peers: Vec<_> = nodes
-            .iter()
-            .map(|node| format!("{}={}", node.id, node.peer.address()))
-            .collect();
+        let peers = peer_list(nodes.iter().map(|node| (node.id, node.peer.address())));
         for node in &mut nodes {
-            node.add_flags(&[
-                "--peer-listen",
-                &node.peer.address(),
-                "--peers",
-                &peers.join(","),
-            ]);
+            node.add_flags(&["--peer-listen", &node.peer.address(), "--peers", &peers]);
         }
         Self(nodes)
     }
@@ -37,10 +30,12 @@ impl Cluster {
 
     /// Starts the nodes that are down, and waits until all are ready.
     pub async fn start_all(&mut self) {
-        self.0
-            .iter_mut()
-            .filter(|node| !node.is_running())
-            .for_each(Node::start);
+        for node in &mut self.0 {
+            if !node.is_running() {
+                node.start();
+            }
+        }
+
         for node in &self.0 {
             node.wait_until_ready().await;
         }
@@ -53,13 +48,11 @@ impl Cluster {
     /// The index of the running node that leads a majority.
     pub async fn leader(&self) -> usize {
         eventually("a node leads", async || {
-            for (index, node) in self
-                .0
-                .iter()
-                .enumerate()
-                .filter(|(_, node)| node.is_running())
-            {
-                if node.is_ready().await && node.status().await["leader"] == node.id {
+            for (index, node) in self.0.iter().enumerate() {
+                if node.is_running()
+                    && node.is_ready().await
+                    && node.status().await["leader"] == node.id
+                {
                     return Some(index);
                 }
             }
@@ -81,26 +74,17 @@ impl Cluster {
     /// are equal.
     pub async fn assert_replicas_equal(&self) {
         let hashes = eventually("the nodes stand at one index", async || {
-            let mut hashes: Vec<Value> = Vec::new();
+            let mut hashes = Vec::new();
             for node in self.0.iter().filter(|node| node.is_running()) {
-                hashes.push(
-                    node.client()
-                        .get("/admin/state-hash")
-                        .send()
-                        .await
-                        .ok()?
-                        .into_success()
-                        .ok()?
-                        .parse()
-                        .unwrap(),
-                );
+                hashes.push(get_json(&mut node.client(), "/admin/state-hash").await?);
             }
-            hashes
+            let at_one_index = hashes
                 .iter()
-                .all(|hash| hash["index"] == hashes[0]["index"])
-                .then_some(hashes)
+                .all(|hash| hash["index"] == hashes[0]["index"]);
+            at_one_index.then_some(hashes)
         })
         .await;
+
         assert!(
             hashes[0]["hash"].is_string() && hashes.iter().all(|hash| *hash == hashes[0]),
             "{hashes:#?}"

@@ -1,39 +1,49 @@
-//! One `quorate serve`.
+//! One node on loopback, with ports and a temporary directory of its own.
 
-use std::fs::File;
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Stdio};
 
 use quorate_client::Client;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Port, eventually, quorate};
+use crate::client::{client, is_ready};
+use crate::command::binary;
+use crate::port::Port;
+use crate::process::Process;
+use crate::serve::ServeCommand;
+use crate::wait::eventually;
 
+/// How much of its log a node prints when its test fails.
+const LOG_TAIL_LINES: usize = 40;
+
+/// Dropping it kills the process, and fails the test if the node has panicked.
 pub struct Node {
     pub id: u64,
+    /// Where the API listens. Clients use loopback whatever this is.
+    pub listen_ip: Ipv4Addr,
     pub api: Port,
     pub peer: Port,
     /// Beyond `--node-id`, `--listen` and `--data-dir`. A change takes effect at the next start.
     pub flags: Vec<String>,
     pub environment: Vec<(String, String)>,
-    process: Option<Child>,
+    process: Process,
     root: TempDir,
 }
 
 impl Node {
     /// Not yet started.
     pub fn new(id: u64, flags: &[&str]) -> Self {
-        let (api, peer, root) = (Port::reserve(), Port::reserve(), TempDir::new().unwrap());
-        let flags = flags.iter().map(|flag| flag.to_string()).collect();
+        let root = TempDir::new().unwrap();
         Self {
             id,
-            api,
-            peer,
-            flags,
+            listen_ip: Ipv4Addr::LOCALHOST,
+            api: Port::reserve(),
+            peer: Port::reserve(),
+            flags: flags.iter().map(|flag| flag.to_string()).collect(),
             environment: Vec::new(),
-            process: None,
+            process: Process::new(root.path().join("log")),
             root,
         }
     }
@@ -50,43 +60,31 @@ impl Node {
         self.flags.extend(flags.iter().map(|flag| flag.to_string()));
     }
 
+    /// Returns without waiting for the node to be ready.
     pub fn start(&mut self) {
-        assert!(self.process.is_none(), "node {} is running", self.id);
-        let log = File::options()
-            .create(true)
-            .append(true)
-            .open(self.root.path().join("log"))
-            .unwrap();
-        let mut command = quorate();
-        command.args([
-            "serve",
-            "--node-id",
-            &self.id.to_string(),
-            "--listen",
-            &self.api.address(),
-            "--data-dir",
-        ]);
-        command
-            .arg(self.data_dir())
-            .args(&self.flags)
-            .envs(self.environment.clone());
-        self.process = Some(command.stdin(Stdio::null()).stderr(log).spawn().unwrap());
+        let serve = ServeCommand {
+            wrapper: Vec::new(),
+            environment: self.environment.clone(),
+            binary: binary(),
+            node_id: self.id,
+            listen: format!("{}:{}", self.listen_ip, self.api.number),
+            data_dir: self.data_dir(),
+            flags: self.flags.clone(),
+        };
+        self.process.start(&serve).unwrap();
     }
 
     pub fn is_running(&self) -> bool {
-        self.process.is_some()
+        self.process.is_running()
     }
 
     pub fn pid(&self) -> u32 {
-        self.process.as_ref().expect("the node is not running").id()
+        self.process.pid().expect("the node is not running")
     }
 
     /// `kill -9`, if it runs.
     pub fn kill(&mut self) {
-        if let Some(mut process) = self.process.take() {
-            process.kill().unwrap();
-            process.wait().unwrap();
-        }
+        self.process.kill();
     }
 
     /// SIGTERM, and then waits for a clean exit.
@@ -96,48 +94,34 @@ impl Node {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+        self.process.signal(signal).unwrap();
     }
 
     /// The exit code; `None` after a signal.
     pub async fn wait_for_exit(&mut self) -> Option<i32> {
-        let process = self.process.as_mut().expect("the node is not running");
-        let status = eventually("the node exits", async || process.try_wait().unwrap()).await;
-        self.process = None;
-        status.code()
+        assert!(self.is_running(), "the node is not running");
+        let exited = async || self.process.take_exit_status();
+        eventually("the node exits", exited).await.code()
     }
 
     pub async fn is_ready(&self) -> bool {
-        self.client()
-            .get("/readyz")
-            .send()
-            .await
-            .is_ok_and(|reply| reply.status == 200)
+        is_ready(&mut self.client()).await
     }
 
     pub async fn wait_until_ready(&self) {
-        eventually(&format!("node {} is ready", self.id), async || {
-            self.is_ready().await.then_some(())
-        })
-        .await;
+        let ready = async || self.is_ready().await.then_some(());
+        eventually(&format!("node {} is ready", self.id), ready).await;
     }
 
     pub async fn wait_for_log(&self, text: &str) {
-        eventually(&format!("node {} logs {text:?}", self.id), async || {
-            self.log().contains(text).then_some(())
-        })
-        .await;
+        let logged = async || self.log().contains(text).then_some(());
+        eventually(&format!("node {} logs {text:?}", self.id), logged).await;
     }
 
     /// `/admin/cluster`.
     pub async fn status(&self) -> Value {
-        self.client()
-            .get("/admin/cluster")
-            .send()
-            .await
-            .unwrap()
-            .parse()
-            .unwrap()
+        let reply = self.client().get("/admin/cluster").send().await.unwrap();
+        reply.parse().unwrap()
     }
 
     pub fn url(&self) -> String {
@@ -145,7 +129,7 @@ impl Node {
     }
 
     pub fn client(&self) -> Client {
-        crate::client(&self.url())
+        client(&self.url())
     }
 
     /// A directory for the test's own files, which holds the data directory.
@@ -159,21 +143,19 @@ impl Node {
 
     /// Standard error, over all of its starts.
     pub fn log(&self) -> String {
-        std::fs::read_to_string(self.root.path().join("log")).unwrap_or_default()
+        self.process.log()
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
         self.kill();
+
         let log = self.log();
         if std::thread::panicking() {
             let lines: Vec<_> = log.lines().collect();
-            eprintln!(
-                "--- the end of node {}'s log\n{}",
-                self.id,
-                lines[lines.len().saturating_sub(40)..].join("\n")
-            );
+            let tail = lines[lines.len().saturating_sub(LOG_TAIL_LINES)..].join("\n");
+            eprintln!("--- the end of node {}'s log\n{tail}", self.id);
         } else {
             assert!(
                 !log.contains("panicked"),

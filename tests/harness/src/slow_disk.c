@@ -1,5 +1,6 @@
-// Preloaded into a node, this holds up its syncs or reads. The file that SLOW_DISK_RULE names says which:
-// "sync 400 raft-log" makes each sync of a path with "raft-log" in it take 400 ms. A change takes effect at once.
+// Preloaded into a node, this holds up its syncs or reads. The file that SLOW_DISK_RULE names says
+// which: "sync 400 raft-log" makes each sync of a path with "raft-log" in it take 400 ms. A change
+// takes effect at once.
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <stdio.h>

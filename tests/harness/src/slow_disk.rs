@@ -3,7 +3,9 @@
 use std::process::Command;
 use std::time::Duration;
 
-use crate::{Cluster, Node, write_file};
+use crate::cluster::Cluster;
+use crate::command::write_file;
+use crate::node::Node;
 
 /// Longer than any test.
 pub const HANG: Duration = Duration::from_secs(3600);
@@ -13,12 +15,10 @@ impl Cluster {
     /// Three nodes, ready to serve, whose disks can be slowed.
     pub async fn with_slowable_disks(flags: &[&str]) -> Self {
         let mut cluster = Self::new(3, flags);
-        let source = write_file(
-            cluster[0].root(),
-            "slow_disk.c",
-            include_str!("slow_disk.c"),
-        );
-        let library = cluster[0].root().join("slow_disk.so").display().to_string();
+
+        let root = cluster[0].root();
+        let source = write_file(root, "slow_disk.c", include_str!("slow_disk.c"));
+        let library = root.join("slow_disk.so").display().to_string();
         let compiled = Command::new("cc")
             .args(["-shared", "-fPIC", "-o", &library, &source, "-ldl"])
             .status();
@@ -47,10 +47,11 @@ impl Node {
     }
 
     /// Also ends the calls that are being held up.
-    pub fn mend_disk(&self) {
+    pub fn restore_disk_speed(&self) {
         self.set_disk_rule(String::new());
     }
 
+    /// By a rename, so that the node never reads half a rule.
     fn set_disk_rule(&self, rule: String) {
         let draft = write_file(self.root(), "slow-disk-draft", rule);
         std::fs::rename(draft, self.root().join(RULE_FILE)).unwrap();

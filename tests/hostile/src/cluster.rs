@@ -1,54 +1,62 @@
 //! The benchmark's three nodes on loopback, each under the memory cap.
 
-use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::ExitStatus;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 use parking_lot::Mutex;
-use quorate_harness::{PATIENCE, Port};
-use serde_json::Value;
+use quorate_harness::{
+    PATIENCE, Port, Process, ServeCommand, Signal, client, get_json, is_ready, peer_list,
+    try_eventually,
+};
 use tempfile::TempDir;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use crate::http::{Connection, Request};
-use crate::{Load, MB, MEMORY_CAP_BYTES, MemoryCap};
+use crate::memory::{MB, MEMORY_CAP_BYTES, MemoryCap};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Cluster {
     binary: PathBuf,
     flags: Vec<&'static str>,
+    /// The nodes' `ulimit -n`.
     files_max: Option<u32>,
     nodes: Vec<Node>,
     /// Empty while the cluster is down.
-    processes: Mutex<Vec<Process>>,
+    processes: Mutex<Vec<CappedProcess>>,
     term_at_start: AtomicU64,
     root: TempDir,
 }
 
 struct Node {
-    id: usize,
+    id: u64,
     api: Port,
     peer: Port,
 }
 
-struct Process {
-    child: Child,
+struct CappedProcess {
+    process: Process,
     cap: MemoryCap,
+    /// Kept once it is seen, since both the loads and the benchmark ask.
+    exit_status: Option<ExitStatus>,
 }
 
 impl Cluster {
-    /// Not yet started. It has the default settings, but for what the loads need.
-    pub fn new(binary: &Path, data: &Path, loads: &[&Load]) -> Result<Self> {
+    /// Not yet started. It has the default settings, but for `flags`.
+    pub fn new(
+        binary: &Path,
+        data: &Path,
+        flags: Vec<&'static str>,
+        files_max: Option<u32>,
+    ) -> Result<Self> {
         std::fs::create_dir_all(data)?;
         Ok(Self {
             binary: binary.to_owned(),
-            flags: loads.iter().flat_map(|load| load.flags).copied().collect(),
-            files_max: loads.iter().find_map(|load| load.files_max),
+            flags,
+            files_max,
             nodes: (1..=3)
                 .map(|id| Node {
                     id,
@@ -76,8 +84,11 @@ impl Cluster {
             let process = self.spawn(node)?;
             self.processes.lock().push(process);
         }
-        for address in self.addresses() {
-            get(address, "/readyz").await?;
+        for node in &self.nodes {
+            let mut client = client(&node.api.address());
+            try_eventually(async || is_ready(&mut client).await.then_some(()))
+                .await
+                .with_context(|| format!("a node did not serve /readyz in {PATIENCE:?}"))?;
         }
 
         let time = started.elapsed();
@@ -87,18 +98,15 @@ impl Cluster {
 
     /// `kill -9` of all nodes. Gives the highest of their peak resident sizes.
     pub fn kill(&self) -> u64 {
-        let mut processes = std::mem::take(&mut *self.processes.lock());
-        let peak_bytes = processes
-            .iter()
-            .map(|process| process.cap.peak_bytes())
-            .max();
-        for process in &mut processes {
-            process.child.kill().ok();
+        let processes = std::mem::take(&mut *self.processes.lock());
+        let peaks = processes.iter().map(|capped| capped.cap.peak_bytes());
+        let peak_bytes = peaks.max().unwrap_or(0);
+
+        // All die at one moment. Dropping them then waits until they are gone.
+        for capped in &processes {
+            capped.process.signal(Signal::KILL).ok();
         }
-        for process in &mut processes {
-            process.child.wait().ok();
-        }
-        peak_bytes.unwrap_or(0)
+        peak_bytes
     }
 
     /// Stops the nodes and removes their data. They cannot start again, since their logs have
@@ -120,20 +128,18 @@ impl Cluster {
     }
 
     pub fn check_alive(&self) -> Result<()> {
-        for (node, process) in self.nodes.iter().zip(self.processes.lock().iter_mut()) {
+        for (node, capped) in self.nodes.iter().zip(self.processes.lock().iter_mut()) {
+            let id = node.id;
+            let cap_mb = MEMORY_CAP_BYTES / MB;
             ensure!(
-                !process.cap.is_exceeded(),
-                "node {} passed {} MB, and was killed",
-                node.id,
-                MEMORY_CAP_BYTES / MB
+                !capped.cap.is_exceeded(),
+                "node {id} passed {cap_mb} MB, and was killed"
             );
-            if let Some(status) = process.child.try_wait()? {
-                let log = std::fs::read_to_string(self.log_path(node)).unwrap_or_default();
-                bail!(
-                    "node {} ended with {status}: {}",
-                    node.id,
-                    log.lines().last().unwrap_or_default()
-                );
+
+            capped.exit_status = capped.exit_status.or(capped.process.take_exit_status());
+            if let Some(status) = capped.exit_status {
+                let reason = capped.process.last_log_line();
+                bail!("node {id} ended with {status}: {reason}");
             }
         }
         Ok(())
@@ -158,105 +164,65 @@ impl Cluster {
             .unwrap_or(0)
     }
 
+    /// The highest that any node has.
     async fn term(&self) -> Result<u64> {
         let mut highest = 0;
-        for address in self.addresses() {
-            let status: Value = serde_json::from_str(&get(address, "/admin/cluster").await?)?;
-            highest = highest.max(
-                status["term"]
-                    .as_u64()
-                    .context("a node's status has no term")?,
-            );
+        for node in &self.nodes {
+            let mut client = client(&node.api.address());
+            let status = try_eventually(async || get_json(&mut client, "/admin/cluster").await)
+                .await
+                .with_context(|| format!("a node did not serve /admin/cluster in {PATIENCE:?}"))?;
+            let term = status["term"].as_u64();
+            highest = highest.max(term.context("a node's status has no term")?);
         }
         Ok(highest)
     }
 
-    fn spawn(&self, node: &Node) -> Result<Process> {
+    fn spawn(&self, node: &Node) -> Result<CappedProcess> {
+        let mut process = Process::new(self.data_dir(node).with_extension("log"));
+        let pid = process.start(&self.serve_command(node))?;
+        let cap = MemoryCap::watch(pid)
+            .with_context(|| format!("cannot cap the memory of node {}", node.id))?;
+        Ok(CappedProcess {
+            process,
+            cap,
+            exit_status: None,
+        })
+    }
+
+    fn serve_command(&self, node: &Node) -> ServeCommand {
         // The shell lowers the hard limit too, so the node cannot raise it again.
-        let limit = self
-            .files_max
-            .map(|files| format!("ulimit -n {files} && "))
-            .unwrap_or_default();
-        let mut command = Command::new("sh");
-        command
-            .args(["-c", &format!(r#"{limit}exec "$@""#), "sh"])
-            .arg(&self.binary);
+        let limit_files = |files| {
+            let script = format!(r#"ulimit -n {files} && exec "$@""#);
+            vec!["sh".into(), "-c".into(), script, "sh".into()]
+        };
 
-        let peers: Vec<_> = self
-            .nodes
-            .iter()
-            .map(|node| format!("{}={}", node.id, node.peer.address()))
-            .collect();
-        command.args([
-            "serve",
-            "--node-id",
-            &node.id.to_string(),
-            "--listen",
-            &node.api.address(),
-        ]);
-        command
-            .args([
-                "--peers",
-                &peers.join(","),
-                "--notify-allow",
-                "127.0.0.1/32",
-            ])
-            .args(&self.flags);
-        command.arg("--data-dir").arg(self.data_dir(node));
-        for (name, _) in
-            std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("QUORATE_"))
-        {
-            command.env_remove(name);
-        }
+        let peers = peer_list(self.nodes.iter().map(|node| (node.id, node.peer.address())));
+        let mut flags = vec!["--peers", &peers, "--notify-allow", "127.0.0.1/32"];
+        flags.extend(&self.flags);
 
-        let log = File::options()
-            .create(true)
-            .append(true)
-            .open(self.log_path(node))?;
-        let mut child = command.stdin(Stdio::null()).stderr(log).spawn()?;
-        match MemoryCap::watch(child.id()) {
-            Ok(cap) => Ok(Process { child, cap }),
-            Err(error) => {
-                child.kill().ok();
-                child.wait().ok();
-                Err(error).with_context(|| format!("cannot cap the memory of node {}", node.id))
-            }
+        ServeCommand {
+            wrapper: self.files_max.map(limit_files).unwrap_or_default(),
+            environment: Vec::new(),
+            binary: self.binary.clone(),
+            node_id: node.id,
+            listen: node.api.address(),
+            data_dir: self.data_dir(node),
+            flags: flags.into_iter().map(String::from).collect(),
         }
     }
 
     fn data_dir(&self, node: &Node) -> PathBuf {
         self.root.path().join(node.id.to_string())
     }
-
-    fn log_path(&self, node: &Node) -> PathBuf {
-        self.data_dir(node).with_extension("log")
-    }
-}
-
-/// Asks until the answer is 200, and gives its body.
-async fn get(address: SocketAddr, path: &str) -> Result<String> {
-    let request = Request::new("status", "default", &format!("GET {path}"), 200);
-    let ask = async || Connection::open(address).await?.exchange(&request).await;
-    let poll = async {
-        loop {
-            match ask().await {
-                Ok(reply) if reply.status == 200 => return reply.text,
-                _ => sleep(POLL_INTERVAL).await,
-            }
-        }
-    };
-    timeout(PATIENCE, poll)
-        .await
-        .with_context(|| format!("a node did not serve {path} in {PATIENCE:?}"))
 }
 
 /// The size of the files that are below a `state-N` directory. Those that vanish meanwhile count as
 /// empty.
 fn state_bytes_in(path: &Path, is_in_state: bool) -> u64 {
-    let is_in_state = is_in_state
-        || path
-            .file_name()
-            .is_some_and(|name| name.to_string_lossy().starts_with("state-"));
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let is_in_state = is_in_state || name.starts_with("state-");
+
     match std::fs::read_dir(path) {
         Ok(entries) => entries
             .flatten()

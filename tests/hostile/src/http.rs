@@ -73,6 +73,7 @@ impl Request {
         }
     }
 
+    /// Allows these refusals too.
     pub fn or(self, refusals: &'static [u16]) -> Self {
         Self { refusals, ..self }
     }
@@ -84,6 +85,7 @@ impl Request {
         }
     }
 
+    /// Pauses before the body of the reply, for which the node may cut the client off.
     pub fn read_slowly(self) -> Self {
         Self {
             pause: SLOW_READER_PAUSE,
@@ -96,6 +98,10 @@ impl Request {
 pub struct Head(String);
 
 impl Head {
+    fn status(&self) -> Option<u16> {
+        self.0.split(' ').nth(1)?.parse().ok()
+    }
+
     pub fn bytes(&self) -> usize {
         self.0.len()
     }
@@ -120,11 +126,8 @@ pub struct Reply {
 impl Reply {
     /// The first string in the body that has this key.
     pub fn field(&self, key: &str) -> Option<&str> {
-        self.text
-            .split_once(&format!("\"{key}\":"))?
-            .1
-            .split('"')
-            .nth(1)
+        let (_, rest) = self.text.split_once(&format!("\"{key}\":"))?;
+        rest.split('"').nth(1)
     }
 
     /// The path in `Location`, which may be a whole URL.
@@ -158,12 +161,7 @@ impl Connection {
         self.0.write_all_buf(&mut bytes).await.ok();
 
         let head = self.read_head().await?;
-        let status = head
-            .0
-            .split(' ')
-            .nth(1)
-            .and_then(|status| status.parse().ok())
-            .ok_or(ErrorKind::InvalidData)?;
+        let status = head.status().ok_or(ErrorKind::InvalidData)?;
         if status < 300 && !request.pause.is_zero() {
             tokio::time::sleep(request.pause).await;
         }

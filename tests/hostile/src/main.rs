@@ -25,7 +25,8 @@ struct Options {
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = names())]
     only: Vec<String>,
     /// The length of a load, once it is set up; three times this for the loads together
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=600))]
+    #[arg(long, value_name = "N", default_value_t = 5)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=600))]
     seconds: u64,
     /// Use the fault suite's small sizes, which a debug build can bear
     #[arg(long)]
@@ -72,10 +73,8 @@ async fn run(options: &Options) -> Result<bool> {
     let mut missed = Vec::new();
 
     for load in LOADS.iter().filter(|load| is_chosen(load.name)) {
-        let report = Report::joined(
-            load.name,
-            benchmark(&binary, &options.data_dir, &[load], size, duration).await?,
-        );
+        let reports = benchmark(&binary, &options.data_dir, &[load], size, duration).await?;
+        let report = Report::joined(load.name, reports);
         println!("{report}");
         if !report.passed() {
             missed.push(load.name);

@@ -9,8 +9,7 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::MB;
-
+pub const MB: u64 = 1_000_000;
 pub const MEMORY_CAP_BYTES: u64 = 512 * MB;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -43,11 +42,8 @@ impl MemoryCap {
 
         let weak = Arc::downgrade(&watched);
         std::thread::spawn(move || {
-            while weak
-                .upgrade()
-                .and_then(|watched| watched.sample())
-                .is_some()
-            {
+            let sample = || weak.upgrade()?.sample();
+            while sample().is_some() {
                 std::thread::sleep(SAMPLE_INTERVAL);
             }
         });
@@ -72,16 +68,12 @@ impl Watched {
         let mut buffer = [0; 4096];
         let length = self.status.read_at(&mut buffer, 0).ok()?;
         let status = String::from_utf8_lossy(&buffer[..length]);
-        let kibibytes: u64 = status
-            .split_once("VmHWM:")?
-            .1
-            .split_whitespace()
-            .next()?
-            .parse()
-            .ok()?;
+        let (_, rest) = status.split_once("VmHWM:")?;
+        let kibibytes: u64 = rest.split_whitespace().next()?.parse().ok()?;
+        let bytes = kibibytes * 1024;
 
-        self.peak_bytes.fetch_max(kibibytes * 1024, Relaxed);
-        if kibibytes * 1024 > MEMORY_CAP_BYTES {
+        self.peak_bytes.fetch_max(bytes, Relaxed);
+        if bytes > MEMORY_CAP_BYTES {
             kill_process(self.pid, Signal::KILL).ok();
         }
         Some(())

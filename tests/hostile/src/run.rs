@@ -1,7 +1,7 @@
-//! One run of one load: its sizes, its clients and its counts.
+//! One run of one load: its sizes, its clients and its verdict.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,40 +14,17 @@ use tokio::sync::{Barrier, OnceCell};
 
 use crate::cluster::Cluster;
 use crate::http::Request;
+use crate::memory::MB;
+use crate::report::Report;
 use crate::session::Session;
 use crate::subscribers::{Behaviour, Subscriber};
-use crate::{MB, Report, Size, Target};
+use crate::tally::Tally;
+use crate::target::{Size, Target};
 
 /// Clients that make what a load needs. More would only be refused.
 const SET_UP_CLIENTS: usize = 24;
-/// For loads that store a few megabytes, with room for what compaction has yet to remove.
+/// For loads that store a few megabytes, with a margin for what compaction has yet to remove.
 const STATE_GROWTH_BYTES_MAX: u64 = 32 * MB;
-
-pub enum Outcome {
-    Served,
-    Refused,
-    Wrong { problem: String, detail: String },
-}
-
-impl Outcome {
-    pub fn wrong(problem: impl ToString, detail: impl ToString) -> Self {
-        Self::Wrong {
-            problem: problem.to_string(),
-            detail: detail.to_string(),
-        }
-    }
-}
-
-#[derive(Default)]
-struct Counts {
-    served: u64,
-    refused: u64,
-}
-
-struct WrongAnswers {
-    count: u64,
-    first_detail: String,
-}
 
 /// All of a load's clients run on one thread, and share this.
 pub struct Run {
@@ -60,10 +37,7 @@ pub struct Run {
     subscriber_runtime: Handle,
     /// Set when the load begins.
     end: OnceCell<Instant>,
-    /// By kind of request, since the load began.
-    counts: RefCell<BTreeMap<&'static str, Counts>>,
-    /// By kind of request and problem.
-    wrong: RefCell<BTreeMap<(&'static str, String), WrongAnswers>>,
+    tally: RefCell<Tally>,
     report: RefCell<Report>,
 }
 
@@ -85,12 +59,12 @@ impl Run {
             all_set_up,
             subscriber_runtime,
             end: OnceCell::new(),
-            counts: RefCell::default(),
-            wrong: RefCell::default(),
+            tally: RefCell::default(),
             report: RefCell::new(Report::new(name)),
         }
     }
 
+    /// Picks by the [`Size`] of the run.
     pub fn sized(&self, full: usize, short: usize) -> usize {
         if self.target.size == Size::Full {
             full
@@ -101,7 +75,7 @@ impl Run {
 
     /// The clients of a load of a thousand at once. A dozen such loads together have a quarter of
     /// that each.
-    pub fn crowd(&self) -> usize {
+    pub fn client_count(&self) -> usize {
         self.sized(if self.is_alone { 1000 } else { 250 }, 8)
     }
 
@@ -119,8 +93,10 @@ impl Run {
             .body(body)
     }
 
+    /// Client `number`. The clients are spread evenly over the nodes.
     pub fn session(&self, number: usize) -> Session<'_> {
-        Session::new(self, number)
+        let node = self.target.nodes[number % self.target.nodes.len()];
+        Session::new(number, node, self.patience(), &self.tally)
     }
 
     pub fn subscriber(&self, behaviour: Behaviour) -> Result<Subscriber> {
@@ -139,7 +115,7 @@ impl Run {
         let client = async |number| {
             let mut session = self.session(number);
             while let Some(request) = next() {
-                session.insist(&request).await?;
+                session.send_retrying(&request).await?;
             }
             anyhow::Ok(())
         };
@@ -152,6 +128,7 @@ impl Run {
     pub async fn begin(&self) {
         let end = async || {
             self.all_set_up.wait().await;
+            self.tally.borrow_mut().has_begun = true;
             Instant::now() + self.target.duration
         };
         self.end.get_or_init(end).await;
@@ -159,13 +136,14 @@ impl Run {
 
     /// True until the load's time is up, and for a while longer if too few requests have been
     /// served.
-    pub fn goes_on(&self) -> bool {
-        let overtime = self
-            .end
-            .get()
-            .and_then(|end| Instant::now().checked_duration_since(*end));
-        overtime
-            .is_none_or(|overtime| overtime < self.patience() && !self.starved_kinds().is_empty())
+    pub fn is_running(&self) -> bool {
+        let Some(end) = self.end.get() else {
+            return true;
+        };
+        match Instant::now().checked_duration_since(*end) {
+            None => true,
+            Some(overtime) => overtime < self.patience() && !self.starved_kinds().is_empty(),
+        }
     }
 
     /// Runs `clients` clients at once, each to its end.
@@ -188,7 +166,7 @@ impl Run {
     ) -> Result<()> {
         self.begin().await;
         self.at_once(clients, async |mut session| {
-            while self.goes_on() {
+            while self.is_running() {
                 round(&mut session).await?;
             }
             Ok(())
@@ -199,37 +177,19 @@ impl Run {
     /// Deals the requests out to the clients, each of which repeats its own.
     pub async fn flood(&self, clients: usize, requests: &[Request]) -> Result<()> {
         self.repeat(clients, async |session| {
-            session
-                .attempt(&requests[session.number % requests.len()])
-                .await;
+            let request = &requests[session.number % requests.len()];
+            session.attempt(request).await;
             Ok(())
         })
         .await
     }
 
-    pub fn count(&self, kind: &'static str, outcome: Outcome) {
-        match outcome {
-            Outcome::Wrong { problem, detail } => {
-                let none_yet = WrongAnswers {
-                    count: 0,
-                    first_detail: detail,
-                };
-                self.wrong
-                    .borrow_mut()
-                    .entry((kind, problem))
-                    .or_insert(none_yet)
-                    .count += 1;
-            }
-            _ if !self.end.initialized() => {}
-            Outcome::Served => self.counts.borrow_mut().entry(kind).or_default().served += 1,
-            Outcome::Refused => self.counts.borrow_mut().entry(kind).or_default().refused += 1,
-        }
-    }
-
+    /// Adds a measurement to the report.
     pub fn figure(&self, figure: String) {
         self.report.borrow_mut().figures.push(figure);
     }
 
+    /// Fails the load, for this reason.
     pub fn miss(&self, miss: String) {
         self.report.borrow_mut().misses.push(miss);
     }
@@ -282,51 +242,23 @@ impl Run {
 
         if let Err(error) = outcome {
             self.miss(format!("{error:#}"));
-        } else if self.counts.borrow().is_empty() {
+        } else if !self.tally.borrow().has_answers() {
             self.miss("no request was answered".into());
         }
         for kind in self.starved_kinds() {
             self.miss(format!("{kind}: too few were served"));
         }
-        for (
-            (kind, problem),
-            WrongAnswers {
-                count,
-                first_detail,
-            },
-        ) in self.wrong.take()
-        {
-            self.miss(format!("{kind}: {problem}, {count} times: {first_detail}"));
-        }
 
-        let describe = |(kind, counts): (_, Counts)| {
-            format!(
-                "{kind} {}/{}",
-                counts.served,
-                counts.served + counts.refused
-            )
-        };
-        let counts: Vec<_> = self.counts.take().into_iter().map(describe).collect();
+        let tally = self.tally.into_inner();
         let mut report = self.report.into_inner();
-        report
-            .figures
-            .insert(0, format!("served: {}", counts.join(", ")));
+        report.misses.extend(tally.describe_wrong_answers());
+        report.figures.insert(0, tally.describe_served());
         report
     }
 
     /// The kinds of request that have been refused, and served too seldom to show what they cost.
     fn starved_kinds(&self) -> Vec<&'static str> {
-        let enough = if self.is_alone {
-            self.sized(3, 1) as u64
-        } else {
-            1
-        };
-        let is_starved = |counts: &Counts| counts.refused > 0 && counts.served < enough;
-        self.counts
-            .borrow()
-            .iter()
-            .filter(|(_, counts)| is_starved(counts))
-            .map(|(kind, _)| *kind)
-            .collect()
+        let enough = if self.is_alone { self.sized(3, 1) } else { 1 };
+        self.tally.borrow().starved_kinds(enough as u64)
     }
 }

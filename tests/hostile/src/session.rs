@@ -1,5 +1,6 @@
 //! One client of one node, which judges every reply.
 
+use std::cell::RefCell;
 use std::io;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -8,26 +9,33 @@ use anyhow::{Result, bail};
 use tokio::time::{sleep, timeout};
 
 use crate::http::{Connection, Reply, Request};
-use crate::run::{Outcome, Run};
+use crate::tally::{Outcome, Tally};
 
 /// What a proxy takes with its default settings.
 const REPLY_HEAD_BYTES_MAX: usize = 4096;
 
 pub struct Session<'a> {
-    run: &'a Run,
     /// Its place among the load's clients, which also picks its node.
     pub number: usize,
     node: SocketAddr,
+    /// A request that takes this long has hung.
+    patience: Duration,
+    tally: &'a RefCell<Tally>,
     connection: Option<Connection>,
 }
 
 impl<'a> Session<'a> {
-    pub fn new(run: &'a Run, number: usize) -> Self {
-        let nodes = &run.target.nodes;
+    pub fn new(
+        number: usize,
+        node: SocketAddr,
+        patience: Duration,
+        tally: &'a RefCell<Tally>,
+    ) -> Self {
         Self {
-            run,
             number,
-            node: nodes[number % nodes.len()],
+            node,
+            patience,
+            tally,
             connection: None,
         }
     }
@@ -35,7 +43,7 @@ impl<'a> Session<'a> {
     /// Sends the request once, and counts the outcome. Gives any reply that the request may get,
     /// even a refusal.
     pub async fn send(&mut self, request: &Request) -> Option<Reply> {
-        let patience = self.run.patience();
+        let patience = self.patience;
         let (outcome, reply) = match timeout(patience, self.exchange(request)).await {
             Ok(Ok(reply)) => (judge(request, &reply), Some(reply)),
             Ok(Err(_)) if request.may_be_cut_off => (Outcome::Refused, None),
@@ -46,25 +54,21 @@ impl<'a> Session<'a> {
             ),
         };
         let is_wrong = matches!(outcome, Outcome::Wrong { .. });
-        self.run.count(request.kind, outcome);
+        self.tally.borrow_mut().count(request.kind, outcome);
 
         if let Some(bytes) = reply.as_ref().map(|reply| reply.head.bytes())
             && bytes > REPLY_HEAD_BYTES_MAX
         {
-            self.run.count(
-                request.kind,
-                Outcome::wrong("long headers", format!("{bytes} bytes")),
-            );
+            let outcome = Outcome::wrong("long headers", format!("{bytes} bytes"));
+            self.tally.borrow_mut().count(request.kind, outcome);
         }
         reply.filter(|_| !is_wrong)
     }
 
     /// Gives the reply if the request is served, and otherwise pauses.
     pub async fn attempt(&mut self, request: &Request) -> Option<Reply> {
-        let reply = self
-            .send(request)
-            .await
-            .filter(|reply| reply.status == request.served);
+        let reply = self.send(request).await;
+        let reply = reply.filter(|reply| reply.status == request.served);
         if reply.is_none() {
             back_off().await;
         }
@@ -72,17 +76,17 @@ impl<'a> Session<'a> {
     }
 
     /// Repeats the request while it gets 503.
-    pub async fn insist(&mut self, request: &Request) -> Result<Reply> {
+    pub async fn send_retrying(&mut self, request: &Request) -> Result<Reply> {
         let started = Instant::now();
         loop {
             match self.send(request).await {
                 None => bail!("gave up on a failed {}", request.kind),
                 Some(reply) if reply.status != 503 => return Ok(reply),
-                Some(reply) if started.elapsed() > self.run.patience() => {
+                Some(reply) if started.elapsed() > self.patience => {
                     bail!(
                         "a {} got 503 for {:?}: {:.200}",
                         request.kind,
-                        self.run.patience(),
+                        self.patience,
                         reply.text
                     )
                 }
@@ -98,8 +102,9 @@ impl<'a> Session<'a> {
         {
             return Ok(reply);
         }
-        self.exchange_on(Connection::open(self.node).await?, request)
-            .await
+
+        let connection = Connection::open(self.node).await?;
+        self.exchange_on(connection, request).await
     }
 
     async fn exchange_on(

@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use crate::http::{Connection, Request};
 
 /// Longer than a node waits for a subscriber.
-const SILENCE: Duration = Duration::from_secs(15);
+const HANG_TIME: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Copy)]
 pub enum Behaviour {
@@ -59,13 +59,8 @@ impl Subscriber {
             r#"{{"subscriber":"http://{}/{number}","options":{options}}}"#,
             self.address
         );
-        Request::new(
-            "subscribe",
-            project,
-            &format!("POST /v2/queues/{queue}/subscriptions"),
-            201,
-        )
-        .body(body)
+        let line = format!("POST /v2/queues/{queue}/subscriptions");
+        Request::new("subscribe", project, &line, 201).body(body)
     }
 
     pub fn calls(&self) -> u64 {
@@ -86,14 +81,16 @@ async fn serve(listener: TcpListener, behaviour: Behaviour, calls: watch::Sender
     let mut connections = JoinSet::new();
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => drop(connections.spawn(converse(stream, behaviour, calls.clone()))),
+            Ok((stream, _)) => {
+                drop(connections.spawn(serve_connection(stream, behaviour, calls.clone())))
+            }
             Err(_) => sleep(Duration::from_millis(100)).await,
         }
         while connections.try_join_next().is_some() {}
     }
 }
 
-async fn converse(stream: TcpStream, behaviour: Behaviour, calls: watch::Sender<u64>) {
+async fn serve_connection(stream: TcpStream, behaviour: Behaviour, calls: watch::Sender<u64>) {
     match behaviour {
         Behaviour::Answers => {
             let mut connection = Connection::new(stream);
@@ -103,7 +100,7 @@ async fn converse(stream: TcpStream, behaviour: Behaviour, calls: watch::Sender<
         }
         Behaviour::Hangs => {
             calls.send_modify(|calls| *calls += 1);
-            sleep(SILENCE).await;
+            sleep(HANG_TIME).await;
         }
     }
 }

@@ -99,7 +99,11 @@ async fn a_message_claimed_too_often_moves_to_the_dead_letter_queue() {
     let api = Api::new(&node, "/v2");
     for (queue, dead_ttl, ttl) in [("a", json!(null), 3000), ("b", json!(5000), 5000)] {
         let dead = format!("{queue}-dead");
-        let metadata = json!({"_max_claim_count": 2, "_dead_letter_queue": dead, "_dead_letter_queue_messages_ttl": dead_ttl});
+        let metadata = json!({
+            "_max_claim_count": 2,
+            "_dead_letter_queue": dead,
+            "_dead_letter_queue_messages_ttl": dead_ttl,
+        });
         create(&api, queue, metadata).await;
         let id = api.fill(queue, 1).await.remove(0);
         for _ in 0..2 {
@@ -149,7 +153,8 @@ async fn a_cycle_of_dead_letter_queues_loses_and_copies_nothing() {
                 .await
                 .is(204);
         }
-        let (ping, pong) = (api.counts("ping").await.0, api.counts("pong").await.0);
+        let ping = api.counts("ping").await.0;
+        let pong = api.counts("pong").await.0;
         assert_eq!(ping + pong, 1);
         visited_pong |= pong == 1;
     }
@@ -164,6 +169,6 @@ async fn a_cycle_of_dead_letter_queues_loses_and_copies_nothing() {
     api.fill("loop", 1).await;
     claim_and_release(&api, "loop").await;
     api.claim("loop", 10).await.one_of(&[201, 204]);
-    let (free, claimed) = api.counts("loop").await;
-    assert_eq!(free + claimed, 1);
+    let (ready, claimed) = api.counts("loop").await;
+    assert_eq!(ready + claimed, 1);
 }

@@ -78,7 +78,8 @@ async fn a_taken_port_or_data_directory_gets_one_line() {
     let _listener = std::net::TcpListener::bind(&address).unwrap();
     assert_refuses(node, &[&address, "in use"]).await;
 
-    let (holder, port) = (start(&[]).await, Port::reserve());
+    let holder = start(&[]).await;
+    let port = Port::reserve();
     let directory = holder.data_dir().to_str().unwrap().to_owned();
     let complaint = run(&[
         "serve",
@@ -137,7 +138,8 @@ async fn a_config_file_is_read_however_it_was_saved() {
 async fn bench_reports_in_json_and_cleans_up() {
     let node = start(&[]).await;
     let command = format!(
-        "bench --json --url {} --producers 2 --consumers 2 --batch 5 --body-size 64 --messages 100 --duration 600",
+        "bench --json --url {} --producers 2 --consumers 2 --batch 5 --body-size 64 \
+         --messages 100 --duration 600",
         node.url()
     );
     let report: Value = serde_json::from_str(

@@ -257,14 +257,8 @@ async fn one_projects_slow_readers_do_not_stop_anothers_claims_and_reads() {
     assert_eq!(status_line, "HTTP/1.1 200 OK");
 
     for number in 0..10 {
-        assert_eq!(
-            other
-                .call("GET q/messages?echo=true&limit=1")
-                .await
-                .is(200)
-                .numbers(),
-            [number]
-        );
+        let answer = other.call("GET q/messages?echo=true&limit=1").await.is(200);
+        assert_eq!(answer.numbers(), [number]);
         assert_eq!(other.claim("q", 1).await.is(201).numbers(), [number]);
     }
 }

@@ -44,8 +44,8 @@ async fn the_root_lists_the_versions() {
 async fn home_documents_point_at_routes_that_exist() {
     let node = start(&[]).await;
     let v1 = "queues queue queue-metadata queue-stats messages post-messages claim";
-    let v1_1 = "queues queue queue_stats messages post_messages messages_delete message_delete claim post_claim \
-                patch_claim delete_claim ping";
+    let v1_1 = "queues queue queue_stats messages post_messages messages_delete \
+                message_delete claim post_claim patch_claim delete_claim ping";
     let v2 = format!("{v1_1} queue_purge message_get");
     for (api, names) in Api::dialects(&node).iter().zip([v1, v1, v1_1, &v2]) {
         let home = api
@@ -59,14 +59,12 @@ async fn home_documents_point_at_routes_that_exist() {
         );
         assert_eq!(home.header("cache-control"), "max-age=86400");
         for accept in ["application/json", "application/json-home"] {
-            assert_eq!(
-                api.with("accept", accept)
-                    .call(format!("GET {}", api.root))
-                    .await
-                    .is(200)
-                    .json(),
-                home.json()
-            );
+            let answer = api
+                .with("accept", accept)
+                .call(format!("GET {}", api.root))
+                .await
+                .is(200);
+            assert_eq!(answer.json(), home.json());
         }
         let resources = home.json()["resources"].take();
         assert_eq!(
@@ -129,8 +127,8 @@ async fn a_working_node_says_so() {
         (&json!(1), 1)
     );
 
-    let operations = "bulk_delete_messages claim_messages create_queue delete_claim delete_messages delete_queue \
-                      list_messages post_messages";
+    let operations = "bulk_delete_messages claim_messages create_queue delete_claim \
+                      delete_messages delete_queue list_messages post_messages";
     for root in ["/v1.1", "/v2"] {
         let health = api.call(format!("GET {root}/health")).await.is(200).json();
         assert_eq!(health["storage_reachable"], true);
@@ -171,13 +169,7 @@ async fn each_version_has_only_its_own_routes() {
         ("PATCH /v1.1/queues/q", "PUT"),
         ("GET q/claims", "POST"),
     ] {
-        assert!(
-            api.call(request)
-                .await
-                .is(405)
-                .header("allow")
-                .contains(allowed),
-            "{request}"
-        );
+        let answer = api.call(request).await.is(405);
+        assert!(answer.header("allow").contains(allowed), "{request}");
     }
 }

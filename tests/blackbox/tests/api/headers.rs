@@ -16,23 +16,12 @@ async fn projects_are_isolated() {
         .chain(lookalikes)
         .chain([owner.without("x-project-id")])
     {
-        assert!(
-            !stranger
-                .call("GET")
-                .await
-                .one_of(&[200, 204])
-                .text()
-                .contains("/q\"")
-        );
+        let answer = stranger.call("GET").await;
+        assert!(!answer.one_of(&[200, 204]).text().contains("/q\""));
         stranger.call("PUT q").await.is(201);
         assert_eq!(stranger.counts("q").await, (0, 0));
-        assert!(
-            stranger
-                .call("GET q/messages?echo=true")
-                .await
-                .messages()
-                .is_empty()
-        );
+        let answer = stranger.call("GET q/messages?echo=true").await;
+        assert!(answer.messages().is_empty());
         stranger.claim("q", 1).await.is(204);
         stranger
             .call(format!("GET q/messages/{}", ids[1]))
@@ -120,13 +109,8 @@ async fn a_setting_allows_any_client_id() {
     let node = start(&["--any-client-id"]).await;
     let api = Api::new(&node, "/v2").with("client-id", "worker-one");
     api.fill("q", 1).await;
-    assert!(
-        api.call("GET q/messages")
-            .await
-            .is(200)
-            .messages()
-            .is_empty()
-    );
+    let answer = api.call("GET q/messages").await.is(200);
+    assert!(answer.messages().is_empty());
     for (length, status) in [(9, 400), (10, 200), (36, 200), (37, 400)] {
         let page = api
             .with("client-id", &"w".repeat(length))

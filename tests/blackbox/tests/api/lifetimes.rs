@@ -20,7 +20,7 @@ async fn outlive(api: &Api, seconds: u32) {
 
 #[tokio::test]
 async fn an_expired_message_is_gone_from_every_answer() {
-    let node = start(SHORT_LIVES).await;
+    let node = start(&SHORT_LIVES).await;
     join_all(Api::dialects(&node).map(async |api| {
         api.call("PUT q").await.is(201);
         let before = Instant::now();
@@ -34,18 +34,14 @@ async fn an_expired_message_is_gone_from_every_answer() {
             "it expired early"
         );
         assert_eq!(api.counts("q").await, (1, 0));
-        assert_eq!(
-            api.call("GET q/messages?echo=true&include_claimed=true")
-                .await
-                .numbers(),
-            [1]
-        );
-        assert_eq!(
-            api.call(format!("GET q/messages?ids={}", ids.join(",")))
-                .await
-                .numbers(),
-            [1]
-        );
+        let answer = api
+            .call("GET q/messages?echo=true&include_claimed=true")
+            .await;
+        assert_eq!(answer.numbers(), [1]);
+        let answer = api
+            .call(format!("GET q/messages?ids={}", ids.join(",")))
+            .await;
+        assert_eq!(answer.numbers(), [1]);
         let claimed = api.claim("q", 10).await;
         assert_eq!(claimed.numbers(), [1]);
         assert!(claimed.messages()[0]["age"].as_u64().unwrap() >= 1);
@@ -54,8 +50,8 @@ async fn an_expired_message_is_gone_from_every_answer() {
 }
 
 #[tokio::test]
-async fn an_expired_claim_frees_its_messages_and_stays_expired() {
-    let node = start(SHORT_LIVES).await;
+async fn an_expired_claim_releases_its_messages_and_stays_expired() {
+    let node = start(&SHORT_LIVES).await;
     join_all(Api::dialects(&node).map(async |api| {
         api.fill("q", 2).await;
         let claim = api.expired_claim("q").await;
@@ -72,7 +68,7 @@ async fn an_expired_claim_frees_its_messages_and_stays_expired() {
 
 #[tokio::test]
 async fn a_renewal_restarts_the_claims_clock() {
-    let node = start(SHORT_LIVES).await;
+    let node = start(&SHORT_LIVES).await;
     join_all(Api::dialects(&node).map(async |api| {
         api.fill("q", 1).await;
         let claim = format!("q/claims/{}", api.claim("q", 1).await.claim_id());
@@ -97,7 +93,7 @@ async fn a_renewal_restarts_the_claims_clock() {
 
 #[tokio::test]
 async fn grace_keeps_a_message_past_its_ttl_and_its_claim() {
-    let node = start(SHORT_LIVES).await;
+    let node = start(&SHORT_LIVES).await;
     join_all(Api::dialects(&node).map(async |api| {
         api.call("PUT q").await.is(201);
         let id = eventually("a message is claimed before it expires", async || {
@@ -176,26 +172,14 @@ async fn a_delayed_message_is_hidden_until_its_time() {
     api.post("q", r#"{"body": 0}"#).await;
     assert_eq!(api.counts("q").await, (1, 0));
     api.claim("q", 10).await.is(204);
-    assert!(
-        api.call("DELETE q/messages?pop=1")
-            .await
-            .is(200)
-            .messages()
-            .is_empty()
-    );
-    assert!(
-        api.call("GET q/messages?echo=true")
-            .await
-            .is(200)
-            .messages()
-            .is_empty()
-    );
-    assert_eq!(
-        api.call("GET q/messages?echo=true&include_delayed=true")
-            .await
-            .numbers(),
-        [0]
-    );
+    let answer = api.call("DELETE q/messages?pop=1").await.is(200);
+    assert!(answer.messages().is_empty());
+    let answer = api.call("GET q/messages?echo=true").await.is(200);
+    assert!(answer.messages().is_empty());
+    let answer = api
+        .call("GET q/messages?echo=true&include_delayed=true")
+        .await;
+    assert_eq!(answer.numbers(), [0]);
 
     let before = Instant::now();
     api.post("q", r#"{"body": 1, "delay": 2}"#).await;

@@ -55,13 +55,15 @@ async fn excess_is_refused_with_the_limit() {
 
 #[tokio::test]
 async fn settings_move_the_limits() {
-    let flags = "--max-post-bytes 500 --max-metadata-bytes 300 --max-json-depth 8 --v1-max-post-messages 2 \
-                 --default-message-ttl 900 --max-message-ttl 4000 --max-message-delay 7 --default-claim-ttl 500 \
-                 --max-claim-ttl 700 --max-claim-grace 70 --default-limit 2 --max-claim-limit 3 --max-page-limit 4 \
-                 --v1-max-page-limit 5 --max-get-ids 2 --max-delete-ids 3 --max-queue-name-length 6 \
-                 --max-project-id-length 9";
+    let flags = "--max-post-bytes 500 --max-metadata-bytes 300 --max-json-depth 8 \
+                 --v1-max-post-messages 2 --default-message-ttl 900 --max-message-ttl 4000 \
+                 --max-message-delay 7 --default-claim-ttl 500 --max-claim-ttl 700 \
+                 --max-claim-grace 70 --default-limit 2 --max-claim-limit 3 --max-page-limit 4 \
+                 --v1-max-page-limit 5 --max-get-ids 2 --max-delete-ids 3 \
+                 --max-queue-name-length 6 --max-project-id-length 9";
     let node = start(&flags.split(' ').collect::<Vec<_>>()).await;
-    let (v1, api) = (Api::new(&node, "/v1"), Api::new(&node, "/v2"));
+    let v1 = Api::new(&node, "/v1");
+    let api = Api::new(&node, "/v2");
     api.post("q", &[r#"{"body": 0}"#; 3].join(",")).await;
     let cases = [
         ("POST q/messages", api.post_of_size(501), "500"),

@@ -1,4 +1,8 @@
 //! The REST API, on real processes.
+//!
+//! Most tests run once for each dialect of the API, through the `Api` in `support.rs`. Start with
+//! `queues.rs`, `messages.rs` and `claims.rs`. `status_tables.rs` and `examples.rs` hold the server
+//! to the published manuals. The other files each take one matter that concerns every route.
 
 mod claims;
 mod command_line;

@@ -84,20 +84,14 @@ async fn a_listing_hides_own_and_claimed_messages_unless_asked() {
             ("echo=true&include_claimed=true&limit=3", &[0, 1, 2]),
         ];
         for (query, expected) in cases {
-            assert_eq!(
-                api.call(format!("GET q/messages?{query}"))
-                    .await
-                    .is(200)
-                    .numbers(),
-                expected,
-                "{query}"
-            );
+            let answer = api.call(format!("GET q/messages?{query}")).await.is(200);
+            assert_eq!(answer.numbers(), expected, "{query}");
         }
     }
 }
 
 #[tokio::test]
-async fn pop_takes_free_messages_for_good() {
+async fn pop_takes_ready_messages_for_good() {
     let node = start(&[]).await;
     for api in Api::dialects(&node) {
         let ids = api.fill("q", 5).await;
@@ -122,21 +116,14 @@ async fn pop_takes_free_messages_for_good() {
             keys(&popped.messages()[0]),
             "age body claim_count claim_id id ttl"
         );
-        assert_eq!(
-            api.call("DELETE q/messages?pop=100")
-                .await
-                .is(200)
-                .numbers(),
-            [3, 4]
-        );
+        let answer = api.call("DELETE q/messages?pop=100").await.is(200);
+        assert_eq!(answer.numbers(), [3, 4]);
         for queue in ["q", "missing"] {
-            assert_eq!(
-                api.call(format!("DELETE {queue}/messages?pop=1"))
-                    .await
-                    .is(200)
-                    .json(),
-                json!({"messages": []})
-            );
+            let answer = api
+                .call(format!("DELETE {queue}/messages?pop=1"))
+                .await
+                .is(200);
+            assert_eq!(answer.json(), json!({"messages": []}));
         }
         assert_eq!(api.counts("q").await, (0, 1));
     }
@@ -223,11 +210,9 @@ async fn malformed_ids_and_markers_match_nothing() {
     let node = start(&[]).await;
     for api in Api::dialects(&node) {
         let id = api.fill("q", 1).await.remove(0);
-        let (all_ones, long, not_ascii) = (
-            "f".repeat(id.len()),
-            "9".repeat(500),
-            "%C3%A9".repeat(id.len() / 2),
-        );
+        let all_ones = "f".repeat(id.len());
+        let long = "9".repeat(500);
+        let not_ascii = "%C3%A9".repeat(id.len() / 2);
         let odd = [
             "x",
             "-1",

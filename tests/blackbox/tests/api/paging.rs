@@ -61,10 +61,11 @@ async fn paging_skips_and_repeats_nothing_while_others_post_and_delete() {
     let node = start(&[]).await;
     for api in Api::dialects(&node) {
         let backlog = api.fill("q", 60).await;
-        let doomed: Vec<_> = backlog.iter().step_by(3).cloned().collect();
-        let (mut posted, mut seen) = (backlog, Vec::new());
+        let to_delete: Vec<_> = backlog.iter().step_by(3).cloned().collect();
+        let mut posted = backlog;
+        let mut seen = Vec::new();
         let mut request = "GET q/messages?echo=true&limit=4".to_owned();
-        let mut victims = doomed.iter().rev();
+        let mut victims = to_delete.iter().rev();
         loop {
             let victim = victims.next();
             let disturb = async {
@@ -92,8 +93,8 @@ async fn paging_skips_and_repeats_nothing_while_others_post_and_delete() {
             seen.len(),
             "a message came twice"
         );
-        seen.retain(|id| !doomed.contains(id));
-        posted.retain(|id| !doomed.contains(id));
+        seen.retain(|id| !to_delete.contains(id));
+        posted.retain(|id| !to_delete.contains(id));
         assert_eq!(seen, posted);
     }
 }

@@ -156,13 +156,11 @@ async fn every_version_sees_the_same_metadata() {
         .await
         .is(204);
     let metadata = json!({"owner": {"teams": ["é", null]}});
-    assert!(
-        v1.send("PUT q/metadata", metadata.to_string())
-            .await
-            .is(204)
-            .header("location")
-            .starts_with("/v1/queues/q")
-    );
+    let answer = v1
+        .send("PUT q/metadata", metadata.to_string())
+        .await
+        .is(204);
+    assert!(answer.header("location").starts_with("/v1/queues/q"));
     for body in [r#"{"_default_message_ttl": 60}"#, "[]", "", "{"] {
         v1.send("PUT q/metadata", body).await.is(400);
     }
@@ -175,8 +173,12 @@ async fn every_version_sees_the_same_metadata() {
     );
 
     let mut filled = json!({
-        "_default_message_ttl": 3600, "_max_messages_post_size": 262_144, "_default_message_delay": 0,
-        "_max_claim_count": null, "_dead_letter_queue": null, "_dead_letter_queue_messages_ttl": null,
+        "_default_message_ttl": 3600,
+        "_max_messages_post_size": 262_144,
+        "_default_message_delay": 0,
+        "_max_claim_count": null,
+        "_dead_letter_queue": null,
+        "_dead_letter_queue_messages_ttl": null,
         "_enable_encrypt_messages": false,
     });
     assert_eq!(v2.call("GET missing").await.is(200).json(), filled);

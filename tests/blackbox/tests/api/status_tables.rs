@@ -215,13 +215,8 @@ async fn claiming() {
         }
         assert_eq!(api.counts("q").await, (120, 0));
 
-        assert_eq!(
-            api.send("POST q/claims", LONG_CLAIM)
-                .await
-                .is(201)
-                .numbers(),
-            Vec::from_iter(0..10)
-        );
+        let answer = api.send("POST q/claims", LONG_CLAIM).await.is(201);
+        assert_eq!(answer.numbers(), Vec::from_iter(0..10));
         assert_eq!(
             api.claim("q", 100).await.is(201).numbers(),
             Vec::from_iter(10..110)
@@ -250,31 +245,29 @@ async fn claiming() {
 
 #[tokio::test]
 async fn deleting() {
-    let node = start(SHORT_LIVES).await;
+    let node = start(&SHORT_LIVES).await;
     join_all(Api::dialects(&node).map(deleting_in)).await;
 }
 
 async fn deleting_in(api: Api) {
-    let [held, also_held, free, spare] = &api.fill("q", 4).await[..] else {
+    let [held, also_held, ready, spare] = &api.fill("q", 4).await[..] else {
         panic!("four ids")
     };
     let expired = api.expired_claim("q").await;
-    let (own, other) = (
-        api.claim("q", 1).await.claim_id(),
-        api.claim("q", 1).await.claim_id(),
-    );
+    let own = api.claim("q", 1).await.claim_id();
+    let other = api.claim("q", 1).await.claim_id();
     let refused = [
         (format!("/{held}"), 403),
         (format!("/{held}?claim_id={other}"), 403),
         (format!("/{held}?claim_id={expired}"), 400),
         (format!("/{held}?claim_id=123"), 400),
-        (format!("/{free}?claim_id={own}"), 400),
-        (format!("/{free}?claim_id={expired}"), 400),
-        (format!("/{free}?claim_id=123"), 400),
+        (format!("/{ready}?claim_id={own}"), 400),
+        (format!("/{ready}?claim_id={expired}"), 400),
+        (format!("/{ready}?claim_id=123"), 400),
         (format!("?ids={held}&claim_ids={expired}"), 400),
         (format!("?ids={held}&claim_ids=123"), 400),
         (format!("?ids={held},{also_held}&claim_ids={own}"), 403),
-        (format!("?ids={held},{free}&claim_ids={own}"), 400),
+        (format!("?ids={held},{ready}&claim_ids={own}"), 400),
     ];
     for (target, later) in refused {
         api.call(format!("DELETE q/messages{target}"))
@@ -284,7 +277,7 @@ async fn deleting_in(api: Api) {
     }
     if api.is_v1() {
         for query in [
-            format!("{free},{held}"),
+            format!("{ready},{held}"),
             format!("{held}&claim_id={expired}"),
             format!("{held}&claim_id=123"),
         ] {
@@ -295,8 +288,8 @@ async fn deleting_in(api: Api) {
     }
     api.call("DELETE q/messages").await.is(400).naming(&["ids"]);
     for target in [
-        format!("missing/messages/{free}"),
-        format!("missing/messages?ids={free}"),
+        format!("missing/messages/{ready}"),
+        format!("missing/messages?ids={ready}"),
     ] {
         api.call(format!("DELETE {target}")).await.is(204);
     }
@@ -306,8 +299,8 @@ async fn deleting_in(api: Api) {
         (format!("/{held}?claim_id={own}"), (2, 1)),
         (format!("/{held}?claim_id={expired}"), (2, 1)),
         (format!("/{held}"), (2, 1)),
-        (format!("/{free}?unknown=1"), (1, 1)),
-        (format!("?ids={free},malformed,{spare}"), (0, 1)),
+        (format!("/{ready}?unknown=1"), (1, 1)),
+        (format!("?ids={ready},malformed,{spare}"), (0, 1)),
         (
             format!(
                 "?ids={also_held}{}",

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use http::{HeaderValue, Method};
+pub use quorate_blackbox::SHORT_LIVES;
 use quorate_client::{Client, Reply};
 use quorate_harness::{Node, PATIENCE, eventually};
 use serde_json::{Value, json};
@@ -11,14 +12,7 @@ pub const OTHER_CLIENT_ID: &str = "e58668fc-26eb-11e3-8270-5b3128d43830";
 pub const PATCH_TYPE: &str = "application/openstack-messaging-v2.0-json-patch";
 /// A claim that outlasts any test.
 pub const LONG_CLAIM: &str = r#"{"ttl": 600, "grace": 60}"#;
-pub const SHORT_LIVES: &[&str] = &[
-    "--min-message-ttl",
-    "1",
-    "--min-claim-ttl",
-    "1",
-    "--min-claim-grace",
-    "0",
-];
+
 /// Keeps a slow disk from showing as a 503.
 pub const PATIENT: &[&str] = &["--request-timeout-ms", "60000"];
 
@@ -97,7 +91,8 @@ impl Api {
             .as_ref()
             .split_once(' ')
             .unwrap_or((request.as_ref(), ""));
-        let (path, body) = (self.path(target), body.as_ref());
+        let path = self.path(target);
+        let body = body.as_ref();
         let request = format!(
             "{method} {path:.200} {:.200}",
             String::from_utf8_lossy(body)
@@ -183,7 +178,7 @@ impl Api {
         eventually(&format!("{request} gives {status}"), probe).await
     }
 
-    /// The numbers of free and of claimed messages.
+    /// The numbers of ready and of claimed messages.
     pub async fn counts(&self, queue: &str) -> (u64, u64) {
         let stats = self.call(format!("GET {queue}/stats")).await.is(200).json();
         let count = |key| stats["messages"][key].as_u64().unwrap();
@@ -322,25 +317,13 @@ impl Answer {
 }
 
 pub fn last_segment(href: &str) -> String {
-    href.split('?')
-        .next()
-        .unwrap()
-        .rsplit('/')
-        .next()
-        .unwrap()
-        .to_owned()
+    let path = href.split('?').next().unwrap();
+    path.rsplit('/').next().unwrap().to_owned()
 }
 
 /// An object's keys, sorted and joined by spaces.
 pub fn keys(object: &Value) -> String {
-    let mut keys: Vec<_> = object
-        .as_object()
-        .unwrap()
-        .keys()
-        .map(String::as_str)
-        .collect();
-    keys.sort_unstable();
-    keys.join(" ")
+    quorate_blackbox::keys(object).join(" ")
 }
 
 pub fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {

@@ -191,7 +191,8 @@ async fn a_compressed_request_is_measured_after_decoding() {
                 .is(400)
                 .naming(&["262144"]);
         }
-        let (small, packed) = (api.post_of_size(100), gzip(api.post_of_size(100)));
+        let small = api.post_of_size(100);
+        let packed = gzip(api.post_of_size(100));
         for broken in [small.as_bytes(), &packed[..packed.len() - 4]] {
             packing
                 .send("POST q/messages", broken)
@@ -262,10 +263,8 @@ async fn one_connection_carries_many_requests_however_they_are_framed() {
 async fn the_refusal_of_a_huge_body_can_be_read() {
     let node = start(&[]).await;
     let huge = vec![b' '; 20 << 20];
-    let (length, excess) = (
-        format!("Content-Length: {}", huge.len()),
-        (huge.len() - 262_144).to_string(),
-    );
+    let length = format!("Content-Length: {}", huge.len());
+    let excess = (huge.len() - 262_144).to_string();
     // Many clients read nothing until they have written everything.
     let cases: [(&[&str], &[u8], &[&str]); 4] = [
         (&[&length], &huge, &["262144", &excess]),

@@ -1,6 +1,6 @@
 //! Nodes that come back at other addresses.
 
-use quorate_harness::{Cluster, Node, Port, eventually};
+use quorate_harness::{Cluster, Node, Port, eventually, peer_list};
 
 use crate::membership::add;
 use crate::queue::*;
@@ -8,11 +8,7 @@ use crate::queue::*;
 const FLAGS: [&str; 2] = ["--request-timeout-ms", "18000"];
 
 fn peers_of(cluster: &Cluster) -> String {
-    let peers: Vec<_> = cluster
-        .iter()
-        .map(|node| format!("{}={}", node.id, node.peer.address()))
-        .collect();
-    peers.join(",")
+    peer_list(cluster.iter().map(|node| (node.id, node.peer.address())))
 }
 
 fn set_peers(node: &mut Node, peers: &str) {

@@ -34,37 +34,17 @@ async fn a_backup_of_a_live_cluster_starts_a_new_one() {
     assert!(backup.stderr.contains("%)"), "no progress: {backup:?}");
     backup.succeeded();
     let after_backup = post(&mut client, [json!("too late")]).await;
-    assert!(
-        run(&["backup", &file, "--url", &old.urls()])
-            .await
-            .failed()
-            .contains("--force")
-    );
+    let complaint = run(&["backup", &file, "--url", &old.urls()]).await.failed();
+    assert!(complaint.contains("--force"));
 
     let mut new = Cluster::new(3, &PATIENT);
     restore(&file, &new[1]).await.succeeded();
     new.start_all().await;
     let mut client = new[0].client();
-    assert_eq!(
-        client
-            .get(QUEUE)
-            .send()
-            .await
-            .unwrap()
-            .parse::<Value>()
-            .unwrap()["owner"],
-        "billing"
-    );
+    let reply = client.get(QUEUE).send().await.unwrap();
+    assert_eq!(reply.parse::<Value>().unwrap()["owner"], "billing");
     assert_eq!(drain(&mut client).await, numbers(5..1000));
-    assert_eq!(
-        client
-            .delete(bulk_delete_path(&held))
-            .send()
-            .await
-            .unwrap()
-            .status,
-        204
-    );
+    delete(&mut client, &bulk_delete_path(&held)).await;
     assert!(
         post(&mut client, [json!("new")]).await[0] > after_backup[0],
         "an id could be used again"
@@ -92,7 +72,8 @@ async fn a_damaged_backup_and_a_used_directory_are_refused() {
             .contains("already holds data")
     );
 
-    let (whole, mut target) = (std::fs::read(&file).unwrap(), Node::new(1, &[]));
+    let whole = std::fs::read(&file).unwrap();
+    let mut target = Node::new(1, &[]);
     let mut flipped = whole.clone();
     flipped[whole.len() / 2] ^= 1;
     for (bytes, complaint) in [
@@ -118,16 +99,12 @@ async fn one_survivor_is_enough_to_start_again() {
     let mut old = Cluster::of_three(&PATIENT).await;
     let survivor = old.follower().await;
     post_numbers(&mut old[survivor].client(), 0..2000).await;
-    let (file, data_dir) = (
-        old[0].root().join("backup").display().to_string(),
-        old[survivor].data_dir().display().to_string(),
-    );
-    assert!(
-        run(&["backup", &file, "--data-dir", &data_dir])
-            .await
-            .failed()
-            .contains("in use")
-    );
+    let file = old[0].root().join("backup").display().to_string();
+    let data_dir = old[survivor].data_dir().display().to_string();
+    let complaint = run(&["backup", &file, "--data-dir", &data_dir])
+        .await
+        .failed();
+    assert!(complaint.contains("in use"));
     old.kill_all();
     run(&["backup", &file, "--data-dir", &data_dir])
         .await

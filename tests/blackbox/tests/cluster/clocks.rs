@@ -14,7 +14,8 @@ use crate::queue::*;
 const DAY_S: i64 = 86_400;
 
 pub fn set_clock(node: &Node, offset_s: i64) {
-    let (partial, file) = (node.root().join("clock.partial"), node.root().join("clock"));
+    let partial = node.root().join("clock.partial");
+    let file = node.root().join("clock");
     std::fs::write(&partial, format!("{offset_s:+}\n")).unwrap();
     std::fs::rename(partial, file).unwrap();
 }

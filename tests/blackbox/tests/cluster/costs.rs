@@ -1,5 +1,5 @@
-//! What a project makes the cluster store is stored once, counted, and refused when there is no
-//! room.
+//! What a project makes the cluster store is stored once, counted, and refused beyond its quota
+//! or the disk's reserve.
 
 use futures::future::join_all;
 use http::Method;
@@ -26,12 +26,8 @@ async fn subscribe_silent(client: &mut Client, count: usize) -> TcpListener {
     for number in 0..count {
         let body =
             json!({"subscriber": format!("http://{}/{number}", listener.local_addr().unwrap())});
-        assert_eq!(
-            send(client, Method::POST, "/jobs/subscriptions", body)
-                .await
-                .status,
-            201
-        );
+        let reply = send(client, Method::POST, "/jobs/subscriptions", body).await;
+        assert_eq!(reply.status, 201);
     }
     listener
 }
@@ -81,15 +77,7 @@ async fn a_body_is_stored_once_for_all_kept_answers_and_subscribers() {
     };
     for key in 0..20 {
         let claimed = keyed_claim(&node, key).await;
-        assert_eq!(
-            client
-                .delete(claimed.header("location").unwrap())
-                .send()
-                .await
-                .unwrap()
-                .status,
-            204
-        );
+        delete(&mut client, claimed.header("location").unwrap()).await;
     }
     assert_eq!(drain(&mut client).await, std::slice::from_ref(&body));
     let bytes = state_bytes(&mut node).await;
@@ -108,15 +96,8 @@ async fn a_body_is_stored_once_for_all_kept_answers_and_subscribers() {
 
 #[tokio::test]
 async fn what_waits_for_subscribers_counts_towards_the_quota() {
-    let node = Node::alone(
-        &[
-            &PATIENT[..],
-            &LOOPBACK_SUBSCRIBERS,
-            &["--project-max-bytes", "1000000"],
-        ]
-        .concat(),
-    )
-    .await;
+    let quota = ["--project-max-bytes", "1000000"];
+    let node = Node::alone(&[&PATIENT[..], &LOOPBACK_SUBSCRIBERS, &quota].concat()).await;
     wait_for_version_2(&node).await;
     let mut client = node.client();
     let _subscribers = subscribe_silent(&mut client, 3).await;
@@ -129,29 +110,23 @@ async fn what_waits_for_subscribers_counts_towards_the_quota() {
     assert!(String::from_utf8_lossy(&refused.body).contains("its limit of 1000000"));
 
     for queue in ["/a", "/b", "/c"] {
-        assert_eq!(
-            send(
-                &mut client,
-                Method::PUT,
-                queue,
-                json!({"note": noise(60_000)})
-            )
-            .await
-            .status,
-            201
-        );
-    }
-    assert_eq!(
-        send(
+        let reply = send(
             &mut client,
             Method::PUT,
-            "/d",
-            json!({"note": noise(60_000)})
+            queue,
+            json!({"note": noise(60_000)}),
         )
-        .await
-        .status,
-        403
-    );
+        .await;
+        assert_eq!(reply.status, 201);
+    }
+    let reply = send(
+        &mut client,
+        Method::PUT,
+        "/d",
+        json!({"note": noise(60_000)}),
+    )
+    .await;
+    assert_eq!(reply.status, 403);
 
     send(
         &mut client,
@@ -160,9 +135,9 @@ async fn what_waits_for_subscribers_counts_towards_the_quota() {
         json!({"resource_types": ["subscriptions"]}),
     )
     .await;
-    let has_room =
+    let takes_posts =
         async || (try_post(&mut client, 3600, [noise(200_000)]).await.status == 201).then_some(());
-    eventually("ending the subscriptions makes room", has_room).await;
+    eventually("ending the subscriptions frees the quota", takes_posts).await;
 }
 
 #[tokio::test]
@@ -247,13 +222,8 @@ async fn below_the_reserve_writes_that_grow_the_state_are_refused_and_the_rest_g
         (Method::DELETE, &subscription, json!({})),
         (Method::DELETE, "/jobs", json!({})),
     ] {
-        assert!(
-            send(&mut client, method, path, body)
-                .await
-                .status
-                .is_success(),
-            "{path}"
-        );
+        let reply = send(&mut client, method, path, body).await;
+        assert!(reply.status.is_success(), "{path}");
     }
 }
 

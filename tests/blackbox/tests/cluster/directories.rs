@@ -68,12 +68,8 @@ async fn a_wiped_node_does_not_vote_and_names_the_commands_that_replace_it() {
 
     cluster[2].start();
     cluster[1].wait_until_ready().await;
-    assert!(
-        add(&cluster[1], &cluster[0])
-            .await
-            .failed()
-            .contains("remove it first")
-    );
+    let complaint = add(&cluster[1], &cluster[0]).await.failed();
+    assert!(complaint.contains("remove it first"));
     cluster_command(&cluster[1], &["remove", "1"])
         .await
         .succeeded();

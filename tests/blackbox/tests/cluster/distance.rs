@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use quorate_harness::{Cluster, Port, eventually};
+use quorate_harness::{Cluster, Port, eventually, peer_list};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
@@ -59,11 +59,7 @@ async fn delay(mut from: OwnedReadHalf, mut to: OwnedWriteHalf) {
 async fn nodes_170_ms_apart_keep_their_leader_and_replace_it_with_the_default_election_timeout() {
     let mut cluster = Cluster::new(3, &[]);
     let relays = [(); 3].map(|()| Port::reserve());
-    let peers: Vec<_> = relays
-        .iter()
-        .zip(1..)
-        .map(|(port, id)| format!("{id}={}", port.address()))
-        .collect();
+    let peers = peer_list((1..).zip(relays.iter().map(Port::address)));
     for (node, port) in cluster.iter_mut().zip(&relays) {
         tokio::spawn(relay(
             TcpListener::bind(port.address()).await.unwrap(),
@@ -71,12 +67,7 @@ async fn nodes_170_ms_apart_keep_their_leader_and_replace_it_with_the_default_el
         ));
         node.flags.clear();
         node.add_flags(&["--request-timeout-ms", "18000"]);
-        node.add_flags(&[
-            "--peer-listen",
-            &node.peer.address(),
-            "--peers",
-            &peers.join(","),
-        ]);
+        node.add_flags(&["--peer-listen", &node.peer.address(), "--peers", &peers]);
     }
     cluster.start_all().await;
     post_numbers(&mut cluster[0].client(), 0..10).await;

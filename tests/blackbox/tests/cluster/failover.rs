@@ -24,24 +24,14 @@ async fn fifty_workers_on_all_nodes_get_each_message_once() {
     post_numbers(&mut cluster[0].client(), 0..count).await;
     let mut workers = JoinSet::new();
     for index in 0..50 {
-        let (mut here, mut there) = (
-            cluster[index % 3].client(),
-            cluster[(index + 1) % 3].client(),
-        );
+        let mut here = cluster[index % 3].client();
+        let mut there = cluster[(index + 1) % 3].client();
         workers.spawn(async move {
             let mut bodies = Vec::new();
             while let messages = claim(&mut here, 10, 3600).await
                 && !messages.is_empty()
             {
-                assert_eq!(
-                    there
-                        .delete(bulk_delete_path(&messages))
-                        .send()
-                        .await
-                        .unwrap()
-                        .status,
-                    204
-                );
+                delete(&mut there, &bulk_delete_path(&messages)).await;
                 bodies.extend(
                     messages
                         .iter()
@@ -66,7 +56,8 @@ async fn fifty_workers_on_all_nodes_get_each_message_once() {
 #[tokio::test]
 async fn what_was_acknowledged_survives_the_leader_and_then_all_nodes() {
     let mut cluster = Cluster::of_three(&PATIENT).await;
-    let (leader, follower) = (cluster.leader().await, cluster.follower().await);
+    let leader = cluster.leader().await;
+    let follower = cluster.follower().await;
     post_numbers(&mut cluster[leader].client(), 0..1000).await;
     let held = claim(&mut cluster[leader].client(), 10, 3600).await;
     cluster[leader].kill();
@@ -79,16 +70,7 @@ async fn what_was_acknowledged_survives_the_leader_and_then_all_nodes() {
         numbers(10..2000)
     );
     assert_eq!(stats(&mut cluster[follower].client()).await["claimed"], 10);
-    assert_eq!(
-        cluster[follower]
-            .client()
-            .delete(bulk_delete_path(&held))
-            .send()
-            .await
-            .unwrap()
-            .status,
-        204
-    );
+    delete(&mut cluster[follower].client(), &bulk_delete_path(&held)).await;
     cluster.assert_replicas_equal().await;
     println!(
         "2000 of 2000 messages and a claim survived kill -9 of the leader, then of all three nodes"
@@ -189,15 +171,8 @@ async fn a_node_without_a_majority_answers_503_and_says_whether_a_write_may_have
     ] {
         assert_eq!(client.get(path).send().await.unwrap().status, 503);
     }
-    assert_eq!(
-        client
-            .post(format!("{QUEUE}/claims"))
-            .send()
-            .await
-            .unwrap()
-            .status,
-        503
-    );
+    let reply = client.post(format!("{QUEUE}/claims")).send().await.unwrap();
+    assert_eq!(reply.status, 503);
     assert_eq!(client.get("/healthz").send().await.unwrap().status, 200);
 
     // The first write may leave before the node knows that it is alone. The second cannot.
@@ -227,7 +202,8 @@ async fn a_node_without_a_majority_answers_503_and_says_whether_a_write_may_have
 #[tokio::test]
 async fn a_node_that_was_away_catches_up_by_snapshot_without_an_election() {
     let mut cluster = Cluster::of_three(&[&PATIENT[..], &SHORT_LOG].concat()).await;
-    let (leader, away) = (cluster.leader().await, cluster.follower().await);
+    let leader = cluster.leader().await;
+    let away = cluster.follower().await;
     let mut client = cluster[leader].client();
     post_numbers(&mut client, 0..100).await;
     // Until then the leader takes the node to be working through its first snapshot, and keeps more
@@ -238,10 +214,8 @@ async fn a_node_that_was_away_catches_up_by_snapshot_without_an_election() {
     })
     .await;
     cluster[away].kill();
-    let (before, snapshots) = (
-        cluster[leader].status().await,
-        cluster[away].log().matches("installing a snapshot").count(),
-    );
+    let before = cluster[leader].status().await;
+    let snapshots = cluster[away].log().matches("installing a snapshot").count();
     assert_eq!(drain(&mut client).await.len(), 100);
     let mut posted = 0;
     eventually("the log is purged past the absent node", async || {
@@ -266,7 +240,8 @@ async fn a_node_that_was_away_catches_up_by_snapshot_without_an_election() {
 #[tokio::test]
 async fn a_claim_whose_worker_and_leader_are_gone_expires() {
     let mut cluster = Cluster::of_three(&[&PATIENT[..], &SHORT_LIVES].concat()).await;
-    let (leader, follower) = (cluster.leader().await, cluster.follower().await);
+    let leader = cluster.leader().await;
+    let follower = cluster.follower().await;
     post_numbers(&mut cluster[leader].client(), 0..1).await;
     let started = std::time::Instant::now();
     let lost = claim(&mut cluster[leader].client(), 1, 5).await;

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::membership::cluster_command;
 use crate::queue::*;
 
-/// Restarts a node with or without room.
+/// Restarts a node with or without free space.
 async fn set_full(node: &mut Node, is_full: bool) {
     node.kill();
     node.environment = Vec::from_iter(
@@ -51,7 +51,7 @@ async fn wait_for_posts(node: &Node, are_refused: bool) {
 }
 
 #[tokio::test]
-async fn one_full_disk_stops_no_post_and_its_node_catches_up_once_it_has_room() {
+async fn one_full_disk_stops_no_post_and_its_node_catches_up_once_it_has_space() {
     let mut cluster = Cluster::of_three(&[&PATIENT[..], &SHORT_LOG].concat()).await;
     let full = cluster.follower().await;
     let full_id = cluster[full].id;
@@ -87,12 +87,8 @@ async fn one_full_disk_stops_no_post_and_its_node_catches_up_once_it_has_room() 
         .await
         .failed();
     assert!(refusal.contains("its disk is nearly full"), "{refusal}");
-    assert!(
-        cluster_command(leader, &["status"])
-            .await
-            .succeeded()
-            .contains("disk nearly full: it needs")
-    );
+    let printed = cluster_command(leader, &["status"]).await.succeeded();
+    assert!(printed.contains("disk nearly full: it needs"));
     // Long enough for the leader to offer its snapshot several times.
     tokio::time::sleep(std::time::Duration::from_secs(2)).await;
     assert_eq!(cluster[full].status().await["log_last_index"], log_end);
@@ -124,7 +120,7 @@ async fn with_one_disk_full_and_one_node_dead_workers_go_on() {
 }
 
 #[tokio::test]
-async fn a_full_node_leads_only_while_no_majority_has_room() {
+async fn a_full_node_leads_only_while_no_majority_has_space() {
     let mut cluster = Cluster::of_three(&["--request-timeout-ms", "18000"]).await;
     post_numbers(&mut cluster[0].client(), 0..10).await;
     cluster.kill_all();

@@ -1,4 +1,9 @@
 //! Replication, and the failures that need no root, on real processes.
+//!
+//! A test starts a cluster, does something to it, and checks what clients then find. It uses the
+//! queue through `queue.rs`, and `traffic.rs` keeps clients busy meanwhile. Start with
+//! `failover.rs` and `membership.rs`. Partitions and power cuts need root, so they are in
+//! `tests/faults`.
 
 #[cfg(target_os = "linux")]
 mod absence;

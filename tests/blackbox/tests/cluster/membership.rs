@@ -78,24 +78,19 @@ async fn a_cluster_grows_from_one_to_five_and_shrinks_back_under_load() {
     }
     assert_eq!(voters(&cluster[0]).await, [5]);
     traffic.finish().await;
-    assert!(
-        cluster_command(&cluster[0], &["remove", "5"])
-            .await
-            .failed()
-            .contains("the only voter")
-    );
+    let complaint = cluster_command(&cluster[0], &["remove", "5"])
+        .await
+        .failed();
+    assert!(complaint.contains("the only voter"));
 }
 
 #[tokio::test]
 async fn a_lone_node_grows_once_it_has_a_peer_port() {
-    let (mut first, second) = (Node::alone(&PATIENT).await, joiner(2));
+    let mut first = Node::alone(&PATIENT).await;
+    let second = joiner(2);
     post_numbers(&mut first.client(), 0..10).await;
-    assert!(
-        add(&first, &second)
-            .await
-            .failed()
-            .contains("it has no peer port")
-    );
+    let complaint = add(&first, &second).await.failed();
+    assert!(complaint.contains("it has no peer port"));
     first.stop().await;
     first.add_flags(&["--peer-listen", &first.peer.address()]);
     first.start();
@@ -114,41 +109,24 @@ async fn a_lone_node_grows_once_it_has_a_peer_port() {
 async fn changes_that_would_do_harm_are_refused() {
     let mut cluster = Cluster::of_three(&PATIENT).await;
     let leader = cluster.leader().await;
-    let (down, up) = ((leader + 1) % 3, (leader + 2) % 3);
+    let down = (leader + 1) % 3;
+    let up = (leader + 2) % 3;
     cluster[down].kill();
-    let (at, absent) = (&cluster[leader], Node::new(4, &[]));
+    let at = &cluster[leader];
+    let absent = Node::new(4, &[]);
     let refusal = async |arguments: &[&str]| cluster_command(at, arguments).await.failed();
-    assert!(
-        refusal(&["remove", &cluster[up].id.to_string()])
-            .await
-            .contains("would cost the quorum")
-    );
-    assert!(
-        refusal(&["remove", "9"])
-            .await
-            .contains("not one of the members")
-    );
-    assert!(
-        refusal(&["transfer-leader", &cluster[down].id.to_string()])
-            .await
-            .contains("not a healthy voter")
-    );
-    assert!(
-        refusal(&["add", &format!("4={}", absent.peer.address())])
-            .await
-            .contains("no node answers")
-    );
-    assert!(
-        refusal(&["add", &format!("4={}", cluster[up].peer.address())])
-            .await
-            .contains("not 4")
-    );
-    assert!(
-        cluster_command(at, &["status"])
-            .await
-            .succeeded()
-            .contains("unreachable")
-    );
+    let complaint = refusal(&["remove", &cluster[up].id.to_string()]).await;
+    assert!(complaint.contains("would cost the quorum"));
+    let complaint = refusal(&["remove", "9"]).await;
+    assert!(complaint.contains("not one of the members"));
+    let complaint = refusal(&["transfer-leader", &cluster[down].id.to_string()]).await;
+    assert!(complaint.contains("not a healthy voter"));
+    let complaint = refusal(&["add", &format!("4={}", absent.peer.address())]).await;
+    assert!(complaint.contains("no node answers"));
+    let complaint = refusal(&["add", &format!("4={}", cluster[up].peer.address())]).await;
+    assert!(complaint.contains("not 4"));
+    let printed = cluster_command(at, &["status"]).await.succeeded();
+    assert!(printed.contains("unreachable"));
     assert_eq!(voters(at).await, [1, 2, 3]);
     cluster_command(at, &["remove", &cluster[down].id.to_string()])
         .await
@@ -159,7 +137,8 @@ async fn changes_that_would_do_harm_are_refused() {
 #[tokio::test]
 async fn a_member_that_moves_gets_the_log_at_its_new_address() {
     let mut cluster = Cluster::of_three(&PATIENT).await;
-    let (leader, moved) = (cluster.leader().await, cluster.follower().await);
+    let leader = cluster.leader().await;
+    let moved = cluster.follower().await;
     cluster[moved].kill();
     cluster[moved].peer = quorate_harness::Port::reserve();
     let address = cluster[moved].peer.address();

@@ -120,24 +120,18 @@ async fn clients_cannot_multiply_the_series_or_break_out_of_a_label() {
     let node = Node::alone(&["--max-metric-queues", "2"]).await;
     let mut client = node.client();
     for number in 0..5 {
-        assert_eq!(
-            client
-                .put(format!("/v1/a%22%7D%201%0Ab%5C/queues/q{number}"))
-                .send()
-                .await
-                .unwrap()
-                .status,
-            201
-        );
-        assert_eq!(
-            client
-                .get(format!("/made-up-{number}"))
-                .send()
-                .await
-                .unwrap()
-                .status,
-            404
-        );
+        let reply = client
+            .put(format!("/v1/a%22%7D%201%0Ab%5C/queues/q{number}"))
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(reply.status, 201);
+        let reply = client
+            .get(format!("/made-up-{number}"))
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(reply.status, 404);
     }
     let text = scrape(&node).await;
     assert_eq!(

@@ -1,19 +1,12 @@
 //! Short ways to use the queue `jobs`. Each panics on any answer but success.
 
+pub use quorate_blackbox::{SHORT_LIVES, numbers};
 use quorate_client::{Client, Reply};
 use rand::distr::{Alphanumeric, SampleString};
 use serde_json::{Value, json};
 
 pub const QUEUE: &str = "/v2/queues/jobs";
-/// Lets messages and claims live for a second or two.
-pub const SHORT_LIVES: [&str; 6] = [
-    "--min-message-ttl",
-    "1",
-    "--min-claim-ttl",
-    "1",
-    "--min-claim-grace",
-    "0",
-];
+
 /// Makes the log short enough that a node that was away needs a snapshot.
 pub const SHORT_LOG: [&str; 4] = ["--checkpoint-bytes", "65536", "--log-retain-bytes", "65536"];
 /// Keeps a starved test machine from causing elections and timeouts in tests that are about
@@ -44,12 +37,8 @@ pub async fn try_post(
 
 /// Gives the messages' paths.
 pub async fn post(client: &mut Client, bodies: impl IntoIterator<Item = Value>) -> Vec<String> {
-    let reply: Value = try_post(client, 3600, bodies)
-        .await
-        .into_success()
-        .unwrap()
-        .parse()
-        .unwrap();
+    let reply = try_post(client, 3600, bodies).await;
+    let reply: Value = reply.into_success().unwrap().parse().unwrap();
     serde_json::from_value(reply["resources"].clone()).unwrap()
 }
 
@@ -70,13 +59,10 @@ pub async fn claim(client: &mut Client, limit: u32, ttl: u32) -> Vec<Value> {
         .json(&json!({"ttl": ttl}));
     let reply = request.send().await.unwrap().into_success().unwrap();
     if reply.status == 204 {
-        Vec::new()
-    } else {
-        reply.parse::<Value>().unwrap()["messages"]
-            .as_array()
-            .unwrap()
-            .clone()
+        return Vec::new();
     }
+    let claimed: Value = reply.parse().unwrap();
+    claimed["messages"].as_array().unwrap().clone()
 }
 
 pub fn href(message: &Value) -> &str {
@@ -88,14 +74,20 @@ pub fn bulk_delete_path(messages: &[Value]) -> String {
         .iter()
         .map(|message| message["id"].as_str().unwrap())
         .collect();
+    let (_, claim_id) = href(&messages[0]).rsplit_once('=').unwrap();
     format!(
-        "{QUEUE}/messages?ids={}&claim_ids={}",
-        ids.join(","),
-        href(&messages[0]).rsplit_once('=').unwrap().1
+        "{QUEUE}/messages?ids={}&claim_ids={claim_id}",
+        ids.join(",")
     )
 }
 
-/// Claims and deletes until nothing is free, and gives the bodies.
+/// Deletes a message, a claim or several messages, which must give 204.
+pub async fn delete(client: &mut Client, path: &str) {
+    let reply = client.delete(path).send().await.unwrap();
+    assert_eq!(reply.status, 204, "DELETE {path}");
+}
+
+/// Claims and deletes until nothing is ready, and gives the bodies.
 pub async fn drain(client: &mut Client) -> Vec<Value> {
     let mut bodies = Vec::new();
     loop {
@@ -103,30 +95,13 @@ pub async fn drain(client: &mut Client) -> Vec<Value> {
         if messages.is_empty() {
             return bodies;
         }
-        assert_eq!(
-            client
-                .delete(bulk_delete_path(&messages))
-                .send()
-                .await
-                .unwrap()
-                .status,
-            204
-        );
+        delete(client, &bulk_delete_path(&messages)).await;
         bodies.extend(messages.into_iter().map(|message| message["body"].clone()));
     }
 }
 
 pub async fn stats(client: &mut Client) -> Value {
-    let reply = client
-        .get(format!("{QUEUE}/stats"))
-        .send()
-        .await
-        .unwrap()
-        .into_success()
-        .unwrap();
+    let request = client.get(format!("{QUEUE}/stats"));
+    let reply = request.send().await.unwrap().into_success().unwrap();
     reply.parse::<Value>().unwrap()["messages"].clone()
-}
-
-pub fn numbers(range: std::ops::Range<u64>) -> Vec<Value> {
-    range.map(Value::from).collect()
 }

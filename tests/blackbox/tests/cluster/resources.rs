@@ -37,24 +37,18 @@ async fn polling_empty_queues_writes_nothing() {
     for round in 0..300 {
         let mut client = cluster[round % 3].client();
         assert!(claim(&mut client, 10, 60).await.is_empty());
-        assert_eq!(
-            client
-                .post("/v2/queues/absent/claims")
-                .send()
-                .await
-                .unwrap()
-                .status,
-            204
-        );
-        assert_eq!(
-            client
-                .delete(format!("{QUEUE}/messages?pop=1"))
-                .send()
-                .await
-                .unwrap()
-                .body,
-            r#"{"messages":[]}"#
-        );
+        let reply = client
+            .post("/v2/queues/absent/claims")
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(reply.status, 204);
+        let reply = client
+            .delete(format!("{QUEUE}/messages?pop=1"))
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(reply.body, r#"{"messages":[]}"#);
         assert_eq!(stats(&mut client).await["claimed"], 5);
     }
     assert_eq!(cluster[0].status().await["log_last_index"], before);
@@ -67,16 +61,13 @@ async fn expired_purged_and_deleted_messages_give_their_space_back() {
     for (queue, ttl) in [("expires", 8), ("purged", 3600), ("deleted", 3600)] {
         for _ in 0..30 {
             let post = json!({"messages": vec![json!({"ttl": ttl, "body": noise(20_000)}); 10]});
-            assert_eq!(
-                client
-                    .post(format!("/v2/queues/{queue}/messages"))
-                    .json(&post)
-                    .send()
-                    .await
-                    .unwrap()
-                    .status,
-                201
-            );
+            let reply = client
+                .post(format!("/v2/queues/{queue}/messages"))
+                .json(&post)
+                .send()
+                .await
+                .unwrap();
+            assert_eq!(reply.status, 201);
         }
     }
     eventually("the messages are on disk", async || {
@@ -122,15 +113,12 @@ async fn a_backlog_and_many_queues_survive_a_restart() {
         let mut client = node.client();
         creators.spawn(async move {
             for number in 0..100 {
-                assert_eq!(
-                    client
-                        .put(format!("/v2/queues/q-{creator}-{number}"))
-                        .send()
-                        .await
-                        .unwrap()
-                        .status,
-                    201
-                );
+                let reply = client
+                    .put(format!("/v2/queues/q-{creator}-{number}"))
+                    .send()
+                    .await
+                    .unwrap();
+                assert_eq!(reply.status, 201);
             }
         });
     }
@@ -139,16 +127,12 @@ async fn a_backlog_and_many_queues_survive_a_restart() {
     node.start();
     node.wait_until_ready().await;
     let mut client = node.client();
-    assert_eq!(
-        client
-            .get("/v2/queues?with_count=true")
-            .send()
-            .await
-            .unwrap()
-            .parse::<Value>()
-            .unwrap()["count"],
-        4001
-    );
+    let reply = client
+        .get("/v2/queues?with_count=true")
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(reply.parse::<Value>().unwrap()["count"], 4001);
     assert_eq!(stats(&mut client).await["total"], 50_000);
     assert_eq!(claim(&mut client, 1, 60).await[0]["body"], 0);
 }
@@ -195,7 +179,8 @@ async fn writes_past_the_bound_are_turned_away_and_the_rest_go_through() {
 #[tokio::test]
 async fn a_frozen_follower_does_not_keep_the_log_growing() {
     let cluster = Cluster::of_three(&[&PATIENT[..], &SHORT_LOG].concat()).await;
-    let (leader, frozen) = (cluster.leader().await, cluster.follower().await);
+    let leader = cluster.leader().await;
+    let frozen = cluster.follower().await;
     cluster[frozen].signal(Signal::STOP);
     let mut client = cluster[leader].client();
     for _ in 0..40 {
@@ -210,7 +195,8 @@ async fn a_frozen_follower_does_not_keep_the_log_growing() {
 #[tokio::test]
 async fn the_leader_pauses_between_calls_to_a_dead_follower() {
     let mut cluster = Cluster::of_three(&PATIENT).await;
-    let (leader, dead) = (cluster.leader().await, cluster.follower().await);
+    let leader = cluster.leader().await;
+    let dead = cluster.follower().await;
     cluster[dead].kill();
     post(
         &mut cluster[leader].client(),

@@ -16,7 +16,7 @@ const STATE: &str = ".sst";
 const SLOW: Duration = Duration::from_millis(400);
 const PATIENT_CLIENTS: [&str; 2] = ["--request-timeout-ms", "18000"];
 /// The shortest times after which a disk counts as hung.
-const WATCHFUL: [&str; 4] = [
+const QUICK_DETECTION: [&str; 4] = [
     "--request-timeout-ms",
     "18000",
     "--election-timeout-ms",
@@ -64,8 +64,8 @@ async fn wait_until_called_hung(cluster: &Cluster, sick: usize, work: &str, data
     }
 }
 
-async fn mend(cluster: &Cluster, sick: usize) {
-    cluster[sick].mend_disk();
+async fn recover(cluster: &Cluster, sick: usize) {
+    cluster[sick].restore_disk_speed();
     cluster[sick].wait_until_ready().await;
     cluster.assert_replicas_equal().await;
 }
@@ -77,24 +77,21 @@ async fn hang_log_under_traffic(cluster: &Cluster, sick: usize) {
     wait_for_another_leader(cluster, sick).await;
     traffic.flows().await;
     traffic.finish().await;
-    mend(cluster, sick).await;
-    assert!(
-        scrape(&cluster[sick])
-            .await
-            .contains("quorate_disk_hung 0\n")
-    );
+    recover(cluster, sick).await;
+    let metrics = scrape(&cluster[sick]).await;
+    assert!(metrics.contains("quorate_disk_hung 0\n"));
 }
 
 #[tokio::test]
 async fn a_leader_whose_log_hangs_hands_over() {
-    let cluster = Cluster::with_slowable_disks(&WATCHFUL).await;
+    let cluster = Cluster::with_slowable_disks(&QUICK_DETECTION).await;
     hang_log_under_traffic(&cluster, cluster.leader().await).await;
 }
 
 /// Raft itself waits for the disk at each purge of the log, and can then hand over nothing.
 #[tokio::test]
 async fn a_leader_whose_raft_waits_for_its_hung_log_is_replaced() {
-    let cluster = Cluster::with_slowable_disks(&[&WATCHFUL[..], &SHORT_LOG].concat()).await;
+    let cluster = Cluster::with_slowable_disks(&[&QUICK_DETECTION[..], &SHORT_LOG].concat()).await;
     let sick = cluster.leader().await;
     let [healthy, _] = others(&cluster, sick);
     cluster[sick].slow_syncs(LOG, HANG);
@@ -104,18 +101,18 @@ async fn a_leader_whose_raft_waits_for_its_hung_log_is_replaced() {
 
     wait_for_another_leader(&cluster, sick).await;
     assert_eq!(drain(&mut healthy.client()).await.len(), 5);
-    mend(&cluster, sick).await;
+    recover(&cluster, sick).await;
 }
 
 #[tokio::test]
 async fn a_follower_whose_log_hangs_stops_no_client_of_the_others() {
-    let cluster = Cluster::with_slowable_disks(&WATCHFUL).await;
+    let cluster = Cluster::with_slowable_disks(&QUICK_DETECTION).await;
     hang_log_under_traffic(&cluster, cluster.follower().await).await;
 }
 
 #[tokio::test]
 async fn a_leader_whose_state_cannot_be_flushed_hands_over() {
-    let cluster = Cluster::with_slowable_disks(&[&WATCHFUL[..], &SHORT_LOG].concat()).await;
+    let cluster = Cluster::with_slowable_disks(&[&QUICK_DETECTION[..], &SHORT_LOG].concat()).await;
     let sick = cluster.leader().await;
     let [healthy, _] = others(&cluster, sick);
     cluster[sick].slow_syncs(STATE, HANG);
@@ -124,14 +121,15 @@ async fn a_leader_whose_state_cannot_be_flushed_hands_over() {
     wait_until_called_hung(&cluster, sick, "a flush of the state", "state").await;
     wait_for_another_leader(&cluster, sick).await;
     assert_eq!(drain(&mut healthy.client()).await.len(), 1);
-    mend(&cluster, sick).await;
+    recover(&cluster, sick).await;
 }
 
 #[tokio::test]
 async fn a_leader_whose_state_thread_hangs_hands_over() {
-    let mut cluster =
-        Cluster::with_slowable_disks(&[&WATCHFUL[..], &["--shutdown-delay-ms", "0"]].concat())
-            .await;
+    let mut cluster = Cluster::with_slowable_disks(
+        &[&QUICK_DETECTION[..], &["--shutdown-delay-ms", "0"]].concat(),
+    )
+    .await;
     post(&mut cluster[0].client(), [noise(100_000)]).await;
     // After a restart the body is in no cache.
     cluster[0].stop().await;
@@ -158,12 +156,12 @@ async fn a_leader_whose_state_thread_hangs_hands_over() {
     wait_until_called_hung(&cluster, 0, "a job on the state", "state").await;
     wait_for_another_leader(&cluster, 0).await;
     assert_eq!(drain(&mut cluster[1].client()).await.len(), 1);
-    mend(&cluster, 0).await;
+    recover(&cluster, 0).await;
 }
 
 #[tokio::test]
 async fn a_leader_with_a_far_slower_disk_hands_over() {
-    let cluster = Cluster::with_slowable_disks(&WATCHFUL).await;
+    let cluster = Cluster::with_slowable_disks(&QUICK_DETECTION).await;
     let sick = cluster.leader().await;
     let traffic = Traffic::start(others(&cluster, sick).map(Node::url).into()).await;
     cluster[sick].slow_syncs(LOG, SLOW);

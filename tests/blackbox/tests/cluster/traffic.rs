@@ -10,7 +10,7 @@ use quorate_harness::{client, eventually};
 use serde_json::json;
 use tokio::task::JoinSet;
 
-use crate::queue::{claim, drain, href, post, stats};
+use crate::queue::{claim, delete, drain, href, post, stats};
 
 #[derive(Default)]
 struct Shared {
@@ -95,15 +95,9 @@ async fn run_client(shared: Arc<Shared>, index: usize) {
             post(client, [json!(shared.posted.fetch_add(1, SeqCst))]).await;
         } else {
             for message in claim(client, 3, 3600).await {
-                assert_eq!(
-                    client.delete(href(&message)).send().await.unwrap().status,
-                    204
-                );
-                shared
-                    .delivered
-                    .lock()
-                    .unwrap()
-                    .push(message["body"].as_u64().unwrap());
+                delete(client, href(&message)).await;
+                let body = message["body"].as_u64().unwrap();
+                shared.delivered.lock().unwrap().push(body);
             }
         }
         drop(urls);

@@ -26,17 +26,14 @@ impl Caller {
     }
 
     pub async fn send(&self, request: impl AsRef<str>, body: impl ToString) -> Answer {
-        let (request, body, mut client) = (request.as_ref(), body.to_string(), self.0.clone());
+        let request = request.as_ref();
+        let body = body.to_string();
+        let mut client = self.0.clone();
         let (method, path) = request.split_once(' ').unwrap();
         let retries_end = Instant::now() + PATIENCE;
         loop {
-            match client
-                .request(method.parse().unwrap(), path)
-                .body(body.clone())
-                .timeout(PATIENCE)
-                .send()
-                .await
-            {
+            let call = client.request(method.parse().unwrap(), path);
+            match call.body(body.clone()).timeout(PATIENCE).send().await {
                 Ok(reply) => {
                     return Answer {
                         request: request.to_owned(),

@@ -1,9 +1,8 @@
 //! A node without authentication keeps to its own machine, and away from other sites' pages.
 
-use std::net::TcpListener;
-use std::process::Child;
+use std::net::{Ipv4Addr, TcpListener};
 
-use quorate_harness::{Port, client, eventually, finish, quorate, run};
+use quorate_harness::{Node, Port, finish, quorate, run};
 use tempfile::TempDir;
 use tokio::net::TcpStream;
 
@@ -13,56 +12,28 @@ fn everywhere(port: &Port) -> String {
     format!("0.0.0.0:{}", port.number)
 }
 
-/// The harness's nodes choose their own `--listen`.
-struct Server {
-    process: Child,
-    _data: TempDir,
-}
+/// A lone node whose API and peer port both listen on every address.
+async fn exposed_node(flags: &[&str]) -> Node {
+    let mut node = Node::new(1, &[&PATIENT[..2], flags].concat());
+    node.listen_ip = Ipv4Addr::UNSPECIFIED;
+    let peers = format!("1={}", node.peer.address());
+    node.add_flags(&["--peer-listen", &everywhere(&node.peer), "--peers", &peers]);
 
-impl Server {
-    async fn start(api: &Port, flags: &[&str]) -> (Self, Caller) {
-        let (mut command, data) = (quorate(), TempDir::new().unwrap());
-        command
-            .args(["serve", "--log-level", "warn", "--data-dir"])
-            .arg(data.path())
-            .args(&PATIENT[..2])
-            .args(flags);
-        let mut server = Self {
-            process: command.spawn().unwrap(),
-            _data: data,
-        };
-        let mut client = client(&api.address());
-        eventually("the node is ready", async || {
-            assert_eq!(
-                server.process.try_wait().unwrap(),
-                None,
-                "{flags:?} was refused"
-            );
-            client
-                .get("/readyz")
-                .send()
-                .await
-                .ok()
-                .filter(|reply| reply.status == 200)
-        })
-        .await;
-        (server, Caller(client))
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.process.kill().ok();
-        self.process.wait().ok();
-    }
+    node.start();
+    node.wait_until_ready().await;
+    node
 }
 
 #[tokio::test]
 async fn the_network_is_refused_before_any_port_is_bound() {
-    let (api, peer, root) = (Port::reserve(), Port::reserve(), TempDir::new().unwrap());
+    let api = Port::reserve();
+    let peer = Port::reserve();
+    let root = TempDir::new().unwrap();
     // With the ports taken, a node that bound first would complain of that, and none can stay up.
     let _taken = [&api, &peer].map(|port| TcpListener::bind(port.address()).unwrap());
-    let (open_api, open_peer, own) = (everywhere(&api), everywhere(&peer), api.address());
+    let open_api = everywhere(&api);
+    let open_peer = everywhere(&peer);
+    let own = api.address();
     let api_advice = [
         "--admin-token-file",
         "--keystone-url",
@@ -114,52 +85,27 @@ async fn the_network_is_refused_before_any_port_is_bound() {
 
 #[tokio::test]
 async fn both_ports_can_be_opened_on_purpose() {
-    let (api, peer) = (Port::reserve(), Port::reserve());
-    let (listen, peer_listen, peers) = (
-        everywhere(&api),
-        everywhere(&peer),
-        format!("1={}", peer.address()),
-    );
-    let addresses = [
-        "--listen",
-        &listen,
-        "--peer-listen",
-        &peer_listen,
-        "--peers",
-        &peers,
-    ];
     let opt_outs = ["--allow-unauthenticated", "--allow-unauthenticated-peers"];
-    let (_server, anyone) = Server::start(&api, &[&addresses[..], &opt_outs].concat()).await;
+    let node = exposed_node(&opt_outs).await;
+    let anyone = Caller::anonymous(&node);
+
     anyone.post("q", "hello").await.is(201);
     anyone
         .with("origin", "https://other.example")
         .post("q", "from a page")
         .await
         .is(403);
-    assert!(TcpStream::connect(peer.address()).await.is_ok());
+    assert!(TcpStream::connect(node.peer.address()).await.is_ok());
 }
 
 #[tokio::test]
 async fn with_authentication_no_opt_out_is_needed() {
-    let (api, peer, certs) = (Port::reserve(), Port::reserve(), TempDir::new().unwrap());
+    let certs = TempDir::new().unwrap();
     run(&["certs", "1", "--out", certs.path().to_str().unwrap()])
         .await
         .succeeded();
     let [ca, cert, key] = ["ca.crt", "node-1.crt", "node-1.key"]
         .map(|name| certs.path().join(name).display().to_string());
-    let (listen, peer_listen, peers) = (
-        everywhere(&api),
-        everywhere(&peer),
-        format!("1={}", peer.address()),
-    );
-    let addresses = [
-        "--listen",
-        &listen,
-        "--peer-listen",
-        &peer_listen,
-        "--peers",
-        &peers,
-    ];
     let credentials = [
         "--admin-token",
         ADMIN_TOKEN,
@@ -170,7 +116,9 @@ async fn with_authentication_no_opt_out_is_needed() {
         "--peer-key",
         &key,
     ];
-    let (_server, anyone) = Server::start(&api, &[&addresses[..], &credentials].concat()).await;
+    let node = exposed_node(&credentials).await;
+    let anyone = Caller::anonymous(&node);
+
     anyone.post("q", "hello").await.is(401);
     anyone
         .with("x-auth-token", ADMIN_TOKEN)
@@ -187,12 +135,11 @@ async fn an_open_node_refuses_the_pages_of_other_sites() {
     );
     let node = open_node(&["--cors-origins", "https://listed.example"]).await;
     let port = node.api.number;
-    let (own, local, foreign) = (
-        node.url(),
-        format!("localhost:{port}"),
-        format!("other.example:{port}"),
-    );
-    let (local_origin, foreign_origin) = (format!("http://{local}"), format!("http://{foreign}"));
+    let own = node.url();
+    let local = format!("localhost:{port}");
+    let foreign = format!("other.example:{port}");
+    let local_origin = format!("http://{local}");
+    let foreign_origin = format!("http://{foreign}");
     let caller = |headers: &[(&'static str, &str)]| {
         headers
             .iter()

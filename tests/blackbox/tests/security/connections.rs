@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 use crate::support::*;
 
 const PROBE: &str = "GET /healthz HTTP/1.1\r\nHost: localhost\r\n";
-/// Longer than any test waits, so that no time limit makes room.
+/// Longer than any test waits, so that no time limit closes a connection.
 const NO_TIME_LIMITS: [&str; 4] = ["--client-timeout", "3600", "--idle-timeout", "3600"];
 
 fn post_without_its_body() -> String {
@@ -119,11 +119,9 @@ async fn idle_connections_make_way_at_the_cap() {
 #[tokio::test]
 async fn slow_and_idle_clients_are_cut_off() {
     let node = open_node(&["--client-timeout", "1", "--idle-timeout", "2"]).await;
-    let (whole, unfinished, post) = (
-        format!("{PROBE}\r\n"),
-        format!("{PROBE}X-Slow: "),
-        post_without_its_body(),
-    );
+    let whole = format!("{PROBE}\r\n");
+    let unfinished = format!("{PROBE}X-Slow: ");
+    let post = post_without_its_body();
     let cases = [
         ("a silent client", "", false),
         ("an idle client", &whole, false),

@@ -28,7 +28,9 @@ async fn set_encryption(caller: &Caller, queue: &str, is_on: bool) -> Answer {
 
 #[tokio::test]
 async fn no_plaintext_reaches_a_data_directory_or_a_backup() {
-    let (key, control, secrets) = (encryption_key(), marker(), [(); 4].map(|()| marker()));
+    let key = encryption_key();
+    let control = marker();
+    let secrets = [(); 4].map(|()| marker());
     let mut cluster = Cluster::new(3, &PATIENT);
     cluster.iter_mut().for_each(|node| set_keys(node, &[&key]));
     cluster.start_all().await;
@@ -55,35 +57,26 @@ async fn no_plaintext_reaches_a_data_directory_or_a_backup() {
     for caller in &callers {
         assert_eq!(caller.bodies("q").await, secrets[..3]);
     }
-    assert_eq!(
-        callers[1]
-            .call(format!("GET /v2/queues/q/messages/{id}"))
-            .await
-            .is(200)
-            .json()["body"],
-        secrets[2]
-    );
+    let answer = callers[1]
+        .call(format!("GET /v2/queues/q/messages/{id}"))
+        .await
+        .is(200);
+    assert_eq!(answer.json()["body"], secrets[2]);
     let claim = callers[2]
         .call("POST /v2/queues/q/claims?limit=1")
         .await
         .is(201);
     assert_eq!(claim.bodies(), secrets[..1]);
-    assert_eq!(
-        callers[0]
-            .call(format!("GET /v2/queues/q/claims/{}", claim.id()))
-            .await
-            .is(200)
-            .bodies(),
-        secrets[..1]
-    );
-    assert_eq!(
-        callers[0]
-            .call("DELETE /v2/queues/q/messages?pop=1")
-            .await
-            .is(200)
-            .bodies(),
-        secrets[1..2]
-    );
+    let answer = callers[0]
+        .call(format!("GET /v2/queues/q/claims/{}", claim.id()))
+        .await
+        .is(200);
+    assert_eq!(answer.bodies(), secrets[..1]);
+    let answer = callers[0]
+        .call("DELETE /v2/queues/q/messages?pop=1")
+        .await
+        .is(200);
+    assert_eq!(answer.bodies(), secrets[1..2]);
 
     let backup = cluster[0].root().join("backup");
     run(&["backup", backup.to_str().unwrap(), "--url", &cluster.urls()])
@@ -151,7 +144,8 @@ async fn without_a_key_the_setting_is_refused() {
 
 #[tokio::test]
 async fn a_new_key_takes_over_and_the_old_one_still_opens() {
-    let (old, new) = (encryption_key(), encryption_key());
+    let old = encryption_key();
+    let new = encryption_key();
     let mut node = Node::new(1, &PATIENT[..2]);
     let caller = Caller::anonymous(&node);
     set_keys(&mut node, &[&old]);
@@ -182,11 +176,9 @@ async fn a_new_key_takes_over_and_the_old_one_still_opens() {
 
 #[tokio::test]
 async fn nodes_with_different_keys_or_none_lose_nothing() {
-    let (old, new, secrets) = (
-        encryption_key(),
-        encryption_key(),
-        [(); 3].map(|()| marker()),
-    );
+    let old = encryption_key();
+    let new = encryption_key();
+    let secrets = [(); 3].map(|()| marker());
     let mut cluster = Cluster::new(3, &PATIENT);
     // The first two are as in the middle of a rotation.
     set_keys(&mut cluster[0], &[&old, &new]);
@@ -211,14 +203,8 @@ async fn nodes_with_different_keys_or_none_lose_nothing() {
         .naming(&["key"]);
     keyless.post("plain", "hello").await.is(201);
     assert_eq!(first.bodies("q").await, secrets[..2]);
-    assert_eq!(
-        second
-            .call("POST /v2/queues/q/claims")
-            .await
-            .is(201)
-            .bodies(),
-        secrets[..2]
-    );
+    let answer = second.call("POST /v2/queues/q/claims").await.is(201);
+    assert_eq!(answer.bodies(), secrets[..2]);
     cluster.assert_replicas_equal().await;
 
     cluster.kill_all();
@@ -231,7 +217,8 @@ async fn nodes_with_different_keys_or_none_lose_nothing() {
 
 #[tokio::test]
 async fn a_node_without_the_key_that_is_behind_puts_no_plaintext_in_the_log() {
-    let (key, secret) = (encryption_key(), marker());
+    let key = encryption_key();
+    let secret = marker();
     let mut cluster = Cluster::new(3, &PATIENT);
     cluster[..2]
         .iter_mut()

@@ -41,14 +41,16 @@ struct State {
 }
 
 fn describe(project: Option<&str>, roles: &[&str], life: Duration) -> Value {
-    let (now, roles) = (
-        Timestamp::now(),
-        Vec::from_iter(roles.iter().map(|name| json!({"name": name}))),
-    );
-    let mut token = json!({"issued_at": format!("{now:.6}"), "expires_at": format!("{:.6}", now + life), "user": {"id": "user-7"}});
+    let now = Timestamp::now();
+    let roles = Vec::from_iter(roles.iter().map(|name| json!({"name": name})));
+    let mut token = json!({
+        "issued_at": format!("{now:.6}"),
+        "expires_at": format!("{:.6}", now + life),
+        "user": {"id": "user-7"},
+    });
     if let Some(id) = project {
-        (token["project"], token["roles"]) =
-            (json!({"id": id, "name": "not the id"}), roles.into());
+        token["project"] = json!({"id": id, "name": "not the id"});
+        token["roles"] = roles.into();
     }
     json!({"token": token})
 }
@@ -137,7 +139,8 @@ impl Keystone {
         self.server = Some(tokio::spawn(async move {
             let mut connections = JoinSet::new();
             loop {
-                let (stream, state) = (listener.accept().await.unwrap().0, state.clone());
+                let stream = listener.accept().await.unwrap().0;
+                let state = state.clone();
                 let service = service_fn(move |request: Request<Incoming>| {
                     let state = state.clone();
                     async move {
@@ -183,10 +186,8 @@ impl Keystone {
     }
 
     async fn node(&self, cache_seconds: &str) -> Node {
-        let (url, password) = (
-            self.url(),
-            write_file(self.files.path(), "password", PASSWORD),
-        );
+        let url = self.url();
+        let password = write_file(self.files.path(), "password", PASSWORD);
         let flags = [
             "--keystone-url",
             &url,
@@ -233,10 +234,8 @@ async fn keystone_gives_the_project_and_the_role() {
 
     let admin = holder(Some("ops"), &["admin", "member", "reader"]);
     admin.call("GET /v2/health").await.is(200);
-    let (built_in, checks) = (
-        admin.make_token("billing", "read").await,
-        keystone.state().checks,
-    );
+    let built_in = admin.make_token("billing", "read").await;
+    let checks = keystone.state().checks;
     assert_eq!(
         Caller::holding(&node, &built_in.text).bodies("q").await,
         ["invoice"]
@@ -248,7 +247,8 @@ async fn keystone_gives_the_project_and_the_role() {
     );
     node.wait_for_log("user-7").await;
 
-    let (unscoped, roleless) = (holder(None, &[]), holder(Some("billing"), &[]));
+    let unscoped = holder(None, &[]);
+    let roleless = holder(Some("billing"), &[]);
     for caller in [
         Caller::anonymous(&node),
         Caller::holding(&node, "unknown"),
@@ -324,7 +324,8 @@ async fn a_keystone_that_cannot_answer_gives_503() {
     let mut keystone = Keystone::new().await;
     let mut node = keystone.node("3600").await;
     let token = keystone.issue(Some("billing"), &["member"], HOUR);
-    let (known, newcomer) = (keystone.member(&node), Caller::holding(&node, &token));
+    let known = keystone.member(&node);
+    let newcomer = Caller::holding(&node, &token);
     known.call(LIST).await.is(200);
     let mut said = String::new();
     let mut assert_unavailable = async || {

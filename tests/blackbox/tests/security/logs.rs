@@ -17,17 +17,13 @@ fn assert_keeps(text: &str, secrets: &[&str]) {
 
 #[tokio::test]
 async fn no_token_key_or_body_is_logged_or_quoted() {
-    let (files, key, signing_key, body, wrong) = (
-        TempDir::new().unwrap(),
-        encryption_key(),
-        marker(),
-        marker(),
-        marker(),
-    );
-    let (keys, signing) = (
-        write_file(files.path(), "keys", &key),
-        write_file(files.path(), "signing", &signing_key),
-    );
+    let files = TempDir::new().unwrap();
+    let key = encryption_key();
+    let signing_key = marker();
+    let body = marker();
+    let wrong = marker();
+    let keys = write_file(files.path(), "keys", &key);
+    let signing = write_file(files.path(), "signing", &signing_key);
     let verbose = ["--log-level", "trace", "--log-requests", "all"];
     let mut node = locked_node(
         &[
@@ -47,21 +43,18 @@ async fn no_token_key_or_body_is_logged_or_quoted() {
     let caller = Caller::anonymous(&node).with("authorization", &format!("Bearer {}", token.text));
     caller
         .send(
-            "PUT /v2/queues/sealed",
+            "PUT /v2/queues/encrypted",
             json!({"_enable_encrypt_messages": true}),
         )
         .await
         .is(201);
-    for queue in ["sealed", "plain"] {
+    for queue in ["encrypted", "plain"] {
         caller.post(queue, &body).await.is(201);
-        assert_eq!(
-            caller
-                .call(format!("POST /v2/queues/{queue}/claims"))
-                .await
-                .is(201)
-                .bodies(),
-            [body.as_str()]
-        );
+        let answer = caller
+            .call(format!("POST /v2/queues/{queue}/claims"))
+            .await
+            .is(201);
+        assert_eq!(answer.bodies(), [body.as_str()]);
     }
     let grant = caller
         .send("POST /v2/queues/plain/share", "{}")
@@ -114,7 +107,7 @@ async fn no_token_key_or_body_is_logged_or_quoted() {
         answers.push(
             caller
                 .send(
-                    "POST /v2/queues/sealed/messages",
+                    "POST /v2/queues/encrypted/messages",
                     malformed.replace("BODY", &body),
                 )
                 .await
@@ -131,7 +124,7 @@ async fn no_token_key_or_body_is_logged_or_quoted() {
         signature,
         &body,
     ];
-    assert_names(&node.log(), &["/v2/queues/sealed/messages"]);
+    assert_names(&node.log(), &["/v2/queues/encrypted/messages"]);
     assert_keeps(&node.log(), &secrets);
     assert_keeps(
         &Vec::from_iter(answers.iter().map(Answer::text)).join("\n"),
@@ -141,7 +134,8 @@ async fn no_token_key_or_body_is_logged_or_quoted() {
 
 #[tokio::test]
 async fn a_bad_setting_is_refused_without_quoting_its_secret() {
-    let (files, secret) = (TempDir::new().unwrap(), marker());
+    let files = TempDir::new().unwrap();
+    let secret = marker();
     let file = |name, text: String| write_file(files.path(), name, &text);
     run(&["certs", "1", "--out", files.path().to_str().unwrap()])
         .await

@@ -1,4 +1,8 @@
 //! Who gets in, and what stays secret, on real processes.
+//!
+//! `support.rs` has nodes that ask for credentials, and callers that hold them. Start with
+//! `tokens.rs`, and then `routes.rs`, which tries every route with every kind of caller. The other
+//! files each take one more way in, or one thing that must not get out.
 
 mod closed;
 mod connections;

@@ -26,7 +26,8 @@ async fn total(caller: &Caller) -> Value {
 #[tokio::test]
 async fn there_are_no_limits_by_default() {
     let node = locked_node(&[]).await;
-    let (caller, body) = (member(&node, "billing").await, "x".repeat(10_000));
+    let caller = member(&node, "billing").await;
+    let body = "x".repeat(10_000);
     join_all((0..110).map(async |number| caller.post(&format!("q{number}"), &body).await.is(201)))
         .await;
 }
@@ -34,8 +35,11 @@ async fn there_are_no_limits_by_default() {
 #[tokio::test]
 async fn a_project_over_its_rate_gets_429_and_others_do_not() {
     let node = locked_node(&["--project-max-rate", "2"]).await;
-    let (first, second) = (member(&node, "busy").await, member(&node, "busy").await);
-    let (quiet, started, mut accepted) = (member(&node, "quiet").await, Instant::now(), 0);
+    let first = member(&node, "busy").await;
+    let second = member(&node, "busy").await;
+    let quiet = member(&node, "quiet").await;
+    let started = Instant::now();
+    let mut accepted = 0;
     let refusal = eventually("a post is refused", async || {
         // Neither a second token nor another project's name buys more.
         let post = async |number: usize| {
@@ -127,7 +131,8 @@ async fn the_number_of_queues_is_limited_across_nodes() {
 #[tokio::test]
 async fn stored_bytes_are_limited_and_given_back() {
     let mut node = locked_node(&["--project-max-bytes", "10000", "--min-message-ttl", "1"]).await;
-    let (caller, body) = (member(&node, "billing").await, "x".repeat(4000));
+    let caller = member(&node, "billing").await;
+    let body = "x".repeat(4000);
     caller.post("other", &body).await.is(201);
     let id = caller.post("q", &body).await.is(201).id();
     caller
@@ -165,7 +170,7 @@ async fn stored_bytes_are_limited_and_given_back() {
         )
         .await
         .is(201);
-    eventually("expiry makes room", async || {
+    eventually("expiry frees the quota", async || {
         (caller.post("q", &body).await.status() == 201).then_some(())
     })
     .await;

@@ -85,7 +85,7 @@ fn who_may(method: &str, path: &str) -> Option<Who> {
     row.map(|(.., who)| *who)
 }
 
-/// The owner's queue, with a claimed message and a free one.
+/// The owner's queue, with a claimed message and a ready one.
 struct Property {
     secret: String,
     message_id: String,
@@ -121,10 +121,8 @@ impl Property {
                 .is(200)
                 .json()
         };
-        let (stats, claim) = (
-            read("/stats").await,
-            read(&format!("/claims/{}", self.claim_id)).await,
-        );
+        let stats = read("/stats").await;
+        let claim = read(&format!("/claims/{}", self.claim_id)).await;
         let counts = [&stats["messages"]["free"], &stats["messages"]["claimed"]];
         json!([
             read("").await,
@@ -145,7 +143,8 @@ impl Property {
             _ => segment,
         };
         let mut target = path.split('/').map(variable).collect::<Vec<_>>().join("/");
-        let (message, mut caller) = (json!([{"ttl": 600, "body": "walk"}]), caller.clone());
+        let message = json!([{"ttl": 600, "body": "walk"}]);
+        let mut caller = caller.clone();
         let body = match (method, path.rsplit('/').next().unwrap()) {
             ("POST", "messages") if path.starts_with("/v1/") => message.to_string(),
             ("POST", "messages") => json!({"messages": message}).to_string(),
@@ -175,7 +174,8 @@ async fn every_route_admits_only_those_in_the_table() {
     let node = locked_node(&[]).await;
     let admin = Caller::admin(&node);
     let document = admin.call("GET /openapi.json").await.is(200).json();
-    let (mut routes, mut unrouted) = (Vec::new(), Vec::new());
+    let mut routes = Vec::new();
+    let mut unrouted = Vec::new();
     for (path, operations) in document["paths"].as_object().unwrap() {
         let is_routed = |method: &str| operations.get(method.to_lowercase()).is_some();
         assert_eq!(

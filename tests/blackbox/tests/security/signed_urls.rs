@@ -79,7 +79,11 @@ async fn a_grant_has_its_defaults_and_its_bounds() {
         "{grant}"
     );
 
-    let request = json!({"paths": ["messages", "claims"], "methods": ["POST", "GET"], "expires": "2099-01-31T14:00:00+02:00"});
+    let request = json!({
+        "paths": ["messages", "claims"],
+        "methods": ["POST", "GET"],
+        "expires": "2099-01-31T14:00:00+02:00",
+    });
     let grant = owner.send(SHARE, request).await.is(200).json();
     assert_eq!(
         grant["paths"],
@@ -136,14 +140,10 @@ async fn every_mismatch_and_expiry_is_404() {
         );
     }
     for name in ["url-expires", "url-methods", "url-paths", "x-project-id"] {
-        assert_eq!(
-            Caller(bearer.0.clone().without_header(name))
-                .call(READ)
-                .await
-                .status(),
-            404,
-            "no {name}"
-        );
+        let answer = Caller(bearer.0.clone().without_header(name))
+            .call(READ)
+            .await;
+        assert_eq!(answer.status(), 404, "no {name}");
     }
     for request in [
         "POST /v2/queues/q/messages",

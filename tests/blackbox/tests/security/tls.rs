@@ -41,7 +41,7 @@ impl Certs {
         ["crt", "key"].map(|extension| self.path(&format!("node-{id}.{extension}")))
     }
 
-    fn trust(&self) -> Trust {
+    fn roots(&self) -> Trust {
         Trust::new(Some(self.path("ca.crt").as_ref())).unwrap()
     }
 
@@ -57,8 +57,8 @@ impl Certs {
     }
 }
 
-async fn shake_hands(node: &Node, trust: &Trust, host: &str) -> std::io::Result<()> {
-    trust
+async fn shake_hands(node: &Node, roots: &Trust, host: &str) -> std::io::Result<()> {
+    roots
         .connect(host, TcpStream::connect(node.api.address()).await?)
         .await
         .map(drop)
@@ -85,7 +85,8 @@ async fn one_command_makes_the_certificates_and_can_add_a_node() {
     }
 
     // Half a setup must not end as no TLS.
-    let ([cert, key], [_, other_key]) = (certs.pair(1), certs.pair(2));
+    let [cert, key] = certs.pair(1);
+    let [_, other_key] = certs.pair(2);
     assert_names(
         &refusal_to_start(&["--tls-cert", &cert]).await,
         &["--tls-key"],
@@ -104,34 +105,26 @@ async fn one_command_makes_the_certificates_and_can_add_a_node() {
 async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
     let (old, new) = tokio::join!(Certs::new(&["1=queue.example"]), Certs::new(&["1"]));
     let mut node = Node::new(1, &PATIENT[..2]);
-    let ([cert, key], url) = (
-        old.install(&node),
-        format!("https://{}", node.api.address()),
-    );
+    let [cert, key] = old.install(&node);
+    let url = format!("https://{}", node.api.address());
     node.add_flags(&["--tls-cert", &cert, "--tls-key", &key]);
     node.start();
-    Caller(client(&url).trusting(old.trust()))
+    Caller(client(&url).trusting(old.roots()))
         .post("q", "hello")
         .await
         .is(201);
     eventually("the name is accepted", async || {
-        shake_hands(&node, &old.trust(), "queue.example").await.ok()
+        shake_hands(&node, &old.roots(), "queue.example").await.ok()
     })
     .await;
     assert!(
-        shake_hands(&node, &old.trust(), "other.example")
+        shake_hands(&node, &old.roots(), "other.example")
             .await
             .is_err()
     );
-    assert!(shake_hands(&node, &new.trust(), "localhost").await.is_err());
-    assert!(
-        node.client()
-            .get("/healthz")
-            .send()
-            .await
-            .and_then(|reply| reply.into_success())
-            .is_err()
-    );
+    assert!(shake_hands(&node, &new.roots(), "localhost").await.is_err());
+    let answer = node.client().get("/healthz").send().await;
+    assert!(answer.and_then(|reply| reply.into_success()).is_err());
     run(&[
         "cluster",
         "status",
@@ -150,16 +143,16 @@ async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
     std::fs::write(&cert, "not a certificate").unwrap();
     node.wait_for_log(&cert).await;
     assert_eq!(
-        Caller(client(&url).trusting(old.trust())).bodies("q").await,
+        Caller(client(&url).trusting(old.roots())).bodies("q").await,
         ["hello"]
     );
 
     new.install(&node);
     assert_eq!(
-        Caller(client(&url).trusting(new.trust())).bodies("q").await,
+        Caller(client(&url).trusting(new.roots())).bodies("q").await,
         ["hello"]
     );
-    assert!(shake_hands(&node, &old.trust(), "localhost").await.is_err());
+    assert!(shake_hands(&node, &old.roots(), "localhost").await.is_err());
 }
 
 enum Visitor {
@@ -181,7 +174,7 @@ impl Visitor {
         let stream = TcpStream::connect(node.peer.address()).await.unwrap();
         let stream = match self {
             Self::WithoutTls => Stream::Left(stream),
-            Self::WithoutCertificate(trust) => trust.connect("localhost", stream).await?,
+            Self::WithoutCertificate(roots) => roots.connect("localhost", stream).await?,
             Self::With(tls) => tls.connect(stream).await?,
         };
         let (mut sender, connection) =
@@ -224,7 +217,7 @@ async fn a_stranger_on_the_peer_port_can_neither_vote_nor_append() {
     let member = Visitor::with(&ours, &ours);
     let strangers = [
         Visitor::WithoutTls,
-        Visitor::WithoutCertificate(ours.trust()),
+        Visitor::WithoutCertificate(ours.roots()),
         Visitor::with(&theirs, &ours),
     ];
     for method in [
@@ -254,10 +247,8 @@ async fn a_stranger_on_the_peer_port_can_neither_vote_nor_append() {
     theirs.install(&cluster[2]);
     cluster[2].start();
     Caller::anonymous(&cluster[2]).call("GET /healthz").await;
-    let (first, third) = (
-        Caller::anonymous(&cluster[0]),
-        Caller::anonymous(&cluster[2]),
-    );
+    let first = Caller::anonymous(&cluster[0]);
+    let third = Caller::anonymous(&cluster[2]);
     let attempt = async |caller: &Caller| {
         timeout(Duration::from_secs(5), caller.post("other", "no majority")).await
     };

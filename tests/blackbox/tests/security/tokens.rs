@@ -50,10 +50,8 @@ async fn the_command_line_creates_lists_and_revokes() {
         listed[0]["expires"].is_string() && listed[1]["expires"].is_null(),
         "{listed:?}"
     );
-    let (id, table) = (
-        listed[0]["id"].as_str().unwrap(),
-        command(&node, ADMIN_TOKEN, "token list").await.succeeded(),
-    );
+    let id = listed[0]["id"].as_str().unwrap();
+    let table = command(&node, ADMIN_TOKEN, "token list").await.succeeded();
     assert_names(&table, &[id, "billing", "shop", "produce", "invoices"]);
     let listing = Caller::admin(&node)
         .call("GET /admin/tokens")
@@ -107,10 +105,8 @@ async fn the_command_line_creates_lists_and_revokes() {
 #[tokio::test]
 async fn a_token_goes_in_either_header_and_only_whole() {
     let node = locked_node(&[]).await;
-    let (anyone, token) = (
-        Caller::anonymous(&node),
-        Caller::admin(&node).make_token("billing", "full").await,
-    );
+    let anyone = Caller::anonymous(&node);
+    let token = Caller::admin(&node).make_token("billing", "full").await;
     let text = &token.text;
     anyone.with("x-auth-token", text).call(LIST).await.is(200);
     for scheme in ["Bearer", "bearer"] {
@@ -165,10 +161,8 @@ async fn a_token_goes_in_either_header_and_only_whole() {
 #[tokio::test]
 async fn a_token_ends_at_its_expiry() {
     let node = locked_node(&[]).await;
-    let (brief, lasting) = (
-        create(&node, "--expires-in 1").await,
-        create(&node, "--expires-in 1h").await,
-    );
+    let brief = create(&node, "--expires-in 1").await;
+    let lasting = create(&node, "--expires-in 1h").await;
     // Used at once, so that it is cached, unless the machine is so slow that it has expired.
     assert!(matches!(
         Caller::holding(&node, &brief).call(LIST).await.status(),
@@ -223,7 +217,8 @@ async fn tokens_are_replicated_as_hashes_and_revoked_everywhere_at_once() {
         .await;
     }
 
-    let (admin, project) = (Caller::admin(&cluster[0]), marker());
+    let admin = Caller::admin(&cluster[0]);
+    let project = marker();
     let reader = admin.make_token("billing", "read").await;
     assert_eq!(
         Caller::holding(&cluster[1], &reader.text).bodies("q").await,
@@ -260,10 +255,8 @@ async fn tokens_are_replicated_as_hashes_and_revoked_everywhere_at_once() {
 #[tokio::test]
 async fn the_first_admin_token_comes_from_a_file_or_a_variable() {
     let mut node = Node::new(1, &PATIENT[..2]);
-    let (from_file, from_variable) = (
-        quorate_harness::run(&["secret"]).await.succeeded(),
-        marker(),
-    );
+    let from_file = quorate_harness::run(&["secret"]).await.succeeded();
+    let from_variable = marker();
     let file = write_file(node.root(), "admin.token", &from_file);
     node.add_flags(&["--admin-token-file", &file]);
     restart(&mut node).await;

@@ -48,18 +48,10 @@ async fn a_queue_is_created_counted_purged_and_deleted() {
         (&json!(120), &json!("billing"))
     );
     assert_eq!(json_of(&node, "queue create jobs").await["created"], false);
-    assert!(
-        on(&node, "queue create jobs owner=sales")
-            .await
-            .failed()
-            .contains("exists")
-    );
-    assert!(
-        on(&node, "queue create a/b")
-            .await
-            .failed()
-            .contains("name")
-    );
+    let complaint = on(&node, "queue create jobs owner=sales").await.failed();
+    assert!(complaint.contains("exists"));
+    let complaint = on(&node, "queue create a/b").await.failed();
+    assert!(complaint.contains("name"));
 
     caller.post_numbers("jobs", 0..3).await;
     caller.claim("jobs", "limit=1").await.is(201);
@@ -86,12 +78,8 @@ async fn a_queue_is_created_counted_purged_and_deleted() {
     );
     caller.call("HEAD /v2/queues/jobs").await.is(404);
     for verb in ["stats", "purge", "delete"] {
-        assert!(
-            on(&node, &format!("queue {verb} jobs"))
-                .await
-                .failed()
-                .contains("does not exist")
-        );
+        let complaint = on(&node, &format!("queue {verb} jobs")).await.failed();
+        assert!(complaint.contains("does not exist"));
     }
 }
 
@@ -125,19 +113,11 @@ async fn redrive_moves_dead_letters_back_or_elsewhere() {
         json!({"moved": 3, "skipped": 1})
     );
     assert_eq!(caller.claim_all("jobs").await, numbers(0..3));
-    assert!(
-        on(&node, "queue redrive dead --to other")
-            .await
-            .succeeded()
-            .contains("Moved 1")
-    );
+    let printed = on(&node, "queue redrive dead --to other").await.succeeded();
+    assert!(printed.contains("Moved 1"));
     assert_eq!(caller.claim_all("other").await, ["stray"]);
-    assert!(
-        on(&node, "queue redrive mistyped")
-            .await
-            .failed()
-            .contains("does not exist")
-    );
+    let complaint = on(&node, "queue redrive mistyped").await.failed();
+    assert!(complaint.contains("does not exist"));
 }
 
 #[tokio::test]
@@ -155,12 +135,8 @@ async fn post_takes_bodies_as_arguments() {
     let ids = Vec::from_iter(claim.messages().iter().map(|message| message["id"].clone()));
     assert_eq!(report, json!({"posted": 3, "ids": ids}));
 
-    assert!(
-        on(&node, "post q 1 plain")
-            .await
-            .failed()
-            .contains("--text")
-    );
+    let complaint = on(&node, "post q 1 plain").await.failed();
+    assert!(complaint.contains("--text"));
     assert!(on(&node, "post q 1 --ttl 5").await.failed().contains("ttl"));
     on(&node, "post q first second --text --group g")
         .await
@@ -197,12 +173,8 @@ async fn post_reads_json_lines_however_they_are_saved() {
         .succeeded();
     assert_eq!(caller.claim_all("q").await, ["one \"line\"", "two"]);
     let many = Vec::from_iter((0..1200).map(|number| number.to_string())).join("\n");
-    assert!(
-        with_input(&node, "post q", many)
-            .await
-            .succeeded()
-            .contains("1200")
-    );
+    let printed = with_input(&node, "post q", many).await.succeeded();
+    assert!(printed.contains("1200"));
     assert_eq!(caller.claim_all("q").await, numbers(0..1200));
 }
 
@@ -220,17 +192,14 @@ async fn post_stops_at_a_bad_line_and_says_how_far_it_got() {
         );
         assert_eq!(caller.claim_all("q").await, [1, 2]);
     }
-    assert!(
-        on(&node, "post q --file missing.jsonl")
-            .await
-            .failed()
-            .contains("missing.jsonl")
-    );
+    let complaint = on(&node, "post q --file missing.jsonl").await.failed();
+    assert!(complaint.contains("missing.jsonl"));
 }
 
 #[tokio::test]
 async fn commands_fail_over_to_a_node_that_answers() {
-    let ((node, caller), closed) = (lone_node(&[]).await, Port::reserve());
+    let (node, caller) = lone_node(&[]).await;
+    let closed = Port::reserve();
     let dead = format!("http://{}", closed.address());
     let urls = format!("{dead},{}", node.url());
     for arguments in [
@@ -241,12 +210,8 @@ async fn commands_fail_over_to_a_node_that_answers() {
         "queue redrive q --to r",
     ] {
         finish(command(&urls, arguments)).await.succeeded();
-        assert!(
-            finish(command(&dead, arguments))
-                .await
-                .failed()
-                .contains(&dead)
-        );
+        let complaint = finish(command(&dead, arguments)).await.failed();
+        assert!(complaint.contains(&dead));
     }
     assert_eq!(
         finish(command(&urls, "work r --until-empty -- cat"))
@@ -285,7 +250,10 @@ async fn completions_know_the_commands() {
         );
     }
     let mut bash = Command::new("bash");
-    let complete = r#"COMP_WORDS=(quorate queue red); COMP_CWORD=2; _quorate quorate red queue; echo "${COMPREPLY[@]}""#;
+    let complete = concat!(
+        "COMP_WORDS=(quorate queue red); COMP_CWORD=2; ",
+        r#"_quorate quorate red queue; echo "${COMPREPLY[@]}""#
+    );
     bash.args([
         "-c",
         &format!(r#"source <("$0" completions bash); {complete}"#),

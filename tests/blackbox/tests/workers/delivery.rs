@@ -13,7 +13,8 @@ fn notification(queue: &str, ttl: u32, body: Value) -> Value {
 
 #[tokio::test]
 async fn each_message_is_one_post_and_stays_in_its_queue() {
-    let ((_node, caller), hook) = (lone_node(&LOOPBACK).await, Hook::start().await);
+    let (_node, caller) = lone_node(&LOOPBACK).await;
+    let hook = Hook::start().await;
     caller.post("q", "earlier").await;
     caller
         .subscribe("q", &hook.url("/in?from=q"), json!({}))
@@ -54,18 +55,14 @@ async fn each_message_is_one_post_and_stays_in_its_queue() {
         assert_eq!(received.header("content-type"), Some("application/json"));
     }
     assert_eq!(caller.count("q", "free").await, 4);
-    assert_eq!(
-        caller.call("GET /v2/queues").await.json()["queues"]
-            .as_array()
-            .unwrap()
-            .len(),
-        1
-    );
+    let answer = caller.call("GET /v2/queues").await;
+    assert_eq!(answer.json()["queues"].as_array().unwrap().len(), 1);
 }
 
 #[tokio::test]
 async fn a_delaying_queue_tells_the_delay() {
-    let ((_node, caller), hook) = (lone_node(&LOOPBACK).await, Hook::start().await);
+    let (_node, caller) = lone_node(&LOOPBACK).await;
+    let hook = Hook::start().await;
     caller
         .create("q", json!({"_default_message_delay": 1}))
         .await;
@@ -78,7 +75,8 @@ async fn a_delaying_queue_tells_the_delay() {
 
 #[tokio::test]
 async fn options_add_headers_and_wrap_the_text() {
-    let ((_node, caller), hook) = (lone_node(&LOOPBACK).await, Hook::start().await);
+    let (_node, caller) = lone_node(&LOOPBACK).await;
+    let hook = Hook::start().await;
     let options = json!({
         "post_headers": {"X-Tag": "blue", "Content-Type": "application/vnd.test+json"},
         "post_data": r#"{"event": "$zaqar_message$", "note": "not $zaqar_message$ here"}"#,
@@ -101,7 +99,8 @@ async fn options_add_headers_and_wrap_the_text() {
 #[tokio::test]
 async fn an_encrypted_queue_notifies_in_plain_text_and_stores_none() {
     const SECRET: &str = "kQ7vZp2XwL9bTn4RcY6hJd3M";
-    let (files, hook) = (TempDir::new().unwrap(), Hook::start().await);
+    let files = TempDir::new().unwrap();
+    let hook = Hook::start().await;
     let key = write_file(files.path(), "key", "5a".repeat(32));
     let (node, caller) = lone_node(&[LOOPBACK, ["--encryption-key-file", &key]].concat()).await;
     caller
@@ -130,7 +129,8 @@ async fn an_encrypted_queue_notifies_in_plain_text_and_stores_none() {
 async fn a_new_leader_delivers_what_a_worker_has_already_deleted() {
     let (mut cluster, callers) =
         three_nodes(&[LOOPBACK, ["--notify-timeout", "600"]].concat()).await;
-    let (failing, hanging) = (Hook::start().await, Hook::start().await);
+    let failing = Hook::start().await;
+    let hanging = Hook::start().await;
     for hook in [&failing, &hanging] {
         callers[0]
             .subscribe("q", &hook.url("/"), keep_trying())
@@ -149,14 +149,10 @@ async fn a_new_leader_delivers_what_a_worker_has_already_deleted() {
     failing.behave(|_| status(503));
     hanging.behave(|_| None);
     callers[1].post_numbers("q", 0..20).await;
-    assert_eq!(
-        callers[2]
-            .call("DELETE /v2/queues/q/messages?pop=100")
-            .await
-            .messages()
-            .len(),
-        22
-    );
+    let answer = callers[2]
+        .call("DELETE /v2/queues/q/messages?pop=100")
+        .await;
+    assert_eq!(answer.messages().len(), 22);
     failing.wait_for(1).await;
     hanging.wait_for(1).await;
 
@@ -176,7 +172,8 @@ async fn a_new_leader_delivers_what_a_worker_has_already_deleted() {
 
 #[tokio::test]
 async fn a_restarted_node_delivers_what_was_left() {
-    let ((mut node, caller), hook) = (lone_node(&LOOPBACK).await, Hook::closed());
+    let (mut node, caller) = lone_node(&LOOPBACK).await;
+    let hook = Hook::closed();
     caller.subscribe("q", &hook.url("/"), keep_trying()).await;
     caller.post_numbers("q", 0..3).await;
     until("a connection is refused", async || {
@@ -203,7 +200,8 @@ async fn a_dead_subscriber_holds_up_no_other_and_its_backlog_is_bounded() {
         .concat(),
     )
     .await;
-    let (dead, live) = (Hook::answering(|_| None).await, Hook::start().await);
+    let dead = Hook::answering(|_| None).await;
+    let live = Hook::start().await;
     caller.subscribe("q", &dead.url("/"), json!({})).await;
     caller.subscribe("q", &live.url("/"), json!({})).await;
     for number in 0..25 {

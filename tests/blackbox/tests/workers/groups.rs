@@ -28,13 +28,8 @@ async fn a_claimed_message_blocks_its_group_and_no_other() {
         .send("POST /v1/queues/q/claims", json!({"ttl": 60, "grace": 60}))
         .await
         .is(204);
-    assert!(
-        caller
-            .call("DELETE /v2/queues/q/messages?pop=5")
-            .await
-            .messages()
-            .is_empty()
-    );
+    let answer = caller.call("DELETE /v2/queues/q/messages?pop=5").await;
+    assert!(answer.messages().is_empty());
 
     caller.release(&first, "").await;
     let both = caller.claim("q", "limit=2").await;
@@ -87,13 +82,10 @@ async fn a_group_goes_on_after_an_expiry_and_after_a_dead_letter() {
         )
         .await;
     post_grouped(&caller, "q", &["a1", "a2"]).await;
-    assert_eq!(
-        caller
-            .send("POST /v2/queues/q/claims?limit=1", json!({"ttl": 1}))
-            .await
-            .bodies(),
-        ["a1"]
-    );
+    let answer = caller
+        .send("POST /v2/queues/q/claims?limit=1", json!({"ttl": 1}))
+        .await;
+    assert_eq!(answer.bodies(), ["a1"]);
     let again = caller.waiter("q").await.await.unwrap();
     assert_eq!(again.bodies(), ["a1"]);
     let waiter = caller.waiter("q").await;

@@ -26,8 +26,10 @@ fn program(language: &str) -> String {
 }
 
 async fn check_worker(language: &str, interpreter: &str) {
-    let ((cluster, callers), directory) = (three_nodes(&[]).await, TempDir::new().unwrap());
-    let (follower, directory) = (cluster.follower().await, directory.path());
+    let (cluster, callers) = three_nodes(&[]).await;
+    let directory = TempDir::new().unwrap();
+    let follower = cluster.follower().await;
+    let directory = directory.path();
     let caller = &callers[follower];
     // Fails the first time, and is slow the second.
     let handler = format!(

@@ -63,10 +63,8 @@ async fn repeats_at_once_on_all_nodes_get_the_first_answer() {
 async fn a_key_works_in_every_version() {
     let (_node, caller) = lone_node(&[]).await;
     for (queue, version) in ["v1", "v1.1", "v2"].iter().enumerate() {
-        let (path, messages) = (
-            format!("/{version}/queues/{queue}"),
-            json!([{"ttl": 600, "body": 1}, {"ttl": 600, "body": 2}]),
-        );
+        let path = format!("/{version}/queues/{queue}");
+        let messages = json!([{"ttl": 600, "body": 1}, {"ttl": 600, "body": 2}]);
         let body = if *version == "v1" {
             messages
         } else {
@@ -81,7 +79,8 @@ async fn a_key_works_in_every_version() {
                 .json()
         };
         assert_eq!(post().await, post().await);
-        let (claimer, terms) = (keyed(&caller, "claim"), json!({"ttl": 300, "grace": 60}));
+        let claimer = keyed(&caller, "claim");
+        let terms = json!({"ttl": 300, "grace": 60});
         let claim = async || {
             claimer
                 .send(format!("POST {path}/claims?limit=1"), &terms)
@@ -95,7 +94,8 @@ async fn a_key_works_in_every_version() {
 #[tokio::test]
 async fn the_same_key_with_another_request_is_409() {
     let (_node, caller) = lone_node(&[]).await;
-    let (poster, claimer) = (keyed(&caller, "post"), keyed(&caller, "claim"));
+    let poster = keyed(&caller, "post");
+    let claimer = keyed(&caller, "claim");
     poster.post("q", 1).await;
     for other in [
         json!([{"body": 2}]),
@@ -133,7 +133,8 @@ async fn a_key_belongs_to_one_project_and_queue() {
 #[tokio::test]
 async fn a_repeat_changes_nothing_after_the_message_is_gone() {
     let (_node, caller) = lone_node(&[]).await;
-    let (poster, claimer) = (keyed(&caller, "post"), keyed(&caller, "claim"));
+    let poster = keyed(&caller, "post");
+    let claimer = keyed(&caller, "claim");
     let post = poster.post("q", "done").await;
     caller
         .delete(&claimer.claim("q", "").await.messages()[0])
@@ -147,7 +148,8 @@ async fn a_repeat_changes_nothing_after_the_message_is_gone() {
 #[tokio::test]
 async fn an_empty_claim_and_a_refused_post_record_nothing() {
     let (node, caller) = lone_node(&[]).await;
-    let (poster, claimer) = (keyed(&caller, "post"), keyed(&caller, "claim"));
+    let poster = keyed(&caller, "post");
+    let claimer = keyed(&caller, "claim");
     caller.create("q", json!({})).await;
     let before = node.status().await["log_last_index"].as_u64().unwrap();
     claimer.claim("q", "").await.is(204);
@@ -163,7 +165,8 @@ async fn an_empty_claim_and_a_refused_post_record_nothing() {
 #[tokio::test]
 async fn a_key_is_forgotten_after_the_window() {
     let (_node, caller) = lone_node(&["--idempotency-window", "2"]).await;
-    let (poster, started) = (keyed(&caller, "key"), Instant::now());
+    let poster = keyed(&caller, "key");
+    let started = Instant::now();
     let first = poster.post("q", 1).await.json();
     until("the key is new again", async || {
         poster.post("q", 1).await.json() != first

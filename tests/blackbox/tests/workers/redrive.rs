@@ -69,7 +69,8 @@ async fn a_release_with_a_delay_holds_the_messages_back() {
     assert_eq!(caller.count("q", "total").await, 6);
 
     caller.post("q", "soon").await;
-    let (claim, started) = (caller.claim("q", "").await, Instant::now());
+    let claim = caller.claim("q", "").await;
+    let started = Instant::now();
     caller.release(&claim, "delay=1").await;
     assert_eq!(caller.claim("q", FOREVER).await.bodies(), ["soon"]);
     assert!(started.elapsed() >= Duration::from_millis(900));
@@ -81,20 +82,13 @@ async fn dead_letters_go_back_where_they_came_from_with_their_counts_reset() {
     dead_letters(&caller, "a", 0..3).await;
     dead_letters(&caller, "b", 3..5).await;
     caller.post("dead", "posted here").await;
-    let (held, waiter) = (
-        caller.claim("dead", "limit=1").await,
-        caller.waiter("b").await,
-    );
+    let held = caller.claim("dead", "limit=1").await;
+    let waiter = caller.waiter("b").await;
     assert_eq!(redrive(&caller, "dead", json!({})).await, 4);
     assert_eq!(waiter.await.unwrap().bodies(), [3]);
     assert_eq!(caller.claim_all("b").await, [4]);
-    assert_eq!(
-        caller
-            .call(format!("GET {}", held.location()))
-            .await
-            .bodies(),
-        [0]
-    );
+    let answer = caller.call(format!("GET {}", held.location())).await;
+    assert_eq!(answer.bodies(), [0]);
     assert_eq!(caller.claim_all("dead").await, ["posted here"]);
 
     // They have one claim again, and no more.
@@ -130,14 +124,8 @@ async fn a_redrive_can_name_its_queue() {
         ),
         (0, 0)
     );
-    assert_eq!(
-        caller
-            .call("POST /v2/queues/dead/redrive")
-            .await
-            .is(200)
-            .json()["moved"],
-        0
-    );
+    let answer = caller.call("POST /v2/queues/dead/redrive").await.is(200);
+    assert_eq!(answer.json()["moved"], 0);
 }
 
 #[tokio::test]

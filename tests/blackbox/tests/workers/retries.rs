@@ -9,7 +9,13 @@ use crate::support::*;
 
 /// Options under which a notification is tried every second, for longer than any test.
 pub fn keep_trying() -> Value {
-    json!({"_retry_policy": {"retries_with_no_delay": 0, "minimum_delay": 1, "minimum_delay_retries": 1000}})
+    json!({
+        "_retry_policy": {
+            "retries_with_no_delay": 0,
+            "minimum_delay": 1,
+            "minimum_delay_retries": 1000,
+        },
+    })
 }
 
 pub async fn wait_for_tries(caller: &Caller, result: &str, count: u64) {
@@ -28,13 +34,15 @@ fn at_once(retries: u32, ignores_subscription: bool) -> Value {
 
 #[tokio::test]
 async fn retries_follow_the_phases_and_giving_up_is_counted_and_logged() {
-    let ((node, caller), hook) = (
-        lone_node(&LOOPBACK).await,
-        Hook::answering(|_| status(500)).await,
-    );
+    let (node, caller) = lone_node(&LOOPBACK).await;
+    let hook = Hook::answering(|_| status(500)).await;
     let policy = json!({
-        "retries_with_no_delay": 2, "minimum_delay_retries": 1, "minimum_delay": 1, "maximum_delay": 11,
-        "maximum_delay_retries": 0, "retry_backoff_function": "linear",
+        "retries_with_no_delay": 2,
+        "minimum_delay_retries": 1,
+        "minimum_delay": 1,
+        "maximum_delay": 11,
+        "maximum_delay_retries": 0,
+        "retry_backoff_function": "linear",
     });
     let path = caller
         .subscribe(
@@ -84,7 +92,8 @@ async fn the_subscriptions_policy_beats_the_queues_unless_either_says_otherwise(
     ];
     let mut hooks = Vec::new();
     for (index, (metadata, options, retries)) in cases.into_iter().enumerate() {
-        let (queue, hook) = (index.to_string(), Hook::answering(|_| status(503)).await);
+        let queue = index.to_string();
+        let hook = Hook::answering(|_| status(503)).await;
         caller.create(&queue, metadata).await;
         caller.subscribe(&queue, &hook.url("/"), options).await;
         caller.post(&queue, 0).await;

@@ -81,14 +81,14 @@ impl Hook {
     }
 
     pub async fn listen(self, tls: Option<ApiTls>) -> Self {
-        let (listener, state) = (
-            TcpListener::bind(self.port.address()).await.unwrap(),
-            self.state.clone(),
-        );
-        let (scheme, tls) = (if tls.is_some() { "https" } else { "http" }, Arc::new(tls));
+        let listener = TcpListener::bind(self.port.address()).await.unwrap();
+        let state = self.state.clone();
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let tls = Arc::new(tls);
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
-                let (state, tls) = (state.clone(), tls.clone());
+                let state = state.clone();
+                let tls = tls.clone();
                 tokio::spawn(async move {
                     let stream = match &*tls {
                         Some(tls) => tls.accept(stream).await.ok()?,
@@ -147,14 +147,12 @@ async fn answer(
     // The body is cut short if the node is killed.
     let reaction = body.collect().await.ok().and_then(|body| {
         let text = String::from_utf8(body.to_bytes().into()).unwrap();
-        let (received, mut state) = (
-            Received {
-                head,
-                text,
-                at: Instant::now(),
-            },
-            state.lock().unwrap(),
-        );
+        let received = Received {
+            head,
+            text,
+            at: Instant::now(),
+        };
+        let mut state = state.lock().unwrap();
         state.0.push(received.clone());
         state.1(&received)
     });
@@ -176,10 +174,8 @@ impl MailServer {
             port: Port::reserve(),
             mails: Arc::default(),
         };
-        let (listener, mails) = (
-            TcpListener::bind(server.port.address()).await.unwrap(),
-            server.mails.clone(),
-        );
+        let listener = TcpListener::bind(server.port.address()).await.unwrap();
+        let mails = server.mails.clone();
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 tokio::spawn(converse(stream, mails.clone()));
@@ -205,7 +201,9 @@ async fn converse(
     mails: Arc<Mutex<Vec<Vec<String>>>>,
 ) -> std::io::Result<()> {
     let (reader, mut writer) = stream.split();
-    let (mut lines, mut mail, mut is_in_text) = (BufReader::new(reader).lines(), Vec::new(), false);
+    let mut lines = BufReader::new(reader).lines();
+    let mut mail = Vec::new();
+    let mut is_in_text = false;
     writer.write_all(b"220 ready\r\n").await?;
     while let Some(line) = lines.next_line().await? {
         let reply = match (is_in_text, line.as_str()) {

@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 
 #[tokio::test]
 async fn a_subscription_is_made_listed_and_ended() {
-    let (node, port) = (Node::alone(&[]).await, Port::reserve());
+    let node = Node::alone(&[]).await;
+    let port = Port::reserve();
     let command = async |arguments: &[&str]| {
         run(&[&["subscription"], arguments, &["--url", &node.url()]].concat()).await
     };
@@ -32,24 +33,14 @@ async fn a_subscription_is_made_listed_and_ended() {
         listed[0]["options"],
         json!({"post_headers": {"X-Team": "a"}})
     );
-    assert!(
-        command(&["list", "jobs"])
-            .await
-            .succeeded()
-            .contains(&format!("{id}  {hook}  false"))
-    );
+    let printed = command(&["list", "jobs"]).await.succeeded();
+    assert!(printed.contains(&format!("{id}  {hook}  false")));
 
-    assert!(
-        command(&["create", "jobs", "ftp://127.0.0.1"])
-            .await
-            .failed()
-            .contains("scheme")
-    );
+    let complaint = command(&["create", "jobs", "ftp://127.0.0.1"])
+        .await
+        .failed();
+    assert!(complaint.contains("scheme"));
     command(&["delete", "jobs", id]).await.succeeded();
-    assert!(
-        command(&["delete", "jobs", id])
-            .await
-            .failed()
-            .contains("no such subscription")
-    );
+    let complaint = command(&["delete", "jobs", id]).await.failed();
+    assert!(complaint.contains("no such subscription"));
 }

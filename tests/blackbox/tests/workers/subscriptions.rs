@@ -33,7 +33,8 @@ fn bad_fields(hook: &Hook) -> Vec<Value> {
 
 #[tokio::test]
 async fn a_subscription_is_made_read_and_deleted() {
-    let ((_node, caller), hook) = (lone_node(&[]).await, Hook::start().await);
+    let (_node, caller) = lone_node(&[]).await;
+    let hook = Hook::start().await;
     let made = create(
         &caller,
         json!({"subscriber": hook.url("/a"), "ttl": 600, "options": {"note": 1}}),
@@ -49,8 +50,13 @@ async fn a_subscription_is_made_read_and_deleted() {
     let path = format!("{COLLECTION}/{id}");
     let shown = read(&caller, &path).await;
     let expected = json!({
-        "id": id, "source": "q", "subscriber": hook.url("/a"), "ttl": 600, "age": shown["age"].as_u64().unwrap(),
-        "options": {"note": 1}, "confirmed": false,
+        "id": id,
+        "source": "q",
+        "subscriber": hook.url("/a"),
+        "ttl": 600,
+        "age": shown["age"].as_u64().unwrap(),
+        "options": {"note": 1},
+        "confirmed": false,
     });
     assert_eq!(shown, expected);
 
@@ -85,7 +91,8 @@ async fn a_subscription_is_made_read_and_deleted() {
 
 #[tokio::test]
 async fn bad_fields_are_400() {
-    let ((_node, caller), hook) = (lone_node(&[]).await, Hook::start().await);
+    let (_node, caller) = lone_node(&[]).await;
+    let hook = Hook::start().await;
     let path = caller.subscribe("q", &hook.url("/a"), json!({})).await;
     for mut bad in bad_fields(&hook) {
         caller.send(format!("PATCH {path}"), &bad).await.is(400);
@@ -127,7 +134,8 @@ async fn bad_fields_are_400() {
 
 #[tokio::test]
 async fn the_same_subscriber_again_is_the_same_subscription_until_confirmed() {
-    let ((_node, caller), hook) = (lone_node(&[]).await, Hook::start().await);
+    let (_node, caller) = lone_node(&[]).await;
+    let hook = Hook::start().await;
     let path = caller.subscribe("q", &hook.url("/"), json!({})).await;
     for (confirmed, status) in [(true, 409), (false, 201)] {
         let answer = caller
@@ -148,7 +156,8 @@ async fn the_same_subscriber_again_is_the_same_subscription_until_confirmed() {
 
 #[tokio::test]
 async fn a_patch_changes_what_it_names() {
-    let ((_node, caller), hook) = (lone_node(&LOOPBACK).await, Hook::start().await);
+    let (_node, caller) = lone_node(&LOOPBACK).await;
+    let hook = Hook::start().await;
     let path = caller
         .subscribe("q", &hook.url("/old"), json!({"a": 1}))
         .await;
@@ -181,7 +190,8 @@ async fn a_patch_changes_what_it_names() {
 
 #[tokio::test]
 async fn the_listing_pages_by_id() {
-    let ((_node, caller), hook) = (lone_node(&[]).await, Hook::start().await);
+    let (_node, caller) = lone_node(&[]).await;
+    let hook = Hook::start().await;
     assert_eq!(
         read(&caller, COLLECTION).await,
         json!({"subscriptions": [], "links": []})
@@ -194,11 +204,9 @@ async fn the_listing_pages_by_id() {
                 .await,
         );
     }
-    let (mut next, mut listed, mut sizes) = (
-        Some(format!("{COLLECTION}?limit=2")),
-        Vec::new(),
-        Vec::new(),
-    );
+    let mut next = Some(format!("{COLLECTION}?limit=2"));
+    let mut listed = Vec::new();
+    let mut sizes = Vec::new();
     while let Some(path) = next {
         let page = read(&caller, &path).await;
         let found = page["subscriptions"].as_array().unwrap();
@@ -232,7 +240,8 @@ async fn the_listing_pages_by_id() {
 
 #[tokio::test]
 async fn a_subscription_ends_with_its_ttl_a_purge_or_its_queue() {
-    let ((_node, caller), hook) = (lone_node(&LOOPBACK).await, Hook::start().await);
+    let (_node, caller) = lone_node(&LOOPBACK).await;
+    let hook = Hook::start().await;
     let is_empty = async || read(&caller, COLLECTION).await["subscriptions"] == json!([]);
     create(
         &caller,
@@ -290,7 +299,8 @@ async fn a_subscriber_confirms_through_a_signed_url() {
         "--public-url",
         &public.url(""),
     ];
-    let ((_node, anonymous), hook) = (lone_node(&flags).await, Hook::start().await);
+    let (_node, anonymous) = lone_node(&flags).await;
+    let hook = Hook::start().await;
     let owner = anonymous.with("x-auth-token", TOKEN);
     let path = owner.subscribe("q", &hook.url("/"), json!({})).await;
     owner.post("q", "before").await;
@@ -301,12 +311,19 @@ async fn a_subscriber_confirms_through_a_signed_url() {
             .iter()
             .all(|one| one.json()["Message_Type"] == "SubscriptionConfirmation")
     );
-    let (invitation, confirm) = (invitations[0].json(), format!("{path}/confirm"));
+    let invitation = invitations[0].json();
+    let confirm = format!("{path}/confirm");
     let expected = json!({
-        "Message_Type": "SubscriptionConfirmation", "Message": invitation["Message"].as_str().unwrap(),
-        "queue_name": "q", "X-Project-ID": "default", "URL-Methods": "PUT", "URL-Paths": confirm,
-        "URL-Signature": invitation["URL-Signature"], "URL-Expires": invitation["URL-Expires"],
-        "SubscribeBody": {"confirmed": true}, "UnsubscribeBody": {"confirmed": false},
+        "Message_Type": "SubscriptionConfirmation",
+        "Message": invitation["Message"].as_str().unwrap(),
+        "queue_name": "q",
+        "X-Project-ID": "default",
+        "URL-Methods": "PUT",
+        "URL-Paths": confirm,
+        "URL-Signature": invitation["URL-Signature"],
+        "URL-Expires": invitation["URL-Expires"],
+        "SubscribeBody": {"confirmed": true},
+        "UnsubscribeBody": {"confirmed": false},
         "WSGISubscribeURL": public.url(&confirm),
     });
     assert_eq!(invitation, expected);

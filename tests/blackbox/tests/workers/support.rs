@@ -9,6 +9,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 pub use caller::{Answer, Caller};
+pub use quorate_blackbox::{keys, numbers};
 pub use quorate_harness::write_file;
 use quorate_harness::{Cluster, Node, eventually};
 use serde_json::{Value, json};
@@ -16,8 +17,9 @@ use tokio::task::JoinHandle;
 
 const RETRIES_REFUSED_CONNECTIONS: bool = false;
 /// Short lives are allowed, and a busy machine causes neither a 503 nor an election.
-const FLAGS: &str = "--min-claim-ttl 1 --min-claim-grace 0 --min-subscription-ttl 1 --max-claim-wait 3600 \
-    --request-timeout-ms 60000 --election-timeout-ms 2000 --shutdown-delay-ms 0";
+const FLAGS: &str = "--min-claim-ttl 1 --min-claim-grace 0 --min-subscription-ttl 1 \
+    --max-claim-wait 3600 --request-timeout-ms 60000 --election-timeout-ms 2000 \
+    --shutdown-delay-ms 0";
 /// Outlasts any test, so a waiter that gets a message was woken, and did not just find it at the
 /// end of its wait.
 pub const FOREVER: &str = "wait=3600";
@@ -64,21 +66,6 @@ pub fn lines_of(path: &Path) -> Vec<String> {
         .lines()
         .map(str::to_owned)
         .collect()
-}
-
-pub fn keys(object: &Value) -> Vec<&str> {
-    let mut keys: Vec<_> = object
-        .as_object()
-        .unwrap()
-        .keys()
-        .map(String::as_str)
-        .collect();
-    keys.sort_unstable();
-    keys
-}
-
-pub fn numbers(range: Range<u64>) -> Vec<Value> {
-    range.map(Value::from).collect()
 }
 
 impl Caller {
@@ -134,7 +121,7 @@ impl Caller {
             .is(204);
     }
 
-    /// Claims all that is free, and gives the bodies.
+    /// Claims all that is ready, and gives the bodies.
     pub async fn claim_all(&self, queue: &str) -> Vec<Value> {
         let mut bodies = Vec::new();
         while let claim = self.claim(queue, "limit=100").await
@@ -147,7 +134,8 @@ impl Caller {
 
     /// Sends a claim, and returns once the node counts it as waiting.
     pub async fn start_waiting(&self, request: String, body: Value) -> JoinHandle<Answer> {
-        let (before, caller) = (self.metric("quorate_waiting_claims").await, self.clone());
+        let before = self.metric("quorate_waiting_claims").await;
+        let caller = self.clone();
         let waiter = tokio::spawn(async move { caller.send(request, body).await });
         until("the claim waits", async || {
             waiter.is_finished() || self.metric("quorate_waiting_claims").await > before

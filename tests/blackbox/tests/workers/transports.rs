@@ -27,7 +27,8 @@ async fn loopback_is_denied_unless_allowed() {
         ],
     ];
     for flags in denying {
-        let ((node, caller), hook) = (lone_node(flags).await, Hook::start().await);
+        let (node, caller) = lone_node(flags).await;
+        let hook = Hook::start().await;
         caller.subscribe("q", &hook.url("/"), json!({})).await;
         caller.post("q", 0).await;
         wait_for_tries(&caller, "given_up", 1).await;
@@ -38,7 +39,8 @@ async fn loopback_is_denied_unless_allowed() {
 
 #[tokio::test]
 async fn a_redirect_is_not_followed() {
-    let ((_node, caller), target) = (lone_node(&LOOPBACK).await, Hook::start().await);
+    let (_node, caller) = lone_node(&LOOPBACK).await;
+    let target = Hook::start().await;
     let location = target.url("/");
     let redirecting = Hook::answering(move |received| {
         Response::builder()
@@ -75,11 +77,9 @@ async fn secure_hook(authority: &Path, name: &str, hosts: &[String]) -> Hook {
 
 #[tokio::test]
 async fn https_needs_a_certificate_for_the_host_from_the_given_ca() {
-    let (ours, theirs, host) = (
-        TempDir::new().unwrap(),
-        TempDir::new().unwrap(),
-        ["127.0.0.1".to_owned()],
-    );
+    let ours = TempDir::new().unwrap();
+    let theirs = TempDir::new().unwrap();
+    let host = ["127.0.0.1".to_owned()];
     let good = secure_hook(ours.path(), "good", &host).await;
     let bad = [
         secure_hook(ours.path(), "nameless", &[]).await,
@@ -113,8 +113,11 @@ fn keystone(request: &Received) -> Reaction {
     let token = |status: u16, text: &str, user: &str| {
         let now = Timestamp::now();
         let token = json!({
-            "issued_at": now.to_string(), "expires_at": (now + Duration::from_secs(3600)).to_string(),
-            "user": {"id": user}, "project": {"id": "shop"}, "roles": [{"name": "member"}],
+            "issued_at": now.to_string(),
+            "expires_at": (now + Duration::from_secs(3600)).to_string(),
+            "user": {"id": user},
+            "project": {"id": "shop"},
+            "roles": [{"name": "member"}],
         });
         let body = Full::from(json!({"token": token}).to_string());
         Response::builder()
@@ -148,22 +151,19 @@ fn keystone(request: &Received) -> Reaction {
 
 #[tokio::test]
 async fn a_trust_subscriber_gets_a_token_for_its_trust_and_no_other_does() {
-    let (files, keystone) = (TempDir::new().unwrap(), Hook::answering(keystone).await);
-    let (password, url) = (
-        write_file(files.path(), "password", "of-the-service-user"),
-        keystone.url("/v3"),
-    );
+    let files = TempDir::new().unwrap();
+    let keystone = Hook::answering(keystone).await;
+    let password = write_file(files.path(), "password", "of-the-service-user");
+    let url = keystone.url("/v3");
     let flags = [
         LOOPBACK,
         ["--keystone-url", &url],
         ["--keystone-password-file", &password],
     ]
     .concat();
-    let ((_node, caller), trusted, plain) = (
-        lone_node(&flags).await,
-        Hook::start().await,
-        Hook::start().await,
-    );
+    let (_node, caller) = lone_node(&flags).await;
+    let trusted = Hook::start().await;
+    let plain = Hook::start().await;
     let alice = caller.with("x-auth-token", "alice-token");
     let path = alice
         .subscribe("q", &format!("trust+{}", trusted.url("/in")), json!({}))

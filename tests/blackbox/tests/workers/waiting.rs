@@ -35,13 +35,13 @@ async fn log_length(cluster: &Cluster) -> u64 {
 }
 
 #[tokio::test]
-async fn all_that_frees_a_message_wakes_a_waiter_in_every_version() {
+async fn all_that_makes_a_message_ready_wakes_a_waiter_in_every_version() {
     let (_cluster, callers) = three_nodes(&[]).await;
     // Each version waits on a node of its own, and is woken through another.
     let versions = VERSIONS.iter().enumerate().map(async |(index, version)| {
-        let (here, there, name) = (&callers[index], &callers[(index + 1) % 3], |cause| {
-            format!("{cause}-{index}")
-        });
+        let here = &callers[index];
+        let there = &callers[(index + 1) % 3];
+        let name = |cause| format!("{cause}-{index}");
 
         let queue = name("post");
         there.create(&queue, json!({})).await;
@@ -75,12 +75,14 @@ async fn all_that_frees_a_message_wakes_a_waiter_in_every_version() {
         there
             .create(&queue, json!({"_default_message_delay": 1}))
             .await;
-        let (waiter, started) = (waiter_in(version, here, &queue).await, Instant::now());
+        let waiter = waiter_in(version, here, &queue).await;
+        let started = Instant::now();
         there.post(&queue, "delayed").await;
         assert_eq!(waiter.await.unwrap().bodies(), ["delayed"]);
         assert!(started.elapsed() >= Duration::from_millis(900));
 
-        let (queue, dead) = (name("failing"), name("dead"));
+        let queue = name("failing");
+        let dead = name("dead");
         there.create(&dead, json!({})).await;
         there
             .create(
@@ -235,10 +237,8 @@ async fn a_graceful_stop_ends_that_nodes_waits_with_204() {
     let (mut cluster, callers) = three_nodes(&[]).await;
     let leader = cluster.leader().await;
     let follower = &callers[(leader + 1) % 3];
-    let (ended, staying) = (
-        callers[leader].waiter("q").await,
-        follower.waiter("q").await,
-    );
+    let ended = callers[leader].waiter("q").await;
+    let staying = follower.waiter("q").await;
     cluster[leader].stop().await;
     ended.await.unwrap().is(204);
     follower.post("q", "after").await;

@@ -53,7 +53,10 @@ async fn success_deletes_and_failure_releases() {
             .next()
             .unwrap()
     };
-    let script = r#"read -r body; echo "$QUORATE_QUEUE $QUORATE_MESSAGE_ID $body" >> runs; [ "$body" != bad ] || exit 3"#;
+    let script = concat!(
+        r#"read -r body; echo "$QUORATE_QUEUE $QUORATE_MESSAGE_ID $body" >> runs; "#,
+        r#"[ "$body" != bad ] || exit 3"#
+    );
     let flags = ["--until-empty", "--json", "--text", "--retry-delay", "900"];
     let printed = finish(work(&node.url(), node.root(), &flags, script))
         .await
@@ -114,11 +117,13 @@ async fn the_claim_is_renewed_while_the_command_runs() {
     let _worker = start_blocking(&node.url(), node.root(), &["--ttl", "2"]);
     // A stalled machine may cost the worker its claim. Then the command runs again, and the time
     // starts over.
-    let (mut runs, mut since) = (0, Instant::now());
+    let mut runs = 0;
+    let mut since = Instant::now();
     until(
         "one run has held its claim for well over the ttl",
         async || {
-            let (held_for, is_claimed) = (since.elapsed(), caller.count("q", "claimed").await == 1);
+            let held_for = since.elapsed();
+            let is_claimed = caller.count("q", "claimed").await == 1;
             let runs_now = lines_of(&node.root().join("runs")).len();
             if runs_now != runs || runs == 0 || !is_claimed {
                 (runs, since) = (runs_now, Instant::now());
@@ -164,7 +169,8 @@ async fn a_second_sigterm_ends_the_command_and_releases_its_message() {
 
 #[tokio::test]
 async fn a_worker_waits_and_carries_on_when_its_node_dies() {
-    let ((mut cluster, callers), directory) = (three_nodes(&[]).await, TempDir::new().unwrap());
+    let (mut cluster, callers) = three_nodes(&[]).await;
+    let directory = TempDir::new().unwrap();
     let leader = cluster.leader().await;
     let urls = [0, 1, 2]
         .map(|step| cluster[(leader + step) % 3].url())

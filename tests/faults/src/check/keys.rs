@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use super::{Case, Kind, Verdict};
+use super::cases::Case;
+use super::verdict::{Anomaly, Verdict};
 use crate::history::{Event, Op};
 
 /// Gives the history in which each request appears once, so that the other checks find any second
 /// effect.
 pub fn merge_tries(events: &[Event], verdict: &mut Verdict) -> Vec<Event> {
-    let (mut merged, mut by_key) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+    let mut merged = Vec::new();
+    let mut by_key = BTreeMap::<_, Vec<_>>::new();
     for event in events {
         match event.key {
             Some(key) => by_key.entry(key).or_default().push(event),
@@ -24,29 +26,18 @@ pub fn merge_tries(events: &[Event], verdict: &mut Verdict) -> Vec<Event> {
 
 fn merge(tries: &[&Event], verdict: &mut Verdict) -> Vec<Event> {
     let has_messages = |event: &&Event| !event.outcome.messages().is_empty();
-    let Some(answered) = tries
-        .iter()
-        .copied()
-        .filter(has_messages)
-        .min_by_key(|event| event.end)
-    else {
+    let with_messages = tries.iter().copied().filter(has_messages);
+    let Some(answered) = with_messages.min_by_key(|event| event.end) else {
         return match tries[0].op {
             Op::Post { .. } => {
-                vec![
-                    (*tries
-                        .iter()
-                        .find(|event| event.outcome.is_uncertain())
-                        .unwrap_or(&tries[0]))
-                    .clone(),
-                ]
+                let uncertain = tries.iter().find(|event| event.outcome.is_uncertain());
+                vec![Event::clone(uncertain.unwrap_or(&tries[0]))]
             }
             _ => tries.iter().copied().cloned().collect(),
         };
     };
-    verdict.judged.add(
-        Case::Repeat,
-        tries.iter().copied().filter(has_messages).count() - 1,
-    );
+    let repeats = tries.iter().copied().filter(has_messages).count() - 1;
+    verdict.judged.add(Case::Repeat, repeats);
 
     let mut request = answered.clone();
     let mut empty_claims = Vec::new();
@@ -57,10 +48,8 @@ fn merge(tries: &[&Event], verdict: &mut Verdict) -> Vec<Event> {
         if other.outcome.is_uncertain() || other.outcome.messages() == answered.outcome.messages() {
             request.start = request.start.min(other.start);
         } else if has_messages(&other) || answered.end < other.start {
-            verdict.report(
-                Kind::RepeatDiffers,
-                format!("{other} has the key of {answered}, but another answer"),
-            );
+            let detail = format!("{other} has the key of {answered}, but another answer");
+            verdict.report(Anomaly::RepeatDiffers, detail);
         } else {
             // A claim that finds nothing does not use up its key.
             empty_claims.push(other.clone());

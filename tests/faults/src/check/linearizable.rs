@@ -3,11 +3,9 @@
 
 use porcupine_rs::{Model, Operation};
 
-use super::{Case, Kind, Verdict};
+use super::cases::Case;
+use super::verdict::{Anomaly, Verdict};
 use crate::history::{Event, Op, Outcome, Token};
-
-/// The queues whose histories are short enough for the search, and whose claims outlast the run.
-pub const SHORT_QUEUE_PREFIX: &str = "short-";
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 enum Holder {
@@ -59,10 +57,7 @@ impl Model for PlainQueue {
 /// Says whether the event's answer is the one that the model gives.
 fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
     let messages = event.outcome.messages();
-    let answered: Vec<_> = messages
-        .iter()
-        .filter_map(|message| message.token)
-        .collect();
+    let answered: Vec<_> = event.outcome.tokens().collect();
     match &event.op {
         Op::Post { tokens, .. } => {
             state.extend(tokens.iter().map(|&token| (token, Holder::Nobody)));
@@ -71,11 +66,10 @@ fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
         Op::Claim { limit, .. } => {
             let claim = Holder::Claim(claim_id(event));
             let mut taken = Vec::new();
-            for (token, holder) in state
+            let ready = state
                 .iter_mut()
-                .filter(|(_, holder)| *holder == Holder::Nobody)
-                .take(*limit)
-            {
+                .filter(|(_, holder)| *holder == Holder::Nobody);
+            for (token, holder) in ready.take(*limit) {
                 *holder = claim.clone();
                 taken.push(*token);
             }
@@ -89,11 +83,10 @@ fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
                 == matches!(event.outcome, Outcome::Denied)
         }
         Op::Release { claim, .. } => {
-            for (_, holder) in state
-                .iter_mut()
-                .filter(|(_, holder)| *holder == Holder::Claim(claim.clone()))
-            {
-                *holder = Holder::Nobody;
+            for (_, holder) in state.iter_mut() {
+                if *holder == Holder::Claim(claim.clone()) {
+                    *holder = Holder::Nobody;
+                }
             }
             true
         }
@@ -137,19 +130,14 @@ pub fn check(events: &[&Event], verdict: &mut Verdict) {
         .filter(matters)
         .map(operation)
         .collect();
+
     // With less, there is no order to get wrong.
-    verdict.judged.add_if(
-        Case::ShortHistory,
-        events
-            .iter()
-            .filter(|event| event.outcome.succeeded())
-            .count()
-            > 2,
-    );
+    let succeeded = events.iter().filter(|event| event.outcome.succeeded());
+    verdict
+        .judged
+        .add_if(Case::ShortHistory, succeeded.count() > 2);
     if !porcupine_rs::check_operations(&operations) {
-        verdict.report(
-            Kind::NotLinearizable,
-            format!("no order explains the history of {}", events[0].queue),
-        );
+        let detail = format!("no order explains the history of {}", events[0].queue);
+        verdict.report(Anomaly::NotLinearizable, detail);
     }
 }

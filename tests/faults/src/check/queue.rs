@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 
 use crate::history::{Event, Op, SECOND, Time, Token};
+use crate::queues::messages_move;
 
 /// How far the cluster's time may be from the suite's. Nodes learn it from each other over slow
-/// links.
+/// connections.
 pub const CLOCK_SLACK: Time = SECOND * 3 / 10;
 
 pub struct Queue<'a> {
     pub events: Vec<&'a Event>,
-    pub lives: BTreeMap<Token, Life<'a>>,
+    pub messages: BTreeMap<Token, MessageEvents<'a>>,
     pub claims: BTreeMap<&'a str, Claim<'a>>,
     /// Whether these are the events of a queue and of its dead-letter queue.
     pub messages_move: bool,
@@ -18,7 +19,7 @@ pub struct Queue<'a> {
 }
 
 /// All that concerns one message, each list in order of start.
-pub struct Life<'a> {
+pub struct MessageEvents<'a> {
     pub post: &'a Event,
     pub place_in_post: usize,
     /// The claims and reads that returned it.
@@ -40,12 +41,11 @@ pub struct Claim<'a> {
 }
 
 impl<'a> Queue<'a> {
+    /// The events must be in order of their start.
     pub fn index(events: Vec<&'a Event>) -> Self {
-        let (mut lives, mut claims, mut groups) = (
-            BTreeMap::new(),
-            BTreeMap::new(),
-            BTreeMap::<_, Vec<_>>::new(),
-        );
+        let mut messages = BTreeMap::new();
+        let mut claims = BTreeMap::new();
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
         for &event in &events {
             match &event.op {
                 Op::Post { tokens, group, .. } => {
@@ -53,60 +53,55 @@ impl<'a> Queue<'a> {
                         groups.entry(*group).or_default().extend(tokens);
                     }
                     for (place_in_post, &token) in tokens.iter().enumerate() {
-                        let life = Life {
+                        let stored = MessageEvents {
                             post: event,
                             place_in_post,
                             sightings: vec![],
                             claims: vec![],
                             deletes: vec![],
                         };
-                        lives.insert(token, life);
+                        messages.insert(token, stored);
                     }
                 }
                 Op::Claim { ttl_s, .. } => {
-                    if let Some(id) = event
-                        .outcome
-                        .messages()
-                        .first()
-                        .and_then(|message| message.claim.as_deref())
-                    {
-                        let surely_live_until = event.start + ttl_s * SECOND - CLOCK_SLACK;
-                        let surely_over_from = event.end + ttl_s * SECOND + CLOCK_SLACK;
-                        claims.insert(
-                            id,
-                            Claim {
-                                event,
-                                surely_live_until,
-                                surely_over_from,
-                                delay_max: 0,
-                                surely_delayed_until: 0,
-                            },
-                        );
+                    let first = event.outcome.messages().first();
+                    if let Some(id) = first.and_then(|message| message.claim.as_deref()) {
+                        let claim = Claim {
+                            event,
+                            surely_live_until: event.start + ttl_s * SECOND - CLOCK_SLACK,
+                            surely_over_from: event.end + ttl_s * SECOND + CLOCK_SLACK,
+                            delay_max: 0,
+                            surely_delayed_until: 0,
+                        };
+                        claims.insert(id, claim);
                     }
                 }
                 _ => {}
             }
         }
-        let messages_move = events
-            .iter()
-            .any(|event| super::messages_move(&event.queue));
+
+        let messages_move = events.iter().any(|event| messages_move(&event.queue));
         let mut queue = Self {
             events: Vec::new(),
-            lives,
+            messages,
             claims,
             messages_move,
             groups,
         };
-        events
-            .iter()
-            .filter(|event| event.outcome.may_have_happened())
-            .for_each(|event| queue.add(event));
+        for event in &events {
+            if event.outcome.may_have_happened() {
+                queue.add(event);
+            }
+        }
         Self { events, ..queue }
     }
 
     /// All messages of its group, itself included; none if it has no group.
-    pub fn group_of(&self, life: &Life<'_>) -> impl Iterator<Item = (Token, &Life<'a>)> {
-        let group = if let Op::Post { group, .. } = life.post.op {
+    pub fn group_of(
+        &self,
+        stored: &MessageEvents<'_>,
+    ) -> impl Iterator<Item = (Token, &MessageEvents<'a>)> {
+        let group = if let Op::Post { group, .. } = stored.post.op {
             group
         } else {
             None
@@ -114,12 +109,13 @@ impl<'a> Queue<'a> {
         group
             .into_iter()
             .flat_map(|group| &self.groups[&group])
-            .map(|token| (*token, &self.lives[token]))
+            .map(|token| (*token, &self.messages[token]))
     }
 
     /// A delete that had surely removed the message when `event` began.
-    pub fn removal_before(&self, life: &Life<'a>, event: &Event) -> Option<&'a Event> {
-        life.deletes
+    pub fn removal_before(&self, stored: &MessageEvents<'a>, event: &Event) -> Option<&'a Event> {
+        stored
+            .deletes
             .iter()
             .copied()
             .find(|delete| delete.end < event.start && self.surely_removes(delete))
@@ -143,24 +139,27 @@ impl<'a> Queue<'a> {
             Op::Post { .. } | Op::Redrive | Op::Notify { .. } => {}
             Op::Claim { .. } | Op::Read { .. } | Op::List => {
                 for message in event.outcome.messages() {
-                    let Some(life) = message.token.and_then(|token| self.lives.get_mut(&token))
+                    let Some(stored) = message
+                        .token
+                        .and_then(|token| self.messages.get_mut(&token))
                     else {
                         continue;
                     };
-                    life.sightings.push(event);
+                    stored.sightings.push(event);
                     if matches!(event.op, Op::Claim { .. }) {
-                        life.claims.extend(
-                            message
-                                .claim
-                                .as_deref()
-                                .filter(|id| self.claims.contains_key(id)),
-                        );
+                        let id = message.claim.as_deref();
+                        stored
+                            .claims
+                            .extend(id.filter(|id| self.claims.contains_key(id)));
                     }
                 }
             }
             Op::Delete { message, .. } => {
-                if let Some(life) = message.token.and_then(|token| self.lives.get_mut(&token)) {
-                    life.deletes.push(event);
+                if let Some(stored) = message
+                    .token
+                    .and_then(|token| self.messages.get_mut(&token))
+                {
+                    stored.deletes.push(event);
                 }
             }
             Op::Release { claim, delay_s } => {
@@ -182,7 +181,7 @@ impl<'a> Queue<'a> {
     }
 }
 
-impl Life<'_> {
+impl MessageEvents<'_> {
     /// When a client first knew that the message was stored.
     pub fn surely_stored_from(&self) -> Option<Time> {
         let acknowledged = self.post.outcome.succeeded().then_some(self.post.end);
@@ -193,6 +192,7 @@ impl Life<'_> {
             .min()
     }
 
+    /// When the first delete that may have removed it began.
     pub fn surely_stored_until(&self) -> Time {
         self.deletes
             .first()

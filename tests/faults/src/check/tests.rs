@@ -1,11 +1,9 @@
 //! Each anomaly is reported, and the nearest history that is correct is not.
 
-use super::Kind::{self, *};
-use super::{
-    Case, DEAD_LETTER_QUEUE, FRAGILE_QUEUE, SUBSCRIBED_QUEUE, StateHash, history, notifications,
-    replicas,
-};
+use super::Anomaly::{self, *};
+use super::{Case, StateHash, history, notifications, replicas};
 use crate::history::{Event, Message, Op, Outcome, Token};
+use crate::queues::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE, SUBSCRIBED_QUEUE};
 
 fn message(token: Token, claim: Option<&str>) -> Message {
     Message {
@@ -144,7 +142,7 @@ fn on(queue: &str, event: Event) -> Event {
 }
 
 #[track_caller]
-fn expect(kinds: &[Kind], events: &[Event]) {
+fn expect(kinds: &[Anomaly], events: &[Event]) {
     let verdict = history(events);
     assert_eq!(
         verdict.anomalies.keys().copied().collect::<Vec<_>>(),
@@ -278,7 +276,8 @@ fn a_refused_request_has_no_effect() {
 
 #[test]
 fn claims_do_not_overlap() {
-    let (posted, held) = (post(0, &[1]), claim(20, "a", &[1]));
+    let posted = post(0, &[1]);
+    let held = claim(20, "a", &[1]);
     expect(
         &[OverlappingClaims],
         &[posted.clone(), held.clone(), claim(1000, "b", &[1])],
@@ -306,7 +305,8 @@ fn claims_do_not_overlap() {
 
 #[test]
 fn a_claim_that_is_over_deletes_nothing() {
-    let (posted, held) = (post(0, &[1]), claim(20, "a", &[1]));
+    let posted = post(0, &[1]);
+    let held = claim(20, "a", &[1]);
     expect(
         &[DeleteWithExpiredClaim],
         &[posted.clone(), held.clone(), delete(3000, 1, "a")],
@@ -490,7 +490,8 @@ fn a_repeated_post_is_stored_once() {
 
 #[test]
 fn a_repeated_claim_takes_nothing_more() {
-    let (posted, first) = (post(0, &[1, 2]), keyed(claim(20, "a", &[1])));
+    let posted = post(0, &[1, 2]);
+    let first = keyed(claim(20, "a", &[1]));
     expect(
         &[RepeatDiffers],
         &[posted.clone(), first.clone(), keyed(claim(40, "b", &[2]))],
@@ -542,7 +543,8 @@ fn a_release_holds_messages_back_for_its_delay_and_no_longer() {
 
 #[test]
 fn a_group_waits_for_its_first_message() {
-    let (posted, held) = (post_to_group(0, 7, &[1, 2]), claim(20, "a", &[1]));
+    let posted = post_to_group(0, 7, &[1, 2]);
+    let held = claim(20, "a", &[1]);
     expect(
         &[GroupOutOfOrder],
         &[posted.clone(), held.clone(), claim(60, "b", &[2])],
@@ -571,7 +573,8 @@ fn a_group_waits_for_its_first_message() {
 
 #[test]
 fn a_group_waits_for_nothing_else() {
-    let (posted, held) = (post_to_group(0, 7, &[1, 2]), claim(20, "a", &[1]));
+    let posted = post_to_group(0, 7, &[1, 2]);
+    let held = claim(20, "a", &[1]);
     expect(
         &[NotOldestFirst],
         &[

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::Signal;
+use quorate_harness::Signal;
 
-use super::Dice;
-use crate::cluster::{Cluster, get};
+use super::choices::Choices;
+use crate::cluster::Cluster;
 use crate::history::NodeId;
+use crate::rig::client::get;
 use crate::rig::tracer::Tracer;
 
 /// Longer than the suite waits for anything.
@@ -18,14 +19,14 @@ const HANG: Duration = Duration::from_secs(3600);
 const SLOW_FSYNC: Duration = Duration::from_millis(250);
 
 /// The node must stop and say why. It then starts from what had reached the disk.
-pub async fn fail(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    let victim = dice.victim(cluster).await?;
+pub async fn fail(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
+    let victim = choices.victim(cluster).await?;
     cluster.history.note(format!("fail the fsyncs of {victim}"));
     let tracer = Tracer::fail_fsyncs(cluster.node(victim).pid()?)?;
     let status = cluster.exit_of(victim).await?;
     drop(tracer);
 
-    let words = cluster.node(victim).last_words();
+    let words = cluster.node(victim).last_log_line();
     ensure!(
         status.code().is_some_and(|code| code != 0) && words.contains("Input/output error"),
         "node {victim} ended with {status} and does not blame its disk: {words}"
@@ -36,9 +37,9 @@ pub async fn fail(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
 
 /// The node must blame its disk, and the others must serve without it. Its fsync then returns, or
 /// it loses power.
-pub async fn hang(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    let loses_power = dice.coin();
-    let victim = dice.victim(cluster).await?;
+pub async fn hang(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
+    let loses_power = choices.coin();
+    let victim = choices.victim(cluster).await?;
     let tracer = delay(cluster, victim, HANG).await?;
 
     let blames_disk = async |_: &mut _| {
@@ -49,7 +50,7 @@ pub async fn hang(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
         .until("/readyz to say that the disk is hung", blames_disk)
         .await?;
     cluster.served_without(victim, false).await?;
-    dice.linger().await;
+    choices.let_fault_last().await;
 
     if !loses_power {
         return Ok(());
@@ -63,12 +64,12 @@ pub async fn hang(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
 }
 
 /// Every disk is slow, and the leader dies. The others must elect another, and take a post.
-pub async fn slow_down(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+pub async fn slow_down(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
     let mut tracers = BTreeMap::new();
     for id in cluster.members.clone() {
         tracers.insert(id, delay(cluster, id, SLOW_FSYNC).await?);
     }
-    dice.linger().await;
+    choices.let_fault_last().await;
 
     let leader = cluster.leader().await?;
     // strace complains if a thread that it holds up is killed.

@@ -2,29 +2,30 @@
 
 use anyhow::{Result, ensure};
 
-use super::Dice;
-use crate::cluster::{Cluster, get, status};
+use super::choices::Choices;
+use crate::cluster::Cluster;
 use crate::history::NodeId;
-use crate::rig::HOSTS;
+use crate::rig::client::{get, status};
+use crate::rig::hosts::HOSTS;
 
 /// Keeps the cluster between three and five nodes.
-pub async fn change(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    let grows = dice.coin() || cluster.members.len() <= 3;
+pub async fn change(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
+    let grows = choices.coin() || cluster.members.len() <= 3;
     match HOSTS.into_iter().find(|id| !cluster.members.contains(id)) {
         Some(id) if grows => {
             cluster.start_empty(id)?;
             cluster.add(id).await
         }
         _ => {
-            let victim = dice.victim(cluster).await?;
+            let victim = choices.victim(cluster).await?;
             cluster.remove(victim).await
         }
     }
 }
 
 /// A node comes back with an empty directory and its old command line.
-pub async fn wipe(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    let victim = dice.victim(cluster).await?;
+pub async fn wipe(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
+    let victim = choices.victim(cluster).await?;
     cluster.kill(&[victim])?;
     cluster.node(victim).disk.wipe()?;
     cluster.start(victim)?;

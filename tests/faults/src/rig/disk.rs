@@ -10,7 +10,7 @@ use rustix::fs::{FallocateFlags, fallocate, major, minor, statvfs};
 use rustix::io::Errno;
 
 use super::sandbox::SCRATCH;
-use super::system;
+use super::system::system;
 use crate::history::NodeId;
 
 /// The file system writes as little as it may unasked, so that a missing fsync costs data.
@@ -65,39 +65,35 @@ impl Disk {
     /// The device's count of finished writes, unless a request is in flight.
     fn writes_if_idle(&self) -> anyhow::Result<Option<String>> {
         let device = fs::metadata(&self.mount_point)?.dev();
-        let counters = fs::read_to_string(format!(
-            "/sys/dev/block/{}:{}/stat",
-            major(device),
-            minor(device)
-        ))?;
+        let path = format!("/sys/dev/block/{}:{}/stat", major(device), minor(device));
+        let counters = fs::read_to_string(path)?;
         let counters: Vec<_> = counters.split_whitespace().collect();
-        Ok((counters[8] == "0").then(|| counters[4].to_owned()))
+        let writes = counters[4];
+        let in_flight = counters[8];
+        Ok((in_flight == "0").then(|| writes.to_owned()))
     }
 
     /// Takes all but `bytes_left` of the free space.
     pub fn fill(&self, bytes_left: u64) -> anyhow::Result<()> {
         let space = statvfs(&self.mount_point)?;
         let bytes = (space.f_bavail * space.f_frsize).saturating_sub(bytes_left);
-        match fallocate(
-            File::create(self.ballast())?,
-            FallocateFlags::empty(),
-            0,
-            bytes,
-        ) {
+        let filler = File::create(self.filler_path())?;
+        match fallocate(filler, FallocateFlags::empty(), 0, bytes) {
             // The node writes meanwhile, and what was allocated stays.
             Ok(()) | Err(Errno::NOSPC) => Ok(()),
             Err(error) => Err(error.into()),
         }
     }
 
+    /// Gives back what [`fill`](Self::fill) took.
     pub fn free(&self) -> anyhow::Result<()> {
-        fs::remove_file(self.ballast())?;
+        fs::remove_file(self.filler_path())?;
         // ext4 reuses freed blocks only after a journal commit.
         Ok(File::open(&self.mount_point)?.sync_all()?)
     }
 
-    fn ballast(&self) -> String {
-        format!("{}/ballast", self.mount_point)
+    fn filler_path(&self) -> String {
+        format!("{}/filler", self.mount_point)
     }
 
     pub fn wipe(&self) -> anyhow::Result<()> {
@@ -109,11 +105,13 @@ impl Disk {
 
     /// The data files with this extension and their lengths, longest first.
     pub fn files(&self, extension: &str) -> anyhow::Result<Vec<(u64, PathBuf)>> {
-        let (mut folders, mut files) = (vec![self.data_dir().join("group-0")], Vec::new());
+        let mut folders = vec![self.data_dir().join("group-0")];
+        let mut files = Vec::new();
         while let Some(folder) = folders.pop() {
             // A running node deletes files meanwhile.
             for entry in fs::read_dir(folder)?.flatten() {
-                let (path, Ok(metadata)) = (entry.path(), entry.metadata()) else {
+                let path = entry.path();
+                let Ok(metadata) = entry.metadata() else {
                     continue;
                 };
                 if metadata.is_dir() {

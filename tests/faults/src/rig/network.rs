@@ -5,13 +5,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::hosts::{HOSTS, SUITE_IP, host_ip, peer_address, peer_listen_address, relay_port};
 use super::relay::{self, Conditions};
 use super::sandbox::SCRATCH;
-use super::{HOSTS, system};
+use super::system::system;
 use crate::history::NodeId;
-
-/// The one address that the nodes have a route to.
-pub const SUITE_IP: &str = "10.77.0.1";
 
 #[derive(Debug, Clone, Copy)]
 pub enum Cut {
@@ -28,32 +26,7 @@ pub struct Network {
     conditions: Arc<Conditions>,
 }
 
-fn host_ip(node: NodeId) -> String {
-    format!("10.77.{node}.2")
-}
-
-fn relay_port(node: NodeId) -> u16 {
-    9880 + u16::from(node)
-}
-
-pub fn namespace(node: NodeId) -> String {
-    format!("/run/netns/host{node}")
-}
-
-pub fn api_address(node: NodeId) -> String {
-    format!("{}:8888", host_ip(node))
-}
-
-pub fn peer_listen_address(node: NodeId) -> String {
-    format!("{}:9888", host_ip(node))
-}
-
-/// Where the other nodes call this one.
-pub fn peer_address(node: NodeId) -> String {
-    format!("{SUITE_IP}:{}", relay_port(node))
-}
-
-/// Applies `cut` to the link from each of `from` to each other node of `to`.
+/// Applies `cut` to the path from each of `from` to each other node of `to`.
 pub fn between(from: &[NodeId], to: &[NodeId], cut: fn(NodeId, NodeId) -> Cut) -> Vec<Cut> {
     from.iter()
         .flat_map(|&a| to.iter().filter(move |&&b| a != b).map(move |&b| cut(a, b)))
@@ -66,7 +39,8 @@ impl Network {
         system(&format!("ip address add {SUITE_IP}/32 dev lo"))?;
         let conditions = Arc::<Conditions>::default();
         for node in HOSTS {
-            let (host, gateway) = (format!("host{node}"), format!("10.77.{node}.1"));
+            let host = format!("host{node}");
+            let gateway = format!("10.77.{node}.1");
             for line in [
                 format!("ip netns add {host}"),
                 format!("ip link add {host} type veth peer name wire netns {host}"),
@@ -92,19 +66,16 @@ impl Network {
     /// Replaces the cuts in force, in one step.
     pub fn cut(&self, cuts: &[Cut]) -> anyhow::Result<()> {
         let call = |from, to| {
-            format!(
-                "add rule faults calls ip saddr {} tcp dport {} drop\n",
-                host_ip(from),
-                relay_port(to)
-            )
+            let ip = host_ip(from);
+            let port = relay_port(to);
+            format!("add rule faults calls ip saddr {ip} tcp dport {port} drop\n")
         };
         let answer = |from, to| {
-            format!(
-                "add rule faults answers ip daddr {} tcp sport {} drop\n",
-                host_ip(to),
-                relay_port(from)
-            )
+            let ip = host_ip(to);
+            let port = relay_port(from);
+            format!("add rule faults answers ip daddr {ip} tcp sport {port} drop\n")
         };
+
         let mut rules = "add table faults\n\
             add chain faults calls { type filter hook input priority 0; }\n\
             add chain faults answers { type filter hook output priority 0; }\n\
@@ -121,7 +92,7 @@ impl Network {
         system(&format!("nft -f {SCRATCH}/rules"))
     }
 
-    /// Conditions all that these nodes send to their peers.
+    /// Delays all that these nodes send to their peers.
     pub fn delay(&self, nodes: &[NodeId], delay: Duration) {
         *self.conditions.delays.lock() = nodes.iter().map(|&node| (node, delay)).collect();
     }

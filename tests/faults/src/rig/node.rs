@@ -1,20 +1,22 @@
 //! One server process, with its disk, its wall clock and its log.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::ExitStatus;
 
 use anyhow::Context;
+use quorate_harness::{Process, ServeCommand, Signal, peer_list};
 use quorate_hostile::{MEMORY_CAP_BYTES, MemoryCap};
-use rustix::process::{Pid, Signal, kill_process};
 
 use super::disk::Disk;
-use super::network::{SUITE_IP, api_address, namespace, peer_address, peer_listen_address};
+use super::hosts::{SUITE_IP, api_address, namespace, peer_address, peer_listen_address};
 use super::sandbox::{BINARY, OLD_BINARY, SCRATCH};
 use crate::history::NodeId;
 
+/// What a scenario asks of its nodes.
 #[derive(Clone)]
 pub struct Setup {
+    /// The nodes from 1 to this found the cluster.
     pub founders: NodeId,
     pub disk_megabytes: u64,
     /// libfaketime slows each reading of the clock, so measurements go without.
@@ -46,16 +48,15 @@ pub enum Start {
 pub struct Node {
     id: NodeId,
     setup: Setup,
+    /// Before the disk, so that it is killed before that is unmounted.
+    process: Process,
     pub disk: Disk,
     start: Start,
     /// Takes effect at the next start.
     pub release: Release,
-    process: Option<Child>,
+
     /// That of the latest start.
     memory_cap: Option<MemoryCap>,
-    log: PathBuf,
-    /// Where the output of the latest start begins.
-    log_offset: usize,
 }
 
 impl Setup {
@@ -87,112 +88,97 @@ impl Node {
         let node = Self {
             id,
             setup: setup.clone(),
+            process: Process::new(log),
             disk,
             start,
             release,
-            process: None,
             memory_cap: None,
-            log,
-            log_offset: 0,
         };
         node.set_clock(0)?;
         Ok(node)
     }
 
     pub fn start(&mut self) -> anyhow::Result<()> {
-        assert!(self.process.is_none(), "node {} is running", self.id);
-        let log = File::options().create(true).append(true).open(&self.log)?;
-        self.log_offset = log.metadata()?.len() as usize;
-        let peers = if self.start == Start::Founder {
-            1..=self.setup.founders
-        } else {
-            self.id..=self.id
+        let serve = ServeCommand {
+            wrapper: self.wrapper()?,
+            environment: Vec::new(),
+            binary: self.release.binary().into(),
+            node_id: self.id.into(),
+            listen: api_address(self.id),
+            data_dir: self.disk.data_dir(),
+            flags: self.flags(),
         };
-        let peers: Vec<_> = peers
-            .map(|id| format!("{id}={}", peer_address(id)))
-            .collect();
-        // `ip netns exec` would copy the mounts, and so keep the other nodes' old disks alive.
-        let mut command = Command::new("nsenter");
-        command
-            .arg(format!("--net={}", namespace(self.id)))
-            .args(["env", "-i"]);
-        command.args([
-            "QUORATE_ALLOW_UNAUTHENTICATED=true",
-            "QUORATE_ALLOW_UNAUTHENTICATED_PEERS=true",
-        ]);
-        if self.setup.fakes_clocks {
-            command.arg(format!("LD_PRELOAD={}", libfaketime()?.display()));
-            command.arg(format!("FAKETIME_TIMESTAMP_FILE={}", self.clock_file()));
-            command.args([
-                "FAKETIME_NO_CACHE=1",
-                "FAKETIME_DONT_FAKE_MONOTONIC=1",
-                "FAKETIME_FORCE_MONOTONIC_FIX=0",
-            ]);
+        let pid = self.process.start(&serve)?;
+
+        if self.setup.caps_memory {
+            self.memory_cap = Some(MemoryCap::watch(pid)?);
         }
-        command
-            .args([
-                self.release.binary(),
-                "serve",
-                "--node-id",
-                &self.id.to_string(),
-                "--peers",
-                &peers.join(","),
-            ])
-            .args([
-                "--listen",
-                &api_address(self.id),
-                "--peer-listen",
-                &peer_listen_address(self.id),
-            ])
-            .args(["--notify-allow", SUITE_IP])
-            .args(
-                self.setup
-                    .flags
-                    .iter()
-                    .map(|(flag, value)| format!("--{flag}={value}")),
-            )
-            .args((self.start == Start::Joiner).then_some("--join"))
-            .arg("--data-dir")
-            .arg(self.disk.data_dir());
-        let process = self.process.insert(
-            command
-                .stdin(Stdio::null())
-                .stdout(log.try_clone()?)
-                .stderr(log)
-                .spawn()?,
-        );
-        self.memory_cap = self
-            .setup
-            .caps_memory
-            .then(|| MemoryCap::watch(process.id()))
-            .transpose()?;
         Ok(())
     }
 
-    pub fn pid(&self) -> anyhow::Result<Pid> {
-        self.process
-            .as_ref()
-            .map(Pid::from_child)
-            .with_context(|| format!("node {} is not running", self.id))
+    /// Enters the node's network namespace, and only then sets its variables, so that libfaketime
+    /// is loaded into nothing but the node.
+    fn wrapper(&self) -> anyhow::Result<Vec<String>> {
+        // `ip netns exec` would copy the mounts, and so keep the other nodes' old disks alive.
+        let mut words = vec![
+            "nsenter".into(),
+            format!("--net={}", namespace(self.id)),
+            "env".into(),
+            "-i".into(),
+            "QUORATE_ALLOW_UNAUTHENTICATED=true".into(),
+            "QUORATE_ALLOW_UNAUTHENTICATED_PEERS=true".into(),
+        ];
+        if self.setup.fakes_clocks {
+            words.extend([
+                format!("LD_PRELOAD={}", libfaketime()?.display()),
+                format!("FAKETIME_TIMESTAMP_FILE={}", self.clock_file()),
+                "FAKETIME_NO_CACHE=1".into(),
+                "FAKETIME_DONT_FAKE_MONOTONIC=1".into(),
+                "FAKETIME_FORCE_MONOTONIC_FIX=0".into(),
+            ]);
+        }
+        Ok(words)
+    }
+
+    fn flags(&self) -> Vec<String> {
+        let peers = match self.start {
+            Start::Founder => 1..=self.setup.founders,
+            Start::Joiner | Start::Alone => self.id..=self.id,
+        };
+        let peers = peer_list(peers.map(|id| (id, peer_address(id))));
+
+        let mut flags = vec![
+            format!("--peers={peers}"),
+            format!("--peer-listen={}", peer_listen_address(self.id)),
+            format!("--notify-allow={SUITE_IP}"),
+        ];
+        for (flag, value) in &self.setup.flags {
+            flags.push(format!("--{flag}={value}"));
+        }
+        if self.start == Start::Joiner {
+            flags.push("--join".into());
+        }
+        flags
+    }
+
+    pub fn pid(&self) -> anyhow::Result<u32> {
+        let pid = self.process.pid();
+        pid.with_context(|| format!("node {} is not running", self.id))
     }
 
     pub fn signal(&self, signal: Signal) -> anyhow::Result<()> {
-        Ok(kill_process(self.pid()?, signal)?)
+        let sent = self.process.signal(signal);
+        sent.with_context(|| format!("cannot signal node {}", self.id))
     }
 
     /// Returns once the process is gone.
     pub fn kill(&mut self) {
-        if let Some(mut process) = self.process.take() {
-            process.kill().ok();
-            process.wait().ok();
-        }
+        self.process.kill();
     }
 
     /// Tells, once, that the process has ended by itself.
     pub fn exited(&mut self) -> Option<ExitStatus> {
-        let status = self.process.as_mut()?.try_wait().ok()??;
-        self.process = None;
-        Some(status)
+        self.process.take_exit_status()
     }
 
     /// The most memory that it has held since its latest start, if it has a cap.
@@ -206,12 +192,11 @@ impl Node {
 
     /// What it has printed since its latest start.
     pub fn output(&self) -> String {
-        let log = fs::read(&self.log).unwrap_or_default();
-        String::from_utf8_lossy(log.get(self.log_offset..).unwrap_or_default()).into_owned()
+        self.process.log_since_start()
     }
 
-    pub fn last_words(&self) -> String {
-        self.output().lines().last().unwrap_or_default().to_owned()
+    pub fn last_log_line(&self) -> String {
+        self.process.last_log_line()
     }
 
     /// Takes effect at once, also in a running process.
@@ -223,12 +208,6 @@ impl Node {
 
     fn clock_file(&self) -> String {
         format!("{SCRATCH}/clock{}", self.id)
-    }
-}
-
-impl Drop for Node {
-    fn drop(&mut self) {
-        self.kill();
     }
 }
 

@@ -14,13 +14,13 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::HOSTS;
+use super::hosts::HOSTS;
 use crate::history::NodeId;
 
 const CHUNK_BYTES: usize = 64 << 10;
 const CHUNKS_IN_FLIGHT_MAX: usize = 256;
 /// Time for a node to act on the last data of a connection that was reset at its other end.
-const AFTERLIFE: Duration = Duration::from_millis(200);
+const CLOSE_DELAY_AFTER_RESET: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub struct Conditions {
@@ -39,6 +39,7 @@ pub async fn start(
     let listener = TcpListener::bind(listen).await?;
     tokio::spawn(async move {
         while let Ok((stream, SocketAddr::V4(address))) = listener.accept().await {
+            // Host N has the address 10.77.N.2.
             let caller = address.ip().octets()[2];
             tokio::spawn(connect(
                 stream,
@@ -62,23 +63,22 @@ async fn connect(
     let far = TcpStream::connect(to).await?;
     near.set_nodelay(true)?;
     far.set_nodelay(true)?;
-    let ((from_near, to_near), (from_far, to_far)) = (near.into_split(), far.into_split());
+    let (from_near, to_near) = near.into_split();
+    let (from_far, to_far) = far.into_split();
+
     let reset = &conditions.resets[usize::from(caller)];
     let answers = async {
         tokio::select! {
-            result = carry(from_far, to_near, callee, &conditions, pending()) => result,
+            result = forward(from_far, to_near, callee, &conditions, pending()) => result,
             () = reset.notified() => Ok(()),
         }
     };
-    tokio::try_join!(
-        carry(from_near, to_far, caller, &conditions, reset.notified()),
-        answers
-    )
-    .map(drop)
+    let calls = forward(from_near, to_far, caller, &conditions, reset.notified());
+    tokio::try_join!(calls, answers).map(drop)
 }
 
 /// What was sent before a reset, or before the sender died, is still delivered, as on a wire.
-async fn carry(
+async fn forward(
     mut from: OwnedReadHalf,
     mut to: OwnedWriteHalf,
     sender: NodeId,
@@ -89,11 +89,8 @@ async fn carry(
     let receive = async move {
         let mut buffer = vec![0; CHUNK_BYTES];
         while let Ok(length @ 1..) = from.read(&mut buffer).await {
-            let due = conditions
-                .delays
-                .lock()
-                .get(&sender)
-                .map(|delay| Instant::now() + *delay);
+            let delay = conditions.delays.lock().get(&sender).copied();
+            let due = delay.map(|delay| Instant::now() + delay);
             queue
                 .send((due, buffer[..length].to_vec()))
                 .await
@@ -116,8 +113,10 @@ async fn carry(
         }
         Ok::<_, io::Error>(())
     };
-    if let (true, ()) = tokio::try_join!(receive_until_reset, deliver)? {
-        sleep(AFTERLIFE).await;
+
+    let (was_reset, ()) = tokio::try_join!(receive_until_reset, deliver)?;
+    if was_reset {
+        sleep(CLOSE_DELAY_AFTER_RESET).await;
     }
     to.shutdown().await
 }

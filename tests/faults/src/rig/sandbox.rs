@@ -5,7 +5,7 @@ use std::process::{Command, ExitCode};
 
 use anyhow::{Context, ensure};
 
-use super::system;
+use super::system::system;
 
 /// In memory, and seen by the suite alone.
 pub const SCRATCH: &str = "/run/faults";
@@ -39,7 +39,8 @@ pub fn run_inside() -> anyhow::Result<ExitCode> {
     })
 }
 
-pub fn furnish(binary: &Path, old_binary: Option<&Path>) -> anyhow::Result<()> {
+/// Mounts the scratch space, and copies the binaries there.
+pub fn prepare(binary: &Path, old_binary: Option<&Path>) -> anyhow::Result<()> {
     // `ip netns` keeps its names in the first, and libfaketime leaves files in the second.
     system("mount -t tmpfs faults /run")?;
     std::fs::create_dir(SCRATCH)?;

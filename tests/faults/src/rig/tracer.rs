@@ -5,7 +5,6 @@ use std::process::{Child, Command};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::Pid;
 
 /// Its fault lasts until it is dropped, or the node ends.
 pub struct Tracer {
@@ -16,17 +15,16 @@ pub struct Tracer {
 
 impl Tracer {
     /// Makes each fsync of the process fail.
-    pub fn fail_fsyncs(pid: Pid) -> Result<Self> {
-        let pid = pid.as_raw_nonzero().to_string();
-        Self::start("error=EIO", &["-f"], &[pid])
+    pub fn fail_fsyncs(pid: u32) -> Result<Self> {
+        Self::start("error=EIO", &["-f"], &[pid.to_string()])
     }
 
     /// Holds up each fsync of the log and the state. A traced thread is slow in all its system
     /// calls, so the threads that serve clients and peers are left alone.
-    pub fn delay_fsyncs(pid: Pid, delay: Duration) -> Result<Self> {
+    pub fn delay_fsyncs(pid: u32, delay: Duration) -> Result<Self> {
         let mut threads = Vec::new();
         let mut has_log = false;
-        for task in fs::read_dir(format!("/proc/{}/task", pid.as_raw_nonzero()))?.flatten() {
+        for task in fs::read_dir(format!("/proc/{pid}/task"))?.flatten() {
             let name = fs::read_to_string(task.path().join("comm")).unwrap_or_default();
             has_log |= name == "log\n";
             if name == "log\n" || name == "state\n" || name.starts_with("rocksdb") {

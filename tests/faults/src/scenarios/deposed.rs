@@ -2,18 +2,18 @@
 
 use anyhow::{Context, Result, ensure};
 use futures::future::join_all;
-use rustix::process::Signal;
+use quorate_harness::Signal;
 
 use crate::cluster::Cluster;
-use crate::faults::Dice;
-use crate::faults::links::isolation;
+use crate::faults::Choices;
+use crate::faults::network::isolation;
 use crate::history::{NodeId, Op, Outcome};
 
 /// The old leader first runs on behind a partition, and is then paused behind one, so that it
 /// learns nothing even from the passing of time.
-pub async fn stale_reads(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+pub async fn stale_reads(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
     for is_paused in [false, true] {
-        let (deposed, followers) = dice.roles(cluster).await?;
+        let (deposed, followers) = choices.roles(cluster).await?;
         cluster.cut(&isolation(cluster, &[deposed]))?;
         if is_paused {
             cluster.signal(&[deposed], Signal::STOP)?;
@@ -24,12 +24,8 @@ pub async fn stale_reads(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
         let queue = format!("unseen-{}", u8::from(is_paused));
         let mut session = cluster.workload.session();
         let posted = cluster.until("the next leader to take a post", async |_| {
-            session
-                .post(followers[0], &queue, 1, 0)
-                .await
-                .messages()
-                .first()
-                .cloned()
+            let outcome = session.post(followers[0], &queue, 1, 0).await;
+            outcome.messages().first().cloned()
         });
         let message = posted.await?;
         if is_paused {

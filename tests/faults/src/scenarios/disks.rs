@@ -4,8 +4,8 @@ use anyhow::{Result, bail};
 use futures::future::join_all;
 
 use crate::cluster::Cluster;
-use crate::faults::storage::{FILE_KINDS, Harm, damage, is_disk_refusal};
-use crate::faults::{Dice, Kind};
+use crate::faults::storage::{Damage, FILE_KINDS, damage, is_disk_refusal};
+use crate::faults::{Choices, Fault};
 use crate::history::Op;
 
 const BULK_QUEUE: &str = "bulk";
@@ -13,15 +13,15 @@ const BULK_BYTES: usize = 200_000;
 /// More than the disks hold.
 const BULK_POSTS_MAX: usize = 2000;
 
-pub async fn power_loss(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    Kind::PowerLossAll.inject(cluster, dice).await?;
-    Kind::PowerLossOne.inject(cluster, dice).await
+pub async fn power_loss(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
+    Fault::PowerLossAll.inject(cluster, choices).await?;
+    Fault::PowerLossOne.inject(cluster, choices).await
 }
 
-pub async fn damaged_files(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+pub async fn damaged_files(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
     for extension in FILE_KINDS {
-        for harm in [Harm::FlipBit, Harm::Truncate] {
-            damage(cluster, dice, extension, harm).await?;
+        for harm in [Damage::FlipBit, Damage::Truncate] {
+            damage(cluster, choices, extension, harm).await?;
             cluster.recover().await?;
         }
     }
@@ -30,7 +30,8 @@ pub async fn damaged_files(cluster: &mut Cluster, dice: &mut Dice) -> Result<()>
 
 /// No node may stop, and none is restarted.
 pub async fn fill_by_posting(cluster: &mut Cluster) -> Result<()> {
-    let (mut session, node) = (cluster.workload.session(), cluster.members[0]);
+    let mut session = cluster.workload.session();
+    let node = cluster.members[0];
     let mut stored = 0;
     for attempt in 0.. {
         let outcome = session.post(node, BULK_QUEUE, 1, BULK_BYTES).await;
@@ -49,11 +50,8 @@ pub async fn fill_by_posting(cluster: &mut Cluster) -> Result<()> {
         let messages = session.claim(node, BULK_QUEUE, 20, 5).await;
         // One by one, a busy machine would not finish within the claim.
         join_all(messages.iter().map(async |message| {
-            cluster
-                .workload
-                .session()
-                .delete(node, BULK_QUEUE, message)
-                .await
+            let mut session = cluster.workload.session();
+            session.delete(node, BULK_QUEUE, message).await
         }))
         .await;
         messages.is_empty().then_some(())?;

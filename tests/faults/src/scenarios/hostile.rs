@@ -9,9 +9,9 @@ use futures::future::join_all;
 use http::HeaderValue;
 use quorate_hostile::{Report, Size, Target, run_together};
 
-use crate::cluster::{Cluster, sleep_ms, status};
-use crate::rig::client;
-use crate::rig::network::{SUITE_IP, api_address};
+use crate::cluster::{Cluster, sleep_ms};
+use crate::rig::client::{client, status};
+use crate::rig::hosts::{SUITE_IP, api_address};
 
 const DURATION: Duration = Duration::from_secs(6);
 /// A leader takes up sweeps and deliveries only once it serves.
@@ -99,14 +99,9 @@ fn highest_peak_bytes(cluster: &mut Cluster) -> u64 {
 async fn delete_queues(cluster: &mut Cluster) -> Result<()> {
     let mut client = client(cluster.members[0]).without_header("x-project-id");
     let deleted = cluster.until("the loads' queues to be deleted", async |_| {
-        let metrics = client
-            .get("/metrics")
-            .send()
-            .await
-            .ok()?
-            .into_success()
-            .ok()?;
-        let metrics = String::from_utf8_lossy(&metrics.body);
+        let reply = client.get("/metrics").send().await.ok()?;
+        let reply = reply.into_success().ok()?;
+        let metrics = String::from_utf8_lossy(&reply.body);
         let queues: Vec<_> = metrics.lines().filter_map(queue_in_series).collect();
         // The checked load has queues too, so a page without any is from a node that could not
         // tell.
@@ -119,12 +114,8 @@ async fn delete_queues(cluster: &mut Cluster) -> Result<()> {
                 let mut client = client.clone();
                 async move {
                     let project = HeaderValue::from_str(project).ok()?;
-                    client
-                        .delete(format!("/v2/queues/{queue}"))
-                        .header("x-project-id", project)
-                        .send()
-                        .await
-                        .ok()
+                    let delete = client.delete(format!("/v2/queues/{queue}"));
+                    delete.header("x-project-id", project).send().await.ok()
                 }
             });
         join_all(deletes).await.is_empty().then_some(())
@@ -137,11 +128,8 @@ async fn delete_queues(cluster: &mut Cluster) -> Result<()> {
 fn queue_in_series(line: &str) -> Option<(&str, &str)> {
     let labels = line.strip_prefix("quorate_queue_free_messages{")?;
     let label = |name: &str| {
-        labels
-            .split_once(&format!("{name}=\""))?
-            .1
-            .split('"')
-            .next()
+        let (_, value) = labels.split_once(&format!("{name}=\""))?;
+        value.split('"').next()
     };
     Some((label("project")?, label("queue")?))
 }

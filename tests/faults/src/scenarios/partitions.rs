@@ -1,30 +1,28 @@
-//! Scenarios of broken and slow links.
+//! Scenarios of a broken or slow network.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use futures::future::join_all;
 
-use crate::cluster::{Cluster, get, sleep_ms, status};
-use crate::faults::links::isolation;
-use crate::faults::{Dice, Kind};
+use crate::cluster::{Cluster, sleep_ms};
+use crate::faults::network::isolation;
+use crate::faults::{Choices, Fault};
 use crate::history::{NodeId, Op, Outcome};
+use crate::queues::KEPT_QUEUE;
+use crate::rig::client::{get, status};
 use crate::rig::network::{Cut, between};
-use crate::workload::KEPT_QUEUE;
 
 /// What a partition is called, and its cuts for a leader and its followers.
 type Shape = (&'static str, fn(NodeId, &[NodeId]) -> Vec<Cut>);
 
-pub async fn five_nodes(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    let (leader, followers) = dice.roles(cluster).await?;
+pub async fn five_nodes(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
+    let (leader, followers) = choices.roles(cluster).await?;
     let (isolated, connected) = followers.split_at(1);
-    cluster.cut(
-        &[
-            isolation(cluster, isolated),
-            between(&[leader], &connected[1..], Cut::Both),
-        ]
-        .concat(),
-    )?;
+    let mut cuts = isolation(cluster, isolated);
+    cuts.extend(between(&[leader], &connected[1..], Cut::Both));
+    cluster.cut(&cuts)?;
+
     cluster.served_by(3, connected).await?;
     let elected = cluster.leader().await?;
     ensure!(
@@ -34,23 +32,18 @@ pub async fn five_nodes(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     Ok(())
 }
 
-pub async fn cut_off(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    let (leader, followers) = dice.roles(cluster).await?;
-    let (victim, term) = (
-        followers[0],
-        status(leader).await["term"]
-            .as_u64()
-            .context("the leader has no term")?,
-    );
+pub async fn cut_off(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
+    let (leader, followers) = choices.roles(cluster).await?;
+    let victim = followers[0];
+    let term = status(leader).await["term"]
+        .as_u64()
+        .context("the leader has no term")?;
     cluster.cut(&isolation(cluster, &[victim]))?;
     let refusals = async {
         let mut session = cluster.workload.session();
         let post = session.post(victim, KEPT_QUEUE, 1, 0).await;
-        (
-            post,
-            session.call(victim, KEPT_QUEUE, Op::List).await,
-            get(victim, "/readyz").await,
-        )
+        let list = session.call(victim, KEPT_QUEUE, Op::List).await;
+        (post, list, get(victim, "/readyz").await)
     };
     // Longer than the node waits before it campaigns.
     let ((post, list, readiness), ()) = tokio::join!(refusals, sleep_ms(5000));
@@ -77,7 +70,7 @@ pub async fn cut_off(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
     Ok(())
 }
 
-pub async fn one_way(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+pub async fn one_way(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
     let shapes: [Shape; 4] = [
         ("the leader is not heard", |leader, followers| {
             between(&[leader], followers, Cut::Packets)
@@ -92,10 +85,10 @@ pub async fn one_way(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
             vec![Cut::Both(leader, followers[0])]
         }),
     ];
-    majority_serves(cluster, dice, &shapes).await
+    majority_serves(cluster, choices, &shapes).await
 }
 
-pub async fn blocked_calls(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+pub async fn blocked_calls(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
     let shapes: [Shape; 2] = [
         ("the leader cannot call", |leader, followers| {
             between(&[leader], followers, Cut::Calls)
@@ -104,12 +97,16 @@ pub async fn blocked_calls(cluster: &mut Cluster, dice: &mut Dice) -> Result<()>
             between(followers, &[leader], Cut::Calls)
         }),
     ];
-    majority_serves(cluster, dice, &shapes).await
+    majority_serves(cluster, choices, &shapes).await
 }
 
-async fn majority_serves(cluster: &mut Cluster, dice: &mut Dice, shapes: &[Shape]) -> Result<()> {
+async fn majority_serves(
+    cluster: &mut Cluster,
+    choices: &mut Choices,
+    shapes: &[Shape],
+) -> Result<()> {
     for (name, cuts) in shapes {
-        let (leader, followers) = dice.roles(cluster).await?;
+        let (leader, followers) = choices.roles(cluster).await?;
         cluster.cut(&cuts(leader, &followers))?;
         // A round lasts until the minority's request times out, so the second comes after any
         // election.
@@ -124,11 +121,11 @@ async fn majority_serves(cluster: &mut Cluster, dice: &mut Dice, shapes: &[Shape
     Ok(())
 }
 
-/// Slow links keep writes between their append and their answer when the leader dies. Then
+/// A slow network keeps writes between their append and their answer when the leader dies. Then
 /// connections break under a leader that stays, which gets a write both late and resent.
-pub async fn lost_answers(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
+pub async fn lost_answers(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
     for _ in 0..2 {
-        let (leader, followers) = dice.roles(cluster).await?;
+        let (leader, followers) = choices.roles(cluster).await?;
         cluster
             .network
             .delay(&cluster.members, Duration::from_millis(30));
@@ -148,7 +145,7 @@ pub async fn lost_answers(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> 
         cluster.recover().await?;
     }
     for _ in 0..3 {
-        Kind::Reset.inject(cluster, dice).await?;
+        Fault::Reset.inject(cluster, choices).await?;
     }
     Ok(())
 }

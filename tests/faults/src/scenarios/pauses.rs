@@ -6,43 +6,35 @@ use std::ops::Range;
 use anyhow::Result;
 use futures::future::join_all;
 
-use crate::cluster::{Cluster, is_ready, sleep_ms};
+use crate::cluster::{Cluster, sleep_ms};
 use crate::history::{NodeId, Op, SECOND, Time};
+use crate::rig::client::is_ready;
 
 const FAILOVERS: usize = 5;
 const HEALTH_CHECK_INTERVAL_MS: u64 = 500;
 
 pub async fn measure(cluster: &mut Cluster) -> Result<()> {
     for _ in 0..FAILOVERS {
-        let (leader, from) = (cluster.leader().await?, cluster.history.now());
+        let leader = cluster.leader().await?;
+        let from = cluster.history.now();
         let others = cluster.others(&[leader]);
         cluster.kill(&[leader])?;
         cluster.served_by(others.len(), &others).await?;
         cluster.start(leader)?;
         cluster.recover().await?;
         sleep_ms(1000).await;
-        report(
-            cluster,
-            "leader killed (target 2 s, 0 errors)",
-            from..cluster.history.now(),
-            &others,
-        )
-        .await;
+
+        let what = "leader killed (target 2 s, 0 errors)";
+        report(cluster, what, from..cluster.history.now(), &others).await;
     }
 
-    let (members, route, from) = (
-        cluster.members.clone(),
-        cluster.workload.router(),
-        cluster.history.now(),
-    );
+    let members = cluster.members.clone();
+    let route = cluster.workload.router();
+    let from = cluster.history.now();
     let balancer = tokio::spawn(async move {
         loop {
-            let ready = join_all(
-                members
-                    .iter()
-                    .map(async |&id| is_ready(id).await.then_some(id)),
-            )
-            .await;
+            let if_ready = async |&id: &NodeId| is_ready(id).await.then_some(id);
+            let ready = join_all(members.iter().map(if_ready)).await;
             route(ready.into_iter().flatten().collect());
             sleep_ms(HEALTH_CHECK_INTERVAL_MS).await;
         }
@@ -50,13 +42,9 @@ pub async fn measure(cluster: &mut Cluster) -> Result<()> {
     let rolled = roll(cluster).await;
     balancer.abort();
     rolled?;
-    report(
-        cluster,
-        "rolling restart (target 0.3 s, 0 errors)",
-        from..cluster.history.now(),
-        &cluster.members,
-    )
-    .await;
+
+    let what = "rolling restart (target 0.3 s, 0 errors)";
+    report(cluster, what, from..cluster.history.now(), &cluster.members).await;
     Ok(())
 }
 
@@ -78,7 +66,7 @@ async fn roll(cluster: &mut Cluster) -> Result<()> {
 
 async fn report(cluster: &Cluster, what: &str, span: Range<Time>, nodes: &[NodeId]) {
     // A request enters the history when it ends.
-    drop(cluster.workload.hold().await);
+    drop(cluster.workload.pause().await);
     let mut events = cluster.history.events();
     events.retain(|event| {
         nodes.contains(&event.node) && event.end >= span.start && event.start < span.end

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use tokio::task::JoinSet;
 
 use crate::cluster::{Cluster, sleep_ms};
-use crate::faults::Dice;
+use crate::faults::Choices;
 use crate::history::Op;
 
 const QUEUE: &str = "awaited-long";
@@ -12,25 +12,20 @@ const QUEUE: &str = "awaited-long";
 /// wake-up.
 const WAIT_S: u64 = 60;
 
-pub async fn across_failover(cluster: &mut Cluster, dice: &mut Dice) -> Result<()> {
-    let (leader, followers) = dice.roles(cluster).await?;
+pub async fn across_failover(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
+    let (leader, followers) = choices.roles(cluster).await?;
     let mut waiters = JoinSet::new();
     for &node in &followers {
         let mut session = cluster.workload.session();
         waiters.spawn(async move {
             loop {
                 // On a slow machine the kill may still catch the look that comes before the wait.
-                let outcome = session
-                    .call(
-                        node,
-                        QUEUE,
-                        Op::Claim {
-                            limit: 1,
-                            ttl_s: 600,
-                            wait_s: WAIT_S,
-                        },
-                    )
-                    .await;
+                let claim = Op::Claim {
+                    limit: 1,
+                    ttl_s: 600,
+                    wait_s: WAIT_S,
+                };
+                let outcome = session.call(node, QUEUE, claim).await;
                 if !outcome.is_error() {
                     return outcome;
                 }
@@ -47,13 +42,8 @@ pub async fn across_failover(cluster: &mut Cluster, dice: &mut Dice) -> Result<(
     );
     for &node in &followers {
         let post = async |cluster: &mut Cluster| {
-            cluster
-                .workload
-                .session()
-                .post(node, QUEUE, 1, 0)
-                .await
-                .succeeded()
-                .then_some(())
+            let outcome = cluster.workload.session().post(node, QUEUE, 1, 0).await;
+            outcome.succeeded().then_some(())
         };
         cluster.until("a post", post).await?;
         let outcome = cluster

@@ -25,7 +25,8 @@ impl Body {
     /// The filling follows from the token, so damage shows, and it does not compress, so it fills a
     /// disk.
     fn new(token: Token, bytes: usize) -> Self {
-        let (mut filling, mut word) = (String::new(), token);
+        let mut filling = String::new();
+        let mut word = token;
         while filling.len() < bytes {
             word = word
                 .wrapping_add(1)
@@ -42,7 +43,7 @@ impl Body {
 }
 
 #[derive(Deserialize)]
-struct Shown {
+struct MessageJson {
     id: String,
     href: String,
     body: Value,
@@ -50,7 +51,7 @@ struct Shown {
 
 #[derive(Deserialize)]
 struct Page {
-    messages: Vec<Shown>,
+    messages: Vec<MessageJson>,
 }
 
 #[derive(Deserialize)]
@@ -69,12 +70,12 @@ pub fn token_of(body: Value) -> Option<Token> {
         .map(|body| body.token)
 }
 
-impl From<Shown> for Message {
-    fn from(shown: Shown) -> Self {
+impl From<MessageJson> for Message {
+    fn from(json: MessageJson) -> Self {
         Self {
-            id: shown.id,
-            token: token_of(shown.body),
-            claim: shown
+            id: json.id,
+            token: token_of(json.body),
+            claim: json
                 .href
                 .split_once("claim_id=")
                 .map(|(_, claim)| claim.to_owned()),
@@ -91,10 +92,14 @@ pub async fn perform(client: &mut Client, queue: &str, key: Option<u64>, op: &Op
             group,
         } => {
             let group = group.map(|group| group.to_string());
-            let message = |&token| json!({"ttl": MESSAGE_TTL_S, "group": group, "body": Body::new(token, *body_bytes)});
+            let message = |&token| {
+                let body = Body::new(token, *body_bytes);
+                json!({"ttl": MESSAGE_TTL_S, "group": group, "body": body})
+            };
+            let messages: Vec<_> = tokens.iter().map(message).collect();
             client
                 .post(path + "/messages")
-                .json(&json!({"messages": tokens.iter().map(message).collect::<Vec<_>>()}))
+                .json(&json!({"messages": messages}))
         }
         Op::Claim {
             limit,
@@ -154,17 +159,15 @@ fn interpret(op: &Op, result: Result<Reply, Error>) -> Outcome {
     match result {
         Ok(reply) => interpret_reply(op, &reply).unwrap_or_else(|| {
             let start = &reply.body[..reply.body.len().min(300)];
-            Outcome::Invalid(format!(
-                "{} {}",
-                reply.status,
-                String::from_utf8_lossy(start)
-            ))
+            let start = String::from_utf8_lossy(start);
+            Outcome::Invalid(format!("{} {start}", reply.status))
         }),
         Err(Error::NotSent { .. }) => Outcome::NotSent,
         Err(error) => Outcome::NoReply(error.to_string()),
     }
 }
 
+/// `None` for a reply that the API does not allow.
 fn interpret_reply(op: &Op, reply: &Reply) -> Option<Outcome> {
     Some(match (op, reply.status.as_u16()) {
         (_, 503) => {
@@ -178,11 +181,10 @@ fn interpret_reply(op: &Op, reply: &Reply) -> Option<Outcome> {
             }
         }
         (Op::Post { tokens, .. }, 201) => {
-            let paths = reply
-                .parse()
-                .ok()
-                .filter(|posted: &Posted| posted.resources.len() == tokens.len())?
-                .resources;
+            let paths = reply.parse::<Posted>().ok()?.resources;
+            if paths.len() != tokens.len() {
+                return None;
+            }
             let message = |(path, &token): (&String, &Token)| {
                 Some(Message {
                     id: path.rsplit_once('/')?.1.to_owned(),
@@ -190,22 +192,11 @@ fn interpret_reply(op: &Op, reply: &Reply) -> Option<Outcome> {
                     claim: None,
                 })
             };
-            Outcome::Messages(
-                paths
-                    .iter()
-                    .zip(tokens)
-                    .map(message)
-                    .collect::<Option<_>>()?,
-            )
+            let messages = paths.iter().zip(tokens).map(message);
+            Outcome::Messages(messages.collect::<Option<_>>()?)
         }
         (Op::Claim { limit, .. }, 201) => {
-            let messages: Vec<_> = reply
-                .parse::<Page>()
-                .ok()?
-                .messages
-                .into_iter()
-                .map(Message::from)
-                .collect();
+            let messages = messages_in(reply)?;
             let claim = messages.first()?.claim.as_ref()?;
             let is_sound = messages.len() <= *limit
                 && messages
@@ -214,21 +205,20 @@ fn interpret_reply(op: &Op, reply: &Reply) -> Option<Outcome> {
             is_sound.then_some(Outcome::Messages(messages))?
         }
         (Op::Redrive, 200) => Outcome::Moved(reply.parse::<Value>().ok()?["moved"].as_u64()?),
-        (Op::List, 200) => Outcome::Messages(
-            reply
-                .parse::<Page>()
-                .ok()?
-                .messages
-                .into_iter()
-                .map(Into::into)
-                .collect(),
-        ),
-        (Op::Read { .. }, 200) => Outcome::Messages(vec![reply.parse::<Shown>().ok()?.into()]),
+        (Op::List, 200) => Outcome::Messages(messages_in(reply)?),
+        (Op::Read { .. }, 200) => {
+            Outcome::Messages(vec![reply.parse::<MessageJson>().ok()?.into()])
+        }
         (Op::Claim { .. }, 204) | (Op::Read { .. }, 404) => Outcome::Messages(Vec::new()),
         (Op::Delete { .. } | Op::Release { .. }, 204) => Outcome::Done,
         (Op::Delete { .. }, 400 | 403) => Outcome::Denied,
         _ => return None,
     })
+}
+
+fn messages_in(reply: &Reply) -> Option<Vec<Message>> {
+    let page: Page = reply.parse().ok()?;
+    Some(page.messages.into_iter().map(Message::from).collect())
 }
 
 #[cfg(test)]

@@ -2,71 +2,50 @@
 
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::{Session, Step};
-use crate::check::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE, SHORT_QUEUE_PREFIX, SUBSCRIBED_QUEUE};
+use super::session::Session;
 use crate::history::{NodeId, Op};
+use crate::queues::{
+    DEAD_LETTER_QUEUE, FRAGILE_QUEUE, KEPT_QUEUE, SHORT_QUEUE_PREFIX, SUBSCRIBED_QUEUE,
+};
 
-/// Nobody claims from it, so it ages through checkpoints and snapshots and must be whole at the
-/// end.
-pub const KEPT_QUEUE: &str = "kept";
 const WORK_QUEUES: [&str; 2] = [SUBSCRIBED_QUEUE, "work-b"];
 const AWAITED_QUEUE: &str = "awaited";
 const ORDERED_QUEUE: &str = "ordered";
 
+/// What a role does each time, on the given node.
+type Step = for<'a> fn(&'a mut Session, NodeId) -> BoxFuture<'a, ()>;
+
 pub struct Role {
     pub step: Step,
-    /// Between turns. It keeps the load within what a debug build serves on a busy machine.
+    /// Between steps. It keeps the load within what a debug build serves on a busy machine.
     pub mean_rest_ms: u64,
 }
 
+const fn role(mean_rest_ms: u64, step: Step) -> Role {
+    Role { step, mean_rest_ms }
+}
+
 pub const ALL: &[Role] = &[
-    Role {
-        step: |session, node| Box::pin(produce(session, node)),
-        mean_rest_ms: 80,
-    },
-    Role {
-        step: |session, node| Box::pin(work(session, node)),
-        mean_rest_ms: 80,
-    },
-    Role {
-        step: |session, node| Box::pin(read(session, node)),
-        mean_rest_ms: 80,
-    },
-    Role {
-        step: |session, node| Box::pin(straggle(session, node)),
-        mean_rest_ms: 200,
-    },
-    Role {
-        step: |session, node| Box::pin(race(session, node)),
-        mean_rest_ms: 500,
-    },
-    Role {
-        step: |session, node| Box::pin(wait(session, node)),
-        mean_rest_ms: 200,
-    },
-    Role {
-        step: |session, node| Box::pin(keep_order(session, node)),
-        mean_rest_ms: 150,
-    },
-    Role {
-        step: |session, node| Box::pin(give_up(session, node)),
-        mean_rest_ms: 150,
-    },
+    role(80, |session, node| Box::pin(produce(session, node))),
+    role(80, |session, node| Box::pin(work(session, node))),
+    role(80, |session, node| Box::pin(read(session, node))),
+    role(200, |session, node| Box::pin(delete_late(session, node))),
+    role(500, |session, node| Box::pin(race(session, node))),
+    role(200, |session, node| Box::pin(wait(session, node))),
+    role(150, |session, node| Box::pin(keep_order(session, node))),
+    role(150, |session, node| Box::pin(give_up(session, node))),
 ];
 
 async fn produce(session: &mut Session, node: NodeId) {
     let queue = [KEPT_QUEUE, WORK_QUEUES[0], WORK_QUEUES[1]][session.rng.random_range(0..3)];
-    let (count, body_bytes) = (
-        session.rng.random_range(1..=2),
-        session.rng.random_range(0..1000),
-    );
-    session
-        .call_or_repeat(node, queue, session.new_post(count, body_bytes, None))
-        .await;
+    let count = session.rng.random_range(1..=2);
+    let body_bytes = session.rng.random_range(0..1000);
+    let post = session.new_post(count, body_bytes, None);
+    session.call_or_repeat(node, queue, post).await;
 }
 
 async fn work(session: &mut Session, node: NodeId) {
@@ -77,30 +56,24 @@ async fn work(session: &mut Session, node: NodeId) {
 /// Mostly deletes what it claims, on any node. Now and then it releases the claim or lets it run
 /// out.
 async fn work_on(session: &mut Session, node: NodeId, queue: &str, wait_s: u64) {
-    let (limit, ttl_s) = (
-        session.rng.random_range(1..=4),
-        session.rng.random_range(1..=2),
-    );
-    let outcome = session
-        .call_or_repeat(
-            node,
-            queue,
-            Op::Claim {
-                limit,
-                ttl_s,
-                wait_s,
-            },
-        )
-        .await;
+    let limit = session.rng.random_range(1..=4);
+    let ttl_s = session.rng.random_range(1..=2);
+    let claim = Op::Claim {
+        limit,
+        ttl_s,
+        wait_s,
+    };
+    let outcome = session.call_or_repeat(node, queue, claim).await;
     let messages = outcome.messages();
     let Some(first) = messages.first() else {
         return;
     };
+
     match session.rng.random_range(0..10) {
         0 => {}
-        turn @ (1 | 2) => {
+        draw @ (1 | 2) => {
             let node = session.any_node(node);
-            session.release(node, queue, first, turn - 1).await;
+            session.release(node, queue, first, draw - 1).await;
         }
         _ => {
             for message in messages {
@@ -130,9 +103,8 @@ async fn keep_order(session: &mut Session, node: NodeId) {
     // is first.
     let group = session.next_number() / 500 + session.rng.random_range(0..3);
     let count = session.rng.random_range(1..=3);
-    session
-        .call_or_repeat(node, ORDERED_QUEUE, session.new_post(count, 0, Some(group)))
-        .await;
+    let post = session.new_post(count, 0, Some(group));
+    session.call_or_repeat(node, ORDERED_QUEUE, post).await;
 }
 
 /// The queue allows one claim, so a message that is released becomes a dead letter until the next
@@ -165,7 +137,7 @@ async fn read(session: &mut Session, node: NodeId) {
 
 /// Deletes after its claim has run out. The queue is its own, or another worker would delete the
 /// message first.
-async fn straggle(session: &mut Session, node: NodeId) {
+async fn delete_late(session: &mut Session, node: NodeId) {
     let queue = &format!("late-{node}");
     let Some(message) = session.claim(node, queue, 1, 1).await.pop() else {
         let node = session.any_node(node);
@@ -193,17 +165,12 @@ async fn race_as(mut session: Session, node: NodeId, queue: &str) {
             (2, Some(message)) => session.release(node, queue, message, 0).await,
             (0 | 3, _) => session.post(node, queue, 1, 0).await,
             (1 | 4, _) => {
-                let outcome = session
-                    .call(
-                        node,
-                        queue,
-                        Op::Claim {
-                            limit: 2,
-                            ttl_s: 12 * 3600,
-                            wait_s: 0,
-                        },
-                    )
-                    .await;
+                let claim = Op::Claim {
+                    limit: 2,
+                    ttl_s: 12 * 3600,
+                    wait_s: 0,
+                };
+                let outcome = session.call(node, queue, claim).await;
                 held.extend_from_slice(outcome.messages());
                 outcome
             }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Webhook;
 use super::api::token_of;
+use super::webhook::Webhook;
 use crate::history::{Event, History, Op, Outcome, Token};
 
 /// One message in this many is turned away once, so that retries meet the faults too.

@@ -7,7 +7,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-use crate::rig::network::SUITE_IP;
+use crate::rig::hosts::SUITE_IP;
 
 pub struct Webhook {
     pub url: String,

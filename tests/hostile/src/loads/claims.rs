@@ -9,19 +9,20 @@ use tokio::time::{sleep, sleep_until};
 
 use crate::bodies::{self, LARGE_BYTES};
 use crate::http::{Reply, Request};
+use crate::memory::MB;
 use crate::run::Run;
 
 /// What counts as "at once".
-const PROMPT: Duration = Duration::from_secs(1);
+const AT_ONCE: Duration = Duration::from_secs(1);
 const EXPIRING_PER_POST: usize = 10_000;
 const LIVE_MESSAGE: &str = r#"{"body":"live"}"#;
 
 /// The longest grace makes each claim and renewal extend the life of its messages.
-const TERMS: &str = r#"{"ttl":60,"grace":43200}"#;
+const CLAIM_BODY: &str = r#"{"ttl":60,"grace":43200}"#;
 
 fn full_claim(run: &Run) -> Request {
     run.request("claim", "POST /v2/queues/q/claims?limit=100", 201)
-        .body(TERMS)
+        .body(CLAIM_BODY)
 }
 
 /// A request to the claim that `claimed` made.
@@ -31,17 +32,16 @@ fn on_claim(run: &Run, kind: &'static str, method: &str, claimed: &Reply) -> Res
 }
 
 pub async fn keyed(run: &Run) -> Result<()> {
-    run.set_up(repeat_n(run.post("q", bodies::messages(1, LARGE_BYTES)), 8))
-        .await?;
+    let post = run.post("q", bodies::messages(1, LARGE_BYTES));
+    run.set_up(repeat_n(post, 8)).await?;
 
     // Kept answers may use up a quota.
     let claim = full_claim(run).or(&[403]).or_cut_off();
     run.repeat(1, async |session| {
-        let claimed = session.insist(&claim.clone().keyed()).await?;
+        let claimed = session.send_retrying(&claim.clone().keyed()).await?;
         if claimed.status == 201 {
-            session
-                .insist(&on_claim(run, "release", "DELETE", &claimed)?)
-                .await?;
+            let release = on_claim(run, "release", "DELETE", &claimed)?;
+            session.send_retrying(&release).await?;
         }
         Ok(())
     })
@@ -56,14 +56,13 @@ pub async fn read_slowly(run: &Run) -> Result<()> {
         .await?;
 
     let claim = full_claim(run).or(&[204]).read_slowly();
-    run.repeat(run.crowd(), async |session| {
+    run.repeat(run.client_count(), async |session| {
         if let Some(claimed) = session.attempt(&claim).await {
-            session
-                .insist(&on_claim(run, "release", "DELETE", &claimed)?)
-                .await?;
+            let release = on_claim(run, "release", "DELETE", &claimed)?;
+            session.send_retrying(&release).await?;
         } else if session.number == 0 {
             // A claim that got 503 may hold messages all the same, so the queue could run dry.
-            session.insist(&post).await?;
+            session.send_retrying(&post).await?;
         }
         Ok(())
     })
@@ -72,24 +71,18 @@ pub async fn read_slowly(run: &Run) -> Result<()> {
 
 pub async fn renewals(run: &Run) -> Result<()> {
     // Twice what the clients can hold, since a claim that got 503 may hold messages all the same.
-    run.set_up(repeat_n(
-        run.post("q", bodies::tiny_messages(100)),
-        2 * run.crowd(),
-    ))
-    .await?;
+    let post = run.post("q", bodies::tiny_messages(100));
+    run.set_up(repeat_n(post, 2 * run.client_count())).await?;
 
     let claim = full_claim(run).or(&[204]).or_cut_off();
-    run.repeat(run.crowd(), async |session| {
+    run.repeat(run.client_count(), async |session| {
         let Some(claimed) = session.attempt(&claim).await else {
             return Ok(());
         };
-        session
-            .insist(&on_claim(run, "renew", "PATCH", &claimed)?.body(TERMS))
-            .await?;
-        session
-            .insist(&on_claim(run, "release", "DELETE", &claimed)?)
-            .await
-            .map(drop)
+        let renew = on_claim(run, "renew", "PATCH", &claimed)?.body(CLAIM_BODY);
+        session.send_retrying(&renew).await?;
+        let release = on_claim(run, "release", "DELETE", &claimed)?;
+        session.send_retrying(&release).await.map(drop)
     })
     .await
 }
@@ -97,17 +90,11 @@ pub async fn renewals(run: &Run) -> Result<()> {
 /// Waiting claims on one node, while new clients of that node post and check its health.
 pub async fn waiters(run: &Run, count: usize) -> Result<()> {
     let wait_s = run.target.duration.as_secs().clamp(2, 20);
-    let claim = run
-        .request(
-            "wait",
-            &format!("POST /v2/queues/empty/claims?wait={wait_s}"),
-            204,
-        )
-        .body("{}")
-        .or_cut_off();
+    let line = format!("POST /v2/queues/empty/claims?wait={wait_s}");
+    let claim = run.request("wait", &line, 204).body("{}").or_cut_off();
     let wait = run.at_once(count, async |_| {
         let mut session = run.session(0);
-        while run.goes_on() {
+        while run.is_running() {
             session.attempt(&claim).await;
         }
         Ok(())
@@ -115,7 +102,7 @@ pub async fn waiters(run: &Run, count: usize) -> Result<()> {
 
     let probe = async |request: Request| {
         let mut times = Vec::new();
-        while run.goes_on() {
+        while run.is_running() {
             sleep(Duration::from_millis(100)).await;
             let started = Instant::now();
             let reply = run.session(0).send(&request).await;
@@ -125,7 +112,7 @@ pub async fn waiters(run: &Run, count: usize) -> Result<()> {
                 "a health check failed"
             );
         }
-        run.judge_times(request.kind, times, PROMPT);
+        run.judge_times(request.kind, times, AT_ONCE);
         Ok(())
     };
     let post = run.post("q", bodies::tiny_messages(1));
@@ -149,24 +136,21 @@ pub async fn after_expiry(run: &Run, has_live_ones: bool) -> Result<()> {
         Instant::now() < expiry.start,
         "the posts slowed down so much that messages expired before the outage"
     );
-    run.figure(format!(
-        "peak {} MB before the outage",
-        cluster.kill() / crate::MB
-    ));
+    let peak_mb = cluster.kill() / MB;
+    run.figure(format!("peak {peak_mb} MB before the outage"));
     sleep_until(expiry.end.into()).await;
     cluster.start().await?;
 
     run.begin().await;
     let mut session = run.session(0);
-    session
-        .insist(&run.post("q", bodies::post_of(1, LIVE_MESSAGE)).keyed())
-        .await?;
+    let post = run.post("q", bodies::post_of(1, LIVE_MESSAGE)).keyed();
+    session.send_retrying(&post).await?;
 
     let mut claimed_count = 0;
     let mut times = Vec::new();
     while claimed_count < live_count + 1 {
         let started = Instant::now();
-        let claimed = session.insist(&full_claim(run).keyed()).await?;
+        let claimed = session.send_retrying(&full_claim(run).keyed()).await?;
         times.push(started.elapsed());
 
         let count = claimed.text.matches(r#""live""#).count();
@@ -176,7 +160,7 @@ pub async fn after_expiry(run: &Run, has_live_ones: bool) -> Result<()> {
         );
         claimed_count += count;
     }
-    run.judge_times("claim", times, PROMPT);
+    run.judge_times("claim", times, AT_ONCE);
 
     // The sweep goes on behind the claims, and must do no harm either.
     run.flood(1, &[run.request("stats", "GET /v2/queues/q/stats", 200)])
@@ -195,7 +179,9 @@ async fn fill_to_expire(run: &Run, has_live_ones: bool) -> Result<(Range<Instant
     // The outage has to outlast the ttls, so a trial finds how short they can be on this machine.
     let started = Instant::now();
     for _ in 0..5 {
-        session.insist(&run.post("trial", expiring(3600))).await?;
+        session
+            .send_retrying(&run.post("trial", expiring(3600)))
+            .await?;
     }
     let expected = started.elapsed() / 5 * posts as u32;
     let first_expiry = Instant::now() + expected * 3 + Duration::from_secs(5);
@@ -203,17 +189,16 @@ async fn fill_to_expire(run: &Run, has_live_ones: bool) -> Result<(Range<Instant
 
     for _ in 0..posts {
         if has_live_ones {
-            session.insist(&live.clone().keyed()).await?;
+            session.send_retrying(&live.clone().keyed()).await?;
         }
-        let ttl_s = first_expiry
-            .saturating_duration_since(Instant::now())
-            .as_secs()
-            + 1;
-        session.insist(&run.post("q", expiring(ttl_s))).await?;
+        let time_left = first_expiry.saturating_duration_since(Instant::now());
+        let ttl_s = time_left.as_secs() + 1;
+        session
+            .send_retrying(&run.post("q", expiring(ttl_s)))
+            .await?;
         last_expiry = last_expiry.max(Instant::now() + Duration::from_secs(ttl_s + 1));
     }
-    Ok((
-        first_expiry..last_expiry,
-        if has_live_ones { posts } else { 0 },
-    ))
+
+    let live_count = if has_live_ones { posts } else { 0 };
+    Ok((first_expiry..last_expiry, live_count))
 }

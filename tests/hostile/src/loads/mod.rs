@@ -1,4 +1,8 @@
 //! The table of loads. docs/performance.md describes each.
+//!
+//! A load is an async function of a [`Run`], and a row in [`LOADS`]. It makes what it needs with
+//! `set_up`, and then sends requests with `flood` or `repeat`, which wait until all loads are set
+//! up. `posts.rs`, `claims.rs`, `queues.rs` and `subscriptions.rs` group them by what they send.
 
 mod claims;
 mod posts;

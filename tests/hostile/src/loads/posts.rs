@@ -12,11 +12,8 @@ use crate::run::Run;
 const QUIET_ROUND_TARGET: Duration = Duration::from_millis(250);
 
 pub async fn tiny_messages(run: &Run) -> Result<()> {
-    run.flood(
-        run.crowd(),
-        &[run.post("q", bodies::tiny_messages(TINY_PER_POST))],
-    )
-    .await
+    let post = run.post("q", bodies::tiny_messages(TINY_PER_POST));
+    run.flood(run.client_count(), &[post]).await
 }
 
 /// The body is no post once it is unzipped, so the right answer is 400. Each node gets the whole
@@ -24,12 +21,10 @@ pub async fn tiny_messages(run: &Run) -> Result<()> {
 pub async fn empty_gzip(run: &Run) -> Result<()> {
     let post = run
         .request("post", "POST /v2/queues/q/messages", 400)
-        .header("Content-Encoding", "gzip");
-    run.flood(
-        run.sized(48, 1) * run.target.nodes.len(),
-        &[post.body(bodies::empty_gzip_members())],
-    )
-    .await
+        .header("Content-Encoding", "gzip")
+        .body(bodies::empty_gzip_members());
+    let clients = run.sized(48, 1) * run.target.nodes.len();
+    run.flood(clients, &[post]).await
 }
 
 pub async fn large_headers(run: &Run) -> Result<()> {
@@ -43,7 +38,7 @@ pub async fn large_headers(run: &Run) -> Result<()> {
             200,
         ),
     ];
-    run.flood(run.crowd(), &requests).await
+    run.flood(run.client_count(), &requests).await
 }
 
 /// Full posts, and the requests that remove the most at once.
@@ -57,7 +52,7 @@ pub async fn pops(run: &Run) -> Result<()> {
     ];
     run.set_up([requests[0].clone(), requests[2].clone()])
         .await?;
-    run.flood(run.crowd(), &requests).await
+    run.flood(run.client_count(), &requests).await
 }
 
 pub async fn beside_a_quiet_project(run: &Run) -> Result<()> {
@@ -69,37 +64,26 @@ pub async fn beside_a_quiet_project(run: &Run) -> Result<()> {
 /// the round's time.
 async fn quiet_worker(run: &Run) -> Result<()> {
     let project = format!("{}-quiet", run.project);
-    let post = Request::new("quiet post", &project, "POST /v2/queues/q/messages", 201)
-        .body(bodies::tiny_messages(1));
-    let claim = Request::new(
-        "quiet claim",
-        &project,
-        "POST /v2/queues/q/claims?limit=1",
-        201,
-    )
-    .body("{}");
+    let request = |kind, line: &str, served| Request::new(kind, &project, line, served);
+    let post =
+        request("quiet post", "POST /v2/queues/q/messages", 201).body(bodies::tiny_messages(1));
+    let claim = request("quiet claim", "POST /v2/queues/q/claims?limit=1", 201).body("{}");
     let mut sessions: Vec<_> = (0..run.target.nodes.len())
         .map(|number| run.session(number))
         .collect();
     let mut times = Vec::new();
 
     run.begin().await;
-    while run.goes_on() {
+    while run.is_running() {
         let session = &mut sessions[times.len() % run.target.nodes.len()];
         let started = Instant::now();
-        session.insist(&post.clone().keyed()).await?;
-        let claimed = session.insist(&claim.clone().keyed()).await?;
+        session.send_retrying(&post.clone().keyed()).await?;
+        let claimed = session.send_retrying(&claim.clone().keyed()).await?;
         let href = claimed
             .field("href")
             .context("a claimed message has no href")?;
-        session
-            .insist(&Request::new(
-                "quiet delete",
-                &project,
-                &format!("DELETE {href}"),
-                204,
-            ))
-            .await?;
+        let delete = request("quiet delete", &format!("DELETE {href}"), 204);
+        session.send_retrying(&delete).await?;
 
         times.push(started.elapsed());
         sleep(Duration::from_millis(10)).await;

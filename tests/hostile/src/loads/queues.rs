@@ -22,7 +22,7 @@ pub async fn filtered_listings(run: &Run) -> Result<()> {
     run.begin().await;
     run.at_once(run.sized(10, 3), async |_| {
         let mut session = run.session(0);
-        while run.goes_on() {
+        while run.is_running() {
             session.attempt(&listing).await;
         }
         Ok(())
@@ -37,7 +37,7 @@ pub async fn metadata(run: &Run) -> Result<()> {
     let mut creations = Vec::new();
     let mut requests = Vec::new();
 
-    for queue in 0..run.crowd().div_ceil(4) {
+    for queue in 0..run.client_count().div_ceil(4) {
         let path = format!("/v2/queues/q{queue}");
         creations.push(
             run.request("create", &format!("PUT {path}"), 201)
@@ -61,7 +61,7 @@ pub async fn metadata(run: &Run) -> Result<()> {
         ]);
     }
     run.set_up(creations).await?;
-    run.flood(run.crowd(), &requests).await
+    run.flood(run.client_count(), &requests).await
 }
 
 pub async fn slow_reads(run: &Run) -> Result<()> {
@@ -69,12 +69,9 @@ pub async fn slow_reads(run: &Run) -> Result<()> {
     let mut session = run.session(0);
     let mut ids = Vec::new();
     for _ in 0..run.sized(40, 20) {
-        let reply = session.insist(&post).await?;
-        let id = reply
-            .location()
-            .and_then(|location| location.split_once("ids="))
-            .context("a post gave no id")?
-            .1;
+        let reply = session.send_retrying(&post).await?;
+        let location = reply.location().unwrap_or_default();
+        let (_, id) = location.split_once("ids=").context("a post gave no id")?;
         ids.push(id.to_owned());
     }
 
@@ -97,29 +94,27 @@ pub async fn slow_reads(run: &Run) -> Result<()> {
         ),
         run.request("get", &format!("GET /v2/queues/q/messages/{}", ids[0]), 200),
     ];
-    run.flood(run.crowd(), &requests.map(|request| request.read_slowly()))
-        .await
+    run.flood(
+        run.client_count(),
+        &requests.map(|request| request.read_slowly()),
+    )
+    .await
 }
 
 /// Half of the clients move every message one way, and half move them back.
 pub async fn redrives(run: &Run) -> Result<()> {
     for queue in ["a", "b"] {
-        run.set_up(repeat_n(
-            run.post(queue, bodies::messages(1, LARGE_BYTES)),
-            run.sized(100, 4),
-        ))
-        .await?;
-        run.set_up(repeat_n(
-            run.post(queue, bodies::tiny_messages(100)),
-            run.sized(200, 5),
-        ))
-        .await?;
+        let large = run.post(queue, bodies::messages(1, LARGE_BYTES));
+        run.set_up(repeat_n(large, run.sized(100, 4))).await?;
+        let tiny = run.post(queue, bodies::tiny_messages(100));
+        run.set_up(repeat_n(tiny, run.sized(200, 5))).await?;
     }
+
     let requests = [
         run.request("redrive", "POST /v2/queues/a/redrive", 200)
             .body(r#"{"queue":"b"}"#),
         run.request("redrive", "POST /v2/queues/b/redrive", 200)
             .body(r#"{"queue":"a"}"#),
     ];
-    run.flood(run.crowd(), &requests).await
+    run.flood(run.client_count(), &requests).await
 }

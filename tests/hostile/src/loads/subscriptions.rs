@@ -18,11 +18,8 @@ const RENDERED_BYTES: usize = 32_000_000;
 
 /// Gives the queue `q` as many subscriptions as it may have, or a tenth of that in the short form.
 async fn subscribe_fully(run: &Run, subscriber: &Subscriber, options: &str) -> Result<()> {
-    run.set_up(
-        (0..run.sized(100, 10))
-            .map(|number| subscriber.subscription(&run.project, "q", number, options)),
-    )
-    .await
+    let subscription = |number| subscriber.subscription(&run.project, "q", number, options);
+    run.set_up((0..run.sized(100, 10)).map(subscription)).await
 }
 
 /// A load whose subscribers were never called has shown nothing.
@@ -36,11 +33,8 @@ pub async fn fan_out(run: &Run) -> Result<()> {
     let subscriber = run.subscriber(Behaviour::Answers)?;
     subscribe_fully(run, &subscriber, "{}").await?;
 
-    run.flood(
-        run.sized(100, 4),
-        &[run.post("q", bodies::tiny_messages(500))],
-    )
-    .await?;
+    let post = run.post("q", bodies::tiny_messages(500));
+    run.flood(run.sized(100, 4), &[post]).await?;
     require_calls(run, &subscriber).await
 }
 
@@ -77,7 +71,7 @@ async fn most_copies_taken(run: &Run, subscriber: &Subscriber) -> Result<usize> 
         let subscription = subscriber
             .subscription(&run.project, "trial", copies, &template(copies))
             .or(&[400]);
-        match session.insist(&subscription).await?.status {
+        match session.send_retrying(&subscription).await?.status {
             201 => taken = copies,
             _ => refused = copies,
         }
@@ -97,7 +91,7 @@ pub async fn quota(run: &Run) -> Result<()> {
     let pop = run.request("pop", "DELETE /v2/queues/q/messages?pop=1", 200);
     run.repeat(8, async |session| {
         if session.attempt(&post).await.is_some() {
-            session.insist(&pop).await?;
+            session.send_retrying(&pop).await?;
         }
         Ok(())
     })
@@ -112,10 +106,9 @@ pub async fn hanging(run: &Run) -> Result<()> {
     let mut posts = Vec::new();
     for number in 0..4 {
         let project = format!("{}-{number}", run.project);
-        run.set_up(
-            (0..run.sized(100, 10)).map(|number| hanging.subscription(&project, "q", number, "{}")),
-        )
-        .await?;
+        let subscription = |number| hanging.subscription(&project, "q", number, "{}");
+        run.set_up((0..run.sized(100, 10)).map(subscription))
+            .await?;
         posts.push(
             Request::new("post", &project, "POST /v2/queues/q/messages", 201)
                 .body(bodies::tiny_messages(10)),
@@ -131,11 +124,11 @@ pub async fn hanging(run: &Run) -> Result<()> {
     let post = run.post("q", bodies::tiny_messages(1));
     let mut session = run.session(0);
     let mut times = Vec::new();
-    while times.is_empty() || run.goes_on() {
+    while times.is_empty() || run.is_running() {
         sleep(Duration::from_millis(100)).await;
         let calls = healthy.calls();
         let started = Instant::now();
-        session.insist(&post.clone().keyed()).await?;
+        session.send_retrying(&post.clone().keyed()).await?;
         healthy.called_more_than(calls, run.patience()).await?;
         times.push(started.elapsed());
     }
@@ -150,7 +143,7 @@ pub async fn large_options(run: &Run) -> Result<()> {
     subscribe_fully(run, &subscriber, &options).await?;
 
     let subscription = subscriber.subscription(&run.project, "other", 0, &options);
-    let made = run.session(0).insist(&subscription).await?;
+    let made = run.session(0).send_retrying(&subscription).await?;
     let id = made
         .field("subscription_id")
         .context("a subscription has no id")?;
@@ -167,7 +160,7 @@ pub async fn large_options(run: &Run) -> Result<()> {
             .read_slowly(),
         run.post("q", bodies::tiny_messages(1)),
     ];
-    run.flood(run.crowd(), &requests).await?;
+    run.flood(run.client_count(), &requests).await?;
     require_calls(run, &subscriber).await
 }
 
@@ -178,17 +171,14 @@ pub async fn queue_deletes(run: &Run) -> Result<()> {
     let subscription = |number| {
         subscriber.subscription(&run.project, &format!("q{}", number / each), number, "{}")
     };
-    run.set_up((0..run.crowd() * each).map(subscription))
+    run.set_up((0..run.client_count() * each).map(subscription))
         .await?;
 
     run.begin().await;
-    run.at_once(run.crowd(), async |mut session| {
-        let delete = run.request(
-            "delete",
-            &format!("DELETE /v2/queues/q{}", session.number),
-            204,
-        );
-        session.insist(&delete).await.map(drop)
+    run.at_once(run.client_count(), async |mut session| {
+        let line = format!("DELETE /v2/queues/q{}", session.number);
+        let delete = run.request("delete", &line, 204);
+        session.send_retrying(&delete).await.map(drop)
     })
     .await
 }

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use crate::cluster::Cluster;
 use crate::history::NodeId;
-use crate::rig::client;
+use crate::rig::client::client;
 use crate::workload::Webhook;
 
 /// How long the nodes keep the answer to a key. It outlasts the scenario.
@@ -23,7 +23,7 @@ const METADATA_BYTES: usize = 60_000;
 const BODY_BYTES: usize = 3000;
 const MESSAGES_PER_POST: usize = 6;
 
-/// Has large metadata, and messages that are claimed, delayed, grouped and free.
+/// Has large metadata, and messages that are claimed, delayed, grouped and ready.
 const JOBS: &str = "/v2/queues/old-jobs";
 /// Has two subscribers, which turn every notification away until the end.
 const EVENTS: &str = "/v2/queues/old-events";
@@ -33,7 +33,7 @@ pub struct OldData {
     /// What a listing of [`JOBS`] gave.
     messages: Vec<Value>,
     /// The requests that had a key, with their first answers.
-    kept: Vec<(Keyed, Value)>,
+    kept: Vec<(KeyedRequest, Value)>,
     /// The `href` of a message under a live claim.
     claimed: String,
     subscribers: Vec<Subscriber>,
@@ -41,7 +41,7 @@ pub struct OldData {
     event_posts: usize,
 }
 
-struct Keyed {
+struct KeyedRequest {
     key: &'static str,
     path: String,
     body: Value,
@@ -56,13 +56,8 @@ struct Subscriber {
 impl OldData {
     pub async fn store(cluster: &Cluster, node: NodeId) -> Result<Self> {
         cluster.history.note("store the old data");
-        call(
-            node,
-            Method::PUT,
-            JOBS,
-            Some(json!({"notes": filling("metadata", METADATA_BYTES)})),
-        )
-        .await?;
+        let notes = json!({"notes": unique_text("metadata", METADATA_BYTES)});
+        call(node, Method::PUT, JOBS, Some(notes)).await?;
         let mut subscribers = Vec::new();
         for _ in 0..2 {
             subscribers.push(Subscriber::subscribe(node).await?);
@@ -73,13 +68,13 @@ impl OldData {
         let mut kept = Vec::new();
         let mut hrefs = Vec::new();
         for queue in [JOBS, EVENTS] {
-            let post = Keyed {
+            let post = KeyedRequest {
                 key: "post",
                 path: format!("{queue}/messages"),
                 body: post_of(0),
             };
             let posted = post.send(node).await?;
-            let claim = Keyed {
+            let claim = KeyedRequest {
                 key: "claim",
                 path: format!("{queue}/claims?limit=2"),
                 body: json!({"ttl": TTL_S}),
@@ -102,18 +97,12 @@ impl OldData {
             {"ttl": TTL_S, "body": "first", "group": "g"},
             {"ttl": TTL_S, "body": "second", "group": "g"},
         ]});
-        call(
-            node,
-            Method::POST,
-            &format!("{JOBS}/messages"),
-            Some(others),
-        )
-        .await?;
+        post_to(node, JOBS, others).await?;
 
         let metadata = call(node, Method::GET, JOBS, None).await?;
         let messages = list_jobs(node).await?;
         ensure!(
-            metadata["notes"] == filling("metadata", METADATA_BYTES),
+            metadata["notes"] == unique_text("metadata", METADATA_BYTES),
             "the metadata was not stored"
         );
         ensure!(
@@ -157,13 +146,7 @@ impl OldData {
 
     /// So that one backlog holds notifications that were stored by the rules of both versions.
     pub async fn add_to_backlog(&mut self, node: NodeId) -> Result<()> {
-        call(
-            node,
-            Method::POST,
-            &format!("{EVENTS}/messages"),
-            Some(post_of(self.event_posts)),
-        )
-        .await?;
+        post_to(node, EVENTS, post_of(self.event_posts)).await?;
         self.event_posts += 1;
         Ok(())
     }
@@ -236,18 +219,11 @@ impl OldData {
         for queue in [JOBS, EVENTS] {
             call(node, Method::DELETE, queue, None).await?;
         }
-        call(
-            node,
-            Method::POST,
-            &format!("{JOBS}/messages"),
-            Some(post_of(0)),
-        )
-        .await
-        .map(drop)
+        post_to(node, JOBS, post_of(0)).await
     }
 }
 
-impl Keyed {
+impl KeyedRequest {
     async fn send(&self, node: NodeId) -> Result<Value> {
         let mut client = client(node);
         let request = client
@@ -288,15 +264,18 @@ impl Subscriber {
             received,
         };
 
-        let policy = json!({"retries_with_no_delay": 0, "minimum_delay": 2, "minimum_delay_retries": 10_000});
-        let body = json!({"subscriber": subscriber.webhook.url, "ttl": TTL_S, "options": {"_retry_policy": policy}});
-        call(
-            node,
-            Method::POST,
-            &format!("{EVENTS}/subscriptions"),
-            Some(body),
-        )
-        .await?;
+        let policy = json!({
+            "retries_with_no_delay": 0,
+            "minimum_delay": 2,
+            "minimum_delay_retries": 10_000,
+        });
+        let body = json!({
+            "subscriber": subscriber.webhook.url,
+            "ttl": TTL_S,
+            "options": {"_retry_policy": policy},
+        });
+        let path = format!("{EVENTS}/subscriptions");
+        call(node, Method::POST, &path, Some(body)).await?;
         Ok(subscriber)
     }
 }
@@ -313,6 +292,11 @@ async fn call(node: NodeId, method: Method, path: &str, body: Option<Value>) -> 
         .with_context(|| format!("{method} {path} on node {node}"))?
         .parse()
         .unwrap_or_default())
+}
+
+async fn post_to(node: NodeId, queue: &str, body: Value) -> Result<()> {
+    let path = format!("{queue}/messages");
+    call(node, Method::POST, &path, Some(body)).await.map(drop)
 }
 
 async fn list_jobs(node: NodeId) -> Result<Vec<Value>> {
@@ -338,11 +322,11 @@ fn post_of(number: usize) -> Value {
 }
 
 fn bodies_of(post: usize) -> impl Iterator<Item = String> {
-    (0..MESSAGES_PER_POST).map(move |place| filling(&format!("{post}.{place}"), BODY_BYTES))
+    (0..MESSAGES_PER_POST).map(move |place| unique_text(&format!("{post}.{place}"), BODY_BYTES))
 }
 
 /// Text of about this length, in which no part could stand in for another.
-fn filling(name: &str, bytes: usize) -> String {
+fn unique_text(name: &str, bytes: usize) -> String {
     let mut text = String::new();
     while text.len() < bytes {
         text += &format!("{name}@{} ", text.len());

@@ -4,9 +4,10 @@ use anyhow::Result;
 
 use super::old_data::{KEY_WINDOW_S, OldData};
 use super::version;
-use crate::cluster::{Cluster, is_ready};
+use crate::cluster::Cluster;
 use crate::history::NodeId;
-use crate::rig::network::api_address;
+use crate::rig::client::is_ready;
+use crate::rig::hosts::api_address;
 use crate::rig::node::Release::{New, Old};
 use crate::rig::node::Start;
 use crate::rig::sandbox::SCRATCH;
@@ -16,12 +17,8 @@ const RESTORED: NodeId = 4;
 /// Gives the file's path.
 pub async fn back_up(cluster: &Cluster, id: NodeId) -> Result<String> {
     let path = format!("{SCRATCH}/old.backup");
-    cluster
-        .run(
-            Old,
-            &format!("backup {path} --force --url {}", api_address(id)),
-        )
-        .await?;
+    let command = format!("backup {path} --force --url {}", api_address(id));
+    cluster.run(Old, &command).await?;
     Ok(path)
 }
 
@@ -34,15 +31,12 @@ pub async fn check(cluster: &mut Cluster, backup: &str, mut data: OldData) -> Re
     let node = cluster.create(RESTORED, Start::Alone)?;
     node.release = New;
     let data_dir = node.disk.data_dir();
-    cluster
-        .run(
-            New,
-            &format!(
-                "restore {backup} --node-id {RESTORED} --data-dir {}",
-                data_dir.display()
-            ),
-        )
-        .await?;
+    let command = format!(
+        "restore {backup} --node-id {RESTORED} --data-dir {}",
+        data_dir.display()
+    );
+    cluster.run(New, &command).await?;
+
     cluster.members = vec![RESTORED];
     cluster.start(RESTORED)?;
     cluster

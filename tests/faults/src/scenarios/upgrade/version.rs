@@ -4,9 +4,10 @@ use anyhow::{Result, ensure};
 use futures::future::join_all;
 use serde_json::Value;
 
-use crate::cluster::{Cluster, status};
+use crate::cluster::Cluster;
 use crate::history::NodeId;
-use crate::rig::network::api_address;
+use crate::rig::client::status;
+use crate::rig::hosts::api_address;
 use crate::rig::node::Release::{New, Old};
 
 pub const NEW: u32 = quorate_state_machine::VERSION;

@@ -1,0 +1,18 @@
+//! The queues that both the clients and the checks know by name.
+
+/// Nobody claims from it, so it ages through checkpoints and snapshots and must be whole at the
+/// end.
+pub const KEPT_QUEUE: &str = "kept";
+/// Has a webhook. Workers delete from it, so notifications must outlast their messages.
+pub const SUBSCRIBED_QUEUE: &str = "work-a";
+/// Allows one try, after which a message moves to [`DEAD_LETTER_QUEUE`].
+pub const FRAGILE_QUEUE: &str = "fragile";
+pub const DEAD_LETTER_QUEUE: &str = "fragile-dead";
+/// The queues whose histories are short enough for the linearizability search, and whose claims
+/// outlast the run.
+pub const SHORT_QUEUE_PREFIX: &str = "short-";
+
+/// Whether a message may leave this queue for another.
+pub fn messages_move(queue: &str) -> bool {
+    [FRAGILE_QUEUE, DEAD_LETTER_QUEUE].contains(&queue)
+}
