@@ -36,6 +36,7 @@ def run(run: Run) -> None:
                     **summarise(rounds)
                 ),
             )
+
         pairs = zip(by_mode["open"], by_mode["token"], strict=True)
         costs = [
             1 - token["messages_per_second"] / plain["messages_per_second"]

@@ -60,6 +60,7 @@ def running(run: Run, *, with_fsync: bool) -> Iterator[driver.Driver]:
             processes.start(
                 f"nats-{client}", [VENV / "bin" / "nats-server", "--config", f"{client}.conf"]
             )
+
         processes.wait_until("JetStream's leader", lambda: any(map(has_all_peers, monitors)))
         check_loopback(processes)
         yield driver.Driver("nats", clients)

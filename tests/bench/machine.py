@@ -23,6 +23,7 @@ def describe(data: Path) -> Json:
         raise BenchError(
             f"{data} is in memory, where fsync costs nothing; give a --data-dir on a disk"
         )
+
     return {
         "date": time.strftime("%Y-%m-%d"),
         "cpu": _field(Path("/proc/cpuinfo"), "model name"),

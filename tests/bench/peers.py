@@ -61,6 +61,7 @@ def run(run: Run) -> None:
         workload: {name: [] for name in servers} for workload in workloads
     }
     run.results |= {"servers": servers, "rounds": reports}
+
     for index in range(options.rounds):
         # No server always follows the same one, or always goes first.
         for name in reversed(servers) if index % 2 else servers:

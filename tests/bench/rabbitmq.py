@@ -71,6 +71,7 @@ def start_node(
         ),
     ]
     (home / f"{name}.conf").write_text("\n".join(settings) + "\n")
+
     variables = {
         "HOME": home,
         "ERL_EPMD_ADDRESS": "127.0.0.1",

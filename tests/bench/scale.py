@@ -127,6 +127,7 @@ def queues(run: Run, cluster: Cluster) -> None:
     run.note("queues, made in", f"{time.monotonic() - started:.1f} s")
     run.note("queues, load on one", describe(cluster.measure(BATCH, run.seconds(10))))
     run.note("queues, disk of a node", f"{cluster.disk() / MB:,.0f} MB")
+
     judge_restarts(run, cluster, "queues", BATCH, "queue-0")
     if (found := cluster.call("GET", "/v2/queues?with_count=true")["count"]) != count:
         raise BenchError(f"there are {found:,} queues after the restarts")
@@ -156,6 +157,7 @@ def soak_window(cluster: Cluster, queue: str, seconds: float) -> Json:
             report = load.wait(1)
             resident = max(resident, *cluster.resident())
             disk = max(disk, cluster.disk())
+
     # The next window would not count these in its backlog, and they would pile up.
     while cluster.call("DELETE", f"{queue}/messages?pop=100")["messages"]:
         pass
@@ -240,6 +242,7 @@ def judge_disk_return(run: Run, cluster: Cluster, empty: int, peak: float, claim
         15, run.seconds(300)
     ):
         time.sleep(1)
+
     figure = f"{disk / MB:,.0f} MB after {time.monotonic() - started:.0f} s"
     figure += f", from a peak of {peak / MB:,.0f} MB"
     run.judge(
@@ -262,6 +265,7 @@ def large_posts(run: Run, cluster: Cluster) -> None:
         "large posts, posted", f"{report['posted'] * LARGE_BODY / report['seconds'] / MB:.0f} MB/s"
     )
     run.note("large posts, post p99", f"{report['post']['p99_ms']:,.0f} ms")
+
     judge_memory(run, cluster, "large posts")
     after = cluster.term()
     run.judge("large posts, term", f"{term} before, {after} after", "no election", after == term)

@@ -93,6 +93,7 @@ def wake_time(run: Run, cluster: Cluster, title: str, posting_node: int, waiting
             wake_ms.append(elapsed_ms)
             poster.receive()
             waiter.call("DELETE", json.loads(claim)["messages"][0]["href"])
+
     wake = median(wake_ms)
     lone = median(lone_ms)
     figure = f"{wake:.2f} ms, {wake / lone:.2f}x a lone post's {lone:.2f} ms"

@@ -108,6 +108,7 @@ class Handler(BaseHTTPRequestHandler):
         fields = unpack(token)
         if not fields:
             return self.reply(404)
+
         user = fields["user"]
         project = fields["project"]
         roles = ["member", "reader"] + (["admin", "service"] if user in ("admin", "zaqar") else [])
@@ -135,6 +136,7 @@ class Handler(BaseHTTPRequestHandler):
             who: Json | None = {"user": named(user)} if user["password"] == PASSWORD else None
         else:
             who = unpack(identity["token"]["id"])
+
         project = None
         if who and isinstance(scope, dict):
             if "OS-TRUST:trust" in scope:
@@ -151,6 +153,7 @@ class Handler(BaseHTTPRequestHandler):
         project = auth["tenantId"]
         if auth["passwordCredentials"]["password"] != PASSWORD:
             return self.reply(401)
+
         endpoint = {
             "region": REGION,
             "tenantId": project,

@@ -101,6 +101,7 @@ class Run:
         self.suite = suite
         self.log = home / "output"
         self.started = time.monotonic()
+
         # Nothing is inherited, so that no proxy, OS_* variable or clouds.yaml can point a client at
         # a real cloud.
         variables = {
@@ -121,6 +122,7 @@ class Run:
             for name in ("LD_LIBRARY_PATH", "ONLY", "SEED")
             if name in os.environ
         }
+
         script, *arguments = suite.command
         with self.log.open("wb") as log:
             self.process = subprocess.Popen(
@@ -211,6 +213,7 @@ def main() -> int:
     parser.add_argument(
         "suite", nargs="*", help=f"{names}, or the part before a hyphen; all by default"
     )
+
     arguments = parser.parse_args()
     if not (arguments.quorate.is_file() and os.access(arguments.quorate, os.X_OK)):
         parser.error(f"{arguments.quorate} is not an executable file")

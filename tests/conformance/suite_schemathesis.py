@@ -54,9 +54,11 @@ def before_call(context: Any, case: Any, kwargs: Any) -> None:
     )
     if "queue_name" not in variables or digest % LIVE_ONE_IN:
         return
+
     name = f"live-{next(live_serials)}"
     queue = f"{QUEUES_URL}/v2/queues/{name}"
     session.post(f"{queue}/messages", json={"messages": posts(3)}, timeout=60).raise_for_status()
+
     (message,) = session.post(f"{queue}/claims?limit=1", timeout=60).json()["messages"]
     live = {
         "project_id": LIVE_PROJECT,
@@ -89,6 +91,7 @@ def main() -> None:
         command_line(["run", f"{QUEUES_URL}/openapi.json", "--no-color", *flags])
     except SystemExit as end:
         status = end.code
+
     # There is one for each operation, and one for all sequences of operations.
     cases = list(ElementTree.parse(REPORT).iter("testcase"))
     failed = sum(

@@ -111,6 +111,7 @@ def test_an_open_node_with_small_pages(rig: Rig) -> None:
     expect(names(page)).to_have_text(["in-default"])
     expect(page.locator(".node")).to_have_count(1)
     expect(button(page, "Sign out")).to_have_count(0)
+
     page.get_by_label("Project").fill("other")
     button(page, "Switch").click()
     expect(names(page)).to_have_text(["in-other"])
@@ -130,6 +131,7 @@ def test_figures_and_charts_are_live(rig: Rig) -> None:
     expect(page.locator(".legend").first.locator("li")).to_have_text(
         ["Free 3", "Claimed 2", "Delayed 1"]
     )
+
     # A point above the axis stays in the chart, whereas the figure for the latest rate soon returns
     # to zero.
     above_axis = re.compile(r",\d\d?\.")
@@ -181,6 +183,7 @@ def test_bodies_are_exact_and_stay_text(rig: Rig) -> None:
         json.dumps('\\"' * 50_000),
     ]
     rig.api.post("jobs", *sent)
+
     page = rig.sign_in(queue="jobs")
     expect(bodies(page)).to_have_count(len(sent))
     assert bodies(page).all_text_contents() == sent
@@ -218,6 +221,7 @@ def test_create_and_post(rig: Rig) -> None:
     page.get_by_label("Time to live").fill("5")
     button(page, "Post").click()
     expect(page.locator("dialog .problem")).to_contain_text("ttl is 5")
+
     page.get_by_label("Time to live").fill("7200")
     confirm(page, "Post")
     expect(bodies(page)).to_have_count(1)
@@ -285,6 +289,7 @@ def test_keyboard_alone(rig: Rig) -> None:
     page.keyboard.insert_text(rig.api.token)
     page.keyboard.press("Enter")
     tab_to(page.get_by_role("link", name="jobs"))
+
     # The focus must outlast an update of the table.
     rig.api.post("earlier", "1")
     expect(names(page)).to_have_count(2)
@@ -316,6 +321,7 @@ def test_narrow_and_dark(rig: Rig) -> None:
     fits()
     page.get_by_role("link", name=queue).click()
     expect(bodies(page)).to_have_count(1)
+
     fits()
     button(page, "Post message").click()
     fits()
@@ -334,6 +340,7 @@ def test_a_lost_node_and_its_return(rig: Rig) -> None:
     )
     expect(watching.locator(".node .leader")).to_have_count(1)
     expect(watching.locator(".node .follower")).to_have_count(2)
+
     rig.cleanup.callback(cluster.start)
     cluster.kill(victim)
     expect(cut_off.locator("#problems")).to_contain_text("Connection lost")

@@ -64,6 +64,7 @@ def run(options: argparse.Namespace) -> Iterator[bool]:
                     test(rig)
             except Exception:
                 failures.append(traceback.format_exc())
+
             print(
                 f"{'FAIL' if failures else 'ok  '} {name} ({time.monotonic() - started:.1f} s)",
                 *failures,
@@ -85,6 +86,7 @@ def main() -> int:
         "--screenshots", type=Path, metavar="DIR", help="take pictures of a busy cluster instead"
     )
     options = parser.parse_args()
+
     # Unwind, so that the nodes are stopped.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     results: list[bool] = []

@@ -37,6 +37,7 @@ def take(rig: Rig, directory: Path) -> None:
     api.call("PUT", "/v2/queues/webhooks", {"_default_message_delay": 5})
     api.post("thumbnails", *bodies(420))
     api.post("orders", *bodies(60))
+
     page = rig.sign_in("admin", viewport={"width": 1200, "height": 680})
     held: dict[str, list[str]] = {}
     started = time.monotonic()
@@ -44,6 +45,7 @@ def take(rig: Rig, directory: Path) -> None:
         if dice.random() < 0.15:
             api.post("orders", *bodies(2))
             api.dead_letter("orders", 2)
+
         for phase, (queue, (posted, taken)) in enumerate(TRAFFIC.items()):
             api.post(
                 queue,

@@ -25,6 +25,7 @@ pub async fn audit(cluster: &mut Cluster) -> Result<()> {
         .served_by(cluster.members.len(), &cluster.members.clone())
         .await?;
     redrive_all(cluster).await?;
+
     let queues = cluster
         .workload
         .queues()

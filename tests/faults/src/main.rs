@@ -104,6 +104,7 @@ impl Arguments {
                 trials.push(trial(seed, 0));
                 continue;
             }
+
             for done in (0..self.faults).step_by(FAULTS_PER_CLUSTER) {
                 let fault_count = FAULTS_PER_CLUSTER.min(self.faults - done);
                 trials.push(trial(seed.wrapping_add(done as u64), fault_count));

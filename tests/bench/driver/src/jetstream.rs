@@ -163,6 +163,7 @@ impl Consumer for Puller {
                 self.pull.clone(),
             )
             .await?;
+
         let mut held = Vec::with_capacity(self.batch);
         while held.len() < self.batch {
             let delivery = tokio::time::timeout(REPLY_TIMEOUT, self.deliveries.next()).await;
@@ -180,6 +181,7 @@ impl Consumer for Puller {
             }
         }
         let count = held.len();
+
         // The server takes one connection's acks in order, so confirming the last is enough.
         if let Some(last) = held.pop() {
             for subject in held {

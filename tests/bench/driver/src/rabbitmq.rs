@@ -113,6 +113,7 @@ impl Queue for QuorumQueue {
             .channel
             .basic_qos(BasicQosArguments::new(0, batch.try_into()?, false))
             .await?;
+
         let (_, deliveries) = session
             .channel
             .basic_consume_rx(BasicConsumeArguments::new(&self.name, ""))

@@ -71,6 +71,7 @@ async fn a_renewal_sets_the_ttl() {
         renew("").await.is(400);
         assert_eq!(ttl().await, 700);
         renew(r#"{"ttl": 800, "grace": 0}"#).await.is(204);
+
         // pyrax may send this.
         renew(r#"{"grace": 100}"#).await.is(204);
         if !api.is_v1() {

@@ -109,6 +109,7 @@ async fn a_flag_beats_a_variable_which_beats_the_file() {
     node.add_flags(&["--default-message-ttl", "1003"]);
     node.start();
     node.wait_until_ready().await;
+
     let api = Api::new(&node, "/v2");
     let metadata = api.call("GET q").await.json();
     assert!(
@@ -153,6 +154,7 @@ async fn bench_reports_in_json_and_cleans_up() {
         "{report}"
     );
     assert!(report["messages_per_second"].is_number(), "{report}");
+
     for operation in ["post", "claim", "delete"] {
         let [p50, p99] = ["p50_ms", "p99_ms"].map(|key| report[operation][key].as_f64().unwrap());
         assert!(0.0 < p50 && p50 <= p99, "{report}");

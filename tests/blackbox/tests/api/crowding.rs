@@ -110,6 +110,7 @@ async fn the_headers_of_a_reply_fit_in_four_kilobytes() {
     );
     let resources = posted.json()["resources"].take();
     assert_eq!(resources.as_array().unwrap().len(), 1000);
+
     let (path, ids) = posted.header("location").split_once("?ids=").unwrap();
     assert!(ids.split(',').count() > 100);
     assert!(
@@ -129,6 +130,7 @@ async fn the_headers_of_a_reply_fit_in_four_kilobytes() {
     // The longest project id there is, of characters that take twelve bytes each in a path.
     let v1 = Api::new(&node, &format!("/v1/{}", "%F0%9F%98%80".repeat(256)));
     v1.call("PUT q").await.is(201);
+
     let post = v1.envelope(&[r#"{"ttl": 60, "body": 7}"#; 100].join(","));
     assert!(
         fitting(v1.send("POST q/messages", post).await.is(201))
@@ -326,6 +328,7 @@ async fn waiters_leave_connections_for_posts_health_checks_and_other_projects() 
                 b"",
             )
             .await;
+
         // A project has four fifths of the seven eighths that waiters may have.
         if number < 28 {
             wait_for_waiters(&node, number + 1).await;

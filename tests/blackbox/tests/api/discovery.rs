@@ -15,6 +15,7 @@ async fn the_root_lists_the_versions() {
         .json()["versions"]
         .take();
     assert_eq!(versions.as_array().unwrap().len(), 3);
+
     for (id, status, name) in [
         ("1", "DEPRECATED", "v1"),
         ("1.1", "DEPRECATED", "v1_1"),
@@ -58,6 +59,7 @@ async fn home_documents_point_at_routes_that_exist() {
                 .starts_with("application/json-home")
         );
         assert_eq!(home.header("cache-control"), "max-age=86400");
+
         for accept in ["application/json", "application/json-home"] {
             let answer = api
                 .with("accept", accept)
@@ -71,6 +73,7 @@ async fn home_documents_point_at_routes_that_exist() {
             resources["rel/claim"]["hints"]["allow"],
             json!([api.v1_or("POST", "GET")])
         );
+
         for name in names.split(' ') {
             let resource = &resources[format!("rel/{name}")];
             let template = resource["href-template"]
@@ -80,6 +83,7 @@ async fn home_documents_point_at_routes_that_exist() {
                 template.starts_with(&format!("{}/", api.root)),
                 "{template}"
             );
+
             for variable in template
                 .split('{')
                 .skip(1)
@@ -92,6 +96,7 @@ async fn home_documents_point_at_routes_that_exist() {
             }
             let hints = &resource["hints"];
             assert_eq!(hints["formats"], json!({"application/json": {}}), "{name}");
+
             let path = template.split("{?").next().unwrap().replace(['{', '}'], "");
             let options = api.call(format!("OPTIONS {path}")).await.is(200);
             for method in hints["allow"].as_array().unwrap() {
@@ -152,6 +157,7 @@ async fn each_version_has_only_its_own_routes() {
     let node = start(&[]).await;
     let api = Api::new(&node, "/v2");
     api.call("PUT q").await.is(201);
+
     let unknown = [
         "GET /v3/queues",
         "GET /v2/queues/q/unknown",

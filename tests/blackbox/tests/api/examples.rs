@@ -28,6 +28,7 @@ impl Tour {
             // The examples that create and delete a queue have none.
             api = api.without("client-id");
         }
+
         let answer = api.send(request, body).await;
         println!(
             "node {}  {}  {}",
@@ -68,6 +69,7 @@ impl Tour {
             (created.header("location"), created.header("content-length")),
             ("/v2/queues/samplequeue", "0")
         );
+
         let [backup, _] = self.post(queue).await;
         let claimed = self.step(&format!("POST {queue}/claims"), CLAIM, 201).await;
         let claim = claimed.claim_id();
@@ -76,6 +78,7 @@ impl Tour {
             format!("{queue}/claims/{claim}")
         );
         assert_backup(&claimed.json()[0], &format!("{backup}?claim_id={claim}"));
+
         self.step(&format!("DELETE {backup}?claim_id={claim}"), "", 204)
             .await;
         self.step(&format!("DELETE {queue}/claims/{claim}"), "", 204)
@@ -143,6 +146,7 @@ impl Tour {
             claimed.json()["messages"][0]["body"],
             json!({"event": "BackupStarted"})
         );
+
         self.step(claims, CLAIM, 204).await;
         let claim = claimed.header("location");
         let queried = self.step(&format!("GET {claim}"), "", 200).await;
@@ -150,6 +154,7 @@ impl Tour {
             (&queried.json()["ttl"], queried.messages().len()),
             (&json!(300), 2)
         );
+
         self.step(
             &format!("PATCH {claim}"),
             r#"{"ttl": 400, "grace": 300}"#,

@@ -20,6 +20,7 @@ async fn projects_are_isolated() {
         assert!(!answer.one_of(&[200, 204]).text().contains("/q\""));
         stranger.call("PUT q").await.is(201);
         assert_eq!(stranger.counts("q").await, (0, 0));
+
         let answer = stranger.call("GET q/messages?echo=true").await;
         assert!(answer.messages().is_empty());
         stranger.claim("q", 1).await.is(204);
@@ -32,6 +33,7 @@ async fn projects_are_isolated() {
             .send(format!("PATCH q/claims/{claim}"), LONG_CLAIM)
             .await
             .is(404);
+
         for target in [
             format!("q/messages/{}", ids[1]),
             format!("q/claims/{claim}"),
@@ -60,6 +62,7 @@ async fn a_project_is_the_same_however_it_is_named() {
         .call("PUT q")
         .await
         .is(201);
+
     let too_long = unnamed
         .with("x-project-id", &"p".repeat(257))
         .call("PUT q")

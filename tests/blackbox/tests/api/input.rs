@@ -25,6 +25,7 @@ async fn any_encoding_gives_the_result_of_the_clean_request() {
                 "{content_type}"
             );
         };
+
         let text = "café € 😀";
         for (_, bytes) in saved_forms(&post(text)) {
             check("application/json", bytes, text).await;
@@ -48,6 +49,7 @@ async fn any_encoding_gives_the_result_of_the_clean_request() {
             text,
         )
         .await;
+
         let single_bytes = |text: &str| post(text).chars().map(|c| c as u8).collect::<Vec<_>>();
         check(
             "application/json; charset=ISO-8859-1",
@@ -94,6 +96,7 @@ async fn claims_and_metadata_are_decoded_like_posts() {
             "é",
             "{form}"
         );
+
         api.fill(&queue, 1).await;
         let claim = api
             .send(format!("POST {queue}/claims"), &bytes)

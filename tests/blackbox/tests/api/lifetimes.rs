@@ -172,6 +172,7 @@ async fn a_delayed_message_is_hidden_until_its_time() {
     api.post("q", r#"{"body": 0}"#).await;
     assert_eq!(api.counts("q").await, (1, 0));
     api.claim("q", 10).await.is(204);
+
     let answer = api.call("DELETE q/messages?pop=1").await.is(200);
     assert!(answer.messages().is_empty());
     let answer = api.call("GET q/messages?echo=true").await.is(200);

@@ -65,6 +65,7 @@ async fn settings_move_the_limits() {
     let v1 = Api::new(&node, "/v1");
     let api = Api::new(&node, "/v2");
     api.post("q", &[r#"{"body": 0}"#; 3].join(",")).await;
+
     let cases = [
         ("POST q/messages", api.post_of_size(501), "500"),
         ("PUT m", format!(r#"{{"k": "{}"}}"#, "x".repeat(300)), "300"),

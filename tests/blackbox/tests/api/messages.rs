@@ -15,6 +15,7 @@ async fn each_dialect_has_its_shapes() {
             keys(&posted.json()),
             api.v1_or("partial resources", "resources")
         );
+
         let ids =
             [0, 1].map(|index| last_segment(posted.json()["resources"][index].as_str().unwrap()));
         assert_eq!(
@@ -22,6 +23,7 @@ async fn each_dialect_has_its_shapes() {
             api.path(&format!("q/messages?ids={}", ids.join(",")))
         );
         let id = &ids[0];
+
         // Clients cut ids out of hrefs, and an id of digits would pass for a marker.
         assert!(
             id.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
@@ -76,6 +78,7 @@ async fn a_listing_hides_own_and_claimed_messages_unless_asked() {
             .post("q", r#"{"ttl": 3000, "body": 30}"#)
             .await;
         api.claim("q", 28).await.is(201);
+
         let cases: [(&str, &[u64]); 5] = [
             ("limit=1", &[30]),
             ("echo=&limit=&marker=", &[30]),
@@ -116,6 +119,7 @@ async fn pop_takes_ready_messages_for_good() {
             keys(&popped.messages()[0]),
             "age body claim_count claim_id id ttl"
         );
+
         let answer = api.call("DELETE q/messages?pop=100").await.is(200);
         assert_eq!(answer.numbers(), [3, 4]);
         for queue in ["q", "missing"] {

@@ -28,6 +28,7 @@ async fn the_document_and_the_server_agree() {
             item.get("head").is_none() || allowed.contains("HEAD"),
             "{template}"
         );
+
         for method in METHODS {
             let operation = item.get(method.to_lowercase());
             assert_eq!(
@@ -35,6 +36,7 @@ async fn the_document_and_the_server_agree() {
                 allowed.contains(method),
                 "{method} {template}"
             );
+
             let answer = api.call(format!("{method} {path}")).await;
             let status = answer.status();
             match operation {
@@ -57,6 +59,7 @@ async fn the_document_and_the_server_agree() {
         tails.contains("/queues/{queue_name}/claims/{claim_id}"),
         "{tails:?}"
     );
+
     for template in roots
         .iter()
         .flat_map(|root| tails.iter().map(move |tail| format!("{root}{tail}")))

@@ -16,6 +16,7 @@ async fn next_links_lead_to_the_end_and_later_to_newer_messages() {
             Vec::from_iter(0..10)
         );
         api.claim("q", 7).await.is(201);
+
         let mut request = "GET q/messages?echo=true&include_claimed=true&limit=5".to_owned();
         for expected in [0..5, 5..10, 10..12] {
             let page = api.call(request).await.is(200);
@@ -76,6 +77,7 @@ async fn paging_skips_and_repeats_nothing_while_others_post_and_delete() {
                 deleted.is(204);
                 posted.extend(new);
             };
+
             let (page, ()) = tokio::join!(api.call(&request), disturb);
             if !page.messages().is_empty() {
                 seen.extend(

@@ -47,6 +47,7 @@ async fn names_are_checked() {
         for name in ["Az09_-", "az09_-", "queues", &"n".repeat(64)] {
             api.call(format!("PUT {name}")).await.is(201);
         }
+
         for name in [
             "a@$%5E",
             "a%20b",
@@ -184,6 +185,7 @@ async fn every_version_sees_the_same_metadata() {
     assert_eq!(v2.call("GET missing").await.is(200).json(), filled);
     filled["owner"] = metadata["owner"].clone();
     assert_eq!(v2.call("GET q").await.json(), filled);
+
     // A client may copy a queue by putting what it got.
     v2.send("PUT copy", filled.to_string()).await.is(201);
     assert_eq!(v2.call("GET copy").await.json(), filled);
@@ -203,6 +205,7 @@ async fn a_patch_changes_metadata_wholly_or_not_at_all() {
     )
     .await
     .is(201);
+
     let mut expected = api.call("GET q").await.json();
     let patch = json!([
         change("add", "a~1b~01", json!([1])),
@@ -228,6 +231,7 @@ async fn a_patch_changes_metadata_wholly_or_not_at_all() {
         .await
         .is(415);
     api.send("PATCH missing", &patch).await.is(404);
+
     let with_charset = api.with("content-type", &format!("{PATCH_TYPE}; charset=UTF-8"));
     assert_eq!(
         with_charset.send("PATCH q", &patch).await.is(200).json(),
@@ -363,6 +367,7 @@ async fn a_purge_removes_all_messages_and_keeps_the_queue() {
     let node = start(&[]).await;
     let api = Api::new(&node, "/v2");
     api.send("PUT q", r#"{"kept": 1}"#).await.is(201);
+
     for body in [
         "",
         r#"{"resource_types": ["messages"]}"#,

@@ -73,6 +73,7 @@ async fn posting() {
             .await
             .is(400)
             .naming(&["ttl"]);
+
         let oversized = api
             .send("POST q/messages", api.post_of_size(262_144 + 37))
             .await;
@@ -128,6 +129,7 @@ async fn reading() {
         let ids = api.fill("q", 21).await;
         let gone = api.fill("q", 1).await.remove(0);
         api.call(format!("DELETE q/messages/{gone}")).await.is(204);
+
         let id = &ids[0];
         let cases = [
             ("q/messages?echo=true&unknown=1", 200, 200),
@@ -201,6 +203,7 @@ async fn claiming() {
                     .naming(&[field, value.trim_matches('"'), "60", "43200"]);
             }
         }
+
         for body in ["hello", r#"{"ttl": 60,"#, "[]"] {
             api.send("POST q/claims", body)
                 .await
@@ -287,6 +290,7 @@ async fn deleting_in(api: Api) {
         }
     }
     api.call("DELETE q/messages").await.is(400).naming(&["ids"]);
+
     for target in [
         format!("missing/messages/{ready}"),
         format!("missing/messages?ids={ready}"),
@@ -350,6 +354,7 @@ async fn missing_and_unacceptable_headers() {
                 .await
                 .is(400)
                 .titled("Wrong UUID value");
+
             let anonymous = api.without("client-id").send(request, &body).await;
             if is_needed_in_v1 || !api.is_v1() {
                 anonymous
@@ -379,6 +384,7 @@ async fn a_node_without_a_majority_is_unavailable() {
         .status,
         200
     );
+
     join_all(Api::dialects(node).map(async |api| {
         let ping = format!("GET {}/{}", api.root, api.v1_or("health", "ping"));
         let cases = [

@@ -131,6 +131,7 @@ async fn large_replies_are_compressed_for_those_who_ask() {
     .is(201);
     let plain = api.call("GET large").await.is(200);
     assert_eq!(plain.reply.header("content-encoding"), None);
+
     for accepted in ["gzip", "br, GZIP;q=0.5"] {
         let packed = api
             .with("accept-encoding", accepted)
@@ -145,6 +146,7 @@ async fn large_replies_are_compressed_for_those_who_ask() {
                 .contains("accept-encoding")
         );
         assert!(packed.reply.body.len() < plain.reply.body.len() / 10);
+
         let mut text = String::new();
         GzDecoder::new(&packed.reply.body[..])
             .read_to_string(&mut text)
@@ -184,6 +186,7 @@ async fn a_compressed_request_is_measured_after_decoding() {
             api.claim("q", 1).await.messages()[0]["body"],
             "x".repeat(largest.matches('x').count())
         );
+
         for size in [262_145, 4 << 20] {
             packing
                 .send("POST q/messages", gzip(api.post_of_size(size)))
@@ -200,6 +203,7 @@ async fn a_compressed_request_is_measured_after_decoding() {
                 .is(400)
                 .naming(&["gzip"]);
         }
+
         // zaqarclient would take a 415 for success.
         api.with("content-encoding", "br")
             .send("POST q/messages", &small)
@@ -265,6 +269,7 @@ async fn the_refusal_of_a_huge_body_can_be_read() {
     let huge = vec![b' '; 20 << 20];
     let length = format!("Content-Length: {}", huge.len());
     let excess = (huge.len() - 262_144).to_string();
+
     // Many clients read nothing until they have written everything.
     let cases: [(&[&str], &[u8], &[&str]); 4] = [
         (&[&length], &huge, &["262144", &excess]),
@@ -295,6 +300,7 @@ async fn http2_needs_no_negotiation() {
         .await
         .unwrap();
     tokio::spawn(connection);
+
     let post = async |target: &str, body: &str| {
         let request = Request::post(format!("{}/v2/queues/q/{target}", node.url()))
             .header("client-id", CLIENT_ID);

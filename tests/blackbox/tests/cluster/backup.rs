@@ -32,6 +32,7 @@ async fn a_backup_of_a_live_cluster_starts_a_new_one() {
     let file = old[0].root().join("backup").display().to_string();
     let backup = run(&["backup", &file, "--url", &old[old.follower().await].url()]).await;
     assert!(backup.stderr.contains("%)"), "no progress: {backup:?}");
+
     backup.succeeded();
     let after_backup = post(&mut client, [json!("too late")]).await;
     let complaint = run(&["backup", &file, "--url", &old.urls()]).await.failed();
@@ -44,6 +45,7 @@ async fn a_backup_of_a_live_cluster_starts_a_new_one() {
     let reply = client.get(QUEUE).send().await.unwrap();
     assert_eq!(reply.parse::<Value>().unwrap()["owner"], "billing");
     assert_eq!(drain(&mut client).await, numbers(5..1000));
+
     delete(&mut client, &bulk_delete_path(&held)).await;
     assert!(
         post(&mut client, [json!("new")]).await[0] > after_backup[0],
@@ -76,6 +78,7 @@ async fn a_damaged_backup_and_a_used_directory_are_refused() {
     let mut target = Node::new(1, &[]);
     let mut flipped = whole.clone();
     flipped[whole.len() / 2] ^= 1;
+
     for (bytes, complaint) in [
         (&flipped[..], "damaged"),
         (&whole[..whole.len() - 1], "cut short"),

@@ -39,6 +39,7 @@ pub fn fake_clocks(node: &mut Node, faked: Faked, offset_s: i64) {
         .find(|path| path.ends_with("libfaketimeMT.so.1"))
         .expect("libfaketime is not installed");
     set_clock(node, offset_s);
+
     let environment = [
         ("LD_PRELOAD", library.display().to_string()),
         (
@@ -89,6 +90,7 @@ async fn a_leader_whose_clock_is_a_day_off_or_jumps_harms_nothing() {
     post(&mut cluster[0].client(), [json!("held")]).await;
     claim(&mut cluster[0].client(), 1, 3600).await;
     cluster[1].wait_for_log("clock skew").await;
+
     for (leader, offset_s) in [(0, DAY_S), (0, -DAY_S), (0, 0), (2, DAY_S)] {
         cluster_command(
             &cluster[0],

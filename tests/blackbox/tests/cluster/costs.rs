@@ -153,6 +153,7 @@ async fn below_the_reserve_writes_that_grow_the_state_are_refused_and_the_rest_g
     )
     .await;
     post_numbers(&mut client, 0..3).await;
+
     let made = send(
         &mut client,
         Method::POST,
@@ -175,6 +176,7 @@ async fn below_the_reserve_writes_that_grow_the_state_are_refused_and_the_rest_g
         (node.status().await["nodes"][0]["disk_low"] == true).then_some(())
     })
     .await;
+
     let mut client = node.client();
     for (method, path, body) in [
         (Method::PUT, "/new", json!({})),

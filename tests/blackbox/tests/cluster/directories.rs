@@ -62,6 +62,7 @@ async fn a_wiped_node_does_not_vote_and_names_the_commands_that_replace_it() {
     )
     .await;
     cluster[0].wait_for_log("quorate cluster remove 1").await;
+
     // Long enough for two elections, had the wiped node a vote.
     tokio::time::sleep(std::time::Duration::from_secs(5)).await;
     assert!(!cluster[1].is_ready().await);
@@ -103,6 +104,7 @@ async fn a_foreign_directory_is_kept_out() {
     );
     other.kill_all();
     lone.kill();
+
     let start_on = |node: &mut Node, directory: PathBuf| {
         node.kill();
         std::fs::remove_dir_all(node.data_dir()).unwrap();
@@ -111,6 +113,7 @@ async fn a_foreign_directory_is_kept_out() {
     };
     start_on(&mut cluster[0], other[0].data_dir());
     wait_for_reason(&cluster[0], "from another cluster").await;
+
     for (directory, complaint) in [
         (other[1].data_dir(), "belongs to node 2"),
         (lone.data_dir(), "a cluster of one node"),
@@ -140,6 +143,7 @@ async fn a_node_whose_log_was_cut_short_stops_and_the_others_lose_nothing() {
     std::fs::write(segment, &bytes[..written / 2]).unwrap();
     cluster[2].start();
     assert_eq!(cluster[2].wait_for_exit().await, Some(1));
+
     let last_line = cluster[2].log().lines().last().unwrap().to_owned();
     assert!(
         last_line.contains("damaged") && last_line.contains("quorate cluster remove 3"),

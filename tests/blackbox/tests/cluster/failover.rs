@@ -22,6 +22,7 @@ async fn fifty_workers_on_all_nodes_get_each_message_once() {
         std::env::var("QUORATE_TEST_MESSAGES").map_or(10_000, |count| count.parse().unwrap());
     let cluster = Cluster::of_three(&PATIENT).await;
     post_numbers(&mut cluster[0].client(), 0..count).await;
+
     let mut workers = JoinSet::new();
     for index in 0..50 {
         let mut here = cluster[index % 3].client();
@@ -138,6 +139,7 @@ async fn a_stopping_leader_fails_readiness_hands_over_and_goes_on_serving() {
             .filter(|&id| id != node.id)
     })
     .await;
+
     let readiness: Value = node
         .client()
         .get("/readyz")
@@ -147,6 +149,7 @@ async fn a_stopping_leader_fails_readiness_hands_over_and_goes_on_serving() {
         .parse()
         .unwrap();
     assert_eq!(readiness["description"], "this node is stopping");
+
     let reply = try_post(&mut node.client(), 60, [json!(1)]).await;
     assert_eq!(
         (reply.status.as_u16(), reply.header("connection")),
@@ -186,6 +189,7 @@ async fn a_node_without_a_majority_answers_503_and_says_whether_a_write_may_have
         refused.parse::<Value>().unwrap()["may_have_happened"],
         false
     );
+
     cluster.start_all().await;
     let listing = eventually("a read gets through", async || {
         client
@@ -206,6 +210,7 @@ async fn a_node_that_was_away_catches_up_by_snapshot_without_an_election() {
     let away = cluster.follower().await;
     let mut client = cluster[leader].client();
     post_numbers(&mut client, 0..100).await;
+
     // Until then the leader takes the node to be working through its first snapshot, and keeps more
     // log for it.
     eventually("the leader has seen the node catch up", async || {
@@ -217,6 +222,7 @@ async fn a_node_that_was_away_catches_up_by_snapshot_without_an_election() {
     let before = cluster[leader].status().await;
     let snapshots = cluster[away].log().matches("installing a snapshot").count();
     assert_eq!(drain(&mut client).await.len(), 100);
+
     let mut posted = 0;
     eventually("the log is purged past the absent node", async || {
         posted += post(&mut client, [noise(100_000)]).await.len();
@@ -246,6 +252,7 @@ async fn a_claim_whose_worker_and_leader_are_gone_expires() {
     let started = std::time::Instant::now();
     let lost = claim(&mut cluster[leader].client(), 1, 5).await;
     cluster[leader].kill();
+
     let mut client = cluster[follower].client();
     let again = eventually("the claim expires", async || {
         claim(&mut client, 1, 3600).await.pop()

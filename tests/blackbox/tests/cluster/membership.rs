@@ -91,6 +91,7 @@ async fn a_lone_node_grows_once_it_has_a_peer_port() {
     post_numbers(&mut first.client(), 0..10).await;
     let complaint = add(&first, &second).await.failed();
     assert!(complaint.contains("it has no peer port"));
+
     first.stop().await;
     first.add_flags(&["--peer-listen", &first.peer.address()]);
     first.start();
@@ -119,6 +120,7 @@ async fn changes_that_would_do_harm_are_refused() {
     assert!(complaint.contains("would cost the quorum"));
     let complaint = refusal(&["remove", "9"]).await;
     assert!(complaint.contains("not one of the members"));
+
     let complaint = refusal(&["transfer-leader", &cluster[down].id.to_string()]).await;
     assert!(complaint.contains("not a healthy voter"));
     let complaint = refusal(&["add", &format!("4={}", absent.peer.address())]).await;
@@ -141,6 +143,7 @@ async fn a_member_that_moves_gets_the_log_at_its_new_address() {
     let moved = cluster.follower().await;
     cluster[moved].kill();
     cluster[moved].peer = quorate_harness::Port::reserve();
+
     let address = cluster[moved].peer.address();
     cluster[moved].flags = [&PATIENT[..], &["--peer-listen", &address]]
         .concat()

@@ -72,6 +72,7 @@ async fn the_figures_are_those_of_the_queue() {
         .await
         .unwrap();
     post_numbers(&mut client, 0..10).await;
+
     for delay_s in [0, 900] {
         let held = claim(&mut client, 1, 3600).await;
         client
@@ -86,6 +87,7 @@ async fn the_figures_are_those_of_the_queue() {
     let held = claim(&mut client, 3, 3600).await;
     client.delete(href(&held[0])).send().await.unwrap();
     try_post(&mut client, 1, [json!("brief")]).await;
+
     let text = eventually("a message expires", async || {
         Some(scrape(&node).await).filter(|text| text.contains("messages_expired_total 1"))
     })

@@ -28,6 +28,7 @@ async fn the_curl_lines_post_claim_and_delete() {
             &cluster[cluster.follower().await].url(),
         ),
     ]);
+
     let printed = finish(shell).await.succeeded();
     assert!(
         printed.contains(r#"{"resources":["/v2/queues/jobs/messages/"#),

@@ -33,6 +33,7 @@ async fn polling_empty_queues_writes_nothing() {
     claim(&mut cluster[1].client(), 5, 3600).await;
     drain(&mut cluster[2].client()).await;
     cluster.assert_replicas_equal().await;
+
     let before = cluster[0].status().await["log_last_index"].clone();
     for round in 0..300 {
         let mut client = cluster[round % 3].client();
@@ -43,6 +44,7 @@ async fn polling_empty_queues_writes_nothing() {
             .await
             .unwrap();
         assert_eq!(reply.status, 204);
+
         let reply = client
             .delete(format!("{QUEUE}/messages?pop=1"))
             .send()
@@ -70,6 +72,7 @@ async fn expired_purged_and_deleted_messages_give_their_space_back() {
             assert_eq!(reply.status, 201);
         }
     }
+
     eventually("the messages are on disk", async || {
         (stored_bytes(&node) > 5 << 20).then_some(())
     })
@@ -84,6 +87,7 @@ async fn one_held_message_and_a_stalled_listing_pin_no_space() {
     let node = Node::alone(&[&PATIENT[..], &SHORT_LOG].concat()).await;
     let mut client = node.client();
     post(&mut client, [json!("held")]).await;
+
     let held = claim(&mut client, 1, 3600).await;
     let mut lister = node.client();
     let _unread = lister
@@ -126,6 +130,7 @@ async fn a_backlog_and_many_queues_survive_a_restart() {
     node.kill();
     node.start();
     node.wait_until_ready().await;
+
     let mut client = node.client();
     let reply = client
         .get("/v2/queues?with_count=true")
@@ -149,11 +154,13 @@ async fn writes_past_the_bound_are_turned_away_and_the_rest_go_through() {
     cluster[1..]
         .iter()
         .for_each(|node| node.signal(Signal::STOP));
+
     let mut posts = JoinSet::new();
     for _ in 0..30 {
         let mut client = cluster[0].client();
         posts.spawn(async move { try_post(&mut client, 3600, [noise(100_000)]).await });
     }
+
     // Seven fit in the three quarters that posts may have.
     for _ in 0..23 {
         let refused = posts.join_next().await.unwrap().unwrap();
@@ -203,6 +210,7 @@ async fn the_leader_pauses_between_calls_to_a_dead_follower() {
         [json!("for the dead node too")],
     )
     .await;
+
     let port = TcpListener::bind(("127.0.0.1", cluster[dead].peer.number))
         .await
         .unwrap();
@@ -210,6 +218,7 @@ async fn the_leader_pauses_between_calls_to_a_dead_follower() {
     for _ in 0..60 {
         timeout(PATIENCE, port.accept()).await.unwrap().unwrap();
     }
+
     // A slow machine only makes this safer.
     assert!(
         started.elapsed() > Duration::from_millis(600),
@@ -231,6 +240,7 @@ async fn restarts_do_not_add_to_the_log_that_is_kept_for_a_dead_node() {
     let mut cluster = Cluster::of_three(&limits).await;
     cluster[2].kill();
     let mut first_post_index = None;
+
     // No one run of a node writes as much as may be kept.
     for _ in 0..3 {
         cluster[..2].iter_mut().for_each(Node::kill);

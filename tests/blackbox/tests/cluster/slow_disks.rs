@@ -46,6 +46,7 @@ async fn wait_until_called_hung(cluster: &Cluster, sick: usize, work: &str, data
         &format!("the disk of node {} is hung: {work}", node.id),
     )
     .await;
+
     for viewer in cluster.iter() {
         eventually("the status names the disk", async || {
             cluster_command(viewer, &["status"])
@@ -131,6 +132,7 @@ async fn a_leader_whose_state_thread_hangs_hands_over() {
     )
     .await;
     post(&mut cluster[0].client(), [noise(100_000)]).await;
+
     // After a restart the body is in no cache.
     cluster[0].stop().await;
     cluster.start_all().await;
@@ -182,6 +184,7 @@ async fn outlast_leader_with_syncs_of(delay: Duration) {
     cluster.iter().for_each(|node| node.slow_syncs(LOG, delay));
     let mut client = cluster[0].client();
     let mut posted = 0;
+
     // Long enough for a disk to be called slow, were it compared wrongly.
     while delay * posted < Duration::from_secs(6) {
         post(&mut client, [json!(posted)]).await;

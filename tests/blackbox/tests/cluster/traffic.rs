@@ -68,6 +68,7 @@ impl Traffic {
         self.flows().await;
         self.shared.stop.store(true, SeqCst);
         self.clients.join_all().await;
+
         let mut client = client(&self.shared.urls.read().await[0]);
         let rest = drain(&mut client).await;
         let mut delivered = self.shared.delivered.lock().unwrap().clone();
@@ -90,6 +91,7 @@ async fn run_client(shared: Arc<Shared>, index: usize) {
         let urls = shared.urls.read().await;
         let url = &urls[index / 2 % urls.len()];
         connection = connection.filter(|(known, _)| known == url);
+
         let (_, client) = connection.get_or_insert_with(|| (url.clone(), client(url)));
         if index.is_multiple_of(2) {
             post(client, [json!(shared.posted.fetch_add(1, SeqCst))]).await;

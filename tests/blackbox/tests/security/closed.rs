@@ -29,6 +29,7 @@ async fn the_network_is_refused_before_any_port_is_bound() {
     let api = Port::reserve();
     let peer = Port::reserve();
     let root = TempDir::new().unwrap();
+
     // With the ports taken, a node that bound first would complain of that, and none can stay up.
     let _taken = [&api, &peer].map(|port| TcpListener::bind(port.address()).unwrap());
     let open_api = everywhere(&api);
@@ -104,6 +105,7 @@ async fn with_authentication_no_opt_out_is_needed() {
     run(&["certs", "1", "--out", certs.path().to_str().unwrap()])
         .await
         .succeeded();
+
     let [ca, cert, key] = ["ca.crt", "node-1.crt", "node-1.key"]
         .map(|name| certs.path().join(name).display().to_string());
     let credentials = [
@@ -174,6 +176,7 @@ async fn an_open_node_refuses_the_pages_of_other_sites() {
             );
         }
     }
+
     let served: [&[(&str, &str)]; 7] = [
         &[("host", &foreign)],
         &[

@@ -37,6 +37,7 @@ async fn no_plaintext_reaches_a_data_directory_or_a_backup() {
     let callers: Vec<_> = cluster.iter().map(Caller::anonymous).collect();
     callers[0].post("plain", &control).await.is(201);
     callers[0].send("PUT /v2/queues/q", ENCRYPTED).await.is(201);
+
     let message = |index: usize| json!([{"ttl": 600, "body": secrets[index]}]);
     callers[1]
         .send("POST /v1/queues/q/messages", message(0))
@@ -49,6 +50,7 @@ async fn no_plaintext_reaches_a_data_directory_or_a_backup() {
         )
         .await
         .is(201);
+
     let id = callers[0].post("q", &secrets[2]).await.is(201).id();
     callers[1].call("PUT /v2/queues/patched").await.is(201);
     set_encryption(&callers[1], "patched", true).await.is(200);
@@ -67,6 +69,7 @@ async fn no_plaintext_reaches_a_data_directory_or_a_backup() {
         .await
         .is(201);
     assert_eq!(claim.bodies(), secrets[..1]);
+
     let answer = callers[0]
         .call(format!("GET /v2/queues/q/claims/{}", claim.id()))
         .await
@@ -83,6 +86,7 @@ async fn no_plaintext_reaches_a_data_directory_or_a_backup() {
         .await
         .succeeded();
     cluster.kill_all();
+
     for path in cluster.iter().map(Node::data_dir).chain([backup.clone()]) {
         assert!(
             holds(&path, &control),
@@ -235,6 +239,7 @@ async fn a_node_without_the_key_that_is_behind_puts_no_plaintext_in_the_log() {
     cluster[2].start();
     let keyless = Caller::anonymous(&cluster[2]);
     keyless.call("GET /healthz").await;
+
     let resume = async {
         tokio::time::sleep(Duration::from_millis(500)).await;
         cluster[..2]
@@ -243,6 +248,7 @@ async fn a_node_without_the_key_that_is_behind_puts_no_plaintext_in_the_log() {
     };
     tokio::join!(keyless.post("q", &secret), resume).0.is(503);
     assert!(first.bodies("q").await.is_empty());
+
     cluster.kill_all();
     for node in cluster.iter() {
         assert!(

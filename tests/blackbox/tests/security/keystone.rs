@@ -327,12 +327,14 @@ async fn a_keystone_that_cannot_answer_gives_503() {
     let known = keystone.member(&node);
     let newcomer = Caller::holding(&node, &token);
     known.call(LIST).await.is(200);
+
     let mut said = String::new();
     let mut assert_unavailable = async || {
         let refusal = newcomer.post("q", "refused").await.is(503);
         assert!(refusal.reply.header("retry-after").is_some());
         said += &refusal.text();
     };
+
     for fault in [
         (500, ""),
         (403, ""),
@@ -360,6 +362,7 @@ async fn a_keystone_that_cannot_answer_gives_503() {
     })
     .await;
     newcomer.post("q", "at last").await.is(201);
+
     node.stop().await;
     said += &node.log();
     assert!(

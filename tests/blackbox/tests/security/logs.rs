@@ -48,6 +48,7 @@ async fn no_token_key_or_body_is_logged_or_quoted() {
         )
         .await
         .is(201);
+
     for queue in ["encrypted", "plain"] {
         caller.post(queue, &body).await.is(201);
         let answer = caller
@@ -140,6 +141,7 @@ async fn a_bad_setting_is_refused_without_quoting_its_secret() {
     run(&["certs", "1", "--out", files.path().to_str().unwrap()])
         .await
         .succeeded();
+
     let cert = files.path().join("node-1.crt").display().to_string();
     let pem = format!("-----BEGIN PRIVATE KEY-----\n{secret}!\n-----END PRIVATE KEY-----\n");
     let cases: [&[&str]; 6] = [
@@ -182,6 +184,7 @@ async fn admin_actions_are_logged_with_who_did_them() {
         .call("GET /admin/backup")
         .await
         .is(403);
+
     let revocation = format!("DELETE /admin/tokens/{}", member.id);
     let actions = [
         &revocation,

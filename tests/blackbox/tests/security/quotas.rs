@@ -134,6 +134,7 @@ async fn stored_bytes_are_limited_and_given_back() {
     let caller = member(&node, "billing").await;
     let body = "x".repeat(4000);
     caller.post("other", &body).await.is(201);
+
     let id = caller.post("q", &body).await.is(201).id();
     caller
         .post("q", &body)

@@ -101,6 +101,7 @@ impl Property {
             .is(201);
         owner.call(format!("PUT /v2/queues/{secret}")).await.is(201);
         owner.post("kept", &secret).await.is(201);
+
         let claim_id = owner
             .send("POST /v2/queues/kept/claims", json!({"ttl": 3600}))
             .await
@@ -185,6 +186,7 @@ async fn every_route_admits_only_those_in_the_table() {
                 .count(),
             operations.as_object().unwrap().len()
         );
+
         for method in METHODS {
             // A HEAD without an operation of its own is a GET.
             let like = if method == "HEAD" && !is_routed(method) {
@@ -259,6 +261,7 @@ async fn every_route_admits_only_those_in_the_table() {
     });
     let faults = join_all(walks).await.concat();
     assert!(faults.is_empty(), "{faults:#?}");
+
     for (method, path) in unrouted {
         property
             .request(&claimant, method, path, "kept")

@@ -71,6 +71,7 @@ async fn a_grant_has_its_defaults_and_its_bounds() {
         json!([grant["paths"], grant["methods"], grant["project"]]),
         json!([["/v2/queues/q/messages"], ["GET"], "billing"])
     );
+
     let expires: Timestamp = format!("{}Z", grant["expires"].as_str().unwrap())
         .parse()
         .unwrap();
@@ -188,6 +189,7 @@ async fn a_url_that_zaqar_signed_is_honoured_under_its_key() {
     ])
     .await;
     owner(&node).await.post("q", "shared").await.is(201);
+
     // printf %s '/v2/queues/q/messages\nGET\nbilling\n2099-01-31T12:00:00' | openssl dgst -sha256
     // -hmac zaqar-secret-key
     let grant = json!({

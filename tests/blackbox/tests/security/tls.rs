@@ -72,6 +72,7 @@ async fn one_command_makes_the_certificates_and_can_add_a_node() {
     certs.issue(&["3"]).await;
     assert_eq!(["ca.crt", "ca.key", "node-1.crt"].map(read), before);
     assert!(read("node-1.key") != read("node-2.key") && read("node-2.key") != read("node-3.key"));
+
     for name in ["ca.key", "node-1.key", "node-3.key"] {
         assert_eq!(
             std::fs::metadata(certs.path(name))
@@ -113,6 +114,7 @@ async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
         .post("q", "hello")
         .await
         .is(201);
+
     eventually("the name is accepted", async || {
         shake_hands(&node, &old.roots(), "queue.example").await.ok()
     })
@@ -123,6 +125,7 @@ async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
             .is_err()
     );
     assert!(shake_hands(&node, &new.roots(), "localhost").await.is_err());
+
     let answer = node.client().get("/healthz").send().await;
     assert!(answer.and_then(|reply| reply.into_success()).is_err());
     run(&[
@@ -180,6 +183,7 @@ impl Visitor {
         let (mut sender, connection) =
             http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
         tokio::spawn(connection);
+
         let request = Request::post(format!(
             "http://{}/quorate.raft.Peer/{method}",
             node.peer.address()
@@ -247,6 +251,7 @@ async fn a_stranger_on_the_peer_port_can_neither_vote_nor_append() {
     theirs.install(&cluster[2]);
     cluster[2].start();
     Caller::anonymous(&cluster[2]).call("GET /healthz").await;
+
     let first = Caller::anonymous(&cluster[0]);
     let third = Caller::anonymous(&cluster[2]);
     let attempt = async |caller: &Caller| {

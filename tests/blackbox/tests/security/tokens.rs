@@ -53,6 +53,7 @@ async fn the_command_line_creates_lists_and_revokes() {
     let id = listed[0]["id"].as_str().unwrap();
     let table = command(&node, ADMIN_TOKEN, "token list").await.succeeded();
     assert_names(&table, &[id, "billing", "shop", "produce", "invoices"]);
+
     let listing = Caller::admin(&node)
         .call("GET /admin/tokens")
         .await
@@ -121,6 +122,7 @@ async fn a_token_goes_in_either_header_and_only_whole() {
         .call(LIST)
         .await
         .is(401);
+
     let cut = &text[..text.len() - 1];
     let changed = format!("{cut}{}", if text.ends_with('0') { 1 } else { 0 });
     for wrong in [
@@ -163,11 +165,13 @@ async fn a_token_ends_at_its_expiry() {
     let node = locked_node(&[]).await;
     let brief = create(&node, "--expires-in 1").await;
     let lasting = create(&node, "--expires-in 1h").await;
+
     // Used at once, so that it is cached, unless the machine is so slow that it has expired.
     assert!(matches!(
         Caller::holding(&node, &brief).call(LIST).await.status(),
         200 | 401
     ));
+
     tokio::time::sleep(Duration::from_millis(1200)).await;
     for (token, statuses) in [(brief, [401, 401, 401]), (lasting, [200, 204, 201])] {
         let caller = Caller::holding(&node, &token);
@@ -193,6 +197,7 @@ async fn tokens_are_replicated_as_hashes_and_revoked_everywhere_at_once() {
         for caller in &callers {
             caller.post("q", "in time").await.is(201);
         }
+
         // A node that was paused during the revocation must not go by what it remembers.
         let leader = admin.call("GET /admin/cluster").await.is(200).json()["leader"].clone();
         let paused = cluster
@@ -204,6 +209,7 @@ async fn tokens_are_replicated_as_hashes_and_revoked_everywhere_at_once() {
             .call(format!("DELETE /admin/tokens/{}", token.id))
             .await
             .is(204);
+
         paused.signal(Signal::CONT);
         join_all(callers.iter().map(async |caller| {
             let (post, read, make) = tokio::join!(
@@ -237,6 +243,7 @@ async fn tokens_are_replicated_as_hashes_and_revoked_everywhere_at_once() {
     .await
     .succeeded();
     cluster.kill_all();
+
     let unhexed = u128::from_str_radix(token.secret(), 16)
         .unwrap()
         .to_be_bytes();
@@ -260,6 +267,7 @@ async fn the_first_admin_token_comes_from_a_file_or_a_variable() {
     let file = write_file(node.root(), "admin.token", &from_file);
     node.add_flags(&["--admin-token-file", &file]);
     restart(&mut node).await;
+
     let stored = Caller::holding(&node, from_file.trim())
         .make_token("ops", "admin")
         .await

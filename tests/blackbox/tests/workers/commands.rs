@@ -48,6 +48,7 @@ async fn a_queue_is_created_counted_purged_and_deleted() {
         (&json!(120), &json!("billing"))
     );
     assert_eq!(json_of(&node, "queue create jobs").await["created"], false);
+
     let complaint = on(&node, "queue create jobs owner=sales").await.failed();
     assert!(complaint.contains("exists"));
     let complaint = on(&node, "queue create a/b").await.failed();
@@ -60,6 +61,7 @@ async fn a_queue_is_created_counted_purged_and_deleted() {
         [&stats["free"], &stats["claimed"], &stats["total"]],
         [2, 1, 3]
     );
+
     let table = on(&node, "queue stats jobs").await.succeeded();
     assert_eq!(
         [&cells(&table, 0)[..3], &cells(&table, 1)[..3]],
@@ -267,6 +269,7 @@ async fn the_json_log_is_one_object_a_line() {
     let (mut node, caller) = lone_node(&["--log-format", "json", "--log-requests", "all"]).await;
     caller.post("logged", 0).await;
     node.stop().await;
+
     let log = node.log();
     let parse = |line| serde_json::from_str(line).unwrap_or_else(|_| panic!("not JSON: {line}"));
     let lines: Vec<Value> = log.lines().map(parse).collect();

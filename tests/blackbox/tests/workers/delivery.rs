@@ -24,6 +24,7 @@ async fn each_message_is_one_post_and_stays_in_its_queue() {
         .with("x-project-id", "other")
         .post("q", "theirs")
         .await;
+
     for _ in 0..2 {
         let messages = json!([{"ttl": 120, "body": body, "group": "g"}, {"body": null}]);
         caller
@@ -39,6 +40,7 @@ async fn each_message_is_one_post_and_stays_in_its_queue() {
         )
         .await
         .is(201);
+
     wait_for_tries(&caller, "delivered", 3).await;
     let mut texts = Vec::from_iter(hook.received().iter().map(|one| one.json()));
     texts.sort_by_key(|text| text["ttl"].as_u64());
@@ -47,6 +49,7 @@ async fn each_message_is_one_post_and_stays_in_its_queue() {
         texts,
         expected.map(|(ttl, body)| notification("q", ttl, body))
     );
+
     for received in hook.received() {
         assert_eq!(
             format!("{} {}", received.head.method, received.head.uri),
@@ -83,12 +86,14 @@ async fn options_add_headers_and_wrap_the_text() {
     });
     caller.subscribe("q", &hook.url("/"), options).await;
     caller.post("q", "$zaqar_message$").await;
+
     let received = hook.wait_for(1).await.remove(0);
     assert_eq!(received.header("x-tag"), Some("blue"));
     assert_eq!(
         Vec::from_iter(received.head.headers.get_all("content-type")),
         ["application/vnd.test+json"]
     );
+
     let event = notification("q", 3600, json!("$zaqar_message$"));
     assert_eq!(
         received.json(),
@@ -114,6 +119,7 @@ async fn an_encrypted_queue_notifies_in_plain_text_and_stores_none() {
         hook.wait_for(1).await[0].json(),
         notification("q", 3600, json!(SECRET))
     );
+
     let is_on_disk = |text: &str| {
         std::process::Command::new("grep")
             .args(["-rqF", text])
@@ -136,6 +142,7 @@ async fn a_new_leader_delivers_what_a_worker_has_already_deleted() {
             .subscribe("q", &hook.url("/"), keep_trying())
             .await;
     }
+
     // The second of these goes out only once the first is on record as delivered.
     for number in [100, 101] {
         callers[1].post("q", number).await;
@@ -204,6 +211,7 @@ async fn a_dead_subscriber_holds_up_no_other_and_its_backlog_is_bounded() {
     let live = Hook::start().await;
     caller.subscribe("q", &dead.url("/"), json!({})).await;
     caller.subscribe("q", &live.url("/"), json!({})).await;
+
     for number in 0..25 {
         caller.post("q", number).await;
         live.wait_for(number + 1).await;

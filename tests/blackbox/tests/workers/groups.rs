@@ -66,6 +66,7 @@ async fn a_delayed_message_blocks_its_group() {
         .post_messages("posted", json!(messages))
         .await
         .is(201);
+
     let claim = caller.claim("posted", "").await;
     assert_eq!(claim.bodies(), ["a1", "b1"]);
     caller.delete(&claim.messages()[0]).await;
@@ -86,6 +87,7 @@ async fn a_group_goes_on_after_an_expiry_and_after_a_dead_letter() {
         .send("POST /v2/queues/q/claims?limit=1", json!({"ttl": 1}))
         .await;
     assert_eq!(answer.bodies(), ["a1"]);
+
     let again = caller.waiter("q").await.await.unwrap();
     assert_eq!(again.bodies(), ["a1"]);
     let waiter = caller.waiter("q").await;
@@ -128,6 +130,7 @@ async fn no_feature_adds_a_key_to_a_message() {
     caller.post("plain", 0).await;
     dead_letters(&caller, "redriven", 0..1).await;
     caller.call("POST /v2/queues/dead/redrive").await.is(200);
+
     dead_letters(&caller, "failing", 0..1).await;
     post_grouped(&caller.with("idempotency-key", "key"), "grouped", &["a1"]).await;
     for version in ["v1", "v1.1", "v2"] {
@@ -145,6 +148,7 @@ async fn no_feature_adds_a_key_to_a_message() {
             [listed, claim].map(|answer| answer.messages().remove(0))
         };
         let plain = shown("plain").await;
+
         // One more claim would make the redriven message a dead letter again.
         for queue in ["grouped", "dead"]
             .into_iter()

@@ -31,6 +31,7 @@ async fn check_worker(language: &str, interpreter: &str) {
     let follower = cluster.follower().await;
     let directory = directory.path();
     let caller = &callers[follower];
+
     // Fails the first time, and is slow the second.
     let handler = format!(
         "#!/bin/sh\ncat >> runs\n[ -e failed ] || {{ touch failed; exit 1; }}\n{UNTIL_GO}\n"
@@ -40,6 +41,7 @@ async fn check_worker(language: &str, interpreter: &str) {
         Permissions::from_mode(0o755),
     )
     .unwrap();
+
     let mut command = Command::new(interpreter);
     command
         .arg(write_file(directory, "worker", program(language)))
@@ -49,6 +51,7 @@ async fn check_worker(language: &str, interpreter: &str) {
         .env("QUORATE_URL", cluster[follower].url())
         .env_remove("QUORATE_TOKEN")
         .env("no_proxy", "*");
+
     let requests = async |kind: &str| {
         caller
             .metric(&format!("request_duration_seconds_count {kind}"))
@@ -71,6 +74,7 @@ async fn check_worker(language: &str, interpreter: &str) {
         1,
         "the failure was not released"
     );
+
     let renewals = requests("claims PATCH 204").await;
     until("the claim is renewed", async || {
         requests("claims PATCH 204").await > renewals

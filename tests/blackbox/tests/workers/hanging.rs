@@ -45,6 +45,7 @@ async fn large_notifications_that_hang_in_many_projects_make_way_and_lose_no_try
     let (_node, caller) = lone_node(&[LOOPBACK, NO_TIMEOUT].concat()).await;
     let dead = Hook::answering(|_| None).await;
     let body = json!("x".repeat(250_000));
+
     // Together they need more than all the memory for deliveries.
     for project in 0..15 {
         let caller = caller.with("x-project-id", &format!("dead-{project}"));

@@ -71,6 +71,7 @@ async fn a_key_works_in_every_version() {
             json!({"messages": messages})
         };
         caller.call(format!("PUT {path}")).await.is(201);
+
         let post = async || {
             keyed(&caller, "post")
                 .send(format!("POST {path}/messages"), &body)
@@ -79,6 +80,7 @@ async fn a_key_works_in_every_version() {
                 .json()
         };
         assert_eq!(post().await, post().await);
+
         let claimer = keyed(&caller, "claim");
         let terms = json!({"ttl": 300, "grace": 60});
         let claim = async || {
@@ -182,6 +184,7 @@ async fn answers_outlive_the_leader_and_a_restart_of_all_nodes() {
     let leader = &callers[cluster.leader().await];
     let post = keyed(leader, "post").post("q", "first").await;
     leader.post("q", "second").await;
+
     let claim = keyed(leader, "claim").claim("q", "limit=1").await;
     let repeat_on = async |caller: &Caller| {
         assert_eq!(

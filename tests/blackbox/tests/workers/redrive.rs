@@ -143,9 +143,11 @@ async fn a_redrive_across_a_leader_kill_loses_and_doubles_nothing() {
             .send()
             .await
     });
+
     // No pause between looks, so that the kill falls between two steps.
     while !first.is_finished() && callers[leader].count("jobs", "total").await == 0 {}
     cluster[leader].kill();
+
     let status = first.await.unwrap().unwrap().status;
     assert!(status == 200 || status == 503, "{status}");
     eventually("the rest is moved", async || {

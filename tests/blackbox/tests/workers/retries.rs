@@ -53,12 +53,14 @@ async fn retries_follow_the_phases_and_giving_up_is_counted_and_logged() {
         .await;
     caller.post("q", "secret-body").await;
     wait_for_tries(&caller, "given_up", 1).await;
+
     let tries = hook.received();
     assert_eq!(
         tries.len(),
         1 + 2 + 1 + 2,
         "the first, two at once, one at the minimum, and a climb of two"
     );
+
     let pauses = Vec::from_iter(tries.windows(2).map(|pair| pair[1].at - pair[0].at));
     let least = [0, 0, 900, 900, 5900].map(Duration::from_millis);
     assert!(
@@ -72,6 +74,7 @@ async fn retries_follow_the_phases_and_giving_up_is_counted_and_logged() {
         caller.metric("quorate_notifications_total retried").await,
         5
     );
+
     node.wait_for_log("gave up").await;
     let log = node.log();
     assert!(
@@ -100,6 +103,7 @@ async fn the_subscriptions_policy_beats_the_queues_unless_either_says_otherwise(
         hook.wait_for(1 + retries).await;
         hooks.push((hook, retries));
     }
+
     // Time for any try too many.
     caller.claim("idle", "wait=1").await.is(204);
     for (index, (hook, retries)) in hooks.iter().enumerate() {

@@ -205,6 +205,7 @@ async fn converse(
     let mut mail = Vec::new();
     let mut is_in_text = false;
     writer.write_all(b"220 ready\r\n").await?;
+
     while let Some(line) = lines.next_line().await? {
         let reply = match (is_in_text, line.as_str()) {
             (true, ".") => {

@@ -46,6 +46,7 @@ async fn a_subscription_is_made_read_and_deleted() {
         (COLLECTION, vec!["subscription_id"])
     );
     caller.call("HEAD /v2/queues/q").await.is(204);
+
     let id = made.json()["subscription_id"].as_str().unwrap().to_owned();
     let path = format!("{COLLECTION}/{id}");
     let shown = read(&caller, &path).await;
@@ -305,12 +306,14 @@ async fn a_subscriber_confirms_through_a_signed_url() {
     let path = owner.subscribe("q", &hook.url("/"), json!({})).await;
     owner.post("q", "before").await;
     owner.subscribe("q", &hook.url("/"), json!({})).await;
+
     let invitations = hook.wait_for(2).await;
     assert!(
         invitations
             .iter()
             .all(|one| one.json()["Message_Type"] == "SubscriptionConfirmation")
     );
+
     let invitation = invitations[0].json();
     let confirm = format!("{path}/confirm");
     let expected = json!({
@@ -356,6 +359,7 @@ async fn a_subscriber_confirms_through_a_signed_url() {
         (&farewell["Message_Type"], keys(&farewell)),
         (&json!("UnsubscribeConfirmation"), keys(&expected))
     );
+
     owner.post("q", "unsubscribed").await;
     signed
         .send(format!("PUT {confirm}"), &invitation["SubscribeBody"])

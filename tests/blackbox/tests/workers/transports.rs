@@ -172,6 +172,7 @@ async fn a_trust_subscriber_gets_a_token_for_its_trust_and_no_other_does() {
         alice.call(format!("GET {path}")).await.is(200).json()["options"],
         json!({"trust_id": "trust-1"})
     );
+
     let asked = keystone
         .received()
         .into_iter()
@@ -201,6 +202,7 @@ async fn a_trust_subscriber_gets_a_token_for_its_trust_and_no_other_does() {
         )
         .await
         .is(204);
+
     alice.post("q", 8).await;
     let received = trusted.wait_for(2).await.remove(1);
     assert_eq!(
@@ -221,6 +223,7 @@ async fn mail_carries_the_same_json() {
         )
         .await;
     caller.post("q", 7).await;
+
     let mail = server.first_mail().await;
     let (head, text) = mail.split_at(mail.iter().position(String::is_empty).unwrap());
     for line in [
@@ -234,6 +237,7 @@ async fn mail_carries_the_same_json() {
             "{line} is not in {head:#?}"
         );
     }
+
     // Quoted-printable ends a broken line with an equals sign.
     let text: String = text.iter().map(|line| line.trim_end_matches('=')).collect();
     let expected =

@@ -226,6 +226,7 @@ async fn waiters_keep_their_places_when_the_leader_is_killed() {
     ];
     kill_leader(&mut cluster).await;
     let_waiters_reach_the_leader(&followers).await;
+
     for (number, waiter) in waiters.into_iter().enumerate() {
         followers[0].post("q", number).await;
         assert_eq!(waiter.await.unwrap().bodies(), [number]);

@@ -73,6 +73,7 @@ async fn success_deletes_and_failure_releases() {
             |(index, result, code)| json!({"id": id(index), "result": result, "exit_code": code})
         )
     );
+
     let runs = [(0, r#"{"n":1}"#), (1, "bad"), (2, "good")]
         .map(|(index, body)| format!("q {} {body}", id(index)));
     assert_eq!(lines_of(&node.root().join("runs")), runs);
@@ -104,6 +105,7 @@ async fn a_command_may_ignore_a_large_body_but_must_exist() {
         .current_dir(node.root());
     assert!(finish(missing).await.failed().contains("./missing"));
     assert_eq!(caller.count("q", "free").await, 1);
+
     finish(work(&node.url(), node.root(), &["--until-empty"], "true"))
         .await
         .succeeded();
@@ -115,6 +117,7 @@ async fn the_claim_is_renewed_while_the_command_runs() {
     let (node, caller) = lone_node(&[]).await;
     caller.post("q", 1).await;
     let _worker = start_blocking(&node.url(), node.root(), &["--ttl", "2"]);
+
     // A stalled machine may cost the worker its claim. Then the command runs again, and the time
     // starts over.
     let mut runs = 0;
@@ -126,7 +129,8 @@ async fn the_claim_is_renewed_while_the_command_runs() {
             let is_claimed = caller.count("q", "claimed").await == 1;
             let runs_now = lines_of(&node.root().join("runs")).len();
             if runs_now != runs || runs == 0 || !is_claimed {
-                (runs, since) = (runs_now, Instant::now());
+                runs = runs_now;
+                since = Instant::now();
                 return false;
             }
             held_for > Duration::from_secs(3)
@@ -181,6 +185,7 @@ async fn a_worker_waits_and_carries_on_when_its_node_dies() {
         .await;
     callers[leader].post("q", 1).await;
     wait_for_lines(directory.path(), "runs", 1).await;
+
     let survivor = &callers[kill_leader(&mut cluster).await[0]];
     write_file(directory.path(), "go", "");
     survivor.post("q", 2).await;

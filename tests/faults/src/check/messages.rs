@@ -17,6 +17,7 @@ pub fn check_ids(events: &[Event], verdict: &mut Verdict) {
             let Some(token) = message.token else {
                 continue;
             };
+
             let id = &message.id;
             let first_id = *ids.entry(token).or_insert(id);
             let first_token = *tokens.entry(id).or_insert(token);
@@ -63,6 +64,7 @@ fn check_sightings(queue: &Queue<'_>, event: &Event, verdict: &mut Verdict) {
         verdict
             .judged
             .add_if(Case::Sighting, !matches!(event.op, Op::Post { .. }));
+
         let stored = message.token.and_then(|token| queue.messages.get(&token));
         let Some(stored) = stored.filter(|stored| stored.post.start <= event.end) else {
             let detail = format!("{event} returned {message:?}, which nobody had posted");

@@ -698,6 +698,7 @@ fn a_case_counts_only_if_the_history_could_have_shown_it_wrong() {
         &posted(list(20, &[1])),
         &posted(list(5, &[1])),
     );
+
     let read_at = |ms| after(delete(40, 1, "a"), read(ms, 1, &[]));
     counts(Case::ReadOfDeleted, &read_at(60), &read_at(45));
     counts(
@@ -705,6 +706,7 @@ fn a_case_counts_only_if_the_history_could_have_shown_it_wrong() {
         &held(claim(3000, "b", &[1])),
         &held(claim(40, "b", &[])),
     );
+
     let delayed = |release| after(release, claim(6000, "b", &[1]));
     counts(
         Case::ClaimAfterDelay,
@@ -721,12 +723,14 @@ fn a_case_counts_only_if_the_history_could_have_shown_it_wrong() {
         &held(denied(delete(3000, 1, "a"))),
         &held(denied(delete(2000, 1, "a"))),
     );
+
     let blind = [
         post(0, &[1]),
         unanswered(claim(20, "a", &[])),
         claim(40, "b", &[]),
     ];
     counts(Case::ClaimOrder, &posted(claim(20, "a", &[1])), &blind);
+
     let grouped = |tokens| [post_to_group(0, 7, &[1, 2]), claim(20, "a", tokens)];
     counts(Case::GroupOrder, &grouped(&[1, 2]), &grouped(&[1]));
     let repeated = |repeat| [keyed(post(0, &[1])), keyed(repeat)];
@@ -735,6 +739,7 @@ fn a_case_counts_only_if_the_history_could_have_shown_it_wrong() {
         &repeated(post(20, &[1])),
         &repeated(unanswered(post(20, &[1]))),
     );
+
     let ending = |last| {
         [
             on(FRAGILE_QUEUE, post(0, &[1])),

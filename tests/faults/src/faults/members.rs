@@ -29,6 +29,7 @@ pub async fn wipe(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
     cluster.kill(&[victim])?;
     cluster.node(victim).disk.wipe()?;
     cluster.start(victim)?;
+
     let advice = cluster.until("the wiped node to say how to replace it", async |_| {
         let (_, answer) = get(victim, "/readyz").await?;
         answer["description"]
@@ -57,6 +58,7 @@ pub async fn follow(cluster: &mut Cluster, id: NodeId, advice: &str) -> Result<(
         !commands.is_empty(),
         "node {id} does not say how to replace it: {advice}"
     );
+
     for command in commands {
         cluster.administer(id, command).await?;
     }

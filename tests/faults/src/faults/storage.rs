@@ -70,6 +70,7 @@ pub async fn fill(cluster: &mut Cluster, choices: &mut Choices) -> Result<()> {
         .history
         .note(format!("leave {bytes_left} bytes on the disk of {victim}"));
     cluster.node(victim).disk.fill(bytes_left)?;
+
     // With no space at all the node may stop, but it must start again without repair.
     let expected_exit = (bytes_left == 0).then_some(victim);
     let is_refused = async |cluster: &mut Cluster| {

@@ -25,6 +25,7 @@ pub fn run_inside() -> anyhow::Result<ExitCode> {
         rustix::process::geteuid().is_root(),
         "the suite mounts disks and cuts networks, so it needs root"
     );
+
     let status = Command::new("setpriv")
         .args("--pdeathsig KILL unshare --mount --net --pid --kill-child --mount-proc".split(' '))
         .arg(std::env::current_exe()?)

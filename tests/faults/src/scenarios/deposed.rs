@@ -43,6 +43,7 @@ pub async fn stale_reads(cluster: &mut Cluster, choices: &mut Choices) -> Result
             },
         ];
         let outcomes = join_all(reads.map(|op| ask(cluster, deposed, &queue, op))).await;
+
         // The history must show that the message was still there, or it would count as lost.
         cluster.list(followers[0], &queue).await?;
         for outcome in outcomes {

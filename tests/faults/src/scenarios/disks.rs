@@ -45,6 +45,7 @@ pub async fn fill_by_posting(cluster: &mut Cluster) -> Result<()> {
             false => {}
         }
     }
+
     cluster.history.note(format!("full after {stored} posts"));
     let drained = cluster.until("a worker to drain the queue", async |cluster| {
         let messages = session.claim(node, BULK_QUEUE, 20, 5).await;

@@ -31,6 +31,7 @@ pub async fn loads_and_restart(cluster: &mut Cluster) -> Result<()> {
         term_after == term,
         "there was an election: the term went from {term} to {term_after}"
     );
+
     let misses: Vec<_> = reports
         .iter()
         .filter(|report| !report.passed())
@@ -68,6 +69,7 @@ async fn run_loads(cluster: &mut Cluster) -> Result<Vec<Report>> {
         duration: DURATION,
     };
     cluster.history.note("start the hostile loads");
+
     let mut loads = std::pin::pin!(run_together(&target));
     loop {
         tokio::select! {

@@ -52,6 +52,7 @@ async fn begin(cluster: &Cluster, choices: &mut Choices, via: NodeId, subject: N
     cluster
         .network
         .delay(&cluster.members, Duration::from_millis(20));
+
     let mut client = client(via);
     let path = format!("/admin/cluster/nodes/{subject}");
     tokio::spawn(async move {

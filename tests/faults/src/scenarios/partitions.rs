@@ -45,6 +45,7 @@ pub async fn cut_off(cluster: &mut Cluster, choices: &mut Choices) -> Result<()>
         let list = session.call(victim, KEPT_QUEUE, Op::List).await;
         (post, list, get(victim, "/readyz").await)
     };
+
     // Longer than the node waits before it campaigns.
     let ((post, list, readiness), ()) = tokio::join!(refusals, sleep_ms(5000));
     ensure!(
@@ -59,6 +60,7 @@ pub async fn cut_off(cluster: &mut Cluster, choices: &mut Choices) -> Result<()>
         matches!(readiness, Some((503, _))),
         "/readyz on the cut-off node gave {readiness:?}"
     );
+
     cluster.recover().await?;
     sleep_ms(500).await;
     for view in join_all(cluster.members.iter().map(|&id| status(id))).await {
@@ -129,6 +131,7 @@ pub async fn lost_answers(cluster: &mut Cluster, choices: &mut Choices) -> Resul
         cluster
             .network
             .delay(&cluster.members, Duration::from_millis(30));
+
         let poster = |&node: &NodeId| {
             let mut session = cluster.workload.session();
             tokio::spawn(async move {
@@ -144,6 +147,7 @@ pub async fn lost_answers(cluster: &mut Cluster, choices: &mut Choices) -> Resul
         cluster.start(leader)?;
         cluster.recover().await?;
     }
+
     for _ in 0..3 {
         Fault::Reset.inject(cluster, choices).await?;
     }

@@ -71,6 +71,7 @@ async fn report(cluster: &Cluster, what: &str, span: Range<Time>, nodes: &[NodeI
     events.retain(|event| {
         nodes.contains(&event.node) && event.end >= span.start && event.start < span.end
     });
+
     let prompt = events
         .iter()
         .filter(|event| !matches!(event.op, Op::Claim { wait_s: 1.., .. }));

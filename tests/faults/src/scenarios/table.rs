@@ -73,6 +73,7 @@ impl Scenario {
             .with("election-timeout-ms", 400)
             .with("request-timeout-ms", 1000)
             .with("shutdown-delay-ms", 100);
+
         // A node that is away for a second or two needs a snapshot.
         let short_log = short_timeouts
             .clone()

@@ -40,6 +40,7 @@ pub async fn across_failover(cluster: &mut Cluster, choices: &mut Choices) -> Re
         waiters.try_join_next().is_none(),
         "a wait ended with no message to take"
     );
+
     for &node in &followers {
         let post = async |cluster: &mut Cluster| {
             let outcome = cluster.workload.session().post(node, QUEUE, 1, 0).await;

@@ -177,6 +177,7 @@ async fn race_as(mut session: Session, node: NodeId, queue: &str) {
             (2, None) => session.post(node, queue, 2, 0).await,
             _ => session.call(node, queue, Op::List).await,
         };
+
         // Each request without an answer multiplies the orders to search.
         if outcome.is_error() {
             break;

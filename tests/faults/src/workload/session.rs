@@ -74,6 +74,7 @@ impl Session {
         if self.rng.random_ratio(3, 4) {
             return self.call(node, queue, op).await;
         }
+
         let key = Some(self.next_number());
         let other = self.any_node(node);
         let (first, second) = if self.rng.random() {

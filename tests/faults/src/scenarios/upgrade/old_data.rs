@@ -110,6 +110,7 @@ impl OldData {
             "the queue has {} messages",
             messages.len()
         );
+
         Ok(Self {
             metadata,
             messages,
@@ -125,6 +126,7 @@ impl OldData {
             call(node, Method::GET, JOBS, None).await? == self.metadata,
             "the metadata has changed"
         );
+
         for (request, first) in &self.kept {
             let again = request.send(node).await?;
             let is_same = again["resources"] == first["resources"]
@@ -136,6 +138,7 @@ impl OldData {
                 again.to_string()
             );
         }
+
         // After the repeats, which must have changed nothing.
         ensure!(
             list_jobs(node).await? == self.messages,
@@ -157,6 +160,7 @@ impl OldData {
         self.subscribers
             .iter()
             .for_each(|subscriber| subscriber.is_up.store(true, Relaxed));
+
         for subscriber in &self.subscribers {
             let count = || subscriber.received.lock().len();
             let received = cluster

@@ -33,6 +33,7 @@ pub async fn play(cluster: &mut Cluster) -> Result<()> {
         .setup
         .old_version
         .context("the scenario needs --old-binary and --old-version")?;
+
     // The suite's first posts may have come before a node listened.
     let outages = cluster
         .members

@@ -45,6 +45,7 @@ pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<
             "version {old_version} should be on, but node {id} shows {view}"
         );
         check_status_line(cluster, id, &expected).await?;
+
         // An operator's own copy may be the last to be replaced.
         cluster
             .run(Old, &format!("cluster status --url {}", api_address(id)))
