@@ -23,6 +23,7 @@ def describe(data: Path) -> Json:
         raise BenchError(
             f"{data} is in memory, where fsync costs nothing; give a --data-dir on a disk"
         )
+
     return {
         "date": time.strftime("%Y-%m-%d"),
         "cpu": _field(Path("/proc/cpuinfo"), "model name"),
@@ -73,8 +74,9 @@ def stolen_seconds() -> float:
 
 
 def watch_stolen_share() -> Callable[[], float]:
-    """Returns a function that gives the share of the CPU time that a hypervisor has taken since this call."""
-    started, stolen = time.monotonic(), stolen_seconds()
+    """Returns a function that gives the share of CPU time that a hypervisor has taken since now."""
+    started = time.monotonic()
+    stolen = stolen_seconds()
     return lambda: (stolen_seconds() - stolen) / (time.monotonic() - started)
 
 

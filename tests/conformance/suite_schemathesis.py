@@ -44,16 +44,21 @@ def read_home_document(context: Any, response: Any) -> Any:
 
 @schemathesis.hook
 def before_call(context: Any, case: Any, kwargs: Any) -> None:
-    """Aims some cases at a queue with messages and a claim. Generated ids alone would get only 404s and empty pages."""
+    """Aims some cases at a queue with messages and a claim.
+
+    Generated ids alone would get only 404s and empty pages.
+    """
     variables = case.path_parameters or {}
     digest = zlib.crc32(
         ascii((case.method, case.path, variables, case.query, case.headers, case.body)).encode()
     )
     if "queue_name" not in variables or digest % LIVE_ONE_IN:
         return
+
     name = f"live-{next(live_serials)}"
     queue = f"{QUEUES_URL}/v2/queues/{name}"
     session.post(f"{queue}/messages", json={"messages": posts(3)}, timeout=60).raise_for_status()
+
     (message,) = session.post(f"{queue}/claims?limit=1", timeout=60).json()["messages"]
     live = {
         "project_id": LIVE_PROJECT,
@@ -86,6 +91,7 @@ def main() -> None:
         command_line(["run", f"{QUEUES_URL}/openapi.json", "--no-color", *flags])
     except SystemExit as end:
         status = end.code
+
     # There is one for each operation, and one for all sequences of operations.
     cases = list(ElementTree.parse(REPORT).iter("testcase"))
     failed = sum(

@@ -100,9 +100,8 @@ def test_a_producer_can_only_post(rig: Rig) -> None:
 
 
 def test_an_open_node_with_small_pages(rig: Rig) -> None:
-    node = Cluster(
-        rig.cluster.binary, rig.cluster.directory / "open", 1, "", "--max-page-limit", "10"
-    )
+    directory = rig.cluster.processes.directory / "open"
+    node = Cluster(rig.cluster.binary, directory, 1, "", "--max-page-limit", "10")
     rig.cleanup.callback(node.stop)
     node.start()
     url = node.admin().url
@@ -112,6 +111,7 @@ def test_an_open_node_with_small_pages(rig: Rig) -> None:
     expect(names(page)).to_have_text(["in-default"])
     expect(page.locator(".node")).to_have_count(1)
     expect(button(page, "Sign out")).to_have_count(0)
+
     page.get_by_label("Project").fill("other")
     button(page, "Switch").click()
     expect(names(page)).to_have_text(["in-other"])
@@ -131,6 +131,7 @@ def test_figures_and_charts_are_live(rig: Rig) -> None:
     expect(page.locator(".legend").first.locator("li")).to_have_text(
         ["Free 3", "Claimed 2", "Delayed 1"]
     )
+
     # A point above the axis stays in the chart, whereas the figure for the latest rate soon returns
     # to zero.
     above_axis = re.compile(r",\d\d?\.")
@@ -182,6 +183,7 @@ def test_bodies_are_exact_and_stay_text(rig: Rig) -> None:
         json.dumps('\\"' * 50_000),
     ]
     rig.api.post("jobs", *sent)
+
     page = rig.sign_in(queue="jobs")
     expect(bodies(page)).to_have_count(len(sent))
     assert bodies(page).all_text_contents() == sent
@@ -219,6 +221,7 @@ def test_create_and_post(rig: Rig) -> None:
     page.get_by_label("Time to live").fill("5")
     button(page, "Post").click()
     expect(page.locator("dialog .problem")).to_contain_text("ttl is 5")
+
     page.get_by_label("Time to live").fill("7200")
     confirm(page, "Post")
     expect(bodies(page)).to_have_count(1)
@@ -286,6 +289,7 @@ def test_keyboard_alone(rig: Rig) -> None:
     page.keyboard.insert_text(rig.api.token)
     page.keyboard.press("Enter")
     tab_to(page.get_by_role("link", name="jobs"))
+
     # The focus must outlast an update of the table.
     rig.api.post("earlier", "1")
     expect(names(page)).to_have_count(2)
@@ -304,7 +308,8 @@ def test_keyboard_alone(rig: Rig) -> None:
 def test_narrow_and_dark(rig: Rig) -> None:
     def fits() -> None:
         outside = """[...document.querySelectorAll('body *')]
-            .filter(element => element.getBoundingClientRect().right > 320.5).map(element => element.outerHTML)"""
+            .filter(element => element.getBoundingClientRect().right > 320.5)
+            .map(element => element.outerHTML)"""
         assert not (found := page.evaluate(outside)), found[-1][:200]
         assert page.evaluate("document.documentElement.scrollWidth") <= 320
 
@@ -316,6 +321,7 @@ def test_narrow_and_dark(rig: Rig) -> None:
     fits()
     page.get_by_role("link", name=queue).click()
     expect(bodies(page)).to_have_count(1)
+
     fits()
     button(page, "Post message").click()
     fits()
@@ -328,12 +334,13 @@ def test_narrow_and_dark(rig: Rig) -> None:
 def test_a_lost_node_and_its_return(rig: Rig) -> None:
     cluster = rig.cluster
     leader = cluster.admin().call("GET", "/admin/cluster")["leader"]
-    victim = max(node for node in cluster.addresses if node != leader)
+    victim = max(node for node in cluster.founders if node != leader)
     watching, cut_off = (
         rig.sign_in("admin", url=cluster.admin(node).url) for node in (leader, victim)
     )
     expect(watching.locator(".node .leader")).to_have_count(1)
     expect(watching.locator(".node .follower")).to_have_count(2)
+
     rig.cleanup.callback(cluster.start)
     cluster.kill(victim)
     expect(cut_off.locator("#problems")).to_contain_text("Connection lost")

@@ -1,4 +1,8 @@
-"""Starts a cluster and a browser, and runs the tests of checks.py."""
+"""Starts a cluster and a browser, and runs the tests of checks.py.
+
+`rig.py` gives each test a project and browser tabs of its own, so that all can share the cluster of
+`nodes.py`. `screenshots.py` takes pictures in place of testing.
+"""
 
 import argparse
 import re
@@ -51,7 +55,8 @@ def run(options: argparse.Namespace) -> Iterator[bool]:
         for name, test in vars(checks).items():
             if not name.startswith("test_") or not re.search(options.only, name):
                 continue
-            started, failures = time.monotonic(), list[str]()
+            started = time.monotonic()
+            failures = list[str]()
             try:
                 rig = Rig(browser, cluster, options.from_source)
                 failures = rig.complaints
@@ -59,6 +64,7 @@ def run(options: argparse.Namespace) -> Iterator[bool]:
                     test(rig)
             except Exception:
                 failures.append(traceback.format_exc())
+
             print(
                 f"{'FAIL' if failures else 'ok  '} {name} ({time.monotonic() - started:.1f} s)",
                 *failures,
@@ -80,6 +86,7 @@ def main() -> int:
         "--screenshots", type=Path, metavar="DIR", help="take pictures of a busy cluster instead"
     )
     options = parser.parse_args()
+
     # Unwind, so that the nodes are stopped.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     results: list[bool] = []

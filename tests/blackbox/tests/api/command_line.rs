@@ -78,7 +78,8 @@ async fn a_taken_port_or_data_directory_gets_one_line() {
     let _listener = std::net::TcpListener::bind(&address).unwrap();
     assert_refuses(node, &[&address, "in use"]).await;
 
-    let (holder, port) = (start(&[]).await, Port::reserve());
+    let holder = start(&[]).await;
+    let port = Port::reserve();
     let directory = holder.data_dir().to_str().unwrap().to_owned();
     let complaint = run(&[
         "serve",
@@ -108,6 +109,7 @@ async fn a_flag_beats_a_variable_which_beats_the_file() {
     node.add_flags(&["--default-message-ttl", "1003"]);
     node.start();
     node.wait_until_ready().await;
+
     let api = Api::new(&node, "/v2");
     let metadata = api.call("GET q").await.json();
     assert!(
@@ -137,7 +139,8 @@ async fn a_config_file_is_read_however_it_was_saved() {
 async fn bench_reports_in_json_and_cleans_up() {
     let node = start(&[]).await;
     let command = format!(
-        "bench --json --url {} --producers 2 --consumers 2 --batch 5 --body-size 64 --messages 100 --duration 600",
+        "bench --json --url {} --producers 2 --consumers 2 --batch 5 --body-size 64 \
+         --messages 100 --duration 600",
         node.url()
     );
     let report: Value = serde_json::from_str(
@@ -151,6 +154,7 @@ async fn bench_reports_in_json_and_cleans_up() {
         "{report}"
     );
     assert!(report["messages_per_second"].is_number(), "{report}");
+
     for operation in ["post", "claim", "delete"] {
         let [p50, p99] = ["p50_ms", "p99_ms"].map(|key| report[operation][key].as_f64().unwrap());
         assert!(0.0 < p50 && p50 <= p99, "{report}");

@@ -16,6 +16,7 @@ async fn next_links_lead_to_the_end_and_later_to_newer_messages() {
             Vec::from_iter(0..10)
         );
         api.claim("q", 7).await.is(201);
+
         let mut request = "GET q/messages?echo=true&include_claimed=true&limit=5".to_owned();
         for expected in [0..5, 5..10, 10..12] {
             let page = api.call(request).await.is(200);
@@ -61,10 +62,11 @@ async fn paging_skips_and_repeats_nothing_while_others_post_and_delete() {
     let node = start(&[]).await;
     for api in Api::dialects(&node) {
         let backlog = api.fill("q", 60).await;
-        let doomed: Vec<_> = backlog.iter().step_by(3).cloned().collect();
-        let (mut posted, mut seen) = (backlog, Vec::new());
+        let to_delete: Vec<_> = backlog.iter().step_by(3).cloned().collect();
+        let mut posted = backlog;
+        let mut seen = Vec::new();
         let mut request = "GET q/messages?echo=true&limit=4".to_owned();
-        let mut victims = doomed.iter().rev();
+        let mut victims = to_delete.iter().rev();
         loop {
             let victim = victims.next();
             let disturb = async {
@@ -75,6 +77,7 @@ async fn paging_skips_and_repeats_nothing_while_others_post_and_delete() {
                 deleted.is(204);
                 posted.extend(new);
             };
+
             let (page, ()) = tokio::join!(api.call(&request), disturb);
             if !page.messages().is_empty() {
                 seen.extend(
@@ -92,8 +95,8 @@ async fn paging_skips_and_repeats_nothing_while_others_post_and_delete() {
             seen.len(),
             "a message came twice"
         );
-        seen.retain(|id| !doomed.contains(id));
-        posted.retain(|id| !doomed.contains(id));
+        seen.retain(|id| !to_delete.contains(id));
+        posted.retain(|id| !to_delete.contains(id));
         assert_eq!(seen, posted);
     }
 }

@@ -47,6 +47,7 @@ async fn names_are_checked() {
         for name in ["Az09_-", "az09_-", "queues", &"n".repeat(64)] {
             api.call(format!("PUT {name}")).await.is(201);
         }
+
         for name in [
             "a@$%5E",
             "a%20b",
@@ -156,13 +157,11 @@ async fn every_version_sees_the_same_metadata() {
         .await
         .is(204);
     let metadata = json!({"owner": {"teams": ["é", null]}});
-    assert!(
-        v1.send("PUT q/metadata", metadata.to_string())
-            .await
-            .is(204)
-            .header("location")
-            .starts_with("/v1/queues/q")
-    );
+    let answer = v1
+        .send("PUT q/metadata", metadata.to_string())
+        .await
+        .is(204);
+    assert!(answer.header("location").starts_with("/v1/queues/q"));
     for body in [r#"{"_default_message_ttl": 60}"#, "[]", "", "{"] {
         v1.send("PUT q/metadata", body).await.is(400);
     }
@@ -175,13 +174,18 @@ async fn every_version_sees_the_same_metadata() {
     );
 
     let mut filled = json!({
-        "_default_message_ttl": 3600, "_max_messages_post_size": 262_144, "_default_message_delay": 0,
-        "_max_claim_count": null, "_dead_letter_queue": null, "_dead_letter_queue_messages_ttl": null,
+        "_default_message_ttl": 3600,
+        "_max_messages_post_size": 262_144,
+        "_default_message_delay": 0,
+        "_max_claim_count": null,
+        "_dead_letter_queue": null,
+        "_dead_letter_queue_messages_ttl": null,
         "_enable_encrypt_messages": false,
     });
     assert_eq!(v2.call("GET missing").await.is(200).json(), filled);
     filled["owner"] = metadata["owner"].clone();
     assert_eq!(v2.call("GET q").await.json(), filled);
+
     // A client may copy a queue by putting what it got.
     v2.send("PUT copy", filled.to_string()).await.is(201);
     assert_eq!(v2.call("GET copy").await.json(), filled);
@@ -201,6 +205,7 @@ async fn a_patch_changes_metadata_wholly_or_not_at_all() {
     )
     .await
     .is(201);
+
     let mut expected = api.call("GET q").await.json();
     let patch = json!([
         change("add", "a~1b~01", json!([1])),
@@ -226,6 +231,7 @@ async fn a_patch_changes_metadata_wholly_or_not_at_all() {
         .await
         .is(415);
     api.send("PATCH missing", &patch).await.is(404);
+
     let with_charset = api.with("content-type", &format!("{PATCH_TYPE}; charset=UTF-8"));
     assert_eq!(
         with_charset.send("PATCH q", &patch).await.is(200).json(),
@@ -361,6 +367,7 @@ async fn a_purge_removes_all_messages_and_keeps_the_queue() {
     let node = start(&[]).await;
     let api = Api::new(&node, "/v2");
     api.send("PUT q", r#"{"kept": 1}"#).await.is(201);
+
     for body in [
         "",
         r#"{"resource_types": ["messages"]}"#,

@@ -73,6 +73,7 @@ async fn posting() {
             .await
             .is(400)
             .naming(&["ttl"]);
+
         let oversized = api
             .send("POST q/messages", api.post_of_size(262_144 + 37))
             .await;
@@ -128,6 +129,7 @@ async fn reading() {
         let ids = api.fill("q", 21).await;
         let gone = api.fill("q", 1).await.remove(0);
         api.call(format!("DELETE q/messages/{gone}")).await.is(204);
+
         let id = &ids[0];
         let cases = [
             ("q/messages?echo=true&unknown=1", 200, 200),
@@ -201,6 +203,7 @@ async fn claiming() {
                     .naming(&[field, value.trim_matches('"'), "60", "43200"]);
             }
         }
+
         for body in ["hello", r#"{"ttl": 60,"#, "[]"] {
             api.send("POST q/claims", body)
                 .await
@@ -215,13 +218,8 @@ async fn claiming() {
         }
         assert_eq!(api.counts("q").await, (120, 0));
 
-        assert_eq!(
-            api.send("POST q/claims", LONG_CLAIM)
-                .await
-                .is(201)
-                .numbers(),
-            Vec::from_iter(0..10)
-        );
+        let answer = api.send("POST q/claims", LONG_CLAIM).await.is(201);
+        assert_eq!(answer.numbers(), Vec::from_iter(0..10));
         assert_eq!(
             api.claim("q", 100).await.is(201).numbers(),
             Vec::from_iter(10..110)
@@ -250,31 +248,29 @@ async fn claiming() {
 
 #[tokio::test]
 async fn deleting() {
-    let node = start(SHORT_LIVES).await;
+    let node = start(&SHORT_LIVES).await;
     join_all(Api::dialects(&node).map(deleting_in)).await;
 }
 
 async fn deleting_in(api: Api) {
-    let [held, also_held, free, spare] = &api.fill("q", 4).await[..] else {
+    let [held, also_held, ready, spare] = &api.fill("q", 4).await[..] else {
         panic!("four ids")
     };
     let expired = api.expired_claim("q").await;
-    let (own, other) = (
-        api.claim("q", 1).await.claim_id(),
-        api.claim("q", 1).await.claim_id(),
-    );
+    let own = api.claim("q", 1).await.claim_id();
+    let other = api.claim("q", 1).await.claim_id();
     let refused = [
         (format!("/{held}"), 403),
         (format!("/{held}?claim_id={other}"), 403),
         (format!("/{held}?claim_id={expired}"), 400),
         (format!("/{held}?claim_id=123"), 400),
-        (format!("/{free}?claim_id={own}"), 400),
-        (format!("/{free}?claim_id={expired}"), 400),
-        (format!("/{free}?claim_id=123"), 400),
+        (format!("/{ready}?claim_id={own}"), 400),
+        (format!("/{ready}?claim_id={expired}"), 400),
+        (format!("/{ready}?claim_id=123"), 400),
         (format!("?ids={held}&claim_ids={expired}"), 400),
         (format!("?ids={held}&claim_ids=123"), 400),
         (format!("?ids={held},{also_held}&claim_ids={own}"), 403),
-        (format!("?ids={held},{free}&claim_ids={own}"), 400),
+        (format!("?ids={held},{ready}&claim_ids={own}"), 400),
     ];
     for (target, later) in refused {
         api.call(format!("DELETE q/messages{target}"))
@@ -284,7 +280,7 @@ async fn deleting_in(api: Api) {
     }
     if api.is_v1() {
         for query in [
-            format!("{free},{held}"),
+            format!("{ready},{held}"),
             format!("{held}&claim_id={expired}"),
             format!("{held}&claim_id=123"),
         ] {
@@ -294,9 +290,10 @@ async fn deleting_in(api: Api) {
         }
     }
     api.call("DELETE q/messages").await.is(400).naming(&["ids"]);
+
     for target in [
-        format!("missing/messages/{free}"),
-        format!("missing/messages?ids={free}"),
+        format!("missing/messages/{ready}"),
+        format!("missing/messages?ids={ready}"),
     ] {
         api.call(format!("DELETE {target}")).await.is(204);
     }
@@ -306,8 +303,8 @@ async fn deleting_in(api: Api) {
         (format!("/{held}?claim_id={own}"), (2, 1)),
         (format!("/{held}?claim_id={expired}"), (2, 1)),
         (format!("/{held}"), (2, 1)),
-        (format!("/{free}?unknown=1"), (1, 1)),
-        (format!("?ids={free},malformed,{spare}"), (0, 1)),
+        (format!("/{ready}?unknown=1"), (1, 1)),
+        (format!("?ids={ready},malformed,{spare}"), (0, 1)),
         (
             format!(
                 "?ids={also_held}{}",
@@ -357,6 +354,7 @@ async fn missing_and_unacceptable_headers() {
                 .await
                 .is(400)
                 .titled("Wrong UUID value");
+
             let anonymous = api.without("client-id").send(request, &body).await;
             if is_needed_in_v1 || !api.is_v1() {
                 anonymous
@@ -386,6 +384,7 @@ async fn a_node_without_a_majority_is_unavailable() {
         .status,
         200
     );
+
     join_all(Api::dialects(node).map(async |api| {
         let ping = format!("GET {}/{}", api.root, api.v1_or("health", "ping"));
         let cases = [

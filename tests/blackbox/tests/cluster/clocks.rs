@@ -14,7 +14,8 @@ use crate::queue::*;
 const DAY_S: i64 = 86_400;
 
 pub fn set_clock(node: &Node, offset_s: i64) {
-    let (partial, file) = (node.root().join("clock.partial"), node.root().join("clock"));
+    let partial = node.root().join("clock.partial");
+    let file = node.root().join("clock");
     std::fs::write(&partial, format!("{offset_s:+}\n")).unwrap();
     std::fs::rename(partial, file).unwrap();
 }
@@ -38,6 +39,7 @@ pub fn fake_clocks(node: &mut Node, faked: Faked, offset_s: i64) {
         .find(|path| path.ends_with("libfaketimeMT.so.1"))
         .expect("libfaketime is not installed");
     set_clock(node, offset_s);
+
     let environment = [
         ("LD_PRELOAD", library.display().to_string()),
         (
@@ -88,6 +90,7 @@ async fn a_leader_whose_clock_is_a_day_off_or_jumps_harms_nothing() {
     post(&mut cluster[0].client(), [json!("held")]).await;
     claim(&mut cluster[0].client(), 1, 3600).await;
     cluster[1].wait_for_log("clock skew").await;
+
     for (leader, offset_s) in [(0, DAY_S), (0, -DAY_S), (0, 0), (2, DAY_S)] {
         cluster_command(
             &cluster[0],

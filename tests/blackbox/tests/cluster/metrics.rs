@@ -72,6 +72,7 @@ async fn the_figures_are_those_of_the_queue() {
         .await
         .unwrap();
     post_numbers(&mut client, 0..10).await;
+
     for delay_s in [0, 900] {
         let held = claim(&mut client, 1, 3600).await;
         client
@@ -86,6 +87,7 @@ async fn the_figures_are_those_of_the_queue() {
     let held = claim(&mut client, 3, 3600).await;
     client.delete(href(&held[0])).send().await.unwrap();
     try_post(&mut client, 1, [json!("brief")]).await;
+
     let text = eventually("a message expires", async || {
         Some(scrape(&node).await).filter(|text| text.contains("messages_expired_total 1"))
     })
@@ -120,24 +122,18 @@ async fn clients_cannot_multiply_the_series_or_break_out_of_a_label() {
     let node = Node::alone(&["--max-metric-queues", "2"]).await;
     let mut client = node.client();
     for number in 0..5 {
-        assert_eq!(
-            client
-                .put(format!("/v1/a%22%7D%201%0Ab%5C/queues/q{number}"))
-                .send()
-                .await
-                .unwrap()
-                .status,
-            201
-        );
-        assert_eq!(
-            client
-                .get(format!("/made-up-{number}"))
-                .send()
-                .await
-                .unwrap()
-                .status,
-            404
-        );
+        let reply = client
+            .put(format!("/v1/a%22%7D%201%0Ab%5C/queues/q{number}"))
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(reply.status, 201);
+        let reply = client
+            .get(format!("/made-up-{number}"))
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(reply.status, 404);
     }
     let text = scrape(&node).await;
     assert_eq!(

@@ -33,28 +33,24 @@ async fn polling_empty_queues_writes_nothing() {
     claim(&mut cluster[1].client(), 5, 3600).await;
     drain(&mut cluster[2].client()).await;
     cluster.assert_replicas_equal().await;
+
     let before = cluster[0].status().await["log_last_index"].clone();
     for round in 0..300 {
         let mut client = cluster[round % 3].client();
         assert!(claim(&mut client, 10, 60).await.is_empty());
-        assert_eq!(
-            client
-                .post("/v2/queues/absent/claims")
-                .send()
-                .await
-                .unwrap()
-                .status,
-            204
-        );
-        assert_eq!(
-            client
-                .delete(format!("{QUEUE}/messages?pop=1"))
-                .send()
-                .await
-                .unwrap()
-                .body,
-            r#"{"messages":[]}"#
-        );
+        let reply = client
+            .post("/v2/queues/absent/claims")
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(reply.status, 204);
+
+        let reply = client
+            .delete(format!("{QUEUE}/messages?pop=1"))
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(reply.body, r#"{"messages":[]}"#);
         assert_eq!(stats(&mut client).await["claimed"], 5);
     }
     assert_eq!(cluster[0].status().await["log_last_index"], before);
@@ -67,18 +63,16 @@ async fn expired_purged_and_deleted_messages_give_their_space_back() {
     for (queue, ttl) in [("expires", 8), ("purged", 3600), ("deleted", 3600)] {
         for _ in 0..30 {
             let post = json!({"messages": vec![json!({"ttl": ttl, "body": noise(20_000)}); 10]});
-            assert_eq!(
-                client
-                    .post(format!("/v2/queues/{queue}/messages"))
-                    .json(&post)
-                    .send()
-                    .await
-                    .unwrap()
-                    .status,
-                201
-            );
+            let reply = client
+                .post(format!("/v2/queues/{queue}/messages"))
+                .json(&post)
+                .send()
+                .await
+                .unwrap();
+            assert_eq!(reply.status, 201);
         }
     }
+
     eventually("the messages are on disk", async || {
         (stored_bytes(&node) > 5 << 20).then_some(())
     })
@@ -93,6 +87,7 @@ async fn one_held_message_and_a_stalled_listing_pin_no_space() {
     let node = Node::alone(&[&PATIENT[..], &SHORT_LOG].concat()).await;
     let mut client = node.client();
     post(&mut client, [json!("held")]).await;
+
     let held = claim(&mut client, 1, 3600).await;
     let mut lister = node.client();
     let _unread = lister
@@ -122,15 +117,12 @@ async fn a_backlog_and_many_queues_survive_a_restart() {
         let mut client = node.client();
         creators.spawn(async move {
             for number in 0..100 {
-                assert_eq!(
-                    client
-                        .put(format!("/v2/queues/q-{creator}-{number}"))
-                        .send()
-                        .await
-                        .unwrap()
-                        .status,
-                    201
-                );
+                let reply = client
+                    .put(format!("/v2/queues/q-{creator}-{number}"))
+                    .send()
+                    .await
+                    .unwrap();
+                assert_eq!(reply.status, 201);
             }
         });
     }
@@ -138,17 +130,14 @@ async fn a_backlog_and_many_queues_survive_a_restart() {
     node.kill();
     node.start();
     node.wait_until_ready().await;
+
     let mut client = node.client();
-    assert_eq!(
-        client
-            .get("/v2/queues?with_count=true")
-            .send()
-            .await
-            .unwrap()
-            .parse::<Value>()
-            .unwrap()["count"],
-        4001
-    );
+    let reply = client
+        .get("/v2/queues?with_count=true")
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(reply.parse::<Value>().unwrap()["count"], 4001);
     assert_eq!(stats(&mut client).await["total"], 50_000);
     assert_eq!(claim(&mut client, 1, 60).await[0]["body"], 0);
 }
@@ -165,11 +154,13 @@ async fn writes_past_the_bound_are_turned_away_and_the_rest_go_through() {
     cluster[1..]
         .iter()
         .for_each(|node| node.signal(Signal::STOP));
+
     let mut posts = JoinSet::new();
     for _ in 0..30 {
         let mut client = cluster[0].client();
         posts.spawn(async move { try_post(&mut client, 3600, [noise(100_000)]).await });
     }
+
     // Seven fit in the three quarters that posts may have.
     for _ in 0..23 {
         let refused = posts.join_next().await.unwrap().unwrap();
@@ -195,7 +186,8 @@ async fn writes_past_the_bound_are_turned_away_and_the_rest_go_through() {
 #[tokio::test]
 async fn a_frozen_follower_does_not_keep_the_log_growing() {
     let cluster = Cluster::of_three(&[&PATIENT[..], &SHORT_LOG].concat()).await;
-    let (leader, frozen) = (cluster.leader().await, cluster.follower().await);
+    let leader = cluster.leader().await;
+    let frozen = cluster.follower().await;
     cluster[frozen].signal(Signal::STOP);
     let mut client = cluster[leader].client();
     for _ in 0..40 {
@@ -210,13 +202,15 @@ async fn a_frozen_follower_does_not_keep_the_log_growing() {
 #[tokio::test]
 async fn the_leader_pauses_between_calls_to_a_dead_follower() {
     let mut cluster = Cluster::of_three(&PATIENT).await;
-    let (leader, dead) = (cluster.leader().await, cluster.follower().await);
+    let leader = cluster.leader().await;
+    let dead = cluster.follower().await;
     cluster[dead].kill();
     post(
         &mut cluster[leader].client(),
         [json!("for the dead node too")],
     )
     .await;
+
     let port = TcpListener::bind(("127.0.0.1", cluster[dead].peer.number))
         .await
         .unwrap();
@@ -224,6 +218,7 @@ async fn the_leader_pauses_between_calls_to_a_dead_follower() {
     for _ in 0..60 {
         timeout(PATIENCE, port.accept()).await.unwrap().unwrap();
     }
+
     // A slow machine only makes this safer.
     assert!(
         started.elapsed() > Duration::from_millis(600),
@@ -245,6 +240,7 @@ async fn restarts_do_not_add_to_the_log_that_is_kept_for_a_dead_node() {
     let mut cluster = Cluster::of_three(&limits).await;
     cluster[2].kill();
     let mut first_post_index = None;
+
     // No one run of a node writes as much as may be kept.
     for _ in 0..3 {
         cluster[..2].iter_mut().for_each(Node::kill);

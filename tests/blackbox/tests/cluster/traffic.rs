@@ -10,7 +10,7 @@ use quorate_harness::{client, eventually};
 use serde_json::json;
 use tokio::task::JoinSet;
 
-use crate::queue::{claim, drain, href, post, stats};
+use crate::queue::{claim, delete, drain, href, post, stats};
 
 #[derive(Default)]
 struct Shared {
@@ -68,6 +68,7 @@ impl Traffic {
         self.flows().await;
         self.shared.stop.store(true, SeqCst);
         self.clients.join_all().await;
+
         let mut client = client(&self.shared.urls.read().await[0]);
         let rest = drain(&mut client).await;
         let mut delivered = self.shared.delivered.lock().unwrap().clone();
@@ -90,20 +91,15 @@ async fn run_client(shared: Arc<Shared>, index: usize) {
         let urls = shared.urls.read().await;
         let url = &urls[index / 2 % urls.len()];
         connection = connection.filter(|(known, _)| known == url);
+
         let (_, client) = connection.get_or_insert_with(|| (url.clone(), client(url)));
         if index.is_multiple_of(2) {
             post(client, [json!(shared.posted.fetch_add(1, SeqCst))]).await;
         } else {
             for message in claim(client, 3, 3600).await {
-                assert_eq!(
-                    client.delete(href(&message)).send().await.unwrap().status,
-                    204
-                );
-                shared
-                    .delivered
-                    .lock()
-                    .unwrap()
-                    .push(message["body"].as_u64().unwrap());
+                delete(client, href(&message)).await;
+                let body = message["body"].as_u64().unwrap();
+                shared.delivered.lock().unwrap().push(body);
             }
         }
         drop(urls);

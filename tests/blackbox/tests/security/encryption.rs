@@ -28,13 +28,16 @@ async fn set_encryption(caller: &Caller, queue: &str, is_on: bool) -> Answer {
 
 #[tokio::test]
 async fn no_plaintext_reaches_a_data_directory_or_a_backup() {
-    let (key, control, secrets) = (encryption_key(), marker(), [(); 4].map(|()| marker()));
+    let key = encryption_key();
+    let control = marker();
+    let secrets = [(); 4].map(|()| marker());
     let mut cluster = Cluster::new(3, &PATIENT);
     cluster.iter_mut().for_each(|node| set_keys(node, &[&key]));
     cluster.start_all().await;
     let callers: Vec<_> = cluster.iter().map(Caller::anonymous).collect();
     callers[0].post("plain", &control).await.is(201);
     callers[0].send("PUT /v2/queues/q", ENCRYPTED).await.is(201);
+
     let message = |index: usize| json!([{"ttl": 600, "body": secrets[index]}]);
     callers[1]
         .send("POST /v1/queues/q/messages", message(0))
@@ -47,6 +50,7 @@ async fn no_plaintext_reaches_a_data_directory_or_a_backup() {
         )
         .await
         .is(201);
+
     let id = callers[0].post("q", &secrets[2]).await.is(201).id();
     callers[1].call("PUT /v2/queues/patched").await.is(201);
     set_encryption(&callers[1], "patched", true).await.is(200);
@@ -55,41 +59,34 @@ async fn no_plaintext_reaches_a_data_directory_or_a_backup() {
     for caller in &callers {
         assert_eq!(caller.bodies("q").await, secrets[..3]);
     }
-    assert_eq!(
-        callers[1]
-            .call(format!("GET /v2/queues/q/messages/{id}"))
-            .await
-            .is(200)
-            .json()["body"],
-        secrets[2]
-    );
+    let answer = callers[1]
+        .call(format!("GET /v2/queues/q/messages/{id}"))
+        .await
+        .is(200);
+    assert_eq!(answer.json()["body"], secrets[2]);
     let claim = callers[2]
         .call("POST /v2/queues/q/claims?limit=1")
         .await
         .is(201);
     assert_eq!(claim.bodies(), secrets[..1]);
-    assert_eq!(
-        callers[0]
-            .call(format!("GET /v2/queues/q/claims/{}", claim.id()))
-            .await
-            .is(200)
-            .bodies(),
-        secrets[..1]
-    );
-    assert_eq!(
-        callers[0]
-            .call("DELETE /v2/queues/q/messages?pop=1")
-            .await
-            .is(200)
-            .bodies(),
-        secrets[1..2]
-    );
+
+    let answer = callers[0]
+        .call(format!("GET /v2/queues/q/claims/{}", claim.id()))
+        .await
+        .is(200);
+    assert_eq!(answer.bodies(), secrets[..1]);
+    let answer = callers[0]
+        .call("DELETE /v2/queues/q/messages?pop=1")
+        .await
+        .is(200);
+    assert_eq!(answer.bodies(), secrets[1..2]);
 
     let backup = cluster[0].root().join("backup");
     run(&["backup", backup.to_str().unwrap(), "--url", &cluster.urls()])
         .await
         .succeeded();
     cluster.kill_all();
+
     for path in cluster.iter().map(Node::data_dir).chain([backup.clone()]) {
         assert!(
             holds(&path, &control),
@@ -151,7 +148,8 @@ async fn without_a_key_the_setting_is_refused() {
 
 #[tokio::test]
 async fn a_new_key_takes_over_and_the_old_one_still_opens() {
-    let (old, new) = (encryption_key(), encryption_key());
+    let old = encryption_key();
+    let new = encryption_key();
     let mut node = Node::new(1, &PATIENT[..2]);
     let caller = Caller::anonymous(&node);
     set_keys(&mut node, &[&old]);
@@ -182,11 +180,9 @@ async fn a_new_key_takes_over_and_the_old_one_still_opens() {
 
 #[tokio::test]
 async fn nodes_with_different_keys_or_none_lose_nothing() {
-    let (old, new, secrets) = (
-        encryption_key(),
-        encryption_key(),
-        [(); 3].map(|()| marker()),
-    );
+    let old = encryption_key();
+    let new = encryption_key();
+    let secrets = [(); 3].map(|()| marker());
     let mut cluster = Cluster::new(3, &PATIENT);
     // The first two are as in the middle of a rotation.
     set_keys(&mut cluster[0], &[&old, &new]);
@@ -211,14 +207,8 @@ async fn nodes_with_different_keys_or_none_lose_nothing() {
         .naming(&["key"]);
     keyless.post("plain", "hello").await.is(201);
     assert_eq!(first.bodies("q").await, secrets[..2]);
-    assert_eq!(
-        second
-            .call("POST /v2/queues/q/claims")
-            .await
-            .is(201)
-            .bodies(),
-        secrets[..2]
-    );
+    let answer = second.call("POST /v2/queues/q/claims").await.is(201);
+    assert_eq!(answer.bodies(), secrets[..2]);
     cluster.assert_replicas_equal().await;
 
     cluster.kill_all();
@@ -231,7 +221,8 @@ async fn nodes_with_different_keys_or_none_lose_nothing() {
 
 #[tokio::test]
 async fn a_node_without_the_key_that_is_behind_puts_no_plaintext_in_the_log() {
-    let (key, secret) = (encryption_key(), marker());
+    let key = encryption_key();
+    let secret = marker();
     let mut cluster = Cluster::new(3, &PATIENT);
     cluster[..2]
         .iter_mut()
@@ -248,6 +239,7 @@ async fn a_node_without_the_key_that_is_behind_puts_no_plaintext_in_the_log() {
     cluster[2].start();
     let keyless = Caller::anonymous(&cluster[2]);
     keyless.call("GET /healthz").await;
+
     let resume = async {
         tokio::time::sleep(Duration::from_millis(500)).await;
         cluster[..2]
@@ -256,6 +248,7 @@ async fn a_node_without_the_key_that_is_behind_puts_no_plaintext_in_the_log() {
     };
     tokio::join!(keyless.post("q", &secret), resume).0.is(503);
     assert!(first.bodies("q").await.is_empty());
+
     cluster.kill_all();
     for node in cluster.iter() {
         assert!(

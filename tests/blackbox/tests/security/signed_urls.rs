@@ -71,6 +71,7 @@ async fn a_grant_has_its_defaults_and_its_bounds() {
         json!([grant["paths"], grant["methods"], grant["project"]]),
         json!([["/v2/queues/q/messages"], ["GET"], "billing"])
     );
+
     let expires: Timestamp = format!("{}Z", grant["expires"].as_str().unwrap())
         .parse()
         .unwrap();
@@ -79,7 +80,11 @@ async fn a_grant_has_its_defaults_and_its_bounds() {
         "{grant}"
     );
 
-    let request = json!({"paths": ["messages", "claims"], "methods": ["POST", "GET"], "expires": "2099-01-31T14:00:00+02:00"});
+    let request = json!({
+        "paths": ["messages", "claims"],
+        "methods": ["POST", "GET"],
+        "expires": "2099-01-31T14:00:00+02:00",
+    });
     let grant = owner.send(SHARE, request).await.is(200).json();
     assert_eq!(
         grant["paths"],
@@ -136,14 +141,10 @@ async fn every_mismatch_and_expiry_is_404() {
         );
     }
     for name in ["url-expires", "url-methods", "url-paths", "x-project-id"] {
-        assert_eq!(
-            Caller(bearer.0.clone().without_header(name))
-                .call(READ)
-                .await
-                .status(),
-            404,
-            "no {name}"
-        );
+        let answer = Caller(bearer.0.clone().without_header(name))
+            .call(READ)
+            .await;
+        assert_eq!(answer.status(), 404, "no {name}");
     }
     for request in [
         "POST /v2/queues/q/messages",
@@ -188,6 +189,7 @@ async fn a_url_that_zaqar_signed_is_honoured_under_its_key() {
     ])
     .await;
     owner(&node).await.post("q", "shared").await.is(201);
+
     // printf %s '/v2/queues/q/messages\nGET\nbilling\n2099-01-31T12:00:00' | openssl dgst -sha256
     // -hmac zaqar-secret-key
     let grant = json!({

@@ -28,13 +28,8 @@ async fn a_claimed_message_blocks_its_group_and_no_other() {
         .send("POST /v1/queues/q/claims", json!({"ttl": 60, "grace": 60}))
         .await
         .is(204);
-    assert!(
-        caller
-            .call("DELETE /v2/queues/q/messages?pop=5")
-            .await
-            .messages()
-            .is_empty()
-    );
+    let answer = caller.call("DELETE /v2/queues/q/messages?pop=5").await;
+    assert!(answer.messages().is_empty());
 
     caller.release(&first, "").await;
     let both = caller.claim("q", "limit=2").await;
@@ -71,6 +66,7 @@ async fn a_delayed_message_blocks_its_group() {
         .post_messages("posted", json!(messages))
         .await
         .is(201);
+
     let claim = caller.claim("posted", "").await;
     assert_eq!(claim.bodies(), ["a1", "b1"]);
     caller.delete(&claim.messages()[0]).await;
@@ -87,13 +83,11 @@ async fn a_group_goes_on_after_an_expiry_and_after_a_dead_letter() {
         )
         .await;
     post_grouped(&caller, "q", &["a1", "a2"]).await;
-    assert_eq!(
-        caller
-            .send("POST /v2/queues/q/claims?limit=1", json!({"ttl": 1}))
-            .await
-            .bodies(),
-        ["a1"]
-    );
+    let answer = caller
+        .send("POST /v2/queues/q/claims?limit=1", json!({"ttl": 1}))
+        .await;
+    assert_eq!(answer.bodies(), ["a1"]);
+
     let again = caller.waiter("q").await.await.unwrap();
     assert_eq!(again.bodies(), ["a1"]);
     let waiter = caller.waiter("q").await;
@@ -136,6 +130,7 @@ async fn no_feature_adds_a_key_to_a_message() {
     caller.post("plain", 0).await;
     dead_letters(&caller, "redriven", 0..1).await;
     caller.call("POST /v2/queues/dead/redrive").await.is(200);
+
     dead_letters(&caller, "failing", 0..1).await;
     post_grouped(&caller.with("idempotency-key", "key"), "grouped", &["a1"]).await;
     for version in ["v1", "v1.1", "v2"] {
@@ -153,6 +148,7 @@ async fn no_feature_adds_a_key_to_a_message() {
             [listed, claim].map(|answer| answer.messages().remove(0))
         };
         let plain = shown("plain").await;
+
         // One more claim would make the redriven message a dead letter again.
         for queue in ["grouped", "dead"]
             .into_iter()

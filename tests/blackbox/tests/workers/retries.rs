@@ -9,7 +9,13 @@ use crate::support::*;
 
 /// Options under which a notification is tried every second, for longer than any test.
 pub fn keep_trying() -> Value {
-    json!({"_retry_policy": {"retries_with_no_delay": 0, "minimum_delay": 1, "minimum_delay_retries": 1000}})
+    json!({
+        "_retry_policy": {
+            "retries_with_no_delay": 0,
+            "minimum_delay": 1,
+            "minimum_delay_retries": 1000,
+        },
+    })
 }
 
 pub async fn wait_for_tries(caller: &Caller, result: &str, count: u64) {
@@ -28,13 +34,15 @@ fn at_once(retries: u32, ignores_subscription: bool) -> Value {
 
 #[tokio::test]
 async fn retries_follow_the_phases_and_giving_up_is_counted_and_logged() {
-    let ((node, caller), hook) = (
-        lone_node(&LOOPBACK).await,
-        Hook::answering(|_| status(500)).await,
-    );
+    let (node, caller) = lone_node(&LOOPBACK).await;
+    let hook = Hook::answering(|_| status(500)).await;
     let policy = json!({
-        "retries_with_no_delay": 2, "minimum_delay_retries": 1, "minimum_delay": 1, "maximum_delay": 11,
-        "maximum_delay_retries": 0, "retry_backoff_function": "linear",
+        "retries_with_no_delay": 2,
+        "minimum_delay_retries": 1,
+        "minimum_delay": 1,
+        "maximum_delay": 11,
+        "maximum_delay_retries": 0,
+        "retry_backoff_function": "linear",
     });
     let path = caller
         .subscribe(
@@ -45,12 +53,14 @@ async fn retries_follow_the_phases_and_giving_up_is_counted_and_logged() {
         .await;
     caller.post("q", "secret-body").await;
     wait_for_tries(&caller, "given_up", 1).await;
+
     let tries = hook.received();
     assert_eq!(
         tries.len(),
         1 + 2 + 1 + 2,
         "the first, two at once, one at the minimum, and a climb of two"
     );
+
     let pauses = Vec::from_iter(tries.windows(2).map(|pair| pair[1].at - pair[0].at));
     let least = [0, 0, 900, 900, 5900].map(Duration::from_millis);
     assert!(
@@ -64,6 +74,7 @@ async fn retries_follow_the_phases_and_giving_up_is_counted_and_logged() {
         caller.metric("quorate_notifications_total retried").await,
         5
     );
+
     node.wait_for_log("gave up").await;
     let log = node.log();
     assert!(
@@ -84,13 +95,15 @@ async fn the_subscriptions_policy_beats_the_queues_unless_either_says_otherwise(
     ];
     let mut hooks = Vec::new();
     for (index, (metadata, options, retries)) in cases.into_iter().enumerate() {
-        let (queue, hook) = (index.to_string(), Hook::answering(|_| status(503)).await);
+        let queue = index.to_string();
+        let hook = Hook::answering(|_| status(503)).await;
         caller.create(&queue, metadata).await;
         caller.subscribe(&queue, &hook.url("/"), options).await;
         caller.post(&queue, 0).await;
         hook.wait_for(1 + retries).await;
         hooks.push((hook, retries));
     }
+
     // Time for any try too many.
     caller.claim("idle", "wait=1").await.is(204);
     for (index, (hook, retries)) in hooks.iter().enumerate() {

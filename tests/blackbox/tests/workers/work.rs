@@ -53,7 +53,10 @@ async fn success_deletes_and_failure_releases() {
             .next()
             .unwrap()
     };
-    let script = r#"read -r body; echo "$QUORATE_QUEUE $QUORATE_MESSAGE_ID $body" >> runs; [ "$body" != bad ] || exit 3"#;
+    let script = concat!(
+        r#"read -r body; echo "$QUORATE_QUEUE $QUORATE_MESSAGE_ID $body" >> runs; "#,
+        r#"[ "$body" != bad ] || exit 3"#
+    );
     let flags = ["--until-empty", "--json", "--text", "--retry-delay", "900"];
     let printed = finish(work(&node.url(), node.root(), &flags, script))
         .await
@@ -70,6 +73,7 @@ async fn success_deletes_and_failure_releases() {
             |(index, result, code)| json!({"id": id(index), "result": result, "exit_code": code})
         )
     );
+
     let runs = [(0, r#"{"n":1}"#), (1, "bad"), (2, "good")]
         .map(|(index, body)| format!("q {} {body}", id(index)));
     assert_eq!(lines_of(&node.root().join("runs")), runs);
@@ -101,6 +105,7 @@ async fn a_command_may_ignore_a_large_body_but_must_exist() {
         .current_dir(node.root());
     assert!(finish(missing).await.failed().contains("./missing"));
     assert_eq!(caller.count("q", "free").await, 1);
+
     finish(work(&node.url(), node.root(), &["--until-empty"], "true"))
         .await
         .succeeded();
@@ -112,16 +117,20 @@ async fn the_claim_is_renewed_while_the_command_runs() {
     let (node, caller) = lone_node(&[]).await;
     caller.post("q", 1).await;
     let _worker = start_blocking(&node.url(), node.root(), &["--ttl", "2"]);
+
     // A stalled machine may cost the worker its claim. Then the command runs again, and the time
     // starts over.
-    let (mut runs, mut since) = (0, Instant::now());
+    let mut runs = 0;
+    let mut since = Instant::now();
     until(
         "one run has held its claim for well over the ttl",
         async || {
-            let (held_for, is_claimed) = (since.elapsed(), caller.count("q", "claimed").await == 1);
+            let held_for = since.elapsed();
+            let is_claimed = caller.count("q", "claimed").await == 1;
             let runs_now = lines_of(&node.root().join("runs")).len();
             if runs_now != runs || runs == 0 || !is_claimed {
-                (runs, since) = (runs_now, Instant::now());
+                runs = runs_now;
+                since = Instant::now();
                 return false;
             }
             held_for > Duration::from_secs(3)
@@ -164,7 +173,8 @@ async fn a_second_sigterm_ends_the_command_and_releases_its_message() {
 
 #[tokio::test]
 async fn a_worker_waits_and_carries_on_when_its_node_dies() {
-    let ((mut cluster, callers), directory) = (three_nodes(&[]).await, TempDir::new().unwrap());
+    let (mut cluster, callers) = three_nodes(&[]).await;
+    let directory = TempDir::new().unwrap();
     let leader = cluster.leader().await;
     let urls = [0, 1, 2]
         .map(|step| cluster[(leader + step) % 3].url())
@@ -175,6 +185,7 @@ async fn a_worker_waits_and_carries_on_when_its_node_dies() {
         .await;
     callers[leader].post("q", 1).await;
     wait_for_lines(directory.path(), "runs", 1).await;
+
     let survivor = &callers[kill_leader(&mut cluster).await[0]];
     write_file(directory.path(), "go", "");
     survivor.post("q", 2).await;

@@ -5,7 +5,7 @@ use std::process::{Command, ExitCode};
 
 use anyhow::{Context, ensure};
 
-use super::system;
+use super::system::system;
 
 /// In memory, and seen by the suite alone.
 pub const SCRATCH: &str = "/run/faults";
@@ -25,6 +25,7 @@ pub fn run_inside() -> anyhow::Result<ExitCode> {
         rustix::process::geteuid().is_root(),
         "the suite mounts disks and cuts networks, so it needs root"
     );
+
     let status = Command::new("setpriv")
         .args("--pdeathsig KILL unshare --mount --net --pid --kill-child --mount-proc".split(' '))
         .arg(std::env::current_exe()?)
@@ -39,7 +40,8 @@ pub fn run_inside() -> anyhow::Result<ExitCode> {
     })
 }
 
-pub fn furnish(binary: &Path, old_binary: Option<&Path>) -> anyhow::Result<()> {
+/// Mounts the scratch space, and copies the binaries there.
+pub fn prepare(binary: &Path, old_binary: Option<&Path>) -> anyhow::Result<()> {
     // `ip netns` keeps its names in the first, and libfaketime leaves files in the second.
     system("mount -t tmpfs faults /run")?;
     std::fs::create_dir(SCRATCH)?;

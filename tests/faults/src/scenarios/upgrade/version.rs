@@ -4,9 +4,10 @@ use anyhow::{Result, ensure};
 use futures::future::join_all;
 use serde_json::Value;
 
-use crate::cluster::{Cluster, status};
+use crate::cluster::Cluster;
 use crate::history::NodeId;
-use crate::rig::network::api_address;
+use crate::rig::client::status;
+use crate::rig::hosts::api_address;
 use crate::rig::node::Release::{New, Old};
 
 pub const NEW: u32 = quorate_state_machine::VERSION;
@@ -44,6 +45,7 @@ pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<
             "version {old_version} should be on, but node {id} shows {view}"
         );
         check_status_line(cluster, id, &expected).await?;
+
         // An operator's own copy may be the last to be replaced.
         cluster
             .run(Old, &format!("cluster status --url {}", api_address(id)))
