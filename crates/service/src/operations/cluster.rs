@@ -3,12 +3,15 @@
 use std::error::Error as StdError;
 
 use bytes::Bytes;
-use futures::Stream;
+use futures::{Stream, TryStreamExt};
 use quorate_cluster::{Change, ChangeResult, ClusterStatus, NodeId, StateHash, check_peer_address};
 
 use crate::error::{Error, Result, excerpt};
 use crate::operation::Operation;
 use crate::session::Session;
+
+/// An error ends the archive short.
+type ArchivePart = Result<Bytes, Box<dyn StdError + Send + Sync>>;
 
 impl Session<'_> {
     /// This node's own view, which it can give without a majority.
@@ -47,12 +50,9 @@ impl Session<'_> {
     }
 
     /// An archive that holds every write answered before this call.
-    pub async fn backup(
-        &self,
-    ) -> Result<impl Stream<Item = Result<Bytes, impl StdError + Send + Sync + use<>>> + Send + use<>>
-    {
+    pub async fn backup(&self) -> Result<impl Stream<Item = ArchivePart> + Send + use<>> {
         self.begin(Operation::Backup)?;
-        Ok(self.node.backup().await?)
+        Ok(self.node.backup().await?.err_into())
     }
 
     /// Reads the whole state, so it takes as long as the backlog is large.

@@ -1,0 +1,535 @@
+//! A protocol that checks nothing is still held to every rule.
+//!
+//! REST refuses most bad requests before it calls the service, so the black-box tests cannot tell
+//! whether the service would have. These call it directly, on a real node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Parser;
+use quorate_auth::signing::Signer;
+use quorate_auth::{Authenticator, Keyring, Principal, Role};
+use quorate_cluster::{Config, Node, ReplyBudget};
+use quorate_service::*;
+use quorate_state_machine::proto::{ClaimId, Metadata, MetadataEdit, MetadataEntry, NewMessage};
+use quorate_state_machine::{Listing, Marker, MessageId, Refusal, SubscriptionId};
+use tempfile::TempDir;
+use tokio_util::sync::CancellationToken;
+
+#[derive(Parser)]
+struct Flags {
+    #[command(flatten)]
+    limits: Limits,
+    #[command(flatten)]
+    projects: ProjectLimits,
+    #[command(flatten)]
+    auth: quorate_auth::Settings,
+}
+
+struct Rig {
+    service: Service,
+    node: Node,
+    _directory: TempDir,
+}
+
+impl Rig {
+    /// One node with an encryption key.
+    async fn start(flags: &[&str]) -> Self {
+        let flags = Flags::parse_from(["test"].iter().chain(flags));
+        let directory = tempfile::tempdir().unwrap();
+        let key_file = directory.path().join("key");
+        std::fs::write(&key_file, "ab".repeat(32)).unwrap();
+
+        let config = Config {
+            node_id: 1,
+            data_dir: directory.path().join("data"),
+            peers: [(1, String::new())].into(),
+            peer_tls: None,
+            has_encryption_key: true,
+            join: false,
+            election_timeout: Duration::from_secs(1),
+            request_timeout: Duration::from_secs(60),
+            pending_bytes_max: 16 << 20,
+            replies: ReplyBudget::new(16 << 20),
+            checkpoint_bytes: 16 << 20,
+            log_retain_bytes: 16 << 20,
+            disk_reserve_bytes: Some(0),
+        };
+        let node = Node::start(config, None).await.unwrap();
+
+        let keyring = Keyring::load(Some(&key_file)).unwrap();
+        let keys = Keys {
+            authenticator: Authenticator::new(&flags.auth).unwrap(),
+            signer: Arc::new(Signer::new(None, &keyring).unwrap()),
+            keyring: Arc::new(keyring),
+        };
+        let subscriptions = SubscriptionLimits {
+            ttl_min_s: 60,
+            default_ttl_s: 3600,
+            count_max: 10,
+            backlog_max: 10,
+            backlog_bytes_max: 1 << 20,
+            require_confirmation: false,
+            public_url: None,
+        };
+        let settings = Settings {
+            limits: flags.limits,
+            projects: flags.projects,
+            subscriptions,
+        };
+        let capacity = Capacity {
+            parsed_bytes_max: 16 << 20,
+            waiters_max: 10,
+            wait_max: Duration::from_secs(60),
+        };
+        let service = Service::new(
+            node.clone(),
+            settings,
+            keys,
+            capacity,
+            CancellationToken::new(),
+        );
+        Self {
+            service,
+            node,
+            _directory: directory,
+        }
+    }
+
+    /// A session, and the queue `jobs` of its project.
+    fn session<'a>(&'a self, principal: Option<&'a Principal>) -> (Session<'a>, Queue) {
+        let session = Session::in_project(&self.service, principal, None).unwrap();
+        let queue = session.queue("jobs".into(), NameRule::WithDots).unwrap();
+        (session, queue)
+    }
+
+    async fn stop(self) {
+        self.node.finish_stop().await;
+    }
+}
+
+fn message() -> NewMessage {
+    NewMessage {
+        body: "\"secret\"".into(),
+        ..NewMessage::default()
+    }
+}
+
+fn post_of(messages: Vec<NewMessage>) -> PostRequest {
+    PostRequest {
+        messages,
+        client: None,
+        create_queue: true,
+        use_policy: true,
+        idempotency: None,
+        request_bytes: 100,
+        copied_bytes: 0,
+        reply_bytes: 0,
+    }
+}
+
+fn claim() -> ClaimRequest<'static> {
+    ClaimRequest {
+        limit: None,
+        ttl_s: None,
+        grace_s: None,
+        wait_s: 0,
+        idempotency: None,
+        connection: Connection::Exclusive,
+    }
+}
+
+fn listing(limit: usize) -> Listing {
+    Listing {
+        after: Marker::Position(0),
+        limit,
+        hidden_client: None,
+        include_claimed: true,
+        include_delayed: true,
+    }
+}
+
+fn search(limit: usize) -> QueueSearch {
+    QueueSearch {
+        after: String::new(),
+        limit,
+        name_part: None,
+        filters: Vec::new(),
+        with_metadata: false,
+        with_summaries: false,
+    }
+}
+
+fn metadata(key: &str, value: &str) -> Metadata {
+    let entry = MetadataEntry {
+        key: key.into(),
+        value: value.into(),
+    };
+    Metadata {
+        entries: vec![entry],
+    }
+}
+
+fn subscriber(address: &str, ttl_s: u32) -> SubscriptionFields<'static> {
+    SubscriptionFields {
+        subscriber: Some(address.into()),
+        ttl_s: Some(ttl_s),
+        options: None,
+        token: None,
+    }
+}
+
+/// Tries every operation that takes more than a token, and gives each one's name and error.
+async fn try_everything(
+    session: &Session<'_>,
+    queue: &Queue,
+) -> Vec<(&'static str, Option<Error>)> {
+    let claim_id = ClaimId::default();
+    let id = SubscriptionId(1);
+    let fields = || subscriber("mailto:someone@example.com", 60);
+    let share = ShareRequest {
+        resources: vec!["messages".into()],
+        methods: vec!["GET".into()],
+        expires: None,
+    };
+    let token = TokenRequest {
+        project: None,
+        role: Role::Admin,
+        description: String::new(),
+        ttl_s: None,
+    };
+
+    vec![
+        (
+            "post",
+            session.post(queue, post_of(vec![message()])).await.err(),
+        ),
+        ("claim", session.claim(queue, claim()).await.err()),
+        (
+            "renew",
+            session.renew_claim(queue, claim_id, None, 0).await.err(),
+        ),
+        (
+            "release",
+            session.release_claim(queue, claim_id, 0).await.err(),
+        ),
+        (
+            "delete",
+            session
+                .delete_messages(queue, Vec::new(), DeleteGuard::None)
+                .await
+                .err(),
+        ),
+        ("pop", session.pop_messages(queue, 1).await.err()),
+        ("get claim", session.get_claim(queue, claim_id).await.err()),
+        ("get", session.get_messages(queue, Vec::new()).await.err()),
+        ("list", session.list_messages(queue, listing(1)).await.err()),
+        ("list queues", session.list_queues(search(1)).await.err()),
+        ("stats", session.queue_stats(queue).await.err()),
+        ("get metadata", session.get_metadata(queue).await.err()),
+        (
+            "create queue",
+            session.create_queue(queue, None).await.err(),
+        ),
+        (
+            "replace",
+            session
+                .replace_metadata(queue, Metadata::default())
+                .await
+                .err(),
+        ),
+        (
+            "patch",
+            session.patch_metadata(queue, Vec::new()).await.err(),
+        ),
+        (
+            "purge",
+            session.purge_queue(queue, Default::default()).await.err(),
+        ),
+        ("delete queue", session.delete_queue(queue).await.err()),
+        ("redrive", session.redrive(queue, None, None).await.err()),
+        ("share", session.share_queue(queue, share).await.err()),
+        ("subscribe", session.subscribe(queue, fields()).await.err()),
+        (
+            "update",
+            session.update_subscription(queue, id, fields()).await.err(),
+        ),
+        (
+            "confirm",
+            session.confirm_subscription(queue, id, true).await.err(),
+        ),
+        (
+            "get subscription",
+            session.get_subscription(queue, id).await.err(),
+        ),
+        (
+            "list subscriptions",
+            session.list_subscriptions(queue, None, 1).await.err(),
+        ),
+        ("unsubscribe", session.unsubscribe(queue, id).await.err()),
+        ("create token", session.create_token(token).await.err()),
+        ("list tokens", session.list_tokens().await.err()),
+        ("revoke", session.revoke_token(1).await.err()),
+        ("status", session.cluster_status().err()),
+        (
+            "add node",
+            session.add_node(2, "no port".into()).await.err(),
+        ),
+        ("remove node", session.remove_node(2).await.err()),
+        ("transfer", session.transfer_leader(None).await.err()),
+        ("backup", session.backup().await.err()),
+        ("hash", session.state_hash().await.err()),
+        ("trial", session.health_trial().await.err()),
+        ("metrics", session.metrics(1).await.err()),
+    ]
+}
+
+#[tokio::test]
+async fn every_operation_checks_its_caller() {
+    let rig = Rig::start(&["--require-token"]).await;
+
+    let (stranger, queue) = rig.session(None);
+    for (name, error) in try_everything(&stranger, &queue).await {
+        assert!(matches!(error, Some(Error::NoToken)), "{name}: {error:?}");
+    }
+
+    let mut principal = Principal::of_signed_url("billing".into());
+    principal.role = Role::Produce;
+    let (producer, queue) = rig.session(Some(&principal));
+    for (name, error) in try_everything(&producer, &queue).await {
+        match name {
+            "post" => assert!(error.is_none(), "{error:?}"),
+            _ => assert!(
+                matches!(error, Some(Error::Forbidden { .. })),
+                "{name}: {error:?}"
+            ),
+        }
+    }
+
+    let elsewhere = Session::in_project(&rig.service, Some(&principal), Some("other".into()));
+    assert_eq!(elsewhere.unwrap().project(), "billing");
+    rig.stop().await;
+}
+
+#[tokio::test]
+async fn every_limit_holds() {
+    let rig = Rig::start(&[]).await;
+    let (session, queue) = &rig.session(None);
+    let post = async |request| session.post(queue, request).await.err();
+    let take = async |request| session.claim(queue, request).await.err();
+    let create = async |key, value| {
+        session
+            .create_queue(queue, Some(metadata(key, value)))
+            .await
+            .err()
+    };
+    let subscribe = async |address, ttl_s| {
+        session
+            .subscribe(queue, subscriber(address, ttl_s))
+            .await
+            .err()
+    };
+    let claim_id = ClaimId::default();
+    let ids = |count| vec![MessageId(1); count];
+    let edit = MetadataEdit {
+        key: "_default_message_ttl".into(),
+        value: Some("59".into()),
+        must_exist: false,
+    };
+
+    let refusals = [
+        ("no messages", post(post_of(Vec::new())).await),
+        (
+            "size in bytes is 262145",
+            post(PostRequest {
+                request_bytes: 262_145,
+                ..post_of(vec![message()])
+            })
+            .await,
+        ),
+        (
+            "messages[0].ttl is 59",
+            post(post_of(vec![NewMessage {
+                ttl_s: Some(59),
+                ..message()
+            }]))
+            .await,
+        ),
+        (
+            "messages[0].delay is 901",
+            post(post_of(vec![NewMessage {
+                delay_s: Some(901),
+                ..message()
+            }]))
+            .await,
+        ),
+        (
+            "limit is 101",
+            take(ClaimRequest {
+                limit: Some(101),
+                ..claim()
+            })
+            .await,
+        ),
+        (
+            "ttl is 43201",
+            take(ClaimRequest {
+                ttl_s: Some(43_201),
+                ..claim()
+            })
+            .await,
+        ),
+        (
+            "grace is 59",
+            take(ClaimRequest {
+                grace_s: Some(59),
+                ..claim()
+            })
+            .await,
+        ),
+        (
+            "wait is 61",
+            take(ClaimRequest {
+                wait_s: 61,
+                ..claim()
+            })
+            .await,
+        ),
+        (
+            "ttl is 59",
+            session
+                .renew_claim(queue, claim_id, Some(59), 0)
+                .await
+                .err(),
+        ),
+        (
+            "delay is 901",
+            session.release_claim(queue, claim_id, 901).await.err(),
+        ),
+        ("pop is 101", session.pop_messages(queue, 101).await.err()),
+        (
+            "ids has 21 items",
+            session.get_messages(queue, ids(21)).await.err(),
+        ),
+        (
+            "ids has 101 items",
+            session
+                .delete_messages(queue, ids(101), DeleteGuard::None)
+                .await
+                .err(),
+        ),
+        (
+            "limit is 101",
+            session.list_messages(queue, listing(101)).await.err(),
+        ),
+        ("limit is 0", session.list_queues(search(0)).await.err()),
+        (
+            "limit is 101",
+            session.list_subscriptions(queue, None, 101).await.err(),
+        ),
+        ("is not supported", create("_misspelt", "1").await),
+        ("wrong type", create("_max_claim_count", "\"three\"").await),
+        (
+            "_dead_letter_queue is \"a b\"",
+            create("_dead_letter_queue", "\"a b\"").await,
+        ),
+        (
+            "_default_message_ttl is 59",
+            session.patch_metadata(queue, vec![edit]).await.err(),
+        ),
+        (
+            "name another",
+            session
+                .redrive(queue, Some("jobs".into()), None)
+                .await
+                .err(),
+        ),
+        (
+            "ttl is 59",
+            subscribe("mailto:someone@example.com", 59).await,
+        ),
+        ("subscriber", subscribe("gopher://example.com", 60).await),
+        (
+            "the queue's name",
+            session.queue("a/b".into(), NameRule::WithDots).err(),
+        ),
+    ];
+    for (expected, error) in refusals {
+        let text = error.map(|error| error.to_string()).unwrap_or_default();
+        assert!(text.contains(expected), "{text:?} lacks {expected:?}");
+    }
+
+    assert!(!session.queue_exists(queue).await.unwrap());
+    rig.stop().await;
+}
+
+#[tokio::test]
+async fn a_request_counts_once_in_the_rate_and_is_held_to_the_quota() {
+    let rig = Rig::start(&["--project-max-rate", "1", "--project-max-queues", "1"]).await;
+    let (session, queue) = rig.session(None);
+    assert!(session.create_queue(&queue, None).await.unwrap());
+
+    let second = session.queue("second".into(), NameRule::WithDots).unwrap();
+    let error = session.create_queue(&second, None).await.unwrap_err();
+    assert!(
+        matches!(
+            error,
+            Error::Refused {
+                refusal: Refusal::TooManyQueues { .. },
+                ..
+            }
+        ),
+        "{error:?}"
+    );
+
+    // The first may come in a new second, and so be let in.
+    let mut results = Vec::new();
+    for _ in 0..3 {
+        results.push(rig.session(None).0.cluster_status().err());
+    }
+    assert!(
+        results
+            .iter()
+            .any(|error| matches!(error, Some(Error::RateLimited { per_second: 1 })))
+    );
+    rig.stop().await;
+}
+
+#[tokio::test]
+async fn bodies_are_encrypted_and_repeats_get_their_first_answer() {
+    let rig = Rig::start(&[]).await;
+    let (session, queue) = rig.session(None);
+    let encrypted = metadata("_enable_encrypt_messages", "true");
+    session.create_queue(&queue, Some(encrypted)).await.unwrap();
+
+    let key = session.idempotency_key(&queue, b"once", "test").unwrap();
+    let keyed = |body: &[u8]| PostRequest {
+        idempotency: Some(key.for_post(body)),
+        ..post_of(vec![message()])
+    };
+    let ids = session.post(&queue, keyed(b"first")).await.unwrap();
+    assert_eq!(session.post(&queue, keyed(b"first")).await.unwrap(), ids);
+    let error = session.post(&queue, keyed(b"other")).await.unwrap_err();
+    assert!(
+        matches!(
+            error,
+            Error::Refused {
+                refusal: Refusal::KeyReused,
+                ..
+            }
+        ),
+        "{error:?}"
+    );
+
+    let name = quorate_state_machine::proto::QueueName {
+        project: session.project().into(),
+        name: "jobs".into(),
+    };
+    let stored = rig.node.list_messages(&name, listing(10)).await.unwrap();
+    assert_eq!(stored.len(), 1);
+    assert!(!stored[0].body.windows(6).any(|bytes| bytes == b"secret"));
+
+    let claimed = session.claim(&queue, claim()).await.unwrap().unwrap();
+    assert_eq!(claimed.messages.list[0].body, message().body);
+    rig.stop().await;
+}
