@@ -2,8 +2,13 @@
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
-use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
 
+use crate::url::Url;
+
+/// A reply of any status, with its whole body.
 #[derive(Debug, Clone)]
 pub struct Reply {
     pub status: StatusCode,
@@ -11,12 +16,16 @@ pub struct Reply {
     pub body: Bytes,
 }
 
+/// Why a request failed, and what is known of its effect.
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
+    /// There was no connection, so the request had no effect.
     #[error("cannot connect to {url}: {cause}")]
     NotSent { url: String, cause: String },
+    /// The request may have been written, and no whole reply came.
     #[error("no reply from {url}, so the request may or may not have had its effect: {cause}")]
     NoReply { url: String, cause: String },
+    /// The server answered with an error.
     #[error("{description} ({status})")]
     Refused {
         status: StatusCode,
@@ -30,6 +39,20 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) fn not_sent(url: &Url, cause: impl ToString) -> Self {
+        Self::NotSent {
+            url: url.to_string(),
+            cause: cause.to_string(),
+        }
+    }
+
+    pub(crate) fn no_reply(url: &Url, cause: impl ToString) -> Self {
+        Self::NoReply {
+            url: url.to_string(),
+            cause: cause.to_string(),
+        }
+    }
+
     /// Whether another node, or the same one later, may do better.
     pub fn is_transient(&self) -> bool {
         match self {
@@ -41,32 +64,33 @@ impl Error {
         }
     }
 
+    /// Whether the request may have had its effect all the same.
     pub fn may_have_happened(&self) -> bool {
-        matches!(
-            self,
-            Self::NoReply { .. }
-                | Self::BadReply(_)
-                | Self::Refused {
-                    may_have_happened: true,
-                    ..
-                }
-        )
+        match self {
+            Self::NoReply { .. } | Self::BadReply(_) => true,
+            Self::Refused {
+                may_have_happened, ..
+            } => *may_have_happened,
+            Self::NotSent { .. } | Self::BadPath(_) => false,
+        }
     }
 
+    /// The status of a refusal.
     pub fn status(&self) -> Option<StatusCode> {
-        if let Self::Refused { status, .. } = self {
-            Some(*status)
-        } else {
-            None
+        match self {
+            Self::Refused { status, .. } => Some(*status),
+            _ => None,
         }
     }
 }
 
 impl Reply {
+    /// Reads the body as JSON.
     pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Error> {
         serde_json::from_slice(&self.body).map_err(|error| Error::BadReply(error.to_string()))
     }
 
+    /// `None` if the header is missing or is not ASCII.
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
     }
@@ -81,20 +105,45 @@ impl Reply {
     }
 
     pub(crate) fn into_error(self) -> Error {
-        let body: serde_json::Value = self.parse().unwrap_or_default();
-        let description = body["description"]
-            .as_str()
-            .or(body["error"]["message"].as_str());
+        let body: ErrorBody = self.parse().unwrap_or_default();
+        let description = body
+            .description
+            .or(body.error.map(|error| error.message))
+            .unwrap_or_else(|| "the request failed".into());
+
         Error::Refused {
             status: self.status,
             // It goes to a terminal, and may quote whatever was sent.
-            description: description
-                .unwrap_or("the request failed")
-                .replace(char::is_control, " "),
+            description: description.replace(char::is_control, " "),
             // A proxy's 5xx does not say.
-            may_have_happened: body["may_have_happened"]
-                .as_bool()
+            may_have_happened: body
+                .may_have_happened
                 .unwrap_or(self.status.is_server_error()),
         }
     }
+}
+
+/// The body of an error. It may come from a proxy, so any field may be missing or of another type.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct ErrorBody {
+    #[serde(deserialize_with = "or_none")]
+    description: Option<String>,
+    #[serde(deserialize_with = "or_none")]
+    error: Option<KeystoneError>,
+    #[serde(deserialize_with = "or_none")]
+    may_have_happened: Option<bool>,
+}
+
+/// The form of Keystone's errors, in which a node too refuses a token.
+#[derive(Deserialize)]
+struct KeystoneError {
+    message: String,
+}
+
+fn or_none<'de, D: Deserializer<'de>, T: DeserializeOwned>(
+    field: D,
+) -> Result<Option<T>, D::Error> {
+    let json = <&RawValue>::deserialize(field)?;
+    Ok(serde_json::from_str(json.get()).ok())
 }

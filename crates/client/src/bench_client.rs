@@ -1,8 +1,8 @@
-//! A client for load: HTTP/1.1 on one keep-alive connection, with no task, channel or header map
-//! for a request.
+//! The benchmark's client: HTTP/1.1 on one keep-alive connection, with no task, channel or header
+//! map for a request.
 //!
-//! A benchmark often shares its cores with the server, and hyper's client takes about twice the CPU
-//! time of this.
+//! It is written by hand because a benchmark often shares its cores with the server, and hyper's
+//! client, which reqwest is built on, takes about twice the CPU time of this.
 
 use std::io;
 use std::pin::Pin;
@@ -15,14 +15,19 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};
 
-use crate::{Client, Error, REPLY_BYTES_MAX, REPLY_TIMEOUT, Reply};
+use crate::client::Client;
+use crate::direct;
+use crate::reply::{Error, Reply};
+use crate::request::{REPLY_BYTES_MAX, REPLY_TIMEOUT};
 
 const HEADERS_MAX: usize = 64;
 const READ_BYTES: usize = 16 << 10;
 
-pub struct LeanClient {
+/// Sends requests with the URLs, headers and root certificates of a [`Client`].
+pub struct BenchClient {
     client: Client,
     connection: Option<Connection>,
+    /// The buffer in which each request is put together.
     request: Vec<u8>,
     /// Moving a timer costs less than setting a new one.
     deadline: Pin<Box<Sleep>>,
@@ -31,15 +36,15 @@ pub struct LeanClient {
 struct Connection {
     /// What follows the path in every request.
     common_head: Vec<u8>,
-    replies: Replies<Stream<TcpStream>>,
+    replies: ReplyReader<Stream<TcpStream>>,
 }
 
-struct Replies<S> {
+struct ReplyReader<S> {
     stream: S,
     unread: BytesMut,
 }
 
-enum Length {
+enum BodyLength {
     Known(usize),
     Chunked,
     UntilClose,
@@ -47,11 +52,12 @@ enum Length {
 
 struct Head {
     status: StatusCode,
-    length: Length,
+    length: BodyLength,
+    /// Whether the server closes the connection after this reply.
     closes: bool,
 }
 
-impl LeanClient {
+impl BenchClient {
     pub fn new(client: Client) -> Self {
         Self {
             client,
@@ -72,23 +78,27 @@ impl LeanClient {
         if !path.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(Error::BadPath(path.to_owned()));
         }
+
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
             None => Box::pin(Connection::open(&self.client)).await?,
         };
-        let (mut digits, prefix) = (itoa::Buffer::new(), self.client.url().prefix.as_str());
-        let target = [method.as_str(), " ", prefix, path].map(str::as_bytes);
-        let rest = [
+
+        let mut digits = itoa::Buffer::new();
+        let parts = [
+            method.as_str().as_bytes(),
+            b" ",
+            self.client.url().prefix.as_bytes(),
+            path.as_bytes(),
             &connection.common_head,
             digits.format(body.len()).as_bytes(),
             b"\r\n\r\n",
             body,
         ];
         self.request.clear();
-        target
-            .into_iter()
-            .chain(rest)
-            .for_each(|part| self.request.extend_from_slice(part));
+        for part in parts {
+            self.request.extend_from_slice(part);
+        }
 
         self.deadline.as_mut().reset(Instant::now() + REPLY_TIMEOUT);
         let exchange = async {
@@ -99,12 +109,12 @@ impl LeanClient {
         let result = tokio::select! {
             biased;
             result = exchange => result,
-            () = &mut self.deadline => Err(io::Error::other(format!("timed out after {REPLY_TIMEOUT:?}"))),
+            () = &mut self.deadline => {
+                Err(io::Error::other(format!("timed out after {REPLY_TIMEOUT:?}")))
+            }
         };
-        let (head, body) = result.map_err(|cause| Error::NoReply {
-            url: self.client.url().to_string(),
-            cause: cause.to_string(),
-        })?;
+        let (head, body) = result.map_err(|cause| Error::no_reply(self.client.url(), cause))?;
+
         self.connection = (!head.closes).then_some(connection);
         Ok(Reply {
             status: head.status,
@@ -120,32 +130,35 @@ impl Connection {
         headers
             .entry(http::header::HOST)
             .or_insert_with(|| client.url().host_header());
+
         let mut common_head = b" HTTP/1.1\r\n".to_vec();
         for (name, value) in &headers {
             common_head
                 .extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
         }
         common_head.extend(b"content-length: ");
+
         Ok(Self {
             common_head,
-            replies: Replies {
-                stream: client.open_stream().await?,
+            replies: ReplyReader {
+                stream: direct::connect(client).await?,
                 unread: BytesMut::new(),
             },
         })
     }
 }
 
-impl<S: AsyncRead + Unpin> Replies<S> {
+impl<S: AsyncRead + Unpin> ReplyReader<S> {
     async fn next(&mut self) -> io::Result<(Head, Bytes)> {
         let mut head = self.parse(parse_head).await?;
         while head.status.is_informational() {
             head = self.parse(parse_head).await?;
         }
+
         let body = match head.length {
-            Length::Known(bytes) => self.take(bytes).await?,
-            Length::Chunked => self.take_chunks().await?,
-            Length::UntilClose => {
+            BodyLength::Known(bytes) => self.take(bytes).await?,
+            BodyLength::Chunked => self.take_chunks().await?,
+            BodyLength::UntilClose => {
                 while self.read().await? > 0 {}
                 self.unread.split()
             }
@@ -162,7 +175,9 @@ impl<S: AsyncRead + Unpin> Replies<S> {
             if size > (REPLY_BYTES_MAX - body.len()) as u64 {
                 return Err(too_long());
             }
-            body.extend_from_slice(&self.take(size as usize + 2).await?[..size as usize]);
+            let size = size as usize;
+            let chunk = self.take(size + "\r\n".len()).await?;
+            body.extend_from_slice(&chunk[..size]);
         }
         self.parse(skip_trailers).await?;
         Ok(body)
@@ -222,39 +237,39 @@ fn parse_head(bytes: &[u8]) -> io::Result<Status<(usize, Head)>> {
             .iter()
             .find(|header| header.name.eq_ignore_ascii_case(name))
     };
+
     let length = if status == StatusCode::NO_CONTENT || status == StatusCode::NOT_MODIFIED {
-        Length::Known(0)
+        BodyLength::Known(0)
     } else if header("transfer-encoding").is_some() {
-        Length::Chunked
+        BodyLength::Chunked
     } else if let Some(header) = header("content-length") {
         let bytes = str::from_utf8(header.value)
             .ok()
             .and_then(|text| text.parse().ok());
-        Length::Known(bytes.ok_or_else(|| malformed("Content-Length"))?)
+        BodyLength::Known(bytes.ok_or_else(|| malformed("Content-Length"))?)
     } else {
-        Length::UntilClose
+        BodyLength::UntilClose
     };
-    let closes = matches!(length, Length::UntilClose)
+
+    let closes = matches!(length, BodyLength::UntilClose)
         || reply.version == Some(0)
         || header("connection").is_some_and(|header| header.value.eq_ignore_ascii_case(b"close"));
-    Ok(Status::Complete((
-        head_bytes,
-        Head {
-            status,
-            length,
-            closes,
-        },
-    )))
+
+    let head = Head {
+        status,
+        length,
+        closes,
+    };
+    Ok(Status::Complete((head_bytes, head)))
 }
 
 fn skip_trailers(bytes: &[u8]) -> io::Result<Status<(usize, ())>> {
     let mut trailers = [httparse::EMPTY_HEADER; HEADERS_MAX];
-    Ok(
-        match httparse::parse_headers(bytes, &mut trailers).map_err(|_| malformed("a trailer"))? {
-            Status::Complete((bytes, _)) => Status::Complete((bytes, ())),
-            Status::Partial => Status::Partial,
-        },
-    )
+    match httparse::parse_headers(bytes, &mut trailers) {
+        Ok(Status::Complete((bytes, _))) => Ok(Status::Complete((bytes, ()))),
+        Ok(Status::Partial) => Ok(Status::Partial),
+        Err(_) => Err(malformed("a trailer")),
+    }
 }
 
 fn malformed(part: &str) -> io::Error {
@@ -274,13 +289,12 @@ mod tests {
     async fn replies_in(wire: &'static str, bytes_per_read: usize) -> Vec<String> {
         let (mut server, stream) = tokio::io::duplex(bytes_per_read);
         tokio::spawn(async move { server.write_all(wire.as_bytes()).await });
-        let (mut replies, mut seen) = (
-            Replies {
-                stream,
-                unread: BytesMut::new(),
-            },
-            Vec::new(),
-        );
+
+        let mut replies = ReplyReader {
+            stream,
+            unread: BytesMut::new(),
+        };
+        let mut seen = Vec::new();
         loop {
             match replies.next().await {
                 Ok((head, body)) => {
@@ -295,7 +309,8 @@ mod tests {
     async fn every_framing_that_a_proxy_may_choose_is_read_however_it_arrives() {
         let wire = "HTTP/1.1 201 Created\r\nContent-Length: 2\r\n\r\n{}\
             HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n\
-            HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n1\r\n[\r\n2;x=y\r\n1]\r\n0\r\nA: b\r\n\r\n\
+            HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n\
+            1\r\n[\r\n2;x=y\r\n1]\r\n0\r\nA: b\r\n\r\n\
             HTTP/1.1 503 Busy\r\nConnection: Close\r\ncontent-length: 0\r\n\r\n\
             HTTP/1.1 502 Bad Gateway\r\n\r\nrest";
         let expected = [

@@ -1,0 +1,257 @@
+//! Builds a request, sends it, and fails over to other nodes.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::HOST;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use reqwest::Body;
+use serde::Serialize;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::client::Client;
+use crate::direct::{self, PartsBody};
+use crate::pooled::{Pool, cause_of};
+use crate::reply::{Error, Reply};
+
+pub(crate) const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
+pub(crate) const REPLY_BYTES_MAX: usize = 256 << 20;
+/// Long enough for an election, or for a lone node to restart.
+const FAILOVER_TIME: Duration = Duration::from_secs(10);
+const FAILOVER_PAUSE: Duration = Duration::from_millis(200);
+
+/// A request that has not been sent yet.
+#[must_use]
+pub struct Request<'a> {
+    client: &'a mut Client,
+    method: Method,
+    path: String,
+    headers: HeaderMap,
+    body: Bytes,
+    pub(crate) timeout: Duration,
+    is_repeatable: bool,
+}
+
+impl Client {
+    /// `path` may have a query. It must be escaped already, and is sent as it is.
+    pub fn request(&mut self, method: Method, path: impl Into<String>) -> Request<'_> {
+        let headers = self.headers.clone();
+        Request {
+            client: self,
+            method,
+            path: path.into(),
+            headers,
+            body: Bytes::new(),
+            timeout: REPLY_TIMEOUT,
+            is_repeatable: false,
+        }
+    }
+
+    pub fn get(&mut self, path: impl Into<String>) -> Request<'_> {
+        self.request(Method::GET, path)
+    }
+
+    pub fn put(&mut self, path: impl Into<String>) -> Request<'_> {
+        self.request(Method::PUT, path)
+    }
+
+    pub fn post(&mut self, path: impl Into<String>) -> Request<'_> {
+        self.request(Method::POST, path)
+    }
+
+    pub fn patch(&mut self, path: impl Into<String>) -> Request<'_> {
+        self.request(Method::PATCH, path)
+    }
+
+    pub fn delete(&mut self, path: impl Into<String>) -> Request<'_> {
+        self.request(Method::DELETE, path)
+    }
+}
+
+impl Request<'_> {
+    pub fn body(mut self, body: impl Into<Bytes>) -> Self {
+        self.body = body.into();
+        self
+    }
+
+    pub fn json(self, body: &serde_json::Value) -> Self {
+        self.body(body.to_string())
+    }
+
+    /// # Panics
+    /// If `body` has no form in JSON, such as a map whose keys are not strings.
+    pub fn json_body(self, body: &impl Serialize) -> Self {
+        self.body(serde_json::to_vec(body).expect("the body has a form in JSON"))
+    }
+
+    pub fn header(mut self, name: &'static str, value: HeaderValue) -> Self {
+        self.headers.insert(HeaderName::from_static(name), value);
+        self
+    }
+
+    /// For each try, from connecting to the end of the reply. The default is 20 seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Marks a POST that does no harm if it happens twice.
+    pub fn repeatable(self) -> Self {
+        Self {
+            is_repeatable: true,
+            ..self
+        }
+    }
+
+    /// Tries the current URL, once. Any status is a reply.
+    pub async fn send(mut self) -> Result<Reply, Error> {
+        self.exchange().await
+    }
+
+    /// Tries the URLs in turn for some seconds, but never repeats a POST that may have had an
+    /// effect, unless it is [`repeatable`](Self::repeatable). A status from 400 up is an error.
+    pub async fn send_with_failover(mut self) -> Result<Reply, Error> {
+        let started = Instant::now();
+        let is_repeatable = self.method != Method::POST || self.is_repeatable;
+        let mut attempts = 0;
+        let mut has_reached_a_node = false;
+
+        loop {
+            let error = match self.exchange().await.and_then(Reply::into_success) {
+                Ok(reply) => return Ok(reply),
+                Err(error) => error,
+            };
+            let is_safe_to_repeat = is_repeatable || !error.may_have_happened();
+            if !error.is_transient() || !is_safe_to_repeat {
+                return Err(error);
+            }
+
+            attempts += 1;
+            has_reached_a_node |= !matches!(error, Error::NotSent { .. });
+            self.client.fail_over();
+            if attempts % self.client.url_count() == 0 {
+                // If nothing listens at any URL, it is more likely a typing mistake than a restart.
+                if !has_reached_a_node || started.elapsed() > FAILOVER_TIME {
+                    return Err(error);
+                }
+                sleep(FAILOVER_PAUSE).await;
+            }
+        }
+    }
+
+    /// Tries the current URL, once, and leaves the reply's body unread.
+    pub async fn status(mut self) -> Result<StatusCode, Error> {
+        Ok(self.start_in_time().await?.status())
+    }
+
+    /// Like [`status`](Self::status), with a body of `parts` that are `bytes` long in all.
+    ///
+    /// This is for a server that may be anyone's. Its reply can take little memory, and the
+    /// request has a connection of its own, which closes as soon as this ends or is dropped.
+    pub async fn status_of_parts(
+        self,
+        parts: impl Iterator<Item = Bytes> + Unpin + Send + 'static,
+        bytes: u64,
+    ) -> Result<StatusCode, Error> {
+        let deadline = Instant::now() + self.timeout;
+        let request = self.build(PartsBody {
+            parts,
+            bytes_left: bytes,
+        })?;
+        let status = direct::status(self.client, request, deadline).await?;
+        status.ok_or_else(|| self.timed_out())
+    }
+
+    /// For a reply that is too long to hold. The timeout covers the wait for its head, and any
+    /// status but 200 is an error.
+    pub async fn download(mut self) -> Result<Body, Error> {
+        let response = self.start_in_time().await?;
+        match response.status() {
+            StatusCode::OK => Ok(response.into_body()),
+            _ => Err(self.collect(response).await?.into_error()),
+        }
+    }
+
+    async fn exchange(&mut self) -> Result<Reply, Error> {
+        let time_max = self.timeout;
+        let exchange = async {
+            let (response, pool) = self.start().await?;
+            let reply = self.collect(response).await?;
+            self.client.pool = pool;
+            Ok(reply)
+        };
+        timeout(time_max, exchange)
+            .await
+            .map_err(|_| self.timed_out())?
+    }
+
+    async fn start_in_time(&mut self) -> Result<Response<Body>, Error> {
+        let started = timeout(self.timeout, self.start()).await;
+        let (response, _pool) = started.map_err(|_| self.timed_out())??;
+        Ok(response)
+    }
+
+    /// Sends the request and waits for the reply's head. The pool is taken from the client, so
+    /// that the connection is used again only if the caller reads the whole reply and puts it back.
+    async fn start(&mut self) -> Result<(Response<Body>, Option<Pool>), Error> {
+        let pool = self.client.pool.take();
+        let url = self.client.url();
+
+        // reqwest would dial a host that is an IP address, even if others are pinned.
+        let is_pinned = self.client.pinned_addresses.is_some();
+        let Some(whole_url) = url.for_reqwest(&self.path).filter(|_| !is_pinned) else {
+            // Boxed, so that this rare case does not enlarge the future of every request.
+            let response = Box::pin(self.start_direct()).await?;
+            return Ok((response.map(Body::wrap), pool));
+        };
+
+        let request = self.build(self.body.clone())?;
+        let pool = match pool {
+            Some(pool) => pool,
+            None => Pool::new(url, &self.client.roots)?,
+        };
+        let response = pool.send(url, whole_url, request).await?;
+        Ok((response, Some(pool)))
+    }
+
+    pub(crate) async fn start_direct(&self) -> Result<Response<Incoming>, Error> {
+        let request = self.build(Full::new(self.body.clone()))?;
+        direct::send(self.client, request).await
+    }
+
+    fn build<B>(&self, body: B) -> Result<http::Request<B>, Error> {
+        let url = self.client.url();
+        let target = url
+            .target(&self.path)
+            .ok_or_else(|| Error::BadPath(self.path.clone()))?;
+        let mut headers = self.headers.clone();
+        headers.entry(HOST).or_insert_with(|| url.host_header());
+
+        let mut request = http::Request::new(body);
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = target;
+        *request.headers_mut() = headers;
+        Ok(request)
+    }
+
+    pub(crate) async fn collect(&self, response: Response<Body>) -> Result<Reply, Error> {
+        let (head, body) = response.into_parts();
+        let body = Limited::new(body, REPLY_BYTES_MAX)
+            .collect()
+            .await
+            .map_err(|error| Error::no_reply(self.client.url(), cause_of(&*error)))?;
+
+        Ok(Reply {
+            status: head.status,
+            headers: head.headers,
+            body: body.to_bytes(),
+        })
+    }
+
+    pub(crate) fn timed_out(&self) -> Error {
+        let cause = format!("timed out after {:?}", self.timeout);
+        Error::no_reply(self.client.url(), cause)
+    }
+}
