@@ -1,29 +1,34 @@
-//! Who a caller is and what it may do, and the keys that protect links and bodies.
+//! Who a caller is and what it may do, and the keys that protect pre-signed URLs and bodies.
+//!
+//! A request's token is the first admin token of the settings, a built-in token whose hash is in
+//! the replicated state, or a Keystone token. Each kind becomes a [`Principal`]: a project and a
+//! [`Role`]. This crate only identifies callers. The code that serves an operation asks the role
+//! for the [`Permission`] that it needs.
+//!
+//! In reading order:
+//! - `settings`: the flags.
+//! - `role` and `principal`: what a caller may do, and who it is.
+//! - `authenticator`: from a token to a principal, through `token` or `keystone/`.
+//! - [`signing`]: pre-signed URLs, which stand in for a token.
+//! - `encryption`: the keys that encrypt message bodies.
+//! - `secret`: reads and hashes secrets for all of those.
 
 mod authenticator;
+mod compat;
+mod encryption;
 mod keystone;
+mod principal;
 mod role;
-mod sealing;
+mod secret;
 mod settings;
 pub mod signing;
 mod token;
 
-pub use authenticator::{AuthError, Authenticator, Principal};
+pub use authenticator::Authenticator;
+pub use encryption::Keyring;
 pub use keystone::Keystone;
+pub use principal::{AuthError, DEFAULT_PROJECT, Principal};
 pub use role::{Permission, Role};
-pub use sealing::Keyring;
-pub use settings::{Settings, read_secret};
+pub use secret::read_secret;
+pub use settings::Settings;
 pub use token::{format_token_id, mint_token, parse_token_id};
-
-/// The project of the first admin token, and of requests to an open node that name none.
-pub const DEFAULT_PROJECT: &str = "default";
-
-/// A token's SHA-256. Tokens are long and random, so a slow hash would add nothing.
-type Digest = [u8; 32];
-
-fn digest(bytes: &[u8]) -> Digest {
-    ring::digest::digest(&ring::digest::SHA256, bytes)
-        .as_ref()
-        .try_into()
-        .expect("SHA-256 gives 32 bytes")
-}

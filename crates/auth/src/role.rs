@@ -3,7 +3,8 @@
 use clap::ValueEnum;
 use serde::Serialize;
 
-/// Stored under its name.
+/// What a token allows. It is stored under its name, and the variants' doc comments are the command
+/// line's help.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
@@ -28,7 +29,9 @@ pub enum Permission {
     Read,
     Produce,
     Consume,
+    /// Anything else within the project, such as making and deleting queues.
     Manage,
+    /// What goes beyond one project.
     Administer,
 }
 

@@ -1,12 +1,9 @@
 //! The settings of authentication and encryption. Their doc comments are the command line's help.
 
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, value_parser};
 use quorate_client::Url;
-
-const SECRET_BYTES_MAX: u64 = 1 << 20;
 
 #[derive(Clone, Args)]
 #[group(skip)]
@@ -47,7 +44,12 @@ pub struct Settings {
     #[arg(long, value_name = "ID")]
     pub keystone_admin_project: Option<String>,
     /// How long Keystone's approval of a token is remembered, and so how late a revocation can bite
-    #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = value_parser!(u32).range(..=86_400))]
+    #[arg(
+        long,
+        value_name = "SECONDS",
+        default_value_t = 60,
+        value_parser = value_parser!(u32).range(..=86_400)
+    )]
     pub keystone_cache_time: u32,
     /// The CA of Keystone's certificate [default: the system's]
     #[arg(long, value_name = "FILE")]
@@ -62,23 +64,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Whether callers must authenticate.
     pub fn is_on(&self) -> bool {
         self.require_token
             || self.admin_token.is_some()
             || self.admin_token_file.is_some()
             || self.keystone_url.is_some()
-    }
-}
-
-/// A file's text, without the white space around it. An error never quotes it.
-pub fn read_secret(path: &Path) -> Result<String, String> {
-    let mut bytes = Vec::new();
-    let read = std::fs::File::open(path)
-        .and_then(|file| file.take(SECRET_BYTES_MAX).read_to_end(&mut bytes));
-    read.map_err(|error| format!("cannot read {path:?}: {error}"))?;
-    match encoding_rs::UTF_8.decode(&bytes) {
-        (_, _, true) => Err(format!("{path:?} is not text")),
-        (text, ..) if text.trim().is_empty() => Err(format!("{path:?} is empty")),
-        (text, ..) => Ok(text.trim().to_owned()),
     }
 }

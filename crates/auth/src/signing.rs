@@ -1,4 +1,7 @@
 //! Pre-signed URLs, in the form that Zaqar gives them.
+//!
+//! A request brings a [`Grant`] and an HMAC of it, in place of a token. Nothing is stored for it,
+//! so any node that has the key can check it.
 
 use std::path::Path;
 use std::sync::OnceLock;
@@ -11,8 +14,10 @@ use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{QueueName, SetSigningKey};
 use ring::hmac;
 
-use crate::{Keyring, read_secret};
+use crate::encryption::Keyring;
+use crate::secret::read_secret;
 
+/// The methods that can be shared.
 pub const METHODS: [&str; 7] = ["DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT"];
 /// The parts of a queue that can be shared.
 pub const RESOURCES: [&str; 3] = ["claims", "messages", "subscriptions"];
@@ -35,19 +40,13 @@ impl Grant {
         project: String,
         expires: Timestamp,
     ) -> Option<Self> {
-        let is_shareable = |path: &String| {
-            let is_plain = path
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"/-_.".contains(&byte));
-            is_plain
-                && matches!(path.split('/').collect::<Vec<_>>()[..], ["", "v2", "queues", _, resource, ..] if RESOURCES.contains(&resource))
-        };
         for list in [&mut paths, &mut methods] {
             list.sort();
             list.dedup();
         }
         let expires = Timestamp::from_second(expires.as_second()).ok()?;
-        let is_valid = paths.iter().all(is_shareable)
+
+        let is_valid = paths.iter().all(|path| is_shareable(path))
             && methods
                 .iter()
                 .all(|method| METHODS.contains(&method.as_str()));
@@ -71,6 +70,7 @@ impl Grant {
         &self.project
     }
 
+    /// In UTC, as it is signed.
     pub fn expires(&self) -> String {
         self.expires.strftime("%Y-%m-%dT%H:%M:%S").to_string()
     }
@@ -98,15 +98,27 @@ impl Grant {
     }
 }
 
-/// ISO 8601; UTC if it has no zone.
-pub fn parse_time(text: &str) -> Option<Timestamp> {
-    text.parse().ok().or_else(|| {
-        Offset::UTC
-            .to_timestamp(text.parse::<DateTime>().ok()?)
-            .ok()
-    })
+fn is_shareable(path: &str) -> bool {
+    let is_plain = path
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"/-_.".contains(&byte));
+    let segments: Vec<_> = path.split('/').collect();
+    match segments[..] {
+        ["", "v2", "queues", _, resource, ..] => is_plain && RESOURCES.contains(&resource),
+        _ => false,
+    }
 }
 
+/// ISO 8601; UTC if it has no zone.
+pub fn parse_time(text: &str) -> Option<Timestamp> {
+    if let Ok(time) = text.parse() {
+        return Some(time);
+    }
+    let without_zone: DateTime = text.parse().ok()?;
+    Offset::UTC.to_timestamp(without_zone).ok()
+}
+
+/// Makes and checks the signatures of grants.
 pub struct Signer {
     /// The first signs. They come from files, or else are the cluster's one key, which never
     /// changes.
@@ -114,8 +126,8 @@ pub struct Signer {
 }
 
 impl Signer {
-    /// The cluster's own key is in every backup, and would open encrypted queues through the API.
-    /// So a node that has encryption keys derives its signing keys from those.
+    /// The cluster's own key is in every backup, and would give access to encrypted queues through
+    /// the API. So a node that has encryption keys derives its signing keys from those.
     pub fn new(key_file: Option<&Path>, keyring: &Keyring) -> Result<Self, String> {
         let keys = match key_file {
             Some(path) => vec![key_from(read_secret(path)?.as_bytes())],
@@ -130,34 +142,34 @@ impl Signer {
         })
     }
 
+    /// The signature, in hex. If there is no key yet, this makes the cluster's.
     pub async fn sign(&self, node: &Node, grant: &Grant) -> Result<String, Unavailable> {
         loop {
             if let Some(key) = self.keys(node).await?.first() {
                 return Ok(hex::encode(hmac::sign(key, grant.text().as_bytes())));
             }
+
+            // Another node may be first, so the key is read back.
             let key = rand::random::<[u8; 32]>().to_vec().into();
-            node.execute(
-                QueueName::default(),
-                Action::SetSigningKey(SetSigningKey { key }),
-            )
-            .await?;
+            let action = Action::SetSigningKey(SetSigningKey { key });
+            node.execute(QueueName::default(), action).await?;
         }
     }
 
+    /// Whether one of the keys made `signature`. What the grant covers is for the caller to check.
     pub async fn verify(
         &self,
         node: &Node,
         grant: &Grant,
         signature: &str,
     ) -> Result<bool, Unavailable> {
-        let (text, signature) = (grant.text(), hex::decode(signature).unwrap_or_default());
-        Ok(self
-            .keys(node)
-            .await?
-            .iter()
-            .any(|key| hmac::verify(key, text.as_bytes(), &signature).is_ok()))
+        let text = grant.text();
+        let signature = hex::decode(signature).unwrap_or_default();
+        let is_signer = |key| hmac::verify(key, text.as_bytes(), &signature).is_ok();
+        Ok(self.keys(node).await?.iter().any(is_signer))
     }
 
+    /// Empty if there are none from files, and the cluster has not made its key yet.
     async fn keys(&self, node: &Node) -> Result<&[hmac::Key], Unavailable> {
         if self.keys.get().is_none()
             && let Some(secret) = node.read(|view| view.signing_key()).await?

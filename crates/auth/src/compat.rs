@@ -1,0 +1,20 @@
+//! Other names under which this crate's items are exported.
+
+use quorate_state_machine::Message;
+use quorate_state_machine::proto::NewMessage;
+
+use crate::encryption::Keyring;
+
+impl Keyring {
+    #[doc(hidden)]
+    #[must_use]
+    pub fn seal(&self, project: &str, message: &mut NewMessage) -> bool {
+        self.encrypt(project, message)
+    }
+
+    #[doc(hidden)]
+    #[must_use]
+    pub fn open(&self, project: &str, message: &mut Message) -> bool {
+        self.decrypt(project, message)
+    }
+}
