@@ -4,114 +4,146 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_cluster::{Node, Unavailable};
-use quorate_state_machine::{INTERNAL_PROJECT, SubscriptionId};
+use quorate_state_machine::{Fault, INTERNAL_PROJECT, SubscriptionId, View};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::Courier;
-use crate::plan::plan_some;
+use crate::batch::{self, BatchEnd};
+use crate::notifier::Notifier;
+use crate::plan::{Plan, plan_some};
 use crate::schedule::Schedule;
-use crate::turn::{self, Ending};
 
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
 const PAUSE_WITHOUT_KEY: Duration = Duration::from_secs(30);
+/// Subscriptions that one read looks at, so that it does not hold the state thread for long.
 const SCAN_STEP: usize = 512;
 const PLAN_STEP: usize = 256;
 
-/// Never returns.
-pub async fn run(node: Node, courier: Courier) {
-    let courier = Arc::new(courier);
-    turn::register_metrics();
+/// Delivers notifications whenever this node leads. Never returns.
+pub async fn run(node: Node, notifier: Notifier) {
+    let notifier = Arc::new(notifier);
+    batch::register_metrics();
     loop {
-        node.while_leading(lead(&node, &courier)).await;
+        node.while_leading(lead(&node, &notifier)).await;
     }
 }
 
 /// Returns after an error, since starting again finds every subscription that has work.
-async fn lead(node: &Node, courier: &Arc<Courier>) {
-    let Ok(inherited) = unfinished_subscriptions(node).await else {
+async fn lead(node: &Node, notifier: &Arc<Notifier>) {
+    let Ok(unfinished) = unfinished_subscriptions(node).await else {
         return sleep(PAUSE_AFTER_ERROR).await;
     };
     let mut schedule = Schedule::default();
-    inherited.into_iter().for_each(|id| schedule.add(id));
+    schedule.add_all(unfinished);
 
     let mut planning = JoinSet::new();
-    let mut turns = JoinSet::new();
+    let mut batches = JoinSet::new();
     loop {
         let next_resume = schedule.resume(Instant::now());
-        if planning.is_empty()
-            && let ids = schedule.take_unplanned(PLAN_STEP)
-            && !ids.is_empty()
-        {
-            let node = node.clone();
-            let post_bytes_max = courier.post_bytes_max;
-            let wanted = ids.clone();
-            planning.spawn(async move {
-                (
-                    ids,
-                    node.read(move |view| plan_some(view, &wanted, post_bytes_max))
-                        .await,
-                )
-            });
-        }
-        for turn in schedule.begin_turns(&courier.lanes) {
-            let node = node.clone();
-            let courier = courier.clone();
-            turns.spawn(async move { (turn.plan.id, turn::take(&node, &courier, turn).await) });
+
+        if planning.is_empty() {
+            let ids = schedule.take_unplanned(PLAN_STEP);
+            if !ids.is_empty() {
+                planning.spawn(make_plans(node.clone(), ids, notifier.post_bytes_max));
+            }
         }
 
+        for admitted in schedule.admit(&notifier.budgets) {
+            let id = admitted.plan.id;
+            let node = node.clone();
+            let notifier = notifier.clone();
+            batches.spawn(async move { (id, batch::run(&node, &notifier, admitted).await) });
+        }
+
+        let pause_ended = sleep_until(next_resume.unwrap_or_else(Instant::now));
         tokio::select! {
-            news = node.subscriptions_with_news() => news.into_iter().for_each(|id| schedule.add(id)),
-            () = courier.lanes.room_freed.notified() => {}
-            () = sleep_until(next_resume.unwrap_or_else(Instant::now)), if next_resume.is_some() => {}
-            Some(planned) = planning.join_next() => match planned {
-                Ok((ids, Ok(plans))) => {
-                    schedule.not_planned(&ids[plans.len()..]);
-                    ids.into_iter().zip(plans).for_each(|(id, plan)| schedule.planned(id, plan));
-                }
-                Ok((ids, Err(_))) => ids.into_iter().for_each(|id| schedule.pause(id, Instant::now() + PAUSE_AFTER_ERROR)),
-                Err(_) => return sleep(PAUSE_AFTER_ERROR).await,
+            changed = node.subscriptions_with_news() => schedule.add_all(changed),
+            () = notifier.budgets.freed.notified() => {}
+            () = pause_ended, if next_resume.is_some() => {}
+            Some(joined) = planning.join_next() => match joined {
+                Ok(planned) => note_plans(&mut schedule, planned),
+                Err(_) => break,
             },
-            Some(turn) = turns.join_next() => match turn {
-                Ok((id, Ok(Ending::Delivered { was_slow }))) => {
-                    schedule.note_speed(id, was_slow);
-                    schedule.end_turn(id);
-                }
-                Ok((id, Ok(Ending::NothingSent))) => schedule.end_turn(id),
-                Ok((id, Ok(Ending::MissingKey))) => schedule.pause(id, Instant::now() + PAUSE_WITHOUT_KEY),
-                Ok((id, Err(_))) => schedule.pause(id, Instant::now() + PAUSE_AFTER_ERROR),
-                Err(_) => return sleep(PAUSE_AFTER_ERROR).await,
+            Some(joined) = batches.join_next() => match joined {
+                Ok((id, end)) => note_batch_end(&mut schedule, id, end),
+                Err(_) => break,
             },
         }
+    }
+
+    // A task has panicked, and the schedule would wait for its subscriptions for ever.
+    sleep(PAUSE_AFTER_ERROR).await;
+}
+
+struct Planned {
+    ids: Vec<SubscriptionId>,
+    /// For as many of `ids` as there was time for.
+    plans: Result<Vec<Option<Plan>>, Unavailable>,
+}
+
+async fn make_plans(node: Node, ids: Vec<SubscriptionId>, post_bytes_max: usize) -> Planned {
+    let wanted = ids.clone();
+    let plans = node
+        .read(move |view| plan_some(view, &wanted, post_bytes_max))
+        .await;
+    Planned { ids, plans }
+}
+
+fn note_plans(schedule: &mut Schedule, Planned { ids, plans }: Planned) {
+    let Ok(plans) = plans else {
+        for id in ids {
+            schedule.pause(id, Instant::now() + PAUSE_AFTER_ERROR);
+        }
+        return;
+    };
+
+    schedule.not_planned(&ids[plans.len()..]);
+    for (id, plan) in ids.into_iter().zip(plans) {
+        schedule.planned(id, plan);
     }
 }
 
-/// Those with notifications that are free, or that the last leader had claimed.
-async fn unfinished_subscriptions(node: &Node) -> Result<Vec<SubscriptionId>, Unavailable> {
-    let (mut unfinished, mut after) = (Vec::new(), String::new());
-    loop {
-        let step = node.read(move |view| {
-            let names = view
-                .queues(INTERNAL_PROJECT, &after, SCAN_STEP, false)?
-                .queues;
-            let mut found = Vec::new();
-            for id in names
-                .iter()
-                .filter_map(|(name, _)| SubscriptionId::parse(name))
-            {
-                found.extend(
-                    view.summary(&id.queue())?
-                        .filter(|summary| summary.free + summary.claimed > 0)
-                        .map(|_| id),
-                );
-            }
-            Ok((found, names.into_iter().nth(SCAN_STEP - 1)))
-        });
-        let (found, last) = step.await?;
-        unfinished.extend(found);
-        let Some((last, _)) = last else {
-            return Ok(unfinished);
-        };
-        after = last;
+fn note_batch_end(schedule: &mut Schedule, id: SubscriptionId, end: Result<BatchEnd, Unavailable>) {
+    match end {
+        Ok(BatchEnd::Tried { was_slow }) => {
+            schedule.note_speed(id, was_slow);
+            schedule.finish(id);
+        }
+        Ok(BatchEnd::NothingSent) => schedule.finish(id),
+        Ok(BatchEnd::MissingKey) => schedule.pause(id, Instant::now() + PAUSE_WITHOUT_KEY),
+        Err(_) => schedule.pause(id, Instant::now() + PAUSE_AFTER_ERROR),
     }
+}
+
+/// Those with notifications that are ready, or that the last leader had claimed.
+async fn unfinished_subscriptions(node: &Node) -> Result<Vec<SubscriptionId>, Unavailable> {
+    let mut unfinished = Vec::new();
+    let mut next = Some(String::new());
+    while let Some(after) = next {
+        let (found, last_name) = node.read(move |view| scan(view, &after)).await?;
+        unfinished.extend(found);
+        next = last_name;
+    }
+    Ok(unfinished)
+}
+
+/// The unfinished subscriptions among the next hidden queues after the name `after`, and the name
+/// to go on from if there may be more.
+fn scan(view: &View<'_>, after: &str) -> Result<(Vec<SubscriptionId>, Option<String>), Fault> {
+    let queues = view
+        .queues(INTERNAL_PROJECT, after, SCAN_STEP, false)?
+        .queues;
+
+    let mut unfinished = Vec::new();
+    for (name, _) in &queues {
+        if let Some(id) = SubscriptionId::parse(name)
+            && let Some(summary) = view.summary(&id.queue())?
+            && summary.free + summary.claimed > 0
+        {
+            unfinished.push(id);
+        }
+    }
+
+    let last = queues.into_iter().nth(SCAN_STEP - 1);
+    Ok((unfinished, last.map(|(name, _)| name)))
 }

@@ -8,14 +8,16 @@ use ipnet::IpNet;
 /// What is not the public internet, and the IPv6 ranges that wrap an IPv4 address and so could
 /// reach it.
 static NOT_PUBLIC: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
-    let ranges = "0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.0.0.0/24 192.168.0.0/16 \
-        198.18.0.0/15 224.0.0.0/3 ::/3 2001::/32 2002::/16 4000::/2 8000::/1";
+    let ranges = "0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 \
+        192.0.0.0/24 192.168.0.0/16 198.18.0.0/15 224.0.0.0/3 \
+        ::/3 2001::/32 2002::/16 4000::/2 8000::/1";
     ranges
         .split_whitespace()
         .map(|range| range.parse().expect("a valid range"))
         .collect()
 });
 
+/// The operator's `--notify-allow` and `--notify-deny`.
 pub(crate) struct Egress {
     pub allow: Vec<IpNet>,
     pub deny: Vec<IpNet>,
@@ -33,6 +35,7 @@ impl Egress {
                 .map(IpNet::prefix_len)
                 .max()
         };
+
         match (narrowest(&self.allow), narrowest(&self.deny)) {
             (None, None) => narrowest(&NOT_PUBLIC).is_none(),
             (allowed, denied) => allowed > denied,
@@ -55,8 +58,10 @@ mod tests {
 
     #[test]
     fn by_default_only_public_addresses_pass() {
-        let private = "127.0.0.1 127.9.9.9 0.0.0.0 10.1.2.3 172.31.0.1 192.168.1.1 169.254.169.254 100.100.100.200 255.255.255.255 \
-            ::1 :: fe80::1 fd00::1 ff02::1 ::ffff:127.0.0.1 ::127.0.0.1 64:ff9b::a00:1 2002:a00:1::";
+        let private = "127.0.0.1 127.9.9.9 0.0.0.0 10.1.2.3 172.31.0.1 192.168.1.1 \
+            169.254.169.254 100.100.100.200 255.255.255.255 \
+            ::1 :: fe80::1 fd00::1 ff02::1 ::ffff:127.0.0.1 ::127.0.0.1 \
+            64:ff9b::a00:1 2002:a00:1::";
         for address in private.split_whitespace() {
             assert!(!allows(&[], &[], address), "{address}");
         }

@@ -1,24 +1,43 @@
 //! Delivers notifications to subscribers: by HTTP, with or without a Keystone trust, and by mail.
 //!
-//! The leader works off each subscription's queue as any worker would, so a new leader simply
-//! carries on. It plans what a subscription's next batch will need (`plan`), waits for room for
-//! that (`schedule`, `lanes`), and only then claims and delivers the batch (`turn`, `courier`).
+//! Each subscription has a hidden queue, which a post fills. The leader works that queue off as any
+//! worker would: it claims a batch, sends it, deletes what is done and releases the rest for a
+//! later try. So a new leader simply carries on.
+//!
+//! A subscriber may be anyone's server, and may hang. So the memory and the socket for a batch are
+//! reserved before it is claimed, and slow subscribers are kept apart from fast ones.
+//!
+//! In reading order:
+//! - `settings`, `subscriber` and `retry`: what operators and users choose.
+//! - `dispatch`: the leader's loop, which takes each subscription through the next three.
+//! - `plan`: what its next batch will need.
+//! - `schedule` and `budgets`: the wait until that can be reserved.
+//! - `batch`: claims and delivers the batch, and records the results.
+//! - `notifier`: one try at one notification, by `webhook` or `mail`. It may end in a `failure`.
+//! - `text`: what is sent.
+//! - `lookup` and `egress`: a webhook's addresses, and which of them may be dialled.
 
-mod courier;
+mod batch;
+mod budgets;
+mod compat;
 mod dispatch;
 mod egress;
-mod lanes;
+mod failure;
 mod lookup;
+mod mail;
+mod notifier;
 mod plan;
 mod retry;
 mod schedule;
 mod settings;
 mod subscriber;
 mod text;
-mod turn;
+mod webhook;
 
-pub use courier::Courier;
+#[doc(hidden)]
+pub use compat::Courier;
 pub use dispatch::run;
+pub use notifier::Notifier;
 pub use retry::{RETRY_POLICY, RetryPolicy};
 pub use settings::Settings;
 pub use subscriber::{Address, Options};

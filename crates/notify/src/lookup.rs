@@ -24,6 +24,7 @@ type Answer = Result<Vec<IpAddr>, String>;
 pub(crate) struct Resolver {
     threads: Budget,
     state: Arc<Mutex<State>>,
+    /// The system's lookup, or a test's.
     ask: fn(&str) -> io::Result<Vec<IpAddr>>,
 }
 
@@ -36,11 +37,8 @@ struct State {
 impl Resolver {
     pub fn new(threads: usize) -> Self {
         Self::asking(threads, |host| {
-            Ok((host, 0)
-                .to_socket_addrs()?
-                .map(|found| found.ip())
-                .take(ADDRESSES_MAX)
-                .collect())
+            let found = (host, 0).to_socket_addrs()?;
+            Ok(found.map(|found| found.ip()).take(ADDRESSES_MAX).collect())
         })
     }
 
@@ -56,10 +54,12 @@ impl Resolver {
         }
     }
 
+    /// Joins a lookup of the same name, if one is under way.
     pub async fn look_up(&self, project: &str, host: &str) -> Answer {
         if let Ok(address) = host.parse() {
             return Ok(vec![address]);
         }
+
         let under_way = self.state.lock().under_way.get(host).cloned();
         let mut answer = match under_way {
             Some(answer) => answer,
@@ -73,14 +73,13 @@ impl Resolver {
                 }
             },
         };
-        let answer = answer
-            .wait_for(Option::is_some)
-            .await
-            .ok()
-            .and_then(|answer| answer.clone());
+
+        let answered = answer.wait_for(Option::is_some).await;
+        let answer = answered.ok().and_then(|answer| answer.clone());
         answer.unwrap_or_else(|| Err("the lookup ended without an answer".into()))
     }
 
+    /// `thread` is held until the lookup ends, even if nobody waits for it any more.
     fn start(
         &self,
         host: &str,
@@ -106,6 +105,7 @@ impl Resolver {
             drop(thread);
             sender.send_replace(Some(found));
         };
+
         std::thread::Builder::new()
             .name("lookup".into())
             .spawn(work)

@@ -1,11 +1,11 @@
-//! What a subscription's next turn will need. Room is taken for that before anything is claimed.
+//! What a subscription's next batch will need. That is reserved before anything is claimed.
 
 use quorate_state_machine::proto::SubscriptionRecord;
 use quorate_state_machine::{Fault, SubscriptionId, View};
 
-const BATCH_SIZE: usize = 8;
+const BATCH_SIZE_MAX: usize = 8;
 /// A batch is smaller if its messages could be larger than this together.
-const BATCH_BYTES: usize = 2 << 20;
+const BATCH_BYTES_MAX: usize = 2 << 20;
 /// What a stored notification adds to its message.
 const NOTIFICATION_BYTES: usize = 256;
 /// A connection's buffers, and its task.
@@ -20,10 +20,41 @@ const STEP_BYTES: usize = 1 << 20;
 pub(crate) struct Plan {
     pub id: SubscriptionId,
     pub project: String,
+    /// The limit of its claim.
     pub batch_size: usize,
     pub is_mail: bool,
-    /// The most that the turn will hold.
+    /// The most that the batch will hold in memory.
     pub bytes: usize,
+}
+
+impl Plan {
+    /// For a backlog of `count` notifications, of which only the total size is known.
+    fn new(
+        id: SubscriptionId,
+        subscription: SubscriptionRecord,
+        count: usize,
+        backlog_bytes: usize,
+        post_bytes_max: usize,
+    ) -> Self {
+        // A claim takes the oldest first, so with this limit it leaves whatever comes after the
+        // plan was made.
+        let fitting = if backlog_bytes <= BATCH_BYTES_MAX {
+            count
+        } else {
+            BATCH_BYTES_MAX / post_bytes_max
+        };
+        let batch_size = fitting.min(count).clamp(1, BATCH_SIZE_MAX);
+
+        let largest_bytes = backlog_bytes.min(post_bytes_max + NOTIFICATION_BYTES);
+        let bodies_bytes = backlog_bytes.min(batch_size * largest_bytes);
+        Self {
+            id,
+            batch_size,
+            is_mail: is_mail(&subscription),
+            bytes: batch_bytes(&subscription, bodies_bytes, largest_bytes),
+            project: subscription.queue.unwrap_or_default().project,
+        }
+    }
 }
 
 /// Plans for as many of `ids` as one step has time for. `None` is a subscription with nothing to
@@ -39,40 +70,19 @@ pub(crate) fn plan_some(
         if read_bytes >= STEP_BYTES {
             break;
         }
-        let backlog = view
-            .summary(&id.queue())?
-            .filter(|backlog| backlog.free + backlog.claimed > 0);
+
+        let backlog = view.summary(&id.queue())?;
+        let backlog = backlog.filter(|backlog| backlog.free + backlog.claimed > 0);
         let Some((backlog, subscription)) = backlog.zip(view.subscription(id)?) else {
             plans.push(None);
             continue;
         };
         read_bytes += subscription.options.len();
 
-        // A claim takes the oldest first, so with this limit it leaves whatever comes after the
-        // plan was made.
         let count = (backlog.free + backlog.claimed + backlog.delayed) as usize;
         let backlog_bytes = backlog.body_bytes as usize;
-        let fitting = if backlog_bytes <= BATCH_BYTES {
-            count
-        } else {
-            BATCH_BYTES / post_bytes_max
-        };
-        let batch_size = fitting.min(count).clamp(1, BATCH_SIZE);
-
-        let largest = backlog_bytes.min(post_bytes_max + NOTIFICATION_BYTES);
-        let bytes = turn_bytes(
-            &subscription,
-            backlog_bytes.min(batch_size * largest),
-            largest,
-        );
-        let is_mail = is_mail(&subscription);
-        plans.push(Some(Plan {
-            id,
-            project: subscription.queue.unwrap_or_default().project,
-            batch_size,
-            is_mail,
-            bytes,
-        }));
+        let plan = Plan::new(id, subscription, count, backlog_bytes, post_bytes_max);
+        plans.push(Some(plan));
     }
     Ok(plans)
 }
@@ -84,13 +94,13 @@ pub(crate) fn is_mail(subscription: &SubscriptionRecord) -> bool {
         .is_some_and(|scheme| scheme.eq_ignore_ascii_case("mailto:"))
 }
 
-/// What a turn holds while it delivers a batch one notification at a time.
-pub(crate) fn turn_bytes(
+/// What a batch holds while its notifications are sent one at a time.
+pub(crate) fn batch_bytes(
     subscription: &SubscriptionRecord,
-    batch_bytes: usize,
+    bodies_bytes: usize,
     largest_bytes: usize,
 ) -> usize {
-    batch_bytes
+    bodies_bytes
         + OPTIONS_COPIES * subscription.options.len()
         + delivery_bytes(subscription, largest_bytes)
 }

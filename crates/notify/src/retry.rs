@@ -11,6 +11,7 @@ const DELAY_MAX_S: u32 = 86_400;
 /// The climb has one step for each this many seconds between the least delay and the greatest.
 const STEP_S: u32 = 5;
 
+/// How the delay climbs from the least to the greatest.
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Curve {
     Linear,
@@ -19,14 +20,17 @@ enum Curve {
     Exponential,
 }
 
+/// How often a failed notification is tried again, and after what delays.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct RetryPolicy {
+    /// Retries with no delay. The next two are those at the least delay and at the greatest.
     at_once: u32,
     at_minimum: u32,
     at_maximum: u32,
     minimum_s: u32,
     maximum_s: u32,
     curve: Curve,
+    /// Whether a queue's policy goes before a subscription's.
     queue_wins: bool,
 }
 
@@ -45,76 +49,73 @@ impl Default for RetryPolicy {
 }
 
 impl RetryPolicy {
+    /// A key that is missing or null has its default. An error is a sentence for the user.
     pub fn parse(value: &Value) -> Result<Self, String> {
-        let mut policy = Self::default();
         let fields = value
             .as_object()
             .ok_or_else(|| format!("{RETRY_POLICY} must be an object"))?;
+        let mut policy = Self::default();
         for (key, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
-            let invalid = |wanted: &str| {
-                format!(
-                    "{RETRY_POLICY}.{key:.40} is {:.40}, but must be {wanted}",
-                    value.to_string()
-                )
-            };
-            let whole = |max: u32| {
-                let number = value
-                    .as_f64()
-                    .filter(|number| number.fract() == 0.0 && (0.0..=max.into()).contains(number));
-                number
-                    .map(|number| number as u32)
-                    .ok_or_else(|| invalid(&format!("a whole number from 0 to {max}")))
-            };
-            match key.as_str() {
-                "retries_with_no_delay" => policy.at_once = whole(RETRIES_MAX)?,
-                "minimum_delay_retries" => policy.at_minimum = whole(RETRIES_MAX)?,
-                "maximum_delay_retries" => policy.at_maximum = whole(RETRIES_MAX)?,
-                "minimum_delay" => policy.minimum_s = whole(DELAY_MAX_S)?,
-                "maximum_delay" => policy.maximum_s = whole(DELAY_MAX_S)?,
-                "ignore_subscription_override" => {
-                    policy.queue_wins = value.as_bool().ok_or_else(|| invalid("true or false"))?
-                }
-                "retry_backoff_function" => {
-                    policy.curve = match value.as_str() {
-                        Some("linear") => Curve::Linear,
-                        Some("arithmetic") => Curve::Arithmetic,
-                        Some("geometric") => Curve::Geometric,
-                        Some("exponential") => Curve::Exponential,
-                        _ => return Err(invalid("linear, arithmetic, geometric or exponential")),
-                    }
-                }
-                _ => {
-                    return Err(format!(
-                        "{RETRY_POLICY} has the unknown key {:?}",
-                        format!("{key:.40}")
-                    ));
-                }
-            }
+            policy.set(key, value)?;
         }
+
         if policy.maximum_s < policy.minimum_s + 2 * STEP_S {
-            let Self {
-                minimum_s,
-                maximum_s,
-                ..
-            } = policy;
             return Err(format!(
-                "{RETRY_POLICY}.maximum_delay is {maximum_s}, but must be at least 10 above minimum_delay, {minimum_s}"
+                "{RETRY_POLICY}.maximum_delay is {}, \
+                 but must be at least 10 above minimum_delay, {}",
+                policy.maximum_s, policy.minimum_s
             ));
         }
         Ok(policy)
     }
 
+    fn set(&mut self, key: &str, value: &Value) -> Result<(), String> {
+        let invalid = |wanted: &str| {
+            let given = value.to_string();
+            format!("{RETRY_POLICY}.{key:.40} is {given:.40}, but must be {wanted}")
+        };
+        let whole = |max: u32| match value.as_f64() {
+            Some(number) if number.fract() == 0.0 && (0.0..=max.into()).contains(&number) => {
+                Ok(number as u32)
+            }
+            _ => Err(invalid(&format!("a whole number from 0 to {max}"))),
+        };
+
+        match key {
+            "retries_with_no_delay" => self.at_once = whole(RETRIES_MAX)?,
+            "minimum_delay_retries" => self.at_minimum = whole(RETRIES_MAX)?,
+            "maximum_delay_retries" => self.at_maximum = whole(RETRIES_MAX)?,
+            "minimum_delay" => self.minimum_s = whole(DELAY_MAX_S)?,
+            "maximum_delay" => self.maximum_s = whole(DELAY_MAX_S)?,
+            "ignore_subscription_override" => {
+                self.queue_wins = value.as_bool().ok_or_else(|| invalid("true or false"))?
+            }
+            "retry_backoff_function" => {
+                self.curve = match value.as_str() {
+                    Some("linear") => Curve::Linear,
+                    Some("arithmetic") => Curve::Arithmetic,
+                    Some("geometric") => Curve::Geometric,
+                    Some("exponential") => Curve::Exponential,
+                    _ => return Err(invalid("linear, arithmetic, geometric or exponential")),
+                }
+            }
+            _ => {
+                let excerpt = format!("{key:.40}");
+                return Err(format!("{RETRY_POLICY} has the unknown key {excerpt:?}"));
+            }
+        }
+        Ok(())
+    }
+
+    /// The subscription's policy, unless either says that the queue's wins.
     pub(crate) fn choose(of_queue: Option<Self>, of_subscription: Option<Self>) -> Self {
-        let queue_wins = of_queue
-            .iter()
-            .chain(&of_subscription)
-            .any(|policy| policy.queue_wins);
-        if queue_wins {
+        let mut policies = of_queue.iter().chain(&of_subscription);
+        let chosen = if policies.any(|policy| policy.queue_wins) {
             of_queue.or(of_subscription)
         } else {
             of_subscription.or(of_queue)
-        }
-        .unwrap_or_default()
+        };
+        chosen.unwrap_or_default()
     }
 
     /// How long to wait after this many failures, or `None` to give up.
@@ -122,20 +123,18 @@ impl RetryPolicy {
         let steps = (self.maximum_s - self.minimum_s) / STEP_S;
         let at_once = (0..self.at_once).map(|_| 0);
         let at_minimum = (0..self.at_minimum).map(|_| self.minimum_s);
+        let climbing = (0..steps).map(|step| self.climb(step, steps));
         let at_maximum = (0..self.at_maximum).map(|_| self.maximum_s);
-        at_once
-            .chain(at_minimum)
-            .chain((0..steps).map(|step| self.climb(step, steps)))
-            .chain(at_maximum)
-            .nth(failures.checked_sub(1)? as usize)
+
+        let mut delays_s = at_once.chain(at_minimum).chain(climbing).chain(at_maximum);
+        delays_s.nth(failures.checked_sub(1)? as usize)
     }
 
     fn climb(&self, step: u32, steps: u32) -> u32 {
-        let (low, high, share) = (
-            f64::from(self.minimum_s),
-            f64::from(self.maximum_s),
-            f64::from(step) / f64::from(steps),
-        );
+        let low = f64::from(self.minimum_s);
+        let high = f64::from(self.maximum_s);
+        let share = f64::from(step) / f64::from(steps);
+
         let delay_s = match self.curve {
             Curve::Linear => low + (high - low) * share,
             Curve::Arithmetic => low + (high - low) * share * share,
@@ -166,9 +165,12 @@ mod tests {
             [0, 0, 0, 5, 5, 5, 5, 10, 15, 20, 25, 30, 30, 30]
         );
         let climb = |curve| {
-            delays(
-                json!({"retries_with_no_delay": 0, "minimum_delay_retries": 0, "maximum_delay_retries": 0, "retry_backoff_function": curve}),
-            )
+            delays(json!({
+                "retries_with_no_delay": 0,
+                "minimum_delay_retries": 0,
+                "maximum_delay_retries": 0,
+                "retry_backoff_function": curve,
+            }))
         };
         assert_eq!(climb("arithmetic"), [5, 6, 9, 14, 21]);
         assert_eq!(climb("geometric"), [5, 7, 10, 15, 21]);

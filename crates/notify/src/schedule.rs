@@ -6,34 +6,42 @@ use std::sync::atomic::Ordering::Relaxed;
 use quorate_state_machine::SubscriptionId;
 use tokio::time::Instant;
 
-use crate::lanes::{Lane, Lanes, Place};
+use crate::budgets::{Budgets, DeliveryBudget, DeliveryReservation};
 use crate::plan::Plan;
 
 const SLOW_REMEMBERED_MAX: usize = 65_536;
 
-/// The subscriptions that have work. Each is unplanned, waiting for room, taking its turn, or
-/// paused.
+/// The subscriptions that have work. Each is unplanned, waiting for a reservation, delivering a
+/// batch, or paused. So none has two batches under way.
 #[derive(Default)]
 pub(crate) struct Schedule {
-    /// All of them, and whether there has been news since each was planned.
+    /// All of them, and whether the queue of each has changed since it was planned.
     known: HashMap<SubscriptionId, bool>,
     unplanned: VecDeque<SubscriptionId>,
-    quick: Waiting,
+    fast: Waiting,
     slow: Waiting,
     paused: BTreeSet<(Instant, SubscriptionId)>,
-    /// Those whose last turn was slow.
+    /// Those whose last batch was slow.
     was_slow: HashSet<SubscriptionId>,
 }
 
-/// A turn that has room to run.
-pub(crate) struct Turn {
+/// A plan with the reservation that lets it run.
+pub(crate) struct Admitted {
     pub plan: Plan,
-    pub place: Place,
-    pub is_in_quick_lane: bool,
+    pub reservation: DeliveryReservation,
+    /// Whether the reservation is from the fast budget.
+    pub is_fast: bool,
 }
 
 impl Schedule {
-    pub fn add(&mut self, id: SubscriptionId) {
+    /// Notes that these subscriptions may have work.
+    pub fn add_all(&mut self, ids: impl IntoIterator<Item = SubscriptionId>) {
+        for id in ids {
+            self.add(id);
+        }
+    }
+
+    fn add(&mut self, id: SubscriptionId) {
         if self.known.insert(id, true).is_none() {
             self.unplanned.push_back(id);
         }
@@ -42,49 +50,38 @@ impl Schedule {
     /// Each must come back through [`planned`](Self::planned) or
     /// [`not_planned`](Self::not_planned).
     pub fn take_unplanned(&mut self, count_max: usize) -> Vec<SubscriptionId> {
-        let ids: Vec<_> = self
-            .unplanned
-            .drain(..count_max.min(self.unplanned.len()))
-            .collect();
+        let count = count_max.min(self.unplanned.len());
+        let ids: Vec<_> = self.unplanned.drain(..count).collect();
         self.known.extend(ids.iter().map(|&id| (id, false)));
         ids
     }
 
+    /// Puts them back at the front.
     pub fn not_planned(&mut self, ids: &[SubscriptionId]) {
-        ids.iter()
-            .rev()
-            .for_each(|&id| self.unplanned.push_front(id));
-    }
-
-    pub fn planned(&mut self, id: SubscriptionId, plan: Option<Plan>) {
-        match plan {
-            Some(plan) if self.was_slow.contains(&id) => self.slow.push(plan),
-            Some(plan) => self.quick.push(plan),
-            None => self.end_turn(id),
+        for &id in ids.iter().rev() {
+            self.unplanned.push_front(id);
         }
     }
 
-    /// The turns that there is room for now.
-    pub fn begin_turns(&mut self, lanes: &Lanes) -> Vec<Turn> {
-        let mut turns = Vec::new();
-        self.quick.admit(&lanes.quick, |plan, place| {
-            turns.push(Turn {
-                plan,
-                place,
-                is_in_quick_lane: true,
-            })
-        });
-        self.slow.admit(&lanes.slow, |plan, place| {
-            turns.push(Turn {
-                plan,
-                place,
-                is_in_quick_lane: false,
-            })
-        });
-        lanes
-            .is_quick_lane_needed
-            .store(!self.quick.projects.is_empty(), Relaxed);
-        turns
+    /// `None` means that it has nothing to deliver.
+    pub fn planned(&mut self, id: SubscriptionId, plan: Option<Plan>) {
+        match plan {
+            Some(plan) if self.was_slow.contains(&id) => self.slow.push(plan),
+            Some(plan) => self.fast.push(plan),
+            None => self.finish(id),
+        }
+    }
+
+    /// The plans that can be reserved for now. Each must come back through
+    /// [`finish`](Self::finish) or [`pause`](Self::pause).
+    pub fn admit(&mut self, budgets: &Budgets) -> Vec<Admitted> {
+        let mut admitted = Vec::new();
+        self.fast.admit(&budgets.fast, true, &mut admitted);
+        self.slow.admit(&budgets.slow, false, &mut admitted);
+
+        let has_waiters = !self.fast.projects.is_empty();
+        budgets.fast_has_waiters.store(has_waiters, Relaxed);
+        admitted
     }
 
     pub fn note_speed(&mut self, id: SubscriptionId, was_slow: bool) {
@@ -92,6 +89,7 @@ impl Schedule {
             self.was_slow.remove(&id);
             return;
         }
+
         // Most of so many have ended. The others are found to be slow again.
         if self.was_slow.len() >= SLOW_REMEMBERED_MAX {
             self.was_slow.clear();
@@ -99,13 +97,14 @@ impl Schedule {
         self.was_slow.insert(id);
     }
 
-    pub fn end_turn(&mut self, id: SubscriptionId) {
+    /// Forgets the subscription, unless its queue has changed since it was planned.
+    pub fn finish(&mut self, id: SubscriptionId) {
         if self.known.remove(&id) == Some(true) {
             self.add(id);
         }
     }
 
-    /// Ends a turn that left work undone, which is taken up again at `until`.
+    /// For a subscription with work left undone, which is planned again at `until`.
     pub fn pause(&mut self, id: SubscriptionId, until: Instant) {
         self.paused.insert((until, id));
     }
@@ -123,7 +122,7 @@ impl Schedule {
     }
 }
 
-/// The plans that wait for room in one lane.
+/// The plans that wait for one budget.
 #[derive(Default)]
 struct Waiting {
     /// In the order in which they are served.
@@ -140,19 +139,24 @@ impl Waiting {
         plans.push_back(plan);
     }
 
-    /// Goes round the projects, one turn each, until none has room for its next.
-    fn admit(&mut self, lane: &Lane, mut begin: impl FnMut(Plan, Place)) {
-        let mut without_room = VecDeque::new();
+    /// Goes round the projects, one plan each, until none can reserve for its next.
+    fn admit(&mut self, budget: &DeliveryBudget, is_fast: bool, admitted: &mut Vec<Admitted>) {
+        let mut still_waiting = VecDeque::new();
         while let Some(project) = self.projects.pop_front() {
             let plans = self
                 .plans
                 .get_mut(&project)
                 .expect("a project is listed while it has plans");
-            let Some(place) = lane.try_take(&project, plans[0].bytes) else {
-                without_room.push_back(project);
+            let Some(reservation) = budget.try_reserve(&project, plans[0].bytes) else {
+                still_waiting.push_back(project);
                 continue;
             };
-            begin(plans.pop_front().expect("it was just looked at"), place);
+            let plan = plans.pop_front().expect("it was just looked at");
+            admitted.push(Admitted {
+                plan,
+                reservation,
+                is_fast,
+            });
 
             if plans.is_empty() {
                 self.plans.remove(&project);
@@ -160,7 +164,7 @@ impl Waiting {
                 self.projects.push_back(project);
             }
         }
-        self.projects = without_room;
+        self.projects = still_waiting;
     }
 }
 
@@ -183,32 +187,27 @@ mod tests {
     }
 
     #[test]
-    fn large_turns_stay_within_the_bound_and_leave_room_for_a_small_one() {
+    fn large_batches_stay_within_the_bound_and_a_small_one_still_fits() {
         for projects in [1, 400] {
-            let lanes = Lanes::new(1024);
+            let budgets = Budgets::new(1024);
             let mut schedule = Schedule::default();
             for id in 0..400 {
                 schedule.note_speed(SubscriptionId(id), id % 2 == 0);
                 wait(&mut schedule, id, &(id % projects).to_string(), 2 << 20);
             }
-            let turns = schedule.begin_turns(&lanes);
+
+            let batches = schedule.admit(&budgets);
             assert!(
-                (2..=16).contains(&turns.len()),
-                "{} turns of 2 MiB",
-                turns.len()
+                (2..=16).contains(&batches.len()),
+                "{} batches of 2 MiB",
+                batches.len()
             );
-            assert!(lanes.is_quick_lane_needed.load(Relaxed));
+            assert!(budgets.fast_has_waiters.load(Relaxed));
 
             wait(&mut schedule, 400, "healthy", 100 << 10);
-            assert_eq!(
-                Vec::from_iter(
-                    schedule
-                        .begin_turns(&lanes)
-                        .iter()
-                        .map(|turn| turn.plan.id.0)
-                ),
-                [400]
-            );
+            let admitted = schedule.admit(&budgets);
+            let ids: Vec<_> = admitted.iter().map(|batch| batch.plan.id.0).collect();
+            assert_eq!(ids, [400]);
         }
     }
 }

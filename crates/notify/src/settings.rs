@@ -1,6 +1,8 @@
 //! The settings of subscriptions. Their doc comments are the command line's help.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, value_parser};
 use ipnet::IpNet;
@@ -16,7 +18,12 @@ pub struct Settings {
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',', value_parser = parse_range)]
     pub notify_deny: Vec<IpNet>,
     /// Time for a subscriber to answer
-    #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = value_parser!(u32).range(1..=600))]
+    #[arg(
+        long,
+        value_name = "SECONDS",
+        default_value_t = 10,
+        value_parser = value_parser!(u32).range(1..=600)
+    )]
     pub notify_timeout: u32,
     /// The CA of https subscribers [default: the system's]
     #[arg(long, value_name = "FILE")]
@@ -38,26 +45,56 @@ pub struct Settings {
     #[arg(long, value_name = "ADDRESS", default_value = "quorate@localhost")]
     pub mail_from: lettre::message::Mailbox,
     /// Subscriptions of one queue
-    #[arg(long, value_name = "N", default_value_t = 100, value_parser = value_parser!(u32).range(..=1000))]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 100,
+        value_parser = value_parser!(u32).range(..=1000)
+    )]
     pub max_subscriptions: u32,
     /// Lowest ttl of a subscription
-    #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = value_parser!(u32).range(1..))]
+    #[arg(
+        long,
+        value_name = "SECONDS",
+        default_value_t = 60,
+        value_parser = value_parser!(u32).range(1..)
+    )]
     pub min_subscription_ttl: u32,
     /// A subscription's ttl where the request gives none
-    #[arg(long, value_name = "SECONDS", default_value_t = 3600, value_parser = value_parser!(u32).range(1..))]
+    #[arg(
+        long,
+        value_name = "SECONDS",
+        default_value_t = 3600,
+        value_parser = value_parser!(u32).range(1..)
+    )]
     pub default_subscription_ttl: u32,
     /// Notifications that may wait for one new subscription; more are dropped
-    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = value_parser!(u64).range(1..))]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 100_000,
+        value_parser = value_parser!(u64).range(1..)
+    )]
     pub max_notify_backlog: u64,
     /// The same in bytes
-    #[arg(long, value_name = "BYTES", default_value_t = 256 << 20, value_parser = value_parser!(u64).range(1..))]
+    #[arg(
+        long,
+        value_name = "BYTES",
+        default_value_t = 256 << 20,
+        value_parser = value_parser!(u64).range(1..)
+    )]
     pub max_notify_backlog_bytes: u64,
 }
 
+impl Settings {
+    pub(crate) fn timeout(&self) -> Duration {
+        Duration::from_secs(self.notify_timeout.into())
+    }
+}
+
 fn parse_range(text: &str) -> Result<IpNet, String> {
-    let single = || text.trim().parse::<std::net::IpAddr>().map(IpNet::from);
-    text.trim()
-        .parse()
-        .or_else(|_| single())
+    let text = text.trim();
+    text.parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
         .map_err(|_| "give an address or a range, such as 10.1.0.0/16".into())
 }

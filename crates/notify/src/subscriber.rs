@@ -7,16 +7,28 @@ use lettre::message::Mailbox;
 use quorate_client::Url;
 use serde_json::Value;
 
+use crate::retry::{RETRY_POLICY, RetryPolicy};
 use crate::text::Template;
-use crate::{RETRY_POLICY, RetryPolicy};
 
 const ADDRESS_BYTES_MAX: usize = 2048;
 const HEADERS_MAX: usize = 64;
+/// These say where a request goes and where it ends, so a subscription may not set them.
+const RESERVED_HEADERS: [HeaderName; 6] = [
+    HOST,
+    CONTENT_LENGTH,
+    TRANSFER_ENCODING,
+    CONNECTION,
+    UPGRADE,
+    TE,
+];
 
+/// Where a subscription's notifications go.
 pub enum Address {
     Webhook {
         origin: Url,
+        /// The path and the query.
         target: String,
+        /// Whether each request carries a token from a Keystone trust.
         needs_trust: bool,
     },
     Mail {
@@ -26,34 +38,32 @@ pub enum Address {
 }
 
 impl Address {
+    /// An error is a sentence for the user.
     pub fn parse(text: &str) -> Result<Self, String> {
         let invalid = |wanted: &str| {
-            format!(
-                "subscriber is {:?}, but must be {wanted}",
-                format!("{text:.80}")
-            )
+            let excerpt = format!("{text:.80}");
+            format!("subscriber is {excerpt:?}, but must be {wanted}")
         };
+        if text.len() > ADDRESS_BYTES_MAX {
+            return Err(invalid(&format!("at most {ADDRESS_BYTES_MAX} bytes long")));
+        }
+
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         match scheme.to_ascii_lowercase().as_str() {
-            _ if text.len() > ADDRESS_BYTES_MAX => {
-                Err(invalid(&format!("at most {ADDRESS_BYTES_MAX} bytes long")))
-            }
             "mailto" => {
                 let (to, query) = rest.split_once('?').unwrap_or((rest, ""));
+                let to = to
+                    .parse()
+                    .map_err(|_| invalid("one mail address after mailto:"))?;
                 let subject = form_urlencoded::parse(query.as_bytes())
                     .find(|(name, _)| name == "subject")
                     .map(|(_, text)| text.into_owned());
-                Ok(Self::Mail {
-                    to: to
-                        .parse()
-                        .map_err(|_| invalid("one mail address after mailto:"))?,
-                    subject,
-                })
+                Ok(Self::Mail { to, subject })
             }
             scheme @ ("http" | "https" | "trust+http" | "trust+https") => {
-                let split = Url::split(&format!("{}:{rest}", scheme.trim_start_matches("trust+")));
-                let (origin, target) =
-                    split.ok_or_else(|| invalid("a URL with a host and no user name"))?;
+                let url = format!("{}:{rest}", scheme.trim_start_matches("trust+"));
+                let (origin, target) = Url::split(&url)
+                    .ok_or_else(|| invalid("a URL with a host and no user name"))?;
                 Ok(Self::Webhook {
                     origin,
                     target,
@@ -66,14 +76,12 @@ impl Address {
         }
     }
 
+    /// Whether a Keystone trust must be made for it.
     pub fn needs_trust(&self) -> bool {
-        matches!(
-            self,
-            Self::Webhook {
-                needs_trust: true,
-                ..
-            }
-        )
+        match self {
+            Self::Webhook { needs_trust, .. } => *needs_trust,
+            Self::Mail { .. } => false,
+        }
     }
 }
 
@@ -91,30 +99,25 @@ impl Options {
     /// No error quotes a header or the data, which often hold a secret.
     pub fn parse(options: &Value) -> Result<Self, String> {
         let given = |key: &str| options.get(key).filter(|value| !value.is_null());
-        let text = |key| {
-            given(key)
-                .map(|value| {
-                    value
-                        .as_str()
-                        .map(str::to_owned)
-                        .ok_or(format!("options.{key} must be a string"))
-                })
-                .transpose()
+        let text = |key| match given(key) {
+            None => Ok(None),
+            Some(Value::String(text)) => Ok(Some(text.as_str())),
+            Some(_) => Err(format!("options.{key} must be a string")),
         };
+
+        let post_headers = given("post_headers").map(parse_headers).transpose()?;
+        let post_data = text("post_data")?.map(Template::parse);
+        let subject = text("subject")?.map(str::to_owned);
+        let from = text("from")?.map(str::parse).transpose();
+        let from = from.map_err(|_| "options.from must be a mail address")?;
+        let retry_policy = given(RETRY_POLICY).map(RetryPolicy::parse).transpose()?;
+
         Ok(Self {
-            post_headers: given("post_headers")
-                .map(parse_headers)
-                .transpose()?
-                .unwrap_or_default(),
-            post_data: text("post_data")?.as_deref().map(Template::parse),
-            subject: text("subject")?,
-            from: text("from")?
-                .map(|from| {
-                    from.parse()
-                        .map_err(|_| "options.from must be a mail address")
-                })
-                .transpose()?,
-            retry_policy: given(RETRY_POLICY).map(RetryPolicy::parse).transpose()?,
+            post_headers: post_headers.unwrap_or_default(),
+            post_data,
+            subject,
+            from,
+            retry_policy,
         })
     }
 
@@ -133,30 +136,18 @@ fn parse_headers(headers: &Value) -> Result<HeaderMap, String> {
     let headers = headers.ok_or_else(|| {
         format!("options.post_headers must be an object of at most {HEADERS_MAX} strings")
     })?;
+
     let parse = |(name, value): (&String, &Value)| {
-        let header = HeaderName::try_from(name).ok().zip(
-            value
-                .as_str()
-                .and_then(|text| HeaderValue::from_str(text).ok()),
-        );
-        // These say where a request goes and where it ends.
-        let header = header.filter(|(name, _)| {
-            ![
-                HOST,
-                CONTENT_LENGTH,
-                TRANSFER_ENCODING,
-                CONNECTION,
-                UPGRADE,
-                TE,
-            ]
-            .contains(name)
-        });
-        header.ok_or_else(|| {
-            format!(
-                "options.post_headers cannot send {:?} with that value",
-                format!("{name:.40}")
-            )
+        parse_header(name, value).ok_or_else(|| {
+            let excerpt = format!("{name:.40}");
+            format!("options.post_headers cannot send {excerpt:?} with that value")
         })
     };
     headers.iter().map(parse).collect()
+}
+
+fn parse_header(name: &str, value: &Value) -> Option<(HeaderName, HeaderValue)> {
+    let name = HeaderName::try_from(name).ok()?;
+    let value = HeaderValue::from_str(value.as_str()?).ok()?;
+    (!RESERVED_HEADERS.contains(&name)).then_some((name, value))
 }

@@ -18,11 +18,11 @@ pub(crate) struct Template(Arc<[Bytes]>);
 impl Template {
     pub fn parse(post_data: &str) -> Self {
         let whole = Bytes::copy_from_slice(post_data.as_bytes());
-        let place = |piece: &str| {
+        let share = |piece: &str| {
             let start = piece.as_ptr() as usize - post_data.as_ptr() as usize;
             whole.slice(start..start + piece.len())
         };
-        Self(post_data.split(PLACEHOLDER).map(place).collect())
+        Self(post_data.split(PLACEHOLDER).map(share).collect())
     }
 
     /// Refuses a template that a message of this size would make too long.
@@ -35,13 +35,16 @@ impl Template {
         if copies <= copies_max {
             return Ok(());
         }
+
         Err(format!(
-            "options.post_data has {PLACEHOLDER} {copies} times, but may have it at most {copies_max} times, \
+            "options.post_data has {PLACEHOLDER} {copies} times, \
+             but may have it at most {copies_max} times, \
              since a message may be {message_bytes} bytes and a notification {POST_DATA_BYTES_MAX}"
         ))
     }
 }
 
+/// The body of a webhook or of a mail.
 pub(crate) struct Text {
     notification: Arc<[Bytes]>,
     /// The notification goes between each two of these.
@@ -96,6 +99,8 @@ impl Text {
             notification,
             around,
         } = self;
+
+        // A piece of `around`, then the parts of the notification, and so on to the last piece.
         let period = notification.len() + 1;
         let count = (around.len() - 1) * period + 1;
         let part = move |index: usize| match index % period {

@@ -1,29 +1,29 @@
 //! The `quorate` binary: the server, and the tools for using and running it.
+//!
+//! `main` parses the command line, builds a runtime that suits the command, and runs it. An error
+//! is one line on standard error, and the exit code tells a usage error from a failure.
+//!
+//! In reading order:
+//! - `cli`: the list of commands.
+//! - `server/`: `quorate serve`.
+//! - `commands/`: the other commands, one to a file.
+//! - `bench/`: `quorate bench`.
+//! - `remote`, `values`, `output`, `signals` and `open_files`: what those share.
 
-mod backup;
 mod bench;
 mod cli;
-mod cluster;
-mod config_file;
-mod credentials;
-mod logging;
+mod commands;
 mod open_files;
 mod output;
-mod post;
-mod queues;
 mod remote;
-mod security;
-mod serve;
-mod serve_settings;
+mod server;
 mod signals;
-mod subscriptions;
-mod tasks;
-mod work;
+mod values;
 
 use std::io::Write;
 
 use cli::Command;
-use tokio::runtime::Builder;
+use tokio::runtime::{Builder, Runtime};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -32,63 +32,74 @@ const EXIT_FAILURE: i32 = 1;
 const EXIT_USAGE: i32 = 2;
 
 fn main() {
-    let (result, code_on_error) = match cli::parse() {
-        Ok(command) => (run(command), EXIT_FAILURE),
-        Err(error) => (Err(error), EXIT_USAGE),
+    let code = match cli::parse() {
+        Ok(command) => match run(command) {
+            Ok(()) => 0,
+            // The reader has all that it wants, as with `| head`.
+            Err(error) if error.is::<output::ReaderGone>() => 0,
+            Err(error) => report(&error, EXIT_FAILURE),
+        },
+        Err(error) => report(&error, EXIT_USAGE),
     };
-    let code = match result {
-        Ok(()) => 0,
-        // The reader has all that it wants, as with `| head`.
-        Err(error) if error.downcast_ref::<output::ReaderGone>().is_some() => 0,
-        Err(error) => {
-            output::note(format_args!("{error:#}"));
-            code_on_error
-        }
-    };
+
     std::io::stdout().flush().ok();
     // A normal exit would run RocksDB's static destructors under its threads, which can crash.
     signal_hook::low_level::exit(code)
 }
 
+/// Prints the error with its causes, and passes on the exit code.
+fn report(error: &anyhow::Error, code: i32) -> i32 {
+    output::note(format_args!("{error:#}"));
+    code
+}
+
 fn run(command: Command) -> anyhow::Result<()> {
+    let runtime = runtime_for(&command)?;
+    let result = runtime.block_on(dispatch(command));
+
+    // Dropping it would wait for threads that only the exit will end.
+    std::mem::forget(runtime);
+    result
+}
+
+async fn dispatch(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Serve(settings) => server::run(*settings).await,
+        Command::Queue(command) => commands::queue::run(command).await,
+        Command::Post(arguments) => commands::post::run(arguments).await,
+        Command::Work(arguments) => commands::work::run(arguments).await,
+        Command::Subscription(command) => commands::subscription::run(command).await,
+        Command::Ready(remote) => commands::ready::run(&remote).await,
+        Command::Cluster(command) => commands::cluster::run(command).await,
+        Command::Token(command) => commands::token::run(command).await,
+        Command::Certs(arguments) => commands::certs::run(arguments),
+        Command::Secret => commands::secret::run(),
+        Command::Backup(arguments) => commands::backup::run(arguments).await,
+        Command::Restore(arguments) => commands::restore::run(&arguments),
+        Command::Bench(arguments) => bench::run(arguments).await,
+        Command::Completions { shell } => commands::completions::run(shell, cli::definition()),
+    }
+}
+
+fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
     // The log and the state have threads of their own, and a worker that shares their core only
     // costs wake-ups.
-    let spare_cores =
-        std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1));
-    let threads = match &command {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let spare_cores = (cores - 1).max(1);
+    let threads = match command {
         Command::Serve(settings) => settings.threads.map_or(spare_cores, usize::from),
         Command::Bench(_) => spare_cores,
         _ => 1,
     };
+
     // One worker needs no scheduler, and one that runs its tasks strictly in turn gathers larger
     // batches. The other commands may block the main thread, so they keep a worker beside it.
-    let runtime = if threads == 1 && matches!(command, Command::Serve(_) | Command::Bench(_)) {
-        Builder::new_current_thread().enable_all().build()?
+    if threads == 1 && matches!(command, Command::Serve(_) | Command::Bench(_)) {
+        Builder::new_current_thread().enable_all().build()
     } else {
         Builder::new_multi_thread()
             .worker_threads(threads)
             .enable_all()
-            .build()?
-    };
-    let result = runtime.block_on(async {
-        match command {
-            Command::Serve(settings) => serve::run(*settings).await,
-            Command::Bench(arguments) => bench::run(arguments).await,
-            Command::Cluster(command) => cluster::run(command).await,
-            Command::Queue(command) => queues::run(command).await,
-            Command::Post(arguments) => post::run(arguments).await,
-            Command::Work(arguments) => work::run(arguments).await,
-            Command::Subscription(command) => subscriptions::run(command).await,
-            Command::Ready(remote) => cluster::ready(&remote).await,
-            Command::Completions { shell } => cli::print_completions(shell),
-            Command::Token(command) => credentials::token(command).await,
-            Command::Certs(arguments) => credentials::certs(arguments),
-            Command::Secret => credentials::secret(),
-            Command::Backup(arguments) => backup::backup(arguments).await,
-            Command::Restore(arguments) => backup::restore(&arguments),
-        }
-    });
-    // Dropping it would wait for threads that only the exit will end.
-    std::mem::forget(runtime);
-    result
+            .build()
+    }
 }

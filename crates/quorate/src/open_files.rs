@@ -15,6 +15,7 @@ const SPARE_CONNECTIONS_MAX: u64 = 256;
 pub struct FileShares {
     /// The API takes up to an eighth more, for spare connections.
     pub connections: u32,
+    /// For connections to subscribers, and for looking up their names.
     pub notifier: usize,
 }
 
@@ -22,14 +23,9 @@ pub struct FileShares {
 pub fn raise_file_limit() -> FileShares {
     let maximum = getrlimit(Resource::Nofile).maximum;
     // macOS reports no maximum, yet refuses more than this.
-    setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum.or(Some(10240)),
-            maximum,
-        },
-    )
-    .ok();
+    let current = maximum.or(Some(10240));
+    setrlimit(Resource::Nofile, Rlimit { current, maximum }).ok();
+
     share_out(getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX))
 }
 

@@ -1,32 +1,36 @@
 //! What the commands print: results on standard output, progress on standard error.
 
+use std::fmt::{self, Display};
 use std::io::{ErrorKind, IsTerminal, Write};
 use std::time::{Duration, Instant};
+
+const CLEAR_LINE: &str = "\r\x1b[K";
 
 /// Standard output was closed by its reader.
 #[derive(Debug)]
 pub struct ReaderGone;
 
-impl std::fmt::Display for ReaderGone {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl Display for ReaderGone {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("standard output is closed")
     }
 }
 
 /// Text from elsewhere, made unable to move a terminal's cursor or start a new line.
 pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|next| {
-            if next.is_control() {
-                next.escape_default().to_string()
-            } else {
-                next.to_string()
-            }
-        })
-        .collect()
+    let mut printable = String::new();
+    for character in text.chars() {
+        if character.is_control() {
+            printable.extend(character.escape_default());
+        } else {
+            printable.push(character);
+        }
+    }
+    printable
 }
 
-pub fn line(text: impl std::fmt::Display) -> anyhow::Result<()> {
+/// A line on standard output. Unlike `println!`, this does not panic if that is closed.
+pub fn line(text: impl Display) -> anyhow::Result<()> {
     match writeln!(std::io::stdout(), "{text}") {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(anyhow::Error::msg(ReaderGone)),
         result => Ok(result?),
@@ -34,19 +38,16 @@ pub fn line(text: impl std::fmt::Display) -> anyhow::Result<()> {
 }
 
 /// A line on standard error.
-pub fn note(text: impl std::fmt::Display) {
-    writeln!(
-        std::io::stderr(),
-        "quorate: {}",
-        printable(&text.to_string())
-    )
-    .ok();
+pub fn note(text: impl Display) {
+    let text = printable(&text.to_string());
+    writeln!(std::io::stderr(), "quorate: {text}").ok();
 }
 
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     line(serde_json::to_string_pretty(value)?)
 }
 
+/// Each column is as wide as its widest cell.
 pub fn table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
@@ -57,53 +58,54 @@ pub fn table<const N: usize>(
         .map(|row| row.map(|cell| printable(&cell)))
         .collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter()
-            .map(|row| row[column].chars().count())
-            .max()
-            .unwrap_or(0)
+        let cell_widths = rows.iter().map(|row| row[column].chars().count());
+        cell_widths.max().unwrap_or(0)
     });
-    rows.iter().try_for_each(|row| {
-        line(
-            row.iter()
-                .zip(widths)
-                .map(|(cell, width)| format!("{cell:width$}  "))
-                .collect::<String>()
-                .trim_end(),
-        )
-    })
+
+    for row in &rows {
+        let cells = row.iter().zip(widths);
+        let text: String = cells
+            .map(|(cell, width)| format!("{cell:width$}  "))
+            .collect();
+        line(text.trim_end())?;
+    }
+    Ok(())
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
 }
 
-/// One line that is redrawn on a terminal, and printed about once a second elsewhere.
+/// One line that is redrawn on a terminal, and printed about once a second elsewhere. Dropping it
+/// clears the line.
 #[derive(Default)]
 pub struct Progress {
     shown_at: Option<Instant>,
 }
 
 impl Progress {
-    pub fn show(&mut self, text: impl std::fmt::Display) {
+    pub fn show(&mut self, text: impl Display) {
         let mut stderr = std::io::stderr();
-        let interval = Duration::from_millis(if stderr.is_terminal() { 100 } else { 900 });
-        if self.shown_at.is_none_or(|at| at.elapsed() >= interval) {
-            self.shown_at = Some(Instant::now());
-            let shown = if stderr.is_terminal() {
-                write!(stderr, "\r\x1b[K{text}")
-            } else {
-                writeln!(stderr, "{text}")
-            };
-            shown.ok();
+        let is_terminal = stderr.is_terminal();
+        let interval = Duration::from_millis(if is_terminal { 100 } else { 900 });
+        if self.shown_at.is_some_and(|at| at.elapsed() < interval) {
+            return;
+        }
+
+        self.shown_at = Some(Instant::now());
+        if is_terminal {
+            write!(stderr, "{CLEAR_LINE}{text}").ok();
+        } else {
+            writeln!(stderr, "{text}").ok();
         }
     }
 
     pub fn show_bytes(&mut self, done: u64, total: u64) {
+        let percent = done * 100 / total.max(1);
         self.show(format_args!(
-            "{} of {} ({}%)",
+            "{} of {} ({percent}%)",
             size(done),
-            size(total),
-            done * 100 / total.max(1)
+            size(total)
         ));
     }
 }
@@ -111,11 +113,12 @@ impl Progress {
 impl Drop for Progress {
     fn drop(&mut self) {
         if self.shown_at.is_some() && std::io::stderr().is_terminal() {
-            write!(std::io::stderr(), "\r\x1b[K").ok();
+            write!(std::io::stderr(), "{CLEAR_LINE}").ok();
         }
     }
 }
 
+/// In kB, MB or GB.
 pub fn size(bytes: u64) -> String {
     match bytes {
         0..1_000_000 => format!("{:.1} kB", bytes as f64 / 1e3),

@@ -6,8 +6,7 @@ use anyhow::Context;
 use clap::Args;
 use http::HeaderValue;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use quorate_client::{Client, Trust, Url};
-use serde_json::Value;
+use quorate_client::{Client, RootCertificates, Url};
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
@@ -42,36 +41,37 @@ pub struct Remote {
 }
 
 impl Remote {
+    /// A client with the token, the project and a new Client-ID.
     pub fn client(&self) -> anyhow::Result<Client> {
         let client_id = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
         let mut client = Client::new(self.url.clone())
             .with_header("client-id", client_id.to_string().try_into()?);
+
         if let Some(project) = &self.project {
             let project = HeaderValue::from_bytes(project.as_bytes())
                 .context("--project has a control character")?;
             client = client.with_header("x-project-id", project);
         }
-        // A flag wins over the other's variable.
-        let is_from_variable = self.token == std::env::var("QUORATE_TOKEN").ok();
-        let file = self
-            .token_file
-            .as_deref()
-            .filter(|_| self.token.is_none() || is_from_variable);
-        if let Some(token) = file
-            .map(quorate_auth::read_secret)
-            .transpose()
-            .map_err(anyhow::Error::msg)?
-            .or(self.token.clone())
-        {
-            client = client.with_header(
-                "x-auth-token",
-                token
-                    .trim()
-                    .try_into()
-                    .context("the token has a control character")?,
-            );
+        if let Some(token) = self.read_token()? {
+            let token =
+                HeaderValue::from_str(token.trim()).context("the token has a control character")?;
+            client = client.with_header("x-auth-token", token);
         }
-        Ok(client.trusting(Trust::new(self.ca.as_deref())?))
+
+        let roots = RootCertificates::new(self.ca.as_deref())?;
+        Ok(client.with_root_certificates(roots))
+    }
+
+    /// `--token` wins over a file, and a file wins over `QUORATE_TOKEN`.
+    fn read_token(&self) -> anyhow::Result<Option<String>> {
+        let is_from_variable = self.token == std::env::var("QUORATE_TOKEN").ok();
+        match &self.token_file {
+            Some(path) if self.token.is_none() || is_from_variable => {
+                let token = quorate_auth::read_secret(path).map_err(anyhow::Error::msg)?;
+                Ok(Some(token))
+            }
+            _ => Ok(self.token.clone()),
+        }
     }
 }
 
@@ -80,29 +80,4 @@ impl Remote {
 pub fn queue_path(name: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
     format!("/v2/queues/{}", utf8_percent_encode(name, ESCAPED))
-}
-
-pub fn new_idempotency_key() -> HeaderValue {
-    HeaderValue::try_from(hex::encode(rand::random::<[u8; 16]>()))
-        .expect("hex digits are valid in a header")
-}
-
-/// The items under `key` of a listing, through all of its links.
-pub async fn all_pages(
-    client: &mut Client,
-    first: String,
-    key: &str,
-) -> anyhow::Result<Vec<Value>> {
-    let (mut next, mut items) = (Some(first), Vec::new());
-    while let Some(path) = next {
-        let mut page: Value = client.get(path).send_with_failover().await?.parse()?;
-        next = page["links"][0]["href"].as_str().map(str::to_owned);
-        items.extend(
-            page.get_mut(key)
-                .and_then(Value::as_array_mut)
-                .map(std::mem::take)
-                .unwrap_or_default(),
-        );
-    }
-    Ok(items)
 }

@@ -11,10 +11,9 @@ fn every_setting_is_listed_with_its_default() {
         .args(["serve", "--help"])
         .output()
         .unwrap();
-    let (help, page) = (
-        String::from_utf8(output.stdout).unwrap(),
-        include_str!("../../../docs/configuration.md"),
-    );
+    let help = String::from_utf8(output.stdout).unwrap();
+    let page = include_str!("../../../docs/configuration.md");
+
     let flags: Vec<_> = help.split("\n      --").skip(1).collect();
     for flag in &flags {
         let name = flag.split([' ', '\n']).next().unwrap();
@@ -22,21 +21,16 @@ fn every_setting_is_listed_with_its_default() {
             .lines()
             .find(|line| line.starts_with(&format!("| `--{name}`")))
             .unwrap_or_else(|| panic!("--{name} is not listed"));
+        let listed_default = row.split('|').nth(2).unwrap().trim();
+
         let words = flag.split_whitespace().collect::<Vec<_>>().join(" ");
         let default = words
             .split_once("[default: ")
             .and_then(|(_, rest)| rest.split(']').next())
             .unwrap_or_default();
-        assert_eq!(
-            row.split('|').nth(2).unwrap().trim(),
-            default,
-            "the default of --{name}"
-        );
+        assert_eq!(listed_default, default, "the default of --{name}");
     }
-    assert_eq!(
-        page.lines()
-            .filter(|line| line.starts_with("| `--"))
-            .count(),
-        flags.len()
-    );
+
+    let rows = page.lines().filter(|line| line.starts_with("| `--"));
+    assert_eq!(rows.count(), flags.len());
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::Arguments;
-use super::load::Tally;
+use super::arguments::Arguments;
+use super::load::Totals;
 use crate::output;
 
 #[derive(Serialize)]
@@ -48,11 +48,11 @@ impl Latency {
 }
 
 impl Report {
-    pub fn new(arguments: &Arguments, tally: &Tally, elapsed: Duration) -> Self {
+    pub fn new(arguments: &Arguments, totals: &Totals, elapsed: Duration) -> Self {
         let counted = if arguments.consumers == 0 {
-            tally.posted
+            totals.posted
         } else {
-            tally.deleted
+            totals.deleted
         };
         Self {
             producers: arguments.producers,
@@ -60,14 +60,14 @@ impl Report {
             batch: arguments.batch,
             body_size: arguments.body_size,
             seconds: elapsed.as_secs_f64(),
-            posted: tally.posted,
-            deleted: tally.deleted,
+            posted: totals.posted,
+            deleted: totals.deleted,
             messages_per_second: (counted as f64 / elapsed.as_secs_f64()).round(),
-            errors: tally.errors,
-            last_error: tally.last_error.as_ref().map(ToString::to_string),
-            post: Latency::of(&tally.post),
-            claim: Latency::of(&tally.claim),
-            delete: Latency::of(&tally.delete),
+            errors: totals.errors,
+            last_error: totals.last_error.as_ref().map(ToString::to_string),
+            post: Latency::of(&totals.post),
+            claim: Latency::of(&totals.claim),
+            delete: Latency::of(&totals.delete),
         }
     }
 
@@ -81,8 +81,10 @@ impl Report {
             ..
         } = self;
         output::line(format_args!(
-            "{messages_per_second} messages/s: {posted} posted and {deleted} deleted in {seconds:.1} s, {errors} errors"
+            "{messages_per_second} messages/s: {posted} posted and {deleted} deleted \
+             in {seconds:.1} s, {errors} errors"
         ))?;
+
         let used = [
             ("post", &self.post),
             ("claim", &self.claim),
@@ -96,8 +98,10 @@ impl Report {
             [name.into(), latency.requests.to_string(), p50, p99, max]
         });
         output::table(["REQUEST", "COUNT", "P50", "P99", "MAX"], rows)?;
-        self.last_error
-            .iter()
-            .try_for_each(|error| output::line(format_args!("Last error: {error}")))
+
+        if let Some(error) = &self.last_error {
+            output::line(format_args!("Last error: {error}"))?;
+        }
+        Ok(())
     }
 }

@@ -1,18 +1,22 @@
-//! `quorate backup` and `quorate restore`.
+//! `quorate backup`: copies all queues into a file, from a running node or a stopped one.
+//!
+//! The archive is checked against its checksums while it is written to a temporary file, which
+//! gets its name only at the end.
 
 use std::fs::File;
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use bytes::{Buf, Bytes};
-use clap::{Args, value_parser};
+use clap::Args;
 use http_body_util::BodyExt;
-use quorate_cluster::NodeId;
 use quorate_storage::archive;
 use tempfile::NamedTempFile;
 use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use crate::output::{self, Progress};
 use crate::remote::Remote;
@@ -23,7 +27,7 @@ const PREPARATION_TIME_MAX: Duration = Duration::from_secs(3600);
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
-pub struct BackupArguments {
+pub struct Arguments {
     /// The file to write; it appears only once it is whole and checked
     file: PathBuf,
     /// Copy from this directory of a stopped node, for when the majority is gone for good
@@ -36,68 +40,44 @@ pub struct BackupArguments {
     remote: Remote,
 }
 
-#[derive(Debug, Args)]
-pub struct RestoreArguments {
-    /// A file from `quorate backup`
-    file: PathBuf,
-    /// The directory to make; it must not hold a node
-    #[arg(
-        long,
-        value_name = "DIR",
-        env = "QUORATE_DATA_DIR",
-        default_value = "./quorate-data"
-    )]
-    data_dir: PathBuf,
-    /// The node that will run on it
-    #[arg(long, value_name = "N", env = "QUORATE_NODE_ID", default_value_t = 1, value_parser = value_parser!(u64).range(1..))]
-    node_id: NodeId,
-}
-
-pub async fn backup(arguments: BackupArguments) -> anyhow::Result<()> {
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let path = std::path::absolute(&arguments.file)?;
     ensure!(
         arguments.force || !path.exists(),
         "{} exists; give --force to replace it",
         path.display()
     );
+
     let directory = path.parent().unwrap_or(Path::new("/"));
     let partial = NamedTempFile::with_prefix_in(".quorate-backup-", directory);
     let partial = partial.with_context(|| format!("cannot write in {}", directory.display()))?;
 
     let (parts, received) = mpsc::channel(4);
-    let copy = Copy {
+    let copy = ArchiveCopy {
         received,
         part: Bytes::new(),
         file: partial.reopen()?,
         write_error: None,
     };
-    let checked = tokio::task::spawn_blocking(move || copy.check());
+    let checked = spawn_blocking(move || copy.check());
     let source = async {
         match arguments.data_dir {
-            Some(data_dir) => {
-                let read = move || {
-                    quorate_cluster::backup::from_stopped_node(&data_dir, |part| {
-                        parts.blocking_send(part).is_ok()
-                    })
-                };
-                Ok(tokio::task::spawn_blocking(read).await??)
-            }
+            Some(data_dir) => read_stopped_node(data_dir, parts).await,
             None => download(&arguments.remote, parts).await,
         }
     };
+
     let mut signals = StopSignals::listen()?;
     tokio::select! {
         sent = source => sent?,
-        () = signals.next() => anyhow::bail!("interrupted; no backup was written"),
+        () = signals.next() => bail!("interrupted; no backup was written"),
     }
     checked
         .await?
         .with_context(|| format!("no backup was written to {}", path.display()))?;
-    let bytes = partial
-        .persist(&path)
-        .map_err(|error| error.error)?
-        .metadata()?
-        .len();
+
+    let file = partial.persist(&path).map_err(|error| error.error)?;
+    let bytes = file.metadata()?.len();
     File::open(directory)?.sync_all()?;
     output::line(format_args!(
         "Wrote {} ({}); its checksums match.",
@@ -106,48 +86,57 @@ pub async fn backup(arguments: BackupArguments) -> anyhow::Result<()> {
     ))
 }
 
+async fn read_stopped_node(data_dir: PathBuf, parts: mpsc::Sender<Bytes>) -> anyhow::Result<()> {
+    let send = move |part| parts.blocking_send(part).is_ok();
+    let read = move || quorate_cluster::backup::from_stopped_node(&data_dir, send);
+    Ok(spawn_blocking(read).await??)
+}
+
 async fn download(remote: &Remote, parts: mpsc::Sender<Bytes>) -> anyhow::Result<()> {
+    // A download cannot fail over, so first find a node that serves.
     let mut client = remote.client()?;
     client.get("/readyz").send_with_failover().await?;
-    let mut body = client
-        .get("/admin/backup")
-        .timeout(PREPARATION_TIME_MAX)
-        .stream()
-        .await?;
-    while let Some(frame) = tokio::time::timeout(SILENCE_MAX, body.frame())
-        .await
-        .context("the node stopped sending")?
-    {
+    let request = client.get("/admin/backup").timeout(PREPARATION_TIME_MAX);
+    let mut body = request.download().await?;
+
+    loop {
+        let next = timeout(SILENCE_MAX, body.frame()).await;
+        let Some(frame) = next.context("the node stopped sending")? else {
+            return Ok(());
+        };
+        // If the check has ended, it has the error to report.
         if let Ok(part) = frame.context("the download broke off")?.into_data()
             && parts.send(part).await.is_err()
         {
-            break;
+            return Ok(());
         }
     }
-    Ok(())
 }
 
 /// Writes an archive to a file as it is read.
-struct Copy {
+struct ArchiveCopy {
     received: mpsc::Receiver<Bytes>,
+    /// What is written to the file, and not yet read.
     part: Bytes,
     file: File,
+    /// Kept apart, so that a full disk is not reported as a damaged archive.
     write_error: Option<io::Error>,
 }
 
-impl Copy {
+impl ArchiveCopy {
     fn check(mut self) -> anyhow::Result<()> {
         let mut progress = Progress::default();
         let checked = archive::unpack(&mut self, None, |done, total| {
             progress.show_bytes(done, total)
         });
+
         self.write_error.map_or(Ok(()), Err)?;
         checked?;
         Ok(self.file.sync_all()?)
     }
 }
 
-impl Read for Copy {
+impl Read for ArchiveCopy {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.part.is_empty() {
             let Some(part) = self.received.blocking_recv() else {
@@ -160,27 +149,4 @@ impl Read for Copy {
         }
         (&mut self.part).reader().read(buffer)
     }
-}
-
-pub fn restore(arguments: &RestoreArguments) -> anyhow::Result<()> {
-    let RestoreArguments {
-        file,
-        data_dir,
-        node_id,
-    } = arguments;
-    let context = || format!("cannot restore {}", file.display());
-    let (input, mut progress) = (
-        BufReader::new(File::open(file).with_context(context)?),
-        Progress::default(),
-    );
-    quorate_cluster::backup::restore(input, data_dir, *node_id, |done, total| {
-        progress.show_bytes(done, total)
-    })
-    .with_context(context)?;
-    drop(progress);
-    output::line(format_args!(
-        "Restored. Start the new cluster with `quorate serve --node-id {node_id} --data-dir {}`.\n\
-         For more nodes, give all of them the same --peers, and the others empty data directories.",
-        data_dir.display()
-    ))
 }

@@ -36,14 +36,13 @@ enum LogFormat {
 
 fn check_filter(text: &str) -> Result<String, String> {
     // A bare word would pass as a module's name, and silence everything else.
-    if let Some(word) = text
-        .split(',')
-        .find(|part| !part.contains('=') && part.parse::<LevelFilter>().is_err())
-    {
+    let is_bare_word = |part: &&str| !part.contains('=') && part.parse::<LevelFilter>().is_err();
+    if let Some(word) = text.split(',').find(is_bare_word) {
         return Err(format!(
             "{word:?} is not one of error, warn, info, debug, trace and off"
         ));
     }
+
     EnvFilter::try_new(text)
         .map(|_| text.to_owned())
         .map_err(|error| error.to_string())
@@ -54,15 +53,16 @@ pub fn start(settings: &LogSettings) -> WorkerGuard {
     let (writer, guard) = NonBlockingBuilder::default()
         .buffered_lines_limit(BUFFERED_LINES_MAX)
         .finish(std::io::stderr());
+
     // Admin actions are logged at any level.
+    let filter = format!("{QUIET_LIBRARIES},audit=info,{}", settings.log_level);
+    let has_colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let subscriber = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(format!(
-            "{QUIET_LIBRARIES},audit=info,{}",
-            settings.log_level
-        )))
-        .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+        .with_env_filter(EnvFilter::new(filter))
+        .with_ansi(has_colour)
         .with_target(false)
         .with_writer(writer);
+
     match settings.log_format {
         LogFormat::Text => subscriber.init(),
         LogFormat::Json => subscriber

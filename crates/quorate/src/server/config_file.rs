@@ -9,6 +9,10 @@ use toml::Value;
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
+/// A flag's id, and its values as they would be typed.
+type FlagDefault = (String, Vec<String>);
+
+/// The command line's definition, with the file's values as the defaults of `serve`.
 pub fn as_defaults(path: &Path, root: Command) -> anyhow::Result<Command> {
     let serve = root
         .find_subcommand("serve")
@@ -16,10 +20,12 @@ pub fn as_defaults(path: &Path, root: Command) -> anyhow::Result<Command> {
     let defaults = read(path)
         .and_then(|table| defaults(table, serve))
         .with_context(|| format!("in {}", path.display()))?;
-    Ok(root.mut_subcommand("serve", |serve| {
-        defaults.into_iter().fold(serve, |serve, (id, values)| {
-            serve.mut_arg(id, |flag| flag.default_values(values))
-        })
+
+    Ok(root.mut_subcommand("serve", |mut serve| {
+        for (id, values) in defaults {
+            serve = serve.mut_arg(id, |flag| flag.default_values(values));
+        }
+        serve
     }))
 }
 
@@ -31,12 +37,13 @@ fn read(path: &Path) -> anyhow::Result<toml::Table> {
     if bytes.len() as u64 > FILE_BYTES_MAX {
         bail!("the file is larger than {FILE_BYTES_MAX} bytes");
     }
+
     let text =
         quorate_rest::decode_text(&bytes, None).map_err(|problem| anyhow!("the file {problem}"))?;
     text.parse().map_err(|error: toml::de::Error| {
-        let (line, column) = quorate_rest::line_and_column(
-            &text[..text.floor_char_boundary(error.span().map_or(0, |span| span.start))],
-        );
+        let offset = error.span().map_or(0, |span| span.start);
+        let before = &text[..text.floor_char_boundary(offset)];
+        let (line, column) = quorate_rest::line_and_column(before);
         anyhow!(
             "line {line}, column {column} is not valid TOML: {}",
             error.message()
@@ -44,21 +51,21 @@ fn read(path: &Path) -> anyhow::Result<toml::Table> {
     })
 }
 
-fn defaults(table: toml::Table, serve: &Command) -> anyhow::Result<Vec<(String, Vec<String>)>> {
-    let mut defaults: Vec<(String, Vec<String>)> = Vec::new();
+fn defaults(table: toml::Table, serve: &Command) -> anyhow::Result<Vec<FlagDefault>> {
+    let mut defaults: Vec<FlagDefault> = Vec::new();
     for (key, value) in table {
         let id = key.replace('-', "_");
-        let Some(flag) = serve
-            .get_arguments()
-            .find(|flag| flag.get_id() == &id && id != "config")
-        else {
+        let is_its_flag = |flag: &&Arg| flag.get_id() == &id && id != "config";
+        let Some(flag) = serve.get_arguments().find(is_its_flag) else {
             bail!(
-                "unknown key {key:?}; the keys are the flags of `quorate serve --help`, at the top level"
+                "unknown key {key:?}; the keys are the flags of `quorate serve --help`, \
+                 at the top level"
             );
         };
         if defaults.iter().any(|(known, _)| *known == id) {
             bail!("the key {key:?} is given twice");
         }
+
         let values = as_arguments(value, flag).with_context(|| format!("the key {key:?}"))?;
         defaults.push((id, values));
     }
@@ -67,16 +74,6 @@ fn defaults(table: toml::Table, serve: &Command) -> anyhow::Result<Vec<(String, 
 
 /// The value as it would be typed after the flag, checked as it would be there.
 fn as_arguments(value: Value, flag: &Arg) -> anyhow::Result<Vec<String>> {
-    let scalar = |value: Value| match value {
-        Value::String(text) => Ok(text),
-        Value::Integer(number) => Ok(number.to_string()),
-        Value::Float(number) => Ok(number.to_string()),
-        Value::Boolean(switch) => Ok(switch.to_string()),
-        other => Err(anyhow!(
-            "a value of type {} is not allowed here",
-            other.type_str()
-        )),
-    };
     let values = match (value, flag.get_value_delimiter()) {
         (Value::Array(items), Some(_)) => {
             items.into_iter().map(scalar).collect::<Result<_, _>>()?
@@ -92,26 +89,38 @@ fn as_arguments(value: Value, flag: &Arg) -> anyhow::Result<Vec<String>> {
             .collect(),
         (value, None) => vec![scalar(value)?],
     };
+
+    for value in &values {
+        check(value, flag)?;
+    }
+    Ok(values)
+}
+
+fn scalar(value: Value) -> anyhow::Result<String> {
+    match value {
+        Value::String(text) => Ok(text),
+        Value::Integer(number) => Ok(number.to_string()),
+        Value::Float(number) => Ok(number.to_string()),
+        Value::Boolean(switch) => Ok(switch.to_string()),
+        other => bail!("a value of type {} is not allowed here", other.type_str()),
+    }
+}
+
+/// clap runs a flag's parser only as part of a command, so this makes one with just that flag.
+fn check(value: &str, flag: &Arg) -> anyhow::Result<()> {
     let probe = Arg::new("value")
         .long("value")
         .value_parser(flag.get_value_parser().clone())
         .ignore_case(flag.is_ignore_case_set());
-    for value in &values {
-        if let Err(error) = Command::new("probe")
-            .arg(probe.clone())
-            .try_get_matches_from(["probe", &format!("--value={value}")])
-        {
-            let choices: Vec<_> = flag
-                .get_possible_values()
-                .iter()
-                .map(|choice| choice.get_name().to_owned())
-                .collect();
-            let cause = std::error::Error::source(&error).map_or_else(
-                || format!("give one of {}", choices.join(", ")),
-                ToString::to_string,
-            );
-            bail!("{value:?} is not valid: {cause}");
-        }
+    let command = Command::new("probe").arg(probe);
+    let Err(error) = command.try_get_matches_from(["probe", &format!("--value={value}")]) else {
+        return Ok(());
+    };
+
+    if let Some(cause) = std::error::Error::source(&error) {
+        bail!("{value:?} is not valid: {cause}");
     }
-    Ok(values)
+    let choices = flag.get_possible_values();
+    let names: Vec<_> = choices.iter().map(|choice| choice.get_name()).collect();
+    bail!("{value:?} is not valid: give one of {}", names.join(", "))
 }

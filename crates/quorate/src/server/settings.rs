@@ -1,16 +1,17 @@
-//! The settings of `quorate serve`.
+//! The settings of `quorate serve`. Their doc comments are the command line's help.
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, Error, bail, ensure};
 use clap::{Args, value_parser};
-use quorate_cluster::{NodeId, ReplyBudget, check_peer_address};
+use quorate_cluster::{NodeId, ReplyBudget};
 
-use crate::logging::LogSettings;
-use crate::security::{self, TlsSettings};
+use super::logging::LogSettings;
+use super::security::{self, TlsSettings};
+use crate::values::parse_peer;
 
 #[derive(Args)]
 pub struct ServeSettings {
@@ -18,7 +19,12 @@ pub struct ServeSettings {
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// Where to serve the API
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:8888", value_parser = parse_listen)]
+    #[arg(
+        long,
+        value_name = "HOST:PORT",
+        default_value = "127.0.0.1:8888",
+        value_parser = parse_listen
+    )]
     pub listen: SocketAddr,
     /// Where to keep this node's data
     #[arg(long, value_name = "DIR", default_value = "./quorate-data")]
@@ -42,7 +48,12 @@ pub struct ServeSettings {
 #[command(next_help_heading = "Cluster")]
 pub struct ClusterSettings {
     /// This node's number in its cluster
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u64).range(1..))]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 1,
+        value_parser = value_parser!(u64).range(1..)
+    )]
     pub node_id: NodeId,
     /// The nodes that found the cluster, this one included, and where their peers reach them
     #[arg(long, value_name = "ID=HOST:PORT,...", value_delimiter = ',', value_parser = parse_peer)]
@@ -55,23 +66,48 @@ pub struct ClusterSettings {
     #[arg(long)]
     pub join: bool,
     /// How long a leader may be silent; a new one is elected within twice this
-    #[arg(long, value_name = "MS", default_value_t = 750, value_parser = value_parser!(u64).range(100..=60_000))]
+    #[arg(
+        long,
+        value_name = "MS",
+        default_value_t = 750,
+        value_parser = value_parser!(u64).range(100..=60_000)
+    )]
     pub election_timeout_ms: u64,
     /// How long a request waits for a leader and a majority before it gets 503
-    #[arg(long, value_name = "MS", default_value_t = 5000, value_parser = value_parser!(u64).range(100..=600_000))]
+    #[arg(
+        long,
+        value_name = "MS",
+        default_value_t = 5000,
+        value_parser = value_parser!(u64).range(100..=600_000)
+    )]
     pub request_timeout_ms: u64,
     /// How long a stopping node goes on serving after /readyz fails [default: 1500 in a cluster, 0
     /// alone]
     #[arg(long, value_name = "MS", value_parser = value_parser!(u64).range(..=600_000))]
     pub shutdown_delay_ms: Option<u64>,
     /// Writes that may wait on this node before more get 503
-    #[arg(long, value_name = "BYTES", default_value_t = 96 << 20, value_parser = value_parser!(u32).range(65536..))]
+    #[arg(
+        long,
+        value_name = "BYTES",
+        default_value_t = 96 << 20,
+        value_parser = value_parser!(u32).range(65536..)
+    )]
     pub max_pending_bytes: u32,
     /// Log written between checkpoints, and so replayed at most after a crash
-    #[arg(long, value_name = "BYTES", default_value_t = 128 << 20, value_parser = value_parser!(u64).range(4096..=1 << 40))]
+    #[arg(
+        long,
+        value_name = "BYTES",
+        default_value_t = 128 << 20,
+        value_parser = value_parser!(u64).range(4096..=1 << 40)
+    )]
     pub checkpoint_bytes: u64,
     /// Log kept for a node that is behind; further behind, it gets a snapshot
-    #[arg(long, value_name = "BYTES", default_value_t = 256 << 20, value_parser = value_parser!(u64).range(..=1 << 40))]
+    #[arg(
+        long,
+        value_name = "BYTES",
+        default_value_t = 256 << 20,
+        value_parser = value_parser!(u64).range(..=1 << 40)
+    )]
     pub log_retain_bytes: u64,
     /// With less free, this node refuses writes that grow the state; all do once no majority has
     /// room [default: 1 GiB, or two thirds of a smaller disk]
@@ -79,6 +115,7 @@ pub struct ClusterSettings {
     pub disk_reserve_bytes: Option<u64>,
 }
 
+/// Looks up the host, and prefers an IPv4 address.
 fn parse_listen(text: &str) -> Result<SocketAddr, String> {
     let addresses = text
         .trim()
@@ -89,41 +126,28 @@ fn parse_listen(text: &str) -> Result<SocketAddr, String> {
         .ok_or_else(|| "the host has no address".into())
 }
 
-pub fn parse_peer(text: &str) -> Result<(NodeId, String), String> {
-    let (id, address) = text
-        .split_once('=')
-        .ok_or("give ID=HOST:PORT, such as 2=node2:9888")?;
-    let id = id
-        .trim()
-        .parse()
-        .ok()
-        .filter(|&id| id > 0)
-        .ok_or("a node's id is a whole number above 0")?;
-    check_peer_address(address.trim()).map(|()| (id, address.trim().to_owned()))
-}
-
 impl ClusterSettings {
     /// `None` for a lone node without a peer port.
     pub fn peer_listen(&self) -> anyhow::Result<Option<SocketAddr>> {
-        let own = self
-            .peers
-            .iter()
-            .find(|(id, _)| *id == self.node_id)
-            .map(|(_, address)| address);
-        match (self.peer_listen, own) {
-            (Some(address), _) => Ok(Some(address)),
-            (None, Some(own)) => Ok(Some(
-                parse_listen(own)
-                    .map_err(|error| anyhow!(error))
-                    .with_context(|| format!("cannot listen on {own}; set --peer-listen"))?,
-            )),
-            (None, None) if self.join => {
+        if let Some(address) = self.peer_listen {
+            return Ok(Some(address));
+        }
+
+        match self.peers.iter().find(|(id, _)| *id == self.node_id) {
+            Some((_, own)) => {
+                let address = parse_listen(own)
+                    .map_err(Error::msg)
+                    .with_context(|| format!("cannot listen on {own}; set --peer-listen"))?;
+                Ok(Some(address))
+            }
+            None if self.join => {
                 bail!("--join needs --peer-listen, so that the cluster can reach this node")
             }
-            (None, None) => Ok(None),
+            None => Ok(None),
         }
     }
 
+    /// `--peers`, checked, and with this node in it. A lone node's address may be empty.
     fn peers(&self) -> anyhow::Result<BTreeMap<NodeId, String>> {
         let mut peers = BTreeMap::new();
         for (id, address) in &self.peers {
@@ -136,18 +160,15 @@ impl ClusterSettings {
                 "--peers has node {id} twice"
             );
         }
+
         if !peers.contains_key(&self.node_id) {
             ensure!(
                 peers.is_empty() || self.join,
                 "--peers does not name this node, {}; check --node-id, or use --join",
                 self.node_id
             );
-            peers.insert(
-                self.node_id,
-                self.peer_listen
-                    .map(|address| address.to_string())
-                    .unwrap_or_default(),
-            );
+            let own = self.peer_listen.map(|address| address.to_string());
+            peers.insert(self.node_id, own.unwrap_or_default());
         }
         Ok(peers)
     }

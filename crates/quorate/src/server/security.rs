@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{Context, Error, ensure};
+use anyhow::{Error, bail, ensure};
 use clap::Args;
 use quorate_auth::signing::Signer;
 use quorate_auth::{Authenticator, Keyring};
@@ -38,6 +38,7 @@ fn is_loopback(address: SocketAddr) -> bool {
     address.ip().to_canonical().is_loopback()
 }
 
+/// Refuses to serve the network without authentication, unless that is asked for.
 pub fn for_api(
     listen: SocketAddr,
     auth: &quorate_auth::Settings,
@@ -45,52 +46,48 @@ pub fn for_api(
 ) -> anyhow::Result<Security> {
     ensure!(
         auth.is_on() || auth.allow_unauthenticated || is_loopback(listen),
-        "--listen {listen} would let anyone on the network use every queue. To turn authentication on, run \
-         `quorate secret > admin.token` and add --admin-token-file admin.token, or use --keystone-url. \
+        "--listen {listen} would let anyone on the network use every queue. \
+         To turn authentication on, run `quorate secret > admin.token` and add \
+         --admin-token-file admin.token, or use --keystone-url. \
          To go without on purpose, add --allow-unauthenticated"
     );
+
     let tls = match (&tls.tls_cert, &tls.tls_key) {
+        (Some(certificate), Some(key)) => Some(ApiTls::load(certificate.clone(), key.clone())?),
         (None, None) => None,
-        (certificate, key) => {
-            let (certificate, key) = certificate
-                .clone()
-                .zip(key.clone())
-                .context("--tls-cert and --tls-key go together")?;
-            Some(ApiTls::load(certificate, key)?)
-        }
+        _ => bail!("--tls-cert and --tls-key go together"),
     };
     let keyring = Keyring::load(auth.encryption_key_file.as_deref()).map_err(Error::msg)?;
+    let authenticator = Authenticator::new(auth).map_err(Error::msg)?;
+    let signer = Signer::new(auth.signing_key_file.as_deref(), &keyring).map_err(Error::msg)?;
+
     Ok(Security {
-        authenticator: Authenticator::new(auth).map_err(Error::msg)?,
-        signer: Signer::new(auth.signing_key_file.as_deref(), &keyring)
-            .map_err(Error::msg)?
-            .into(),
+        authenticator,
+        signer: signer.into(),
         keyring: keyring.into(),
         tls,
         is_on_loopback: is_loopback(listen),
     })
 }
 
+/// Refuses to open a peer port to the network without TLS, unless that is asked for.
 pub fn for_peers(listen: Option<SocketAddr>, tls: &TlsSettings) -> anyhow::Result<Option<PeerTls>> {
-    match (
-        tls.peer_ca.clone(),
-        tls.peer_cert.clone(),
-        tls.peer_key.clone(),
-    ) {
+    match (&tls.peer_ca, &tls.peer_cert, &tls.peer_key) {
         (Some(authority), Some(certificate), Some(key)) => {
-            Ok(Some(PeerTls::load(authority, certificate, key)?))
+            let peer_tls = PeerTls::load(authority.clone(), certificate.clone(), key.clone())?;
+            return Ok(Some(peer_tls));
         }
-        (None, None, None) => match listen
-            .filter(|&listen| !is_loopback(listen) && !tls.allow_unauthenticated_peers)
-        {
-            None => Ok(None),
-            Some(listen) => Err(Error::msg(format!(
-                "a peer port on {listen} would let anyone on the network act as a node. Run `quorate certs 1 2 3` and add \
-                 --peer-ca, --peer-cert and --peer-key. To go without on purpose, add --allow-unauthenticated-peers"
-            ))),
-        },
-        _ => Err(Error::msg(
-            "--peer-ca, --peer-cert and --peer-key go together",
-        )),
+        (None, None, None) => {}
+        _ => bail!("--peer-ca, --peer-cert and --peer-key go together"),
     }
+
+    if let Some(listen) = listen {
+        ensure!(
+            is_loopback(listen) || tls.allow_unauthenticated_peers,
+            "a peer port on {listen} would let anyone on the network act as a node. \
+             Run `quorate certs 1 2 3` and add --peer-ca, --peer-cert and --peer-key. \
+             To go without on purpose, add --allow-unauthenticated-peers"
+        );
+    }
+    Ok(None)
 }

@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 pub struct Tasks {
     /// Each says whether it had been told to stop.
     running: JoinSet<bool>,
+    /// What each task does, in words.
     jobs: HashMap<Id, &'static str>,
 }
 
@@ -27,6 +28,7 @@ impl Tasks {
     ) -> CancellationToken {
         let ended = CancellationToken::new();
         let on_end = ended.clone();
+
         let task = self.running.spawn(async move {
             work.await;
             on_end.cancel();

@@ -1,0 +1,360 @@
+//! Claims a batch of one subscription's notifications, delivers it, and records the results.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use prometheus::{IntCounterVec, register_int_counter_vec};
+use prost::Message as _;
+use quorate_auth::Keyring;
+use quorate_cluster::{Node, Unavailable, Weigh};
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::{
+    Claim, ClaimId, Delete, Guard, Notification, Release, SubscriptionRecord,
+};
+use quorate_state_machine::{Message, Outcome, SubscriptionId, View};
+use tokio::time::Instant;
+
+use crate::budgets::FAST_TIME_MAX;
+use crate::failure::Failure;
+use crate::notifier::Notifier;
+use crate::plan::{self, Plan};
+use crate::retry::{RETRY_POLICY, RetryPolicy};
+use crate::schedule::Admitted;
+use crate::subscriber::Options;
+
+/// A batch goes out in order while the subscriber keeps up, and the rest of it at once when it does
+/// not.
+const IN_ORDER_TIME_MAX: Duration = Duration::from_secs(1);
+
+static TRIES: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    let help = "Tries at notifying a subscriber, by what came of them.";
+    register_int_counter_vec!("quorate_notifications_total", help, &["result"])
+        .expect("registered once")
+});
+
+/// A series that is there from the start shows its first rise.
+pub(crate) fn register_metrics() {
+    for result in ["delivered", "retried", "given_up"] {
+        TRIES.with_label_values(&[result]);
+    }
+}
+
+/// None of these says whether more is left. If so, the batch's own change to the queue brings the
+/// subscription back to the schedule.
+pub(crate) enum BatchEnd {
+    Tried {
+        was_slow: bool,
+    },
+    NothingSent,
+    /// The notifications are encrypted with a key that this node lacks.
+    MissingKey,
+}
+
+/// A subscription as it is stored, with its queue's retry policy.
+struct Stored {
+    subscription: SubscriptionRecord,
+    queue_policy: Option<String>,
+}
+
+impl Weigh for Stored {
+    fn weight(&self) -> usize {
+        self.subscription.weight() + self.queue_policy.as_ref().map_or(0, String::len)
+    }
+}
+
+struct Delivery {
+    id: u64,
+    tries: u32,
+    /// `None` if it cannot be read.
+    notification: Option<Notification>,
+    /// `None` until a try has ended.
+    result: Option<Result<(), Failure>>,
+}
+
+/// A claimed batch, ready to send.
+struct Batch {
+    subscription: SubscriptionRecord,
+    options: Options,
+    policy: RetryPolicy,
+    deliveries: Vec<Delivery>,
+}
+
+pub(crate) async fn run(
+    node: &Node,
+    notifier: &Notifier,
+    admitted: Admitted,
+) -> Result<BatchEnd, Unavailable> {
+    let Admitted {
+        plan,
+        mut reservation,
+        is_fast,
+    } = admitted;
+
+    let claim = Action::Claim(claim_for(&plan, notifier));
+    let claim = match node.execute(plan.id.queue(), claim).await? {
+        Outcome::Claimed(Some(claim)) => claim,
+        Outcome::Refused(_) => {
+            tracing::warn!(
+                subscription = %plan.id,
+                "notifications wait for an encryption key that this node lacks"
+            );
+            return Ok(BatchEnd::MissingKey);
+        }
+        _ => return Ok(BatchEnd::NothingSent),
+    };
+    let Some(stored) = read_subscription(node, &plan).await? else {
+        return Ok(BatchEnd::NothingSent);
+    };
+
+    // The subscriber has become a mail address since the plan was made, and mail needs a far larger
+    // reservation.
+    if plan::is_mail(&stored.subscription) && !plan.is_mail {
+        let release = Release {
+            claim: Some(claim.id),
+            undelivered: true,
+            ..Release::default()
+        };
+        node.execute(plan.id.queue(), Action::Release(release))
+            .await?;
+        return Ok(BatchEnd::NothingSent);
+    }
+
+    // The plan allowed for the worst, and now the sizes are known.
+    let sizes = || claim.messages.iter().map(|message| message.body.len());
+    let largest_bytes = sizes().max().unwrap_or(0);
+    let bytes = plan::batch_bytes(&stored.subscription, sizes().sum(), largest_bytes);
+    reservation.bytes.resize(bytes);
+    notifier.budgets.freed.notify_one();
+
+    let encrypted = claim.messages.iter().filter(|message| message.key_id != 0);
+    let work_bytes = stored.weight() + encrypted.map(Weigh::weight).sum::<usize>();
+    let keyring = notifier.keyring.clone();
+    let prepare = move || prepare(stored, claim.messages, &keyring);
+    let Batch {
+        subscription,
+        options,
+        policy,
+        mut deliveries,
+    } = notifier.pacer.run(&plan.project, work_bytes, prepare).await;
+
+    let started = Instant::now();
+    tokio::select! {
+        biased;
+        () = deliver(notifier, &subscription, options, &mut deliveries, largest_bytes) => {}
+        () = notifier.budgets.move_or_stop(&plan.project, &mut reservation), if is_fast => {}
+    }
+    let was_slow = started.elapsed() >= FAST_TIME_MAX;
+
+    record(node, &subscription, claim.id, policy, deliveries).await?;
+    Ok(BatchEnd::Tried { was_slow })
+}
+
+fn claim_for(plan: &Plan, notifier: &Notifier) -> Claim {
+    let limit = plan.batch_size as u32;
+    Claim {
+        limit,
+        // Longer than any batch takes.
+        ttl_s: (limit + 2) * notifier.timeout.as_secs() as u32 + 60,
+        key_ids: notifier.keyring.key_ids(),
+        // Ends a claim that a failed batch or a former leader has left.
+        take_over: true,
+        ..Claim::default()
+    }
+}
+
+async fn read_subscription(node: &Node, plan: &Plan) -> Result<Option<Stored>, Unavailable> {
+    let id = plan.id;
+    let read = move |view: &View<'_>| {
+        let Some(subscription) = view.subscription(id)? else {
+            return Ok(None);
+        };
+        let queue = subscription.queue.clone().unwrap_or_default();
+        let metadata = view.metadata(&queue)?.unwrap_or_default();
+        Ok(Some(Stored {
+            subscription,
+            queue_policy: metadata.get(RETRY_POLICY).map(str::to_owned),
+        }))
+    };
+
+    // The batch's reservation covers the result already.
+    Ok(node.read_more_charged(&plan.project, read).await?.value)
+}
+
+/// Parses the options, and decrypts the notifications.
+fn prepare(stored: Stored, messages: Vec<Message>, keyring: &Keyring) -> Batch {
+    let Stored {
+        subscription,
+        queue_policy,
+    } = stored;
+    let options = serde_json::from_str(&subscription.options)
+        .ok()
+        .and_then(|json| Options::parse(&json).ok())
+        .unwrap_or_default();
+    let queue_policy = queue_policy
+        .and_then(|text| serde_json::from_str(&text).ok())
+        .and_then(|json| RetryPolicy::parse(&json).ok());
+    let policy = RetryPolicy::choose(queue_policy, options.retry_policy);
+
+    let queue = subscription.queue.as_ref();
+    let project = queue.map_or("", |queue| &queue.project);
+    let to_delivery = |message: Message| Delivery {
+        id: message.id.0,
+        tries: message.claim_count,
+        notification: read_notification(message, project, keyring),
+        result: None,
+    };
+    let deliveries = messages.into_iter().map(to_delivery).collect();
+
+    Batch {
+        subscription,
+        options,
+        policy,
+        deliveries,
+    }
+}
+
+/// A hidden queue's message is an encoded notification, in which only the body is encrypted.
+fn read_notification(
+    mut message: Message,
+    project: &str,
+    keyring: &Keyring,
+) -> Option<Notification> {
+    let mut notification = Notification::decode(message.body).ok()?;
+    message.body = notification.body;
+    if !keyring.decrypt(project, &mut message) {
+        return None;
+    }
+
+    notification.body = message.body;
+    Some(notification)
+}
+
+/// Notes each result as it comes, so that those so far are known if this is cut short.
+async fn deliver(
+    notifier: &Notifier,
+    subscription: &SubscriptionRecord,
+    options: Options,
+    deliveries: &mut [Delivery],
+    largest_bytes: usize,
+) {
+    let destination = match notifier.destination(subscription, options).await {
+        Ok(destination) => destination,
+        Err(failure) => {
+            for delivery in deliveries {
+                delivery.result = Some(Err(failure.clone()));
+            }
+            return;
+        }
+    };
+    let send = async |delivery: &mut Delivery| {
+        delivery.result = Some(match &delivery.notification {
+            Some(notification) => notifier.send(&destination, notification).await,
+            None => Err(Failure::Permanent("the notification cannot be read".into())),
+        });
+    };
+
+    let started = Instant::now();
+    let mut rest = deliveries.iter_mut();
+    while started.elapsed() < IN_ORDER_TIME_MAX {
+        let Some(delivery) = rest.next() else { return };
+        send(delivery).await;
+    }
+
+    // The subscriber is slow. The rest go over as many more connections as can be reserved.
+    let bytes = plan::delivery_bytes(subscription, largest_bytes);
+    let reserve = |_| {
+        notifier
+            .budgets
+            .slow
+            .try_reserve(&destination.project, bytes)
+    };
+    let more_connections: Vec<_> = (1..rest.len()).map_while(reserve).collect();
+    let sends: Vec<_> = rest.map(|delivery| Box::pin(send(delivery))).collect();
+    stream::iter(sends)
+        .buffer_unordered(1 + more_connections.len())
+        .count()
+        .await;
+}
+
+/// Deletes the notifications that are delivered or given up, and releases the others.
+async fn record(
+    node: &Node,
+    subscription: &SubscriptionRecord,
+    claim: ClaimId,
+    policy: RetryPolicy,
+    deliveries: Vec<Delivery>,
+) -> Result<(), Unavailable> {
+    let queue = SubscriptionId(subscription.id).queue();
+    let mut finished = Vec::new();
+    let mut delays_s = BTreeMap::new();
+    let mut was_cut_short = false;
+    for delivery in deliveries {
+        let Some(result) = delivery.result else {
+            was_cut_short = true;
+            continue;
+        };
+
+        let delay_s = match result {
+            Err(Failure::Temporary(_)) => policy.delay_s(delivery.tries),
+            _ => None,
+        };
+        if let Some(delay_s) = delay_s {
+            delays_s.insert(delivery.id, delay_s);
+        } else {
+            finished.push(delivery.id);
+        }
+        log_and_count(subscription, delivery.tries, result, delay_s.is_some());
+    }
+
+    if !finished.is_empty() {
+        let delete = Delete {
+            ids: finished,
+            guard: Guard::None.into(),
+            claims: Vec::new(),
+        };
+        node.execute(queue.clone(), Action::Delete(delete)).await?;
+    }
+
+    if was_cut_short || !delays_s.is_empty() {
+        // A try that was cut short is not the subscriber's failure, so it does not count.
+        let release = Release {
+            claim: Some(claim),
+            message_delays_s: delays_s,
+            undelivered: was_cut_short,
+            ..Release::default()
+        };
+        node.execute(queue, Action::Release(release)).await?;
+    }
+    Ok(())
+}
+
+fn log_and_count(
+    subscription: &SubscriptionRecord,
+    tries: u32,
+    result: Result<(), Failure>,
+    will_retry: bool,
+) {
+    let id = SubscriptionId(subscription.id);
+    let label = match result {
+        Ok(()) => "delivered",
+        Err(Failure::Temporary(cause)) if will_retry => {
+            tracing::debug!(subscription = %id, tries, cause, "a notification will be tried again");
+            "retried"
+        }
+        Err(Failure::Temporary(cause) | Failure::Permanent(cause)) => {
+            let queue = subscription.queue.clone().unwrap_or_default();
+            tracing::warn!(
+                subscription = %id,
+                project = queue.project,
+                queue = queue.name,
+                tries,
+                cause,
+                "gave up on a notification"
+            );
+            "given_up"
+        }
+    };
+    TRIES.with_label_values(&[label]).inc();
+}

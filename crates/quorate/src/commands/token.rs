@@ -1,0 +1,145 @@
+//! `quorate token`: makes, lists and revokes built-in tokens.
+
+use std::time::Duration;
+
+use anyhow::ensure;
+use clap::Subcommand;
+use quorate_auth::{Role, parse_token_id};
+use serde::{Deserialize, Serialize};
+
+use super::common::{Common, Whole};
+use crate::output::{self, or_dash};
+use crate::remote::Remote;
+use crate::values::parse_duration;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a token for a project, and print it. It cannot be shown again
+    #[command(
+        after_help = "Example:\n  quorate token create --project billing --role produce \
+            --expires-in 90d"
+    )]
+    Create {
+        /// What the token may do
+        #[arg(long, default_value = "full", ignore_case = true)]
+        role: Role,
+        /// Its life, such as 3600, 12h or 90d [default: for ever]
+        #[arg(long, alias = "ttl", value_name = "TIME", value_parser = parse_duration)]
+        expires_in: Option<Duration>,
+        /// A note of what it is for
+        #[arg(long, value_name = "TEXT")]
+        description: Option<String>,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// List the tokens, without their secrets
+    #[command(after_help = "Example:\n  quorate token list --project billing")]
+    List(Common),
+    /// Revoke a token, on all nodes at once
+    #[command(after_help = "Example:\n  quorate token revoke 5f1c9a0e7b3d2c48")]
+    Revoke {
+        /// The id from `quorate token list`, or the token itself
+        #[arg(value_name = "ID")]
+        id: String,
+        #[command(flatten)]
+        remote: Remote,
+    },
+}
+
+#[derive(Serialize)]
+struct NewToken<'a> {
+    project: Option<&'a str>,
+    role: Role,
+    ttl: Option<u64>,
+    description: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Created {
+    token: String,
+}
+
+#[derive(Deserialize)]
+struct Listing {
+    tokens: Vec<Whole<Token>>,
+}
+
+#[derive(Deserialize)]
+struct Token {
+    id: Option<String>,
+    project: Option<String>,
+    role: Option<String>,
+    created: Option<String>,
+    expires: Option<String>,
+    description: Option<String>,
+}
+
+pub async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Create {
+            role,
+            expires_in,
+            description,
+            common,
+        } => {
+            let token = NewToken {
+                project: common.remote.project.as_deref(),
+                role,
+                ttl: expires_in.map(|life| life.as_secs().max(1)),
+                description,
+            };
+            create(&token, &common).await
+        }
+        Command::List(common) => list(&common).await,
+        Command::Revoke { id, remote } => revoke(&id, &remote).await,
+    }
+}
+
+async fn create(token: &NewToken<'_>, common: &Common) -> anyhow::Result<()> {
+    let mut client = common.remote.client()?;
+    let request = client.post("/admin/tokens").json_body(token);
+    let created: Whole<Created> = request.send_with_failover().await?.parse()?;
+    common.report(&created, &created.known.token)
+}
+
+async fn list(common: &Common) -> anyhow::Result<()> {
+    let mut client = common.remote.client()?;
+    let reply = client.get("/admin/tokens").send_with_failover().await?;
+    let Listing { mut tokens } = reply.parse()?;
+    if common.remote.project.is_some() {
+        tokens.retain(|token| token.known.project == common.remote.project);
+    }
+    if common.json {
+        return output::json(&tokens);
+    }
+
+    let row = |token: Token| {
+        [
+            token.id,
+            token.project,
+            token.role,
+            token.created,
+            token.expires,
+            token.description,
+        ]
+        .map(or_dash)
+    };
+    output::table(
+        ["ID", "PROJECT", "ROLE", "CREATED", "EXPIRES", "DESCRIPTION"],
+        tokens.into_iter().map(|token| row(token.known)),
+    )
+}
+
+async fn revoke(id_or_token: &str, remote: &Remote) -> anyhow::Result<()> {
+    // A whole token must not travel in the path, which is logged.
+    let id = id_or_token.split('_').nth(1).unwrap_or(id_or_token);
+    ensure!(
+        parse_token_id(id).is_some(),
+        "a token's id is 16 hex digits; see `quorate token list`"
+    );
+
+    let mut client = remote.client()?;
+    let request = client.delete(format!("/admin/tokens/{id}"));
+    request.send_with_failover().await?;
+    output::line(format_args!("Token {id} is revoked."))
+}

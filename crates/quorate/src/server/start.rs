@@ -1,0 +1,131 @@
+//! Starts a node, its API and its notifier, and waits for a signal or a failure.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Error, anyhow};
+use quorate_auth::Authenticator;
+use quorate_cluster::{Failure, Node};
+use quorate_notify::Notifier;
+use quorate_rest::Security;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio_util::sync::CancellationToken;
+
+use super::settings::ServeSettings;
+use super::shutdown::Shutdown;
+use super::tasks::Tasks;
+use super::{logging, security};
+use crate::open_files::raise_file_limit;
+use crate::signals::StopSignals;
+
+const LISTEN_BACKLOG: u32 = 4096;
+
+pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
+    // What a wrong setting can break comes first, before anything is written.
+    settings.api.check().map_err(Error::msg)?;
+    let security = security::for_api(settings.listen, &settings.auth, &settings.tls)?;
+    let notifier = new_notifier(&settings, &security)?;
+    let config = settings.cluster_config()?;
+    let listener = bind(settings.listen, "--listen")?;
+    let peer_listener = match settings.cluster.peer_listen()? {
+        Some(address) => Some(bind(address, "--peer-listen")?),
+        None => None,
+    };
+
+    let _log = logging::start(&settings.log);
+    let signals = StopSignals::listen()?;
+    let files = raise_file_limit();
+
+    let node_id = config.node_id;
+    let peer_address = config.peers[&node_id].clone();
+    let request_timeout = config.request_timeout;
+    let explain = |failure: &Failure| anyhow!(failure.explain(node_id, &peer_address));
+    let node = Node::start(config, peer_listener)
+        .await
+        .map_err(|failure| explain(&failure))?;
+    log_serving(&settings, &security, listener.local_addr()?);
+
+    if files.connections < settings.api.http.max_connections {
+        tracing::info!(
+            connections_max = files.connections,
+            "the limit on open files allows fewer connections than --max-connections"
+        );
+        settings.api.http.max_connections = files.connections;
+    }
+
+    let mut tasks = Tasks::default();
+    let post_bytes_max = settings.api.limits.max_post_bytes as usize;
+    let notifier = notifier.with_limits(post_bytes_max, files.notifier);
+    tasks.spawn(
+        "notifies subscribers",
+        quorate_notify::run(node.clone(), notifier),
+    );
+
+    let stop_api = CancellationToken::new();
+    let api = quorate_rest::serve(
+        listener,
+        node.clone(),
+        settings.api,
+        security,
+        stop_api.clone(),
+    );
+    let api_ended = tasks.spawn_until("serves the API", stop_api.clone(), api);
+
+    let shutdown = Shutdown {
+        delay: settings
+            .cluster
+            .shutdown_delay_ms
+            .map(Duration::from_millis),
+        drain_time_max: 2 * request_timeout,
+        stop_api,
+        api_ended,
+    };
+    tokio::select! {
+        failure = node.failure() => Err(explain(&failure)),
+        failure = tasks.failure() => Err(anyhow!(failure)),
+        cause = quorate_tls::reload_failure() => {
+            Err(anyhow!("the task that reloads TLS certificates failed: {cause}"))
+        }
+        () = shutdown.on_signal(&node, signals) => Ok(()),
+    }
+}
+
+fn new_notifier(settings: &ServeSettings, security: &Security) -> anyhow::Result<Notifier> {
+    let authenticator = security.authenticator.as_ref();
+    let keystone = authenticator.and_then(Authenticator::keystone).cloned();
+    let keyring = security.keyring.clone();
+    Notifier::new(&settings.api.subscriptions, keyring, keystone).map_err(Error::msg)
+}
+
+/// `flag` is the setting that an error names.
+fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    let listen = || {
+        let socket = match address {
+            SocketAddr::V4(_) => TcpSocket::new_v4()?,
+            SocketAddr::V6(_) => TcpSocket::new_v6()?,
+        };
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(LISTEN_BACKLOG)
+    };
+    listen().with_context(|| format!("cannot listen on {address} ({flag})"))
+}
+
+fn log_serving(settings: &ServeSettings, security: &Security, address: SocketAddr) {
+    let scheme = match security.tls {
+        Some(_) => "https",
+        None => "http",
+    };
+    let authentication = match security.authenticator {
+        Some(_) => "on",
+        None => "off",
+    };
+    tracing::info!(
+        node = settings.cluster.node_id,
+        url = %format_args!("{scheme}://{address}"),
+        %authentication,
+        data_dir = ?settings.data_dir,
+        release = env!("CARGO_PKG_VERSION"),
+        "serving"
+    );
+}
