@@ -1,35 +1,16 @@
-//! Backups of live and of stopped nodes, and restoring from them.
+//! Backups of stopped nodes, and restoring from any backup. For a running node, see
+//! [`Node::backup`](crate::Node::backup).
 
 use std::io::Read;
 use std::path::Path;
 
 use bytes::Bytes;
-use futures::Stream;
 use quorate_storage::{Checkpoint, DataDir, LogStore, StorageError, archive};
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
 
-use crate::NodeId;
-use crate::applier::{Replica, decode_record};
-use crate::proto::Entry;
+use crate::apply::Replica;
+use crate::proto::{Entry, NodeId, decode_record};
 
-const PARTS_AHEAD: usize = 2;
 const REPLAY_BATCH_BYTES: usize = 4 << 20;
-
-/// Reads the checkpoint's files as fast as the stream is read, and removes them when it is dropped.
-pub(crate) fn stream_archive(
-    checkpoint: Checkpoint,
-) -> impl Stream<Item = Result<Bytes, StorageError>> + Send + 'static {
-    let (parts, stream) = mpsc::channel(PARTS_AHEAD);
-    tokio::task::spawn_blocking(move || {
-        if let Err(error) = archive::pack(&checkpoint, |part| parts.blocking_send(Ok(part)).is_ok())
-        {
-            tracing::error!(%error, "cannot read a checkpoint");
-            parts.blocking_send(Err(error)).ok();
-        }
-    });
-    ReceiverStream::new(stream)
-}
 
 /// Hands `send` an archive of a stopped node, for as long as that returns true. Blocks.
 ///
@@ -48,31 +29,32 @@ pub fn from_stopped_node(
             "the node never received its cluster's state".into(),
         ));
     }
+
     directory.read_log(|log| replay(log, &mut replica))?;
     replica.write_back()?;
+
     let checkpoint = replica.store.checkpoint(directory.scratch())?;
     checkpoint.verify()?;
     archive::pack(&checkpoint, send)
 }
 
+/// Applies every entry that the replica lacks.
 fn replay(log: &LogStore, replica: &mut Replica) -> Result<(), StorageError> {
     loop {
         let entries = log.entries(replica.applied.next_index()..u64::MAX, REPLAY_BATCH_BYTES)?;
         if entries.is_empty() {
             return Ok(());
         }
+
         for (index, bytes) in entries {
-            if index != replica.applied.next_index() {
+            let expected = replica.applied.next_index();
+            if index != expected {
                 return Err(StorageError::Damaged(format!(
-                    "the log lacks entry {}",
-                    replica.applied.next_index()
+                    "the log lacks entry {expected}"
                 )));
             }
-            replica.apply(
-                decode_record::<Entry>(Some(bytes))?.unwrap_or_default(),
-                None,
-                &mut (),
-            )?;
+            let entry: Entry = decode_record(Some(bytes))?.unwrap_or_default();
+            replica.apply(entry, None, &mut ())?;
         }
     }
 }
@@ -89,6 +71,7 @@ pub fn restore(
     let header = archive::unpack(input, Some(files.path()), progress)?;
     let checkpoint = Checkpoint::from_files(files);
     checkpoint.verify()?;
+
     // In this order, a crash in between leaves a directory that is refused, not one that serves no
     // queues.
     directory.update_identity(|identity| identity.backup_id = Some(header.id))?;

@@ -10,16 +10,20 @@
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use parking_lot::Mutex;
 use quorate_state_machine::proto::Stamp;
+
+use crate::error::Unavailable;
 
 /// Wall clocks agree if they are this close.
 pub(crate) const TOLERANCE_MS: u64 = 2000;
 /// After a longer gap between readings the process was paused, or its monotonic clock is not to be
-/// trusted.
+/// believed.
 const READING_GAP_MAX: Duration = Duration::from_secs(5);
-/// How long a starting cluster whose clocks disagree waits for more nodes to settle the matter.
+/// How long a starting cluster whose clocks disagree waits for more nodes to decide the matter.
 const DISAGREEMENT_GRACE: Duration = Duration::from_secs(3);
 
+/// Unix time by this machine's clock, which may be wrong.
 pub(crate) fn wall_clock_ms() -> u64 {
     SystemTime::now()
         .duration_since(UNIX_EPOCH)
@@ -27,9 +31,10 @@ pub(crate) fn wall_clock_ms() -> u64 {
         .as_millis() as u64
 }
 
-/// The clocks of the nodes that answered one survey, as of one instant. None is overestimated.
+/// The clocks of the nodes that answered one probe, as of one instant. None is overestimated.
 #[derive(Default)]
 pub(crate) struct Reading {
+    /// How many voters make a majority.
     pub majority: usize,
     pub voter_wall_clocks_ms: Vec<u64>,
     pub peer_log_times: Vec<Stamp>,
@@ -37,8 +42,33 @@ pub(crate) struct Reading {
     pub leader_log_time: Option<Stamp>,
 }
 
+/// The node's one [`Clock`]. The prober adjusts it, and every other part reads it.
 #[derive(Default)]
-pub(crate) struct Clock {
+pub(crate) struct SharedClock(Mutex<Clock>);
+
+impl SharedClock {
+    /// The log's time at present. A node that does not know it cannot act as the leader.
+    pub fn stamp(&self) -> Result<Stamp, Unavailable> {
+        self.0
+            .lock()
+            .stamp(Instant::now())
+            .ok_or(Unavailable::NoLeader)
+    }
+
+    /// See [`Clock::wall_time_ms`].
+    pub fn wall_time_ms(&self) -> Option<u64> {
+        self.0.lock().wall_time_ms(Instant::now())
+    }
+
+    /// See [`Clock::adjust`].
+    pub fn adjust(&self, now: Instant, logged: Stamp, read: impl FnOnce() -> Reading) {
+        self.0.lock().adjust(now, logged, read());
+    }
+}
+
+/// The rules for the time. It is told every instant, so that tests can move them.
+#[derive(Default)]
+struct Clock {
     /// The time at `read_at`; a lower bound while that is `None`.
     time: Stamp,
     read_at: Option<Instant>,
@@ -66,66 +96,70 @@ impl Clock {
         stamp.now_ms.checked_add_signed(offset_ms)
     }
 
-    /// `logged` is the last stamp that this node has applied.
+    /// Corrects the time by a reading. `logged` is the last stamp that this node has applied.
     pub fn adjust(&mut self, now: Instant, logged: Stamp, mut reading: Reading) {
         reading
             .voter_wall_clocks_ms
             .sort_unstable_by(|a, b| b.cmp(a));
         let agreed_ms = reading.agreed_ms();
+
         if let Some((time, read_at)) = self.stamp(now).zip(self.read_at) {
             // Whole milliseconds only, so that the fractions are not lost at each reading.
             self.read_at = Some(read_at + Duration::from_millis(time.now_ms - self.time.now_ms));
             self.time = time;
         } else {
             let Some(time) = self.restart(now, logged, &reading) else {
-                return self.read_at = None;
+                self.read_at = None;
+                return;
             };
-            (self.time, self.read_at, self.disagreeing_since) = (time, Some(now), None);
+            self.time = time;
+            self.read_at = Some(now);
+            self.disagreeing_since = None;
         }
+
         // Or else all that a fast monotonic clock had gained would enter the log when its node took
         // over.
         self.time = reading.leader_log_time.unwrap_or(self.time);
         if let Some(agreed_ms) = agreed_ms {
-            // Messages and claims made while the clocks disagreed must not be cut short, so time
-            // that went uncounted then stays uncounted.
-            let lag_ms = *self
-                .time
-                .lag_ms
-                .get_or_insert(agreed_ms.saturating_sub(self.time.now_ms));
-            let target_ms = agreed_ms.saturating_sub(lag_ms);
-            // A small lead is this node's drift. A large one means that the wall clocks were set
-            // back.
-            let is_drift =
-                self.time.now_ms <= target_ms + TOLERANCE_MS + READING_GAP_MAX.as_millis() as u64;
-            self.time.now_ms = self.time.now_ms.clamp(
-                target_ms,
-                if is_drift {
-                    target_ms + TOLERANCE_MS
-                } else {
-                    u64::MAX
-                },
-            );
+            self.follow_wall_clocks(agreed_ms);
         }
         self.time.now_ms = self.time.now_ms.max(logged.now_ms);
+
         if let Some(agreed_ms) = agreed_ms {
             self.wall_offset_ms = Some(agreed_ms as i64 - self.time.now_ms as i64);
         }
     }
 
+    /// Moves the time to where a majority's wall clocks put it.
+    fn follow_wall_clocks(&mut self, agreed_ms: u64) {
+        // Messages and claims made while the clocks disagreed must not be cut short, so time that
+        // went uncounted then stays uncounted.
+        let behind_ms = agreed_ms.saturating_sub(self.time.now_ms);
+        let lag_ms = *self.time.lag_ms.get_or_insert(behind_ms);
+        let target_ms = agreed_ms.saturating_sub(lag_ms);
+
+        // A small lead is this node's drift. A large one means that the wall clocks were set back.
+        let drift_max_ms = TOLERANCE_MS + READING_GAP_MAX.as_millis() as u64;
+        let is_drift = self.time.now_ms <= target_ms + drift_max_ms;
+        let latest_ms = if is_drift {
+            target_ms + TOLERANCE_MS
+        } else {
+            u64::MAX
+        };
+        self.time.now_ms = self.time.now_ms.clamp(target_ms, latest_ms);
+    }
+
+    /// The time to go on from after a start or a pause, once there is enough to tell it by.
     fn restart(&mut self, now: Instant, logged: Stamp, reading: &Reading) -> Option<Stamp> {
-        let known = if self.time.now_ms > logged.now_ms {
+        let mut known = if self.time.now_ms > logged.now_ms {
             self.time
         } else {
             logged
         };
-        let known = if known.now_ms == 0 {
-            Stamp {
-                now_ms: 0,
-                lag_ms: Some(0),
-            }
-        } else {
-            known
-        };
+        if known.now_ms == 0 {
+            known.lag_ms = Some(0);
+        }
+
         if let Some(peer) = reading.peer_log_times.iter().min_by_key(|time| time.now_ms) {
             return Some(Stamp {
                 now_ms: peer.now_ms.max(known.now_ms),
@@ -135,6 +169,7 @@ impl Clock {
         if reading.agreed_ms().is_some() {
             return Some(known);
         }
+
         // A majority says that it is at least this late.
         let earliest_ms = reading
             .voter_wall_clocks_ms
@@ -142,8 +177,10 @@ impl Clock {
         if now - *self.disagreeing_since.get_or_insert(now) < DISAGREEMENT_GRACE {
             return None;
         }
+
         tracing::warn!(
-            "no majority of wall clocks agrees, so some of the time that the cluster was down may not count"
+            "no majority of wall clocks agrees, so some of the time that the cluster was down \
+             may not count"
         );
         let counted_ms = known
             .lag_ms
@@ -290,7 +327,7 @@ mod tests {
     }
 
     #[test]
-    fn a_late_third_node_settles_a_disagreement_within_the_grace() {
+    fn a_late_third_node_ends_a_disagreement_within_the_grace() {
         let mut rig = Rig::stopped_at(NOON - HOUR);
         assert_eq!(rig.read(0, &[NOON, NOON - DAY]), None);
         assert_eq!(
@@ -327,7 +364,8 @@ mod tests {
 
     #[test]
     fn a_restarted_node_takes_the_time_from_its_peers() {
-        let (mut clock, now) = (Clock::default(), Instant::now());
+        let mut clock = Clock::default();
+        let now = Instant::now();
         let peer = Stamp {
             now_ms: NOON,
             lag_ms: Some(HOUR),

@@ -1,114 +1,94 @@
-//! What a node has whether or not it has a cluster, and how it starts.
+//! What a node has whether or not it has a cluster: its settings, its disk and a way to call out.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use quorate_storage::{DataDir, StorageError};
-use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, SetOnce};
-use tokio::time::{Instant, timeout};
+use quorate_state_machine::VERSION;
+use quorate_storage::{DataDir, LogStore, StorageError};
 
-use crate::applier::Replica;
-use crate::enrolment::Enrolment;
-use crate::error::{CAUSE_WAIT, Halt};
-use crate::health::{Health, StorageVitals};
-use crate::member::Member;
-use crate::peers::Dialer;
-use crate::{Config, Failure, blocking, service};
-
-/// Backups and state hashes under way. Each pins the files that it holds and takes a thread.
-const COPIES_MAX: usize = 2;
+use crate::apply::Replica;
+use crate::clock::wall_clock_ms;
+use crate::config::Config;
+use crate::error::Failure;
+use crate::health::{DiskHealth, StorageStats};
+use crate::peers::{Dialer, PROTOCOL_MAX, PROTOCOL_MIN};
+use crate::proto::Report;
+use crate::tasks::{Halt, blocking};
 
 pub(crate) struct Host {
-    pub config: Config,
+    pub config: Arc<Config>,
     pub directory: Arc<DataDir>,
+    pub log_store: Arc<LogStore>,
+    pub health: Arc<DiskHealth>,
     pub dialer: Arc<Dialer>,
     pub halt: Halt,
-    pub enrolment: Enrolment,
-    pub health: Arc<Health>,
-    /// A copy of what `health` knows, for the path of every write.
-    pub disk_low: AtomicBool,
-    pub stopping: AtomicBool,
-    pub member: SetOnce<Arc<Member>>,
-    pub copies: Arc<Semaphore>,
+    stopping: AtomicBool,
 }
 
 impl Host {
-    pub async fn start(
-        config: Config,
-        peer_listener: Option<TcpListener>,
-    ) -> Result<Arc<Self>, Arc<Failure>> {
-        let (data_dir, node_id, checkpoint_bytes) = (
-            config.data_dir.clone(),
-            config.node_id,
-            config.checkpoint_bytes,
-        );
+    /// Opens the data directory. Also gives the state, as of its last checkpoint.
+    pub async fn open(config: Config) -> Result<(Arc<Self>, Replica), Failure> {
+        let data_dir = config.data_dir.clone();
+        let node_id = config.node_id;
+        let checkpoint_bytes = config.checkpoint_bytes;
         let opened = blocking(move || {
             let directory = DataDir::open(&data_dir, node_id)?;
-            let (log, state) = (directory.open_log()?, directory.open_state()?);
+            let log = directory.open_log()?;
+            let state = directory.open_state()?;
             log.expect_purges_every(checkpoint_bytes);
-            let vitals = StorageVitals {
+
+            let stats = StorageStats {
                 disk: directory.disk_space()?,
                 log: log.stats()?,
                 state: state.stats()?,
             };
-            Ok::<_, StorageError>((
-                Arc::new(directory),
-                Arc::new(log),
-                Replica::open(state)?,
-                vitals,
-            ))
+            let replica = Replica::open(state)?;
+            Ok::<_, StorageError>((Arc::new(directory), Arc::new(log), replica, stats))
         });
-        let (directory, log, replica, vitals) = opened.await.map_err(Failure::from)?;
-        let health = Arc::new(Health::new(&config, log.clone(), vitals));
-        let host = Arc::new(Self {
-            dialer: Arc::new(Dialer::new(
-                config.peer_tls.clone(),
-                config.election_timeout,
-            )),
-            config,
+        let (directory, log_store, replica, stats) = opened.await?;
+
+        let health = DiskHealth::new(&config, log_store.clone(), stats);
+        let dialer = Dialer::new(config.peer_tls.clone(), config.election_timeout);
+        let host = Self {
+            config: Arc::new(config),
             directory,
+            log_store,
+            health: Arc::new(health),
+            dialer: Arc::new(dialer),
             halt: Halt::default(),
-            enrolment: Enrolment::default(),
-            disk_low: AtomicBool::new(health.is_low()),
-            health,
             stopping: AtomicBool::new(false),
-            member: SetOnce::new(),
-            copies: Arc::new(Semaphore::new(COPIES_MAX)),
-        });
-        if let Some(cluster_id) = host.directory.identity().cluster_id {
-            host.check_belongs(&replica.applied)?;
-            match Member::start(host.clone(), cluster_id, log, replica).await {
-                Ok(member) => drop(host.member.set(member)),
-                Err(failure) => {
-                    return Err(timeout(CAUSE_WAIT, host.halt.wait())
-                        .await
-                        .unwrap_or(failure.into()));
-                }
-            }
-        } else {
-            let (this, state) = (host.clone(), replica.store);
-            host.halt.spawn("enrolment", async move {
-                this.member.set(this.enrol(log, state).await?).ok();
-                Ok(())
-            });
-        }
-        if let Some(listener) = peer_listener {
-            host.halt
-                .spawn("peer port", service::serve(host.clone(), listener));
-        }
-        Ok(host)
+        };
+        Ok((Arc::new(host), replica))
     }
 
-    /// Where peers reach this node, as far as it knows; empty if it does not.
-    pub fn address(&self) -> &str {
-        self.config
-            .peers
-            .get(&self.config.node_id)
-            .map_or("", String::as_str)
+    pub fn begin_stop(&self) {
+        self.stopping.store(true, Relaxed);
     }
 
-    pub fn deadline(&self) -> Instant {
-        Instant::now() + self.config.request_timeout
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed)
+    }
+
+    /// The part of this node's answer to a probe that needs no cluster.
+    pub fn report(&self) -> Report {
+        let identity = self.directory.identity();
+        Report {
+            node_id: identity.node_id,
+            directory_id: identity.directory_id,
+            // A node whose Raft has yet to start is no use to its cluster, but must not be taken
+            // for a new one.
+            cluster_id: identity.cluster_id,
+            backup_id: identity.backup_id,
+            wall_clock_ms: wall_clock_ms(),
+            release: env!("CARGO_PKG_VERSION").into(),
+            protocol_min: PROTOCOL_MIN,
+            protocol_max: PROTOCOL_MAX,
+            command_version: VERSION,
+            disk_low: self.health.is_low(),
+            has_encryption_key: self.config.has_encryption_key,
+            stopping: self.is_stopping(),
+            health: Some(self.health.report()),
+            ..Report::default()
+        }
     }
 }

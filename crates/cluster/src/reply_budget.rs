@@ -1,7 +1,7 @@
 //! Bounds the memory of replies, from the state thread to the socket.
 //!
-//! A reply's size is known only once it has been read, so it is counted then, room or not. What the
-//! budget decides is whether a project may start another.
+//! A reply's size is known only once it has been read, so it is counted then, even if it does not
+//! fit. What the budget decides is whether a project may start another.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use quorate_state_machine::proto::{Metadata, MetadataEntry, SubscriptionRecord, 
 use quorate_state_machine::{ClaimView, INTERNAL_PROJECT, Message, MessagePage};
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::fair::{Budget, Reservation, Turns};
+use crate::fair::{Budget, FairSemaphore, Reservation};
 
 /// How many large reads may be ahead of an apply on the state thread. With two, it need not idle
 /// between them.
@@ -21,14 +21,14 @@ const READS_AT_ONCE: usize = 2;
 #[derive(Debug, Clone)]
 pub struct ReplyBudget {
     bytes: Budget,
-    reads: Arc<Turns>,
+    reads: Arc<FairSemaphore>,
 }
 
 impl ReplyBudget {
     pub fn new(bytes_max: usize) -> Self {
         Self {
             bytes: Budget::new(bytes_max),
-            reads: Arc::new(Turns::new(READS_AT_ONCE)),
+            reads: Arc::new(FairSemaphore::new(READS_AT_ONCE)),
         }
     }
 
@@ -58,22 +58,24 @@ impl ReplyBudget {
     /// Whether the project holds as much as is left free. One project alone cannot make this true
     /// of another.
     pub fn is_spent_for(&self, project: &str) -> bool {
-        !self.bytes.has_room_for(project)
+        !self.bytes.has_capacity_for(project)
     }
 
     /// Waits until the budget is not spent for the project.
-    pub async fn room_for(&self, project: &str) {
-        self.bytes.room_for(project).await;
+    pub async fn wait_for_capacity(&self, project: &str) {
+        self.bytes.wait_for_capacity(project).await;
     }
 
-    /// Waits for room, and then for the project's turn at the state thread.
-    pub(crate) async fn turn_to_read(&self, project: &str) -> OwnedSemaphorePermit {
-        self.reads.take_when(project, self.room_for(project)).await
+    /// Waits for capacity, and then for a permit to run a large read on the state thread.
+    pub(crate) async fn permit_to_read(&self, project: &str) -> OwnedSemaphorePermit {
+        self.reads
+            .acquire_when(project, self.wait_for_capacity(project))
+            .await
     }
 
-    /// Waits for the project's turn alone.
-    pub(crate) async fn turn_to_read_more(&self, project: &str) -> OwnedSemaphorePermit {
-        self.reads.take(project).await
+    /// Waits for the permit alone.
+    pub(crate) async fn permit_to_read_more(&self, project: &str) -> OwnedSemaphorePermit {
+        self.reads.acquire(project).await
     }
 }
 
@@ -131,8 +133,8 @@ impl Weigh for ClaimView {
 
 impl Weigh for Metadata {
     fn weight(&self) -> usize {
-        // Doubled for the vector's spare room and the smallest allocations, which outweigh short
-        // entries.
+        // Doubled for the vector's spare capacity and the smallest allocations, which outweigh
+        // short entries.
         self.entries
             .iter()
             .map(|entry| 2 * size_of::<MetadataEntry>() + entry.key.len() + entry.value.len())

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::lines::Lines;
+use super::fifo::ProjectFifos;
 
+/// A bounded amount, of which projects hold [`Reservation`]s.
+///
 /// A project may hold a fixed multiple of what it leaves free. So no project can take it all, busy
-/// projects settle at equal shares, and a small request finds room that large ones cannot use.
+/// projects end up with equal shares, and a small request fits where large ones do not.
 #[derive(Debug, Clone)]
 pub struct Budget(Arc<Shared>);
 
@@ -19,7 +21,7 @@ struct Shared {
     multiple: usize,
     ledger: Mutex<Ledger>,
     freed: Notify,
-    lines: Lines,
+    waiting: ProjectFifos,
 }
 
 #[derive(Debug, Default)]
@@ -53,16 +55,16 @@ impl Budget {
             multiple,
             ledger,
             freed: Notify::new(),
-            lines: Lines::default(),
+            waiting: ProjectFifos::default(),
         }))
     }
 
-    /// Counts what exists already, whether or not there is room for it.
+    /// Counts what exists already, whether or not it fits.
     pub fn reserve(&self, project: &str, amount: usize) -> Reservation {
         self.enter(&mut self.0.ledger.lock(), project, amount)
     }
 
-    /// `None` if the project has no room for this much.
+    /// `None` if the project may not hold this much more.
     pub fn try_take(&self, project: &str, amount: usize) -> Option<Reservation> {
         let mut ledger = self.0.ledger.lock();
         self.0
@@ -70,29 +72,27 @@ impl Budget {
             .then(|| self.enter(&mut ledger, project, amount))
     }
 
-    /// Waits for room, behind the project's earlier callers.
+    /// Waits until the amount fits, behind the project's earlier callers.
     pub async fn take(&self, project: &str, amount: usize) -> Reservation {
-        if !self.0.lines.is_waiting(project)
+        if !self.0.waiting.is_waiting(project)
             && let Some(reservation) = self.try_take(project, amount)
         {
             return reservation;
         }
+
         // Boxed, so that the callers who never wait carry no memory for it.
-        Box::pin(
-            self.0
-                .lines
-                .at_head(project, self.when_freed(|| self.try_take(project, amount))),
-        )
-        .await
+        let take = || self.try_take(project, amount);
+        Box::pin(self.0.waiting.at_head(project, self.when_freed(take))).await
     }
 
-    pub fn has_room_for(&self, project: &str) -> bool {
+    /// Whether the project could take anything more.
+    pub fn has_capacity_for(&self, project: &str) -> bool {
         self.0.admits(&self.0.ledger.lock(), project, 1)
     }
 
-    /// Waits until the project has some room, and takes none.
-    pub async fn room_for(&self, project: &str) {
-        self.when_freed(|| self.has_room_for(project).then_some(()))
+    /// Waits until the project could take something, and takes nothing.
+    pub async fn wait_for_capacity(&self, project: &str) {
+        self.when_freed(|| self.has_capacity_for(project).then_some(()))
             .await;
     }
 
@@ -100,6 +100,7 @@ impl Budget {
         self.0.ledger.lock().held_by(project)
     }
 
+    /// Whether all projects together hold more than the capacity.
     pub fn is_overdrawn(&self) -> bool {
         self.0.ledger.lock().total > self.0.capacity
     }
@@ -131,10 +132,11 @@ impl Budget {
 
 impl Shared {
     fn admits(&self, ledger: &Ledger, project: &str, amount: usize) -> bool {
-        // A huge one must still get its turn. It asks for what fits beside one project's full
+        // A huge request must get in some time. It asks for what fits beside one project's full
         // share, and overdraws.
-        let amount =
-            amount.min((self.capacity / (self.multiple + 1).pow(2) * self.multiple).max(1));
+        let asked_max = self.capacity / (self.multiple + 1).pow(2) * self.multiple;
+        let amount = amount.min(asked_max.max(1));
+
         let left = self.capacity.saturating_sub(ledger.counted + amount);
         ledger.total == 0 || ledger.held_by(project) + amount <= left * self.multiple
     }
@@ -166,7 +168,7 @@ impl Reservation {
         self.amount
     }
 
-    /// Corrects an estimate, whether or not there is room.
+    /// Corrects an estimate, whether or not the new amount fits.
     pub fn resize(&mut self, amount: usize) {
         let shared = &self.budget.0;
         let old = std::mem::replace(&mut self.amount, amount);
@@ -177,8 +179,8 @@ impl Reservation {
     }
 
     /// Whether the project that holds this could take more.
-    pub fn leaves_room(&self) -> bool {
-        self.budget.has_room_for(&self.project)
+    pub fn project_has_capacity(&self) -> bool {
+        self.budget.has_capacity_for(&self.project)
     }
 }
 
@@ -199,7 +201,7 @@ mod tests {
     }
 
     #[test]
-    fn each_project_leaves_room_for_the_next() {
+    fn each_project_leaves_some_for_the_next() {
         let budget = Budget::new(1000);
         let held = ["a", "b", "c"].map(|project| fill(&budget, project, 1));
         assert_eq!(held.each_ref().map(Vec::len), [500, 250, 125]);
@@ -210,7 +212,7 @@ mod tests {
     }
 
     #[test]
-    fn large_requests_of_any_number_of_projects_leave_room_for_a_small_one() {
+    fn large_requests_of_any_number_of_projects_leave_enough_for_a_small_one() {
         let budget = Budget::new(1000);
         let held: Vec<_> = (0..100)
             .filter_map(|project| budget.try_take(&project.to_string(), 100))
@@ -224,11 +226,11 @@ mod tests {
         let budget = Budget::new(1000);
         let _first = budget.try_take("a", 5000).unwrap();
         assert!(budget.is_overdrawn());
-        assert!(!budget.has_room_for("a"));
-        assert!(budget.has_room_for("b"));
+        assert!(!budget.has_capacity_for("a"));
+        assert!(budget.has_capacity_for("b"));
 
         let _second = budget.try_take("b", 5000).unwrap();
-        assert!(!budget.has_room_for("c"));
+        assert!(!budget.has_capacity_for("c"));
     }
 
     #[test]

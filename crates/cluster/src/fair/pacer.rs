@@ -2,7 +2,8 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::Turns;
+use super::semaphore::FairSemaphore;
+use crate::tasks::blocking;
 
 /// Work on this little costs no more than the rest of a request does.
 const TRIVIAL_BYTES: usize = 1 << 10;
@@ -16,8 +17,8 @@ const INLINE_BYTES_MAX: usize = 32 << 10;
 #[derive(Debug)]
 pub struct Pacer {
     slice_bytes: AtomicUsize,
-    inline: Turns,
-    threads: Turns,
+    inline: FairSemaphore,
+    threads: FairSemaphore,
 }
 
 impl Default for Pacer {
@@ -27,8 +28,8 @@ impl Default for Pacer {
             std::thread::available_parallelism().map_or(2, |cores| (cores.get() / 2).clamp(2, 8));
         Self {
             slice_bytes: AtomicUsize::new(0),
-            inline: Turns::new(1),
-            threads: Turns::new(threads),
+            inline: FairSemaphore::new(1),
+            threads: FairSemaphore::new(threads),
         }
     }
 }
@@ -48,16 +49,16 @@ impl Pacer {
         work()
     }
 
-    /// Runs `work` on another thread, in the project's turn.
+    /// Runs `work` on another thread. The projects share those threads fairly.
     pub async fn offload<T: Send + 'static>(
         &self,
         project: &str,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> T {
-        let turn = self.threads.take(project).await;
-        // The turn goes with the work, which runs to its end even if the caller goes away.
-        crate::blocking(move || {
-            let _turn = turn;
+        let permit = self.threads.acquire(project).await;
+        // The permit goes with the work, which runs to its end even if the caller goes away.
+        blocking(move || {
+            let _permit = permit;
             work()
         })
         .await
@@ -72,7 +73,7 @@ impl Pacer {
     }
 
     async fn next_slice(&self, project: &str, bytes: usize) {
-        let _turn = self.inline.take(project).await;
+        let _permit = self.inline.acquire(project).await;
         if !self.fits_in_slice(bytes) {
             tokio::task::yield_now().await;
             self.slice_bytes.store(bytes, Relaxed);

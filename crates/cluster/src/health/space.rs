@@ -1,13 +1,13 @@
 //! What a node does about the free space on its disk.
 //!
 //! Below its reserve a node is *low*. If the other voters can commit without it, it is also
-//! *excused*: it does not lead and is not ready. Below half its reserve an excused node *pauses*
+//! *unneeded*: it does not lead and is not ready. Below half its reserve an unneeded node *pauses*
 //! its log, until it is low no more. A low node that the majority needs goes on as ever, since
 //! growth is then refused on every node.
 
 use std::time::{Duration, Instant};
 
-/// The most that a node keeps free even while the majority needs it: room for a flush and a few
+/// The most that a node keeps free even while the majority needs it: space for a flush and a few
 /// files of log.
 const FLOOR_BYTES_MAX: u64 = 128 << 20;
 /// Appends of claims and deletes are smaller than this. Those of a node that catches up on posts
@@ -18,11 +18,11 @@ const OFFER_LIFE: Duration = Duration::from_secs(5);
 
 /// What the other voters can do for a node that is low.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) enum RoomElsewhere {
+pub(crate) enum SpaceElsewhere {
     /// They can commit without it. Assumed until they have been asked.
     #[default]
     Enough,
-    /// Some have room, but too few.
+    /// Some have space, but too few.
     TooLittle,
     Nowhere,
 }
@@ -32,8 +32,8 @@ pub(super) struct Space {
     pub free_bytes: u64,
     pub reserve_bytes: u64,
     pub state_bytes: u64,
-    pub elsewhere: RoomElsewhere,
-    /// The size of a snapshot that this node needs and had no room for, and when it was last
+    pub elsewhere: SpaceElsewhere,
+    /// The size of a snapshot that this node needs and had no space for, and when it was last
     /// offered.
     declined_snapshot: Option<(u64, Instant)>,
     pub is_low: bool,
@@ -43,43 +43,43 @@ pub(super) struct Space {
 impl Space {
     /// Draws the conclusions from the figures.
     pub fn update(&mut self) {
-        let room = self.snapshot_room_bytes();
+        let snapshot_bytes_max = self.snapshot_bytes_max();
         self.declined_snapshot
-            .take_if(|(bytes, at)| *bytes <= room || at.elapsed() > OFFER_LIFE);
+            .take_if(|(bytes, at)| *bytes <= snapshot_bytes_max || at.elapsed() > OFFER_LIFE);
 
-        let mark = if self.is_low {
+        let threshold = if self.is_low {
             self.recovery_bytes()
         } else {
             self.reserve_bytes
         };
-        self.is_low = self.free_bytes < mark || self.declined_snapshot.is_some();
-        self.is_paused =
-            self.is_excused() && (self.is_paused || self.free_bytes < self.reserve_bytes / 2);
+        self.is_low = self.free_bytes < threshold || self.declined_snapshot.is_some();
+        self.is_paused = self.is_low_and_unneeded()
+            && (self.is_paused || self.free_bytes < self.reserve_bytes / 2);
     }
 
-    pub fn is_excused(&self) -> bool {
-        self.is_low && self.elsewhere == RoomElsewhere::Enough
+    pub fn is_low_and_unneeded(&self) -> bool {
+        self.is_low && self.elsewhere == SpaceElsewhere::Enough
     }
 
     pub fn takes_append(&self, bytes: usize) -> bool {
         // Half of the floor is there to catch up with, since even the deletes that it missed come
         // in large batches.
-        let is_last_room = self.free_bytes < self.floor_bytes() / 2 + bytes as u64;
+        let is_last_space = self.free_bytes < self.floor_bytes() / 2 + bytes as u64;
         // Where all are full, the deletes that would free them may be behind a large entry.
-        let is_last_room = is_last_room && self.elsewhere != RoomElsewhere::Nowhere;
-        !self.is_paused && (!is_last_room || bytes <= SMALL_APPEND_BYTES)
+        let is_last_space = is_last_space && self.elsewhere != SpaceElsewhere::Nowhere;
+        !self.is_paused && (!is_last_space || bytes <= SMALL_APPEND_BYTES)
     }
 
     /// Says whether the snapshot fits. If not, the node counts as low for as long as it is offered.
     pub fn offer_snapshot(&mut self, bytes: u64) -> bool {
-        let fits = bytes <= self.snapshot_room_bytes();
+        let fits = bytes <= self.snapshot_bytes_max();
         self.declined_snapshot = (!fits).then(|| (bytes, Instant::now()));
         fits
     }
 
     /// A snapshot must fit beside the state that it replaces. A paused node takes only one that
     /// ends its pause.
-    pub fn snapshot_room_bytes(&self) -> u64 {
+    pub fn snapshot_bytes_max(&self) -> u64 {
         let beside_state = self.free_bytes.saturating_sub(self.floor_bytes());
         let ends_pause = (self.free_bytes + self.state_bytes).saturating_sub(self.recovery_bytes());
         if self.is_paused {
@@ -145,10 +145,10 @@ mod tests {
     }
 
     #[test]
-    fn a_node_that_is_needed_goes_on_but_keeps_its_last_room_for_small_entries() {
+    fn a_node_that_is_needed_goes_on_but_keeps_its_last_space_for_small_entries() {
         let mut space = with_reserve();
         set_free(&mut space, 30);
-        space.elsewhere = RoomElsewhere::TooLittle;
+        space.elsewhere = SpaceElsewhere::TooLittle;
         assert_eq!(set_free(&mut space, 30), (true, false));
         assert!(space.takes_append(LARGE));
 
@@ -159,12 +159,12 @@ mod tests {
         );
         set_free(&mut space, 10);
         assert!(space.takes_append(100) && !space.takes_append(LARGE));
-        space.elsewhere = RoomElsewhere::Nowhere;
+        space.elsewhere = SpaceElsewhere::Nowhere;
         assert!(space.takes_append(LARGE));
     }
 
     #[test]
-    fn a_node_without_room_for_its_snapshot_is_low_until_it_has() {
+    fn a_node_without_space_for_its_snapshot_is_low_until_it_has() {
         let mut space = Space {
             state_bytes: 900 * MIB,
             ..with_reserve()
@@ -178,7 +178,7 @@ mod tests {
     }
 
     #[test]
-    fn a_paused_node_takes_a_snapshot_that_is_small_enough_to_give_it_room() {
+    fn a_paused_node_takes_a_snapshot_that_is_small_enough_to_give_it_space() {
         let mut space = Space {
             state_bytes: 110 * MIB,
             ..with_reserve()

@@ -1,68 +1,61 @@
 //! The tasks that measure the disk. Each may hang with it, so no other work is theirs.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use quorate_storage::StorageError;
+use quorate_storage::{DataDir, StorageError};
 use tokio::time::sleep;
 
-use super::DISK_RESERVE_BYTES_MAX;
+use super::disk::{DISK_RESERVE_BYTES_MAX, DiskHealth};
 use super::space::Space;
-use crate::member::Member;
-use crate::{Failure, blocking};
+use crate::apply::Applier;
+use crate::error::Failure;
+use crate::tasks::blocking;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const INTERVAL_NEAR_RESERVE: Duration = Duration::from_millis(50);
 
-pub(crate) async fn watch_space(member: Arc<Member>) -> Result<(), Failure> {
-    let host = &member.host;
+/// Measures the free space, and does so more often when little is left.
+pub(crate) async fn watch_space(
+    health: Arc<DiskHealth>,
+    directory: Arc<DataDir>,
+) -> Result<(), Failure> {
     let mut before = Space::default();
     loop {
-        let directory = host.directory.clone();
-        let lap = host.health.space_probes.start();
+        let directory = directory.clone();
+        let timer = health.space_checks.start();
         let disk = blocking(move || directory.disk_space()).await?;
-        drop(lap);
+        drop(timer);
 
-        let space = host.health.note_space(disk);
-        host.disk_low.store(space.is_low, Relaxed);
+        let space = health.note_space(disk);
         log_changes(&before, &space);
         before = space;
 
         let is_near = space.is_low
             || space.free_bytes < space.reserve_bytes.saturating_add(DISK_RESERVE_BYTES_MAX);
-        sleep(if is_near {
+        let interval = if is_near {
             INTERVAL_NEAR_RESERVE
         } else {
             INTERVAL
-        })
-        .await;
+        };
+        sleep(interval).await;
     }
 }
 
 /// Passes a job through the state thread, which shows that it runs, and measures the log and the
 /// state.
-pub(crate) async fn watch_state(member: Arc<Member>) -> Result<(), Failure> {
-    let health = &member.host.health;
+pub(crate) async fn watch_state(health: Arc<DiskHealth>, applier: Applier) -> Result<(), Failure> {
     loop {
-        let lap = health.state_probes.start();
-        let Ok(store) = member
-            .applier
-            .run(|replica| Ok(replica.store.clone()))
-            .await
-        else {
+        let timer = health.state_checks.start();
+        let Ok(store) = applier.run(|replica| Ok(replica.store.clone())).await else {
             return Ok(());
         };
-        let log = member.log_store.clone();
-        let (log, state) =
-            blocking(move || Ok::<_, StorageError>((log.stats()?, store.stats()?))).await?;
-        drop(lap);
+        let log = health.log.clone();
+        let measure = move || Ok::<_, StorageError>((log.stats()?, store.stats()?));
+        let (log, state) = blocking(measure).await?;
+        drop(timer);
 
-        {
-            let mut vitals = health.vitals.lock();
-            vitals.log = log;
-            vitals.state = state;
-        }
+        health.note_engine_stats(log, state);
         sleep(INTERVAL).await;
     }
 }
@@ -81,6 +74,7 @@ fn log_changes(before: &Space, now: &Space) {
         (true, false) => tracing::info!(free_bytes, "the disk has room again"),
         _ => {}
     }
+
     match (before.is_paused, now.is_paused) {
         (false, true) => tracing::warn!(
             lacking_bytes,

@@ -11,22 +11,24 @@ use openraft::{ChangeMembers, Instant, Precondition, ReadPolicy, SnapshotPolicy}
 use quorate_storage::{LogStore, StorageError};
 use tokio::sync::{Semaphore, watch};
 
-use super::Raft;
 use super::log::Log;
-use super::machine::StateMachine;
+use super::machine::{Raft, StateMachine};
 use super::network::Network;
-use super::timers::{Ticker, Timers};
-use crate::applier::Applier;
-use crate::error::CAUSE_WAIT;
-use crate::host::Host;
+use super::ticker::Ticker;
+use super::timers::Timers;
+use crate::apply::Applier;
+use crate::config::Config;
+use crate::error::{Failure, Unavailable};
+use crate::health::DiskHealth;
 use crate::metrics::LEADER_CHANGES;
-use crate::peers::Sender;
-use crate::proto::{self, Member, Membership, StampedProposal};
-use crate::{Failure, NodeId, Unavailable, blocking};
+use crate::peers::{ClusterIdentity, Dialer};
+use crate::proto::{self, Member, Membership, NodeId, StampedProposal};
+use crate::tasks::{CAUSE_WAIT, Halt, blocking};
 
 /// A leader keeps two open. Those that it gives up stay for as long as Raft waits for a hung disk.
 const APPEND_STREAMS_MAX: usize = 64;
 
+/// The node that leads in one term.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Leader {
     pub node_id: NodeId,
@@ -38,15 +40,25 @@ pub(crate) struct Leader {
 pub(crate) struct Progress {
     pub term: u64,
     pub last_index: Option<u64>,
+    /// The state on disk holds the log up to here.
     pub flushed_index: Option<u64>,
     pub membership: Membership,
     pub membership_log_id: Option<proto::LogId>,
     pub membership_is_committed: bool,
     /// How much of the log each node is known to hold.
     pub matched_index: BTreeMap<NodeId, u64>,
+    /// How long ago each node last answered.
     pub silent_for: BTreeMap<NodeId, Duration>,
 }
 
+impl Progress {
+    /// The index that the log's next entry will get.
+    pub fn next_index(&self) -> u64 {
+        self.last_index.map_or(0, |index| index + 1)
+    }
+}
+
+/// One step of a change of membership. A learner gets the log, but has no vote.
 pub(crate) enum MembershipEdit {
     /// Adds a learner, or gives a member a new address.
     SetMember(NodeId, Member),
@@ -55,6 +67,7 @@ pub(crate) enum MembershipEdit {
     SetVoters(BTreeSet<NodeId>),
 }
 
+/// This node's running Raft.
 pub(crate) struct Consensus {
     pub(super) raft: Raft,
     pub(super) log: Log,
@@ -67,13 +80,14 @@ pub(crate) struct Consensus {
 impl Consensus {
     /// Replays the log that the state lacks before it returns.
     pub async fn start(
-        host: &Host,
-        sender: Sender,
+        config: &Config,
+        identity: ClusterIdentity,
         log_store: Arc<LogStore>,
         applier: Applier,
+        dialer: Arc<Dialer>,
+        health: Arc<DiskHealth>,
+        halt: &Halt,
     ) -> Result<Self, Failure> {
-        let config = &host.config;
-        let halt = &host.halt;
         let log_halt = halt.clone();
         let log = blocking(move || Log::open(log_store, log_halt)).await?;
         let flushed = applier
@@ -81,48 +95,43 @@ impl Consensus {
             .await
             .map_err(internal)?;
         if flushed.next_index() < log.first_index() {
-            return Err(StorageError::Damaged(
-                "the queue state is older than the start of the log".into(),
-            )
-            .into());
+            let damage = "the queue state is older than the start of the log";
+            return Err(StorageError::Damaged(damage.into()).into());
         }
+
         let timers = Arc::new(Timers::new(config.election_timeout));
         let network = Network {
-            dialer: host.dialer.clone(),
-            sender,
+            dialer,
+            identity,
             own_id: config.node_id,
             timers: timers.clone(),
-            health: host.health.clone(),
+            health: health.clone(),
             halt: halt.clone(),
             purging_below: Arc::default(),
-            has_next_round: Arc::default(),
+            has_next_write: Arc::default(),
             addresses: Arc::default(),
             snapshot_pauses: Arc::default(),
         };
-        let settings = Arc::new(
-            settings(timers.beyond_reach())
-                .validate()
-                .map_err(internal)?,
-        );
-        let machine = StateMachine::new(applier, flushed, host.health.state_flushes.clone());
+        let settings = settings(timers.openraft_timeout())
+            .validate()
+            .map_err(internal)?;
+        let machine = StateMachine::new(applier, flushed, health.state_flushes.clone());
         let raft = Raft::new(
             config.node_id,
-            settings,
+            Arc::new(settings),
             network.clone(),
             log.clone(),
             machine,
         )
-        .await;
-        let raft = raft.map_err(|error| StorageError::Damaged(error.to_string()))?;
+        .await
+        .map_err(|error| StorageError::Damaged(error.to_string()))?;
+
         let leader = watch::Sender::new(None);
-        halt.spawn(
-            "raft",
-            follow_changes(raft.clone(), network.clone(), leader.clone()),
-        );
-        halt.spawn(
-            "raft timers",
-            Ticker::new(raft.clone(), log.clone(), timers.clone(), config.node_id).run(),
-        );
+        let changes = follow_changes(raft.clone(), network.clone(), leader.clone());
+        halt.spawn("raft", changes);
+        let ticker = Ticker::new(raft.clone(), log.clone(), timers.clone(), config.node_id);
+        halt.spawn("raft timers", ticker.run());
+
         let append_streams = Arc::new(Semaphore::new(APPEND_STREAMS_MAX));
         Ok(Self {
             raft,
@@ -135,16 +144,29 @@ impl Consensus {
     }
 
     /// The leader that this node last heard of, which may be gone.
-    pub fn leader(&self) -> watch::Receiver<Option<Leader>> {
+    pub fn leader(&self) -> Option<Leader> {
+        self.leader.borrow().clone()
+    }
+
+    /// Follows the changes of [`leader`](Self::leader).
+    pub fn watch_leader(&self) -> watch::Receiver<Option<Leader>> {
         self.leader.subscribe()
+    }
+
+    pub fn is_me(&self, leader: &Leader) -> bool {
+        leader.node_id == self.network.own_id
+    }
+
+    /// Whether this node leads, as far as it knows.
+    pub fn leads(&self) -> bool {
+        self.leader().is_some_and(|leader| self.is_me(&leader))
     }
 
     pub fn progress(&self) -> Progress {
         let metrics = self.raft.metrics().borrow_watched().clone();
-        let (matched, heard) = (
-            metrics.replication.unwrap_or_default(),
-            metrics.heartbeat.unwrap_or_default(),
-        );
+        let matched = metrics.replication.unwrap_or_default();
+        let heard = metrics.heartbeat.unwrap_or_default();
+
         Progress {
             term: metrics.current_term,
             last_index: metrics.last_log_index,
@@ -164,35 +186,39 @@ impl Consensus {
         }
     }
 
-    /// Returns once the proposals are committed. After an error they may still be.
+    /// As the leader, how much of the log a node is known to hold.
+    pub fn matched_index(&self, node_id: NodeId) -> Option<u64> {
+        self.progress().matched_index.get(&node_id).copied()
+    }
+
+    /// As the leader, appends one entry for each proposal, and returns once they are committed.
+    /// After an error they may still be.
     pub async fn write(&self, proposals: Vec<StampedProposal>) -> Result<(), Unavailable> {
         if self.timers.is_cut_off() {
             return Err(Unavailable::NoLeader);
         }
+
         let results = self
             .raft
             .client_write_many(proposals)
             .await
             .map_err(|_| Unavailable::NoLeader)?;
-        results
+        let is_committed = results
             .all(async |result| matches!(result, Ok(Ok(_))))
-            .await
-            .then_some(())
-            .ok_or(Unavailable::NoLeader)
+            .await;
+        is_committed.then_some(()).ok_or(Unavailable::NoLeader)
     }
 
     /// Says whether a write will follow as soon as the one under way is committed.
     pub fn expect_next_write(&self, is_expected: bool) {
-        self.network.has_next_round.store(is_expected, Relaxed);
+        self.network.has_next_write.store(is_expected, Relaxed);
     }
 
     /// The commit index, after a majority has confirmed that this node leads.
     pub async fn read_index(&self) -> Result<u64, Unavailable> {
         let linearizer = self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await;
-        Ok(linearizer
-            .map_err(|_| Unavailable::NoLeader)?
-            .read_log_id()
-            .index())
+        let linearizer = linearizer.map_err(|_| Unavailable::NoLeader)?;
+        Ok(linearizer.read_log_id().index())
     }
 
     /// Makes the edit only if the membership is still that of `seen`.
@@ -209,6 +235,7 @@ impl Consensus {
         let unchanged = Precondition::LastMembershipLogId {
             last_membership_log_id: seen.membership_log_id.map(Into::into),
         };
+
         let changed = self
             .raft
             .change_membership_if(change, false, [unchanged])
@@ -225,11 +252,17 @@ impl Consensus {
         self.timers.slack()
     }
 
+    /// How long to wait for a reply that takes no fsync of its own.
+    pub fn call_timeout(&self) -> Duration {
+        self.timers.call_timeout()
+    }
+
     /// Says how long a majority takes to be reached and to sync.
     pub fn expect_replies_in(&self, time: Duration) {
         self.timers.expect_replies_in(time);
     }
 
+    /// Starts an election without waiting for a timeout.
     pub fn campaign(&self) {
         self.timers.campaign_at_once();
     }
@@ -243,6 +276,7 @@ impl Consensus {
         self.timers.stop_campaigning();
     }
 
+    /// Asks the node to take over. [`leader`](Self::leader) shows whether it did.
     pub async fn transfer_leader(&self, to: NodeId) {
         self.raft.trigger().transfer_leader(to).await.ok();
     }
@@ -260,10 +294,12 @@ impl Consensus {
         }
     }
 
+    /// The index of the first entry that has not been purged.
     pub fn first_index(&self) -> u64 {
         self.log.first_index()
     }
 
+    /// How much log has been written since the process started.
     pub fn appended_bytes(&self) -> u64 {
         self.log.appended_bytes()
     }
@@ -286,7 +322,7 @@ fn settings(reply_timeout: Duration) -> openraft::Config {
         // back from an older copy cannot be told apart, and is better rebuilt than left to confuse
         // the leader.
         allow_log_reversion: Some(true),
-        // Upkeep flushes and purges by bytes; openraft would count entries.
+        // Log compaction flushes and purges by bytes; openraft would count entries.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
         max_payload_entries: 1024,
@@ -308,6 +344,7 @@ async fn follow_changes(
         *network.addresses.lock() = members
             .map(|(_, member)| (member.directory_id, member.address.clone()))
             .collect();
+
         let leader = server.current_leader.and_then(|node_id| {
             let member = server.membership_config.get_node(&node_id)?.clone();
             Some(Leader {
@@ -328,6 +365,7 @@ async fn follow_changes(
             LEADER_CHANGES.inc_by(leader.is_some().into());
             publish.send_replace(leader);
         }
+
         if changes.changed().await.is_err() {
             tokio::time::sleep(CAUSE_WAIT).await;
             let cause = raft
@@ -342,32 +380,4 @@ async fn follow_changes(
 
 fn internal(error: impl ToString) -> Failure {
     Failure::Internal(error.to_string())
-}
-
-impl Membership {
-    /// During a change, the voters of both sides.
-    pub fn voters(&self) -> BTreeSet<NodeId> {
-        self.voter_sets
-            .iter()
-            .flat_map(|set| &set.node_ids)
-            .copied()
-            .collect()
-    }
-
-    /// Whether the voters that `counts` are a majority; during a change, of both sides.
-    pub fn is_majority(&self, counts: impl Fn(NodeId) -> bool) -> bool {
-        let is_majority_of =
-            |ids: &[NodeId]| ids.iter().filter(|id| counts(**id)).count() > ids.len() / 2;
-        !self.voter_sets.is_empty()
-            && self
-                .voter_sets
-                .iter()
-                .all(|set| is_majority_of(&set.node_ids))
-    }
-
-    pub fn has_directory(&self, directory_id: u64) -> bool {
-        self.members
-            .values()
-            .any(|member| member.directory_id == directory_id)
-    }
 }

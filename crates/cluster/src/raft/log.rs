@@ -9,6 +9,7 @@ use std::io;
 use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogIdOptionExt, LogState, RaftLogReader};
@@ -17,10 +18,10 @@ use prost::Message;
 use quorate_storage::{LogKey, LogStore, StorageError};
 
 use super::log_writer::{Changes, LogWriter};
-use super::{BATCH_BYTES, Entry, LogId, Types, Vote, stopped, weight, wire};
-use crate::applier::decode_record;
-use crate::error::Halt;
-use crate::{blocking, proto};
+use super::types::{BATCH_BYTES, Entry, LogId, Types, Vote, entry_bytes, stopped};
+use super::wire;
+use crate::proto::{self, decode_record};
+use crate::tasks::{Halt, blocking};
 
 const TAIL_BYTES: usize = 8 << 20;
 
@@ -44,12 +45,11 @@ pub(super) struct Log {
 }
 
 impl Log {
-    /// Blocks.
+    /// Reads where the log stands, and starts its writer thread. Blocks.
     pub fn open(store: Arc<LogStore>, halt: Halt) -> Result<Self, StorageError> {
         let log_id = |key| {
-            Ok::<_, StorageError>(
-                decode_record::<proto::LogId>(store.record(key)?)?.map(LogId::from),
-            )
+            let record = decode_record::<proto::LogId>(store.record(key)?)?;
+            Ok::<_, StorageError>(record.map(LogId::from))
         };
         let purged = log_id(LogKey::Purged)?;
         let last = decode_record::<proto::Entry>(store.last_entry(purged.next_index())?)?;
@@ -63,6 +63,7 @@ impl Log {
             committed: log_id(LogKey::Committed)?,
             ..Memory::default()
         };
+
         Ok(Self {
             writer: LogWriter::start(store.clone(), &halt),
             store,
@@ -97,27 +98,19 @@ impl Log {
             let stored = {
                 let memory = self.memory.lock();
                 start = start.max(memory.purged.next_index());
-                let tail_start = memory
-                    .tail
-                    .keys()
-                    .next()
-                    .copied()
-                    .unwrap_or(memory.last.next_index());
+                let tail_start = memory.tail_start();
                 if start >= range.end.min(tail_start) {
                     return Ok(memory.batch_from_tail(start..range.end.max(start)));
                 }
                 start..range.end.min(tail_start)
             };
+
             start = stored.end;
             let store = self.store.clone();
             let read = blocking(move || {
                 let entries = store.entries(stored, BATCH_BYTES)?.into_iter();
                 entries
-                    .map(|(_, bytes)| {
-                        Ok(wire::entry(
-                            decode_record(Some(bytes))?.unwrap_or_default(),
-                        )?)
-                    })
+                    .map(|(_, bytes)| decode_entry(bytes))
                     .collect::<Result<_, _>>()
             });
             let entries: Vec<Entry> = read.await.map_err(|error: StorageError| self.fail(error))?;
@@ -137,10 +130,8 @@ impl Log {
             } else {
                 log.read_batch(range.clone()).await?
             };
-            Ok(batch
-                .last()
-                .map(|last| last.log_id.index + 1)
-                .map(|next| (batch, (log, next..range.end))))
+            let next = batch.last().map(|last| last.log_id.index + 1);
+            Ok(next.map(|next| (batch, (log, next..range.end))))
         })
     }
 
@@ -150,13 +141,17 @@ impl Log {
     }
 
     async fn write_record(&self, key: LogKey, record: impl Message) -> io::Result<()> {
-        self.writer
-            .write(Changes {
-                record: Some((key, record.encode_to_vec())),
-                ..Changes::default()
-            })
-            .await
+        let changes = Changes {
+            record: Some((key, record.encode_to_vec())),
+            ..Changes::default()
+        };
+        self.writer.write(changes).await
     }
+}
+
+fn decode_entry(bytes: Bytes) -> Result<Entry, StorageError> {
+    let entry = decode_record(Some(bytes))?.unwrap_or_default();
+    Ok(wire::entry(entry)?)
 }
 
 fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {
@@ -174,12 +169,18 @@ fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {
 }
 
 impl Memory {
+    /// The entries below this index are only in the store.
+    fn tail_start(&self) -> u64 {
+        let first = self.tail.keys().next().copied();
+        first.unwrap_or(self.last.next_index())
+    }
+
     fn batch_from_tail(&self, range: Range<u64>) -> Vec<Entry> {
         let mut bytes = 0;
         let within_batch = |entry: &&Entry| {
-            let has_room = bytes < BATCH_BYTES;
-            bytes += weight(entry);
-            has_room
+            let fits = bytes < BATCH_BYTES;
+            bytes += entry_bytes(entry);
+            fits
         };
         self.tail
             .range(range)
@@ -189,13 +190,12 @@ impl Memory {
             .collect()
     }
 
+    /// `condition` gets the index of the tail's first entry, and the size of the tail.
     fn drop_first_while(&mut self, condition: impl Fn(u64, usize) -> bool) {
-        while let Some(first) = self
-            .tail
-            .first_entry()
-            .filter(|first| condition(*first.key(), self.tail_bytes))
+        while let Some(first) = self.tail.first_entry()
+            && condition(*first.key(), self.tail_bytes)
         {
-            self.tail_bytes -= weight(&first.remove());
+            self.tail_bytes -= entry_bytes(&first.remove());
         }
     }
 }
@@ -213,33 +213,36 @@ impl RaftLogReader<Types> for Log {
     where
         R: RangeBounds<u64> + Clone + Debug + Send,
     {
-        let (range, log) = (half_open(range), self.clone());
+        let range = half_open(range);
+        let log = self.clone();
         let mut expected = None;
         let entries = self
             .batches(range)
             .map_ok(|batch| stream::iter(batch.into_iter().map(Ok)))
             .try_flatten();
+
         entries.and_then(move |entry: Entry| {
             let index = entry.log_id.index;
-            std::future::ready(match expected.replace(index + 1) {
-                Some(expected) if expected != index => Err(log.fail(StorageError::Damaged(
-                    format!("the log lacks entry {expected}"),
-                ))),
+            let checked = match expected.replace(index + 1) {
+                Some(expected) if expected != index => {
+                    let damage = format!("the log lacks entry {expected}");
+                    Err(log.fail(StorageError::Damaged(damage)))
+                }
                 _ => Ok(entry),
-            })
+            };
+            std::future::ready(checked)
         })
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
         let mut entries = self.read_batch(start..end).await?;
         // A replication task that is about to end may still ask for entries that have been purged.
-        entries.truncate(
-            entries
-                .iter()
-                .zip(start..)
-                .take_while(|(entry, index)| entry.log_id.index == *index)
-                .count(),
-        );
+        let in_sequence = entries
+            .iter()
+            .zip(start..)
+            .take_while(|(entry, index)| entry.log_id.index == *index)
+            .count();
+        entries.truncate(in_sequence);
         Ok(entries)
     }
 
@@ -285,7 +288,8 @@ impl RaftLogStorage<Types> for Log {
     where
         I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
     {
-        let (mut changes, mut bytes) = (Changes::default(), 0);
+        let mut changes = Changes::default();
+        let mut bytes = 0;
         {
             let mut memory = self.memory.lock();
             // Replay must find every entry up to it, so it may not run ahead of the log.
@@ -294,18 +298,21 @@ impl RaftLogStorage<Types> for Log {
                 .filter(|&committed| Some(committed) <= memory.last);
             changes.record =
                 committed.map(|id| (LogKey::Committed, proto::LogId::from(id).encode_to_vec()));
+
             for entry in entries {
-                bytes += weight(&entry);
+                bytes += entry_bytes(&entry);
                 memory.last = Some(entry.log_id);
                 changes.entries.push(entry.clone().into());
                 memory.tail.insert(entry.log_id.index, entry);
             }
             memory.tail_bytes += bytes;
+
             let stored_below = self.writer.stored_below();
             memory.drop_first_while(|index, tail_bytes| {
                 tail_bytes > TAIL_BYTES && index < stored_below
             });
         }
+
         self.writer.append(changes, bytes, callback).await
     }
 
@@ -316,27 +323,24 @@ impl RaftLogStorage<Types> for Log {
             if removed.is_empty() {
                 return Ok(());
             }
-            memory.tail_bytes -= memory
-                .tail
-                .split_off(&removed.start)
-                .values()
-                .map(weight)
-                .sum::<usize>();
+            let removed_tail = memory.tail.split_off(&removed.start);
+            memory.tail_bytes -= removed_tail.values().map(entry_bytes).sum::<usize>();
             memory.last = last.max(memory.purged);
             removed
         };
-        self.writer
-            .write(Changes {
-                removed: Some(removed),
-                ..Changes::default()
-            })
-            .await
+
+        let changes = Changes {
+            removed: Some(removed),
+            ..Changes::default()
+        };
+        self.writer.write(changes).await
     }
 
-    /// Only records the new start of the log. Upkeep frees the files, away from Raft's core.
+    /// Only records the new start of the log. Compaction frees the files, away from Raft's core.
     async fn purge(&mut self, purged: LogId) -> io::Result<()> {
         self.write_record(LogKey::Purged, proto::LogId::from(purged))
             .await?;
+
         let mut memory = self.memory.lock();
         memory.drop_first_while(|index, _| index <= purged.index);
         memory.purged = Some(purged);

@@ -10,10 +10,10 @@ use prost::Message;
 use quorate_storage::{LogKey, LogStore, StorageError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
-use super::{Types, stopped};
-use crate::error::Halt;
+use super::types::{Types, stopped};
 use crate::metrics::FSYNC_SECONDS;
 use crate::proto;
+use crate::tasks::Halt;
 
 const WRITES_MAX: usize = 1024;
 /// When the disk is this far behind, Raft waits for it.
@@ -27,6 +27,7 @@ pub(super) struct Changes {
     pub record: Option<(LogKey, Vec<u8>)>,
 }
 
+/// Who is told once a write has been synced.
 enum Waiter {
     Raft(
         IOFlushed<Types>,
@@ -50,21 +51,22 @@ struct Counters {
 
 impl LogWriter {
     pub fn start(store: Arc<LogStore>, halt: &Halt) -> Self {
-        let (writes, mut queue) = mpsc::channel(WRITES_MAX);
+        let (writes, mut queued_writes) = mpsc::channel(WRITES_MAX);
         let counters = Arc::<Counters>::default();
         let writer = Self {
             writes,
             unsynced_bytes: Arc::new(Semaphore::new(UNSYNCED_BYTES_MAX)),
             counters: counters.clone(),
         };
-        let failing = halt.clone();
+
+        let thread_halt = halt.clone();
         halt.spawn_thread("log", move || {
             let mut group = Vec::new();
-            while queue.blocking_recv_many(&mut group, WRITES_MAX) > 0 {
+            while queued_writes.blocking_recv_many(&mut group, WRITES_MAX) > 0 {
                 // After a failed fsync nobody knows what is on disk, so no waiter hears of success
                 // again.
                 if let Err(error) = write_group(&store, &group, &counters) {
-                    failing.fail(error);
+                    thread_halt.fail(error);
                     break;
                 }
                 for (_, waiter) in group.drain(..) {
@@ -85,11 +87,11 @@ impl LogWriter {
         bytes: usize,
         callback: IOFlushed<Types>,
     ) -> io::Result<()> {
-        let room = self
+        let permit = self
             .unsynced_bytes
             .clone()
             .acquire_many_owned(bytes.min(UNSYNCED_BYTES_MAX) as u32);
-        let waiter = Waiter::Raft(callback, room.await.map_err(stopped)?);
+        let waiter = Waiter::Raft(callback, permit.await.map_err(stopped)?);
         self.writes.send((changes, waiter)).await.map_err(stopped)
     }
 
@@ -114,6 +116,7 @@ impl LogWriter {
     }
 }
 
+/// Writes the changes of the whole group as one frame, with one fsync.
 fn write_group(
     store: &LogStore,
     group: &[(Changes, Waiter)],
@@ -124,6 +127,7 @@ fn write_group(
         .flat_map(|(changes, _)| &changes.entries)
         .map(Message::encoded_len)
         .sum();
+
     let mut batch = store.batch(bytes);
     let mut stored_below = counters.stored_below.load(Ordering::Relaxed);
     for (changes, _) in group {
@@ -140,6 +144,7 @@ fn write_group(
             batch.set(*key, value);
         }
     }
+
     FSYNC_SECONDS.observe_closure_duration(|| batch.commit())?;
     counters.stored_below.store(stored_below, Ordering::Release);
     counters

@@ -11,13 +11,17 @@ use std::sync::Arc;
 use futures::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
 use openraft::storage::{EntryResponder, RaftStateMachine};
-use openraft::type_config::alias::{SnapshotMetaOf, StoredMembershipOf};
+use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use parking_lot::Mutex;
 use quorate_storage::{Checkpoint, Stopwatch};
 
-use super::{BATCH_BYTES, LogId, Snapshot, Types, stopped, weight, wire};
-use crate::applier::Applier;
+use super::types::{BATCH_BYTES, LogId, Types, entry_bytes, stopped};
+use super::wire;
+use crate::apply::Applier;
 use crate::proto::Applied;
+
+pub(super) type Raft = openraft::Raft<Types, StateMachine>;
+pub(super) type Snapshot = SnapshotOf<Types, SnapshotData>;
 
 pub(crate) enum SnapshotData {
     /// This node's state, yet to be copied.
@@ -76,8 +80,9 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
-        let _lap = self.flush_times.start();
-        self.note_flushed(self.applier.flush().await.map_err(stopped)?);
+        let _timer = self.flush_times.start();
+        let flushed = self.applier.flush().await.map_err(stopped)?;
+        self.note_flushed(flushed);
         self.snapshot()
     }
 }
@@ -100,18 +105,22 @@ impl RaftStateMachine<Types> for StateMachine {
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         while let Some((entry, responder)) = entries.try_next().await? {
-            bytes += weight(&entry);
+            bytes += entry_bytes(&entry);
             batch.push(entry.into());
             if let Some(responder) = responder {
                 responder.send(());
             }
+
             if bytes >= BATCH_BYTES {
+                let full_batch = std::mem::take(&mut batch);
                 self.applier
-                    .apply(std::mem::take(&mut batch), std::mem::take(&mut bytes))
+                    .apply(full_batch, bytes)
                     .await
                     .map_err(stopped)?;
+                bytes = 0;
             }
         }
         self.applier.apply(batch, bytes).await.map_err(stopped)
@@ -130,7 +139,9 @@ impl RaftStateMachine<Types> for StateMachine {
             SnapshotData::Received(mut files) => files.0.take().ok_or(io::ErrorKind::NotFound)?,
             SnapshotData::Live(source) => source.checkpoint().await.map_err(io::Error::other)?.0,
         };
-        self.note_flushed(self.applier.install(checkpoint).await.map_err(stopped)?);
+
+        let installed = self.applier.install(checkpoint).await.map_err(stopped)?;
+        self.note_flushed(installed);
         Ok(())
     }
 

@@ -1,4 +1,21 @@
 //! All that touches openraft. Its API still moves, so no type of it leaves this module.
+//!
+//! openraft decides who leads, and which entries are committed. It needs a log, a state machine and
+//! a network, which this module supplies. The rest of the crate sees only [`Consensus`].
+//!
+//! On the leader, a write goes from `consensus.rs` into `log.rs` and out through `appending.rs`. It
+//! reaches each follower's log through `inbound.rs`. Once a majority has synced it, every node
+//! hands it to the state thread in `machine.rs`.
+//!
+//! - `consensus.rs`: starts Raft, and is the way to ask anything of it.
+//! - `log.rs` and `log_writer.rs`: the log, and the thread that syncs it.
+//! - `network.rs`: calls to other nodes, for votes and snapshots.
+//! - `appending.rs` and `unanswered.rs`: the leader's stream of entries to one node.
+//! - `inbound.rs`: the receiving end of those calls.
+//! - `machine.rs`: the state thread as openraft's state machine.
+//! - `timers.rs` and `ticker.rs`: when heartbeats and elections are due, and the task that starts
+//!   them.
+//! - `types.rs` and `wire.rs`: openraft's types, and their conversion to ours.
 
 mod appending;
 mod consensus;
@@ -9,47 +26,10 @@ mod machine;
 mod network;
 #[cfg(test)]
 mod suite;
+mod ticker;
 mod timers;
+mod types;
 mod unanswered;
 mod wire;
 
-use std::{fmt, io};
-
 pub(crate) use consensus::{Consensus, Leader, MembershipEdit, Progress};
-use openraft::impls::leader_id_adv::LeaderId;
-use openraft::type_config::alias::{EntryOf, SnapshotOf};
-
-use crate::NodeId;
-use crate::proto::{Member, StampedProposal};
-
-// Outcomes go from the state machine straight to the outbox, so Raft's own responses are empty.
-openraft::declare_raft_types!(pub(crate) Types: D = StampedProposal, R = (), Node = Member);
-
-type Raft = openraft::Raft<Types, machine::StateMachine>;
-type Entry = EntryOf<Types>;
-type LogId = openraft::LogId<LeaderId<u64, NodeId>>;
-type Vote = openraft::Vote<LeaderId<u64, NodeId>>;
-type Snapshot = SnapshotOf<Types, machine::SnapshotData>;
-
-/// How much of the log is read, sent or applied in one piece.
-const BATCH_BYTES: usize = 1 << 20;
-
-impl fmt::Display for StampedProposal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "proposal of {} bytes", self.proposal.len())
-    }
-}
-
-/// About how much memory an entry takes.
-fn weight(entry: &Entry) -> usize {
-    size_of::<Entry>()
-        + match &entry.payload {
-            openraft::EntryPayload::Normal(stamped) => stamped.proposal.len(),
-            _ => 0,
-        }
-}
-
-/// What openraft hears of a failure that has gone to [`Halt`](crate::error::Halt) in full.
-fn stopped<E>(_: E) -> io::Error {
-    io::Error::other("the node is stopping")
-}

@@ -1,4 +1,4 @@
-//! Raft's links to other nodes, and the calls on them that get one reply.
+//! Raft's connections to other nodes, and the calls on them that get one reply.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,70 +15,69 @@ use openraft::raft::{
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::Status;
-use tonic::transport::Channel;
 
-use super::machine::SnapshotData;
+use super::machine::{Snapshot, SnapshotData};
 use super::timers::Timers;
-use super::{LogId, Snapshot, Types, Vote, wire};
-use crate::applier::Applier;
-use crate::error::Halt;
-use crate::health::Health;
-use crate::peers::{Dialer, Sender, describe};
-use crate::proto::peer_client::PeerClient;
-use crate::proto::{self, Member};
-use crate::{Failure, NodeId, backup, blocking};
+use super::types::{LogId, Types, Vote};
+use super::wire;
+use crate::apply::{Applier, stream_archive};
+use crate::error::Failure;
+use crate::health::DiskHealth;
+use crate::peers::{Client, ClusterIdentity, Dialer, describe};
+use crate::proto::{self, ExpectedMember, Member, NodeId, ProbeRequest};
+use crate::tasks::{Halt, blocking};
 
 pub(super) const SNAPSHOT_SILENCE_MAX: Duration = Duration::from_secs(60);
 const SNAPSHOT_PAUSE_MAX: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-const NO_ROOM_PAUSE: Duration = Duration::from_millis(500);
+const NO_SPACE_PAUSE: Duration = Duration::from_millis(500);
 
+/// What all of Raft's connections share.
 #[derive(Clone)]
 pub(super) struct Network {
     pub dialer: Arc<Dialer>,
-    pub sender: Sender,
+    pub identity: ClusterIdentity,
     pub own_id: NodeId,
     pub timers: Arc<Timers>,
-    pub health: Arc<Health>,
+    pub health: Arc<DiskHealth>,
     pub halt: Halt,
     /// The log below this index is to be purged, whoever still needs it.
     pub purging_below: Arc<AtomicU64>,
-    /// Set while proposals wait for the round in flight to commit.
-    pub has_next_round: Arc<AtomicBool>,
-    /// By directory id. openraft keeps its links when a member's address changes.
+    /// Set while proposals wait for the write in flight to commit.
+    pub has_next_write: Arc<AtomicBool>,
+    /// By directory id. openraft keeps its connections when a member's address changes.
     pub addresses: Arc<Mutex<HashMap<u64, String>>>,
     /// How long to wait before the next snapshot, for each node whose last one failed.
     pub snapshot_pauses: Arc<Mutex<HashMap<NodeId, Duration>>>,
 }
 
-/// Replication, heartbeats and snapshots each get their own, so that none waits behind another's
-/// bytes.
-pub(super) struct Link {
+/// A connection to one node. Replication, heartbeats and snapshots each get their own, so that none
+/// waits behind another's bytes.
+pub(super) struct Connection {
     pub network: Network,
     node_id: NodeId,
     pub member: Member,
     pub is_for_heartbeats: bool,
     /// With the address that it calls.
-    client: Option<(String, PeerClient<Channel>)>,
+    client: Option<(String, Client)>,
 }
 
-/// openraft does not watch the tasks that own its links. Without one, a node would get no more log.
-impl Drop for Link {
+/// openraft does not watch the tasks that own its connections. Without one, a node would get no
+/// more log.
+impl Drop for Connection {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            self.network.halt.fail(Failure::Internal(format!(
-                "a task that calls node {} panicked",
-                self.node_id
-            )));
+            let cause = format!("a task that calls node {} panicked", self.node_id);
+            self.network.halt.fail(Failure::Internal(cause));
         }
     }
 }
 
 impl RaftNetworkFactory<Types> for Network {
-    type Network = Link;
+    type Network = Connection;
 
-    async fn new_client(&mut self, node_id: NodeId, member: &Member) -> Link {
-        Link {
+    async fn new_client(&mut self, node_id: NodeId, member: &Member) -> Connection {
+        Connection {
             network: self.clone(),
             node_id,
             member: member.clone(),
@@ -87,10 +86,10 @@ impl RaftNetworkFactory<Types> for Network {
         }
     }
 
-    async fn new_heartbeat_client(&mut self, node_id: NodeId, member: &Member) -> Link {
-        let mut link = self.new_client(node_id, member).await;
-        link.is_for_heartbeats = true;
-        link
+    async fn new_heartbeat_client(&mut self, node_id: NodeId, member: &Member) -> Connection {
+        let mut connection = self.new_client(node_id, member).await;
+        connection.is_for_heartbeats = true;
+        connection
     }
 }
 
@@ -98,7 +97,7 @@ pub(super) fn unreachable(status: impl Into<Status>) -> RPCError<Types> {
     Unreachable::from_string(describe(&status.into())).into()
 }
 
-impl Link {
+impl Connection {
     /// Where the node answers at present.
     fn address(&mut self) -> String {
         if let Some(listed) = self.network.addresses.lock().get(&self.member.directory_id) {
@@ -107,22 +106,20 @@ impl Link {
         self.network.dialer.peers.address(&self.member)
     }
 
-    pub(super) fn prepare<T>(
-        &mut self,
-        message: T,
-    ) -> Result<(PeerClient<Channel>, tonic::Request<T>), Status> {
+    /// A client for the node's present address, and `message` addressed to the node.
+    pub(super) fn prepare<T>(&mut self, message: T) -> Result<(Client, tonic::Request<T>), Status> {
         let address = self.address();
         let client = match self.client.take() {
             Some((dialled, client)) if dialled == address => client,
             _ => self.network.dialer.dedicated(&address)?,
         };
         self.client = Some((address, client.clone()));
-        Ok((
-            client,
-            self.network
-                .dialer
-                .request(self.network.sender, &self.member, message),
-        ))
+
+        let network = &self.network;
+        let request = network
+            .dialer
+            .request(network.identity, &self.member, message);
+        Ok((client, request))
     }
 
     async fn request_vote(
@@ -136,6 +133,7 @@ impl Link {
             pre_vote,
             leadership_transfer: request.leadership_transfer,
         })?;
+
         let reply = client.request_vote(request).await?.into_inner();
         let last_log_id = reply.last_log_id.map(Into::into);
         Ok(VoteResponse {
@@ -145,6 +143,7 @@ impl Link {
         })
     }
 
+    /// Gives the node's vote. After a failure the next attempt waits, and longer each time.
     async fn send_snapshot(&mut self, vote: Vote, state: Applier) -> Result<Vote, Status> {
         let pause = self
             .network
@@ -154,8 +153,10 @@ impl Link {
             .copied()
             .unwrap_or_default();
         tokio::time::sleep(pause).await;
+
         self.offer_snapshot().await?;
         let sent = self.send_checkpoint(vote, state).await;
+
         let mut pauses = self.network.snapshot_pauses.lock();
         match &sent {
             Ok(_) => pauses.remove(&self.node_id),
@@ -177,12 +178,12 @@ impl Link {
     /// A checkpoint costs a flush and a full read, so none is made for a node that would not take
     /// it.
     async fn offer_snapshot(&mut self) -> Result<(), Status> {
-        let cluster_id = self.network.sender.cluster_id;
+        let cluster_id = self.network.identity.cluster_id;
         let directory_id = self.member.directory_id;
-        let bytes = self.network.health.vitals().state.file_bytes.max(1);
-        let request = proto::SurveyRequest {
+        let bytes = self.network.health.stats().state.file_bytes.max(1);
+        let request = ProbeRequest {
             from_node_id: self.network.own_id,
-            enrolment: Some(proto::Enrolment {
+            enrolment: Some(ExpectedMember {
                 cluster_id,
                 node_id: self.node_id,
                 directory_id,
@@ -191,19 +192,17 @@ impl Link {
             ..Default::default()
         };
         let address = self.address();
-        let report = self.network.dialer.survey(&address, request).await?;
+        let report = self.network.dialer.probe(&address, request).await?;
 
         if (report.cluster_id, report.directory_id) != (Some(cluster_id), directory_id) {
             return Err(Status::unavailable("the node has not joined this cluster"));
         }
-        if report
-            .health
-            .is_some_and(|health| health.snapshot_room_bytes < bytes)
+        if let Some(health) = report.health
+            && health.snapshot_room_bytes < bytes
         {
-            tokio::time::sleep(NO_ROOM_PAUSE).await;
-            return Err(Status::resource_exhausted(
-                "the node has no room for a snapshot",
-            ));
+            tokio::time::sleep(NO_SPACE_PAUSE).await;
+            let cause = "the node has no room for a snapshot";
+            return Err(Status::resource_exhausted(cause));
         }
         Ok(())
     }
@@ -213,13 +212,13 @@ impl Link {
             .checkpoint()
             .await
             .map_err(|error| Status::unavailable(error.to_string()))?;
-        if applied
-            .log_id
-            .is_some_and(|log_id| LogId::from(log_id).leader_id > vote.leader_id)
+        if let Some(log_id) = applied.log_id
+            && LogId::from(log_id).leader_id > vote.leader_id
         {
             blocking(move || drop(checkpoint)).await;
             return Err(Status::aborted("this node no longer leads"));
         }
+
         tracing::info!(
             node = self.node_id,
             index = applied.log_id.map(|id| id.index),
@@ -228,7 +227,7 @@ impl Link {
         let sent_parts = Arc::new(AtomicU64::new(0));
         let counter = sent_parts.clone();
         // If reading fails, the archive is cut short and the receiver refuses it.
-        let archive = backup::stream_archive(checkpoint)
+        let archive = stream_archive(checkpoint)
             .filter_map(async |part| part.ok())
             .map(move |archive| {
                 counter.fetch_add(1, Relaxed);
@@ -241,6 +240,7 @@ impl Link {
             vote: Some(vote.into()),
             ..Default::default()
         };
+
         let (mut client, request) = self.prepare(stream::iter([first]).chain(archive))?;
         let mut call = Box::pin(client.install_snapshot(request));
         loop {
@@ -254,13 +254,13 @@ impl Link {
     }
 }
 
-impl NetBackoff<Types> for Link {
+impl NetBackoff<Types> for Connection {
     fn backoff(&self) -> Option<Backoff> {
         Some(Backoff::new(std::iter::repeat(RETRY_PAUSE)))
     }
 }
 
-impl NetVote<Types> for Link {
+impl NetVote<Types> for Connection {
     async fn vote(
         &mut self,
         request: VoteRequest<Types>,
@@ -274,19 +274,13 @@ impl NetVote<Types> for Link {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        // A new round starts every half second or so, and calls to a hung node must not pile up.
-        let reply = timeout(
-            self.network.timers.patience(),
-            self.request_vote(request, true),
-        )
-        .await;
-        reply
-            .unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")))
-            .map_err(unreachable)
+        // A new campaign starts every half second or so, and calls to a hung node must not pile up.
+        let limit = self.network.timers.call_timeout();
+        within(limit, self.request_vote(request, true)).await
     }
 }
 
-impl NetTransferLeader<Types> for Link {
+impl NetTransferLeader<Types> for Connection {
     async fn transfer_leader(
         &mut self,
         request: TransferLeaderRequest<Types>,
@@ -298,15 +292,25 @@ impl NetTransferLeader<Types> for Link {
             last_log_id: request.last_log_id().map(|&log_id| log_id.into()),
         };
         let (mut client, request) = self.prepare(request).map_err(unreachable)?;
-        let reply = timeout(self.network.timers.patience(), client.take_over(request)).await;
-        reply
-            .unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")))
-            .map(|_| Ok(()))
-            .map_err(unreachable)
+
+        let limit = self.network.timers.call_timeout();
+        within(limit, client.take_over(request)).await?;
+        Ok(Ok(()))
     }
 }
 
-impl NetSnapshot<Types> for Link {
+/// Gives a call a time limit.
+async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = Result<T, Status>>,
+) -> Result<T, RPCError<Types>> {
+    let reply = timeout(limit, call).await;
+    reply
+        .unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")))
+        .map_err(unreachable)
+}
+
+impl NetSnapshot<Types> for Connection {
     type SnapshotData = SnapshotData;
 
     async fn full_snapshot(
@@ -317,13 +321,16 @@ impl NetSnapshot<Types> for Link {
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let SnapshotData::Live(state) = snapshot.snapshot else {
-            return Err(
-                unreachable(Status::internal("only this node's own state can be sent")).into(),
-            );
+            let status = Status::internal("only this node's own state can be sent");
+            return Err(unreachable(status).into());
         };
+
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = self.send_snapshot(vote, state) => Ok(SnapshotResponse::new(sent.map_err(unreachable)?)),
+            sent = self.send_snapshot(vote, state) => {
+                let their_vote = sent.map_err(unreachable)?;
+                Ok(SnapshotResponse::new(their_vote))
+            }
         }
     }
 }

@@ -5,15 +5,35 @@ use std::time::Duration;
 
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
+use quorate_state_machine::Outcome;
+use quorate_state_machine::proto::{Proposal, QueueName};
 use quorate_storage::DataDir;
 use tempfile::TempDir;
 
-use super::Types;
 use super::log::Log;
 use super::machine::StateMachine;
-use crate::applier::{Applier, Replica};
-use crate::error::Halt;
-use crate::outbox::Outbox;
+use super::types::Types;
+use crate::apply::{Applier, Proposer, Replica, WaitingClaims};
+use crate::tasks::Halt;
+
+/// The suite makes no requests, so nobody waits for the state thread.
+struct Nobody;
+
+impl Proposer for Nobody {
+    fn is_origin_of(&self, _: &Proposal) -> bool {
+        false
+    }
+
+    fn complete(&self, _: u64, _: Option<Vec<Outcome>>) {}
+
+    fn set_version(&self, _: u32) {}
+}
+
+impl WaitingClaims for Nobody {
+    fn queue_changed(&self, _: &QueueName, _: u64) {}
+
+    fn answer_kept(&self, _: [u64; 2]) {}
+}
 
 struct RealStores(Halt);
 
@@ -24,13 +44,11 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for RealStores {
         let log = Log::open(Arc::new(directory.open_log().unwrap()), self.0.clone()).unwrap();
         let replica = Replica::open(directory.open_state().unwrap()).unwrap();
         let flushed = replica.applied.clone();
-        let outbox = Arc::new(Outbox::new(1, 1, 1 << 20, crate::ReplyBudget::new(1 << 20)));
-        let applier = Applier::start(replica, directory, outbox, Arc::default(), self.0.clone());
-        Ok((
-            root,
-            log,
-            StateMachine::new(applier, flushed, Arc::default()),
-        ))
+
+        let nobody = Arc::new(Nobody);
+        let applier = Applier::start(replica, directory, nobody.clone(), nobody, self.0.clone());
+        let machine = StateMachine::new(applier, flushed, Arc::default());
+        Ok((root, log, machine))
     }
 }
 

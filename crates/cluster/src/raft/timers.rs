@@ -1,37 +1,28 @@
-//! When to send heartbeats, when to campaign, and how long to stay loyal to a leader.
+//! When to campaign, how long to keep to a leader, and when a leader counts as cut off.
 //!
 //! openraft would decide these by fixed times, which are also its limits on a reply: one heartbeat
 //! interval for a heartbeat, and half an election timeout for a vote. Slow disks or a long distance
 //! would then stop the cluster. So openraft is given times that are far too long to matter, and
-//! this module triggers it. Its own times are those of the election timeout, stretched by a *slack*
-//! that follows how long a majority really takes to reply.
+//! `ticker.rs` triggers it by the times here. They are those of the election timeout, stretched by
+//! a *slack* that follows how long a majority really takes to reply.
 //!
-//! No promise rests on any of this: every read is confirmed by a majority, and none trusts a lease.
+//! No promise rests on any of this: every read is confirmed by a majority, and none relies on a
+//! lease.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use openraft::async_runtime::WatchReceiver;
-use openraft::raft::TransferLeaderRequest;
-use openraft::{Instant as _, ServerState};
 use parking_lot::Mutex;
 
-use super::log::Log;
-use super::{Raft, Vote};
-use crate::{Failure, NodeId};
+use super::types::Vote;
 
 const SLACK_MAX: Duration = Duration::from_secs(10);
 /// A reply may wait for the fsync before its own, and a heartbeat for the reply to the one before.
 const REPLY_TIMES_PER_SLACK: u32 = 4;
-const HEARTBEATS_PER_TIMEOUT: u32 = 5;
-const TICKS_PER_HEARTBEAT: u32 = 5;
-/// The wait between campaigns doubles with each election that fails, this many times at most.
-const DOUBLINGS_MAX: u32 = 3;
 /// The head start, in election timeouts, that a node with a sick disk gives the others.
 const HEAD_START: u32 = 4;
 
 pub(super) struct Timers {
-    election_timeout: Duration,
+    pub election_timeout: Duration,
     state: Mutex<State>,
 }
 
@@ -66,7 +57,7 @@ impl Timers {
     }
 
     /// Longer than any time that this module goes by, for openraft's own timeouts.
-    pub fn beyond_reach(&self) -> Duration {
+    pub fn openraft_timeout(&self) -> Duration {
         2 * self.election_timeout + SLACK_MAX
     }
 
@@ -75,7 +66,7 @@ impl Timers {
     }
 
     /// How long to wait for a reply that takes no fsync of its own.
-    pub fn patience(&self) -> Duration {
+    pub fn call_timeout(&self) -> Duration {
         2 * self.election_timeout + self.slack()
     }
 
@@ -108,8 +99,8 @@ impl Timers {
         }
     }
 
-    /// The leader is handing over, so nobody owes it loyalty.
-    pub fn release_from(&self, leader: Vote) {
+    /// The leader is handing over, so candidates are no longer turned down for its sake.
+    pub fn forget_leader(&self, leader: Vote) {
         let mut state = self.state.lock();
         if state.heard.take_if(|(heard, _)| *heard == leader).is_some() {
             state.waiting_since = Instant::now();
@@ -117,12 +108,17 @@ impl Timers {
     }
 
     /// Whether there is a live leader, for whose sake candidates are turned down.
-    pub fn is_loyal(&self, own_vote: Option<Vote>) -> bool {
+    pub fn has_live_leader(&self, own_vote: Option<Vote>) -> bool {
         let state = self.state.lock();
         let is_live = |(leader, at): (Vote, Instant)| {
             Some(leader) >= own_vote && at.elapsed() < self.election_timeout
         };
         state.overdue == Some(Duration::ZERO) || state.heard.is_some_and(is_live)
+    }
+
+    /// Says how long this leader's majority has been overdue; `None` if this node does not lead.
+    pub fn set_overdue(&self, overdue: Option<Duration>) {
+        self.state.lock().overdue = overdue;
     }
 
     /// This node leads, but no majority has answered it in time.
@@ -136,7 +132,7 @@ impl Timers {
     /// The heartbeats of a leader that is cut off could keep the nodes that it still reaches from
     /// electing another. So it falls silent for the length of an election, tries again, and so on.
     /// From the second time on it is silent for long enough that even a node which campaigns last
-    /// gets its turn.
+    /// gets its chance.
     pub fn is_silent(&self) -> bool {
         let state = self.state.lock();
         let Some(overdue) = state.overdue.filter(|overdue| !overdue.is_zero()) else {
@@ -153,151 +149,27 @@ impl Timers {
     }
 
     /// `wait` is the random part, which keeps the nodes from campaigning together.
-    fn is_campaign_due(&self, wait: Duration, own_vote: Option<Vote>) -> bool {
+    pub fn is_campaign_due(&self, wait: Duration, own_vote: Option<Vote>) -> bool {
         let state = self.state.lock();
         let heard = state.heard.filter(|(leader, _)| Some(*leader) >= own_vote);
-        let loyal_until = heard.map(|(_, at)| at + self.election_timeout);
+        let leader_live_until = heard.map(|(_, at)| at + self.election_timeout);
         let head_start = if state.campaigns_last {
             HEAD_START * self.election_timeout + state.slack
         } else {
             Duration::ZERO
         };
-        let due = loyal_until
+
+        let waiting_since = leader_live_until
             .unwrap_or(state.waiting_since)
-            .max(state.waiting_since)
-            + wait
-            + state.slack
-            + head_start;
+            .max(state.waiting_since);
+        let due = waiting_since + wait + state.slack + head_start;
         !state.has_stopped_campaigning && (state.campaigns_at_once || Instant::now() >= due)
     }
 
-    fn restart_wait(&self) {
+    pub fn restart_wait(&self) {
         let mut state = self.state.lock();
         state.waiting_since = Instant::now();
         state.campaigns_at_once = false;
-    }
-}
-
-/// Drives Raft by its [`Timers`].
-pub(super) struct Ticker {
-    raft: Raft,
-    log: Log,
-    timers: Arc<Timers>,
-    node_id: NodeId,
-    vote: Option<Vote>,
-    /// The terms that have begun since the last one that had a leader.
-    leaderless_terms: u32,
-    wait: Duration,
-    leading_since: Option<Instant>,
-    last_heartbeat: Option<Instant>,
-}
-
-impl Ticker {
-    pub fn new(raft: Raft, log: Log, timers: Arc<Timers>, node_id: NodeId) -> Self {
-        let mut ticker = Self {
-            vote: log.vote(),
-            raft,
-            log,
-            timers,
-            node_id,
-            leaderless_terms: 0,
-            wait: Duration::ZERO,
-            leading_since: None,
-            last_heartbeat: None,
-        };
-        ticker.restart_wait();
-        ticker
-    }
-
-    pub async fn run(mut self) -> Result<(), Failure> {
-        let tick = self.timers.election_timeout / (HEARTBEATS_PER_TIMEOUT * TICKS_PER_HEARTBEAT);
-        loop {
-            self.follow_vote();
-
-            let server = self.raft.server_metrics().borrow_watched().clone();
-            let is_only_voter = server.membership_config.voter_ids().eq([self.node_id]);
-            if server.state == ServerState::Leader {
-                self.lead(is_only_voter).await;
-            } else {
-                self.follow(is_only_voter && server.state == ServerState::Follower)
-                    .await;
-            }
-            tokio::time::sleep(tick).await;
-        }
-    }
-
-    fn follow_vote(&mut self) {
-        let vote = self.log.vote();
-        if vote == self.vote {
-            return;
-        }
-
-        let term = |vote: Option<Vote>| vote.map(|vote| vote.leader_id.term);
-        if vote.is_some_and(|vote| vote.committed) {
-            self.leaderless_terms = 0;
-        } else if term(vote) > term(self.vote) {
-            self.leaderless_terms += 1;
-        }
-        self.vote = vote;
-        self.leading_since = None;
-        self.restart_wait();
-    }
-
-    async fn lead(&mut self, is_only_voter: bool) {
-        let leading_for = self
-            .leading_since
-            .get_or_insert_with(Instant::now)
-            .elapsed();
-        let acked_at = self.raft.metrics().borrow_watched().last_quorum_acked;
-        let silence = acked_at.map_or(leading_for, |at| at.elapsed().min(leading_for));
-        let overdue = silence.saturating_sub(self.timers.election_timeout + self.timers.slack());
-        self.timers.state.lock().overdue = Some(if is_only_voter {
-            Duration::ZERO
-        } else {
-            overdue
-        });
-
-        let interval = self.timers.election_timeout / HEARTBEATS_PER_TIMEOUT;
-        if self
-            .last_heartbeat
-            .is_none_or(|at| at.elapsed() >= interval)
-        {
-            self.last_heartbeat = Some(Instant::now());
-            self.raft.trigger().heartbeat().await.ok();
-        }
-    }
-
-    async fn follow(&mut self, is_unopposed: bool) {
-        self.leading_since = None;
-        self.last_heartbeat = None;
-        self.timers.state.lock().overdue = None;
-
-        // While this node writes, the silence may be its own doing: others wait for its reply.
-        if self.log.is_writing()
-            || !(is_unopposed || self.timers.is_campaign_due(self.wait, self.vote))
-        {
-            return;
-        }
-        self.restart_wait();
-
-        // openraft holds no pre-vote during its own long lease. A hand-over to any other node ends
-        // that.
-        if let Some(leader) = self
-            .vote
-            .filter(|vote| vote.committed && vote.leader_id.node_id != self.node_id)
-        {
-            let end_of_lease = TransferLeaderRequest::new(leader, leader.leader_id.node_id, None);
-            self.raft.handle_transfer_leader(end_of_lease).await.ok();
-        }
-        // With a pre-vote, a node that was cut off forces no election on its return.
-        self.raft.trigger().elect(true).await.ok();
-    }
-
-    fn restart_wait(&mut self) {
-        let timeout = self.timers.election_timeout;
-        let doublings = self.leaderless_terms.saturating_sub(1).min(DOUBLINGS_MAX);
-        self.wait = rand::random_range(timeout / 2..timeout) * (1 << doublings);
-        self.timers.restart_wait();
     }
 }
 

@@ -26,6 +26,7 @@ struct Sent<Id> {
     is_shadowed: bool,
 }
 
+/// The requests that have been sent and have no reply yet, oldest first.
 pub(super) struct Unanswered<Id>(Mutex<VecDeque<Sent<Id>>>);
 
 impl<Id> Unanswered<Id> {
@@ -47,6 +48,7 @@ impl<Id> Unanswered<Id> {
         });
     }
 
+    /// Takes out the oldest request, and says what its reply may count for.
     pub fn note_reply(&self) -> Credit<Id> {
         match self.0.lock().pop_front() {
             Some(Sent {
@@ -70,7 +72,9 @@ mod tests {
     /// `A` appends one entry, `e` is a request without entries, `-` one that is not sent, and `r` a
     /// reply.
     fn credits(script: &str) -> Vec<Credit<u64>> {
-        let (unanswered, mut credits, mut last) = (Unanswered::new(), Vec::new(), 0);
+        let unanswered = Unanswered::new();
+        let mut credits = Vec::new();
+        let mut last = 0;
         for step in script.chars() {
             match step {
                 'r' => credits.push(unanswered.note_reply()),

@@ -5,9 +5,8 @@ use openraft::impls::leader_id_adv::LeaderId;
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, StreamAppendResult};
 use openraft::type_config::alias::{SnapshotMetaOf, StoredMembershipOf};
 
-use super::{Entry, LogId, Types, Vote};
-use crate::NodeId;
-use crate::proto::{self, Member, append_reply, entry::Payload};
+use super::types::{Entry, LogId, Types, Vote};
+use crate::proto::{self, Member, NodeId, append_reply, entry::Payload};
 
 type Membership = openraft::Membership<NodeId, Member>;
 
@@ -40,13 +39,11 @@ impl From<LogId> for proto::LogId {
 
 impl From<proto::LogId> for LogId {
     fn from(id: proto::LogId) -> Self {
-        Self::new(
-            LeaderId {
-                term: id.term,
-                node_id: id.leader,
-            },
-            id.index,
-        )
+        let leader_id = LeaderId {
+            term: id.term,
+            node_id: id.leader,
+        };
+        Self::new(leader_id, id.index)
     }
 }
 
@@ -72,6 +69,7 @@ impl From<proto::Vote> for Vote {
     }
 }
 
+/// Converts a field that protobuf lets a sender leave out, but Raft cannot do without.
 pub(super) fn required<T, U: From<T>>(field: Option<T>) -> Result<U, Malformed> {
     field.map(U::from).ok_or(Malformed)
 }

@@ -1,0 +1,67 @@
+//! Passes on what the commands change, as the state machine applies them.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use quorate_state_machine::proto::QueueName;
+use quorate_state_machine::{Effects, QueueShape, SubscriptionId};
+
+use super::cache::StateCache;
+use super::listeners::WaitingClaims;
+
+const DROP_LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(super) struct EffectSink {
+    pub cache: Arc<StateCache>,
+    waiting_claims: Arc<dyn WaitingClaims>,
+    drop_logged_at: Option<Instant>,
+}
+
+impl EffectSink {
+    pub fn new(cache: Arc<StateCache>, waiting_claims: Arc<dyn WaitingClaims>) -> Self {
+        Self {
+            cache,
+            waiting_claims,
+            drop_logged_at: None,
+        }
+    }
+}
+
+impl Effects for EffectSink {
+    fn queue_changed(&mut self, queue: &QueueName, ready_count: u64) {
+        self.queue_saved(queue, ready_count, QueueShape::default());
+    }
+
+    fn queue_saved(&mut self, queue: &QueueName, ready_count: u64, shape: QueueShape) {
+        self.waiting_claims.queue_changed(queue, ready_count);
+        if let Some(subscription) = SubscriptionId::of_queue(queue) {
+            self.cache.note_subscription(subscription, ready_count > 0);
+        }
+        self.cache.note_queue(queue, ready_count > 0, shape);
+    }
+
+    fn answer_kept(&mut self, key: [u64; 2]) {
+        self.waiting_claims.answer_kept(key);
+    }
+
+    fn notification_dropped(&mut self, subscription: SubscriptionId) {
+        if self
+            .drop_logged_at
+            .is_none_or(|at| at.elapsed() >= DROP_LOG_INTERVAL)
+        {
+            self.drop_logged_at = Some(Instant::now());
+            tracing::warn!(
+                %subscription,
+                "a subscriber's backlog is full, so new notifications are dropped"
+            );
+        }
+    }
+
+    fn token_changed(&mut self, id: u64) {
+        self.cache.forget_token(id);
+    }
+
+    fn encryption_used(&mut self) {
+        self.cache.note_encryption_used();
+    }
+}

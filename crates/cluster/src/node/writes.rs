@@ -1,0 +1,166 @@
+//! The commands that a [`Node`] takes, and the claims that wait for a message.
+
+use std::pin::pin;
+
+use futures::future::{Either, select};
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::{Claim, Command, Idempotency, QueueName};
+use quorate_state_machine::{Outcome, Refusal};
+use tokio::time::Instant;
+
+use super::handle::Node;
+use super::parts::Parts;
+use crate::error::Unavailable;
+use crate::proto::{Join, NodeId};
+use crate::write::stores_data;
+
+const NO_MESSAGES: Outcome = Outcome::Claimed(None);
+
+impl Node {
+    /// Applies a command on a majority of the nodes, durably. Never gives [`Outcome::Unfinished`].
+    pub async fn execute(&self, queue: QueueName, action: Action) -> Result<Outcome, Unavailable> {
+        let deadline = self.deadline();
+        let parts = self.parts(deadline).await?;
+
+        // A read can show that there is nothing to take, so polling an empty queue writes nothing.
+        let if_empty = match &action {
+            Action::Claim(claim) if !claim.take_over => Some(NO_MESSAGES),
+            Action::Pop(_) => Some(Outcome::Popped(Vec::new())),
+            _ => None,
+        };
+        if let Some(if_empty) = if_empty
+            && !parts.applier.cache().expects_ready_messages(&queue)
+            && !Box::pin(self.has_something_to_take(&queue, deadline)).await?
+        {
+            return Ok(if_empty);
+        }
+
+        self.submit(parts, queue, action, deadline).await
+    }
+
+    /// Claims as soon as a message is ready for this caller, and for the last time when `give_up`
+    /// resolves. Callers on all nodes are served in the order in which they began to wait.
+    pub async fn claim_waiting(
+        &self,
+        queue: QueueName,
+        claim: Claim,
+        give_up: impl Future<Output = ()>,
+    ) -> Result<Outcome, Unavailable> {
+        let since_ms = self.wall_time_ms();
+        let mut give_up = pin!(give_up);
+        // Each step is boxed, so that an idle waiter holds no memory for it.
+        let try_at_once = || Box::pin(self.execute(queue.clone(), Action::Claim(claim.clone())));
+        let outcome = try_at_once().await?;
+        if outcome != NO_MESSAGES {
+            return Ok(outcome);
+        }
+
+        let parts = self.parts(self.deadline()).await?;
+        let join = Join {
+            queue: Some(queue.clone()),
+            since_ms,
+            limit: claim.limit,
+        };
+        let key = self.idempotency.as_ref().map(Idempotency::key);
+        let waiter = parts.long_polls.waiters.join(join, key);
+        if let Some(idempotency) = self.idempotency {
+            Box::pin(wake_if_answered(parts, idempotency)).await?;
+        }
+
+        let try_when_woken = || {
+            let action = Action::Claim(claim.clone());
+            Box::pin(self.submit(parts, queue.clone(), action, self.deadline()))
+        };
+        while let Either::Left(_) = select(pin!(waiter.woken()), &mut give_up).await {
+            match try_when_woken().await? {
+                Outcome::Claimed(None) => waiter.wait_again(),
+                outcome => return Ok(outcome),
+            }
+        }
+
+        // Only a majority can say that the queue is empty, rather than this node cut off.
+        try_at_once().await
+    }
+
+    async fn has_something_to_take(
+        &self,
+        queue: &QueueName,
+        deadline: Instant,
+    ) -> Result<bool, Unavailable> {
+        let state = self.catch_up(deadline).await?;
+        let has_ready = state.view_queue(queue, |queue| Ok(queue.has_free_messages()));
+        if has_ready.await? == Some(true) {
+            return Ok(true);
+        }
+
+        // The first request with this key may be what emptied the queue.
+        match self.idempotency {
+            Some(idempotency) => state.view(move |view| view.has_answer(&idempotency)).await,
+            None => Ok(false),
+        }
+    }
+
+    /// Makes the caller's command, and writes it.
+    async fn submit(
+        &self,
+        parts: &Parts,
+        queue: QueueName,
+        action: Action,
+        deadline: Instant,
+    ) -> Result<Outcome, Unavailable> {
+        let low_disk = self.node_with_low_disk(parts);
+        // Boxed, so that each step that it passes through does not hold a copy.
+        let command = Box::new(Command {
+            queue: Some(queue),
+            action: Some(action),
+            token_id: self.token_id.unwrap_or(0),
+            quota: self.quota,
+            idempotency: self.idempotency,
+            // Only the state can tell whether a change of metadata, say, makes it larger. Version 1
+            // does not ask.
+            must_not_grow: low_disk.is_some() && parts.outbox.version() >= 2,
+        });
+
+        // These are sure to grow the state, and would fill the log on their way to being refused.
+        if let Some(node_id) = low_disk.filter(|_| stores_data(&command)) {
+            return Err(Unavailable::DiskLow(node_id));
+        }
+        if command.version_needed() > parts.outbox.version() {
+            // The version may have come on without this node having applied that yet.
+            let state = Box::pin(self.catch_up(deadline)).await?;
+            Box::pin(state.confirm()).await?;
+        }
+
+        match (parts.writer.write(command, deadline).await, low_disk) {
+            (Ok(Outcome::Refused(Refusal::TokenRevoked)), _) => Err(Unavailable::TokenRevoked),
+            (Ok(Outcome::Refused(Refusal::DiskLow)), Some(node_id)) => {
+                Err(Unavailable::DiskLow(node_id))
+            }
+            (Err(Unavailable::NeedsUpgrade { version, .. }), _) => {
+                let nodes = parts.status().nodes_below(version);
+                Err(Unavailable::NeedsUpgrade { version, nodes })
+            }
+            (result, _) => result,
+        }
+    }
+
+    /// The node whose disk is too full for the state to grow, if there is one.
+    fn node_with_low_disk(&self, parts: &Parts) -> Option<NodeId> {
+        if self.host().health.is_low() {
+            return Some(self.host().config.node_id);
+        }
+        parts.prober.view.low_disk_peer()
+    }
+}
+
+/// The first request with this key may have got its answer just before the waiter was there to hear
+/// of it.
+async fn wake_if_answered(parts: &Parts, idempotency: Idempotency) -> Result<(), Unavailable> {
+    let has_answer = parts
+        .applier
+        .run(move |replica| Ok(replica.machine.view(0).has_answer(&idempotency)?));
+    if has_answer.await? {
+        parts.long_polls.waiters.wake_repeats(idempotency.key());
+    }
+    Ok(())
+}
