@@ -1,4 +1,4 @@
-//! Other names under which this crate's items are exported.
+//! Names that a release exported, kept for its callers.
 
 use quorate_state_machine::Message;
 use quorate_state_machine::proto::NewMessage;

@@ -1,4 +1,4 @@
-//! Other names and forms under which this crate's items are exported.
+//! Names that a release exported, kept for its callers.
 
 use http::StatusCode;
 use hyper::body::Incoming;

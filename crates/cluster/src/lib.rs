@@ -52,7 +52,7 @@ mod tasks;
 mod write;
 
 #[doc(hidden)]
-pub use compat::{StorageVitals, Vitals};
+pub use compat::Vitals;
 pub use config::{Config, check_peer_address};
 pub use error::{Failure, Unavailable, upgrade_advice};
 pub use fair::Reservation;

@@ -44,7 +44,7 @@ impl ChargedReply {
     pub fn is_budget_spent(&self) -> bool {
         self.0
             .upgrade()
-            .is_some_and(|reply| !reply.reservation.leaves_room())
+            .is_some_and(|reply| !reply.reservation.project_has_capacity())
     }
 }
 

@@ -57,7 +57,7 @@ async fn lead(node: &Node, notifier: &Arc<Notifier>) {
 
         let pause_ended = sleep_until(next_resume.unwrap_or_else(Instant::now));
         tokio::select! {
-            changed = node.subscriptions_with_news() => schedule.add_all(changed),
+            changed = node.ready_subscriptions() => schedule.add_all(changed),
             () = notifier.budgets.freed.notified() => {}
             () = pause_ended, if next_resume.is_some() => {}
             Some(joined) = planning.join_next() => match joined {

@@ -158,7 +158,7 @@ mod tests {
                 &format!("hangs-{number}"),
             );
         }
-        assert!(!resolver.threads.has_room_for("b"));
+        assert!(!resolver.threads.has_capacity_for("b"));
         assert_eq!(
             resolver.look_up("b", "works").now_or_never(),
             Some(Ok(vec![FOUND]))

@@ -3,7 +3,7 @@
 
 use clap::Args;
 use quorate_http::HttpSettings;
-use quorate_service::{Limits, ProjectLimits, SubscriptionLimits, check_order};
+use quorate_service::{Limits, ProjectLimits, check_order};
 
 #[derive(Clone, Args)]
 #[group(skip)]
@@ -59,20 +59,10 @@ impl Settings {
 
     /// The part that holds for every protocol.
     pub fn for_service(&self) -> quorate_service::Settings {
-        let flags = &self.subscriptions;
-        let subscriptions = SubscriptionLimits {
-            ttl_min_s: flags.min_subscription_ttl,
-            default_ttl_s: flags.default_subscription_ttl,
-            count_max: flags.max_subscriptions,
-            backlog_max: flags.max_notify_backlog,
-            backlog_bytes_max: flags.max_notify_backlog_bytes,
-            require_confirmation: flags.require_confirmation,
-            public_url: flags.public_url.as_ref().map(ToString::to_string),
-        };
         quorate_service::Settings {
             limits: self.limits.clone(),
             projects: self.projects.clone(),
-            subscriptions,
+            subscriptions: self.subscriptions.clone(),
         }
     }
 }

@@ -39,4 +39,4 @@ pub use operation::Operation;
 pub use operations::*;
 pub use service::{Keys, Service};
 pub use session::Session;
-pub use settings::{Limits, ProjectLimits, Settings, SubscriptionLimits, check_order, seconds};
+pub use settings::{Limits, ProjectLimits, Settings, check_order, seconds};

@@ -168,14 +168,14 @@ impl<'a> Session<'a> {
 
     /// For a write whose reply will be long. Once it has happened, it is too late to refuse it.
     pub(crate) async fn wait_for_reply_budget(&self) -> Result<()> {
-        let has_budget = self.node.reply_budget().room_for(self.account());
+        let has_budget = self.node.reply_budget().wait_for_capacity(self.account());
         Box::pin(by_deadline(self.deadline, has_budget)).await
     }
 
     /// Runs a scrape or a health trial, once the project may have one more under way.
     pub(crate) async fn run_report<T>(&self, report: impl Future<Output = T>) -> Result<T> {
         let account = self.account();
-        let has_budget = self.node.reply_budget().room_for(account);
+        let has_budget = self.node.reply_budget().wait_for_capacity(account);
         self.service
             .admission()
             .run_report(account, self.deadline, has_budget, report)

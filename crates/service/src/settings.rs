@@ -18,26 +18,7 @@ const COUNT_CEILING: i64 = 1000;
 pub struct Settings {
     pub limits: Limits,
     pub projects: ProjectLimits,
-    pub subscriptions: SubscriptionLimits,
-}
-
-pub struct SubscriptionLimits {
-    pub ttl_min_s: u32,
-    pub default_ttl_s: u32,
-    /// Subscriptions of one queue.
-    pub count_max: u32,
-    /// Notifications that wait for one subscriber.
-    pub backlog_max: u64,
-    pub backlog_bytes_max: u64,
-    pub require_confirmation: bool,
-    /// Where a subscriber can reach the API, to confirm.
-    pub public_url: Option<String>,
-}
-
-impl SubscriptionLimits {
-    pub(crate) fn ttl(&self) -> RangeInclusive<u32> {
-        self.ttl_min_s..=u32::MAX
-    }
+    pub subscriptions: quorate_notify::Settings,
 }
 
 #[derive(Debug, Clone, Args)]

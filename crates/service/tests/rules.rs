@@ -23,6 +23,8 @@ struct Flags {
     #[command(flatten)]
     projects: ProjectLimits,
     #[command(flatten)]
+    subscriptions: quorate_notify::Settings,
+    #[command(flatten)]
     auth: quorate_auth::Settings,
 }
 
@@ -63,19 +65,10 @@ impl Rig {
             signer: Arc::new(Signer::new(None, &keyring).unwrap()),
             keyring: Arc::new(keyring),
         };
-        let subscriptions = SubscriptionLimits {
-            ttl_min_s: 60,
-            default_ttl_s: 3600,
-            count_max: 10,
-            backlog_max: 10,
-            backlog_bytes_max: 1 << 20,
-            require_confirmation: false,
-            public_url: None,
-        };
         let settings = Settings {
             limits: flags.limits,
             projects: flags.projects,
-            subscriptions,
+            subscriptions: flags.subscriptions,
         };
         let capacity = Capacity {
             parsed_bytes_max: 16 << 20,

@@ -88,7 +88,7 @@ pub(crate) fn scan(db: &DB, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> 
     pages.status().map_err(fault)
 }
 
-/// Turns changes to records into changes to pages. Those of one page must come together.
+/// FairSemaphore changes to records into changes to pages. Those of one page must come together.
 pub(crate) struct PageEditor<'a> {
     db: &'a DB,
     /// Empty while no page is open.

@@ -19,5 +19,3 @@ mod semaphore;
 pub use budget::{Budget, Reservation};
 pub use pacer::Pacer;
 pub use semaphore::FairSemaphore;
-#[doc(hidden)]
-pub use semaphore::FairSemaphore as Turns;

@@ -56,7 +56,7 @@ impl Relay {
         let (wakeups, receiver) = mpsc::unbounded_channel();
         let relay = self.clone();
         let stream_id = rand::random();
-        self.halt.spawn("lines", async move {
+        self.halt.spawn("wait lists", async move {
             let mut batches = std::pin::pin!(requests.ready_chunks(REQUESTS_PER_JOB_MAX));
             while let Some(batch) = batches.next().await {
                 relay.update_lists(stream_id, batch, wakeups.clone()).await;

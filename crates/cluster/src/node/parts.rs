@@ -182,9 +182,9 @@ impl Parts {
         );
         halt.spawn("proposals", forward);
 
-        halt.spawn("survey", self.prober.clone().run());
+        halt.spawn("probes", self.prober.clone().run());
         halt.spawn("waiters", self.relay.clone().run());
-        halt.spawn("rounds", self.group_commit.clone().run(submissions));
+        halt.spawn("group commit", self.group_commit.clone().run(submissions));
     }
 
     fn spawn_maintenance(&self, host: &Arc<Host>) {
@@ -229,7 +229,7 @@ impl Parts {
             prober: self.prober.clone(),
             leadership: self.leadership.clone(),
         };
-        halt.spawn("fitness", sickness.run());
+        halt.spawn("sickness", sickness.run());
 
         let version = VersionSwitch {
             config: host.config.clone(),

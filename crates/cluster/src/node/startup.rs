@@ -38,7 +38,7 @@ impl Shared {
 
         let Some(cluster_id) = host.directory.identity().cluster_id else {
             let found_or_join = shared.clone().found_or_join(replica.store);
-            host.halt.spawn("enrolment", found_or_join);
+            host.halt.spawn("bootstrap", found_or_join);
             return Ok(shared);
         };
 

@@ -1,4 +1,4 @@
-//! Turns bytes into text, however an editor or a shell has saved them.
+//! FairSemaphore bytes into text, however an editor or a shell has saved them.
 
 use std::borrow::Cow;
 

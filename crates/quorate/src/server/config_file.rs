@@ -38,12 +38,12 @@ fn read(path: &Path) -> anyhow::Result<toml::Table> {
         bail!("the file is larger than {FILE_BYTES_MAX} bytes");
     }
 
-    let text =
-        quorate_rest::decode_text(&bytes, None).map_err(|problem| anyhow!("the file {problem}"))?;
+    let text = quorate_http::text::decode(&bytes, None)
+        .map_err(|problem| anyhow!("the file {problem}"))?;
     text.parse().map_err(|error: toml::de::Error| {
         let offset = error.span().map_or(0, |span| span.start);
         let before = &text[..text.floor_char_boundary(offset)];
-        let (line, column) = quorate_rest::line_and_column(before);
+        let (line, column) = quorate_http::text::line_and_column(before);
         anyhow!(
             "line {line}, column {column} is not valid TOML: {}",
             error.message()

@@ -7,7 +7,7 @@ use anyhow::{Error, bail, ensure};
 use clap::Args;
 use quorate_auth::signing::Signer;
 use quorate_auth::{Authenticator, Keyring};
-use quorate_rest::Security;
+use quorate_http::Security;
 use quorate_tls::{ApiTls, PeerTls};
 
 #[derive(Debug, Args)]

@@ -1,13 +1,14 @@
 //! Starts a node, its API and its notifier, and waits for a signal or a failure.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Error, anyhow};
 use quorate_auth::Authenticator;
 use quorate_cluster::{Failure, Node};
+use quorate_http::{Port, Security};
 use quorate_notify::Notifier;
-use quorate_rest::Security;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::CancellationToken;
 
@@ -62,13 +63,15 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     );
 
     let stop_api = CancellationToken::new();
-    let api = quorate_rest::serve(
-        listener,
+    let port = Arc::new(Port::new(
         node.clone(),
-        settings.api,
+        settings.api.http.clone(),
+        settings.api.for_service(),
         security,
         stop_api.clone(),
-    );
+    ));
+    let protocols = vec![quorate_rest::protocol(port.clone(), settings.api)];
+    let api = quorate_http::serve(listener, port, protocols);
     let api_ended = tasks.spawn_until("serves the API", stop_api.clone(), api);
 
     let shutdown = Shutdown {

@@ -159,12 +159,11 @@ fn read_fields<'a>(call: &Call<'a>, document: Json<'_>) -> ApiResult<Subscriptio
         options.object("options")?;
         options.tree()
     };
-    let ttl_min_s = call.app.settings.subscriptions.min_subscription_ttl;
 
     Ok(SubscriptionFields {
         subscriber: fields.string("subscriber")?,
         options: fields.get("options").map(read_options).transpose()?,
-        ttl_s: fields.whole("ttl", ttl_min_s..=u32::MAX)?,
+        ttl_s: fields.whole("ttl", call.session.subscription_ttl())?,
         token: credentials::token(&call.request.headers),
     })
 }

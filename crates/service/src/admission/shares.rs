@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use quorate_cluster::Unavailable;
-use quorate_cluster::fair::{Budget, Pacer, Reservation, Turns};
+use quorate_cluster::fair::{Budget, FairSemaphore, Pacer, Reservation};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout_at};
 
@@ -55,7 +55,7 @@ pub struct Admission {
     parsed: Budget,
     waiters: Budget,
     /// For scrapes and health trials, which cost far more than their requests do.
-    reports: Turns,
+    reports: FairSemaphore,
     rate_limiter: Option<RateLimiter>,
     rate_max: u32,
     wait_max: Duration,
@@ -67,7 +67,7 @@ impl Admission {
             pacer: Pacer::default(),
             parsed: Budget::with_multiple(capacity.parsed_bytes_max, PARSED_SHARE),
             waiters: Budget::with_multiple(capacity.waiters_max, WAITER_SHARE),
-            reports: Turns::new(REPORTS_AT_ONCE),
+            reports: FairSemaphore::new(REPORTS_AT_ONCE),
             rate_limiter: RateLimiter::new(rate_max),
             rate_max,
             wait_max: capacity.wait_max,
@@ -128,7 +128,7 @@ impl Admission {
         ready: impl Future<Output = ()>,
         report: impl Future<Output = T>,
     ) -> Result<T> {
-        let permit = by_deadline(deadline, self.reports.take_when(project, ready)).await?;
+        let permit = by_deadline(deadline, self.reports.acquire_when(project, ready)).await?;
         let mut permit = ReportPermit(Some(permit));
 
         let result = report.await;

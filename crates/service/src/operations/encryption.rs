@@ -37,7 +37,7 @@ impl Session<'_> {
 
         let encrypt = move || {
             let mut messages = post.messages.iter_mut();
-            let is_done = messages.all(|message| keyring.seal(&project, message));
+            let is_done = messages.all(|message| keyring.encrypt(&project, message));
             is_done.then_some(post)
         };
         self.compute(work_bytes, encrypt)
@@ -71,7 +71,7 @@ impl Session<'_> {
         let decrypt = move || {
             let is_done = list
                 .iter_mut()
-                .all(|message| keyring.open(&project, message));
+                .all(|message| keyring.decrypt(&project, message));
             is_done.then_some(list)
         };
         let list = self

@@ -2,7 +2,7 @@
 
 use prometheus::TextEncoder;
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
-use quorate_cluster::{ClusterStatus, Node, NodeStatus, Role, StorageVitals, Vitals};
+use quorate_cluster::{ClusterStatus, Node, NodeStats, NodeStatus, Role, StorageStats};
 use quorate_state_machine::Summary;
 
 use crate::error::Result;
@@ -19,7 +19,7 @@ impl Session<'_> {
 }
 
 async fn scrape(node: &Node, queues_max: usize) -> Result<String> {
-    let (readiness, vitals) = tokio::join!(node.readiness(), node.vitals(queues_max));
+    let (readiness, stats) = tokio::join!(node.readiness(), node.stats(queues_max));
     let status = node.status();
 
     let mut scrape = Scrape(prometheus::gather());
@@ -31,11 +31,11 @@ async fn scrape(node: &Node, queues_max: usize) -> Result<String> {
     scrape.raft(&status);
     scrape.peers(&status);
     scrape.own_disk(&status);
-    scrape.storage(&node.storage_vitals());
+    scrape.storage(&node.storage_stats());
     // The queues' figures need the state thread. The rest must be seen even when that is hung.
-    if let Ok(Some(vitals)) = vitals {
-        scrape.totals(&vitals);
-        scrape.each_queue(&vitals);
+    if let Ok(Some(stats)) = stats {
+        scrape.totals(&stats);
+        scrape.each_queue(&stats);
     }
 
     // The encoder refuses a family without samples.
@@ -138,49 +138,47 @@ impl Scrape {
         );
     }
 
-    fn storage(&mut self, vitals: &StorageVitals) {
+    fn storage(&mut self, stats: &StorageStats) {
         self.one(
             "disk_free_bytes",
             "Free space where the data directory is.",
-            vitals.disk.free_bytes,
+            stats.disk.free_bytes,
         );
         self.one(
             "disk_size_bytes",
             "The size of that file system.",
-            vitals.disk.total_bytes,
+            stats.disk.total_bytes,
         );
 
-        let databases = [("log", vitals.log), ("state", vitals.state)];
+        let databases = [("log", stats.log), ("state", stats.state)];
         let label = |name: &str| vec![("database", name.to_owned())];
         self.add(
             "storage_bytes",
             "The size of the log's files, or of the state's tables.",
-            databases.map(|(name, stats)| (label(name), stats.file_bytes as f64)),
+            databases.map(|(name, engine)| (label(name), engine.file_bytes as f64)),
         );
         self.add(
             "storage_write_stalled",
             "Whether writes are held up: by the disk, or by compaction.",
-            databases.map(|(name, stats)| (label(name), stats.is_stalled.into())),
+            databases.map(|(name, engine)| (label(name), engine.is_stalled.into())),
         );
         self.add(
             "storage_background_errors_total",
             "Flushes, compactions and removals of purged files that failed.",
-            databases.map(|(name, stats)| (label(name), stats.background_errors as f64)),
+            databases.map(|(name, engine)| (label(name), engine.background_errors as f64)),
         );
     }
 
-    fn totals(&mut self, vitals: &Vitals) {
-        let omitted = vitals
-            .queue_count
-            .saturating_sub(vitals.queues.len() as u64);
-        let totals = &vitals.totals;
+    fn totals(&mut self, stats: &NodeStats) {
+        let omitted = stats.queue_count.saturating_sub(stats.queues.len() as u64);
+        let totals = &stats.totals;
 
         self.one(
             "waiting_claims",
             "Claims that wait on this node.",
-            vitals.waiting_claims as u64,
+            stats.waiting_claims as u64,
         );
-        self.one("queues", "Queues in all projects.", vitals.queue_count);
+        self.one("queues", "Queues in all projects.", stats.queue_count);
         self.one(
             "queues_omitted",
             "Queues past --max-metric-queues, which have no series.",
@@ -203,9 +201,9 @@ impl Scrape {
         );
     }
 
-    fn each_queue(&mut self, vitals: &Vitals) {
+    fn each_queue(&mut self, stats: &NodeStats) {
         let mut each = |name, help, value: fn(&Summary) -> u64| {
-            let samples = vitals.queues.iter().map(|(queue, summary)| {
+            let samples = stats.queues.iter().map(|(queue, summary)| {
                 let labels = vec![
                     ("project", queue.project.clone()),
                     ("queue", queue.name.clone()),

@@ -1,5 +1,7 @@
 //! Subscriptions, and their confirmation. The `notify` crate does the delivering.
 
+use std::ops::RangeInclusive;
+
 use jiff::Timestamp;
 use quorate_auth::signing::Grant;
 use quorate_auth::{AuthError, Authenticator};
@@ -83,6 +85,11 @@ struct ConfirmationBody {
 }
 
 impl Session<'_> {
+    /// The ttls that a subscription may have.
+    pub fn subscription_ttl(&self) -> RangeInclusive<u32> {
+        self.service.settings.subscriptions.min_subscription_ttl..=u32::MAX
+    }
+
     /// `fields` must have a subscriber.
     pub async fn subscribe(
         &self,
@@ -98,15 +105,15 @@ impl Session<'_> {
             subscriber: fields.subscriber.ok_or_else(missing)?,
             trust_id: fields.trust_id,
             options: fields.options.unwrap_or_else(|| "{}".into()),
-            ttl_s: fields.ttl_s.unwrap_or(limits.default_ttl_s),
+            ttl_s: fields.ttl_s.unwrap_or(limits.default_subscription_ttl),
             needs_confirmation: limits.require_confirmation,
-            backlog_max: limits.backlog_max,
-            backlog_bytes_max: limits.backlog_bytes_max,
+            backlog_max: limits.max_notify_backlog,
+            backlog_bytes_max: limits.max_notify_backlog_bytes,
             ..SubscriptionRecord::default()
         };
         let subscribe = Subscribe {
             subscription: Some(record),
-            count_max: limits.count_max,
+            count_max: limits.max_subscriptions,
         };
         let record = self
             .change_subscription(queue, Action::Subscribe(subscribe))
@@ -247,7 +254,7 @@ impl Session<'_> {
             options.check_template(bytes_max).map_err(Error::Invalid)?;
         }
         if let Some(ttl_s) = fields.ttl_s {
-            in_range("ttl", ttl_s, self.service.settings.subscriptions.ttl())?;
+            in_range("ttl", ttl_s, self.subscription_ttl())?;
         }
         let options = fields.options.map(|options| options.to_string());
 

@@ -219,7 +219,7 @@ impl LogStore {
         Ok(())
     }
 
-    /// Turns up to `spares_max` of the segments into spares, and removes the rest.
+    /// FairSemaphore up to `spares_max` of the segments into spares, and removes the rest.
     fn recycle(&self, retired: &[Segment], spares_max: usize) -> Vec<PathBuf> {
         let mut spares = Vec::new();
         for segment in retired {

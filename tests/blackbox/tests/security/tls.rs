@@ -10,7 +10,7 @@ use http_body_util::Full;
 use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use quorate_harness::{Cluster, Node, PATIENCE, client, eventually, run};
-use quorate_tls::{PeerTls, Stream, Trust};
+use quorate_tls::{PeerTls, RootCertificates, Stream};
 use tempfile::TempDir;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -42,7 +42,7 @@ impl Certs {
     }
 
     fn roots(&self) -> Trust {
-        Trust::new(Some(self.path("ca.crt").as_ref())).unwrap()
+        RootCertificates::new(Some(self.path("ca.crt").as_ref())).unwrap()
     }
 
     /// Puts a node's certificate and key where the node reads them.
@@ -57,7 +57,7 @@ impl Certs {
     }
 }
 
-async fn shake_hands(node: &Node, roots: &Trust, host: &str) -> std::io::Result<()> {
+async fn shake_hands(node: &Node, roots: &RootCertificates, host: &str) -> std::io::Result<()> {
     roots
         .connect(host, TcpStream::connect(node.api.address()).await?)
         .await
@@ -110,7 +110,7 @@ async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
     let url = format!("https://{}", node.api.address());
     node.add_flags(&["--tls-cert", &cert, "--tls-key", &key]);
     node.start();
-    Caller(client(&url).trusting(old.roots()))
+    Caller(client(&url).with_root_certificates(old.roots()))
         .post("q", "hello")
         .await
         .is(201);
@@ -146,13 +146,17 @@ async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
     std::fs::write(&cert, "not a certificate").unwrap();
     node.wait_for_log(&cert).await;
     assert_eq!(
-        Caller(client(&url).trusting(old.roots())).bodies("q").await,
+        Caller(client(&url).with_root_certificates(old.roots()))
+            .bodies("q")
+            .await,
         ["hello"]
     );
 
     new.install(&node);
     assert_eq!(
-        Caller(client(&url).trusting(new.roots())).bodies("q").await,
+        Caller(client(&url).with_root_certificates(new.roots()))
+            .bodies("q")
+            .await,
         ["hello"]
     );
     assert!(shake_hands(&node, &old.roots(), "localhost").await.is_err());

@@ -1,4 +1,4 @@
-//! Turns an operation into HTTP, and the reply into an outcome.
+//! FairSemaphore an operation into HTTP, and the reply into an outcome.
 
 use std::fmt::Write;
 use std::time::Duration;
