@@ -1,23 +1,22 @@
 //! What a command costs every replica, counted in records.
 //!
 //! A few bytes of a command can touch many records: a post fans out to each subscriber, and a
-//! release frees a whole claim. So the cost is bounded twice. A node estimates it before it
-//! proposes, and fills an entry only so far. Apply counts what each command really did, and once an
-//! entry has had its share, the rest of its commands are sent again.
+//! release returns a whole claim. So the cost is bounded twice. A node estimates it, here, before
+//! it proposes, and fills an entry only so far. Apply counts what each command really did, in
+//! `context`, and once an entry has had its share, the rest of its commands are sent again.
 
 use prost::Message as _;
 
-use crate::NOTIFICATIONS_PER_POST_MAX;
-use crate::machine::Step;
-use crate::messages::REPLY_BYTES_MAX;
-use crate::moves::REDRIVE_STEP_MAX;
 use crate::proto::command::Action;
 use crate::proto::{Command, Metadata, MetadataEntry, NewMessage, QueueRecord};
 
-/// No command of an entry starts once those before it have cost this much. Replicas must agree on
-/// both figures.
-const RECORDS_PER_PROPOSAL: usize = 16_384;
-/// A large record costs one more for each of these that is read or written.
+/// Messages times subscribers in one post, which is applied in one step.
+pub const NOTIFICATIONS_PER_POST_MAX: usize = 50_000;
+/// A claim, a pop or a page stops taking messages once their bodies add up to this.
+pub(crate) const REPLY_BYTES_MAX: u64 = 8 << 20;
+/// How many messages one redrive command looks at.
+pub(crate) const REDRIVE_STEP_MAX: usize = 512;
+/// A large record costs one more for each of these that is read or written. Replicas must agree.
 const BYTES_PER_RECORD: usize = 512;
 
 /// For the records whose size a command does not tell: the messages of a claim, metadata, and a
@@ -44,9 +43,10 @@ impl QueueRecord {
 }
 
 impl Command {
-    /// About how many records it will touch.
+    /// About how many records it will add_cost.
     pub fn estimated_records(&self, queue: QueueShape) -> usize {
         let Some(action) = &self.action else { return 1 };
+
         1 + match action {
             Action::Post(post) => {
                 let notifications =
@@ -114,6 +114,7 @@ impl Metadata {
         self.encoded_len() + self.entries.len() * METADATA_ENTRY_BYTES
     }
 
+    /// What it costs to read or write.
     pub(crate) fn records(&self) -> usize {
         self.entries.len() + records_in(self.encoded_len())
     }
@@ -122,16 +123,4 @@ impl Metadata {
 /// What a record of this size costs.
 pub(crate) fn records_in(bytes: usize) -> usize {
     1 + bytes / BYTES_PER_RECORD
-}
-
-impl Step<'_> {
-    /// Adds to the entry's cost. What is counted, and where, is part of the rules: replicas must
-    /// agree on it.
-    pub fn touch(&mut self, records: usize) {
-        self.records_touched += records;
-    }
-
-    pub fn has_room_for_a_command(&self) -> bool {
-        !self.has_version_2() || self.records_touched < RECORDS_PER_PROPOSAL
-    }
 }

@@ -2,7 +2,10 @@
 
 use std::fmt;
 
-use crate::proto::ClaimId;
+use crate::proto::{ClaimId, Idempotency, QueueName};
+
+/// The project of the server's own queues. A client's project is never empty.
+pub const INTERNAL_PROJECT: &str = "";
 
 /// Unique in the cluster, across queues and for all time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -19,7 +22,15 @@ impl ClientId {
     }
 }
 
+impl Idempotency {
+    /// The key under which the answer is kept.
+    pub fn key(&self) -> [u64; 2] {
+        [self.key_high, self.key_low]
+    }
+}
+
 impl MessageId {
+    /// Reads what `Display` writes.
     pub fn parse(text: &str) -> Option<Self> {
         parse_hex(text.strip_prefix('m')?).map(Self)
     }
@@ -33,6 +44,7 @@ impl fmt::Display for MessageId {
 }
 
 impl ClaimId {
+    /// Reads what `Display` writes.
     pub fn parse(text: &str) -> Option<Self> {
         let (serial, secret) = text.strip_prefix('c')?.split_at_checked(16)?;
         Some(Self {
@@ -48,10 +60,25 @@ impl fmt::Display for ClaimId {
     }
 }
 
+/// Unique in the cluster, as a message's id is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SubscriptionId(pub u64);
 
 impl SubscriptionId {
+    /// The hidden queue in which the subscription's notifications wait.
+    pub fn queue(self) -> QueueName {
+        QueueName {
+            project: INTERNAL_PROJECT.into(),
+            name: self.to_string(),
+        }
+    }
+
+    /// The subscription whose hidden queue this is, if it is one.
+    pub fn of_queue(queue: &QueueName) -> Option<Self> {
+        (queue.project == INTERNAL_PROJECT).then(|| Self::parse(&queue.name))?
+    }
+
+    /// Reads what `Display` writes.
     pub fn parse(text: &str) -> Option<Self> {
         parse_hex(text.strip_prefix('s')?).map(Self)
     }
@@ -76,6 +103,7 @@ fn write_id<const N: usize>(
             b"0123456789abcdef"[(number >> (60 - 4 * place)) as usize % 16]
         });
     }
+
     f.write_str(str::from_utf8(&text[..1 + 16 * N]).map_err(|_| fmt::Error)?)
 }
 

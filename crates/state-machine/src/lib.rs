@@ -1,33 +1,41 @@
 //! The queues as a function of the log: no clock, no randomness, and no I/O but reads of a
 //! [`Disk`].
 //!
+//! Raft gives every node the same log entries in the same order. Each node hands them to its own
+//! [`Machine`], and because nothing else goes in, all the replicas reach the same state, byte for
+//! byte. An entry is a *proposal*, a batch of commands from one node, with the leader's time. Any
+//! limit or random number that a command needs is in the command.
+//!
 //! A [`Refusal`] is an answer, the same on every replica. A [`Fault`] is local to one node, which
 //! must stop.
+//!
+//! From the top down:
+//!
+//! - `machine`: the way in. It applies each proposal at most once, and hands out views.
+//! - `commands/`: what each command does.
+//! - `read/`: queries, which change nothing.
+//! - `queue/`: a queue's lists, indexes, timers and counts, which the commands keep in step.
+//! - `context`: all that a command can reach while it is applied, and the entry's budgets.
+//! - `store/`: typed tables over the disk, which keep their changes in memory for a while.
+//!
+//! The rest is what callers share with the rules: `outcome`, `ids`, [`metadata`], `effects`, `cost`
+//! and `version`.
+//!
+//! Where a comment says that replicas must agree on a figure, the figure decides what is stored. To
+//! change it takes a new [`VERSION`].
 
-mod access;
-mod bodies;
-mod claims;
+mod commands;
+mod compat;
+mod context;
 mod cost;
-mod disk;
-mod free;
-mod idempotency;
+mod effects;
 mod ids;
-mod invariants;
-mod links;
 mod machine;
-mod messages;
 pub mod metadata;
-mod moves;
 mod outcome;
-mod overdue;
-mod query;
-mod queues;
-mod quota;
-mod subscriptions;
-mod summary;
-mod table;
-mod tables;
-mod timers;
+mod queue;
+mod read;
+mod store;
 mod version;
 
 /// Commands and stored records, generated from `proto/`.
@@ -35,14 +43,17 @@ pub mod proto {
     include!(concat!(env!("OUT_DIR"), "/quorate.queue.rs"));
 }
 
-pub use access::TOKENS_MAX;
-pub use cost::QueueShape;
-pub use disk::{Disk, Fault, MemoryDisk, Visitor};
-pub use ids::{ClientId, MessageId, SubscriptionId};
-pub use machine::{Effects, Machine};
+#[doc(hidden)]
+pub use compat::Unsettled;
+pub use cost::{NOTIFICATIONS_PER_POST_MAX, QueueShape};
+pub use effects::Effects;
+pub use ids::{ClientId, INTERNAL_PROJECT, MessageId, SubscriptionId};
+pub use machine::Machine;
 pub use outcome::{ClaimView, Message, Outcome, Refusal};
-pub use query::{Listing, Marker, MessagePage, QueuePage, QueueView, Stats, Unsettled, View};
-pub use subscriptions::{INTERNAL_PROJECT, NOTIFICATIONS_PER_POST_MAX};
-pub use summary::Summary;
-pub use tables::{BODY_TAG, NEIGHBOURS, RESERVED_TAG, SERIAL_TAGS};
+pub use read::{
+    Listing, Marker, MessagePage, QueuePage, QueueView, Stats, Summary, TimersDue, View,
+};
+pub use store::{
+    BODY_TAG, Disk, Fault, MemoryDisk, NEIGHBOURS, RESERVED_TAG, SERIAL_TAGS, TOKENS_MAX, Visitor,
+};
 pub use version::VERSION;

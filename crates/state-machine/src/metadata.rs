@@ -6,15 +6,22 @@
 use std::collections::HashMap;
 use std::str::FromStr;
 
-use crate::Refusal;
+use crate::outcome::Refusal;
 use crate::proto::{Metadata, MetadataEntry, PatchMetadata, Policy};
 
+/// The ttl, in seconds, of a message that gives none.
 pub const DEFAULT_MESSAGE_TTL: &str = "_default_message_ttl";
+/// The largest post, in bytes.
 pub const MAX_MESSAGES_POST_SIZE: &str = "_max_messages_post_size";
+/// The delay, in seconds, of a message that gives none.
 pub const DEFAULT_MESSAGE_DELAY: &str = "_default_message_delay";
+/// How many tries a message gets before it becomes a dead letter.
 pub const MAX_CLAIM_COUNT: &str = "_max_claim_count";
+/// The queue, in the same project, that takes the dead letters.
 pub const DEAD_LETTER_QUEUE: &str = "_dead_letter_queue";
+/// The ttl, in seconds, that a dead letter starts anew with.
 pub const DEAD_LETTER_QUEUE_MESSAGES_TTL: &str = "_dead_letter_queue_messages_ttl";
+/// Whether the queue takes encrypted bodies only.
 pub const ENABLE_ENCRYPT_MESSAGES: &str = "_enable_encrypt_messages";
 
 impl Metadata {
@@ -30,6 +37,7 @@ impl Metadata {
         self.get(key)?.parse().ok()
     }
 
+    /// `None` if the reserved keys ask for nothing.
     pub(crate) fn policy(&self) -> Option<Policy> {
         let unquote = |text: &str| Some(text.strip_prefix('"')?.strip_suffix('"')?.to_owned());
         let policy = Policy {
@@ -41,6 +49,7 @@ impl Metadata {
             dead_letter_ttl_s: self.number(DEAD_LETTER_QUEUE_MESSAGES_TTL),
             encrypt: self.get(ENABLE_ENCRYPT_MESSAGES) == Some("true"),
         };
+
         (policy != Policy::default()).then_some(policy)
     }
 
@@ -53,6 +62,7 @@ impl Metadata {
             .collect();
         let mut slot_of: HashMap<String, usize> =
             slots.iter().map(|(key, _)| key.clone()).zip(0..).collect();
+
         for edit in patch.edits {
             let slot = *slot_of.entry(edit.key.clone()).or_insert_with(|| {
                 slots.push((edit.key.clone(), None));
@@ -63,16 +73,16 @@ impl Metadata {
             }
             slots[slot].1 = edit.value;
         }
+
         let entries: Vec<_> = slots
             .into_iter()
             .filter_map(|(key, value)| Some(MetadataEntry { key, value: value? }))
             .collect();
+
         // As compact JSON: an opening brace, then two quotes, a colon and a comma or brace for each
         // entry.
-        let bytes = 1 + entries
-            .iter()
-            .map(|entry| (entry.key.len() + entry.value.len() + 4) as u64)
-            .sum::<u64>();
+        let entry_bytes = |entry: &MetadataEntry| (entry.key.len() + entry.value.len() + 4) as u64;
+        let bytes = 1 + entries.iter().map(entry_bytes).sum::<u64>();
         if bytes > patch.bytes_max {
             return Err(Refusal::MetadataTooLarge {
                 bytes,

@@ -2,16 +2,20 @@
 
 use bytes::Bytes;
 
-use crate::MessageId;
+use crate::ids::MessageId;
 use crate::proto::{ClaimId, Metadata, SubscriptionRecord, TokenRecord};
 
+/// The answer to one command, the same on every replica.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Outcome {
+    /// It succeeded and has nothing to tell, or there was nothing to do.
     Done,
     QueueCreated,
+    /// The metadata after a patch.
     Metadata(Metadata),
+    /// The ids, in the order of the post's messages.
     Posted(Vec<MessageId>),
-    /// `None` when no message was free.
+    /// `None` when no message was ready.
     Claimed(Option<ClaimView>),
     Popped(Vec<Message>),
     Token(Box<TokenRecord>),
@@ -22,8 +26,8 @@ pub enum Outcome {
         skipped: u64,
         rest: Option<(u64, u64)>,
     },
-    /// The step had no room left for the command, or spent it on the queue's overdue work. Send it
-    /// again.
+    /// The log entry had no budget left for the command, or spent it on the queue's overdue work.
+    /// Send it again.
     Unfinished,
     Refused(Refusal),
 }
@@ -38,8 +42,9 @@ pub enum Refusal {
     MessageClaimed(MessageId),
     /// The delete named a live claim, but another holds the message.
     HeldByAnotherClaim(MessageId),
-    /// The delete named claims, but the message is free or none of them is live.
+    /// The delete named claims, but the message is unclaimed or none of them is live.
     ClaimDoesNotHold(MessageId),
+    /// The post is over the limit that the queue's metadata sets.
     PostTooLarge {
         bytes: u64,
         bytes_max: u64,
@@ -48,6 +53,7 @@ pub enum Refusal {
         bytes: u64,
         bytes_max: u64,
     },
+    /// A patch replaces or removes a key that is not there.
     NoSuchMetadataKey(String),
     /// The caller's token has been revoked, or has expired.
     TokenRevoked,
@@ -56,6 +62,7 @@ pub enum Refusal {
     TooManyQueues {
         queues_max: u64,
     },
+    /// The project's quota of bytes would be exceeded.
     TooManyBytes {
         bytes_stored: u64,
         bytes_max: u64,
@@ -69,18 +76,21 @@ pub enum Refusal {
     /// The command would make the state larger, and was sent while the disks were below their
     /// reserve.
     DiskLow,
+    /// A create asked for encryption, but the queue exists without it.
     ExistsUnencrypted,
-    /// The queue takes sealed bodies only.
+    /// The queue takes encrypted bodies only.
     MustEncrypt,
-    /// The oldest free message is sealed with a key that the caller's node lacks.
+    /// The oldest ready message is encrypted with a key that the caller's node lacks.
     MissingKey,
     /// The idempotency key came with another request before.
     KeyReused,
     NoSuchSubscription,
+    /// Another subscription of the queue has that address.
     SubscriberTaken,
     TooManySubscriptions {
         count_max: u32,
     },
+    /// See [`NOTIFICATIONS_PER_POST_MAX`](crate::NOTIFICATIONS_PER_POST_MAX).
     TooManyNotifications {
         subscribers: usize,
     },
@@ -92,6 +102,7 @@ impl From<Refusal> for Outcome {
     }
 }
 
+/// A message as a client sees it.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Message {
     pub id: MessageId,
@@ -100,17 +111,22 @@ pub struct Message {
     /// Counted from the post, so `ttl_s - age_s` is the time left.
     pub ttl_s: u32,
     pub age_s: u64,
+    /// The claim that holds it.
     pub claim: Option<ClaimId>,
+    /// Its tries: how often it has been claimed.
     pub claim_count: u32,
-    /// The key that the body is sealed with; 0 if it is plain.
+    /// The key that the body is encrypted with; 0 if it is plain.
     pub key_id: u32,
+    /// Empty if the caller asked for no bodies.
     pub body: Bytes,
 }
 
+/// A claim as a client sees it.
 #[derive(Debug, Clone, PartialEq)]
 pub struct ClaimView {
     pub id: ClaimId,
     pub ttl_s: u32,
     pub age_s: u64,
+    /// Those that it still holds.
     pub messages: Vec<Message>,
 }

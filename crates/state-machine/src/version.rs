@@ -8,15 +8,23 @@
 //! Version 2 bounds what an entry may cost, shares bodies, counts all that a project stores, and
 //! serves claims while expiry is behind.
 
-use crate::machine::Step;
 use crate::proto::command::Action;
 use crate::proto::*;
-use crate::{Fault, Outcome};
+use crate::store::Fault;
 
 /// The newest set of commands that this release can apply. A new command, or a change to what one
 /// does, belongs to a new version and may be proposed only once
 /// [`Machine::version`](crate::Machine::version) has reached it.
 pub const VERSION: u32 = 2;
+
+/// Stops this node if the cluster's version is one that it cannot apply.
+pub(crate) fn check_version(version: u32) -> Result<(), Fault> {
+    if version > VERSION {
+        Err(Fault::TooNew(format!("command version {version}")))
+    } else {
+        Ok(())
+    }
+}
 
 impl Command {
     /// The version that must be on before this command is proposed.
@@ -25,30 +33,31 @@ impl Command {
     /// version here.
     pub fn version_needed(&self) -> u32 {
         let Self {
-            queue:
-                None
-                | Some(QueueName {
-                    project: _,
-                    name: _,
-                }),
+            queue,
             token_id: _,
-            quota:
-                None
-                | Some(Quota {
-                    queues_max: _,
-                    bytes_max: _,
-                }),
-            idempotency:
-                None
-                | Some(Idempotency {
-                    key_high: _,
-                    key_low: _,
-                    fingerprint: _,
-                    window_s: _,
-                }),
+            quota,
+            idempotency,
             action,
             must_not_grow,
         } = self;
+        let (None
+        | Some(QueueName {
+            project: _,
+            name: _,
+        })) = queue;
+        let (None
+        | Some(Quota {
+            queues_max: _,
+            bytes_max: _,
+        })) = quota;
+        let (None
+        | Some(Idempotency {
+            key_high: _,
+            key_low: _,
+            fingerprint: _,
+            window_s: _,
+        })) = idempotency;
+
         if *must_not_grow {
             2
         } else {
@@ -194,29 +203,5 @@ impl TokenRecord {
             expires_ms: _,
         } = self;
         1
-    }
-}
-
-impl Step<'_> {
-    /// Whether the rules of version 2 are on.
-    pub fn has_version_2(&self) -> bool {
-        self.globals.version >= 2
-    }
-
-    pub fn raise_version(&mut self, version: u32) -> Result<Outcome, Fault> {
-        check_version(version)?;
-        if version >= 2 && !self.has_version_2() {
-            self.globals.is_recounting = self.globals.queue_count > 0;
-        }
-        self.globals.version = self.globals.version.max(version);
-        Ok(Outcome::Done)
-    }
-}
-
-pub(crate) fn check_version(version: u32) -> Result<(), Fault> {
-    if version > VERSION {
-        Err(Fault::TooNew(format!("command version {version}")))
-    } else {
-        Ok(())
     }
 }

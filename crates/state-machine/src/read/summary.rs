@@ -1,13 +1,15 @@
 //! Figures for people and for monitoring. They come from the stored counters as they are, so an
 //! expiry shows only once a sweep has run, within about a second.
 
+use super::view::View;
 use crate::proto::{QueueName, QueueRecord, Totals};
-use crate::table::NameKey;
-use crate::{Fault, View};
+use crate::store::{Fault, NameKey};
 
+/// One queue's figures.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Summary {
-    /// Neither claimed nor delayed.
+    /// The messages that are neither claimed nor delayed: the ready ones, and those that wait
+    /// behind another of their group.
     pub free: u64,
     pub claimed: u64,
     pub delayed: u64,
@@ -18,12 +20,10 @@ pub struct Summary {
 }
 
 impl View<'_> {
+    /// `None` if there is no such queue.
     pub fn summary(&self, name: &QueueName) -> Result<Option<Summary>, Fault> {
-        self.tables
-            .queues
-            .get(&NameKey::of(name))?
-            .map(|queue| self.summarise(&queue))
-            .transpose()
+        let queue = self.tables.queue(name)?;
+        queue.map(|queue| self.summarise(&queue)).transpose()
     }
 
     /// The queues of all clients' projects, in the order of their keys.
@@ -32,10 +32,12 @@ impl View<'_> {
         after: Option<&QueueName>,
         limit: usize,
     ) -> Result<Vec<(QueueName, Summary)>, Fault> {
-        let from = after.map_or_else(
-            || NameKey::new("\0", b""),
-            |after| NameKey::after(&after.project, &after.name),
-        );
+        let from = match after {
+            Some(after) => NameKey::after(&after.project, &after.name),
+            // The lowest project after the internal one, whose name is empty.
+            None => NameKey::of_project("\0"),
+        };
+
         let queues = self.tables.queues.scan(from, NameKey::end(), limit)?;
         queues
             .into_iter()
@@ -43,27 +45,19 @@ impl View<'_> {
             .collect()
     }
 
-    /// How many messages separate claims could take, if no timer is due.
-    pub fn claimable_count(&self, name: &QueueName) -> Result<u64, Fault> {
-        Ok(self
-            .tables
-            .queues
-            .get(&NameKey::of(name))?
-            .map_or(0, |queue| queue.claimable_count()))
-    }
-
     fn summarise(&self, queue: &QueueRecord) -> Result<Summary, Fault> {
-        let oldest = queue
-            .first_and_last()
-            .map(|(first, _)| self.tables.message_at(queue, first))
-            .transpose()?;
+        let mut oldest_age_s = None;
+        if let Some((first, _)) = queue.first_and_last() {
+            let oldest = self.tables.message_at(queue, first)?;
+            oldest_age_s = Some(self.now_ms.saturating_sub(oldest.record.created_ms) / 1000);
+        }
+
         Ok(Summary {
             free: queue.message_count - queue.claimed_count - queue.delayed_count,
             claimed: queue.claimed_count,
             delayed: queue.delayed_count,
             body_bytes: queue.body_bytes,
-            oldest_age_s: oldest
-                .map(|oldest| self.now_ms.saturating_sub(oldest.record.created_ms) / 1000),
+            oldest_age_s,
             totals: queue.totals.unwrap_or_default(),
         })
     }

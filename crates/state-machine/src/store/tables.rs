@@ -4,21 +4,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use prost::Message as _;
 
-use crate::Disk;
+use super::disk::Disk;
+use super::key::NameKey;
+use super::layout::BODY_TAG;
+use super::table::{Buffered, Table};
 use crate::proto::*;
-use crate::table::{Buffered, NameKey, Table};
-
-/// Tags stay below 128, and no table has this one, so a store may keep its own records under it.
-pub const RESERVED_TAG: u8 = 0;
-/// Bodies are large and never change, so a store may want to keep them apart.
-pub const BODY_TAG: u8 = 7;
-/// These tables have small records whose keys end in a serial number, so a store may want to keep
-/// neighbours together.
-pub const SERIAL_TAGS: [u8; 5] = [6, 8, 9, 10, 11];
-/// How many consecutive serial numbers are neighbours. It and the tags above are part of the data
-/// format.
-pub const NEIGHBOURS: usize = 64;
 
 pub(crate) struct Tables {
     pub globals: Table<[u64; 0], Globals>,
@@ -34,7 +26,7 @@ pub(crate) struct Tables {
     pub bodies: Table<[u64; 1], Bytes>,
     /// The messages that came from another queue, by queue id and message id.
     pub moved: Table<[u64; 2], MovedRecord>,
-    /// The free messages that the cursor will not reach, by queue id and position.
+    /// The ready messages that the cursor will not reach, by queue id and position.
     pub returned: Table<[u64; 2], ()>,
     /// By queue id and the claim's serial.
     pub claims: Table<[u64; 2], ClaimRecord>,
@@ -43,7 +35,7 @@ pub(crate) struct Tables {
     /// The queues that have timers, by the time of the first and queue id.
     pub wakeups: Table<[u64; 2], QueueName>,
     /// Deleted and purged queues whose messages are still to be removed, in order of deletion.
-    pub graves: Table<[u64; 1], QueueRecord>,
+    pub deleted_queues: Table<[u64; 1], QueueRecord>,
     /// By id.
     pub tokens: Table<[u64; 1], TokenRecord>,
     pub signing_key: Table<[u64; 0], Bytes>,
@@ -76,7 +68,7 @@ impl Tables {
             claims: Table::new(10, disk),
             timers: Table::new(11, disk),
             wakeups: Table::new(12, disk),
-            graves: Table::new(13, disk),
+            deleted_queues: Table::new(13, disk),
             tokens: Table::new(14, disk),
             signing_key: Table::new(15, disk),
             group_ends: Table::new(16, disk),
@@ -88,6 +80,7 @@ impl Tables {
         }
     }
 
+    /// In the order in which they are written back.
     pub fn all(&mut self) -> [&mut dyn Buffered; 21] {
         // Naming every field makes a forgotten table a compile error.
         macro_rules! every_field {
@@ -96,9 +89,17 @@ impl Tables {
                 [$($field),*]
             }};
         }
+
         every_field!(
-            globals sessions projects queues metadata messages bodies moved returned claims timers wakeups graves
-            tokens signing_key group_ends answers answer_ends subscriptions shared_bodies recounted_to
+            globals sessions projects queues metadata messages bodies moved returned claims timers
+            wakeups deleted_queues tokens signing_key group_ends answers answer_ends subscriptions
+            shared_bodies recounted_to
         )
+    }
+}
+
+impl KeptAnswer {
+    fn memory_bytes(&self) -> usize {
+        self.encoded_len() + size_of_val(&*self.posted) + size_of_val(&*self.messages)
     }
 }

@@ -20,14 +20,14 @@ impl QueueRecord {
         );
         assert!(
             self.cursor != 0 || in_some_state == self.message_count,
-            "queue {id} cannot reach a free message"
+            "queue {id} cannot reach a ready message"
         );
         assert!(
             self.moved_count <= self.message_count,
             "queue {id} counts moved messages that it does not hold"
         );
         assert!(
-            self.claimed_count == 0 || self.claim_count > 0,
+            self.claimed_count == 0 || self.live_claims() > 0,
             "queue {id} has claimed messages but no claim"
         );
 
@@ -56,7 +56,7 @@ impl QueueRecord {
         );
         assert_eq!(
             self.claim_ends_from_ms.is_some(),
-            self.claim_count > 0,
+            self.live_claims() > 0,
             "the claims of queue {id} and their timers"
         );
         assert_eq!(

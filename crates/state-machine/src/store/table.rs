@@ -6,109 +6,23 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::fmt::Debug;
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use smallvec::SmallVec;
 
-use crate::proto::QueueName;
-use crate::{Disk, Fault, NEIGHBOURS, SERIAL_TAGS};
+use super::disk::{Disk, Fault};
+use super::key::Key;
+use super::layout::{NEIGHBOURS, SERIAL_TAGS};
 
 /// A record that takes this much memory counts as large.
 const LARGE_WEIGHT: usize = 32 << 10;
 
-/// The encoding must sort as the keys do.
-pub(crate) trait Key: Ord + Clone + Debug {
-    fn encode(&self, out: &mut Vec<u8>);
-    fn decode(bytes: &[u8]) -> Option<Self>;
-
-    /// The keys that a store may keep together with this one, if its table is one of
-    /// [`SERIAL_TAGS`].
-    fn neighbours(&self) -> RangeInclusive<Self> {
-        self.clone()..=self.clone()
-    }
-}
-
-impl<const N: usize> Key for [u64; N] {
-    fn encode(&self, out: &mut Vec<u8>) {
-        out.extend(self.iter().flat_map(|part| part.to_be_bytes()));
-    }
-
-    fn decode(bytes: &[u8]) -> Option<Self> {
-        let (parts, []) = bytes.as_chunks::<8>() else {
-            return None;
-        };
-        Some(
-            <[[u8; 8]; N]>::try_from(parts)
-                .ok()?
-                .map(u64::from_be_bytes),
-        )
-    }
-
-    fn neighbours(&self) -> RangeInclusive<Self> {
-        let (mut first, mut last) = (*self, *self);
-        if let (Some(first), Some(last)) = (first.last_mut(), last.last_mut()) {
-            *first -= *first % NEIGHBOURS as u64;
-            *last = *first + (NEIGHBOURS as u64 - 1);
-        }
-        first..=last
-    }
-}
-
-/// A project and a queue's name. The project's length comes first, so no two pairs share a key.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct NameKey(SmallVec<[u8; 64]>);
-
-impl NameKey {
-    pub fn new(project: &str, name: &[u8]) -> Self {
-        let mut key = SmallVec::from_slice(&(project.len() as u32).to_be_bytes());
-        key.extend_from_slice(project.as_bytes());
-        key.extend_from_slice(name);
-        Self(key)
-    }
-
-    pub fn of(queue: &QueueName) -> Self {
-        Self::new(&queue.project, queue.name.as_bytes())
-    }
-
-    /// The lowest key that is higher than this queue's.
-    pub fn after(project: &str, name: &str) -> Self {
-        Self::new(project, &[name.as_bytes(), &[0]].concat())
-    }
-
-    /// Higher than any queue's.
-    pub fn end() -> Self {
-        Self(SmallVec::from_slice(&[0xff]))
-    }
-
-    pub fn queue_name(&self) -> QueueName {
-        let (length, rest) = self.0.split_first_chunk().unwrap_or((&[0; 4], &[]));
-        let (project, name) = rest
-            .split_at_checked(u32::from_be_bytes(*length) as usize)
-            .unwrap_or_default();
-        QueueName {
-            project: String::from_utf8_lossy(project).into(),
-            name: String::from_utf8_lossy(name).into(),
-        }
-    }
-}
-
-impl Key for NameKey {
-    fn encode(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(&self.0);
-    }
-
-    fn decode(bytes: &[u8]) -> Option<Self> {
-        Some(Self(SmallVec::from_slice(bytes)))
-    }
-}
-
 struct Change<V> {
     /// `None` hides the disk's value.
     value: Option<V>,
+    /// If not, removing the record is only a matter of forgetting this change.
     maybe_on_disk: bool,
+    /// About how much memory it takes, in bytes.
     weight: usize,
 }
 
@@ -146,17 +60,15 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
     }
 
     pub fn get(&self, key: &K) -> Result<Option<V>, Fault> {
-        match self.changes.get(key) {
-            Some(change) => Ok(change.value.clone()),
-            None => self
-                .disk
-                .get(&self.disk_key(key))?
-                .map(|bytes| self.decode(bytes))
-                .transpose(),
+        if let Some(change) = self.changes.get(key) {
+            return Ok(change.value.clone());
         }
+
+        let stored = self.disk.get(&self.disk_key(key))?;
+        stored.map(|bytes| self.decode(bytes)).transpose()
     }
 
-    /// Reads a record that another record points to.
+    /// Reads a record that another record points to, so that its absence is damage.
     pub fn require(&self, key: &K) -> Result<V, Fault> {
         self.get(key)?
             .ok_or_else(|| Fault::Damaged(format!("table {} lacks the key {key:?}", self.tag)))
@@ -174,13 +86,13 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
 
     /// Changes a record that must exist, without making it much larger.
     pub fn edit(&mut self, key: K, change: impl FnOnce(&mut V)) -> Result<(), Fault> {
-        if let Some(Change {
-            value: Some(value), ..
-        }) = self.changes.get_mut(&key)
+        if let Some(buffered) = self.changes.get_mut(&key)
+            && let Some(value) = &mut buffered.value
         {
             change(value);
             return Ok(());
         }
+
         let mut value = self.require(&key)?;
         change(&mut value);
         self.put(key, value);
@@ -193,27 +105,27 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
 
     fn set(&mut self, key: K, value: Option<V>, maybe_on_disk: bool) {
         // Only a value that needs dropping can hold memory outside its entry.
-        let weight = Self::ENTRY_WEIGHT
-            + value
-                .as_ref()
-                .filter(|_| std::mem::needs_drop::<V>())
-                .map_or(0, self.weigh);
+        let holding_memory = value.as_ref().filter(|_| std::mem::needs_drop::<V>());
+        let weight = Self::ENTRY_WEIGHT + holding_memory.map_or(0, self.weigh);
         let if_large = |weight| if weight >= LARGE_WEIGHT { weight } else { 0 };
         self.large_weight += if_large(weight);
+
         match self.changes.entry(key) {
             Entry::Vacant(entry) => {
-                let rewritten = (maybe_on_disk && SERIAL_TAGS.contains(&self.tag))
-                    .then(|| entry.key().neighbours());
+                let rewrites_neighbours = maybe_on_disk && SERIAL_TAGS.contains(&self.tag);
+                let neighbours = rewrites_neighbours.then(|| entry.key().neighbours());
                 entry.insert(Change {
                     value,
                     maybe_on_disk,
                     weight,
                 });
+                self.weight += weight;
+
                 // The store will write the neighbours again, so scattered changes would make a
-                // batch of many times their size.
-                let is_first = rewritten
-                    .is_some_and(|neighbours| self.changes.range(neighbours).nth(1).is_none());
-                self.weight += weight + if is_first { Self::NEIGHBOURS_WEIGHT } else { 0 };
+                // batch of many times their size. The first change among them bears that weight.
+                if neighbours.is_some_and(|keys| self.changes.range(keys).nth(1).is_none()) {
+                    self.weight += Self::NEIGHBOURS_WEIGHT;
+                }
             }
             Entry::Occupied(entry) if value.is_none() && !entry.get().maybe_on_disk => {
                 let removed = entry.remove();
@@ -227,34 +139,37 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
                     "table {} would lose a record to an insert",
                     self.tag
                 );
+
                 self.weight = self.weight - change.weight + weight;
                 self.large_weight -= if_large(change.weight);
-                (change.value, change.weight) = (value, weight);
+                change.value = value;
+                change.weight = weight;
             }
         }
     }
 
-    /// The first `limit` records of `from..to`.
+    /// The first `limit` records of `from..to`, merged from the disk and the changes.
     pub fn scan(&self, from: K, to: K, limit: usize) -> Result<Vec<(K, V)>, Fault> {
         let mut found = Vec::new();
         if limit == 0 || from >= to {
             return Ok(found);
         }
+
         // If the changes alone fill the limit, the disk has nothing to add past the last of them.
         let last_needed = self
             .changes
             .range(&from..&to)
             .filter(|(_, change)| change.value.is_some())
             .nth(limit - 1);
-        let (disk_from, disk_to) = (
-            self.disk_key(&from),
-            self.disk_key(last_needed.map_or(&to, |(key, _)| key)),
-        );
+        let disk_from = self.disk_key(&from);
+        let disk_to = self.disk_key(last_needed.map_or(&to, |(key, _)| key));
+
         let mut changes = self.changes.range(from..to).peekable();
         let live = |(key, change): (&K, &Change<V>)| Some((key.clone(), change.value.clone()?));
         self.disk.scan(&disk_from, &disk_to, &mut |key, value| {
             let key = K::decode(&key[1..])
                 .ok_or_else(|| Fault::Damaged(format!("bad key in table {}", self.tag)))?;
+
             let mut overridden = false;
             while found.len() < limit
                 && let Some(change) = changes.next_if(|(changed, _)| **changed <= key)
@@ -262,13 +177,15 @@ impl<K: Key, V: prost::Message + Default + Clone> Table<K, V> {
                 overridden = *change.0 == key;
                 found.extend(live(change));
             }
+
             if !overridden && found.len() < limit {
                 found.push((key, self.decode(Bytes::copy_from_slice(value))?));
             }
             Ok(found.len() < limit)
         })?;
-        let room = limit - found.len();
-        found.extend(changes.filter_map(live).take(room));
+
+        let still_wanted = limit - found.len();
+        found.extend(changes.filter_map(live).take(still_wanted));
         Ok(found)
     }
 
@@ -294,6 +211,7 @@ pub(crate) trait Buffered {
     fn buffered_bytes(&self) -> usize;
     /// The part of that which is in large records.
     fn buffered_large_bytes(&self) -> usize;
+    /// Hands over the changes in order of key, and forgets them.
     fn write_back(&mut self, sink: &mut Sink<'_>);
 }
 
@@ -309,11 +227,10 @@ impl<K: Key, V: prost::Message + Default + Clone> Buffered for Table<K, V> {
     fn write_back(&mut self, sink: &mut Sink<'_>) {
         self.weight = 0;
         self.large_weight = 0;
+
         for (key, change) in std::mem::take(&mut self.changes) {
-            sink(
-                &self.disk_key(&key),
-                change.value.map(|value| value.encode_to_vec()).as_deref(),
-            );
+            let encoded = change.value.map(|value| value.encode_to_vec());
+            sink(&self.disk_key(&key), encoded.as_deref());
         }
     }
 }
@@ -343,7 +260,7 @@ mod tests {
 
     #[test]
     fn scattered_changes_weigh_as_much_as_the_neighbours_that_they_rewrite() {
-        let weight_of_removing = |step: u64| {
+        let weight_of_removing = |context: u64| {
             let disk: Arc<dyn Disk> = Arc::new(MemoryDisk::default());
             let mut table = Table::<[u64; 2], MessageRecord>::new(SERIAL_TAGS[0], &disk);
             (0..64).for_each(|index| table.remove([1, index * step]));

@@ -41,6 +41,7 @@ impl MemoryDisk {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Sets a key, or with `None` removes it.
     pub fn write(&self, key: &[u8], value: Option<&[u8]>) {
         match value {
             Some(value) => self

@@ -4,25 +4,10 @@
 //! answers refer to a message's body instead of copying it. Such a body gets a [`SharedBody`]
 //! record, which counts its holders.
 
-use bytes::Bytes;
-use prost::Message as _;
-
-use crate::Fault;
-use crate::machine::Step;
-use crate::proto::{MessageRecord, Notification, QueueRecord, SharedBody};
-use crate::quota::RECORD_BYTES;
-use crate::tables::Tables;
-
-impl MessageRecord {
-    /// The part of its size that its queue leaves to a shared body's record to count.
-    pub(crate) fn shared_bytes(&self) -> u64 {
-        if self.shared_body == 0 {
-            0
-        } else {
-            self.body_bytes.into()
-        }
-    }
-}
+use super::quota::RECORD_BYTES;
+use crate::context::ApplyContext;
+use crate::proto::{MessageRecord, QueueRecord, SharedBody};
+use crate::store::Fault;
 
 impl SharedBody {
     fn stored_bytes(&self) -> u64 {
@@ -30,37 +15,12 @@ impl SharedBody {
     }
 }
 
-impl Tables {
-    /// For a message in a subscription's queue, that is an encoded [`Notification`].
-    pub fn body_of(&self, message: &MessageRecord) -> Result<Bytes, Fault> {
-        if message.shared_body == 0 || message.shared_body == message.id {
-            return self.bodies.require(&[message.id]);
-        }
-        let SharedBody { ttl_s, delay_s, .. } =
-            self.shared_bodies.require(&[message.shared_body])?;
-        let body = self.bodies.require(&[message.shared_body])?;
-        Ok(Notification {
-            body,
-            ttl_s,
-            delay_s,
-            is_verbatim: false,
-        }
-        .encode_to_vec()
-        .into())
-    }
-}
-
-impl Step<'_> {
+impl ApplyContext<'_> {
     /// Lets others hold the body of the message `id`. The message is its first holder.
-    pub fn share_body(&mut self, id: u64, shared: SharedBody) -> Result<(), Fault> {
+    pub fn share_body(&mut self, id: u64, mut shared: SharedBody) -> Result<(), Fault> {
         self.add_stored_bytes(&shared.project, shared.stored_bytes() as i64)?;
-        self.tables.shared_bodies.insert(
-            [id],
-            SharedBody {
-                holders: 1,
-                ..shared
-            },
-        );
+        shared.holders = 1;
+        self.tables.shared_bodies.insert([id], shared);
         Ok(())
     }
 
@@ -81,9 +41,11 @@ impl Step<'_> {
             message.shared_body = message.id;
             queue.shared_body_bytes += message.shared_bytes();
         }
+
         self.hold_shared_body(message.shared_body)
     }
 
+    /// Adds a holder to a body that is shared already.
     pub fn hold_shared_body(&mut self, id: u64) -> Result<(), Fault> {
         self.tables
             .shared_bodies
@@ -98,6 +60,7 @@ impl Step<'_> {
             self.tables.shared_bodies.put([id], shared);
             return Ok(());
         }
+
         self.tables.shared_bodies.remove([id]);
         self.tables.bodies.remove([id]);
         self.add_stored_bytes(&shared.project, -(shared.stored_bytes() as i64))

@@ -1,0 +1,169 @@
+//! Claiming: hides the oldest ready messages from other workers for a time.
+//!
+//! Commands are applied one after another, so two claims cannot take the same message.
+
+use super::dead_letters::DeadLetterRule;
+use crate::context::ApplyContext;
+use crate::cost::REPLY_BYTES_MAX;
+use crate::outcome::{ClaimView, Outcome, Refusal};
+use crate::proto::{Claim, ClaimId, ClaimRecord, QueueName, QueueRecord};
+use crate::queue::{END_OF_TIME, QueuedMessage, ReadyMessages, Timer};
+use crate::store::Fault;
+
+impl ApplyContext<'_> {
+    pub fn claim(&mut self, name: &QueueName, claim: Claim) -> Result<Outcome, Fault> {
+        self.change_queue(name, Outcome::Claimed(None), |context, queue| {
+            if claim.take_over && !context.end_all_claims(queue)? {
+                return Ok(Outcome::Unfinished);
+            }
+
+            match context.ready_messages(queue, claim.limit as usize)? {
+                Some(ready) => context.claim_ready_messages(name, queue, claim, ready),
+                None => Ok(Outcome::Unfinished),
+            }
+        })
+    }
+
+    /// Says whether the entry's budgets were enough.
+    fn end_all_claims(&mut self, queue: &mut QueueRecord) -> Result<bool, Fault> {
+        let may_start = !queue.has_due_timers(self.now_ms) && self.has_reply_budget();
+        Ok(may_start && self.run_timers_of(queue, Timer::ClaimEnds, END_OF_TIME)?)
+    }
+
+    fn claim_ready_messages(
+        &mut self,
+        name: &QueueName,
+        queue: &mut QueueRecord,
+        claim: Claim,
+        mut ready: ReadyMessages,
+    ) -> Result<Outcome, Fault> {
+        let id = ClaimId {
+            serial: self.next_serial(),
+            secret: claim.secret,
+        };
+        let mut record = ClaimRecord {
+            secret: id.secret,
+            started_ms: self.now_ms,
+            ttl_s: claim.ttl_s,
+            positions: Vec::new(),
+        };
+        let dead_letter_rule = DeadLetterRule::of(name, queue);
+
+        let mut messages = Vec::new();
+        let mut body_bytes = 0;
+        while messages.len() < claim.limit as usize
+            && body_bytes < REPLY_BYTES_MAX
+            && let Some(mut message) = ready.next(self.tables, queue)?
+        {
+            if let Some(rule) = &dead_letter_rule
+                && rule.takes(&message.record)
+                && self.ensure_dead_letter_queue(rule)?
+            {
+                self.move_to_dead_letters(queue, message, rule)?;
+                if self.work_left == 0 {
+                    break;
+                }
+                continue;
+            }
+
+            if let Some(refusal) = self.check_claimable(name, &message, &claim)? {
+                if messages.is_empty() {
+                    return Ok(refusal.into());
+                }
+                break;
+            }
+
+            if self.keeps_shared_answer {
+                self.hold_body_of(&mut message.record, queue, &name.project)?;
+            }
+            self.mark_claimed(queue, &mut message, id);
+            self.save_with_grace(
+                queue,
+                &mut message,
+                &record,
+                claim.grace_s,
+                claim.message_ttl_max_s,
+            );
+
+            record.positions.push(message.position);
+            body_bytes += u64::from(message.record.body_bytes);
+            let taken = self
+                .tables
+                .message_for_reply(&message, self.now_ms, self.with_bodies)?;
+            messages.push(taken);
+        }
+        self.add_cost(messages.len() + ready.cursor_skips);
+
+        if messages.is_empty() {
+            let ran_out_of_work = self.work_left == 0 && queue.claimable_count() > 0;
+            if ready.is_cut_short() || ran_out_of_work {
+                return Ok(Outcome::Unfinished);
+            }
+            return Ok(Outcome::Claimed(None));
+        }
+
+        self.reply_bytes += body_bytes;
+        queue.claim_count += 1;
+        self.set_timer(queue, Timer::ClaimEnds, record.ends_ms(), id.serial);
+        self.tables.claims.insert([queue.id, id.serial], record);
+
+        Ok(Outcome::Claimed(Some(ClaimView {
+            id,
+            ttl_s: claim.ttl_s,
+            age_s: 0,
+            messages,
+        })))
+    }
+
+    /// Why the claim must stop at this message, if it must.
+    fn check_claimable(
+        &self,
+        name: &QueueName,
+        message: &QueuedMessage,
+        claim: &Claim,
+    ) -> Result<Option<Refusal>, Fault> {
+        if !message.record.is_readable_with(&claim.key_ids) {
+            Ok(Some(Refusal::MissingKey))
+        } else if self.keeps_shared_answer && message.record.tries() > 0 {
+            self.check_answer_quota(&name.project)
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Gives a ready message to the claim, and counts the try. The caller saves the message.
+    fn mark_claimed(&mut self, queue: &mut QueueRecord, message: &mut QueuedMessage, id: ClaimId) {
+        assert!(
+            message.record.claim.is_none(),
+            "message {} would have two holders",
+            message.record.id
+        );
+
+        self.leave_state(queue, message);
+        queue.claimed_count += 1;
+        message.record.claim = Some(id);
+        message.record.claim_count = message.record.tries().saturating_add(1);
+    }
+
+    /// Saves a claimed message, with its life extended to the claim's end plus the grace.
+    pub(super) fn save_with_grace(
+        &mut self,
+        queue: &mut QueueRecord,
+        message: &mut QueuedMessage,
+        claim: &ClaimRecord,
+        grace_s: u32,
+        ttl_max_s: u32,
+    ) {
+        let QueuedMessage { position, record } = message;
+        let needed_s = (claim.ends_ms() - record.created_ms).div_ceil(1000) + u64::from(grace_s);
+        let ttl_s = needed_s.min(ttl_max_s.into()) as u32;
+
+        if ttl_s > record.ttl_s {
+            self.cancel_timer(queue, Timer::MessageEnds, record.ends_ms(), *position);
+            record.ttl_s = ttl_s;
+            self.set_timer(queue, Timer::MessageEnds, record.ends_ms(), *position);
+        }
+
+        self.tables.messages.put([queue.id, *position], *record);
+    }
+}

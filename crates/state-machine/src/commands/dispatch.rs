@@ -1,0 +1,64 @@
+//! Runs one command: the checks common to all, and then its own rule.
+
+use crate::context::ApplyContext;
+use crate::outcome::{Outcome, Refusal};
+use crate::proto::command::Action;
+use crate::proto::{Command, QueueName};
+use crate::store::Fault;
+
+impl ApplyContext<'_> {
+    pub fn run(&mut self, command: Command) -> Result<Outcome, Fault> {
+        if !self.try_start_command() {
+            return Ok(Outcome::Unfinished);
+        }
+        self.quota = command.quota.unwrap_or_default();
+        self.must_not_grow = command.must_not_grow;
+
+        if command.token_id != 0 && !self.tokens.is_live(command.token_id, self.now_ms) {
+            return Ok(Refusal::TokenRevoked.into());
+        }
+
+        // An action of a later release decodes as none. Skipping it would split the replicas.
+        let Some(action) = command.action else {
+            return Err(Fault::TooNew("a command".into()));
+        };
+        let name = &command.queue.unwrap_or_default();
+        match command.idempotency {
+            Some(idempotency) => self.run_once(&name.project, idempotency, |context| {
+                context.dispatch(name, action)
+            }),
+            None => self.dispatch(name, action),
+        }
+    }
+
+    fn dispatch(&mut self, name: &QueueName, action: Action) -> Result<Outcome, Fault> {
+        match action {
+            Action::CreateQueue(create) => {
+                self.create_queue(name, create.metadata.unwrap_or_default())
+            }
+            Action::DeleteQueue(_) => self.delete_queue(name),
+            Action::PurgeQueue(purge) => self.purge_queue(name, purge),
+            Action::ReplaceMetadata(replace) => {
+                self.replace_metadata(name, replace.metadata.unwrap_or_default())
+            }
+            Action::PatchMetadata(patch) => self.patch_metadata(name, patch),
+            Action::Post(post) => self.post(name, post),
+            Action::Claim(claim) => self.claim(name, claim),
+            Action::Renew(renew) => self.renew(name, renew),
+            Action::Release(release) => self.release(name, &release),
+            Action::Delete(delete) => self.delete(name, delete),
+            Action::Pop(pop) => self.pop(name, &pop),
+            Action::Redrive(redrive) => self.redrive(name, redrive),
+            Action::Subscribe(subscribe) => self.subscribe(name, subscribe),
+            Action::UpdateSubscription(update) => self.update_subscription(name, update),
+            Action::Unsubscribe(unsubscribe) => self.unsubscribe(name, unsubscribe.id),
+            Action::Notify(notify) => self.notify(name, notify),
+            Action::Settle(_) => self.run_due_timers(name),
+            Action::Sweep(_) => self.sweep(),
+            Action::CreateToken(create) => Ok(self.create_token(create)),
+            Action::RevokeToken(revoke) => Ok(self.revoke_token(revoke.id)),
+            Action::SetSigningKey(set) => self.set_signing_key(&set.key),
+            Action::RaiseVersion(raise) => self.raise_version(raise.version),
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Posting: adds messages to the end of a queue, all of them or none.
+
+use bytes::Bytes;
+use prost::Message as _;
+
+use super::notifications::{NewNotification, Payload};
+use crate::context::ApplyContext;
+use crate::cost::NOTIFICATIONS_PER_POST_MAX;
+use crate::ids::MessageId;
+use crate::outcome::{Outcome, Refusal};
+use crate::proto::{
+    MessageRecord, Notification, Policy, Post, QueueName, QueueRecord, SharedBody, Subscriber,
+};
+use crate::queue::{RECORD_BYTES, bare_queue_bytes};
+use crate::store::Fault;
+
+impl ApplyContext<'_> {
+    pub fn post(&mut self, name: &QueueName, post: Post) -> Result<Outcome, Fault> {
+        if post.create_queue && self.tables.queue(name)?.is_none() {
+            // A refused post leaves no queue behind.
+            if let Some(refusal) = self.check_post_quota(name, None, &post)? {
+                return Ok(refusal.into());
+            }
+            if let Some(refusal) = self.create_if_missing(name)? {
+                return Ok(refusal.into());
+            }
+        }
+
+        self.change_queue(name, Refusal::NoSuchQueue.into(), |context, queue| {
+            if let Some(refusal) = context.check_post_quota(name, Some(queue), &post)? {
+                return Ok(refusal.into());
+            }
+            if let Some(refusal) = check_post(queue, &post) {
+                return Ok(refusal.into());
+            }
+
+            context.add_messages(name, queue, post).map(Outcome::Posted)
+        })
+    }
+
+    /// `queue` is `None` if the post would make it.
+    fn check_post_quota(
+        &self,
+        name: &QueueName,
+        queue: Option<&QueueRecord>,
+        post: &Post,
+    ) -> Result<Option<Refusal>, Fault> {
+        let bodies = post.messages.iter().map(|message| &message.body);
+        let body_bytes: u64 = bodies.map(|body| body.len() as u64).sum();
+        if !self.has_version_2() {
+            return self.check_body_bytes(&name.project, body_bytes);
+        }
+
+        // Each message has a record, and with subscribers one for each of them and one for the body
+        // that they share.
+        let subscribers = queue.map_or(0, |queue| notified_subscribers(queue).count());
+        let records_each = 1 + subscribers + usize::from(subscribers > 0);
+        let records = post.messages.len() * records_each + usize::from(self.keeps_shared_answer);
+
+        let mut growth = body_bytes + records as u64 * RECORD_BYTES;
+        if queue.is_none() {
+            growth += bare_queue_bytes(name);
+        }
+        self.check_growth(&name.project, growth)
+    }
+
+    fn add_messages(
+        &mut self,
+        name: &QueueName,
+        queue: &mut QueueRecord,
+        post: Post,
+    ) -> Result<Vec<MessageId>, Fault> {
+        let policy = policy_for(queue, &post);
+        let default_ttl_s = policy
+            .and_then(|policy| policy.default_ttl_s)
+            .unwrap_or(post.default_ttl_s);
+        let default_delay_s = policy.map_or(0, |policy| policy.default_delay_s);
+        let subscribers: Vec<_> = notified_subscribers(queue).copied().collect();
+        let shares_bodies = self.has_version_2() && !subscribers.is_empty();
+
+        let mut ids = Vec::with_capacity(post.messages.len());
+        let mut notifications = Vec::new();
+        for message in post.messages {
+            // As in Zaqar, only a queue that delays by default lets a message choose its delay.
+            let delay_s = (default_delay_s > 0).then(|| message.delay_s.unwrap_or(default_delay_s));
+            let delayed_until_ms = match delay_s {
+                None | Some(0) => 0,
+                Some(delay_s) => self.ms_after(delay_s),
+            };
+
+            let id = self.next_serial();
+            let record = MessageRecord {
+                id,
+                created_ms: self.now_ms,
+                ttl_s: message.ttl_s.unwrap_or(default_ttl_s),
+                client_high: post.client_high,
+                client_low: post.client_low,
+                body_bytes: message.body.len() as u32,
+                key_id: message.key_id,
+                group: message.group,
+                shared_body: if shares_bodies { id } else { 0 },
+                delayed_until_ms,
+                ..MessageRecord::default()
+            };
+            self.append_message(queue, id, record, "")?;
+            ids.push(MessageId(id));
+
+            // A slice would keep the whole log entry in memory for as long as this one message.
+            let body = Bytes::copy_from_slice(&message.body);
+            self.tables.bodies.insert([id], body);
+
+            if !subscribers.is_empty() {
+                notifications.push(self.notification_of(name, &record, message.body, delay_s)?);
+            }
+        }
+
+        queue.totals.get_or_insert_default().posted += ids.len() as u64;
+        for subscriber in &subscribers {
+            self.enqueue_notifications(subscriber, &notifications)?;
+        }
+        Ok(ids)
+    }
+
+    /// What each subscriber gets of a new message: a share of its body, or under version 1 a copy.
+    fn notification_of(
+        &mut self,
+        name: &QueueName,
+        message: &MessageRecord,
+        body: Bytes,
+        delay_s: Option<u32>,
+    ) -> Result<NewNotification, Fault> {
+        let notification = Notification {
+            body,
+            ttl_s: message.ttl_s,
+            delay_s,
+            is_verbatim: false,
+        };
+
+        let payload = if message.shared_body == 0 {
+            Payload::Copy(notification.encode_to_vec().into())
+        } else {
+            let shared = SharedBody {
+                project: name.project.clone(),
+                body_bytes: message.body_bytes,
+                ttl_s: message.ttl_s,
+                delay_s,
+                ..SharedBody::default()
+            };
+            self.share_body(message.id, shared)?;
+            Payload::Shared {
+                id: message.id,
+                bytes: notification.encoded_len(),
+            }
+        };
+
+        Ok(NewNotification {
+            key_id: message.key_id,
+            payload,
+        })
+    }
+}
+
+/// Why the queue does not take the post, quotas apart.
+fn check_post(queue: &QueueRecord, post: &Post) -> Option<Refusal> {
+    if let Some(policy) = policy_for(queue, post)
+        && let Some(bytes_max) = policy.post_bytes_max
+        && post.request_bytes > bytes_max
+    {
+        return Some(Refusal::PostTooLarge {
+            bytes: post.request_bytes,
+            bytes_max,
+        });
+    }
+
+    if queue.encrypts() && post.messages.iter().any(|message| message.key_id == 0) {
+        return Some(Refusal::MustEncrypt);
+    }
+
+    let subscribers = notified_subscribers(queue).count();
+    if subscribers * post.messages.len() > NOTIFICATIONS_PER_POST_MAX {
+        return Some(Refusal::TooManyNotifications { subscribers });
+    }
+    None
+}
+
+/// The queue's policy, if it has one and the post heeds it.
+fn policy_for<'a>(queue: &'a QueueRecord, post: &Post) -> Option<&'a Policy> {
+    queue.policy.as_ref().filter(|_| post.use_policy)
+}
+
+fn notified_subscribers(queue: &QueueRecord) -> impl Iterator<Item = &Subscriber> {
+    queue.subscribers.iter().filter(|one| one.is_notified)
+}

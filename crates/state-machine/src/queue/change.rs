@@ -1,0 +1,42 @@
+//! The frame around every command on a queue: load it, run its due timers, change it, save it.
+
+use crate::context::ApplyContext;
+use crate::outcome::Outcome;
+use crate::proto::{QueueName, QueueRecord};
+use crate::store::Fault;
+
+/// A queue's record holds its subscribers, and is read and written whole. This many cost as much as
+/// another record.
+const SUBSCRIBERS_PER_RECORD: usize = 16;
+
+impl ApplyContext<'_> {
+    /// Runs `change` on a queue and saves it, or answers `if_missing`. Due timers run first, so
+    /// that a read never sees a change together with something that had expired before it.
+    ///
+    /// `change` may change other queues, but must not call this for its own. Nothing is undone if
+    /// it refuses, so it must check before it writes.
+    pub fn change_queue(
+        &mut self,
+        name: &QueueName,
+        if_missing: Outcome,
+        change: impl FnOnce(&mut Self, &mut QueueRecord) -> Result<Outcome, Fault>,
+    ) -> Result<Outcome, Fault> {
+        let Some(mut queue) = self.tables.queue(name)? else {
+            return Ok(if_missing);
+        };
+        self.add_cost(1 + queue.subscribers.len() / SUBSCRIBERS_PER_RECORD);
+
+        let bytes_before = queue.body_bytes;
+        self.catch_up(name, &mut queue)?;
+        // The change may judge the project's bytes against its quota.
+        self.add_to_project(name, 0, queue.body_bytes as i64 - bytes_before as i64)?;
+        self.count_queue(name, &mut queue)?;
+
+        let bytes_before = queue.body_bytes;
+        let outcome = change(self, &mut queue)?;
+        self.add_to_project(name, 0, queue.body_bytes as i64 - bytes_before as i64)?;
+
+        self.save_queue(name, queue)?;
+        Ok(outcome)
+    }
+}

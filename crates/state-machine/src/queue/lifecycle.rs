@@ -1,0 +1,136 @@
+//! Makes, saves, empties and deletes a queue.
+//!
+//! A queue's contents are stored under its id, which is never reused. Deleting or purging it only
+//! retires that id, which takes constant time, and sweeps remove the contents later.
+
+use prost::Message as _;
+
+use crate::context::ApplyContext;
+use crate::cost::QueueShape;
+use crate::ids::SubscriptionId;
+use crate::proto::{Metadata, QueueName, QueueRecord, Subscriber};
+use crate::store::{Fault, NameKey};
+
+impl ApplyContext<'_> {
+    /// For a queue that the server itself needs, so no quota applies.
+    pub fn ensure_queue(&mut self, name: &QueueName) -> Result<(), Fault> {
+        if self.tables.queue(name)?.is_none() {
+            self.add_queue(name, Metadata::default())?;
+        }
+        Ok(())
+    }
+
+    /// No queue may have the name, and the caller checks the quota.
+    pub fn add_queue(&mut self, name: &QueueName, metadata: Metadata) -> Result<(), Fault> {
+        self.add_to_project(name, 1, 0)?;
+
+        let mut queue = QueueRecord {
+            id: self.next_serial(),
+            ..QueueRecord::default()
+        };
+        self.set_metadata(name, &mut queue, metadata);
+        self.save_queue(name, queue)
+    }
+
+    /// Stores the metadata, and gives the queue the policy that it sets. The caller saves the
+    /// queue.
+    pub fn set_metadata(&mut self, name: &QueueName, queue: &mut QueueRecord, metadata: Metadata) {
+        self.add_cost(metadata.records());
+        if self.has_version_2() {
+            queue.settings_bytes = metadata.encoded_len() as u64;
+        }
+
+        queue.policy = metadata.policy();
+        if queue.encrypts() {
+            self.globals.encryption_used = true;
+            self.effects.encryption_used();
+        }
+
+        self.tables.metadata.put(NameKey::of(name), metadata);
+    }
+
+    pub(super) fn save_queue(
+        &mut self,
+        name: &QueueName,
+        mut queue: QueueRecord,
+    ) -> Result<(), Fault> {
+        queue.assert_consistent();
+        self.count_queue(name, &mut queue)?;
+        self.schedule_wakeup(name, &mut queue);
+
+        self.effects
+            .queue_changed_with_shape(name, queue.claimable_count(), queue.shape());
+        self.tables.queues.put(NameKey::of(name), queue);
+        Ok(())
+    }
+
+    /// Deletes a queue, if it exists, with its subscriptions.
+    pub fn remove_queue(&mut self, name: &QueueName) -> Result<(), Fault> {
+        let Some(mut queue) = self.tables.queue(name)? else {
+            return Ok(());
+        };
+        self.end_subscriptions(&mut queue, |_| true)?;
+
+        self.add_cost(2);
+        self.add_to_project(name, -1, -(queue.body_bytes as i64))?;
+        self.uncount_queue(name, &queue)?;
+
+        self.leave_to_sweeps(name, queue)?;
+        self.tables.queues.remove(NameKey::of(name));
+        self.tables.metadata.remove(NameKey::of(name));
+        self.effects
+            .queue_changed_with_shape(name, 0, QueueShape::default());
+        Ok(())
+    }
+
+    /// Ends the subscriptions that `is_over` picks. What still waits to be delivered goes with
+    /// them.
+    pub fn end_subscriptions(
+        &mut self,
+        queue: &mut QueueRecord,
+        is_over: impl Fn(&Subscriber) -> bool,
+    ) -> Result<(), Fault> {
+        let ended = queue.subscribers.extract_if(.., |one| is_over(one));
+        for subscriber in ended {
+            if self.has_version_2() {
+                // Or else one sweep could end the subscriptions of a thousand queues.
+                self.spend_work(2);
+            }
+            self.tables.subscriptions.remove([subscriber.id]);
+            self.remove_queue(&SubscriptionId(subscriber.id).queue())?;
+        }
+        Ok(())
+    }
+
+    /// Empties a queue in constant time, by giving it a new id.
+    pub fn discard_contents(
+        &mut self,
+        name: &QueueName,
+        queue: &mut QueueRecord,
+    ) -> Result<(), Fault> {
+        let empty = QueueRecord {
+            id: self.next_serial(),
+            policy: queue.policy.take(),
+            subscribers: std::mem::take(&mut queue.subscribers),
+            totals: queue.totals,
+            counted_bytes: queue.counted_bytes,
+            settings_bytes: queue.settings_bytes,
+            owner: queue.owner.clone(),
+            ..QueueRecord::default()
+        };
+        self.leave_to_sweeps(name, std::mem::replace(queue, empty))
+    }
+
+    /// Removing the contents could take minutes, so sweeps do it later, in bounded steps.
+    fn leave_to_sweeps(&mut self, name: &QueueName, mut queue: QueueRecord) -> Result<(), Fault> {
+        self.cancel_wakeup(&mut queue);
+        if queue.is_empty() {
+            return Ok(());
+        }
+
+        self.count_as_deleted(name, &mut queue)?;
+        let key = self.globals.push_deleted_queue();
+        self.tables.deleted_queues.insert(key, queue);
+        Ok(())
+    }
+}

@@ -1,0 +1,50 @@
+//! How a queue is stored, and the operations that keep its parts in step.
+//!
+//! A queue is one `QueueRecord`, found by project and name, and many small records under the
+//! queue's id. A store that seeks must step over every key deleted since its last compaction, and a
+//! queue deletes everything. So nothing here searches from the front. Messages point to their
+//! neighbours, counts are stored, and each index has a stored lower bound. That is why an operation
+//! costs the same at any depth.
+//!
+//! ```text
+//!   first                      cursor           last
+//!     ▼                          ▼               ▼
+//!  claimed ⇄ ready ⇄ claimed ⇄ ready ⇄ ready ⇄ ready
+//!              ▲
+//!       returned index: its claim was released, or ran out
+//! ```
+//!
+//! Each file uses only those before it:
+//!
+//! - `records`: what a record tells by itself. `invariants`: what must hold of it.
+//! - `lookup`: finds messages, claims and bodies, for commands and reads alike.
+//! - `quota`: what each project stores. `bodies`: bodies with several holders.
+//! - `timers`: the indexes of when things end.
+//! - `states`: whether a message is claimed, delayed, blocked or ready.
+//! - `lists`: adds a message to a queue, and takes one out.
+//! - `lifecycle`: makes, saves, empties and deletes a queue.
+//! - `expiry`: runs the timers that are due.
+//! - `change`: `change_queue`, the frame around every command on a queue.
+//! - `ready`: the search for the messages that a claim may take.
+//! - `overdue`: starts that search, even in a queue whose expiry is far behind.
+
+mod bodies;
+mod change;
+mod expiry;
+mod invariants;
+mod lifecycle;
+mod lists;
+mod lookup;
+mod overdue;
+mod quota;
+mod ready;
+mod records;
+mod states;
+mod timers;
+
+pub(crate) use expiry::END_OF_TIME;
+pub(crate) use overdue::LIVE_WINDOW;
+pub(crate) use quota::{RECORD_BYTES, bare_queue_bytes};
+pub(crate) use ready::ReadyMessages;
+pub(crate) use records::QueuedMessage;
+pub(crate) use timers::{Timer, lower_bound_to};

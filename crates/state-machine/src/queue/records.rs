@@ -1,0 +1,104 @@
+//! What the stored records tell by themselves. `proto/records.proto` describes their fields.
+
+use crate::proto::{ClaimRecord, Globals, MessageRecord, QueueRecord};
+
+/// A message's record and where it is in its queue.
+#[derive(Clone, Copy)]
+pub(crate) struct QueuedMessage {
+    pub position: u64,
+    pub record: MessageRecord,
+}
+
+impl MessageRecord {
+    /// When it expires.
+    pub(crate) fn ends_ms(&self) -> u64 {
+        self.created_ms + u64::from(self.ttl_s) * 1000
+    }
+
+    /// How often it has been claimed.
+    pub(crate) fn tries(&self) -> u32 {
+        self.claim_count
+    }
+
+    /// How often it has been claimed in the queue that it is in.
+    pub(crate) fn tries_in_this_queue(&self) -> u32 {
+        self.claim_count - self.claim_count_on_arrival
+    }
+
+    /// Whether its body is plain, or encrypted with one of these keys.
+    pub(crate) fn is_readable_with(&self, key_ids: &[u32]) -> bool {
+        self.key_id == 0 || key_ids.contains(&self.key_id)
+    }
+
+    pub(crate) fn is_delayed(&self) -> bool {
+        self.delayed_until_ms != 0
+    }
+
+    /// Whether it is in its queue's indexed list, which the cursor does not follow.
+    pub(crate) fn is_in_indexed_list(&self) -> bool {
+        self.aside
+    }
+
+    /// The part of its size that its queue leaves to a shared body's record to count.
+    pub(crate) fn shared_bytes(&self) -> u64 {
+        if self.shared_body == 0 {
+            0
+        } else {
+            self.body_bytes.into()
+        }
+    }
+}
+
+impl ClaimRecord {
+    pub(crate) fn ends_ms(&self) -> u64 {
+        self.started_ms + u64::from(self.ttl_s) * 1000
+    }
+}
+
+impl QueueRecord {
+    pub(crate) fn encrypts(&self) -> bool {
+        self.policy.as_ref().is_some_and(|policy| policy.encrypt)
+    }
+
+    /// How many claims it has whose timers have not run.
+    pub(crate) fn live_claims(&self) -> u64 {
+        self.claim_count
+    }
+
+    /// A claim can outlive its messages, so it too counts as contents.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.message_count == 0 && self.live_claims() == 0
+    }
+
+    /// The positions of its oldest and newest messages, over both lists.
+    pub(crate) fn first_and_last(&self) -> Option<(u64, u64)> {
+        let firsts = [self.plain_first, self.aside_first];
+        let first = firsts.into_iter().filter(|&position| position != 0).min()?;
+        let last = self.plain_last.max(self.aside_last);
+        Some((first, last))
+    }
+
+    /// How many messages separate claims could take now.
+    pub(crate) fn claimable_count(&self) -> u64 {
+        self.message_count - self.claimed_count - self.delayed_count - self.blocked_count
+    }
+}
+
+impl Globals {
+    /// The key of the oldest deleted queue that the sweeps have yet to empty.
+    pub(crate) fn next_deleted_queue(&self) -> Option<[u64; 1]> {
+        (self.graves_emptied < self.graves_dug).then_some([self.graves_emptied])
+    }
+
+    /// Gives the key for one more deleted queue.
+    pub(crate) fn push_deleted_queue(&mut self) -> [u64; 1] {
+        let key = [self.graves_dug];
+        self.graves_dug += 1;
+        key
+    }
+
+    /// Moves on from [`next_deleted_queue`](Self::next_deleted_queue).
+    pub(crate) fn pop_deleted_queue(&mut self) {
+        self.graves_emptied += 1;
+    }
+}

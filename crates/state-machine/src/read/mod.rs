@@ -1,0 +1,19 @@
+//! Reads. Each takes a bounded time, because it shares a thread with apply.
+//!
+//! A read changes nothing, so it cannot run a timer. If it finds one due it gives [`TimersDue`],
+//! and the node has the timer run through the log first.
+//!
+//! - `view`: the way in, and the reads that need no queue's messages.
+//! - `queue_view`: one queue's messages, claims, stats and subscriptions.
+//! - `listing`: a queue's messages, page by page.
+//! - `summary`: figures for monitoring.
+
+mod listing;
+mod queue_view;
+mod summary;
+mod view;
+
+pub use listing::{Listing, Marker, MessagePage};
+pub use queue_view::{QueueView, Stats};
+pub use summary::Summary;
+pub use view::{QueuePage, TimersDue, View};
