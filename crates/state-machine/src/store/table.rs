@@ -260,7 +260,7 @@ mod tests {
 
     #[test]
     fn scattered_changes_weigh_as_much_as_the_neighbours_that_they_rewrite() {
-        let weight_of_removing = |context: u64| {
+        let weight_of_removing = |step: u64| {
             let disk: Arc<dyn Disk> = Arc::new(MemoryDisk::default());
             let mut table = Table::<[u64; 2], MessageRecord>::new(SERIAL_TAGS[0], &disk);
             (0..64).for_each(|index| table.remove([1, index * step]));

@@ -41,7 +41,7 @@ pub fn global(action: Action) -> Command {
     }
 }
 
-pub fn settle(path: &str) -> Command {
+pub fn run_due_timers(path: &str) -> Command {
     on(path, Action::Settle(Default::default()))
 }
 

@@ -55,15 +55,10 @@ impl Disk for CountingDisk {
             }
             Ok(goes_on)
         })?;
-        self.reads.fetch_add(
-            1 + self
-                .deleted
-                .lock()
-                .unwrap()
-                .range(from.to_vec()..end)
-                .count(),
-            Relaxed,
-        );
+
+        let deleted = self.deleted.lock().unwrap();
+        let stepped_over = deleted.range(from.to_vec()..end).count();
+        self.reads.fetch_add(1 + stepped_over, Relaxed);
         Ok(())
     }
 }
@@ -95,12 +90,9 @@ impl Bench {
 
     fn run(&mut self, action: Action) -> Outcome {
         let proposal = self.origin.propose(vec![commands::on(QUEUE, action)]);
-        let outcome = self
-            .machine
-            .apply(stamp(0), proposal, true, &mut ())
-            .unwrap()
-            .unwrap()
-            .remove(0);
+        let applied = self.machine.apply(stamp(0), proposal, true, &mut ());
+        let outcome = applied.unwrap().unwrap().remove(0);
+
         self.machine.write_back(|key, value| {
             self.writes += 1;
             self.disk.write(key, value);
@@ -113,31 +105,24 @@ impl Bench {
     }
 
     fn post(&mut self, count: usize, delay_s: u32) {
-        let messages = vec![
-            NewMessage {
-                delay_s: Some(delay_s),
-                ..commands::message("job")
-            };
-            count
-        ];
-        assert!(matches!(
-            self.run(Action::Post(commands::post(messages))),
-            Outcome::Posted(_)
-        ));
+        let message = NewMessage {
+            delay_s: Some(delay_s),
+            ..commands::message("job")
+        };
+        self.post_copies(count, message);
     }
 
     fn post_to_group(&mut self, count: usize, group: u64) {
-        let messages = vec![
-            NewMessage {
-                group,
-                ..commands::message("job")
-            };
-            count
-        ];
-        assert!(matches!(
-            self.run(Action::Post(commands::post(messages))),
-            Outcome::Posted(_)
-        ));
+        let message = NewMessage {
+            group,
+            ..commands::message("job")
+        };
+        self.post_copies(count, message);
+    }
+
+    fn post_copies(&mut self, count: usize, message: NewMessage) {
+        let outcome = self.run(Action::Post(commands::post(vec![message; count])));
+        assert!(matches!(outcome, Outcome::Posted(_)));
     }
 
     fn claim(&mut self) -> (ClaimId, Vec<u64>) {
@@ -188,6 +173,7 @@ impl Bench {
             bench.done(Action::Release(commands::release(claim)))
         });
         self.measure("claim again", Self::claim);
+
         let popped = self.measure("pop", |bench| {
             bench.run(Action::Pop(Pop {
                 limit: 1,
@@ -195,6 +181,7 @@ impl Bench {
             }))
         });
         assert!(matches!(popped, Outcome::Popped(messages) if messages.len() == 1));
+
         let stats = self.measure("stats", |bench| {
             bench
                 .machine
@@ -202,6 +189,7 @@ impl Bench {
                 .in_queue(&commands::queue(QUEUE), |queue| queue.stats())
         });
         assert!(matches!(stats, Ok(Ok(Some(stats))) if stats.oldest_and_newest.is_some()));
+
         self.measure(last_name, |bench| bench.done(last));
         self.costs
     }
@@ -218,6 +206,7 @@ fn assert_flat(fill: impl Fn(&mut Bench, usize)) {
             bench.measure_all(name, ending.clone())
         });
         assert_eq!(shallow, deep, "(operation, keys read, keys written)");
+
         // Equal counts alone would pass if the disk counted nothing, or if everything were equally
         // dear.
         assert!(
@@ -229,7 +218,7 @@ fn assert_flat(fill: impl Fn(&mut Bench, usize)) {
 }
 
 #[test]
-fn cost_does_not_grow_with_free_messages() {
+fn cost_does_not_grow_with_ready_messages() {
     assert_flat(|bench, depth| bench.post(depth, 0));
 }
 
@@ -293,6 +282,7 @@ fn the_size_of_groups_does_not_change_the_cost_of_working_on_one() {
         bench.post_to_group(depth, 1);
         bench.claim();
         bench.post_to_group(depth, 2);
+
         bench.measure("post to the blocked group", |bench| {
             bench.post_to_group(BATCH, 1)
         });
@@ -301,6 +291,7 @@ fn the_size_of_groups_does_not_change_the_cost_of_working_on_one() {
             bench.done(Action::Delete(commands::delete(ids, vec![claim])))
         });
         bench.measure("claim again", Bench::claim);
+
         let none = bench.measure("claim in vain", |bench| {
             bench.run(Action::Claim(commands::claim(1)))
         });
@@ -332,6 +323,7 @@ fn a_claim_of_a_freshly_released_message_passes_no_deleted_keys() {
         let (oldest, _) = bench.post_and_claim(BATCH).remove(0);
         bench.post_and_release(depth);
         (0..depth / BATCH).for_each(|_| drop(bench.claim()));
+
         // One proposal, so that the release is still in the machine's buffers when the claim looks.
         let actions = [
             Action::Release(commands::release(oldest)),
@@ -356,14 +348,14 @@ fn one_sweep_ends_a_bounded_number_of_subscriptions() {
     let mut replica = Replica::default();
     let mut origin = Origin::default();
     let mut apply = |replica: &mut Replica, now_ms, command| {
-        replica
+        let proposal = origin.propose(vec![command]);
+        let applied = replica
             .machine
-            .apply(stamp(now_ms), origin.propose(vec![command]), true, &mut ())
-            .unwrap()
-            .unwrap()
-            .remove(0)
+            .apply(stamp(now_ms), proposal, true, &mut ());
+        applied.unwrap().unwrap().remove(0)
     };
     apply(&mut replica, 0, commands::raise_version(VERSION));
+
     for number in 0..1000 {
         let subscription = SubscriptionRecord {
             subscriber: number.to_string(),
@@ -381,6 +373,7 @@ fn one_sweep_ends_a_bounded_number_of_subscriptions() {
             commands::on(&format!("q{}", number / 10), Action::Subscribe(subscribe)),
         );
     }
+
     assert_eq!(
         apply(&mut replica, 60_000, commands::sweep()),
         Outcome::Unfinished

@@ -71,6 +71,7 @@ fn table_name(tag: u8) -> String {
         10 => "claims",
         11 => "timers",
         12 => "wakeups",
+        // Deleted queues, under the name of their counters in `proto/records.proto`.
         13 => "graves",
         14 => "tokens",
         15 => "signing key",

@@ -26,28 +26,20 @@ pub struct Seen {
     pub ttl_s: u32,
     pub age_s: u64,
     pub claim: Option<ClaimId>,
-    pub claim_count: u32,
+    pub tries: u32,
     pub body: Bytes,
 }
 
 pub fn seen(messages: &[Message]) -> Vec<Seen> {
-    let see = |Message {
-                   id,
-                   ttl_s,
-                   age_s,
-                   claim,
-                   claim_count,
-                   body,
-                   ..
-               }| Seen {
-        id,
-        ttl_s,
-        age_s,
-        claim,
-        claim_count,
-        body,
+    let see = |message: &Message| Seen {
+        id: message.id,
+        ttl_s: message.ttl_s,
+        age_s: message.age_s,
+        claim: message.claim,
+        tries: message.claim_count,
+        body: message.body.clone(),
     };
-    messages.iter().cloned().map(see).collect()
+    messages.iter().map(see).collect()
 }
 
 impl From<&ClaimView> for Answer {

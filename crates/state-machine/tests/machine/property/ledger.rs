@@ -11,14 +11,14 @@ use quorate_state_machine::{MessageId, Outcome};
 pub struct Ledger {
     pub message_ids: Vec<u64>,
     pub claim_ids: Vec<ClaimId>,
-    claims: HashMap<ClaimId, Term>,
+    claims: HashMap<ClaimId, ClaimTimes>,
     last_holders: HashMap<MessageId, ClaimId>,
     popped: HashSet<MessageId>,
     /// A delete skips the ids that its queue does not hold, so some of these may remain.
     named_in_deletes: HashSet<u64>,
 }
 
-struct Term {
+struct ClaimTimes {
     queue: Option<QueueName>,
     ttl_s: u32,
     ends_ms: u64,
@@ -35,12 +35,12 @@ impl Ledger {
                 if has_key && self.claims.contains_key(&claim.id) => {}
             (_, Outcome::Posted(ids)) => self.message_ids.extend(ids.iter().map(|id| id.0)),
             (_, Outcome::Claimed(Some(claim))) => {
-                let term = Term {
+                let times = ClaimTimes {
                     queue: command.queue.clone(),
                     ttl_s: claim.ttl_s,
                     ends_ms: end(claim.ttl_s),
                 };
-                self.claims.insert(claim.id, term);
+                self.claims.insert(claim.id, times);
                 self.claim_ids.push(claim.id);
                 for message in &claim.messages {
                     self.assert_available(message.id, now_ms);
@@ -54,19 +54,19 @@ impl Ledger {
                 }
             }
             (Action::Renew(renew), Outcome::Done) => {
-                let term = self
+                let times = self
                     .claims
                     .get_mut(&renew.claim.unwrap())
                     .expect("an unknown claim was renewed");
-                assert!(term.ends_ms > now_ms, "a claim was renewed after its end");
-                term.ttl_s = renew.ttl_s.unwrap_or(term.ttl_s);
-                term.ends_ms = end(term.ttl_s);
+                assert!(times.ends_ms > now_ms, "a claim was renewed after its end");
+                times.ttl_s = renew.ttl_s.unwrap_or(times.ttl_s);
+                times.ends_ms = end(times.ttl_s);
             }
             (Action::Release(release), _) => {
-                if let Some(term) = self.claims.get_mut(&release.claim.unwrap())
-                    && term.queue == command.queue
+                if let Some(times) = self.claims.get_mut(&release.claim.unwrap())
+                    && times.queue == command.queue
                 {
-                    term.ends_ms = 0;
+                    times.ends_ms = 0;
                 }
             }
             (Action::Delete(delete), Outcome::Done) => self.named_in_deletes.extend(&delete.ids),

@@ -67,9 +67,10 @@ fn no_message_is_lost_or_duplicated() {
 
 /// Each run is held to the model as it plays, and then to everything below.
 fn for_each_run(mix: Mix, seed_count: u64, mut check: impl FnMut(&Run)) {
-    let seeds = setting("SEED").map_or(0..setting("SEED_COUNT").unwrap_or(seed_count), |seed| {
-        seed..seed + 1
-    });
+    let seeds = match setting("SEED") {
+        Some(seed) => seed..seed + 1,
+        None => 0..setting("SEED_COUNT").unwrap_or(seed_count),
+    };
     for seed in seeds {
         println!("SEED={seed} ({mix:?})");
         let mut run = Run::play(seed, mix);
@@ -112,6 +113,7 @@ fn replay(from: Snapshot, log: &[Entry], with_bodies: bool) -> Snapshot {
         if !with_bodies {
             expected.iter_mut().flatten().for_each(drop_bodies);
         }
+
         let applied = replica.machine.apply(
             stamp(entry.stamp_ms),
             entry.proposal.clone(),
@@ -156,6 +158,7 @@ fn assert_nothing_is_left_behind(run: &mut Run) {
     }
     counts.remove("projects");
     assert_only_queues_count(run);
+
     let bare = [("globals".into(), 1), ("sessions".into(), 1)].into();
     assert_eq!(counts, bare);
     run.delete_all_queues();
@@ -188,12 +191,10 @@ fn situations(run: &Run) -> BTreeSet<String> {
         .iter()
         .map(|&situation| situation.to_owned())
         .collect();
-    met.extend(
-        run.log
-            .iter()
-            .any(|entry| entry.outcomes.is_none())
-            .then(|| "repeat".into()),
-    );
+    if run.log.iter().any(|entry| entry.outcomes.is_none()) {
+        met.insert("repeat".into());
+    }
+
     for outcome in run
         .log
         .iter()

@@ -34,7 +34,7 @@ struct Kept {
 pub struct Queue {
     pub metadata: Vec<(String, String)>,
     pub messages: Vec<Message>,
-    pub claims: Vec<Lease>,
+    pub claims: Vec<LiveClaim>,
 }
 
 pub struct Message {
@@ -45,15 +45,15 @@ pub struct Message {
     pub visible_ms: u64,
     body: Bytes,
     ttl_s: u32,
-    claims_ever: u32,
-    claims_here: u32,
+    tries: u32,
+    tries_here: u32,
     group: u64,
     /// The path of the queue that gave up on it.
     dead_letter_of: Option<String>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Lease {
+pub struct LiveClaim {
     pub id: ClaimId,
     pub started_ms: u64,
     pub ttl_s: u32,
@@ -91,23 +91,20 @@ impl Model {
             }
             None => {}
         }
+
         let answer = self.act(command, actual);
         if matches!(
             answer,
             Answer::Claim { .. } | Answer::Plain(Outcome::Posted(_))
         ) {
-            let (fingerprint, ends_ms) = (
-                idempotency.fingerprint,
-                after(self.now_ms, idempotency.window_s),
-            );
-            self.kept.insert(
-                idempotency.key(),
-                Kept {
-                    fingerprint,
-                    ends_ms,
-                    answer: answer.clone(),
-                },
-            );
+            let fingerprint = idempotency.fingerprint;
+            let ends_ms = after(self.now_ms, idempotency.window_s);
+            let kept = Kept {
+                fingerprint,
+                ends_ms,
+                answer: answer.clone(),
+            };
+            self.kept.insert(idempotency.key(), kept);
         }
         answer
     }
@@ -120,6 +117,7 @@ impl Model {
             .as_ref()
             .map(|queue| format!("{}/{}", queue.project, queue.name))
             .unwrap_or_default();
+
         match (command.action.as_ref().unwrap(), self.queues.get_mut(&path)) {
             (Action::CreateQueue(create), None) => {
                 self.queues.insert(
@@ -133,7 +131,8 @@ impl Model {
             }
             (Action::DeleteQueue(_), _) => drop(self.queues.remove(&path)),
             (Action::PurgeQueue(_), Some(queue)) => {
-                (queue.messages, queue.claims) = Default::default()
+                queue.messages.clear();
+                queue.claims.clear();
             }
             (Action::ReplaceMetadata(replace), Some(queue)) => {
                 queue.metadata = pairs(&replace.metadata)
@@ -159,11 +158,12 @@ impl Model {
             (Action::Delete(delete), Some(queue)) => return queue.delete(delete),
             (Action::Pop(pop), Some(queue)) => {
                 let takeable = queue.takeable(now_ms);
-                let free = queue
+                let ready = queue
                     .messages
                     .extract_if(.., |message| takeable.contains(&message.id));
                 return Answer::Popped(
-                    free.take(pop.limit as usize)
+                    ready
+                        .take(pop.limit as usize)
                         .map(|message| message.seen(now_ms))
                         .collect(),
                 );
@@ -180,10 +180,8 @@ impl Model {
     fn post(&mut self, path: String, post: &Post, actual: &Outcome) -> Answer {
         let queue = self.queues.entry(path).or_default();
         let setting = |key| queue.number(key).filter(|_| post.use_policy);
-        let (default_ttl_s, default_delay_s) = (
-            setting("_default_message_ttl"),
-            setting("_default_message_delay"),
-        );
+        let default_ttl_s = setting("_default_message_ttl");
+        let default_delay_s = setting("_default_message_delay");
         if let Some(bytes_max) = setting("_max_messages_post_size").map(u64::from)
             && post.request_bytes > bytes_max
         {
@@ -193,6 +191,7 @@ impl Model {
             }
             .into();
         }
+
         let Outcome::Posted(ids) = actual else {
             panic!("a valid post gave {actual:?}")
         };
@@ -213,8 +212,8 @@ impl Model {
                 visible_ms: after(self.now_ms, delay_s),
                 body: new.body.clone(),
                 ttl_s: new.ttl_s.or(default_ttl_s).unwrap_or(post.default_ttl_s),
-                claims_ever: 0,
-                claims_here: 0,
+                tries: 0,
+                tries_here: 0,
                 group: new.group,
                 dead_letter_of: None,
             });
@@ -234,63 +233,69 @@ impl Model {
             secret: claim.secret,
             ..Default::default()
         };
-        let lease = Lease {
+        let live = LiveClaim {
             id,
             started_ms: now_ms,
             ttl_s: claim.ttl_s,
         };
+
         let queue = self.queues.get_mut(path).unwrap();
         let target = queue
             .setting("_dead_letter_queue")
-            .map(|name| beside(path, name.trim_matches('"')));
+            .map(|name| in_same_project(path, name.trim_matches('"')));
         let target = target.filter(|target| target != path);
-        let claims_max = target
+        let tries_max = target
             .as_ref()
             .and(queue.number("_max_claim_count"))
             .unwrap_or(u32::MAX);
         let dead_ttl_s = queue.number("_dead_letter_queue_messages_ttl");
 
-        let (mut held, mut dead, mut groups) = (Vec::new(), Vec::new(), HashSet::new());
+        let mut held = Vec::new();
+        let mut dead = Vec::new();
+        let mut groups = HashSet::new();
         let takeable = queue.takeable(now_ms);
         for mut message in std::mem::take(&mut queue.messages) {
-            if held.len() < claim.limit as usize && message.is_free(now_ms) {
+            if held.len() < claim.limit as usize && message.is_ready(now_ms) {
                 if !takeable.contains(&message.id) {
                     self.met.insert("held back by its group");
                     queue.messages.push(message);
                     continue;
                 }
-                if message.claims_here >= claims_max {
+                if message.tries_here >= tries_max {
                     dead.push(message);
                     continue;
                 }
-                self.met.extend(
-                    (message.group != 0 && !groups.insert(message.group))
-                        .then_some("several of a group"),
-                );
+                if message.group != 0 && !groups.insert(message.group) {
+                    self.met.insert("several of a group");
+                }
                 message.holder = Some(id);
-                message.claims_ever += 1;
-                message.claims_here += 1;
-                message.outlive(&lease, claim.grace_s, claim.message_ttl_max_s);
+                message.tries += 1;
+                message.tries_here += 1;
+                message.outlive(&live, claim.grace_s, claim.message_ttl_max_s);
                 held.push(message.seen(now_ms));
             }
             queue.messages.push(message);
         }
+
         if !held.is_empty() {
             assert!(
                 self.used_ids.insert(id.to_string()),
                 "{id} was given out twice"
             );
-            queue.claims.push(lease);
+            queue.claims.push(live);
         }
+
         for mut message in dead {
             self.met.insert(if message.group == 0 {
                 "dead letter"
             } else {
                 "dead letter of a group"
             });
-            (message.claims_here, message.dead_letter_of) = (0, Some(path.to_owned()));
+            message.tries_here = 0;
+            message.dead_letter_of = Some(path.to_owned());
             if let Some(ttl_s) = dead_ttl_s {
-                (message.posted_ms, message.ttl_s) = (now_ms, ttl_s);
+                message.posted_ms = now_ms;
+                message.ttl_s = ttl_s;
             }
             self.queues
                 .entry(target.clone().unwrap())
@@ -298,6 +303,7 @@ impl Model {
                 .messages
                 .push(message);
         }
+
         if held.is_empty() {
             return Answer::Plain(Outcome::Claimed(None));
         }
@@ -311,11 +317,14 @@ impl Model {
 
     /// The queues are short enough for one step.
     fn redrive(&mut self, path: &str, to: Option<&str>) -> Answer {
-        let named = to.map(|name| beside(path, name));
+        let named = to.map(|name| in_same_project(path, name));
         if let Some(named) = &named {
             self.queues.entry(named.clone()).or_default();
         }
-        let (mut moved, mut skipped, mut staying_groups) = (0, 0, HashSet::new());
+
+        let mut moved = 0;
+        let mut skipped = 0;
+        let mut staying_groups = HashSet::new();
         for mut message in std::mem::take(&mut self.queues.get_mut(path).unwrap().messages) {
             let target = named.clone().or(message.dead_letter_of.clone());
             let may_leave = message.holder.is_none()
@@ -327,8 +336,9 @@ impl Model {
                 } else {
                     "redriven home"
                 });
-                (message.claims_ever, message.claims_here, message.visible_ms) =
-                    (0, 0, self.now_ms);
+                message.tries = 0;
+                message.tries_here = 0;
+                message.visible_ms = self.now_ms;
                 message.dead_letter_of = None;
                 moved += 1;
             } else {
@@ -349,17 +359,18 @@ impl Model {
     }
 }
 
-fn beside(path: &str, name: &str) -> String {
+fn in_same_project(path: &str, name: &str) -> String {
     format!("{}/{name}", path.split_once('/').unwrap().0)
 }
 
 impl Queue {
-    /// What one claim without a limit would get: the free messages, but none behind a claimed or
+    /// What one claim without a limit would get: the ready messages, but none behind a claimed or
     /// delayed one of its group.
     pub fn takeable(&self, now_ms: u64) -> HashSet<MessageId> {
-        let (mut takeable, mut stopped_groups) = (HashSet::new(), HashSet::new());
+        let mut takeable = HashSet::new();
+        let mut stopped_groups = HashSet::new();
         for message in &self.messages {
-            if !message.is_free(now_ms) {
+            if !message.is_ready(now_ms) {
                 stopped_groups.insert(message.group);
             } else if message.group == 0 || !stopped_groups.contains(&message.group) {
                 takeable.insert(message.id);
@@ -370,7 +381,7 @@ impl Queue {
 
     /// Says whether it delayed a message.
     fn release(&mut self, release: &Release, now_ms: u64) -> bool {
-        self.claims.retain(|lease| Some(lease.id) != release.claim);
+        self.claims.retain(|live| Some(live.id) != release.claim);
         let mut has_delayed = false;
         for message in self
             .messages
@@ -382,8 +393,8 @@ impl Queue {
                 .get(&message.id.0)
                 .unwrap_or(&release.delay_s);
             message.visible_ms = after(now_ms, *delay_s);
-            message.claims_ever -= u32::from(release.undelivered);
-            message.claims_here -= u32::from(release.undelivered);
+            message.tries -= u32::from(release.undelivered);
+            message.tries_here -= u32::from(release.undelivered);
             has_delayed |= *delay_s > 0;
         }
         has_delayed
@@ -402,13 +413,13 @@ impl Queue {
 
     fn expire(&mut self, now_ms: u64) {
         self.claims
-            .retain(|lease| after(lease.started_ms, lease.ttl_s) > now_ms);
+            .retain(|live| after(live.started_ms, live.ttl_s) > now_ms);
         self.messages
             .retain(|message| after(message.posted_ms, message.ttl_s) > now_ms);
         for message in &mut self.messages {
             message
                 .holder
-                .take_if(|holder| self.claims.iter().all(|lease| lease.id != *holder));
+                .take_if(|holder| self.claims.iter().all(|live| live.id != *holder));
         }
     }
 
@@ -427,11 +438,12 @@ impl Queue {
                 (Some(index), None) => drop(metadata.remove(index)),
             }
         }
-        let members: Vec<_> = metadata
+
+        let fields: Vec<_> = metadata
             .iter()
             .map(|(key, value)| format!("{key:?}:{value}"))
             .collect();
-        let bytes = format!("{{{}}}", members.join(",")).len() as u64;
+        let bytes = format!("{{{}}}", fields.join(",")).len() as u64;
         if bytes > patch.bytes_max {
             return Refusal::MetadataTooLarge {
                 bytes,
@@ -444,20 +456,21 @@ impl Queue {
     }
 
     fn renew(&mut self, renew: &Renew, now_ms: u64) -> Answer {
-        let Some(lease) = self
+        let Some(live) = self
             .claims
             .iter_mut()
-            .find(|lease| Some(lease.id) == renew.claim)
+            .find(|live| Some(live.id) == renew.claim)
         else {
             return Refusal::NoSuchClaim.into();
         };
-        (lease.started_ms, lease.ttl_s) = (now_ms, renew.ttl_s.unwrap_or(lease.ttl_s));
+        live.started_ms = now_ms;
+        live.ttl_s = renew.ttl_s.unwrap_or(live.ttl_s);
         for message in self
             .messages
             .iter_mut()
             .filter(|message| message.holder == renew.claim)
         {
-            message.outlive(lease, renew.grace_s, renew.message_ttl_max_s);
+            message.outlive(live, renew.grace_s, renew.message_ttl_max_s);
         }
         Answer::Plain(Outcome::Done)
     }
@@ -466,12 +479,13 @@ impl Queue {
         let names_a_live_claim = self
             .claims
             .iter()
-            .any(|lease| delete.claims.contains(&lease.id));
+            .any(|live| delete.claims.contains(&live.id));
         let mut named: Vec<_> = self
             .messages
             .iter()
             .filter(|message| delete.ids.contains(&message.id.0))
             .collect();
+
         // Of several offenders, the refusal names the one posted first.
         named.sort_by_key(|message| message.id);
         for &Message { id, holder, .. } in named {
@@ -490,6 +504,7 @@ impl Queue {
             };
             return refusal.into();
         }
+
         self.messages
             .retain(|message| !delete.ids.contains(&message.id.0));
         Answer::Plain(Outcome::Done)
@@ -497,7 +512,7 @@ impl Queue {
 }
 
 impl Message {
-    pub fn is_free(&self, now_ms: u64) -> bool {
+    pub fn is_ready(&self, now_ms: u64) -> bool {
         self.holder.is_none() && self.visible_ms <= now_ms
     }
 
@@ -507,13 +522,13 @@ impl Message {
             ttl_s: self.ttl_s,
             age_s: (now_ms - self.posted_ms) / 1000,
             claim: self.holder,
-            claim_count: self.claims_ever,
+            tries: self.tries,
             body: self.body.clone(),
         }
     }
 
-    fn outlive(&mut self, lease: &Lease, grace_s: u32, ttl_max_s: u32) {
-        let wanted_ms = after(lease.started_ms, lease.ttl_s + grace_s);
+    fn outlive(&mut self, live: &LiveClaim, grace_s: u32, ttl_max_s: u32) {
+        let wanted_ms = after(live.started_ms, live.ttl_s + grace_s);
         while after(self.posted_ms, self.ttl_s) < wanted_ms && self.ttl_s < ttl_max_s {
             self.ttl_s += 1;
         }

@@ -12,9 +12,10 @@ use super::ledger::Ledger;
 use super::model::{self, Model, Queue, pairs};
 use crate::commands::{self, EVERYTHING};
 
-/// The queue at `path` must be settled.
+/// The queue at `path` must have no timer due.
 pub fn check(view: &View<'_>, path: &str, model: &Model, ledger: &Ledger, rng: &mut ChaCha8Rng) {
-    let (name, expected) = (commands::queue(path), model.queues.get(path));
+    let name = commands::queue(path);
+    let expected = model.queues.get(path);
     check_project(view, &name.project, model);
     let metadata = view
         .metadata(&name)
@@ -25,6 +26,7 @@ pub fn check(view: &View<'_>, path: &str, model: &Model, ledger: &Ledger, rng: &
         expected.map(|queue| &queue.metadata),
         "metadata of {path}"
     );
+
     let found = view.in_queue(&name, |actual| {
         let queue = Comparison {
             actual,
@@ -127,7 +129,8 @@ impl Comparison<'_> {
     }
 
     fn check_stats(&self) {
-        let (stats, messages) = (self.actual.stats().unwrap(), &self.expected.messages);
+        let stats = self.actual.stats().unwrap();
+        let messages = &self.expected.messages;
         assert_eq!(stats.total as usize, messages.len());
         assert_eq!(
             stats.claimed as usize,
@@ -138,29 +141,25 @@ impl Comparison<'_> {
             self.those(|message| message.visible_ms > self.now_ms).len()
         );
         assert_eq!(
-            self.actual.has_free_messages(),
+            self.actual.has_ready_messages(),
             !self.expected.takeable(self.now_ms).is_empty()
         );
-        let ends = messages
+
+        let end = |message: &model::Message| {
+            let without_body = Seen {
+                body: Bytes::new(),
+                ..message.seen(self.now_ms)
+            };
+            (vec![without_body], message.posted_ms / 1000)
+        };
+        let expected = messages
             .first()
             .zip(messages.last())
-            .map(|(oldest, newest)| {
-                [oldest, newest].map(|end| {
-                    (
-                        vec![Seen {
-                            body: Bytes::new(),
-                            ..end.seen(self.now_ms)
-                        }],
-                        end.posted_ms / 1000,
-                    )
-                })
-            });
-        assert_eq!(
-            stats
-                .oldest_and_newest
-                .map(|ends| ends.map(|(end, posted_s)| (seen(&[end]), posted_s))),
-            ends
-        );
+            .map(|(oldest, newest)| [oldest, newest].map(end));
+        let actual = stats
+            .oldest_and_newest
+            .map(|ends| ends.map(|(end, posted_s)| (seen(&[end]), posted_s)));
+        assert_eq!(actual, expected);
     }
 
     fn check_listing(&self, rng: &mut ChaCha8Rng) {
@@ -174,6 +173,7 @@ impl Comparison<'_> {
             };
             assert_eq!(seen(&all_pages(self.actual, listing)), all[index + 1..]);
         }
+
         let listing = Listing {
             limit: rng.random_range(1..8),
             hidden_client: Some(ClientId(rng.random_range(0..3))),
@@ -206,6 +206,7 @@ impl Comparison<'_> {
                 .sample(rng, 4)
                 .map(|message| message.id),
         );
+
         let expected: Vec<_> = ids
             .iter()
             .flat_map(|&id| self.those(|message| message.id == id))
@@ -218,11 +219,11 @@ impl Comparison<'_> {
             .expected
             .claims
             .iter()
-            .find(|lease| lease.id == id)
-            .map(|lease| Answer::Claim {
+            .find(|live| live.id == id)
+            .map(|live| Answer::Claim {
                 id,
-                ttl_s: lease.ttl_s,
-                age_s: (self.now_ms - lease.started_ms) / 1000,
+                ttl_s: live.ttl_s,
+                age_s: (self.now_ms - live.started_ms) / 1000,
                 messages: self.those(|message| message.holder == Some(id)),
             });
         assert_eq!(

@@ -40,14 +40,14 @@ pub struct Run {
     heard: Heard,
 }
 
-/// Whether each queue had free messages, by its last effect.
+/// Whether each queue had ready messages, by its last effect.
 #[derive(Default)]
 struct Heard(HashMap<QueueName, bool>);
 
 impl Effects for Heard {
     fn queue_changed(&mut self, queue: &QueueName, claimable_count: u64) {
-        let has_free_messages = claimable_count > 0;
-        self.0.insert(queue.clone(), has_free_messages);
+        let has_ready_messages = claimable_count > 0;
+        self.0.insert(queue.clone(), has_ready_messages);
     }
 }
 
@@ -65,6 +65,7 @@ impl Run {
             heard: Heard::default(),
         };
         let snapshot_steps: [usize; 2] = std::array::from_fn(|_| run.rng.random_range(0..STEPS));
+
         // Half of the runs are at the newest version throughout. The others carry a state of the
         // first into it.
         let raise_step = if seed.is_multiple_of(2) {
@@ -72,6 +73,7 @@ impl Run {
         } else {
             run.rng.random_range(STEPS / 3..STEPS * 2 / 3)
         };
+
         for step in 0..STEPS {
             if step == raise_step {
                 run.propose(
@@ -99,6 +101,7 @@ impl Run {
             2..10 => now_ms + 1000 * self.rng.random_range(1..5),
             _ => now_ms,
         };
+
         let count = if starved {
             self.rng.random_range(6..30)
         } else {
@@ -111,8 +114,9 @@ impl Run {
             message_ids: &self.ledger.message_ids,
             claim_ids: &self.ledger.claim_ids,
         };
+
         let mut commands = if starved {
-            workload::ballast()
+            workload::use_up_work()
         } else {
             Vec::new()
         };
@@ -123,8 +127,8 @@ impl Run {
             0 => self.resend(),
             1 => self.replica.restart(),
             2 | 3 => self.replica.write_back(),
-            // Not after every step: a read settles its queue, and commands must meet due timers
-            // too.
+            // Not after every step: a read runs its queue's timers, and commands must meet due
+            // timers too.
             4..10 => {
                 let path = QUEUES.choose(&mut self.rng).unwrap();
                 self.check_reads(path);
@@ -143,6 +147,7 @@ impl Run {
             .append(stamp_ms, proposal)
             .expect("a new proposal was skipped");
         assert_eq!(outcomes.len(), commands.len());
+
         for (command, outcome) in commands.iter().zip(&outcomes) {
             let can_wait = matches!(
                 command.action,
@@ -156,6 +161,7 @@ impl Run {
             {
                 self.model.met.insert("overdue claim");
             }
+
             self.ledger.record(self.model.now_ms, command, outcome);
             let expected = self.model.apply(command, outcome);
             assert_eq!(
@@ -165,6 +171,7 @@ impl Run {
                 self.log.len() - 1
             );
         }
+
         // A release or a short ttl in the last command has yet to take effect in the model.
         self.model.advance_to(stamp_ms);
     }
@@ -202,23 +209,24 @@ impl Run {
     }
 
     fn check_reads(&mut self, path: &str) {
-        let (name, now_ms) = (commands::queue(path), self.model.now_ms);
+        let name = commands::queue(path);
+        let now_ms = self.model.now_ms;
         for _ in 0..CLEAN_UP_STEPS_MAX {
             let view = self.replica.machine.view(now_ms);
-            if let Ok(has_free) = view
-                .in_queue(&name, |queue| Ok(queue.has_free_messages()))
+            if let Ok(has_ready) = view
+                .in_queue(&name, |queue| Ok(queue.has_ready_messages()))
                 .unwrap()
             {
                 assert_eq!(
                     self.heard.0.get(&name) == Some(&true),
-                    has_free == Some(true),
+                    has_ready == Some(true),
                     "last effect of {path}"
                 );
                 return reads::check(&view, path, &self.model, &self.ledger, &mut self.rng);
             }
-            self.propose(now_ms, vec![commands::settle(path)], true);
+            self.propose(now_ms, vec![commands::run_due_timers(path)], true);
         }
-        panic!("{path} never settles");
+        panic!("{path} always has timers due");
     }
 
     fn is_overdue(&self, queue: &QueueName) -> bool {

@@ -46,7 +46,7 @@ pub struct Workload<'a> {
 }
 
 /// Commands that use up all the work of the proposal that they open.
-pub fn ballast() -> Vec<Command> {
+pub fn use_up_work() -> Vec<Command> {
     let messages = vec![
         NewMessage {
             ttl_s: Some(0),
@@ -56,7 +56,7 @@ pub fn ballast() -> Vec<Command> {
     ];
     vec![
         commands::on("ballast/q", Action::Post(commands::post(messages))),
-        commands::settle("ballast/q"),
+        commands::run_due_timers("ballast/q"),
     ]
 }
 
@@ -65,6 +65,7 @@ impl Workload<'_> {
         let path = *QUEUES.choose(self.rng).unwrap();
         let missing = Queue::default();
         let queue = self.model.queues.get(path).unwrap_or(&missing);
+
         let action = match self.rng.random_range(0..104) {
             0..24 => Action::Post(self.post()),
             24..48 => Action::Claim(Claim {
@@ -98,7 +99,7 @@ impl Workload<'_> {
             90..94 => Action::PatchMetadata(self.patch()),
             94 if self.mix != Mix::Lossless => Action::PurgeQueue(Default::default()),
             95 if self.mix != Mix::Lossless => Action::DeleteQueue(Default::default()),
-            96 => return commands::settle(path),
+            96 => return commands::run_due_timers(path),
             100.. if self.mix != Mix::Starved => {
                 let to = self.rng.random_bool(0.3).then(|| self.queue_name().into());
                 Action::Redrive(Redrive {
@@ -108,6 +109,7 @@ impl Workload<'_> {
             }
             _ => return commands::sweep(),
         };
+
         Command {
             idempotency: self.idempotency(path, &action),
             ..commands::on(path, action)
@@ -118,14 +120,17 @@ impl Workload<'_> {
     /// command.
     fn idempotency(&mut self, path: &str, action: &Action) -> Option<Idempotency> {
         let is_claim = matches!(action, Action::Claim(_));
-        ((is_claim || matches!(action, Action::Post(_))) && self.rng.random_bool(0.25)).then(|| {
-            Idempotency {
-                key_high: QUEUES.iter().position(|known| *known == path).unwrap() as u64,
-                key_low: self.rng.random_range(0..2),
-                fingerprint: is_claim.into(),
-                window_s: 3 * self.seconds(),
-                ..Default::default()
-            }
+        let takes_a_key = is_claim || matches!(action, Action::Post(_));
+        if !takes_a_key || !self.rng.random_bool(0.25) {
+            return None;
+        }
+
+        Some(Idempotency {
+            key_high: QUEUES.iter().position(|known| *known == path).unwrap() as u64,
+            key_low: self.rng.random_range(0..2),
+            fingerprint: is_claim.into(),
+            window_s: 3 * self.seconds(),
+            ..Default::default()
         })
     }
 
@@ -173,7 +178,8 @@ impl Workload<'_> {
     }
 
     fn delete(&mut self, queue: &Queue) -> Delete {
-        let (mut ids, mut claims) = (Vec::new(), Vec::new());
+        let mut ids = Vec::new();
+        let mut claims = Vec::new();
         for _ in 0..self.rng.random_range(1..4) {
             // Claims take from the front, so that is where the guards are tested.
             match queue.messages[..queue.messages.len().min(12)].choose(self.rng) {
@@ -187,6 +193,7 @@ impl Workload<'_> {
         if self.rng.random_bool(0.3) {
             claims.push(self.claim_id(queue));
         }
+
         let mut delete = commands::delete(ids, claims);
         if self.rng.random_bool(0.1) {
             delete.set_guard(Guard::None);
@@ -199,7 +206,7 @@ impl Workload<'_> {
         let live = queue
             .claims
             .choose(self.rng)
-            .map(|lease| lease.id)
+            .map(|live| live.id)
             .filter(|_| self.rng.random_bool(0.7));
         let recent = &self.claim_ids[self.claim_ids.len().saturating_sub(10)..];
         let id = live

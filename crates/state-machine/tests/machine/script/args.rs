@@ -51,37 +51,30 @@ impl Args {
     }
 
     pub fn flag(&mut self, name: &str) -> bool {
-        self.0
-            .extract_if(
-                ..,
-                |arg| matches!(arg, Argument::Positional(word) if word == name),
-            )
-            .count()
-            > 0
+        let is_flag =
+            |arg: &mut Argument| matches!(arg, Argument::Positional(word) if word == name);
+        self.0.extract_if(.., is_flag).count() > 0
     }
 
     pub fn seconds(&mut self, key: &str) -> Result<Option<u32>> {
         let Some(text) = self.text(key) else {
             return Ok(None);
         };
-        Ok(Some(
-            text.strip_suffix('s')
-                .ok_or("write seconds as 60s")?
-                .parse()?,
-        ))
+        let digits = text.strip_suffix('s').ok_or("write seconds as 60s")?;
+        Ok(Some(digits.parse()?))
     }
 
     /// Reads `60s` or `999ms`.
     pub fn milliseconds(&mut self) -> Result<u64> {
         let text = self.word()?;
-        match text.strip_suffix("ms") {
-            Some(ms) => Ok(ms.parse()?),
-            None => Ok(text
-                .strip_suffix('s')
-                .ok_or("write a time as 60s or 999ms")?
-                .parse::<u64>()?
-                * 1000),
+        if let Some(ms) = text.strip_suffix("ms") {
+            return Ok(ms.parse()?);
         }
+
+        let seconds = text
+            .strip_suffix('s')
+            .ok_or("write a time as 60s or 999ms")?;
+        Ok(seconds.parse::<u64>()? * 1000)
     }
 
     pub fn finish(self) -> Result<()> {

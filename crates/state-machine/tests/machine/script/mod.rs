@@ -40,14 +40,11 @@ fn stories_give_their_expected_output() {
 
 fn check(path: &Path) {
     let named = path.extension().map(|ending| {
-        ending
-            .to_str()
-            .unwrap()
-            .trim_start_matches('v')
-            .parse()
-            .unwrap()
+        let number = ending.to_str().unwrap().trim_start_matches('v');
+        number.parse().unwrap()
     });
     let versions = named.map_or(1..=VERSION, |version| version..=version);
+
     goldenscript::run(&mut Runner::at_version(*versions.start()), path).unwrap();
     let story = fs::read_to_string(path).unwrap();
     assert!(story.starts_with("# "), "a story opens with its point");
@@ -58,10 +55,9 @@ fn check(path: &Path) {
             ("without", Runner::at_version(version)),
             ("with", Runner::at_version(version).restarting()),
         ];
-        for (with, mut runner) in runners
-            .into_iter()
-            .skip(usize::from(version == *versions.start()))
-        {
+        // The first of all has run above.
+        let already_run = usize::from(version == *versions.start());
+        for (with, mut runner) in runners.into_iter().skip(already_run) {
             let output = goldenscript::generate(&mut runner, &story).unwrap();
             assert!(
                 output == story,

@@ -23,38 +23,20 @@ impl Names {
     }
 
     pub fn of_claim(&mut self, id: ClaimId) -> String {
-        if !self.claims.contains(&id) {
-            self.claims.push(id);
-        }
-        format!(
-            "c{}",
-            self.claims.iter().position(|claim| *claim == id).unwrap() + 1
-        )
+        format!("c{}", number_among(&mut self.claims, id))
     }
 
     pub fn of_subscription(&mut self, id: u64) -> String {
-        if !self.subscriptions.contains(&id) {
-            self.subscriptions.push(id);
-        }
-        format!(
-            "s{}",
-            self.subscriptions
-                .iter()
-                .position(|known| *known == id)
-                .unwrap()
-                + 1
-        )
+        format!("s{}", number_among(&mut self.subscriptions, id))
     }
 
     pub fn subscription(&self, name: &str) -> Result<u64> {
-        let number: usize = name
+        let digits = name
             .strip_prefix('s')
-            .ok_or("a subscription is named like s1")?
-            .parse()?;
-        Ok(*self
-            .subscriptions
-            .get(number.wrapping_sub(1))
-            .ok_or("no subscription has that name yet")?)
+            .ok_or("a subscription is named like s1")?;
+        let index = digits.parse::<usize>()?.wrapping_sub(1);
+        let id = self.subscriptions.get(index);
+        Ok(*id.ok_or("no subscription has that name yet")?)
     }
 
     /// `backlog/s1` is the queue of that subscription's notifications.
@@ -71,16 +53,12 @@ impl Names {
         if name == "unknown" {
             return Ok(MessageId(u64::MAX));
         }
-        let number: usize = name
-            .strip_prefix('m')
-            .ok_or("a message is named like m1")?
-            .parse()?;
-        Ok(*self
-            .messages
-            .iter()
-            .find(|(_, known)| **known == number)
-            .ok_or("no message has that name yet")?
-            .0)
+
+        let digits = name.strip_prefix('m').ok_or("a message is named like m1")?;
+        let number: usize = digits.parse()?;
+        let found = self.messages.iter().find(|(_, known)| **known == number);
+        let (id, _) = found.ok_or("no message has that name yet")?;
+        Ok(*id)
     }
 
     /// `unknown` is an id that was never given out, and `guessed-c1` is c1 with a wrong secret.
@@ -97,13 +75,20 @@ impl Names {
                 ..claim
             });
         }
-        let number: usize = name
-            .strip_prefix('c')
-            .ok_or("a claim is named like c1")?
-            .parse()?;
-        Ok(*self
-            .claims
-            .get(number.wrapping_sub(1))
-            .ok_or("no claim has that name yet")?)
+
+        let digits = name.strip_prefix('c').ok_or("a claim is named like c1")?;
+        let index = digits.parse::<usize>()?.wrapping_sub(1);
+        Ok(*self.claims.get(index).ok_or("no claim has that name yet")?)
+    }
+}
+
+/// Counts from 1, and gives a new id the next number.
+fn number_among<T: PartialEq>(known: &mut Vec<T>, id: T) -> usize {
+    match known.iter().position(|other| *other == id) {
+        Some(index) => index + 1,
+        None => {
+            known.push(id);
+            known.len()
+        }
     }
 }

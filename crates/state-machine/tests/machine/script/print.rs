@@ -32,14 +32,8 @@ pub fn outcome(names: &mut Names, outcome: &Outcome, now_ms: u64) -> String {
             rest,
         } => {
             names.redrive_rest = *rest;
-            format!(
-                "moved {moved}, skipped {skipped}{}",
-                if rest.is_some() {
-                    ", to be resumed"
-                } else {
-                    ""
-                }
-            )
+            let suffix = rest.map_or("", |_| ", to be resumed");
+            format!("moved {moved}, skipped {skipped}{suffix}")
         }
         Outcome::Refused(why) => format!("refused: {}", refusal(names, why)),
         other => format!("{other:?}").to_lowercase(),
@@ -68,10 +62,8 @@ pub fn token(token: &TokenRecord) -> String {
 }
 
 pub fn subscription(names: &mut Names, record: &SubscriptionRecord) -> String {
-    let (name, consent) = (
-        names.of_subscription(record.id),
-        if record.confirmed { ", confirmed" } else { "" },
-    );
+    let name = names.of_subscription(record.id);
+    let consent = if record.confirmed { ", confirmed" } else { "" };
     format!(
         "{name} to {} until {}{consent}",
         record.subscriber,
@@ -98,17 +90,15 @@ pub fn message_in_full(names: &mut Names, message: &Message) -> String {
     let Message {
         ttl_s,
         age_s,
-        claim_count,
+        claim_count: tries,
         ..
     } = message;
-    let (name, body) = (
-        names.of_message(message.id),
-        String::from_utf8_lossy(&message.body),
-    );
+    let name = names.of_message(message.id);
+    let body = String::from_utf8_lossy(&message.body);
     let holder = message.claim.map_or("unclaimed".into(), |claim| {
         format!("held by {}", names.of_claim(claim))
     });
-    format!("{name}={body} ttl={ttl_s}s age={age_s}s claims={claim_count} {holder}")
+    format!("{name}={body} ttl={ttl_s}s age={age_s}s claims={tries} {holder}")
 }
 
 pub fn metadata(metadata: &Metadata) -> String {

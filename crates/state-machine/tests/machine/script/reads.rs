@@ -30,24 +30,20 @@ impl Runner {
                 format!("subscriptions [{}]", lines.collect::<Vec<_>>().join("; "))
             }
             "tokens" => {
-                format!(
-                    "tokens [{}]",
-                    Vec::from_iter(self.view().tokens()?.iter().map(print::token)).join("; ")
-                )
+                let lines: Vec<_> = self.view().tokens()?.iter().map(print::token).collect();
+                format!("tokens [{}]", lines.join("; "))
             }
             "signing-key" => format!("signing key {:?}", self.view().signing_key()?),
             // claimable Q: the count by which waiters are woken.
-            "claimable" => format!(
-                "{} claimable",
-                self.view()
-                    .claimable_count(&commands::queue(&args.word()?))?
-            ),
+            "claimable" => {
+                let queue = commands::queue(&args.word()?);
+                format!("{} claimable", self.view().claimable_count(&queue)?)
+            }
             // stored [PROJECT]: what counts towards its quota.
-            "stored" => format!(
-                "{} bytes",
-                self.view()
-                    .stored_bytes(&args.word().unwrap_or("default".into()))?
-            ),
+            "stored" => {
+                let project = args.word().unwrap_or("default".into());
+                format!("{} bytes", self.view().stored_bytes(&project)?)
+            }
             // metadata Q
             "metadata" => {
                 let metadata = self.view().metadata(&commands::queue(&args.word()?))?;
@@ -65,7 +61,7 @@ impl Runner {
         }))
     }
 
-    /// Settles the queue first if the read asks for that, as a node does.
+    /// Runs the queue's due timers first if the read asks for that, as a node does.
     fn in_queue<T>(
         &mut self,
         path: &str,
@@ -75,7 +71,7 @@ impl Runner {
             if let Ok(found) = self.view().in_queue(&commands::queue(path), &read)? {
                 return Ok(found);
             }
-            self.propose(vec![commands::settle(path)])?;
+            self.propose(vec![commands::run_due_timers(path)])?;
             if let Ok(found) = self
                 .view()
                 .in_overdue_queue(&commands::queue(path), &read)?
@@ -83,7 +79,7 @@ impl Runner {
                 return Ok(found);
             }
         }
-        Err("the queue never settles".into())
+        Err("the queue always has timers due".into())
     }
 
     /// get Q MESSAGE...
@@ -122,9 +118,11 @@ impl Runner {
             include_claimed: args.flag("claimed"),
             include_delayed: args.flag("delayed"),
         };
+
         let Some(page) = self.in_queue(&path, |queue| queue.list(&listing))? else {
             return Ok(NO_QUEUE.into());
         };
+
         let last = page
             .messages
             .last()
@@ -148,17 +146,15 @@ impl Runner {
         let Some(page) = self.in_queue(&path, |queue| queue.list(&commands::EVERYTHING))? else {
             return Ok(format!("{name} has no backlog"));
         };
+
         let mut bodies = Vec::new();
         for message in page.messages {
-            let seal = if message.key_id == 0 {
-                String::new()
-            } else {
-                format!("(seal {})", message.key_id)
-            };
-            bodies.push(
-                String::from_utf8_lossy(&Notification::decode(message.body)?.body).into_owned()
-                    + &seal,
-            );
+            let notification = Notification::decode(message.body)?;
+            let text = String::from_utf8_lossy(&notification.body);
+            bodies.push(match message.key_id {
+                0 => text.into_owned(),
+                key_id => format!("{text}(seal {key_id})"),
+            });
         }
         Ok(format!("{name} awaits {}", print::list(bodies)))
     }
@@ -168,6 +164,7 @@ impl Runner {
         let Some(stats) = self.in_queue(&args.word()?, |queue| queue.stats())? else {
             return Ok(NO_QUEUE.into());
         };
+
         let mut line = format!(
             "total={} claimed={} delayed={}",
             stats.total, stats.claimed, stats.delayed
@@ -183,7 +180,8 @@ impl Runner {
 
     /// show-claim Q CLAIM
     fn show_claim(&mut self, args: &mut Args) -> Result<String> {
-        let (path, name) = (args.word()?, args.word()?);
+        let path = args.word()?;
+        let name = args.word()?;
         let id = self.names.claim(&name)?;
         let Some(claim) = self.in_queue(&path, |queue| queue.claim(id))?.flatten() else {
             return Ok("no such claim".into());
@@ -197,10 +195,8 @@ impl Runner {
 
     /// queues [project=default] [after=NAME] [limit=10] [detailed]
     fn queues(&mut self, args: &mut Args) -> Result<String> {
-        let (project, after) = (
-            args.text("project").unwrap_or("default".into()),
-            args.text("after").unwrap_or_default(),
-        );
+        let project = args.text("project").unwrap_or("default".into());
+        let after = args.text("after").unwrap_or_default();
         let page = self.view().queues(
             &project,
             &after,

@@ -122,10 +122,12 @@ impl Runner {
             }),
             None => None,
         };
+
         let command = writes::parse(verb, args, &self.names)?;
         if command.version_needed() > self.replica.machine.version() {
             return Ok(format!("needs version {}", command.version_needed()));
         }
+
         match (header, &mut self.gathered) {
             (Some(header), _) => self.apply(Proposal {
                 commands: vec![command],
@@ -145,18 +147,15 @@ impl Runner {
     }
 
     fn apply(&mut self, proposal: Proposal) -> Result<String> {
-        let outcomes =
-            match self
-                .replica
-                .machine
-                .apply(stamp(self.clock_ms), proposal, true, &mut ())
-            {
-                Ok(Some(outcomes)) => outcomes,
-                Ok(None) => return Ok("skipped".into()),
-                // Without its text, which changes with each version.
-                Err(Fault::TooNew(_)) => return Ok("fault: too new for this release".into()),
-                Err(fault) => return Err(fault.into()),
-            };
+        let stamp = stamp(self.clock_ms);
+        let outcomes = match self.replica.machine.apply(stamp, proposal, true, &mut ()) {
+            Ok(Some(outcomes)) => outcomes,
+            Ok(None) => return Ok("skipped".into()),
+            // Without its text, which changes with each version.
+            Err(Fault::TooNew(_)) => return Ok("fault: too new for this release".into()),
+            Err(fault) => return Err(fault.into()),
+        };
+
         let now_ms = self.now_ms();
         let lines: Vec<_> = outcomes
             .iter()

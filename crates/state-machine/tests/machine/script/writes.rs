@@ -34,6 +34,7 @@ pub fn parse(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
         }),
         None => None,
     };
+
     Ok(Command {
         token_id,
         quota: Some(quota),
@@ -106,7 +107,7 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
         }),
         "patch" => Action::PatchMetadata(patch(args)?),
         "post" => Action::Post(post(args)?),
-        // claim Q [limit=10] [ttl=60s] [grace=0s] [ttl_max=] [opens=SEAL...] [take_over]
+        // claim Q [limit=10] [ttl=60s] [grace=0s] [ttl_max=] [opens=KEY_ID...] [take_over]
         "claim" => Action::Claim(Claim {
             key_ids: key_ids(args)?,
             take_over: args.flag("take_over"),
@@ -139,7 +140,7 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             }
             Action::Delete(delete)
         }
-        // pop Q [limit=10] [opens=SEAL...]
+        // pop Q [limit=10] [opens=KEY_ID...]
         "pop" => Action::Pop(Pop {
             limit: args.value("limit")?.unwrap_or(10),
             key_ids: key_ids(args)?,
@@ -221,19 +222,20 @@ fn subscribe(args: &mut Args) -> Result<Subscribe> {
 /// post Q BODY...|count=N [body_bytes=0] [ttl=] [delay=] [group=0] [seal=0] [client=0]
 /// [request_bytes=0] [v1]
 ///
-/// A `v1` post neither makes the queue nor heeds its policy.
+/// `seal` is the id of the key that the bodies are encrypted with. A `v1` post neither makes the
+/// queue nor heeds its policy.
 fn post(args: &mut Args) -> Result<Post> {
     let is_v1 = args.flag("v1");
     let bodies = match args.value("count")? {
         Some(count) => vec!["x".repeat(args.value("body_bytes")?.unwrap_or(0)); count],
         None => args.words(),
     };
-    let (ttl_s, delay_s) = (args.seconds("ttl")?, args.seconds("delay")?);
+    let ttl_s = args.seconds("ttl")?;
+    let delay_s = args.seconds("delay")?;
     let (client_high, client_low) = ClientId(args.value("client")?.unwrap_or(0)).halves();
-    let (group, key_id) = (
-        args.value("group")?.unwrap_or(0),
-        args.value("seal")?.unwrap_or(0),
-    );
+    let group = args.value("group")?.unwrap_or(0);
+    let key_id = args.value("seal")?.unwrap_or(0);
+
     let messages = bodies.iter().map(|body| NewMessage {
         ttl_s,
         delay_s,
@@ -268,6 +270,7 @@ fn patch(args: &mut Args) -> Result<PatchMetadata> {
             ..Default::default()
         })
     };
+
     let edits = std::mem::take(&mut args.0)
         .chunks(2)
         .map(edit)
