@@ -10,58 +10,41 @@
 //! ```
 
 use std::fs::{self, File, TryLockError};
-use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use prost::Message;
+use crate::error::{AtPath, StorageError};
+use crate::files::{Scratch, remove_tree, sync};
+use crate::identity::{self, FORMAT_FILE, IDENTITY_FILE};
+use crate::log::LogStore;
+use crate::proto::Identity;
+use crate::state::{Checkpoint, StateStore};
 
-use crate::error::AtPath;
-use crate::log::Format1Log;
-use crate::{Checkpoint, Identity, LogStore, StateStore, StorageError};
-
-/// The newest data format that this release reads, and the one it writes.
-pub const FORMAT: u32 = 2;
 /// The only Raft group so far.
 pub const GROUP_ID: u32 = 0;
 const LOG: &str = "raft-log";
+const SCRATCH: &str = "scratch";
 
+/// A node's data directory. No other process can open it until this is dropped.
 pub struct DataDir {
     root: PathBuf,
     identity: Mutex<Identity>,
     _lock: File,
 }
 
+/// Of the file system that holds a data directory.
 #[derive(Debug, Clone, Copy)]
 pub struct DiskSpace {
     pub free_bytes: u64,
     pub total_bytes: u64,
 }
 
-/// A path that is removed when this is dropped.
-#[derive(Debug)]
-pub struct Scratch(pub(crate) PathBuf);
-
-impl Scratch {
-    pub fn path(&self) -> &Path {
-        &self.0
-    }
-}
-
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        if let Err(error) = remove_tree(&self.0) {
-            tracing::warn!(%error, "cannot remove scratch files; the next start will try again");
-        }
-    }
-}
-
 impl DataDir {
     /// Opens a node's directory for a new boot, making it if need be.
     pub fn open(root: &Path, node_id: u64) -> Result<Self, StorageError> {
         let lock = lock(root)?;
-        let mut identity = read_identity(root)?.unwrap_or_else(|| new_identity(node_id));
+        let mut identity = read_identity(root)?.unwrap_or_else(|| identity::new(node_id));
         if identity.node_id != node_id {
             return Err(StorageError::OtherNode {
                 path: root.to_owned(),
@@ -69,41 +52,44 @@ impl DataDir {
                 wanted: node_id,
             });
         }
+
         // The clock keeps the count growing even if the directory is put back from an older copy.
-        let unix_ms = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_millis() as u64;
+        let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
+        let unix_ms = since_epoch.unwrap_or_default().as_millis() as u64;
         identity.boot = unix_ms.max(identity.boot + 1);
+
         let directory = Self::prepare(root, identity, lock)?;
-        directory.update_identity(|_| {})?;
+        identity::write(root, &identity)?;
         Ok(directory)
     }
 
     /// Opens the directory of a stopped node, whichever it is.
     pub fn open_existing(root: &Path) -> Result<Self, StorageError> {
-        if !root.join("format").exists() {
-            return Err(StorageError::NotADataDir(root.to_owned()));
+        let not_a_data_dir = || StorageError::NotADataDir(root.to_owned());
+        if !root.join(FORMAT_FILE).exists() {
+            return Err(not_a_data_dir());
         }
+
         let lock = lock(root)?;
-        let identity =
-            read_identity(root)?.ok_or_else(|| StorageError::NotADataDir(root.to_owned()))?;
+        let identity = read_identity(root)?.ok_or_else(not_a_data_dir)?;
         Self::prepare(root, identity, lock)
     }
 
     /// Takes a directory that holds no node. It stays that way until the identity is first updated.
     pub fn open_empty(root: &Path, node_id: u64) -> Result<Self, StorageError> {
         let lock = lock(root)?;
-        if root.join("identity").exists() || group_path(root).exists() {
+        if root.join(IDENTITY_FILE).exists() || group_path(root).exists() {
             return Err(StorageError::NotEmpty(root.to_owned()));
         }
-        Self::prepare(root, new_identity(node_id), lock)
+
+        Self::prepare(root, identity::new(node_id), lock)
     }
 
     fn prepare(root: &Path, identity: Identity, lock: File) -> Result<Self, StorageError> {
-        let scratch = root.join("scratch");
+        let scratch = root.join(SCRATCH);
         remove_tree(&scratch)?;
         fs::create_dir(&scratch).at(&scratch)?;
+
         Ok(Self {
             root: root.to_owned(),
             identity: Mutex::new(identity),
@@ -123,93 +109,88 @@ impl DataDir {
     pub fn update_identity(&self, change: impl FnOnce(&mut Identity)) -> Result<(), StorageError> {
         let mut identity = self.identity();
         change(&mut identity);
-        let mut bytes = identity.encode_to_vec();
-        bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
-        // An older directory keeps its number until its log has been copied.
-        if !self.root.join("identity").exists() {
-            self.write_format()?;
-        }
-        replace_file(&self.root, "identity", &bytes)?;
+
+        identity::write(&self.root, &identity)?;
         *self.identity.lock().unwrap_or_else(PoisonError::into_inner) = identity;
         Ok(())
     }
 
-    /// A member of a cluster must find its log: starting with a new one would forget its votes.
+    /// Opens the Raft log, or makes one for a node that has no cluster yet.
     pub fn open_log(&self) -> Result<LogStore, StorageError> {
-        let group = self.group()?;
-        let (path, earlier) = (group.join(LOG), Format1Log::find(&group));
+        let group = self.ensure_group()?;
+        let path = group.join(LOG);
         if !path.exists() {
             // One rename decides it, so a crash leaves no new log or a whole one.
-            let (_, files) = self.draft_log(earlier.as_ref())?;
-            self.write_format()?;
+            let (_, files) = self.new_log_in_scratch()?;
             fs::rename(files.path(), &path).at(&path)?;
         }
+
         sync(&group)?;
-        let log = LogStore::open(&path)?;
-        earlier.map_or(Ok(()), Format1Log::remove)?;
-        Ok(log)
+        LogStore::open(&path)
     }
 
-    /// Reads the log of any format, and leaves the directory in that format.
+    /// Lends `read` the Raft log. Unlike [`open_log`](Self::open_log), it leaves no new log behind.
     pub fn read_log<T>(
         &self,
         read: impl FnOnce(&LogStore) -> Result<T, StorageError>,
     ) -> Result<T, StorageError> {
-        let group = self.group()?;
-        if group.join(LOG).exists() {
-            return read(&LogStore::open(&group.join(LOG))?);
+        let path = self.ensure_group()?.join(LOG);
+        if path.exists() {
+            return read(&LogStore::open(&path)?);
         }
-        let (log, _files) = self.draft_log(Format1Log::find(&group).as_ref())?;
+
+        let (log, _files) = self.new_log_in_scratch()?;
         read(&log)
     }
 
-    fn draft_log(&self, earlier: Option<&Format1Log>) -> Result<(LogStore, Scratch), StorageError> {
-        if earlier.is_none() && self.identity().cluster_id.is_some() {
+    /// A member of a cluster must find its log: starting with a new one would forget its votes.
+    fn new_log_in_scratch(&self) -> Result<(LogStore, Scratch), StorageError> {
+        if self.identity().cluster_id.is_some() {
+            let path = group_path(&self.root).join(LOG);
             return Err(StorageError::Damaged(format!(
-                "the log {:?} is missing",
-                group_path(&self.root).join(LOG)
+                "the log {path:?} is missing"
             )));
         }
+
         let files = self.scratch();
         let log = LogStore::create(files.path())?;
-        earlier.map_or(Ok(()), |earlier| earlier.copy_to(&log))?;
         Ok((log, files))
     }
 
-    /// Call it after [`open_log`](Self::open_log), which marks a directory of an older format as
-    /// changed.
+    /// Opens the live state, and removes any older ones. Only a node that has neither a cluster
+    /// nor a backup to start from gets a new one.
     pub fn open_state(&self) -> Result<Arc<StateStore>, StorageError> {
-        self.open_state_as_it_is()?.migrated()
-    }
-
-    /// Copies the state of any format, and leaves the directory in that format.
-    pub fn copy_state(&self) -> Result<Checkpoint, StorageError> {
-        self.open_state_as_it_is()?.checkpoint(self.scratch())
-    }
-
-    fn open_state_as_it_is(&self) -> Result<StateStore, StorageError> {
         let identity = self.identity();
+        let may_create = identity.cluster_id.is_none() && identity.backup_id.is_none();
         let mut generations = self.state_generations()?;
-        if generations.is_empty() && (identity.cluster_id.is_some() || identity.backup_id.is_some())
-        {
+        if generations.is_empty() && !may_create {
             return Err(StorageError::Damaged("the queue state is missing".into()));
         }
-        let create = identity.cluster_id.is_none() && identity.backup_id.is_none();
-        let state = StateStore::open(&self.state_path(generations.pop().unwrap_or(1)), create)?;
+
+        let live = self.state_path(generations.pop().unwrap_or(1));
+        let state = StateStore::open(&live, may_create)?;
         sync(&group_path(&self.root))?;
+
         for generation in generations {
             remove_tree(&self.state_path(generation))?;
         }
         Ok(state)
     }
 
+    /// A checkpoint of the live state, which must not be open.
+    pub fn copy_state(&self) -> Result<Checkpoint, StorageError> {
+        self.open_state()?.checkpoint(self.scratch())
+    }
+
     /// Makes synced files the live state. One rename decides it, so a crash leaves the old state or
     /// the new.
     pub fn install_state(&self, files: Scratch) -> Result<Arc<StateStore>, StorageError> {
-        let path = self.state_path(self.state_generations()?.pop().unwrap_or(0) + 1);
+        let newest = self.state_generations()?.pop().unwrap_or(0);
+        let path = self.state_path(newest + 1);
         fs::rename(files.path(), &path).at(&path)?;
         sync(&group_path(&self.root))?;
-        StateStore::open(&path, false)?.migrated()
+
+        StateStore::open(&path, false)
     }
 
     /// Makes an empty state the live one.
@@ -221,11 +202,8 @@ impl DataDir {
 
     /// A path that does not exist yet, on the same file system as the databases.
     pub fn scratch(&self) -> Scratch {
-        Scratch(
-            self.root
-                .join("scratch")
-                .join(format!("{:016x}", rand::random::<u64>())),
-        )
+        let name = format!("{:016x}", rand::random::<u64>());
+        Scratch(self.root.join(SCRATCH).join(name))
     }
 
     pub fn disk_space(&self) -> Result<DiskSpace, StorageError> {
@@ -238,11 +216,8 @@ impl DataDir {
         })
     }
 
-    fn write_format(&self) -> Result<(), StorageError> {
-        replace_file(&self.root, "format", format!("{FORMAT}\n").as_bytes())
-    }
-
-    fn group(&self) -> Result<PathBuf, StorageError> {
+    /// The directory of the Raft group, made if need be.
+    fn ensure_group(&self) -> Result<PathBuf, StorageError> {
         let group = group_path(&self.root);
         fs::create_dir_all(&group).at(&group)?;
         sync(&self.root)?;
@@ -253,15 +228,15 @@ impl DataDir {
         group_path(&self.root).join(format!("state-{generation}"))
     }
 
+    /// The N of each `state-N`, lowest first.
     fn state_generations(&self) -> Result<Vec<u64>, StorageError> {
-        let group = self.group()?;
+        let group = self.ensure_group()?;
+        let generation_of = |name: &str| name.strip_prefix("state-")?.parse::<u64>().ok();
+
         let mut generations = Vec::new();
         for entry in fs::read_dir(&group).at(&group)? {
             let name = entry.at(&group)?.file_name();
-            generations.extend(
-                name.to_str()
-                    .and_then(|name| name.strip_prefix("state-")?.parse::<u64>().ok()),
-            );
+            generations.extend(name.to_str().and_then(generation_of));
         }
         generations.sort_unstable();
         Ok(generations)
@@ -272,14 +247,7 @@ fn group_path(root: &Path) -> PathBuf {
     root.join(format!("group-{GROUP_ID}"))
 }
 
-fn new_identity(node_id: u64) -> Identity {
-    Identity {
-        node_id,
-        directory_id: rand::random(),
-        ..Identity::default()
-    }
-}
-
+/// Makes the directory if need be, and locks it for as long as the file stays open.
 fn lock(root: &Path) -> Result<File, StorageError> {
     let absolute = std::path::absolute(root).at(root)?;
     let missing: Vec<_> = absolute
@@ -287,11 +255,13 @@ fn lock(root: &Path) -> Result<File, StorageError> {
         .take_while(|path| !path.exists())
         .collect();
     fs::create_dir_all(root).at(root)?;
+
     // A power cut must not take the whole directory along with an unsynced entry in its parent.
     missing
         .into_iter()
         .filter_map(Path::parent)
         .try_for_each(sync)?;
+
     let path = root.join("lock");
     let file = File::options()
         .create(true)
@@ -307,65 +277,10 @@ fn lock(root: &Path) -> Result<File, StorageError> {
 
 /// `None` for a directory that holds no node.
 fn read_identity(root: &Path) -> Result<Option<Identity>, StorageError> {
-    let damaged = |what: &str| StorageError::Damaged(what.to_owned());
-    let format = read_if_present(&root.join("format"))?
-        .map(|text| String::from_utf8_lossy(&text).trim().parse::<u32>());
-    if let Some(Ok(found)) = format
-        && found > FORMAT
-    {
-        return Err(StorageError::TooNew {
-            what: format!("the data directory {root:?}"),
-            found,
-        });
+    let identity = identity::read(root)?;
+    if identity.is_none() && group_path(root).exists() {
+        let problem = "the file `identity` is missing";
+        return Err(StorageError::Damaged(problem.into()));
     }
-    let Some(bytes) = read_if_present(&root.join("identity"))? else {
-        return if group_path(root).exists() {
-            Err(damaged("the file `identity` is missing"))
-        } else {
-            Ok(None)
-        };
-    };
-    if !matches!(format, Some(Ok(1..))) {
-        return Err(damaged(
-            "the file `format` is missing or holds no format number",
-        ));
-    }
-    let intact = bytes
-        .split_last_chunk()
-        .filter(|(record, sum)| crc32fast::hash(record).to_be_bytes() == **sum);
-    let identity = intact.and_then(|(record, _)| Identity::decode(record).ok());
-    identity
-        .map(Some)
-        .ok_or_else(|| damaged("the file `identity` fails its checksum"))
-}
-
-fn read_if_present(path: &Path) -> Result<Option<Vec<u8>>, StorageError> {
-    match fs::read(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        result => result.map(Some).at(path),
-    }
-}
-
-fn replace_file(directory: &Path, name: &str, bytes: &[u8]) -> Result<(), StorageError> {
-    let (partial, path) = (
-        directory.join(format!("{name}.partial")),
-        directory.join(name),
-    );
-    let mut file = File::create(&partial).at(&partial)?;
-    file.write_all(bytes)
-        .and_then(|()| file.sync_all())
-        .at(&partial)?;
-    fs::rename(&partial, &path).at(&path)?;
-    sync(directory)
-}
-
-pub(crate) fn sync(path: &Path) -> Result<(), StorageError> {
-    File::open(path).and_then(|file| file.sync_all()).at(path)
-}
-
-pub(crate) fn remove_tree(path: &Path) -> Result<(), StorageError> {
-    match fs::remove_dir_all(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        result => result.at(path),
-    }
+    Ok(identity)
 }

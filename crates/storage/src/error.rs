@@ -5,17 +5,26 @@ use std::path::{Path, PathBuf};
 
 use quorate_state_machine::Fault;
 
+use crate::format::{FORMAT, UNRELEASED_FORMAT};
+
+/// A failure of this node's disk or of an archive. Its text is written for the operator.
 #[derive(Debug, thiserror::Error)]
 pub enum StorageError {
     #[error("the data directory {0:?} is in use by another process")]
     Locked(PathBuf),
     #[error(
-        "{what} has data format {found}, but this release reads formats up to {}; use a newer quorate",
-        crate::FORMAT
+        "{what} has data format {found}, but this release reads formats up to {FORMAT}; \
+         use a newer quorate"
     )]
     TooNew { what: String, found: u32 },
     #[error(
-        "the data directory {path:?} belongs to node {found}, not to node {wanted}; check --node-id and --data-dir"
+        "{what} has data format {found}, from before the first release, and this release cannot \
+         read it; nothing in it has been changed"
+    )]
+    TooOld { what: String, found: u32 },
+    #[error(
+        "the data directory {path:?} belongs to node {found}, not to node {wanted}; \
+         check --node-id and --data-dir"
     )]
     OtherNode {
         path: PathBuf,
@@ -51,6 +60,7 @@ impl From<rocksdb::Error> for StorageError {
         // RocksDB reports a database or a column family that has vanished as an invalid argument.
         let is_damage = matches!(error.kind(), Corruption | NotFound | InvalidArgument)
             || error.as_ref().contains("No such file or directory");
+
         if is_damage {
             Self::Damaged(error.into_string())
         } else {
@@ -59,6 +69,32 @@ impl From<rocksdb::Error> for StorageError {
     }
 }
 
+/// Refuses a data format that this release cannot read. `what` names the directory or archive.
+pub(crate) fn check_format(found: u32, what: impl FnOnce() -> String) -> Result<(), StorageError> {
+    if found > FORMAT {
+        Err(StorageError::TooNew {
+            what: what(),
+            found,
+        })
+    } else if found == UNRELEASED_FORMAT {
+        Err(StorageError::TooOld {
+            what: what(),
+            found,
+        })
+    } else {
+        Ok(())
+    }
+}
+
+/// A failed read, as the state machine reports it.
+pub(crate) fn fault(error: rocksdb::Error) -> Fault {
+    match StorageError::from(error) {
+        StorageError::Damaged(cause) => Fault::Damaged(cause),
+        other => Fault::Read(other.to_string()),
+    }
+}
+
+/// Adds the path to an I/O error, which does not name it.
 pub(crate) trait AtPath<T> {
     fn at(self, path: &Path) -> Result<T, StorageError>;
 }

@@ -1,9 +1,6 @@
-//! How a database is doing.
+//! How the log or the state is doing.
 
-use rocksdb::DB;
-
-use crate::StorageError;
-
+/// Figures for the health checks and the metrics.
 #[derive(Debug, Clone, Copy)]
 pub struct EngineStats {
     pub file_bytes: u64,
@@ -13,16 +10,4 @@ pub struct EngineStats {
     /// Of the state: failed flushes and compactions. Of the log: purged files that could not be
     /// reused or removed.
     pub background_errors: u64,
-}
-
-impl EngineStats {
-    pub(crate) fn of(db: &DB) -> Result<Self, StorageError> {
-        let number = |name: &str| db.property_int_value(name).map(Option::unwrap_or_default);
-        Ok(Self {
-            file_bytes: db.live_files()?.iter().map(|file| file.size as u64).sum(),
-            is_stalled: number("rocksdb.is-write-stopped")? > 0
-                || number("rocksdb.actual-delayed-write-rate")? > 0,
-            background_errors: number("rocksdb.background-errors")?,
-        })
-    }
 }

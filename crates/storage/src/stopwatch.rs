@@ -22,6 +22,7 @@ struct Laps {
 pub struct Lap<'a>(&'a Stopwatch);
 
 impl Stopwatch {
+    /// Only one lap may run at a time.
     pub fn start(&self) -> Lap<'_> {
         self.0.lock().started = Some(Instant::now());
         Lap(self)

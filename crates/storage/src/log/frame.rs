@@ -16,10 +16,10 @@ use prost::Message;
 use crate::proto::{FrameTable, LogChange};
 
 pub(super) const HEADER_BYTES: usize = 20;
-/// Room for the table, and for the zeros up to the end of a page.
+/// Space for the table, and for the zeros up to the end of a page.
 const TRAILER_BYTES: usize = 8 << 10;
 
-/// A frame that has no place yet.
+/// A frame that is being put together, and has no segment yet.
 pub(super) struct Draft {
     bytes: Vec<u8>,
     pub table: FrameTable,
@@ -38,8 +38,10 @@ impl Draft {
     pub fn append(&mut self, index: u64, write: impl FnOnce(&mut Vec<u8>)) {
         let start = self.bytes.len();
         write(&mut self.bytes);
+
         let entry = &self.bytes[start..];
-        let (entry_bytes, entry_checksum) = (length(entry.len()), crc32fast::hash(entry));
+        let entry_bytes = length(entry.len());
+        let entry_checksum = crc32fast::hash(entry);
         self.table.changes.push(LogChange {
             index,
             removed_below: None,
@@ -61,10 +63,12 @@ impl Draft {
         (self.bytes.len() + self.table.encoded_len()) as u64
     }
 
+    /// Gives the bytes to write to the segment with this salt.
     pub fn finish(self, salt: u64) -> (Vec<u8>, FrameTable) {
         let Self { mut bytes, table } = self;
         let table_start = bytes.len();
         table.encode_raw(&mut bytes);
+
         let encoded = &bytes[table_start..];
         let words = [
             length(table_start - HEADER_BYTES),
@@ -77,6 +81,7 @@ impl Draft {
     }
 }
 
+/// A size or an offset, as a frame stores it.
 pub(super) fn length(bytes: usize) -> u32 {
     u32::try_from(bytes).expect("the bytes that wait for one fsync are bounded far below 4 GiB")
 }
@@ -89,19 +94,24 @@ pub(super) fn parse(bytes: &[u8], salt: u64) -> Option<(FrameTable, usize)> {
         .split_first_chunk::<12>()?;
     let [entries_bytes, table_bytes, checksum] =
         [0, 1, 2].map(|word| u32::from_be_bytes(words.as_chunks().0[word]));
+
     let (mut entries, rest) = rest.split_at_checked(entries_bytes as usize)?;
     let encoded = rest
         .get(..table_bytes as usize)
         .filter(|encoded| crc32fast::hash(encoded) == checksum)?;
+
     // Zeros pass as an empty table.
     let table = FrameTable::decode(encoded)
         .ok()
         .filter(|table| table.sequence > 0)?;
+
     for change in &table.changes {
         let entry = entries.split_off(..change.entry_bytes as usize)?;
-        (crc32fast::hash(entry) == change.entry_checksum).then_some(())?;
+        if crc32fast::hash(entry) != change.entry_checksum {
+            return None;
+        }
     }
-    entries
-        .is_empty()
-        .then_some((table, HEADER_BYTES + entries_bytes as usize + encoded.len()))
+
+    let frame_bytes = HEADER_BYTES + entries_bytes as usize + encoded.len();
+    entries.is_empty().then_some((table, frame_bytes))
 }

@@ -9,12 +9,11 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::frame;
-use super::places::Places;
+use super::index::EntryIndex;
 use super::segment::{self, Segment};
 use super::watermark::Watermark;
-use super::writer::{Active, WATERMARK, Writer};
-use crate::StorageError;
-use crate::error::AtPath;
+use super::writer::{ActiveSegment, WATERMARK, Writer};
+use crate::error::{AtPath, StorageError};
 use crate::proto::FrameTable;
 
 /// The whole frames at the start of a segment.
@@ -25,7 +24,8 @@ struct Frames {
     next_sequence: u64,
 }
 
-pub(super) fn recover(directory: &Path) -> Result<(Writer, Places), StorageError> {
+/// Reads every segment, and gives what it takes to go on after the last whole frame.
+pub(super) fn recover(directory: &Path) -> Result<(Writer, EntryIndex), StorageError> {
     let mut segments = segment::list(directory)?;
     let watermark = Watermark::open(directory.join(WATERMARK))?;
     let newest = *segments
@@ -34,30 +34,21 @@ pub(super) fn recover(directory: &Path) -> Result<(Writer, Places), StorageError
     let mut tail = read_tail(directory, newest)?;
     watermark.check(tail.next_sequence.saturating_sub(1))?;
 
-    // A crash can leave the newest segment without a frame, and retired ones in place.
-    let log_start = match (tail.tables.last(), segments.iter().rev().nth(1)) {
-        (Some((_, last)), _) => Some(last.log_start),
-        (None, Some(&earlier)) => read(directory, earlier)?
-            .0
-            .tables
-            .last()
-            .map(|(_, last)| last.log_start),
-        (None, None) => None,
-    };
-    let log_start = log_start.ok_or_else(|| damaged(directory, "has lost its last frames"))?;
+    // A crash can leave retired segments in place.
+    let log_start = log_start(directory, &segments, &tail)?;
     let retired: Vec<_> = segments
         .extract_if(.., |segment| segment.first_sequence < log_start)
         .collect();
 
-    let (mut places, mut records, mut next_sequence) =
-        (Places::default(), BTreeMap::new(), log_start);
+    let mut locations = EntryIndex::default();
+    let mut records = BTreeMap::new();
+    let mut next_sequence = log_start;
     for &segment in &segments {
         if segment.first_sequence != next_sequence {
-            return Err(damaged(
-                directory,
-                &format!("lacks frame {next_sequence}, or that fails its checksum"),
-            ));
+            let problem = format!("lacks frame {next_sequence}, or that fails its checksum");
+            return Err(damaged(directory, &problem));
         }
+
         let frames = if segment == newest {
             &mut tail
         } else {
@@ -65,27 +56,47 @@ pub(super) fn recover(directory: &Path) -> Result<(Writer, Places), StorageError
         };
         next_sequence = frames.next_sequence;
         for (offset, table) in frames.tables.drain(..) {
-            places.add_frame(segment, offset, table.changes);
+            locations.add_frame(segment, offset, table.changes);
             records = table.records;
         }
     }
+
     // Raft may acknowledge the last frame without writing another.
     watermark.raise(next_sequence - 1)?;
     segments.pop();
-    let active = Active::open(directory, newest, tail.end as u64)?;
+    let active = ActiveSegment::open(directory, newest, tail.end as u64)?;
+
     for segment in retired {
         if let Err(error) = segment.recycle(directory, false) {
             tracing::warn!(%error, "cannot clear away a purged file of the log");
         }
     }
+
     let mut writer = Writer::resume(directory, segments, active, next_sequence, watermark);
     writer.records = records;
-    Ok((writer, places))
+    Ok((writer, locations))
 }
 
+/// The first frame that is still part of the log, by the word of the last.
+fn log_start(directory: &Path, segments: &[Segment], tail: &Frames) -> Result<u64, StorageError> {
+    let start_by = |frames: &Frames| frames.tables.last().map(|(_, last)| last.log_start);
+    let mut start = start_by(tail);
+
+    // A crash can leave the newest segment without a frame.
+    if start.is_none()
+        && let [.., earlier, _] = segments
+    {
+        let (frames, _) = read(directory, *earlier)?;
+        start = start_by(&frames);
+    }
+    start.ok_or_else(|| damaged(directory, "has lost its last frames"))
+}
+
+/// Gives a segment's whole frames, and all the bytes of its file.
 fn read(directory: &Path, segment: Segment) -> Result<(Frames, Vec<u8>), StorageError> {
     let path = segment.path(directory);
     let bytes = fs::read(&path).at(&path)?;
+
     let mut frames = Frames {
         tables: Vec::new(),
         end: 0,
@@ -103,15 +114,17 @@ fn read(directory: &Path, segment: Segment) -> Result<(Frames, Vec<u8>), Storage
 
 /// Reads the newest segment, and makes sure that what it read is on the disk.
 fn read_tail(directory: &Path, segment: Segment) -> Result<Frames, StorageError> {
-    let ((frames, bytes), path) = (read(directory, segment)?, segment.path(directory));
-    if (frames.end..bytes.len())
-        .any(|offset| frame::parse(&bytes[offset..], segment.salt).is_some())
-    {
+    let (frames, bytes) = read(directory, segment)?;
+    let path = segment.path(directory);
+
+    let is_frame_at = |offset: usize| frame::parse(&bytes[offset..], segment.salt).is_some();
+    if (frames.end..bytes.len()).any(is_frame_at) {
         return Err(StorageError::Damaged(format!(
             "frame {} in {path:?} fails its checksum",
             frames.next_sequence
         )));
     }
+
     if let Some(&(offset, _)) = frames.tables.last() {
         // The process may have died before its fsync. And after one that failed, the kernel keeps
         // the pages but counts them as written, so syncing alone would not do.

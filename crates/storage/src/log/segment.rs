@@ -5,9 +5,9 @@ use std::fs;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use crate::StorageError;
-use crate::error::AtPath;
+use crate::error::{AtPath, StorageError};
 
+/// The sizes that a segment may be given.
 pub(super) const SEGMENT_BYTES: RangeInclusive<u64> = 16 << 10..=4 << 20;
 const SPARE: &str = "spare";
 
@@ -58,11 +58,8 @@ impl Segment {
     }
 
     fn of(path: &Path) -> Option<Self> {
-        let (sequence, salt) = path
-            .file_name()?
-            .to_str()?
-            .strip_suffix(".log")?
-            .split_once('-')?;
+        let name = path.file_name()?.to_str()?;
+        let (sequence, salt) = name.strip_suffix(".log")?.split_once('-')?;
         Some(Self {
             first_sequence: u64::from_str_radix(sequence, 16).ok()?,
             salt: u64::from_str_radix(salt, 16).ok()?,
@@ -80,6 +77,7 @@ pub(super) fn list(directory: &Path) -> Result<Vec<Segment>, StorageError> {
             fs::remove_file(&path).at(&path)?;
         }
     }
+
     segments.sort_unstable();
     Ok(segments)
 }

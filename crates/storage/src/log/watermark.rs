@@ -7,9 +7,9 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use crate::StorageError;
-use crate::error::AtPath;
+use crate::error::{AtPath, StorageError};
 
+/// A file with the number of the last synced frame, and then its inverse as a check.
 pub(super) struct Watermark {
     file: File,
     path: PathBuf,
@@ -27,6 +27,7 @@ impl Watermark {
         Ok(Self { file, path })
     }
 
+    /// Fails if a frame later than `last_sequence` had been synced.
     pub fn check(&self, last_sequence: u64) -> Result<(), StorageError> {
         let mut words = [[0; 8]; 2];
         // The file is seldom synced, so after a power cut it may be old, empty or torn. That proves
@@ -43,12 +44,11 @@ impl Watermark {
         Ok(())
     }
 
+    /// Call it once the frame is synced.
     pub fn raise(&self, sequence: u64) -> Result<(), StorageError> {
+        let words = [sequence, !sequence].map(u64::to_be_bytes);
         self.file
-            .write_all_at(
-                [sequence, !sequence].map(u64::to_be_bytes).as_flattened(),
-                0,
-            )
+            .write_all_at(words.as_flattened(), 0)
             .at(&self.path)
     }
 

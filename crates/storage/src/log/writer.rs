@@ -9,9 +9,8 @@ use std::path::{Path, PathBuf};
 use super::frame::Draft;
 use super::segment::{SEGMENT_BYTES, Segment};
 use super::watermark::Watermark;
-use crate::StorageError;
-use crate::directory::sync;
-use crate::error::AtPath;
+use crate::error::{AtPath, StorageError};
+use crate::files::sync;
 use crate::proto::LogChange;
 
 pub(super) const WATERMARK: &str = "watermark";
@@ -28,7 +27,8 @@ pub(super) struct Writer {
     directory: PathBuf,
     /// Oldest first, without the active one.
     closed: Vec<Segment>,
-    active: Active,
+    active: ActiveSegment,
+    /// The files of purged segments, to be overwritten.
     pub spares: Vec<PathBuf>,
     /// Every frame repeats them all, so that none goes with an old segment.
     pub records: BTreeMap<u32, Vec<u8>>,
@@ -40,7 +40,8 @@ pub(super) struct Writer {
     failure: Option<String>,
 }
 
-pub(super) struct Active {
+/// The newest segment, which takes the frames.
+pub(super) struct ActiveSegment {
     segment: Segment,
     path: PathBuf,
     file: File,
@@ -49,7 +50,7 @@ pub(super) struct Active {
     end: u64,
 }
 
-impl Active {
+impl ActiveSegment {
     pub fn open(directory: &Path, segment: Segment, end: u64) -> Result<Self, StorageError> {
         let path = segment.path(directory);
         let file = File::options()
@@ -60,6 +61,7 @@ impl Active {
             .at(&path)?;
         // No frame may be acknowledged in a file whose name a power cut could take back.
         sync(directory)?;
+
         Ok(Self {
             segment,
             file_bytes: file.metadata().at(&path)?.len(),
@@ -70,20 +72,26 @@ impl Active {
     }
 
     fn write(&mut self, mut frame: Vec<u8>, segment_bytes: u64) -> Result<(), StorageError> {
-        let (start, frame_bytes) = (self.end, frame.len() as u64);
+        let start = self.end;
+        let frame_bytes = frame.len() as u64;
         let end = start + frame_bytes;
+
         let grows_ahead = end > self.file_bytes && frame_bytes <= SMALL_FRAME_BYTES;
-        let padded_end = end.next_multiple_of(if grows_ahead {
+        let alignment = if grows_ahead {
             GROWTH_BYTES.min(segment_bytes)
         } else {
             PAGE_BYTES
-        });
+        };
+        let padded_end = end.next_multiple_of(alignment);
         frame.resize((padded_end - start) as usize, 0);
+
         self.file
             .write_all_at(&frame, start)
             .and_then(|()| self.file.sync_data())
             .at(&self.path)?;
-        (self.end, self.file_bytes) = (end, self.file_bytes.max(padded_end));
+
+        self.end = end;
+        self.file_bytes = self.file_bytes.max(padded_end);
         Ok(())
     }
 }
@@ -91,71 +99,60 @@ impl Active {
 impl Writer {
     pub fn create(directory: &Path) -> Result<Self, StorageError> {
         let watermark = Watermark::open(directory.join(WATERMARK))?;
-        Ok(Self::resume(
-            directory,
-            Vec::new(),
-            Active::open(directory, Segment::starting_at(1), 0)?,
-            1,
-            watermark,
-        ))
+        let active = ActiveSegment::open(directory, Segment::starting_at(1), 0)?;
+        Ok(Self::resume(directory, Vec::new(), active, 1, watermark))
     }
 
     pub fn resume(
         directory: &Path,
         closed: Vec<Segment>,
-        active: Active,
+        active: ActiveSegment,
         next_sequence: u64,
         watermark: Watermark,
     ) -> Self {
-        let (directory, segment_bytes) = (directory.to_owned(), *SEGMENT_BYTES.end());
         Self {
-            directory,
+            directory: directory.to_owned(),
             closed,
             active,
             spares: Vec::new(),
             records: BTreeMap::new(),
-            segment_bytes,
+            segment_bytes: *SEGMENT_BYTES.end(),
             next_sequence,
             watermark,
             failure: None,
         }
     }
 
-    /// Returns where the frame went, once it is synced.
+    /// Returns the frame's segment, its offset there and its changes, once it is synced.
     pub fn write(
         &mut self,
         mut draft: Draft,
     ) -> Result<(Segment, u64, Vec<LogChange>), StorageError> {
+        let table = &mut draft.table;
         for (key, value) in &self.records {
-            draft
-                .table
-                .records
-                .entry(*key)
-                .or_insert_with(|| value.clone());
+            table.records.entry(*key).or_insert_with(|| value.clone());
         }
-        draft.table.sequence = self.next_sequence;
-        draft.table.log_start = self
-            .closed
-            .first()
-            .unwrap_or(&self.active.segment)
-            .first_sequence;
+        let oldest = self.closed.first().unwrap_or(&self.active.segment);
+        table.log_start = oldest.first_sequence;
+        table.sequence = self.next_sequence;
+
         if self.active.end > 0 && self.active.end + draft.frame_bytes() > self.segment_bytes {
             let spare = self.spares.pop();
             self.start_segment(spare)?;
         }
+
         self.change_files(|writer| {
-            let Active {
-                segment,
-                end: offset,
-                ..
-            } = writer.active;
+            let segment = writer.active.segment;
+            let offset = writer.active.end;
             let (frame, table) = draft.finish(segment.salt);
             writer.active.write(frame, writer.segment_bytes)?;
+
             writer.watermark.raise(table.sequence)?;
             if offset == 0 {
                 // The loss of this whole file would otherwise go unnoticed after a power cut.
                 writer.watermark.sync()?;
             }
+
             writer.next_sequence += 1;
             writer.records = table.records;
             Ok((segment, offset, table.changes))
@@ -181,6 +178,7 @@ impl Writer {
             .closed
             .partition_point(|segment| oldest_needed.is_none_or(|needed| *segment < needed));
         let retired: Vec<_> = self.closed.drain(..count).collect();
+
         if !retired.is_empty() {
             // The log must say where it starts before a file goes, or recovery would miss that
             // file.
@@ -189,7 +187,7 @@ impl Writer {
         Ok(retired)
     }
 
-    pub fn room_for_spares(&self) -> usize {
+    pub fn spares_wanted(&self) -> usize {
         SPARES_MAX.saturating_sub(self.spares.len())
     }
 
@@ -199,15 +197,15 @@ impl Writer {
             if let Some(spare) = spare {
                 fs::rename(&spare, segment.path(&writer.directory)).at(&spare)?;
             }
-            let earlier = std::mem::replace(
-                &mut writer.active,
-                Active::open(&writer.directory, segment, 0)?,
-            );
+
+            let active = ActiveSegment::open(&writer.directory, segment, 0)?;
+            let earlier = std::mem::replace(&mut writer.active, active);
             writer.closed.push(earlier.segment);
             Ok(())
         })
     }
 
+    /// Runs `change`, unless an earlier one failed.
     fn change_files<T>(
         &mut self,
         change: impl FnOnce(&mut Self) -> Result<T, StorageError>,

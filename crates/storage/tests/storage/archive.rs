@@ -60,7 +60,8 @@ fn assert_bad(bytes: &[u8], case: &str) {
 
 /// An archive of these records with valid checksums.
 fn framed(records: &[Vec<u8>]) -> Vec<u8> {
-    let (mut bytes, mut checksum) = (b"quorate archive\n".to_vec(), crc32fast::Hasher::new());
+    let mut bytes = b"quorate archive\n".to_vec();
+    let mut checksum = crc32fast::Hasher::new();
     for record in records {
         checksum.update(record);
         bytes.extend((record.len() as u32).to_be_bytes());
@@ -76,11 +77,14 @@ fn an_archive_carries_the_state_to_another_directory() {
     let (parts, hash) = packed(body.clone());
     let member = Member::new();
     let directory = member.open().unwrap();
-    let (files, mut progress) = (directory.scratch(), (0, 0));
+
+    let files = directory.scratch();
+    let mut progress = (0, 0);
     let header = archive::unpack(&parts.concat()[..], Some(files.path()), |read, of| {
         progress = (read, of)
     })
     .unwrap();
+
     assert_eq!(header.format, FORMAT);
     assert_eq!(progress, (header.file_bytes, header.file_bytes));
     assert!(
@@ -122,6 +126,7 @@ fn a_frame_that_is_changed_lost_repeated_or_out_of_place_is_refused() {
             change(&mut parts);
             assert_bad(&parts.concat(), &format!("frame {index} {what}"));
         };
+
         assert_bad_after("lost", &|parts| drop(parts.remove(index)));
         assert_bad_after("swapped with the one before", &|parts| {
             parts.swap(index - 1, index)
@@ -137,27 +142,33 @@ fn a_frame_that_is_changed_lost_repeated_or_out_of_place_is_refused() {
     }
 }
 
-#[test]
-fn a_newer_archive_is_refused_by_name_before_anything_is_written() {
+/// Also checks that nothing was written.
+fn refusal_of_format(format: u32) -> StorageError {
     let header = ArchiveHeader {
-        format: FORMAT + 1,
+        format,
         ..Default::default()
     };
+    let bytes = framed(&[header.encode_to_vec()]);
     let member = Member::new();
     let into = member.path("unpacked");
-    let error = refusal(archive::unpack(
-        &framed(&[header.encode_to_vec()])[..],
-        Some(&into),
-        |_, _| {},
-    ));
-    assert!(matches!(error, StorageError::TooNew { .. }), "{error:?}");
-    assert!(
-        error
-            .to_string()
-            .contains(&format!("the archive has data format {}", FORMAT + 1)),
-        "{error}"
-    );
+
+    let error = refusal(archive::unpack(&bytes[..], Some(&into), |_, _| {}));
+    let clue = format!("the archive has data format {format}");
+    assert!(error.to_string().contains(&clue), "{error}");
     assert!(!into.exists());
+    error
+}
+
+#[test]
+fn a_newer_archive_is_refused_by_name_before_anything_is_written() {
+    let error = refusal_of_format(FORMAT + 1);
+    assert!(matches!(error, StorageError::TooNew { .. }), "{error:?}");
+}
+
+#[test]
+fn an_archive_of_format_1_is_refused_by_name_before_anything_is_written() {
+    let error = refusal_of_format(1);
+    assert!(matches!(error, StorageError::TooOld { .. }), "{error:?}");
 }
 
 #[test]
@@ -172,6 +183,7 @@ fn only_plain_file_names_are_accepted() {
         let piece = [&[0x0a, name.len() as u8], name.as_bytes(), &[0x18, 1]].concat();
         framed(&[header.encode_to_vec(), piece])
     };
+
     check(&with_name("CURRENT")).unwrap();
     for name in ["", ".", "..", "../identity", "/identity", "a/b"] {
         assert_bad(&with_name(name), name);
@@ -179,24 +191,17 @@ fn only_plain_file_names_are_accepted() {
 }
 
 #[test]
-fn an_archive_without_room_is_refused_before_anything_is_written() {
+fn an_archive_that_does_not_fit_is_refused_before_anything_is_written() {
     let member = Member::new();
     let files = member.open().unwrap().scratch();
     let bytes = small_archive();
-    let unpack = |room| {
-        archive::unpack_if_room(
-            &bytes[..],
-            Some(files.path()),
-            |size| size <= room,
-            |_, _| {},
-        )
+    let unpack = |free_bytes| {
+        let fits = |size| size <= free_bytes;
+        archive::unpack_if_fits(&bytes[..], Some(files.path()), fits, |_, _| {})
     };
 
-    assert!(
-        refusal(unpack(10))
-            .to_string()
-            .contains("it holds 11 bytes")
-    );
+    let error = refusal(unpack(10)).to_string();
+    assert!(error.contains("it holds 11 bytes"), "{error}");
     assert!(!files.path().exists());
     unpack(11).unwrap();
 }

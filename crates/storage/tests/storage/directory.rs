@@ -13,6 +13,7 @@ fn a_directory_has_one_user_at_a_time() {
     let first = member.open().unwrap();
     let scratch = first.scratch();
     fs::create_dir(scratch.path()).unwrap();
+
     for second in [
         member.open(),
         DataDir::open_existing(member.root()),
@@ -24,6 +25,7 @@ fn a_directory_has_one_user_at_a_time() {
         scratch.path().exists(),
         "a refused opener cleared the owner's scratch files"
     );
+
     drop(first);
     member.open().unwrap();
     assert!(!scratch.path().exists(), "a start must clear scratch files");
@@ -61,6 +63,7 @@ fn a_wiped_directory_is_a_stranger() {
 fn another_nodes_directory_is_refused_and_left_alone() {
     let member = Member::new();
     let identity = fs::read(member.path("identity")).unwrap();
+
     let error = refusal(DataDir::open(member.root(), 2));
     assert!(
         matches!(
@@ -83,6 +86,7 @@ fn a_newer_format_is_refused_by_name_before_anything_else_is_read() {
     let newer = FORMAT + 1;
     fs::write(member.path("format"), format!("{newer}\n")).unwrap();
     fs::write(member.path("identity"), "laid out in some later way").unwrap();
+
     for result in [member.open(), DataDir::open_existing(member.root())] {
         let error = refusal(result);
         assert!(
@@ -103,6 +107,25 @@ fn a_newer_format_is_refused_by_name_before_anything_else_is_read() {
 }
 
 #[test]
+fn format_1_is_refused_by_name_and_left_untouched() {
+    let member = Member::new();
+    fs::write(member.path("format"), "1\n").unwrap();
+    fs::write(member.path("scratch/left-over"), "").unwrap();
+    let identity = fs::read(member.path("identity")).unwrap();
+
+    for result in [member.open(), DataDir::open_existing(member.root())] {
+        let error = refusal(result);
+        assert!(matches!(error, StorageError::TooOld { .. }), "{error:?}");
+        assert!(error.to_string().contains("has data format 1"), "{error}");
+        assert!(!error.is_damage());
+    }
+
+    assert_eq!(fs::read_to_string(member.path("format")).unwrap(), "1\n");
+    assert_eq!(fs::read(member.path("identity")).unwrap(), identity);
+    assert!(member.path("scratch/left-over").exists());
+}
+
+#[test]
 fn an_unreadable_or_missing_format_is_damage() {
     let member = Member::new();
     for text in ["", "0\n", "one\n"] {
@@ -118,6 +141,7 @@ fn an_identity_changed_or_cut_at_any_byte_is_damage() {
     let member = Member::new();
     let path = member.path("identity");
     let intact = fs::read(&path).unwrap();
+
     for offset in 0..intact.len() {
         fs::write(&path, &intact[..offset]).unwrap();
         assert_damaged(member.open(), "`identity`");
@@ -136,7 +160,8 @@ fn data_without_an_identity_is_damage() {
 
 #[test]
 fn tools_refuse_the_wrong_kind_of_directory() {
-    let (member, empty) = (Member::new(), TempDir::new().unwrap());
+    let member = Member::new();
+    let empty = TempDir::new().unwrap();
     assert!(matches!(
         refusal(DataDir::open_empty(member.root(), NODE_ID)),
         StorageError::NotEmpty(_)

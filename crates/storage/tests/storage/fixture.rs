@@ -61,27 +61,30 @@ pub fn post(state: &Arc<StateStore>, sequence: u64, body: impl Into<Bytes>) {
         default_ttl_s: 60,
         ..Default::default()
     };
-    let commands = vec![Command {
+
+    let mut machine = apply(state, sequence, Action::Post(post));
+    let applied = sequence.to_string();
+    state.write_back(&mut machine, applied.as_bytes()).unwrap();
+}
+
+/// A machine that has applied one command to [`queue`], and has not written it back.
+pub fn apply(state: &Arc<StateStore>, sequence: u64, action: Action) -> Machine {
+    let command = Command {
         queue: Some(queue()),
-        action: Some(Action::Post(post)),
+        action: Some(action),
         ..Default::default()
-    }];
+    };
+    let proposal = Proposal {
+        sequence,
+        commands: vec![command],
+        ..Default::default()
+    };
+
     let mut machine = Machine::open(state.clone()).unwrap();
     machine
-        .apply(
-            Stamp::default(),
-            Proposal {
-                sequence,
-                commands,
-                ..Default::default()
-            },
-            false,
-            &mut (),
-        )
+        .apply(Stamp::default(), proposal, false, &mut ())
         .unwrap();
-    state
-        .write_back(&mut machine, sequence.to_string().as_bytes())
-        .unwrap();
+    machine
 }
 
 pub fn bodies(state: &Arc<StateStore>) -> Vec<Bytes> {
@@ -92,6 +95,7 @@ pub fn bodies(state: &Arc<StateStore>) -> Vec<Bytes> {
         include_claimed: true,
         include_delayed: true,
     };
+
     let machine = Machine::open(state.clone()).unwrap();
     let page = machine
         .view(0)

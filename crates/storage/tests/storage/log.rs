@@ -80,10 +80,9 @@ impl ThreeEntries {
     fn new() -> Self {
         let member = member_with(1..3);
         let file = files(&member, "log").remove(0);
-        let (before, watermark_after_two) = (
-            fs::read(&file).unwrap(),
-            fs::read(member.path(WATERMARK)).unwrap(),
-        );
+        let before = fs::read(&file).unwrap();
+        let watermark_after_two = fs::read(member.path(WATERMARK)).unwrap();
+
         append(&open(&member).unwrap(), 3..4);
         let after = fs::read(&file).unwrap();
         assert_eq!(
@@ -91,6 +90,7 @@ impl ThreeEntries {
             after.len(),
             "a small write must not have to grow the file"
         );
+
         let changed: Vec<_> = (0..after.len())
             .filter(|&at| before[at] != after[at])
             .collect();
@@ -131,33 +131,37 @@ fn entries_records_and_removals_survive_a_restart() {
 #[test]
 fn random_changes_purges_and_restarts_match_a_map() {
     for seed in 0..4 {
-        let (member, mut dice) = (Member::new(), StdRng::seed_from_u64(seed));
-        let (mut log, mut model, mut vote) = (open(&member).unwrap(), BTreeMap::new(), None);
-        let (mut first, mut next) = (1, 1);
+        let member = Member::new();
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut log = open(&member).unwrap();
+        let mut model = BTreeMap::new();
+        let mut vote = None;
+        let mut first = 1;
+        let mut next = 1;
+
         for step in 0..250_u8 {
             let mut batch = log.batch(0);
-            match dice.random_range(0..20) {
+            match rng.random_range(0..20) {
                 0 => log = open(&member).unwrap(),
                 kind @ 1..=3 => {
-                    first = dice.random_range(first..=next);
+                    first = rng.random_range(first..=next);
                     if kind == 1 {
-                        log.compact_below(first)
+                        log.compact_below(first).unwrap();
                     } else {
-                        log.drop_files_below(first)
+                        log.drop_files_below(first).unwrap();
                     }
-                    .unwrap();
                 }
                 kind => {
                     if kind == 4 {
-                        next = dice.random_range(first..=next);
+                        next = rng.random_range(first..=next);
                         batch.remove(next..u64::MAX);
                         model.split_off(&next);
                     } else if kind == 5 {
                         batch.set(LogKey::Vote, vote.insert([step]));
                     }
-                    for _ in 0..dice.random_range(0..3) {
-                        let entry =
-                            vec![step; [0, 10, 3000, 5000, 40_000][dice.random_range(0..5)]];
+                    for _ in 0..rng.random_range(0..3) {
+                        let bytes = [0, 10, 3000, 5000, 40_000][rng.random_range(0..5)];
+                        let entry = vec![step; bytes];
                         batch.append(next, &entry);
                         model.insert(next, entry);
                         next += 1;
@@ -165,6 +169,7 @@ fn random_changes_purges_and_restarts_match_a_map() {
                     batch.commit().unwrap();
                 }
             }
+
             let stored = log.entries(first..u64::MAX, usize::MAX).unwrap();
             let expected = model
                 .range(first..)
@@ -191,6 +196,7 @@ fn purged_files_are_overwritten_and_what_they_held_stays_gone() {
     let log = open(&member).unwrap();
     append(&log, 1..3 * MANY);
     log.drop_files_below(2 * MANY).unwrap();
+
     let inodes = |extension| {
         files(&member, extension)
             .into_iter()
@@ -219,6 +225,7 @@ fn compaction_gives_the_space_back_and_spares_later_entries() {
         indexes(&log, 0..u64::MAX, usize::MAX),
         [5 * MANY - 2, 5 * MANY - 1]
     );
+
     log.compact_below(5 * MANY).unwrap();
     assert!(log.stats().unwrap().file_bytes < 17 << 10);
     append(&log, 5 * MANY..5 * MANY + 1);
@@ -241,13 +248,9 @@ fn a_purged_file_that_a_crash_left_behind_brings_nothing_back() {
 fn a_crash_between_making_a_segment_and_writing_to_it_loses_nothing() {
     let member = member_with(1..3);
     // Frame 1 is the empty one that a new log starts with. The file is a reused one.
-    fs::copy(
-        files(&member, "log").remove(0),
-        member
-            .path(LOG)
-            .join("0000000000000004-0000000000000007.log"),
-    )
-    .unwrap();
+    let reused = files(&member, "log").remove(0);
+    let name = "0000000000000004-0000000000000007.log";
+    fs::copy(reused, member.path(LOG).join(name)).unwrap();
     append(&open(&member).unwrap(), 3..4);
     assert_eq!(stored_from(&member, 0), [1, 2, 3]);
 }
@@ -300,20 +303,15 @@ fn a_watermark_that_a_power_cut_left_old_or_torn_proves_nothing() {
 #[test]
 fn any_changed_byte_before_the_last_frame_is_damage_even_without_the_watermark() {
     let node = ThreeEntries::new();
-    let (directory, bytes) = (node.member.open().unwrap(), fs::read(&node.file).unwrap());
+    let directory = node.member.open().unwrap();
+    let bytes = fs::read(&node.file).unwrap();
     fs::remove_file(node.member.path(WATERMARK)).unwrap();
+
     // The first two frames' headers and tables, and a little of an entry.
     for at in (0..60).chain(ENTRY_BYTES + 30..ENTRY_BYTES + 90) {
-        fs::write(
-            &node.file,
-            [
-                &bytes[..at],
-                &[bytes[at] ^ 1],
-                &bytes[at + 1..node.last_frame.end],
-            ]
-            .concat(),
-        )
-        .unwrap();
+        let mut changed = bytes[..node.last_frame.end].to_vec();
+        changed[at] ^= 1;
+        fs::write(&node.file, changed).unwrap();
         assert_damaged(directory.open_log(), "checksum");
     }
 }
@@ -335,6 +333,7 @@ fn any_segment_that_is_missing_or_cut_short_is_damage() {
     let member = member_with(1..3 * MANY);
     let segments = files(&member, "log");
     assert!(segments.len() > 2);
+
     for segment in segments {
         let bytes = fs::read(&segment).unwrap();
         edit(&segment, |bytes| bytes.truncate(ENTRY_BYTES / 2));
@@ -365,10 +364,12 @@ fn after_a_failed_write_every_other_fails_and_names_the_cause() {
     let member = Member::new();
     let log = open(&member).unwrap();
     append(&log, 1..2);
+
     let moved = member.path("moved");
     fs::rename(member.path(LOG), &moved).unwrap();
     let cause = log.compact_below(2).unwrap_err().to_string();
     fs::rename(moved, member.path(LOG)).unwrap();
+
     let later = log.batch(0).commit().unwrap_err().to_string();
     assert!(
         cause.contains("No such file") && later.contains(&cause),

@@ -2,12 +2,12 @@
 
 use std::fs;
 
+use quorate_state_machine::proto::Pop;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{Command, Pop, Proposal, Stamp};
 use quorate_state_machine::{BODY_TAG, Disk, Fault, Machine};
 use quorate_storage::StateStore;
 
-use crate::fixture::{Member, assert_damaged, bodies, edit, largest_file, noise, post, queue};
+use crate::fixture::{Member, apply, assert_damaged, bodies, edit, largest_file, noise, post};
 
 const STATE: &str = "group-0/state-1";
 
@@ -55,6 +55,7 @@ fn a_changed_body_is_a_fault_and_is_not_passed_on() {
     });
     let directory = member.open().unwrap();
     let state = directory.open_state().unwrap();
+
     let scan = state.scan(&[BODY_TAG], &[BODY_TAG, 0xff], &mut |_, _| Ok(true));
     assert!(matches!(scan, Err(Fault::Damaged(_))), "{scan:?}");
     assert_damaged(
@@ -71,15 +72,11 @@ fn a_checkpoint_is_frozen_and_once_installed_replaces_the_state() {
     post(&state, 1, "before");
     let checkpoint = state.checkpoint(directory.scratch()).unwrap();
     post(&state, 2, "after");
+
+    let later = state.checkpoint(directory.scratch()).unwrap();
     assert_eq!(checkpoint.applied().unwrap().unwrap(), "1");
-    assert_ne!(
-        checkpoint.hash().unwrap(),
-        state
-            .checkpoint(directory.scratch())
-            .unwrap()
-            .hash()
-            .unwrap()
-    );
+    assert_ne!(checkpoint.hash().unwrap(), later.hash().unwrap());
+    drop(later);
 
     // The old state is not discarded, as after a crash right behind the rename.
     directory.install_state(checkpoint.into_files()).unwrap();
@@ -104,46 +101,28 @@ fn a_body_whose_deletion_was_put_off_is_no_part_of_the_state_and_goes_even_after
             .unwrap();
         count
     };
+
     let hashes = [false, true].map(|is_spill| {
         let member = member_with_message("popped".into());
         let directory = member.open().unwrap();
         let state = directory.open_state().unwrap();
         post(&state, 2, "kept");
-        let action = Some(Action::Pop(Pop {
+
+        let pop = Pop {
             limit: 1,
             ..Default::default()
-        }));
-        let commands = vec![Command {
-            queue: Some(queue()),
-            action,
-            ..Default::default()
-        }];
-        let mut machine = Machine::open(state.clone()).unwrap();
-        machine
-            .apply(
-                Stamp::default(),
-                Proposal {
-                    sequence: 3,
-                    commands,
-                    ..Default::default()
-                },
-                false,
-                &mut (),
-            )
-            .unwrap();
+        };
+        let mut machine = apply(&state, 3, Action::Pop(pop));
         if is_spill {
-            state.spill(&mut machine, b"3")
+            state.spill(&mut machine, b"3").unwrap();
         } else {
-            state.write_back(&mut machine, b"3")
+            state.write_back(&mut machine, b"3").unwrap();
         }
-        .unwrap();
         assert_eq!(stored_bodies(&state), if is_spill { 2 } else { 1 });
-        let hash = state
-            .checkpoint(directory.scratch())
-            .unwrap()
-            .hash()
-            .unwrap();
-        drop((machine, state, directory));
+
+        let checkpoint = state.checkpoint(directory.scratch()).unwrap();
+        let hash = checkpoint.hash().unwrap();
+        drop((checkpoint, machine, state, directory));
 
         let state = member.open().unwrap().open_state().unwrap();
         state
@@ -187,6 +166,7 @@ fn table_format(state: &std::path::Path) -> (u8, Vec<u8>, Vec<String>) {
         .max()
         .unwrap();
     let text = fs::read_to_string(newest).unwrap();
+
     let is_relevant = |line: &&str| {
         line.trim()
             .split_once('=')

@@ -8,20 +8,22 @@
 use quorate_state_machine::RESERVED_TAG;
 use rocksdb::{ColumnFamily, DB, WriteBatch};
 
-use crate::StorageError;
+use crate::error::StorageError;
 
-pub(crate) const LIST_KEY: [u8; 2] = [RESERVED_TAG, 1];
+pub(super) const LIST_KEY: [u8; 2] = [RESERVED_TAG, 1];
 /// A tag and an id.
 const KEY_BYTES: usize = 9;
+/// Once the list is this long, its bodies are deleted even by a spill.
 const LISTED_MAX: usize = 128 << 10;
 
 /// Their keys, one after another.
-pub(crate) struct DeadBodies {
+pub(super) struct DeletedBodies {
     keys: Vec<u8>,
+    /// The length of the list in the database.
     stored_bytes: usize,
 }
 
-impl DeadBodies {
+impl DeletedBodies {
     pub fn load(db: &DB) -> Result<Self, StorageError> {
         let keys = db.get(LIST_KEY)?.unwrap_or_default();
         Ok(Self {
@@ -47,6 +49,7 @@ impl DeadBodies {
             }
             return;
         }
+
         self.keys().for_each(|key| batch.delete_cf(bodies, key));
         if self.stored_bytes > 0 {
             batch.delete(LIST_KEY);

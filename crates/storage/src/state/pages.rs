@@ -14,15 +14,16 @@ use prost::Message;
 use quorate_state_machine::{Fault, NEIGHBOURS, SERIAL_TAGS, Visitor};
 use rocksdb::{DB, ReadOptions, WriteBatch};
 
+use crate::error::fault;
 use crate::proto::RecordPage;
-use crate::state::{fault, unlogged};
 
 const PAGE_TAG_BIT: u8 = 0x80;
+/// The bits of a key's last byte that give its record's place in the page.
 const SLOT_BITS: u8 = NEIGHBOURS as u8 - 1;
 const CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
-const MIGRATION_BATCH_RECORDS: usize = 100_000;
 
-pub(crate) fn is_paged(key: &[u8]) -> bool {
+/// Whether the record with this key is stored in a page.
+pub(super) fn is_paged(key: &[u8]) -> bool {
     key.len() > 1 && SERIAL_TAGS.contains(&key[0])
 }
 
@@ -39,14 +40,16 @@ fn decode(bytes: &[u8]) -> Result<RecordPage, Fault> {
         .ok_or_else(|| Fault::Damaged("a page of records is unreadable".into()))
 }
 
+/// A page that is not stored is an empty one.
 fn load(db: &DB, page_key: &[u8]) -> Result<RecordPage, Fault> {
-    db.get_pinned(page_key)
-        .map_err(fault)?
-        .map_or_else(|| Ok(RecordPage::default()), |bytes| decode(&bytes))
+    match db.get_pinned(page_key).map_err(fault)? {
+        Some(bytes) => decode(&bytes),
+        None => Ok(RecordPage::default()),
+    }
 }
 
 /// The pages read lately, empty ones too.
-pub(crate) struct PageCache(Mutex<LruCache<Vec<u8>, RecordPage>>);
+pub(super) struct PageCache(Mutex<LruCache<Vec<u8>, RecordPage>>);
 
 impl PageCache {
     pub fn new() -> Self {
@@ -54,13 +57,12 @@ impl PageCache {
     }
 
     pub fn get(&self, db: &DB, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        let (page_key, mut pages) = (page_key(key), self.0.lock());
+        let page_key = page_key(key);
+        let mut pages = self.0.lock();
         let page = pages.try_get_or_insert_ref(&page_key[..], || load(db, &page_key))?;
-        Ok(page
-            .endings
-            .binary_search(&key[key.len() - 1])
-            .ok()
-            .map(|slot| page.values[slot].clone()))
+
+        let slot = page.endings.binary_search(&key[key.len() - 1]).ok();
+        Ok(slot.map(|slot| page.values[slot].clone()))
     }
 
     /// Call it after each write.
@@ -70,13 +72,15 @@ impl PageCache {
 }
 
 /// Visits the records of `from..to` in order.
-pub(crate) fn scan(db: &DB, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> Result<(), Fault> {
+pub(super) fn scan(db: &DB, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> Result<(), Fault> {
     let mut options = ReadOptions::default();
     options.set_iterate_upper_bound([&[to[0] | PAGE_TAG_BIT], &to[1..]].concat());
     let mut pages = db.raw_iterator_opt(options);
+
     pages.seek(page_key(from));
     while let Some((page_key, bytes)) = pages.item() {
-        let (page, mut key) = (decode(bytes)?, [&from[..1], &page_key[1..]].concat());
+        let page = decode(bytes)?;
+        let mut key = [&from[..1], &page_key[1..]].concat();
         for (&ending, value) in page.endings.iter().zip(&page.values) {
             key[page_key.len() - 1] = ending;
             if key[..] >= *to || (key[..] >= *from && !visit(&key, value)?) {
@@ -89,7 +93,7 @@ pub(crate) fn scan(db: &DB, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> 
 }
 
 /// Turns changes to records into changes to pages. Those of one page must come together.
-pub(crate) struct PageEditor<'a> {
+pub(super) struct PageEditor<'a> {
     db: &'a DB,
     /// Empty while no page is open.
     page_key: Vec<u8>,
@@ -117,11 +121,13 @@ impl<'a> PageEditor<'a> {
         if page_key != self.page_key {
             self.close_page(batch);
             let page = load(self.db, &page_key)?;
-            (self.page_key, self.was_stored) = (page_key, !page.values.is_empty());
+            self.page_key = page_key;
+            self.was_stored = !page.values.is_empty();
             for (ending, value) in page.endings.iter().zip(page.values) {
                 self.slots[usize::from(ending & SLOT_BITS)] = Some(value);
             }
         }
+
         self.slots[usize::from(key[key.len() - 1] & SLOT_BITS)] = value.map(Bytes::copy_from_slice);
         Ok(())
     }
@@ -132,52 +138,22 @@ impl<'a> PageEditor<'a> {
         let Some(&first_ending) = page_key.last() else {
             return;
         };
+
         let records = (first_ending..=first_ending | SLOT_BITS).zip(&mut self.slots);
         let (endings, values): (Vec<_>, Vec<_>) = records
             .filter_map(|(ending, slot)| Some((ending, slot.take()?)))
             .unzip();
+
         if !values.is_empty() {
-            batch.put(
-                page_key,
-                RecordPage {
-                    endings: endings.into(),
-                    values,
-                }
-                .encode_to_vec(),
-            );
+            let page = RecordPage {
+                endings: endings.into(),
+                values,
+            };
+            batch.put(page_key, page.encode_to_vec());
         } else if self.was_stored {
             batch.delete(page_key);
         }
     }
-}
-
-/// Moves the records of data format 1, which each had a key, into pages. It goes on from wherever a
-/// crash left it, and says whether there were any.
-pub(crate) fn migrate(db: &DB) -> Result<bool, Fault> {
-    let mut found_any = false;
-    for tag in SERIAL_TAGS {
-        let mut options = ReadOptions::default();
-        options.set_iterate_range([tag]..[tag + 1]);
-        options.fill_cache(false);
-        let mut records = db.raw_iterator_opt(options);
-        records.seek_to_first();
-        while records.valid() {
-            let (mut editor, mut batch) = (PageEditor::new(db), WriteBatch::default());
-            for _ in 0..MIGRATION_BATCH_RECORDS {
-                let Some((key, value)) = records.item() else {
-                    break;
-                };
-                editor.change(key, Some(value), &mut batch)?;
-                batch.delete(key);
-                records.next();
-            }
-            editor.close_page(&mut batch);
-            db.write_opt(batch, &unlogged()).map_err(fault)?;
-            found_any = true;
-        }
-        records.status().map_err(fault)?;
-    }
-    Ok(found_any)
 }
 
 #[cfg(test)]
@@ -217,19 +193,19 @@ mod tests {
     #[test]
     fn pages_act_as_a_map_and_depend_only_on_what_they_hold() {
         let folder = tempfile::tempdir().unwrap();
-        let (db, cache) = (
-            DB::open_default(folder.path().join("paged")).unwrap(),
-            PageCache::new(),
-        );
-        let (mut dice, mut model) = (StdRng::seed_from_u64(1), BTreeMap::new());
+        let db = DB::open_default(folder.path().join("paged")).unwrap();
+        let cache = PageCache::new();
+        let mut rng = StdRng::seed_from_u64(1);
+        let mut model = BTreeMap::new();
+
         for round in 0..200 {
-            let (mut editor, mut batch) = (PageEditor::new(&db), WriteBatch::default());
-            let (first, is_removal) = (dice.random_range(0..600), dice.random_bool(0.5));
-            for key in (first..first + dice.random_range(0..200))
-                .step_by(dice.random_range(1..4))
-                .map(key)
-            {
-                let value = (!is_removal).then(|| vec![round; dice.random_range(0..3)]);
+            let mut editor = PageEditor::new(&db);
+            let mut batch = WriteBatch::default();
+            let first = rng.random_range(0..600);
+            let is_removal = rng.random_bool(0.5);
+            let numbers = first..first + rng.random_range(0..200);
+            for key in numbers.step_by(rng.random_range(1..4)).map(key) {
+                let value = (!is_removal).then(|| vec![round; rng.random_range(0..3)]);
                 editor.change(&key, value.as_deref(), &mut batch).unwrap();
                 model.remove(&key);
                 model.extend(value.map(|value| (key, value)));
@@ -244,8 +220,11 @@ mod tests {
                     model.get(&key).map(Vec::as_slice)
                 );
             }
-            let (from, limit) = (dice.random_range(0..800), dice.random_range(1..150));
-            let (from, to) = (key(from), key(from + dice.random_range(0..200)));
+
+            let start = rng.random_range(0..800);
+            let limit = rng.random_range(1..150);
+            let from = key(start);
+            let to = key(start + rng.random_range(0..200));
             let expected = model
                 .clone()
                 .into_iter()
@@ -258,17 +237,17 @@ mod tests {
             );
         }
 
-        // In two goes, as if a crash had come in between.
-        let migrated = DB::open_default(folder.path().join("migrated")).unwrap();
+        // The same records, by another history.
+        let rebuilt = DB::open_default(folder.path().join("rebuilt")).unwrap();
         for half in 0..2 {
-            model
-                .iter()
-                .skip(half)
-                .step_by(2)
-                .for_each(|(key, value)| migrated.put(key, value).unwrap());
-            assert!(migrate(&migrated).unwrap());
+            let mut editor = PageEditor::new(&rebuilt);
+            let mut batch = WriteBatch::default();
+            for (key, value) in model.iter().skip(half).step_by(2) {
+                editor.change(key, Some(value), &mut batch).unwrap();
+            }
+            editor.close_page(&mut batch);
+            rebuilt.write(batch).unwrap();
         }
-        assert!(!migrate(&migrated).unwrap());
-        assert_eq!(stored(&migrated), stored(&db));
+        assert_eq!(stored(&rebuilt), stored(&db));
     }
 }

@@ -7,8 +7,9 @@ use super::frame::{self, HEADER_BYTES};
 use super::segment::Segment;
 use crate::proto::LogChange;
 
+/// Where an entry is in its segment's file.
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct Location {
     pub offset: u32,
     pub bytes: u32,
     pub checksum: u32,
@@ -17,47 +18,45 @@ pub(super) struct Place {
 /// Consecutive entries in one segment.
 struct Run {
     segment: Segment,
-    places: Vec<Place>,
+    locations: Vec<Location>,
 }
 
 /// By the index of each run's first entry. No run is empty.
 #[derive(Default)]
-pub(super) struct Places(BTreeMap<u64, Run>);
+pub(super) struct EntryIndex(BTreeMap<u64, Run>);
 
-impl Places {
+impl EntryIndex {
+    /// Takes in the changes of a frame that has been synced.
     pub fn add_frame(&mut self, segment: Segment, frame_offset: u64, changes: Vec<LogChange>) {
         let mut offset = frame::length(frame_offset as usize + HEADER_BYTES);
         for change in changes {
             if let Some(end) = change.removed_below {
                 self.remove(change.index..end);
             } else {
-                let place = Place {
+                let location = Location {
                     offset,
                     bytes: change.entry_bytes,
                     checksum: change.entry_checksum,
                 };
-                self.insert(change.index, segment, place);
+                self.insert(change.index, segment, location);
                 offset += change.entry_bytes;
             }
         }
     }
 
-    fn insert(&mut self, index: u64, segment: Segment, place: Place) {
+    fn insert(&mut self, index: u64, segment: Segment, location: Location) {
         if let Some(mut last) = self.0.last_entry() {
-            let (first, run) = (*last.key(), last.get_mut());
-            if run.segment == segment && first + run.places.len() as u64 == index {
-                return run.places.push(place);
+            let first = *last.key();
+            let run = last.get_mut();
+            if run.segment == segment && first + run.locations.len() as u64 == index {
+                return run.locations.push(location);
             }
-            run.places.shrink_to_fit();
+            run.locations.shrink_to_fit();
         }
+
         self.remove(index..index + 1);
-        self.0.insert(
-            index,
-            Run {
-                segment,
-                places: vec![place],
-            },
-        );
+        let locations = vec![location];
+        self.0.insert(index, Run { segment, locations });
     }
 
     pub fn remove(&mut self, range: Range<u64>) {
@@ -66,41 +65,41 @@ impl Places {
         self.0.extract_if(range, |_, _| true).for_each(drop);
     }
 
-    /// In order of index.
-    pub fn from(&self, start: u64) -> impl Iterator<Item = (u64, Segment, Place)> {
+    /// The entries from `start` on, in order of index.
+    pub fn from(&self, start: u64) -> impl Iterator<Item = (u64, Segment, Location)> {
         let first_run = self
             .0
             .range(..=start)
             .next_back()
             .map_or(start, |(&first, _)| first);
+
         self.0.range(first_run..).flat_map(move |(&first, run)| {
-            let rest = run
-                .places
-                .get(start.saturating_sub(first) as usize..)
-                .unwrap_or_default();
+            let skipped = start.saturating_sub(first) as usize;
+            let rest = run.locations.get(skipped..).unwrap_or_default();
             rest.iter()
                 .zip(start.max(first)..)
-                .map(|(&place, index)| (index, run.segment, place))
+                .map(|(&location, index)| (index, run.segment, location))
         })
     }
 
     pub fn last_index(&self) -> Option<u64> {
         self.0
             .last_key_value()
-            .map(|(first, run)| first + run.places.len() as u64 - 1)
+            .map(|(first, run)| first + run.locations.len() as u64 - 1)
     }
 
     pub fn oldest_segment(&self) -> Option<Segment> {
         self.0.values().map(|run| run.segment).min()
     }
 
+    /// Makes `index` the first of a run, if it is inside one.
     fn split_at(&mut self, index: u64) {
         if let Some((&first, run)) = self.0.range_mut(..index).next_back()
-            && index - first < run.places.len() as u64
+            && index - first < run.locations.len() as u64
         {
             let rest = Run {
                 segment: run.segment,
-                places: run.places.split_off((index - first) as usize),
+                locations: run.locations.split_off((index - first) as usize),
             };
             self.0.insert(index, rest);
         }
