@@ -43,7 +43,7 @@ impl QueueRecord {
 }
 
 impl Command {
-    /// About how many records it will add_cost.
+    /// About how many records it will touch.
     pub fn estimated_records(&self, queue: QueueShape) -> usize {
         let Some(action) = &self.action else { return 1 };
 

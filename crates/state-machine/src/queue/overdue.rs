@@ -16,9 +16,9 @@ use crate::store::Fault;
 
 /// How many live messages one step looks at. Replicas must agree on all three figures.
 pub(crate) const LIVE_WINDOW: usize = 512;
-/// How many records it may add_cost to bring those messages up to date.
+/// How many records it may touch to bring those messages up to date.
 const CATCH_UP_WORK: usize = 1024;
-/// How many it may add_cost for the overdue claims and delays of other messages, and again for dead
+/// How many it may touch for the overdue claims and delays of other messages, and again for dead
 /// letters.
 const OTHER_WORK: usize = 64;
 
