@@ -1,0 +1,64 @@
+//! Figures for people and for monitoring. They come from the stored counters as they are, so an
+//! expiry shows only once a sweep has run, within about a second.
+
+use super::view::View;
+use crate::proto::{QueueName, QueueRecord, Totals};
+use crate::store::{Fault, NameKey};
+
+/// One queue's figures.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Summary {
+    /// The messages that are neither claimed nor delayed: the ready ones, and those that wait
+    /// behind another of their group.
+    pub free: u64,
+    pub claimed: u64,
+    pub delayed: u64,
+    pub body_bytes: u64,
+    pub oldest_age_s: Option<u64>,
+    /// Since the queue was made.
+    pub totals: Totals,
+}
+
+impl View<'_> {
+    /// `None` if there is no such queue.
+    pub fn summary(&self, name: &QueueName) -> Result<Option<Summary>, Fault> {
+        let queue = self.tables.queue(name)?;
+        queue.map(|queue| self.summarise(&queue)).transpose()
+    }
+
+    /// The queues of all clients' projects, in the order of their keys.
+    pub fn summaries(
+        &self,
+        after: Option<&QueueName>,
+        limit: usize,
+    ) -> Result<Vec<(QueueName, Summary)>, Fault> {
+        let from = match after {
+            Some(after) => NameKey::after(&after.project, &after.name),
+            // The lowest project after the internal one, whose name is empty.
+            None => NameKey::of_project("\0"),
+        };
+
+        let queues = self.tables.queues.scan(from, NameKey::end(), limit)?;
+        queues
+            .into_iter()
+            .map(|(key, queue)| Ok((key.queue_name(), self.summarise(&queue)?)))
+            .collect()
+    }
+
+    fn summarise(&self, queue: &QueueRecord) -> Result<Summary, Fault> {
+        let mut oldest_age_s = None;
+        if let Some((first, _)) = queue.first_and_last() {
+            let oldest = self.tables.message_at(queue, first)?;
+            oldest_age_s = Some(self.now_ms.saturating_sub(oldest.record.created_ms) / 1000);
+        }
+
+        Ok(Summary {
+            free: queue.message_count - queue.claimed_count - queue.delayed_count,
+            claimed: queue.claimed_count,
+            delayed: queue.delayed_count,
+            body_bytes: queue.body_bytes,
+            oldest_age_s,
+            totals: queue.totals.unwrap_or_default(),
+        })
+    }
+}
