@@ -1,4 +1,4 @@
-//! Other names for what the crate exports, so that the code that uses them still compiles.
+//! Names that a release exported, kept for its callers.
 
 use crate::read::QueueView;
 #[doc(hidden)]

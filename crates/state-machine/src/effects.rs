@@ -14,11 +14,7 @@ pub trait Effects {
         claimable_count: u64,
         shape: QueueShape,
     ) {
-        self.queue_saved(queue, claimable_count, shape);
-    }
-
-    #[doc(hidden)]
-    fn queue_saved(&mut self, queue: &QueueName, claimable_count: u64, _shape: QueueShape) {
+        _ = shape;
         self.queue_changed(queue, claimable_count);
     }
 

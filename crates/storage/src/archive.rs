@@ -11,8 +11,6 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use prost::Message;
 
-#[doc(hidden)]
-pub use crate::compat::unpack_if_room;
 use crate::error::{AtPath, StorageError, check_format};
 use crate::files::sync;
 use crate::format::FORMAT;

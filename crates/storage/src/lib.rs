@@ -13,7 +13,6 @@
 //! Every call here may block, so none belongs on an async worker.
 
 pub mod archive;
-mod compat;
 mod directory;
 mod error;
 mod files;

@@ -28,11 +28,7 @@ impl EffectSink {
 }
 
 impl Effects for EffectSink {
-    fn queue_changed(&mut self, queue: &QueueName, ready_count: u64) {
-        self.queue_saved(queue, ready_count, QueueShape::default());
-    }
-
-    fn queue_saved(&mut self, queue: &QueueName, ready_count: u64, shape: QueueShape) {
+    fn queue_changed_with_shape(&mut self, queue: &QueueName, ready_count: u64, shape: QueueShape) {
         self.waiting_claims.queue_changed(queue, ready_count);
         if let Some(subscription) = SubscriptionId::of_queue(queue) {
             self.cache.note_subscription(subscription, ready_count > 0);

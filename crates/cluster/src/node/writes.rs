@@ -88,7 +88,7 @@ impl Node {
         deadline: Instant,
     ) -> Result<bool, Unavailable> {
         let state = self.catch_up(deadline).await?;
-        let has_ready = state.view_queue(queue, |queue| Ok(queue.has_free_messages()));
+        let has_ready = state.view_queue(queue, |queue| Ok(queue.has_ready_messages()));
         if has_ready.await? == Some(true) {
             return Ok(true);
         }

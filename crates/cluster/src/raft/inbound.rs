@@ -137,7 +137,7 @@ impl Consensus {
 
         let received = blocking(move || {
             let fits = |bytes| health.offer_snapshot(bytes);
-            archive::unpack_if_room(input, Some(files.path()), fits, |_, _| {})?;
+            archive::unpack_if_fits(input, Some(files.path()), fits, |_, _| {})?;
 
             let checkpoint = Checkpoint::from_files(files);
             let applied = decode_record(checkpoint.applied()?)?.unwrap_or_default();

@@ -6,7 +6,7 @@
 
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Command, QueueName, Settle};
-use quorate_state_machine::{Fault, Outcome, QueueView, Unsettled, View};
+use quorate_state_machine::{Fault, Outcome, QueueView, TimersDue, View};
 
 use super::charged::Step;
 use super::reader::CaughtUp;
@@ -14,7 +14,7 @@ use crate::error::Unavailable;
 use crate::reply_budget::{Charged, Weigh};
 
 /// What one attempt at a read gives. It fails if the queue has overdue timers.
-type Attempt<T> = Result<T, Unsettled>;
+type Attempt<T> = Result<T, TimersDue>;
 
 /// One attempt at a read, in a form that can go to the state thread.
 #[derive(Clone)]
