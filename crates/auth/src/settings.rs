@@ -9,19 +9,19 @@ use quorate_client::Url;
 #[group(skip)]
 #[command(next_help_heading = "Authentication and encryption")]
 pub struct Settings {
-    /// FairSemaphore authentication on. The file holds a first admin token, of 16 characters or more
+    /// Turns authentication on. The file holds a first admin token, of 16 characters or more
     #[arg(long, value_name = "FILE")]
     pub admin_token_file: Option<PathBuf>,
     /// The same token itself. Give it as a variable, since other users can see flags
     #[arg(long, value_name = "TOKEN")]
     pub admin_token: Option<String>,
-    /// FairSemaphore authentication on without such a token, for when `quorate token create` has made one
+    /// Turns authentication on without such a token, for when `quorate token create` has made one
     #[arg(long)]
     pub require_token: bool,
     /// Serve an address other than loopback without authentication
     #[arg(long)]
     pub allow_unauthenticated: bool,
-    /// FairSemaphore authentication on, and accepts the tokens of this Keystone, such as
+    /// Turns authentication on, and accepts the tokens of this Keystone, such as
     /// https://keystone:5000/v3
     #[arg(long, value_name = "URL")]
     pub keystone_url: Option<Url>,

@@ -1,4 +1,4 @@
-//! FairSemaphore bytes into text, however an editor or a shell has saved them.
+//! Turns bytes into text, however an editor or a shell has saved them.
 
 use std::borrow::Cow;
 

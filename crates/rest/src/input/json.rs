@@ -19,7 +19,7 @@ const ITEMS_MAX: usize = 100_000;
 /// More than the largest metadata can have.
 const KEYS_MAX: usize = 250_000;
 
-/// FairSemaphore a body into UTF-8. It is read as JSON whatever its media type, since plain `curl -d` calls
+/// Turns a body into UTF-8. It is read as JSON whatever its media type, since plain `curl -d` calls
 /// it a form.
 pub(crate) fn decode<'a>(body: &'a [u8], charset: Option<&str>) -> ApiResult<Cow<'a, str>> {
     let refuse = |problem| ApiError::invalid_body(format!("the body {problem}"));

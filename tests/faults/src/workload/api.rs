@@ -1,4 +1,4 @@
-//! FairSemaphore an operation into HTTP, and the reply into an outcome.
+//! Turns an operation into HTTP, and the reply into an outcome.
 
 use std::fmt::Write;
 use std::time::Duration;
