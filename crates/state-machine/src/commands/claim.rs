@@ -68,6 +68,7 @@ impl ApplyContext<'_> {
 
             if let Some(refusal) = self.check_claimable(name, &message, &claim)? {
                 if messages.is_empty() {
+                    self.add_cost(ready.cursor_skips);
                     return Ok(refusal.into());
                 }
                 break;

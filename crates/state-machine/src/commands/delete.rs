@@ -95,15 +95,14 @@ impl ApplyContext<'_> {
 
             let mut popped = Vec::new();
             let mut body_bytes = 0;
+            let mut lacks_key = false;
             while popped.len() < limit
                 && body_bytes < REPLY_BYTES_MAX
                 && let Some(message) = ready.next(context.tables, queue)?
             {
                 if !message.record.is_readable_with(&pop.key_ids) {
-                    if popped.is_empty() {
-                        return Ok(Refusal::MissingKey.into());
-                    }
-                    return Ok(Outcome::Popped(popped));
+                    lacks_key = true;
+                    break;
                 }
 
                 let taken = context.tables.message_for_reply(
@@ -118,8 +117,14 @@ impl ApplyContext<'_> {
                 context.remove_message(queue, message)?;
             }
             context.add_cost(ready.cursor_skips);
-            context.reply_bytes += body_bytes;
+            // Version 1 does not count a pop that stops for want of a key, and replicas must agree.
+            if !lacks_key || context.has_version_2() {
+                context.reply_bytes += body_bytes;
+            }
 
+            if popped.is_empty() && lacks_key {
+                return Ok(Refusal::MissingKey.into());
+            }
             if popped.is_empty() && ready.is_cut_short() {
                 return Ok(Outcome::Unfinished);
             }

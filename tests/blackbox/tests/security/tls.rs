@@ -41,7 +41,7 @@ impl Certs {
         ["crt", "key"].map(|extension| self.path(&format!("node-{id}.{extension}")))
     }
 
-    fn roots(&self) -> Trust {
+    fn roots(&self) -> RootCertificates {
         RootCertificates::new(Some(self.path("ca.crt").as_ref())).unwrap()
     }
 
@@ -164,7 +164,7 @@ async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
 
 enum Visitor {
     WithoutTls,
-    WithoutCertificate(Trust),
+    WithoutCertificate(RootCertificates),
     With(PeerTls),
 }
 
