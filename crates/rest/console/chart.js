@@ -1,4 +1,5 @@
-// The recent past of each queue, and charts of it. The server keeps no history, so it starts when the page opens.
+// The recent past of each queue, and charts of it. The server keeps no history, so it starts when
+// the page opens.
 
 import { compact, count, duration, h, rate, setText, svg } from "./ui.js";
 
@@ -16,10 +17,16 @@ export const DEPTH = {
   read: (sample, key) => sample.stats[key],
   format: count,
 };
+
 export const RATES = {
   title: "Rates",
   unit: "per second",
-  series: { posted: "Posted", deleted: "Deleted", expired: "Expired", dead_lettered: "Dead-lettered" },
+  series: {
+    posted: "Posted",
+    deleted: "Deleted",
+    expired: "Expired",
+    dead_lettered: "Dead-lettered",
+  },
   read: (sample, key) => sample.rates?.[key],
   format: rate,
 };
@@ -27,15 +34,23 @@ export const RATES = {
 /** Adds a sample for each queue of a listing, and gives the queues with their `samples`. */
 export function record(history, queues) {
   const time = performance.now();
-  for (const [name, samples] of history) if (time - samples.at(-1).time > SPAN_MAX_MS) history.delete(name);
+  for (const [name, samples] of history) {
+    if (time - samples.at(-1).time > SPAN_MAX_MS) history.delete(name);
+  }
+
   const counters = Object.keys(RATES.series);
   return queues.map(({ name, stats }) => {
-    let samples = (history.get(name) ?? []).filter((sample) => time - sample.time <= SPAN_MAX_MS);
+    const earlier = history.get(name) ?? [];
+    let samples = earlier.filter((sample) => time - sample.time <= SPAN_MAX_MS);
     // Counters fall only if the queue was deleted and made again.
-    if (counters.some((key) => stats[key] < samples.at(-1)?.stats[key])) samples = [];
+    const wasRecreated = counters.some((key) => stats[key] < samples.at(-1)?.stats[key]);
+    if (wasRecreated) samples = [];
+
     const base = samples.findLast((sample) => time - sample.time >= RATE_TIME_MIN_MS);
+    const hasRecentBase = base && time - base.time <= GAP_MS;
     const perSecond = (key) => [key, ((stats[key] - base.stats[key]) * 1000) / (time - base.time)];
-    const rates = base && time - base.time <= GAP_MS ? Object.fromEntries(counters.map(perSecond)) : null;
+    const rates = hasRecentBase ? Object.fromEntries(counters.map(perSecond)) : null;
+
     samples.push({ time, stats, rates });
     history.set(name, samples);
     return { name, stats, rates, samples };
@@ -47,9 +62,10 @@ function spanOf(samples) {
 }
 
 /** A round number at or above `value`, whose half is whole. */
-function ceiling(value) {
+function axisTop(value) {
   const power = 10 ** Math.floor(Math.log10(Math.max(value, 1)));
-  return [1, 2, 3, 4, 6, 8, 10].map((step) => step * power).find((top) => top >= value && top % 2 === 0);
+  const candidates = [1, 2, 3, 4, 6, 8, 10].map((step) => step * power);
+  return candidates.find((top) => top >= value && top % 2 === 0);
 }
 
 /** Draws in a box of 100 by 100 that CSS stretches, so that nothing is drawn again on a resize. */
@@ -59,28 +75,44 @@ function plot(keys, attributes) {
     area: svg("path", { class: `area ${key}` }),
     line: svg("path", { class: `line ${key}` }),
   }));
+
   // The first series is drawn last, on top.
   const layers = ["area", "line"].flatMap((part) => paths.map((path) => path[part]).reverse());
-  const element = svg("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", ...attributes }, layers);
+  const stretched = { viewBox: "0 0 100 100", preserveAspectRatio: "none" };
+  const element = svg("svg", { ...stretched, ...attributes }, layers);
+
   function draw(samples, read) {
-    const [end, span] = [samples.at(-1).time, spanOf(samples)];
-    const top = ceiling(Math.max(...samples.flatMap((sample) => keys.map((key) => read(sample, key) ?? 0))));
+    const end = samples.at(-1).time;
+    const span = spanOf(samples);
+    const values = samples.flatMap((sample) => keys.map((key) => read(sample, key) ?? 0));
+    const top = axisTop(Math.max(...values));
+
     for (const { key, area, line } of paths) {
       // Series that stay at zero would only cover one another.
       const isIdle = key !== keys[0] && !samples.some((sample) => read(sample, key));
+      const drawn = samples.filter((sample) => !isIdle && read(sample, key) != null);
+
+      // Each run is a list of points with no gap between them.
       const runs = [];
       let lastTime = -Infinity;
-      for (const sample of samples.filter((sample) => !isIdle && read(sample, key) != null)) {
+      for (const sample of drawn) {
         if (sample.time - lastTime > GAP_MS) runs.push([]);
-        const point = [1 - (end - sample.time) / span, 1 - read(sample, key) / top];
-        runs.at(-1).push(point.map((share) => (100 * share).toFixed(2)));
+        const x = 1 - (end - sample.time) / span;
+        const y = 1 - read(sample, key) / top;
+        runs.at(-1).push([x, y].map((share) => (100 * share).toFixed(2)));
         lastTime = sample.time;
       }
-      line.setAttribute("d", runs.map((run) => `M${run.join("L")}h0`).join(""));
-      area.setAttribute("d", runs.map((run) => `M${run[0][0]},100L${run.join("L")}V100Z`).join(""));
+
+      // "h0" makes a run of one point show as a dot.
+      const lines = runs.map((run) => `M${run.join("L")}h0`);
+      const areas = runs.map((run) => `M${run[0][0]},100L${run.join("L")}V100Z`);
+      line.setAttribute("d", lines.join(""));
+      area.setAttribute("d", areas.join(""));
     }
+
     return top;
   }
+
   return { element, draw };
 }
 
@@ -91,10 +123,17 @@ export function sparkline(kind, keys) {
 
 export function chart({ title, unit, series, read, format }) {
   const keys = Object.keys(series);
-  const { element: picture, draw } = plot(keys, { role: "img", "aria-label": `${title} over time` });
-  const [high, middle, start] = [h("span", {}), h("span", {}), h("span", {})];
+  const label = `${title} over time`;
+  const { element: picture, draw } = plot(keys, { role: "img", "aria-label": label });
+
+  const high = h("span", {});
+  const middle = h("span", {});
+  const start = h("span", {});
   const values = keys.map(() => h("b", {}, "–"));
-  const legend = keys.map((key, index) => h("li", { class: `key ${key}` }, series[key], " ", values[index]));
+  const legendItem = (key, index) =>
+    h("li", { class: `key ${key}` }, series[key], " ", values[index]);
+  const legend = keys.map(legendItem);
+
   const element = h(
     "figure",
     { class: "panel chart" },
@@ -104,12 +143,18 @@ export function chart({ title, unit, series, read, format }) {
     h("div", { class: "x-axis", "aria-hidden": "true" }, start, h("span", {}, "now")),
     h("ul", { class: "legend" }, legend),
   );
+
   function update(samples) {
     const top = draw(samples, read);
     setText(high, compact(top));
     setText(middle, compact(top / 2));
-    setText(start, `${duration(Math.round(spanOf(samples) / 1000))} ago`);
-    keys.forEach((key, index) => setText(values[index], format(read(samples.at(-1), key))));
+
+    const spanSeconds = Math.round(spanOf(samples) / 1000);
+    setText(start, `${duration(spanSeconds)} ago`);
+
+    const latest = samples.at(-1);
+    keys.forEach((key, index) => setText(values[index], format(read(latest, key))));
   }
+
   return { element, update };
 }

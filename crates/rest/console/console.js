@@ -6,10 +6,13 @@ import { queuePage } from "./queue.js";
 import { button, field, form, h, input, panel, setText } from "./ui.js";
 
 const POLL_PAUSE_MS = 2000;
-const [TOKEN_KEY, PROJECT_KEY] = ["quorate.token", "quorate.project"];
-const [view, account, connection, problems] = ["view", "account", "connection", "problems"].map((id) =>
-  document.getElementById(id),
-);
+const TOKEN_KEY = "quorate.token";
+const PROJECT_KEY = "quorate.project";
+
+const view = document.getElementById("view");
+const account = document.getElementById("account");
+const connection = document.getElementById("connection");
+const problems = document.getElementById("problems");
 
 let session = null;
 /** The polls of the page on show, each with its latest error or null. */
@@ -19,22 +22,28 @@ function showPage(title, build) {
   watchers = new Map();
   showHealth();
   for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+
   document.title = title ? `${title} · Quorate` : "Quorate";
   view.replaceChildren(...build().filter(Boolean));
 }
 
 /**
- * Calls `load` and then `show`, over and over, until the page changes. Returns a function that does so at once.
- * Each watcher runs alone, so the nodes stay live while the queues wait for a leader.
+ * Calls `load` and then `show`, over and over, until the page changes. Returns a function that
+ * does so at once. Each watcher runs alone, so the nodes stay live while the queues wait for a
+ * leader.
  */
 function watch(load, show) {
-  const owner = watchers;
-  let [timer, latest] = [0, 0];
+  // `showPage` replaces the map, which is how a watcher learns that its page is gone.
+  const pageWatchers = watchers;
+  let timer = 0;
+  let latestRequest = 0;
+
   async function refresh() {
     clearTimeout(timer);
-    if (owner !== watchers) return;
-    const turn = ++latest;
-    const isCurrent = () => owner === watchers && turn === latest;
+    if (pageWatchers !== watchers) return;
+
+    const request = ++latestRequest;
+    const isCurrent = () => pageWatchers === watchers && request === latestRequest;
     let failure = null;
     try {
       const loaded = await load();
@@ -43,10 +52,14 @@ function watch(load, show) {
       failure = error;
     }
     if (!isCurrent()) return;
-    owner.set(refresh, failure);
+
+    pageWatchers.set(refresh, failure);
     showHealth();
-    timer = setTimeout(() => document.hidden || refresh(), POLL_PAUSE_MS);
+    timer = setTimeout(() => {
+      if (!document.hidden) refresh();
+    }, POLL_PAUSE_MS);
   }
+
   queueMicrotask(refresh);
   return refresh;
 }
@@ -54,22 +67,30 @@ function watch(load, show) {
 function showHealth() {
   const errors = [...watchers.values()].filter(Boolean);
   const isLost = errors.some((error) => error.status === 0);
-  const reasons = isLost ? "Connection lost." : [...new Set(errors.map((error) => error.message))].join(" ");
+  const messages = new Set(errors.map((error) => error.message));
+  const reasons = isLost ? "Connection lost." : [...messages].join(" ");
+
+  let state = "Live";
+  if (isLost) state = "Offline";
+  else if (errors.length) state = "Error";
+
   connection.hidden = !watchers.size;
   connection.classList.toggle("down", errors.length > 0);
-  setText(connection, isLost ? "Offline" : errors.length ? "Error" : "Live");
+  setText(connection, state);
   setText(problems, reasons && `${reasons} What is shown may be out of date. Trying again…`);
 }
 
 function route() {
   if (!session) return;
+
   const name = session.may("read") && queueInAddress();
   showPage(name, () => (name ? queuePage(session, watch, name) : overview(session, watch)));
 }
 
 function queueInAddress() {
   try {
-    return decodeURIComponent(location.hash.match(/^#\/queues\/(.+)$/)?.[1] ?? "");
+    const match = location.hash.match(/^#\/queues\/(.+)$/);
+    return decodeURIComponent(match?.[1] ?? "");
   } catch {
     return "";
   }
@@ -77,28 +98,43 @@ function queueInAddress() {
 
 const identify = (token) => new Session(token).get("whoami");
 
-function enter(token, identity) {
-  const own = (session = new Session(token));
-  own.role = identity.role;
-  own.onRefused = (error) => own === session && signOut(error.message);
+function signIn(token, identity) {
+  const newSession = new Session(token);
+  session = newSession;
+  newSession.role = identity.role;
+  // A late refusal of an earlier session must not end the current one.
+  newSession.onRefused = (error) => {
+    if (newSession === session) signOut(error.message);
+  };
+
   const mayPickProject = identity.project == null;
-  if (mayPickProject) own.project = sessionStorage.getItem(PROJECT_KEY) ?? "";
+  if (mayPickProject) newSession.project = sessionStorage.getItem(PROJECT_KEY) ?? "";
+
   const project = mayPickProject
-    ? projectField(own.project, () => enter(token, identity))
-    : h("span", { class: "project" }, h("span", { class: "muted" }, "Project "), h("b", {}, identity.project));
-  account.replaceChildren(project, h("span", { class: "badge" }, identity.authentication ? own.role : "open node"));
+    ? projectField(newSession.project, () => signIn(token, identity))
+    : projectLabel(identity.project);
+  const role = identity.authentication ? newSession.role : "open node";
+  account.replaceChildren(project, h("span", { class: "badge" }, role));
   if (identity.authentication) account.append(button("Sign out", () => signOut()));
+
   route();
   view.focus({ preventScroll: true });
 }
 
+function projectLabel(name) {
+  const caption = h("span", { class: "muted" }, "Project ");
+  return h("span", { class: "project" }, caption, h("b", {}, name));
+}
+
 function projectField(value, onChange) {
   const project = input({ value, placeholder: "default" });
+
   function submit(event) {
     event.preventDefault();
     sessionStorage.setItem(PROJECT_KEY, project.value.trim());
     onChange();
   }
+
   return h("form", { submit }, h("label", {}, "Project", project), h("button", {}, "Switch"));
 }
 
@@ -107,15 +143,22 @@ function signOut(reason = "") {
   sessionStorage.removeItem(TOKEN_KEY);
   sessionStorage.removeItem(PROJECT_KEY);
   account.replaceChildren();
+
   const secret = input({ type: "password", required: true });
-  const hint = "It is kept in this tab until you sign out or close it.";
-  const fields = form([field("Token", secret, hint)], h("button", { class: "solid" }, "Sign in"), async () => {
+
+  async function submit() {
     const token = secret.value.trim();
     const identity = await identify(token);
     sessionStorage.setItem(TOKEN_KEY, token);
-    enter(token, identity);
-  });
+    signIn(token, identity);
+  }
+
+  const hint = "It is kept in this tab until you sign out or close it.";
+  const tokenField = field("Token", secret, hint);
+  const signInButton = h("button", { class: "solid" }, "Sign in");
+  const fields = form([tokenField], signInButton, submit);
   fields.querySelector(".problem").textContent = reason;
+
   const card = panel("Sign in", [], fields);
   card.classList.add("single");
   showPage("Sign in", () => [h("h1", { class: "unseen" }, "Quorate"), card]);
@@ -125,11 +168,16 @@ function signOut(reason = "") {
 function start() {
   const token = sessionStorage.getItem(TOKEN_KEY);
   showPage("", () => [h("p", { class: "empty" }, "Connecting…")]);
-  const refused = (error) => (error.status === 401 ? { refusal: error.message } : Promise.reject(error));
-  watch(
-    () => identify(token).catch(refused),
-    (reply) => (reply.refusal ? signOut(token ? reply.refusal : "") : enter(token, reply)),
-  );
+
+  // A refusal leads to the sign-in form, while `watch` retries any other failure.
+  const catchRefusal = (error) =>
+    error.status === 401 ? { refusal: error.message } : Promise.reject(error);
+  const load = () => identify(token).catch(catchRefusal);
+
+  watch(load, (reply) => {
+    if (reply.refusal) signOut(token ? reply.refusal : "");
+    else signIn(token, reply);
+  });
 }
 
 addEventListener("hashchange", () => {
@@ -137,7 +185,10 @@ addEventListener("hashchange", () => {
   view.focus({ preventScroll: true });
   scrollTo(0, 0);
 });
+
 document.addEventListener("visibilitychange", () => {
-  if (!document.hidden) for (const refresh of watchers.keys()) refresh();
+  if (document.hidden) return;
+  for (const refresh of watchers.keys()) refresh();
 });
+
 start();

@@ -21,39 +21,48 @@ export function overview(session, watch) {
 }
 
 function clusterPanel(session, watch) {
-  const [summary, list] = [h("span", { class: "muted" }), h("ul", { class: "nodes" })];
-  const show = liveList(list, (node) => node.id, nodeCard);
-  watch(
-    () => session.get("admin/cluster"),
-    ({ leader, nodes, node_id, term }) => {
-      const inTouch = `${nodes.filter((node) => !node.problem).length} of ${nodes.length} in touch`;
-      setText(summary, `${leader == null ? "No leader · " : ""}${inTouch} · term ${term} · seen from node ${node_id}`);
-      summary.className = leader == null ? "bad" : "muted";
-      show(nodes);
-    },
-  );
+  const summary = h("span", { class: "muted" });
+  const list = h("ul", { class: "nodes" });
+  const showNodes = liveList(list, (node) => node.id, nodeCard);
+
+  function show({ leader, nodes, node_id, term }) {
+    const reachable = nodes.filter((node) => !node.problem);
+    const inTouch = `${reachable.length} of ${nodes.length} in touch`;
+    const noLeader = leader == null ? "No leader · " : "";
+    setText(summary, `${noLeader}${inTouch} · term ${term} · seen from node ${node_id}`);
+    summary.className = leader == null ? "bad" : "muted";
+
+    showNodes(nodes);
+  }
+
+  watch(() => session.get("admin/cluster"), show);
   return panel("Cluster", summary, list);
 }
 
 function nodeCard(id) {
-  const [role, address, warning] = [h("span", {}), h("p", { class: "muted" }), h("p", { class: "problem" })];
-  const [lag, applied, release] = [h("dd", {}), h("dd", {}), h("dd", {})];
+  const role = h("span", {});
+  const address = h("p", { class: "muted" });
+  const warning = h("p", { class: "problem" });
+  const lag = h("dd", {});
+  const applied = h("dd", {});
+  const release = h("dd", {});
+
+  const head = h("div", { class: "head" }, h("h3", { class: "state" }, `Node ${id}`), role);
   const facts = Object.entries({ Lag: lag, Applied: applied, Release: release });
-  const element = h(
-    "li",
-    {},
-    h("div", { class: "head" }, h("h3", { class: "state" }, `Node ${id}`), role),
-    address,
-    h("dl", {}, facts.map(([name, value]) => h("div", {}, h("dt", {}, name), value))),
-    warning,
-  );
+  const factItems = facts.map(([name, value]) => h("div", {}, h("dt", {}, name), value));
+  const element = h("li", {}, head, address, h("dl", {}, factItems), warning);
+
   function update(node) {
     const skew = Math.abs(node.clock_skew_ms);
+    const diskWarning = node.disk_problem
+      ? `Its disk is ${node.disk_problem}.`
+      : node.disk_low && "Its disk is nearly full.";
     const warnings = [
       node.problem && `Out of touch: ${node.problem}.`,
-      node.disk_problem ? `Its disk is ${node.disk_problem}.` : node.disk_low && "Its disk is nearly full.",
+      diskWarning,
       skew >= SKEW_WORTH_SHOWING_MS && `Its clock is off by ${duration(skew / 1000)}.`,
     ];
+
     element.className = node.problem ? "node down" : "node";
     role.className = `badge ${node.role}`;
     setText(role, node.role);
@@ -63,6 +72,7 @@ function nodeCard(id) {
     setText(release, node.release ?? "–");
     setText(warning, warnings.filter(Boolean).join(" "));
   }
+
   return { element, update };
 }
 
@@ -77,41 +87,63 @@ const COLUMNS = [
   { label: "Rates", spark: RATES, keys: ["posted", "deleted"] },
 ];
 
+function queueCell({ label, text, spark, keys }) {
+  const line = spark && sparkline(spark, keys);
+  const element = h("td", { "data-label": label, class: spark && "trend" }, line?.element);
+
+  function update(queue) {
+    if (line) return line.update(queue.samples);
+
+    setText(element, text(queue));
+    element.classList.toggle("muted", ["0", "–"].includes(element.textContent));
+  }
+
+  return { element, update };
+}
+
 function queueRow(name) {
-  const cells = COLUMNS.map(({ label, text, spark, keys }) => {
-    const line = spark && sparkline(spark, keys);
-    const element = h("td", { "data-label": label, class: spark && "trend" }, line?.element);
-    const update = (queue) => {
-      if (line) return line.update(queue.samples);
-      setText(element, text(queue));
-      element.classList.toggle("muted", ["0", "–"].includes(element.textContent));
-    };
-    return { element, update };
-  });
+  const cells = COLUMNS.map(queueCell);
+  const cellElements = cells.map((cell) => cell.element);
   const heading = h("th", { scope: "row" }, h("a", { href: linkTo(name) }, name));
-  const element = h("tr", {}, heading, cells.map((cell) => cell.element));
+  const element = h("tr", {}, heading, cellElements);
+
   return { element, update: (queue) => cells.forEach((cell) => cell.update(queue)) };
 }
 
+function columnHeading({ label, color, spark }) {
+  const caption = h("span", { class: color && `key ${color}` }, label);
+  return h("th", { scope: "col", class: spark && "trend" }, caption);
+}
+
 function queuesPanel(session, watch) {
-  let [limit, typingTimer] = [PAGE_LIMIT, 0];
-  const filter = input({ type: "search", placeholder: "Filter by name", "aria-label": "Filter by name", input: typed });
+  let limit = PAGE_LIMIT;
+  let typingTimer = 0;
+
+  const filter = input({
+    type: "search",
+    placeholder: "Filter by name",
+    "aria-label": "Filter by name",
+    input: onFilterInput,
+  });
   const pages = pager("Pages of queues", () => refresh());
-  const headings = COLUMNS.map(({ label, color, spark }) =>
-    h("th", { scope: "col", class: spark && "trend" }, h("span", { class: color && `key ${color}` }, label)),
-  );
-  const [rows, empty] = [h("tbody", {}), h("p", { class: "empty" }, "Loading…")];
+
+  const headings = COLUMNS.map(columnHeading);
+  const rows = h("tbody", {});
+  const empty = h("p", { class: "empty" }, "Loading…");
   const head = h("thead", {}, h("tr", {}, h("th", { scope: "col" }, "Name"), headings));
   const table = h("table", { class: "queues", hidden: true }, head, rows);
   const show = liveList(rows, (queue) => queue.name, queueRow);
 
-  function typed() {
+  function onFilterInput() {
     pages.reset();
     clearTimeout(typingTimer);
     typingTimer = setTimeout(refresh, TYPING_PAUSE_MS);
   }
+
   async function load() {
-    const [name, marker] = [filter.value.trim(), pages.marker()];
+    const name = filter.value.trim();
+    const marker = pages.marker();
+
     let page;
     try {
       page = await session.get("v2/queues", { name, marker, limit, with_stats: true });
@@ -121,35 +153,43 @@ function queuesPanel(session, watch) {
       limit = null;
       return load();
     }
+
     const queues = record(session.history, page.queues);
-    const next = queues.length < (limit ?? 1) ? null : await nextMarker(session, "v2/queues", { name }, page);
-    return { queues, next, reason: marker ? "No more queues." : name ? "No queue matches." : "No queues yet." };
+    const isShortPage = queues.length < (limit ?? 1);
+    const next = isShortPage ? null : await nextMarker(session, "v2/queues", { name }, page);
+
+    let emptyText = "No queues yet.";
+    if (marker) emptyText = "No more queues.";
+    else if (name) emptyText = "No queue matches.";
+
+    return { queues, next, emptyText };
   }
-  const refresh = watch(load, ({ queues, next, reason }) => {
+
+  const refresh = watch(load, ({ queues, next, emptyText }) => {
     show(queues);
     pages.show(next);
-    setText(empty, queues.length ? "" : reason);
+    setText(empty, queues.length ? "" : emptyText);
     table.hidden = !queues.length;
   });
 
   const open = (queue) => (location.hash = linkTo(queue));
-  const create = session.may("manage") && button("New queue", () => createQueue(session, open), { class: "solid" });
+  const askForQueue = () => createQueue(session, open);
+  const create = session.may("manage") && button("New queue", askForQueue, { class: "solid" });
   return panel("Queues", [filter, create], table, empty, pages.element);
 }
 
 function producerPanel(session, watch) {
   // There is nothing to read, but a lost connection or a revoked token should still show.
   watch(() => session.get("whoami"), () => {});
-  const [queue, { fields, post }] = [input({ required: true }), messageFields(session)];
-  const element = panel(
-    "Post a message",
-    [],
-    form(
-      [field("Queue", queue, "This token may post, but not list queues or read messages."), ...fields],
-      h("button", { class: "solid" }, "Post"),
-      async () => notify(await post(queue.value.trim())),
-    ),
-  );
+
+  const queue = input({ required: true });
+  const { fields, post } = messageFields(session);
+  const hint = "This token may post, but not list queues or read messages.";
+  const queueField = field("Queue", queue, hint);
+  const postButton = h("button", { class: "solid" }, "Post");
+  const submit = async () => notify(await post(queue.value.trim()));
+
+  const element = panel("Post a message", [], form([queueField, ...fields], postButton, submit));
   element.classList.add("single");
   return element;
 }
