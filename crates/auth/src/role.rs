@@ -39,7 +39,9 @@ impl Role {
     pub fn allows(self, permission: Permission) -> bool {
         match permission {
             Permission::Nothing | Permission::AnyRole => true,
-            Permission::Read => self != Self::Produce,
+            Permission::Read => {
+                matches!(self, Self::Admin | Self::Full | Self::Consume | Self::Read)
+            }
             Permission::Produce => matches!(self, Self::Admin | Self::Full | Self::Produce),
             Permission::Consume => matches!(self, Self::Admin | Self::Full | Self::Consume),
             Permission::Manage => matches!(self, Self::Admin | Self::Full),

@@ -36,7 +36,7 @@ impl Applied {
 }
 
 impl Membership {
-    /// During a change, the voters of both sides.
+    /// During a change of membership, both the old voters and the new (Raft's joint consensus).
     pub fn voters(&self) -> BTreeSet<NodeId> {
         self.voter_sets
             .iter()
@@ -45,7 +45,8 @@ impl Membership {
             .collect()
     }
 
-    /// Whether the voters that `counts` are a majority; during a change, of both sides.
+    /// Whether the voters that `counts` are a majority. During a change of membership, they must be
+    /// one of the old voters and also of the new.
     pub fn is_majority(&self, counts: impl Fn(NodeId) -> bool) -> bool {
         let has_majority = |set: &VoterSet| {
             let counted = set.node_ids.iter().filter(|id| counts(**id)).count();

@@ -15,6 +15,7 @@
 //! - `browsers`: CORS, and keeping web pages out of an open node.
 //! - `reply`, `encoding`: building a reply, and compressing and counting it.
 //! - `record`: the request log and the request metrics.
+//! - `error`: why the port refuses a request.
 
 mod browsers;
 mod capacity;

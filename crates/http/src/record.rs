@@ -16,7 +16,8 @@ use tracing::field::display;
 use crate::settings::RequestLog;
 
 const LOGGED_PATH_BYTES_MAX: usize = 512;
-/// What a filter in `--log-level` calls the request log.
+/// What a filter in `--log-level` calls the request log. It names no module, and stays as it is so
+/// that operators' filters keep working.
 const REQUEST_LOG: &str = "quorate_rest::service";
 /// Admin actions are logged under this, which no filter is meant to turn off.
 const AUDIT_LOG: &str = "audit";

@@ -7,7 +7,7 @@ use http::request::Parts;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use quorate_auth::Principal;
 use quorate_http::headers::content_type;
-use quorate_service::{Error, IdempotencyKey, Limits, Operation, Queue, Service, Session};
+use quorate_service::{Caller, Error, IdempotencyKey, Limits, Operation, Queue, Service};
 use quorate_state_machine::{ClientId, Refusal};
 
 use crate::app::App;
@@ -29,7 +29,7 @@ pub(crate) struct Call<'a> {
     pub request: &'a Parts,
     /// `None` on an open node.
     pub principal: Option<&'a Principal>,
-    pub session: Session<'a>,
+    pub caller: Caller<'a>,
     /// v2 outside the versioned API.
     pub version: Version,
     /// What links begin with: the version, and the project if the request's path had it.
@@ -55,14 +55,14 @@ impl<'a> Call<'a> {
         path: &PathVariables<'a>,
     ) -> ApiResult<Self> {
         let service = app.port.service();
-        let session = match version {
-            Some(_) => project_session(service, request, principal, path.project)?,
-            None => Session::without_project(service, principal),
+        let caller = match version {
+            Some(_) => project_caller(service, request, principal, path.project)?,
+            None => Caller::without_project(service, principal),
         };
 
         let mut root = Cow::from(version.map_or("", Version::root));
         if path.project.is_some() {
-            let project = utf8_percent_encode(session.project(), PATH_SEGMENT);
+            let project = utf8_percent_encode(caller.project(), PATH_SEGMENT);
             root = format!("{root}/{project}").into();
         }
 
@@ -71,7 +71,7 @@ impl<'a> Call<'a> {
         if let Some(version) = version {
             if let Some(name) = path.queue {
                 let name = percent_decode_str(name).decode_utf8_lossy().into_owned();
-                queue = session.queue(name, version.name_rule())?;
+                queue = caller.queue(name, version.name_rule())?;
             }
             client = headers::client_id(&request.headers, app.settings.behaviour.any_client_id)?;
             if client.is_none() && version.needs_client_id(operation) {
@@ -85,7 +85,7 @@ impl<'a> Call<'a> {
             app,
             request,
             principal,
-            session,
+            caller,
             version: version.unwrap_or(Version::V2),
             root,
             queue,
@@ -97,7 +97,7 @@ impl<'a> Call<'a> {
     }
 
     pub fn limits(&self) -> &'a Limits {
-        self.session.limits()
+        self.caller.limits()
     }
 
     pub fn is_v1(&self) -> bool {
@@ -138,7 +138,7 @@ impl<'a> Call<'a> {
             return Ok(None);
         };
         let dialect = self.version.root();
-        Ok(Some(self.session.idempotency_key(
+        Ok(Some(self.caller.idempotency_key(
             &self.queue,
             key.as_bytes(),
             dialect,
@@ -173,12 +173,12 @@ impl<'a> Call<'a> {
 }
 
 /// A token's project overrides `X-Project-Id`, which proxies set. It must match one in the path.
-fn project_session<'a>(
+fn project_caller<'a>(
     service: &'a Service,
     request: &Parts,
     principal: Option<&'a Principal>,
     in_path: Option<&str>,
-) -> ApiResult<Session<'a>> {
+) -> ApiResult<Caller<'a>> {
     let in_path = in_path.map(percent_decode_str);
     if let Some(principal) = principal {
         if in_path.is_some_and(|named| named.ne(principal.project.bytes())) {
@@ -186,7 +186,7 @@ fn project_session<'a>(
                 "the project in the path is not the token's",
             ));
         }
-        return Ok(Session::in_project(service, Some(principal), None)?);
+        return Ok(Caller::in_project(service, Some(principal), None)?);
     }
 
     let in_header = || {
@@ -201,5 +201,5 @@ fn project_session<'a>(
     let named = in_path.map(Vec::from_iter).or_else(in_header);
     let not_text = |_| Error::InvalidName("the project id is not UTF-8".into());
     let named = named.map(String::from_utf8).transpose().map_err(not_text)?;
-    Ok(Session::in_project(service, None, named)?)
+    Ok(Caller::in_project(service, None, named)?)
 }

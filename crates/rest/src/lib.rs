@@ -13,6 +13,8 @@
 //! - `handlers/`: one function for each operation. It reads its arguments with `input/`, calls the
 //!   service, and writes the reply with `render/`.
 //! - `error`: the status and title of every failure.
+//!
+//! `settings` and `app` are what all requests share, and `openapi/` describes the routes.
 
 mod app;
 mod call;

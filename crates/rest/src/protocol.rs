@@ -75,7 +75,7 @@ impl<'a> Target<'a> {
 
 /// Who asked, as far as the request got in finding that out.
 #[derive(Default)]
-struct Caller {
+struct Identity {
     principal: Option<Principal>,
     project: String,
 }
@@ -90,8 +90,8 @@ async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> htt
     };
     let mut exchange = Exchange::begin(&app.port, &request, body, route);
 
-    let mut caller = Caller::default();
-    let (response, error) = match run(app, &request, &target, &mut exchange, &mut caller).await {
+    let mut identity = Identity::default();
+    let (response, error) = match run(app, &request, &target, &mut exchange, &mut identity).await {
         Ok(response) => (response, None),
         Err(error) => (error.to_response(), Some(error)),
     };
@@ -99,8 +99,8 @@ async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> htt
     let response = with_header(response, REQUEST_ID, exchange.request_id().to_owned());
     let response = with_dialect_headers(app, &request, &target, response);
     let ending = Ending {
-        principal: caller.principal.as_ref(),
-        project: &caller.project,
+        principal: identity.principal.as_ref(),
+        project: &identity.project,
         error: error.as_ref().map(ApiError::for_log),
     };
     exchange.finish(response, ending).await
@@ -111,15 +111,15 @@ async fn run(
     request: &Parts,
     target: &Target<'_>,
     exchange: &mut Exchange<'_>,
-    caller: &mut Caller,
+    identity: &mut Identity,
 ) -> ApiResult {
     exchange.admit()?;
     // This comes before the 404, so that a stranger is not told which routes there are.
     let service = app.port.service();
     let is_preflight = exchange.is_preflight();
-    caller.principal =
+    identity.principal =
         credentials::authenticate(service, request, target.operation, is_preflight).await?;
-    let principal = caller.principal.as_ref();
+    let principal = identity.principal.as_ref();
 
     let Some(resource) = target.resource else {
         let path = excerpt(request.uri.path());
@@ -141,7 +141,7 @@ async fn run(
     );
     let account = call
         .as_ref()
-        .map_or(NO_PROJECT, |call| call.session.account());
+        .map_or(NO_PROJECT, |call| call.caller.account());
     let body = exchange.read_body(operation, account).await?;
     if resource.version.is_some() {
         headers::check_accept(&request.headers, operation)?;
@@ -149,13 +149,13 @@ async fn run(
 
     let mut call = call?;
     call.body = body.bytes;
-    call.session
-        .admit_body(operation, call.body.len(), body.parsed_memory)
+    call.caller
+        .admit(operation, call.body.len(), body.parsed_memory)
         .await?;
     let result = handlers::run(operation, &call).await;
     drop(body.memory);
 
-    caller.project = call.session.into_project();
+    identity.project = call.caller.into_project();
     result
 }
 

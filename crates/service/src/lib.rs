@@ -1,9 +1,10 @@
 //! Every operation of the queue, once, with typed arguments and errors.
 //!
-//! A protocol parses a request, calls one method of a [`Session`], and renders the result. That
+//! A protocol parses a request, calls one method of a [`Caller`], and renders the result. That
 //! method checks the caller's role, the project's rate and the limits. It also applies the quota,
-//! encrypts and decrypts bodies, and makes a repeat get the first answer. So a protocol cannot
-//! forget any of these, and two protocols cannot disagree about them.
+//! encrypts and decrypts bodies, and makes a repeat get the first answer. So a protocol needs
+//! no rule of its own for any of these, and two protocols cannot disagree about them. What only
+//! the protocol can know, it must report truly: the sizes of its request and its reply.
 //!
 //! A protocol may ask for the same checks sooner, to refuse a request before it reads the body or
 //! to name a bad field in its own words. It then takes the rule from here.
@@ -12,12 +13,14 @@
 //!
 //! - `operation`: the list of operations, and the permission that each takes.
 //! - `service`: what a node has one of, and how a token becomes a principal.
-//! - `session`: one request of one caller.
-//! - `operations/`: the methods of a session, a file for each kind of thing that they act on.
+//! - `caller`: who makes one request, in which project.
+//! - `operations/`: the methods of a [`Caller`], a file for each kind of thing that they act on.
 //! - `admission/`: each project's share of the node's memory, processor and connections.
 //! - `settings`, `names`, `metadata`, `idempotency`: the rules that arguments are checked by.
+//! - `error`: why an operation fails.
 
 mod admission;
+mod caller;
 mod error;
 mod idempotency;
 pub mod metadata;
@@ -25,18 +28,17 @@ mod names;
 mod operation;
 mod operations;
 mod service;
-mod session;
 mod settings;
 
 pub use admission::{
     Admission, Capacity, Connection, NO_PROJECT, PARSED_BYTES_PER_BYTE, ParsedMemory,
     SharedConnection, UNCOUNTED_BYTES, by_deadline,
 };
+pub use caller::Caller;
 pub use error::{Error, Result, excerpt, not_in_range};
 pub use idempotency::{IdempotencyKey, KeyedPost};
 pub use names::{NameRule, Queue, check_queue_name};
 pub use operation::Operation;
 pub use operations::*;
 pub use service::{Keys, Service};
-pub use session::Session;
 pub use settings::{Limits, ProjectLimits, Settings, check_order, seconds};

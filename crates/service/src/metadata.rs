@@ -9,6 +9,8 @@ use quorate_auth::Keyring;
 use quorate_notify::{RETRY_POLICY, RetryPolicy};
 use quorate_state_machine::metadata::*;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use crate::error::{Error, Result, excerpt, in_range};
 use crate::names::{NameRule, check_queue_name};
@@ -62,29 +64,44 @@ pub fn reserved_defaults(limits: &Limits) -> [(&'static str, String); 7] {
 
 pub(crate) fn check_entry(key: &str, json: &str, limits: &Limits, keyring: &Keyring) -> Result<()> {
     if !is_reserved(key) {
-        return Ok(());
+        // Replies hold the text as it is, so anything but one JSON value would break them.
+        return parse::<&RawValue>(key, json).map(drop);
     }
+
     match kind_of_reserved(key, limits)? {
-        Kind::Whole(range) => in_range(key, parse(key, json)?, range).map(drop),
+        Kind::Whole(range) => in_range(key, parse_plain(key, json)?, range).map(drop),
         Kind::QueueName => {
-            let name: String = parse(key, json)?;
+            let name: String = parse_plain(key, json)?;
             check_queue_name(key, &name, NameRule::WithDots, limits)
         }
         Kind::RetryPolicy => RetryPolicy::parse(&parse(key, json)?)
             .map(drop)
             .map_err(Error::Invalid),
-        Kind::Encryption if parse(key, json)? && keyring.is_empty() => Err(Error::Invalid(
+        Kind::Encryption if parse_plain(key, json)? && keyring.is_empty() => Err(Error::Invalid(
             format!("{key} is true, but the server has no key; see --encryption-key-file"),
         )),
         Kind::Encryption => Ok(()),
     }
 }
 
-fn parse<T: DeserializeOwned>(key: &str, json: &str) -> Result<T> {
-    serde_json::from_str(json).map_err(|_| {
-        Error::Invalid(format!(
-            "{key} is {}, which is of the wrong type",
-            excerpt(json)
-        ))
-    })
+fn parse<'a, T: Deserialize<'a>>(key: &str, json: &'a str) -> Result<T> {
+    serde_json::from_str(json).map_err(|_| wrong_form(key, json))
+}
+
+/// The state machine reads only a value's plainest spelling. It would ignore ` true`, for one, and
+/// the queue would not encrypt.
+fn parse_plain<T: DeserializeOwned + Serialize>(key: &str, json: &str) -> Result<T> {
+    let value = parse(key, json)?;
+    match serde_json::to_string(&value) {
+        Ok(plain) if plain == json => Ok(value),
+        _ => Err(wrong_form(key, json)),
+    }
+}
+
+fn wrong_form(key: &str, json: &str) -> Error {
+    let key = excerpt(key);
+    let json = excerpt(json);
+    Error::Invalid(format!(
+        "{key} is {json:?}, which is not JSON of the right form"
+    ))
 }

@@ -5,7 +5,7 @@ use quorate_state_machine::proto::QueueName;
 use crate::error::{Error, Result, excerpt};
 use crate::settings::Limits;
 
-/// A checked name in the caller's project, from [`Session::queue`](crate::Session::queue).
+/// A checked name in the caller's project, from [`Caller::queue`](crate::Caller::queue).
 /// The default is no queue, for a request that names none.
 #[derive(Debug, Clone, Default)]
 pub struct Queue(pub(crate) QueueName);

@@ -1,4 +1,4 @@
-//! A protocol that checks nothing is still held to every rule.
+//! A protocol that checks nothing is still held to the roles, the limits, the rate and the quota.
 //!
 //! REST refuses most bad requests before it calls the service, so the black-box tests cannot tell
 //! whether the service would have. These call it directly, on a real node.
@@ -89,11 +89,11 @@ impl Rig {
         }
     }
 
-    /// A session, and the queue `jobs` of its project.
-    fn session<'a>(&'a self, principal: Option<&'a Principal>) -> (Session<'a>, Queue) {
-        let session = Session::in_project(&self.service, principal, None).unwrap();
-        let queue = session.queue("jobs".into(), NameRule::WithDots).unwrap();
-        (session, queue)
+    /// A caller, and the queue `jobs` of its project.
+    fn caller<'a>(&'a self, principal: Option<&'a Principal>) -> (Caller<'a>, Queue) {
+        let caller = Caller::in_project(&self.service, principal, None).unwrap();
+        let queue = caller.queue("jobs".into(), NameRule::WithDots).unwrap();
+        (caller, queue)
     }
 
     async fn stop(self) {
@@ -173,10 +173,7 @@ fn subscriber(address: &str, ttl_s: u32) -> SubscriptionFields<'static> {
 }
 
 /// Tries every operation that takes more than a token, and gives each one's name and error.
-async fn try_everything(
-    session: &Session<'_>,
-    queue: &Queue,
-) -> Vec<(&'static str, Option<Error>)> {
+async fn try_everything(caller: &Caller<'_>, queue: &Queue) -> Vec<(&'static str, Option<Error>)> {
     let claim_id = ClaimId::default();
     let id = SubscriptionId(1);
     let fields = || subscriber("mailto:someone@example.com", 60);
@@ -195,85 +192,79 @@ async fn try_everything(
     vec![
         (
             "post",
-            session.post(queue, post_of(vec![message()])).await.err(),
+            caller.post(queue, post_of(vec![message()])).await.err(),
         ),
-        ("claim", session.claim(queue, claim()).await.err()),
+        ("claim", caller.claim(queue, claim()).await.err()),
         (
             "renew",
-            session.renew_claim(queue, claim_id, None, 0).await.err(),
+            caller.renew_claim(queue, claim_id, None, 0).await.err(),
         ),
         (
             "release",
-            session.release_claim(queue, claim_id, 0).await.err(),
+            caller.release_claim(queue, claim_id, 0).await.err(),
         ),
         (
             "delete",
-            session
+            caller
                 .delete_messages(queue, Vec::new(), DeleteGuard::None)
                 .await
                 .err(),
         ),
-        ("pop", session.pop_messages(queue, 1).await.err()),
-        ("get claim", session.get_claim(queue, claim_id).await.err()),
-        ("get", session.get_messages(queue, Vec::new()).await.err()),
-        ("list", session.list_messages(queue, listing(1)).await.err()),
-        ("list queues", session.list_queues(search(1)).await.err()),
-        ("stats", session.queue_stats(queue).await.err()),
-        ("get metadata", session.get_metadata(queue).await.err()),
-        (
-            "create queue",
-            session.create_queue(queue, None).await.err(),
-        ),
+        ("pop", caller.pop_messages(queue, 1).await.err()),
+        ("get claim", caller.get_claim(queue, claim_id).await.err()),
+        ("get", caller.get_messages(queue, Vec::new()).await.err()),
+        ("list", caller.list_messages(queue, listing(1)).await.err()),
+        ("list queues", caller.list_queues(search(1)).await.err()),
+        ("stats", caller.queue_stats(queue).await.err()),
+        ("get metadata", caller.get_metadata(queue).await.err()),
+        ("create queue", caller.create_queue(queue, None).await.err()),
         (
             "replace",
-            session
+            caller
                 .replace_metadata(queue, Metadata::default())
                 .await
                 .err(),
         ),
         (
             "patch",
-            session.patch_metadata(queue, Vec::new()).await.err(),
+            caller.patch_metadata(queue, Vec::new()).await.err(),
         ),
         (
             "purge",
-            session.purge_queue(queue, Default::default()).await.err(),
+            caller.purge_queue(queue, Default::default()).await.err(),
         ),
-        ("delete queue", session.delete_queue(queue).await.err()),
-        ("redrive", session.redrive(queue, None, None).await.err()),
-        ("share", session.share_queue(queue, share).await.err()),
-        ("subscribe", session.subscribe(queue, fields()).await.err()),
+        ("delete queue", caller.delete_queue(queue).await.err()),
+        ("redrive", caller.redrive(queue, None, None).await.err()),
+        ("share", caller.share_queue(queue, share).await.err()),
+        ("subscribe", caller.subscribe(queue, fields()).await.err()),
         (
             "update",
-            session.update_subscription(queue, id, fields()).await.err(),
+            caller.update_subscription(queue, id, fields()).await.err(),
         ),
         (
             "confirm",
-            session.confirm_subscription(queue, id, true).await.err(),
+            caller.confirm_subscription(queue, id, true).await.err(),
         ),
         (
             "get subscription",
-            session.get_subscription(queue, id).await.err(),
+            caller.get_subscription(queue, id).await.err(),
         ),
         (
             "list subscriptions",
-            session.list_subscriptions(queue, None, 1).await.err(),
+            caller.list_subscriptions(queue, None, 1).await.err(),
         ),
-        ("unsubscribe", session.unsubscribe(queue, id).await.err()),
-        ("create token", session.create_token(token).await.err()),
-        ("list tokens", session.list_tokens().await.err()),
-        ("revoke", session.revoke_token(1).await.err()),
-        ("status", session.cluster_status().err()),
-        (
-            "add node",
-            session.add_node(2, "no port".into()).await.err(),
-        ),
-        ("remove node", session.remove_node(2).await.err()),
-        ("transfer", session.transfer_leader(None).await.err()),
-        ("backup", session.backup().await.err()),
-        ("hash", session.state_hash().await.err()),
-        ("trial", session.health_trial().await.err()),
-        ("metrics", session.metrics(1).await.err()),
+        ("unsubscribe", caller.unsubscribe(queue, id).await.err()),
+        ("create token", caller.create_token(token).await.err()),
+        ("list tokens", caller.list_tokens().await.err()),
+        ("revoke", caller.revoke_token(1).await.err()),
+        ("status", caller.cluster_status().err()),
+        ("add node", caller.add_node(2, "no port".into()).await.err()),
+        ("remove node", caller.remove_node(2).await.err()),
+        ("transfer", caller.transfer_leader(None).await.err()),
+        ("backup", caller.backup().await.err()),
+        ("hash", caller.state_hash().await.err()),
+        ("trial", caller.health_trial().await.err()),
+        ("metrics", caller.metrics(1).await.err()),
     ]
 }
 
@@ -281,14 +272,14 @@ async fn try_everything(
 async fn every_operation_checks_its_caller() {
     let rig = Rig::start(&["--require-token"]).await;
 
-    let (stranger, queue) = rig.session(None);
+    let (stranger, queue) = rig.caller(None);
     for (name, error) in try_everything(&stranger, &queue).await {
         assert!(matches!(error, Some(Error::NoToken)), "{name}: {error:?}");
     }
 
     let mut principal = Principal::of_signed_url("billing".into());
     principal.role = Role::Produce;
-    let (producer, queue) = rig.session(Some(&principal));
+    let (producer, queue) = rig.caller(Some(&principal));
     for (name, error) in try_everything(&producer, &queue).await {
         match name {
             "post" => assert!(error.is_none(), "{error:?}"),
@@ -299,25 +290,32 @@ async fn every_operation_checks_its_caller() {
         }
     }
 
-    let elsewhere = Session::in_project(&rig.service, Some(&principal), Some("other".into()));
+    let elsewhere = Caller::in_project(&rig.service, Some(&principal), Some("other".into()));
     assert_eq!(elsewhere.unwrap().project(), "billing");
+
+    let (_, anothers_queue) = rig.caller(None);
+    let error = producer
+        .post(&anothers_queue, post_of(vec![message()]))
+        .await
+        .unwrap_err();
+    assert!(matches!(error, Error::InvalidName(_)), "{error:?}");
     rig.stop().await;
 }
 
 #[tokio::test]
 async fn every_limit_holds() {
     let rig = Rig::start(&[]).await;
-    let (session, queue) = &rig.session(None);
-    let post = async |request| session.post(queue, request).await.err();
-    let take = async |request| session.claim(queue, request).await.err();
+    let (caller, queue) = &rig.caller(None);
+    let post = async |request| caller.post(queue, request).await.err();
+    let take = async |request| caller.claim(queue, request).await.err();
     let create = async |key, value| {
-        session
+        caller
             .create_queue(queue, Some(metadata(key, value)))
             .await
             .err()
     };
     let subscribe = async |address, ttl_s| {
-        session
+        caller
             .subscribe(queue, subscriber(address, ttl_s))
             .await
             .err()
@@ -330,7 +328,17 @@ async fn every_limit_holds() {
         must_exist: false,
     };
 
+    let expired_share = ShareRequest {
+        resources: vec!["messages".into()],
+        methods: vec!["GET".into()],
+        expires: Some(jiff::Timestamp::UNIX_EPOCH),
+    };
+
     let refusals = [
+        (
+            "but must be after",
+            caller.share_queue(queue, expired_share).await.err(),
+        ),
         ("no messages", post(post_of(Vec::new())).await),
         (
             "size in bytes is 262145",
@@ -390,52 +398,51 @@ async fn every_limit_holds() {
         ),
         (
             "ttl is 59",
-            session
-                .renew_claim(queue, claim_id, Some(59), 0)
-                .await
-                .err(),
+            caller.renew_claim(queue, claim_id, Some(59), 0).await.err(),
         ),
         (
             "delay is 901",
-            session.release_claim(queue, claim_id, 901).await.err(),
+            caller.release_claim(queue, claim_id, 901).await.err(),
         ),
-        ("pop is 101", session.pop_messages(queue, 101).await.err()),
+        ("pop is 101", caller.pop_messages(queue, 101).await.err()),
         (
             "ids has 21 items",
-            session.get_messages(queue, ids(21)).await.err(),
+            caller.get_messages(queue, ids(21)).await.err(),
         ),
         (
             "ids has 101 items",
-            session
+            caller
                 .delete_messages(queue, ids(101), DeleteGuard::None)
                 .await
                 .err(),
         ),
         (
             "limit is 101",
-            session.list_messages(queue, listing(101)).await.err(),
+            caller.list_messages(queue, listing(101)).await.err(),
         ),
-        ("limit is 0", session.list_queues(search(0)).await.err()),
+        ("limit is 0", caller.list_queues(search(0)).await.err()),
         (
             "limit is 101",
-            session.list_subscriptions(queue, None, 101).await.err(),
+            caller.list_subscriptions(queue, None, 101).await.err(),
         ),
         ("is not supported", create("_misspelt", "1").await),
-        ("wrong type", create("_max_claim_count", "\"three\"").await),
+        (
+            "right form",
+            create("_enable_encrypt_messages", " true").await,
+        ),
+        ("right form", create("owner", "1,\"more\":2").await),
+        ("right form", create("_max_claim_count", "\"three\"").await),
         (
             "_dead_letter_queue is \"a b\"",
             create("_dead_letter_queue", "\"a b\"").await,
         ),
         (
             "_default_message_ttl is 59",
-            session.patch_metadata(queue, vec![edit]).await.err(),
+            caller.patch_metadata(queue, vec![edit]).await.err(),
         ),
         (
             "name another",
-            session
-                .redrive(queue, Some("jobs".into()), None)
-                .await
-                .err(),
+            caller.redrive(queue, Some("jobs".into()), None).await.err(),
         ),
         (
             "ttl is 59",
@@ -444,7 +451,7 @@ async fn every_limit_holds() {
         ("subscriber", subscribe("gopher://example.com", 60).await),
         (
             "the queue's name",
-            session.queue("a/b".into(), NameRule::WithDots).err(),
+            caller.queue("a/b".into(), NameRule::WithDots).err(),
         ),
     ];
     for (expected, error) in refusals {
@@ -452,18 +459,24 @@ async fn every_limit_holds() {
         assert!(text.contains(expected), "{text:?} lacks {expected:?}");
     }
 
-    assert!(!session.queue_exists(queue).await.unwrap());
+    let no_project = Caller::without_project(&rig.service, None);
+    let hidden_queues = no_project.list_queues(search(1)).await.err();
+    assert!(matches!(hidden_queues, Some(Error::EmptyProject)));
+    let hidden_queue = no_project.queue_stats(&Queue::default()).await.err();
+    assert!(matches!(hidden_queue, Some(Error::EmptyProject)));
+
+    assert!(!caller.queue_exists(queue).await.unwrap());
     rig.stop().await;
 }
 
 #[tokio::test]
 async fn a_request_counts_once_in_the_rate_and_is_held_to_the_quota() {
     let rig = Rig::start(&["--project-max-rate", "1", "--project-max-queues", "1"]).await;
-    let (session, queue) = rig.session(None);
-    assert!(session.create_queue(&queue, None).await.unwrap());
+    let (caller, queue) = rig.caller(None);
+    assert!(caller.create_queue(&queue, None).await.unwrap());
 
-    let second = session.queue("second".into(), NameRule::WithDots).unwrap();
-    let error = session.create_queue(&second, None).await.unwrap_err();
+    let second = caller.queue("second".into(), NameRule::WithDots).unwrap();
+    let error = caller.create_queue(&second, None).await.unwrap_err();
     assert!(
         matches!(
             error,
@@ -478,7 +491,7 @@ async fn a_request_counts_once_in_the_rate_and_is_held_to_the_quota() {
     // The first may come in a new second, and so be let in.
     let mut results = Vec::new();
     for _ in 0..3 {
-        results.push(rig.session(None).0.cluster_status().err());
+        results.push(rig.caller(None).0.cluster_status().err());
     }
     assert!(
         results
@@ -491,18 +504,18 @@ async fn a_request_counts_once_in_the_rate_and_is_held_to_the_quota() {
 #[tokio::test]
 async fn bodies_are_encrypted_and_repeats_get_their_first_answer() {
     let rig = Rig::start(&[]).await;
-    let (session, queue) = rig.session(None);
+    let (caller, queue) = rig.caller(None);
     let encrypted = metadata("_enable_encrypt_messages", "true");
-    session.create_queue(&queue, Some(encrypted)).await.unwrap();
+    caller.create_queue(&queue, Some(encrypted)).await.unwrap();
 
-    let key = session.idempotency_key(&queue, b"once", "test").unwrap();
+    let key = caller.idempotency_key(&queue, b"once", "test").unwrap();
     let keyed = |body: &[u8]| PostRequest {
         idempotency: Some(key.for_post(body)),
         ..post_of(vec![message()])
     };
-    let ids = session.post(&queue, keyed(b"first")).await.unwrap();
-    assert_eq!(session.post(&queue, keyed(b"first")).await.unwrap(), ids);
-    let error = session.post(&queue, keyed(b"other")).await.unwrap_err();
+    let ids = caller.post(&queue, keyed(b"first")).await.unwrap();
+    assert_eq!(caller.post(&queue, keyed(b"first")).await.unwrap(), ids);
+    let error = caller.post(&queue, keyed(b"other")).await.unwrap_err();
     assert!(
         matches!(
             error,
@@ -515,14 +528,14 @@ async fn bodies_are_encrypted_and_repeats_get_their_first_answer() {
     );
 
     let name = quorate_state_machine::proto::QueueName {
-        project: session.project().into(),
+        project: caller.project().into(),
         name: "jobs".into(),
     };
     let stored = rig.node.list_messages(&name, listing(10)).await.unwrap();
     assert_eq!(stored.len(), 1);
     assert!(!stored[0].body.windows(6).any(|bytes| bytes == b"secret"));
 
-    let claimed = session.claim(&queue, claim()).await.unwrap().unwrap();
+    let claimed = caller.claim(&queue, claim()).await.unwrap().unwrap();
     assert_eq!(claimed.messages.list[0].body, message().body);
     rig.stop().await;
 }

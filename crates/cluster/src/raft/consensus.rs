@@ -252,7 +252,7 @@ impl Consensus {
         self.timers.slack()
     }
 
-    /// How long to wait for a reply that takes no fsync of its own.
+    /// How long a peer is given to answer a call, or to catch up with one entry.
     pub fn call_timeout(&self) -> Duration {
         self.timers.call_timeout()
     }

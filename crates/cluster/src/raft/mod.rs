@@ -3,6 +3,11 @@
 //! openraft decides who leads, and which entries are committed. It needs a log, a state machine and
 //! a network, which this module supplies. The rest of the crate sees only [`Consensus`].
 //!
+//! A follower that hears no *heartbeat* from the leader for a while *campaigns*. First comes a
+//! *pre-vote*, which asks the others whether they would vote for it and changes nothing. Only if a
+//! majority would does it begin a new *term*, and ask for their votes. A node refuses both while it
+//! has heard from a leader lately, which openraft calls the leader's *lease*.
+//!
 //! On the leader, a write goes from `consensus.rs` into `log.rs` and out through `appending.rs`. It
 //! reaches each follower's log through `inbound.rs`. Once a majority has synced it, every node
 //! hands it to the state thread in `machine.rs`.

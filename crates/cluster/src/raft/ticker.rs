@@ -124,8 +124,9 @@ impl Ticker {
         }
         self.restart_wait();
 
-        // openraft holds no pre-vote during its own long lease. A hand-over to any other node ends
-        // that.
+        // openraft starts no pre-vote while its own, long lease on the last leader lasts. News of a
+        // hand-over to a node other than this one ends that lease, so this node tells itself that
+        // the leader hands over to itself. Nothing is sent. `committed` means that the vote won.
         if let Some(leader) = self.vote
             && leader.committed
             && leader.leader_id.node_id != self.node_id

@@ -65,7 +65,7 @@ impl Timers {
         self.state.lock().slack
     }
 
-    /// How long to wait for a reply that takes no fsync of its own.
+    /// How long a peer is given to answer a call, or to catch up with one entry.
     pub fn call_timeout(&self) -> Duration {
         2 * self.election_timeout + self.slack()
     }

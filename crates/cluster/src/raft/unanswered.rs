@@ -5,6 +5,12 @@
 //! without entries ends where the one before it does. So a reply that a partition had held up would
 //! answer for a request made much later, and a deposed leader would serve a stale read. Such a
 //! reply counts only for the requests before its own; the next says the rest.
+//!
+//! For example:
+//!
+//! 1. The leader sends entry 7. The follower's reply is held up, and another node is elected.
+//! 2. A client asks the old leader for a read, so it sends a heartbeat, which also ends at 7.
+//! 3. The old reply arrives, and says "I have 7". Passed on whole, it would answer the heartbeat.
 
 use std::collections::VecDeque;
 

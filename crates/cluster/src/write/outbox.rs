@@ -33,7 +33,7 @@ const RELEASE_TIME_MAX: Duration = Duration::from_secs(10);
 pub(crate) struct Outbox {
     /// This node's directory id. With `boot` and a sequence number, it names a proposal for good.
     origin: u64,
-    /// How often this node has started.
+    /// Higher at each start of this node than at the one before.
     boot: u64,
     bytes_max: usize,
     pub(super) replies: ReplyBudget,

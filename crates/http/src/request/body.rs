@@ -31,7 +31,7 @@ pub struct RequestBody {
     pub bytes: Bytes,
     /// Counts `bytes`. Keep it until the request is answered.
     pub memory: Option<Reservation>,
-    /// Counts what will be made from them. It goes to the request's session.
+    /// Counts what will be made from them. It goes to [`quorate_service::Caller::admit`].
     pub parsed_memory: ParsedMemory,
 }
 

@@ -10,7 +10,7 @@ use tracing_subscriber::filter::LevelFilter;
 /// Past this, lines are dropped: a reader of the log that stalls must not stall the node.
 const BUFFERED_LINES_MAX: usize = 8192;
 /// These report every lost packet. What matters of it is logged once, by the cluster crate.
-const QUIET_LIBRARIES: &str = "openraft=off,h2=off,tower=off,hyper_util=off,tonic=off";
+const QUIET_LIBRARIES: &str = "openraft=off,h2=off,tower=off,hyper_util=off,reqwest=off,tonic=off";
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Log")]

@@ -18,7 +18,7 @@ struct CatchingUp {
 }
 
 pub(super) fn status(call: &Call<'_>) -> ApiResult {
-    Ok(reply::json(StatusCode::OK, &call.session.cluster_status()?))
+    Ok(reply::json(StatusCode::OK, &call.caller.cluster_status()?))
 }
 
 pub(super) async fn add_node(call: &Call<'_>) -> ApiResult {
@@ -27,12 +27,12 @@ pub(super) async fn add_node(call: &Call<'_>) -> ApiResult {
         fields.require("address", "the body")?.string("address")
     })?;
     let id = node_id(&call.item)?;
-    Ok(changed(call.session.add_node(id, address).await?))
+    Ok(changed(call.caller.add_node(id, address).await?))
 }
 
 pub(super) async fn remove_node(call: &Call<'_>) -> ApiResult {
     let id = node_id(&call.item)?;
-    Ok(changed(call.session.remove_node(id).await?))
+    Ok(changed(call.caller.remove_node(id).await?))
 }
 
 pub(super) async fn transfer_leader(call: &Call<'_>) -> ApiResult {
@@ -40,11 +40,11 @@ pub(super) async fn transfer_leader(call: &Call<'_>) -> ApiResult {
         let id = document.object("the body")?.get("node_id");
         id.map(|id| node_id(id.text())).transpose()
     })?;
-    Ok(changed(call.session.transfer_leader(to.flatten()).await?))
+    Ok(changed(call.caller.transfer_leader(to.flatten()).await?))
 }
 
 pub(super) async fn backup(call: &Call<'_>) -> ApiResult {
-    let archive = Body::from_stream(call.session.backup().await?);
+    let archive = Body::from_stream(call.caller.backup().await?);
     Ok(reply::typed(
         StatusCode::OK,
         ARCHIVE,
@@ -55,7 +55,7 @@ pub(super) async fn backup(call: &Call<'_>) -> ApiResult {
 pub(super) async fn state_hash(call: &Call<'_>) -> ApiResult {
     Ok(reply::json(
         StatusCode::OK,
-        &call.session.state_hash().await?,
+        &call.caller.state_hash().await?,
     ))
 }
 

@@ -60,7 +60,7 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
         connection: connection_of(call.request),
     };
 
-    let claim = match call.session.claim(&call.queue, request).await {
+    let claim = match call.caller.claim(&call.queue, request).await {
         Ok(Some(claim)) => claim,
         Ok(None) => return Ok(reply::no_content()),
         Err(error @ Error::TooManyWaiters) => {
@@ -73,7 +73,7 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
     };
 
     let style = call.message_style(Shown::Claimed);
-    let mut out = style.collection(&call.session, claim.messages).await;
+    let mut out = style.collection(&call.caller, claim.messages).await;
     Ok(reply::located(
         out.reply(StatusCode::CREATED),
         claim_path(call, claim.id),
@@ -82,7 +82,7 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
 
 pub(super) async fn get(call: &Call<'_>) -> ApiResult {
     let claim = call
-        .session
+        .caller
         .get_claim(&call.queue, claim_in_path(call))
         .await?;
 
@@ -91,7 +91,7 @@ pub(super) async fn get(call: &Call<'_>) -> ApiResult {
     let href = claim_path(call, claim.id);
     let before = format!(r#"{{"age":{age},"ttl":{ttl},"href":"{href}","messages":["#);
     let style = call.message_style(Shown::Claimed);
-    let mut out = style.after(&before, &call.session, claim.messages).await;
+    let mut out = style.after(&before, &call.caller, claim.messages).await;
     Ok(out.raw("]}").reply(StatusCode::OK))
 }
 
@@ -110,7 +110,7 @@ pub(super) async fn renew(call: &Call<'_>) -> ApiResult {
 
     let id = claim_in_path(call);
     let grace_s = terms.grace_s.unwrap_or(0);
-    call.session
+    call.caller
         .renew_claim(&call.queue, id, terms.ttl_s, grace_s)
         .await?;
     Ok(reply::no_content())
@@ -119,7 +119,7 @@ pub(super) async fn renew(call: &Call<'_>) -> ApiResult {
 pub(super) async fn release(call: &Call<'_>) -> ApiResult {
     let delay_s = call.query.whole("delay", call.limits().message_delay())?;
     let id = claim_in_path(call);
-    call.session
+    call.caller
         .release_claim(&call.queue, id, delay_s.unwrap_or(0))
         .await?;
     Ok(reply::no_content())

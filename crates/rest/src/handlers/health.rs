@@ -36,17 +36,17 @@ pub(super) fn liveness() -> Response {
 }
 
 pub(super) async fn readiness(call: &Call<'_>) -> ApiResult {
-    call.session.readiness().await?;
+    call.caller.readiness().await?;
     Ok(reply::json(StatusCode::OK, &Status { status: "ready" }))
 }
 
 pub(super) async fn ping(call: &Call<'_>) -> ApiResult {
-    call.session.readiness().await?;
+    call.caller.readiness().await?;
     Ok(reply::no_content())
 }
 
 pub(super) async fn trial(call: &Call<'_>) -> ApiResult {
-    let report = call.session.health_trial().await?;
+    let report = call.caller.health_trial().await?;
 
     let mut operation_status = BTreeMap::new();
     for step in report.steps {
@@ -68,7 +68,7 @@ pub(super) async fn trial(call: &Call<'_>) -> ApiResult {
 
 pub(super) async fn metrics(call: &Call<'_>) -> ApiResult {
     let queues_max = call.app.settings.http.max_metric_queues as usize;
-    let text = call.session.metrics(queues_max).await?;
+    let text = call.caller.metrics(queues_max).await?;
     Ok(reply::typed(
         StatusCode::OK,
         PROMETHEUS_TEXT,

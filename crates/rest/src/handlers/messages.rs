@@ -19,7 +19,7 @@ pub(super) async fn get_many(call: &Call<'_>) -> ApiResult {
         return list(call).await;
     };
     let messages = call
-        .session
+        .caller
         .get_messages(&call.queue, parse_ids(&ids))
         .await?;
 
@@ -34,7 +34,7 @@ pub(super) async fn get_many(call: &Call<'_>) -> ApiResult {
     }
     let style = call.message_style(Shown::Read);
     Ok(style
-        .collection(&call.session, messages)
+        .collection(&call.caller, messages)
         .await
         .reply(StatusCode::OK))
 }
@@ -54,7 +54,7 @@ async fn list(call: &Call<'_>) -> ApiResult {
         include_claimed: query.flag("include_claimed")?,
         include_delayed: call.is_v2() && query.flag("include_delayed")?,
     };
-    let page = call.session.list_messages(&call.queue, listing).await?;
+    let page = call.caller.list_messages(&call.queue, listing).await?;
     if page.list.is_empty() && call.is_v1() {
         return Ok(reply::no_content());
     }
@@ -65,7 +65,7 @@ async fn list(call: &Call<'_>) -> ApiResult {
     let next_page = marker.map(|marker| call.next_page(&path, &marker));
 
     let style = call.message_style(Shown::Read);
-    let mut out = style.after(r#"{"messages":["#, &call.session, page).await;
+    let mut out = style.after(r#"{"messages":["#, &call.caller, page).await;
     Ok(out
         .raw("],")
         .links(next_page)
@@ -84,7 +84,7 @@ fn parse_marker(text: &str) -> Marker {
 
 pub(super) async fn get_one(call: &Call<'_>) -> ApiResult {
     let found = call
-        .session
+        .caller
         .get_messages(&call.queue, parse_ids(&[&call.item]))
         .await?;
     if found.list.is_empty() {
@@ -97,7 +97,7 @@ pub(super) async fn get_one(call: &Call<'_>) -> ApiResult {
 
     let style = call.message_style(Shown::Read);
     Ok(style
-        .after("", &call.session, found)
+        .after("", &call.caller, found)
         .await
         .reply(StatusCode::OK))
 }
@@ -150,7 +150,7 @@ fn bulk_guard(call: &Call<'_>) -> ApiResult<DeleteGuard> {
 
 async fn delete(call: &Call<'_>, ids: &[&str], guard: DeleteGuard) -> ApiResult {
     match call
-        .session
+        .caller
         .delete_messages(&call.queue, parse_ids(ids), guard)
         .await
     {
@@ -171,10 +171,10 @@ async fn delete(call: &Call<'_>, ids: &[&str], guard: DeleteGuard) -> ApiResult 
 }
 
 async fn pop(call: &Call<'_>, limit: u32) -> ApiResult {
-    let messages = call.session.pop_messages(&call.queue, limit).await?;
+    let messages = call.caller.pop_messages(&call.queue, limit).await?;
     let style = call.message_style(Shown::Popped);
     Ok(style
-        .collection(&call.session, messages)
+        .collection(&call.caller, messages)
         .await
         .reply(StatusCode::OK))
 }

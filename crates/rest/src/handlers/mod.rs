@@ -1,6 +1,11 @@
 //! One function for each operation: read its arguments, call the service, write the reply.
 //!
 //! A reply's fields are declared in the order of their keys on the wire, which is by name.
+//!
+//! - `post`, `claims`, `messages`: a message's way through a queue.
+//! - `queues`, `queue_listing`, `redrive`, `subscriptions`, `share`: managing queues.
+//! - `admin`, `tokens`, `health`: running the cluster, and watching it.
+//! - `discovery`, `console`: what the API says of itself, and the web console.
 
 mod admin;
 mod claims;

@@ -35,7 +35,7 @@ pub(super) async fn post(call: &Call<'_>) -> ApiResult {
         let idempotency = key?.map(|key| key.for_post(&reader.body));
         Ok::<_, ApiError>((messages, copied_bytes, idempotency))
     };
-    let (messages, copied_bytes, idempotency) = call.session.compute(call.body.len(), read).await?;
+    let (messages, copied_bytes, idempotency) = call.caller.compute(call.body.len(), read).await?;
 
     let path = call.queue_path() + "/messages";
     let reply_bytes = messages.len() * (path.len() + ID_BYTES);
@@ -49,12 +49,12 @@ pub(super) async fn post(call: &Call<'_>) -> ApiResult {
         copied_bytes,
         reply_bytes,
     };
-    let ids = call.session.post(&call.queue, request).await?;
+    let ids = call.caller.post(&call.queue, request).await?;
 
     let is_v1 = call.is_v1();
     let write = move || posted(path, &ids, is_v1, reply_bytes);
     Ok(call
-        .session
+        .caller
         .compute(reply_bytes / WRITTEN_BYTES_PER_BYTE, write)
         .await)
 }

@@ -54,7 +54,7 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
     let search = read_search(call)?;
     let with_count = call.is_v2() && call.query.flag("with_count")?;
 
-    let found = call.session.list_queues(search).await?;
+    let found = call.caller.list_queues(search).await?;
     let QueuePage {
         queues,
         summaries,
@@ -80,10 +80,7 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
         }
         out.raw("}").reply(StatusCode::OK)
     };
-    Ok(call
-        .session
-        .compute(found.reservation.amount(), write)
-        .await)
+    Ok(call.caller.compute(found.reservation.amount(), write).await)
 }
 
 fn read_search(call: &Call<'_>) -> ApiResult<QueueSearch> {
@@ -98,12 +95,17 @@ fn read_search(call: &Call<'_>) -> ApiResult<QueueSearch> {
     };
 
     if call.is_v2() {
-        let filters = query
-            .pairs()
-            .filter(|(key, _)| !LISTING_PARAMETERS.contains(key));
-        search.filters = filters
+        // Counted first, so that a query which is too long is not copied.
+        let filters = || {
+            query
+                .pairs()
+                .filter(|(key, _)| !LISTING_PARAMETERS.contains(key))
+        };
+        QueueSearch::check_filter_count(filters().count())?;
+        search.filters = filters()
             .map(|(key, value)| (key.to_owned(), value.to_owned()))
             .collect();
+
         search.name_part = query.get("name").map(str::to_owned);
         search.with_summaries = query.flag("with_stats")?;
     }

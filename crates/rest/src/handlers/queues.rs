@@ -42,13 +42,13 @@ struct QueueEnd {
 }
 
 pub(super) async fn create(call: &Call<'_>) -> ApiResult {
-    let read = |document: Json<'_>| metadata::parse(document, call.version, &call.session);
+    let read = |document: Json<'_>| metadata::parse(document, call.version, &call.caller);
     let metadata = if call.is_v1() {
         None
     } else {
         call.optional_json(read)?
     };
-    let is_new = call.session.create_queue(&call.queue, metadata).await?;
+    let is_new = call.caller.create_queue(&call.queue, metadata).await?;
 
     let status = if is_new {
         StatusCode::CREATED
@@ -59,14 +59,14 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
 }
 
 pub(super) async fn delete(call: &Call<'_>) -> ApiResult {
-    call.session.delete_queue(&call.queue).await?;
+    call.caller.delete_queue(&call.queue).await?;
     Ok(reply::no_content())
 }
 
 /// Without a body, everything goes.
 pub(super) async fn purge(call: &Call<'_>) -> ApiResult {
     let purge = call.optional_json(read_purge)?.unwrap_or_default();
-    call.session.purge_queue(&call.queue, purge).await?;
+    call.caller.purge_queue(&call.queue, purge).await?;
     Ok(reply::no_content())
 }
 
@@ -96,7 +96,7 @@ fn read_purge(document: Json<'_>) -> ApiResult<PurgeQueue> {
 }
 
 pub(super) async fn exists(call: &Call<'_>) -> ApiResult {
-    if call.session.queue_exists(&call.queue).await? {
+    if call.caller.queue_exists(&call.queue).await? {
         Ok(reply::no_content())
     } else {
         Err(call.no_such_queue())
@@ -105,7 +105,7 @@ pub(super) async fn exists(call: &Call<'_>) -> ApiResult {
 
 /// In v1.1 and v2, a queue that does not exist has empty metadata.
 pub(super) async fn get_metadata(call: &Call<'_>) -> ApiResult {
-    let found = call.session.get_metadata(&call.queue).await?;
+    let found = call.caller.get_metadata(&call.queue).await?;
     match found.value {
         None if call.is_v1() => Err(call.no_such_queue()),
         stored => Ok(show_metadata(call, stored.unwrap_or_default()).await),
@@ -113,9 +113,9 @@ pub(super) async fn get_metadata(call: &Call<'_>) -> ApiResult {
 }
 
 pub(super) async fn replace_metadata(call: &Call<'_>) -> ApiResult {
-    let read = |document: Json<'_>| metadata::parse(document, call.version, &call.session);
+    let read = |document: Json<'_>| metadata::parse(document, call.version, &call.caller);
     let metadata = call.json(r#"{"owner": "billing"}"#, read)?;
-    call.session.replace_metadata(&call.queue, metadata).await?;
+    call.caller.replace_metadata(&call.queue, metadata).await?;
     Ok(reply::located(
         reply::no_content(),
         call.queue_path() + "/metadata",
@@ -126,10 +126,10 @@ pub(super) async fn patch_metadata(call: &Call<'_>) -> ApiResult {
     headers::check_is_patch(&call.request.headers)?;
     let example = r#"[{"op": "add", "path": "/metadata/owner", "value": "billing"}]"#;
     let edits = call.json(example, |document| {
-        metadata::parse_patch(document, &call.session)
+        metadata::parse_patch(document, &call.caller)
     })?;
 
-    let metadata = call.session.patch_metadata(&call.queue, edits).await?;
+    let metadata = call.caller.patch_metadata(&call.queue, edits).await?;
     Ok(show_metadata(call, metadata).await)
 }
 
@@ -152,12 +152,12 @@ async fn show_metadata(call: &Call<'_>, metadata: Metadata) -> Response {
             .object(stored.chain(unset))
             .reply(StatusCode::OK)
     };
-    call.session.compute(work_bytes, write).await
+    call.caller.compute(work_bytes, write).await
 }
 
 /// In v1.1 and v2, a queue that does not exist has no messages.
 pub(super) async fn stats(call: &Call<'_>) -> ApiResult {
-    let stats = match call.session.queue_stats(&call.queue).await? {
+    let stats = match call.caller.queue_stats(&call.queue).await? {
         None if call.is_v1() => return Err(call.no_such_queue()),
         stats => stats.unwrap_or_default(),
     };

@@ -24,7 +24,7 @@ struct Redriven {
 
 pub(super) async fn redrive(call: &Call<'_>) -> ApiResult {
     let Request { to, marker } = call.optional_json(read_request)?.unwrap_or_default();
-    let done = call.session.redrive(&call.queue, to, marker).await?;
+    let done = call.caller.redrive(&call.queue, to, marker).await?;
 
     let redriven = Redriven {
         marker: done

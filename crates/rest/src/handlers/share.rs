@@ -23,9 +23,9 @@ struct Shared<'a> {
 pub(super) async fn share(call: &Call<'_>) -> ApiResult {
     let example = r#"{"paths": ["messages"], "methods": ["GET"]}"#;
     let request = call.json(example, |document| {
-        read_request(document, call.session.now())
+        read_request(document, call.caller.now())
     })?;
-    let (grant, signature) = call.session.share_queue(&call.queue, request).await?;
+    let (grant, signature) = call.caller.share_queue(&call.queue, request).await?;
 
     let shared = Shared {
         expires: grant.expires(),

@@ -55,7 +55,7 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
         return Err(ApiError::invalid_body("the body has no \"subscriber\""));
     }
 
-    let id = call.session.subscribe(&call.queue, fields).await?;
+    let id = call.caller.subscribe(&call.queue, fields).await?;
     let subscribed = Subscribed {
         subscription_id: id.to_string(),
     };
@@ -74,7 +74,7 @@ pub(super) async fn update(call: &Call<'_>) -> ApiResult {
     }
 
     let id = id_in_path(call);
-    call.session
+    call.caller
         .update_subscription(&call.queue, id, fields)
         .await?;
     let path = format!("{}/{id}", collection_path(call));
@@ -90,7 +90,7 @@ pub(super) async fn confirm(call: &Call<'_>) -> ApiResult {
     })?;
 
     let id = id_in_path(call);
-    call.session
+    call.caller
         .confirm_subscription(&call.queue, id, confirmed)
         .await?;
     let path = format!("{}/{id}/confirm", collection_path(call));
@@ -98,7 +98,7 @@ pub(super) async fn confirm(call: &Call<'_>) -> ApiResult {
 }
 
 pub(super) async fn delete(call: &Call<'_>) -> ApiResult {
-    call.session
+    call.caller
         .unsubscribe(&call.queue, id_in_path(call))
         .await?;
     Ok(reply::no_content())
@@ -106,7 +106,7 @@ pub(super) async fn delete(call: &Call<'_>) -> ApiResult {
 
 pub(super) async fn get(call: &Call<'_>) -> ApiResult {
     let found = call
-        .session
+        .caller
         .get_subscription(&call.queue, id_in_path(call))
         .await?;
 
@@ -119,7 +119,7 @@ pub(super) async fn get(call: &Call<'_>) -> ApiResult {
             &Subscription::new(&queue_name, subscription),
         )
     };
-    Ok(call.session.compute(work_bytes, write).await)
+    Ok(call.caller.compute(work_bytes, write).await)
 }
 
 pub(super) async fn list(call: &Call<'_>) -> ApiResult {
@@ -127,7 +127,7 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
     let parse_marker = |text| SubscriptionId::parse(text).unwrap_or(SubscriptionId(u64::MAX));
     let after = call.query.get("marker").map(parse_marker);
     let page = call
-        .session
+        .caller
         .list_subscriptions(&call.queue, after, call.page_limit()?)
         .await?;
 
@@ -150,7 +150,7 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
             .raw("}")
             .reply(StatusCode::OK)
     };
-    Ok(call.session.compute(page.reservation.amount(), write).await)
+    Ok(call.caller.compute(page.reservation.amount(), write).await)
 }
 
 fn read_fields<'a>(call: &Call<'a>, document: Json<'_>) -> ApiResult<SubscriptionFields<'a>> {
@@ -163,7 +163,7 @@ fn read_fields<'a>(call: &Call<'a>, document: Json<'_>) -> ApiResult<Subscriptio
     Ok(SubscriptionFields {
         subscriber: fields.string("subscriber")?,
         options: fields.get("options").map(read_options).transpose()?,
-        ttl_s: fields.whole("ttl", call.session.subscription_ttl())?,
+        ttl_s: fields.whole("ttl", call.caller.subscription_ttl())?,
         token: credentials::token(&call.request.headers),
     })
 }

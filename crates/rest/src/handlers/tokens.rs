@@ -44,7 +44,7 @@ impl Token {
 
 pub(super) async fn create(call: &Call<'_>) -> ApiResult {
     let request = call.json(r#"{"project": "billing", "role": "produce"}"#, read_request)?;
-    let made = call.session.create_token(request).await?;
+    let made = call.caller.create_token(request).await?;
 
     let response = reply::json(
         StatusCode::CREATED,
@@ -74,7 +74,7 @@ fn read_request(document: Json<'_>) -> ApiResult<TokenRequest> {
 
 /// Oldest first.
 pub(super) async fn list(call: &Call<'_>) -> ApiResult {
-    let found = call.session.list_tokens().await?;
+    let found = call.caller.list_tokens().await?;
 
     let mut records = found.value;
     let write = move || {
@@ -86,15 +86,12 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
         });
         out.raw("]}").reply(StatusCode::OK)
     };
-    Ok(call
-        .session
-        .compute(found.reservation.amount(), write)
-        .await)
+    Ok(call.caller.compute(found.reservation.amount(), write).await)
 }
 
 pub(super) async fn revoke(call: &Call<'_>) -> ApiResult {
     let unknown = || ApiError::refused(Refusal::NoSuchToken, "");
     let id = parse_token_id(&call.item).ok_or_else(unknown)?;
-    call.session.revoke_token(id).await?;
+    call.caller.revoke_token(id).await?;
     Ok(reply::no_content())
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use quorate_service::metadata::{Kind, is_reserved, kind_of_reserved};
-use quorate_service::{Session, excerpt};
+use quorate_service::{Caller, excerpt};
 use quorate_state_machine::proto::{Metadata, MetadataEdit, MetadataEntry};
 
 use super::json::Json;
@@ -14,7 +14,7 @@ use crate::routes::Version;
 pub(crate) fn parse(
     document: Json<'_>,
     version: Version,
-    session: &Session<'_>,
+    caller: &Caller<'_>,
 ) -> ApiResult<Metadata> {
     let object = document.object("the metadata")?;
     let mut last_values: HashMap<_, _> = object.fields().collect();
@@ -30,7 +30,7 @@ pub(crate) fn parse(
                 "the key {key:?} begins with an underscore, which v1 does not allow"
             )));
         }
-        if let Some(value) = stored_value(key, value, session)? {
+        if let Some(value) = stored_value(key, value, caller)? {
             entries.push(MetadataEntry {
                 key: key.to_owned(),
                 value,
@@ -40,17 +40,14 @@ pub(crate) fn parse(
     Ok(Metadata { entries })
 }
 
-pub(crate) fn parse_patch(
-    document: Json<'_>,
-    session: &Session<'_>,
-) -> ApiResult<Vec<MetadataEdit>> {
+pub(crate) fn parse_patch(document: Json<'_>, caller: &Caller<'_>) -> ApiResult<Vec<MetadataEdit>> {
     let changes = document.array("the patch")?.into_iter().enumerate();
     changes
-        .map(|(index, change)| parse_change(index, change, session))
+        .map(|(index, change)| parse_change(index, change, caller))
         .collect()
 }
 
-fn parse_change(index: usize, change: Json<'_>, session: &Session<'_>) -> ApiResult<MetadataEdit> {
+fn parse_change(index: usize, change: Json<'_>, caller: &Caller<'_>) -> ApiResult<MetadataEdit> {
     let what = format!("change {index} of the patch");
     let change = change.object(&what)?;
     let op = change.require("op", &what)?.string("op")?;
@@ -61,7 +58,7 @@ fn parse_change(index: usize, change: Json<'_>, session: &Session<'_>) -> ApiRes
         "add" | "replace" => {
             let missing = || ApiError::invalid_body(format!("{what} has no \"value\""));
             let value = change.get_even_null("value").ok_or_else(missing)?;
-            stored_value(&key, value, session)?
+            stored_value(&key, value, caller)?
         }
         "remove" => None,
         _ => {
@@ -83,7 +80,7 @@ fn parse_change(index: usize, change: Json<'_>, session: &Session<'_>) -> ApiRes
 }
 
 /// The text to store for a key. `None` leaves a reserved key unset.
-fn stored_value(key: &str, value: Json<'_>, session: &Session<'_>) -> ApiResult<Option<String>> {
+fn stored_value(key: &str, value: Json<'_>, caller: &Caller<'_>) -> ApiResult<Option<String>> {
     if !is_reserved(key) {
         return Ok(Some(value.text().to_owned()));
     }
@@ -92,13 +89,13 @@ fn stored_value(key: &str, value: Json<'_>, session: &Session<'_>) -> ApiResult<
     }
 
     // Numbers and names are stored in their plainest spelling, which the state machine reads.
-    let text = match kind_of_reserved(key, session.limits())? {
+    let text = match kind_of_reserved(key, caller.limits())? {
         Kind::Whole(range) => value.whole(key, range)?.to_string(),
         Kind::QueueName => serde_json::Value::from(value.string(key)?).to_string(),
         Kind::RetryPolicy => value.tree().map(|_| value.text().to_owned())?,
         Kind::Encryption => value.boolean(key)?.to_string(),
     };
-    session.check_metadata_entry(key, &text)?;
+    caller.check_metadata_entry(key, &text)?;
     Ok(Some(text))
 }
 

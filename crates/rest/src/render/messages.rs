@@ -1,7 +1,7 @@
 //! Writes messages into replies. Checksums and copying can take long, so this may leave the async
 //! thread.
 
-use quorate_service::{Messages, Session};
+use quorate_service::{Caller, Messages};
 use quorate_state_machine::Message;
 
 use super::checksum::checksum;
@@ -32,16 +32,16 @@ pub(crate) struct Style {
 
 impl Style {
     /// A bare array in v1, and `{"messages": [...]}` in v1.1 and v2.
-    pub async fn collection(self, session: &Session<'_>, messages: Messages) -> JsonText {
+    pub async fn collection(self, caller: &Caller<'_>, messages: Messages) -> JsonText {
         let before = if self.is_v1 { "[" } else { r#"{"messages":["# };
         let after = if self.is_v1 { "]" } else { "]}" };
-        let mut out = self.after(before, session, messages).await;
+        let mut out = self.after(before, caller, messages).await;
         out.raw(after);
         out
     }
 
     /// `before`, and then the messages with commas between them.
-    pub async fn after(self, before: &str, session: &Session<'_>, messages: Messages) -> JsonText {
+    pub async fn after(self, before: &str, caller: &Caller<'_>, messages: Messages) -> JsonText {
         let Messages { list, reservation } = messages;
         let fields_bytes = self.queue_path.len() + FIELDS_BYTES;
         let bytes: usize = list
@@ -60,7 +60,7 @@ impl Style {
             out.each(list, |out, message| self.write(out, &message));
             out
         };
-        let out = session.compute(work_bytes, write).await;
+        let out = caller.compute(work_bytes, write).await;
         drop(reservation);
         out
     }

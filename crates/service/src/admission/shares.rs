@@ -152,7 +152,8 @@ impl Drop for ReportPermit {
     }
 }
 
-/// All of a request's waits for its share have one deadline. Otherwise they would add up.
+/// A request's waits for its share end at a deadline that is set as it begins. Otherwise they would
+/// add up.
 pub async fn by_deadline<T>(deadline: Instant, wait: impl Future<Output = T>) -> Result<T> {
     timeout_at(deadline, wait)
         .await

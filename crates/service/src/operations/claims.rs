@@ -9,11 +9,11 @@ use quorate_state_machine::{Outcome, Refusal};
 
 use super::encryption::Messages;
 use crate::admission::Connection;
+use crate::caller::{Caller, refused, unless_refused};
 use crate::error::{Error, Result, in_range};
 use crate::idempotency::IdempotencyKey;
 use crate::names::Queue;
 use crate::operation::Operation;
-use crate::session::{Session, refused, unless_refused};
 
 /// A field that is `None` takes the node's default.
 pub struct ClaimRequest<'a> {
@@ -35,14 +35,14 @@ pub struct HeldClaim {
     pub messages: Messages,
 }
 
-impl Session<'_> {
+impl Caller<'_> {
     /// Claims the oldest ready messages. `None` if there is none by the end of the wait.
     pub async fn claim(
         &self,
         queue: &Queue,
         request: ClaimRequest<'_>,
     ) -> Result<Option<HeldClaim>> {
-        self.begin(Operation::CreateClaim)?;
+        self.begin_on(queue, Operation::CreateClaim)?;
         let claim = self.claim_command(&request)?;
         let wait_s = in_range("wait", request.wait_s, self.limits().claim_wait())?;
         let idempotency = request
@@ -104,7 +104,7 @@ impl Session<'_> {
     }
 
     pub async fn get_claim(&self, queue: &Queue, id: ClaimId) -> Result<HeldClaim> {
-        self.begin(Operation::GetClaim)?;
+        self.begin_on(queue, Operation::GetClaim)?;
         let found = self
             .node
             .read_queue_charged(&queue.0, move |queue| queue.claim(id))
@@ -134,7 +134,7 @@ impl Session<'_> {
         ttl_s: Option<u32>,
         grace_s: u32,
     ) -> Result<()> {
-        self.begin(Operation::RenewClaim)?;
+        self.begin_on(queue, Operation::RenewClaim)?;
         let limits = self.limits();
         if let Some(ttl_s) = ttl_s {
             in_range("ttl", ttl_s, limits.claim_ttl())?;
@@ -151,7 +151,7 @@ impl Session<'_> {
 
     /// Makes the claim's messages ready again, after `delay_s`. An unknown claim is no error.
     pub async fn release_claim(&self, queue: &Queue, id: ClaimId, delay_s: u32) -> Result<()> {
-        self.begin(Operation::ReleaseClaim)?;
+        self.begin_on(queue, Operation::ReleaseClaim)?;
         in_range("delay", delay_s, self.limits().message_delay())?;
 
         let release = Release {

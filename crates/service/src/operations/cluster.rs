@@ -6,14 +6,14 @@ use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use quorate_cluster::{Change, ChangeResult, ClusterStatus, NodeId, StateHash, check_peer_address};
 
+use crate::caller::Caller;
 use crate::error::{Error, Result, excerpt};
 use crate::operation::Operation;
-use crate::session::Session;
 
 /// An error ends the archive short.
 type ArchivePart = Result<Bytes, Box<dyn StdError + Send + Sync>>;
 
-impl Session<'_> {
+impl Caller<'_> {
     /// This node's own view, which it can give without a majority.
     pub fn cluster_status(&self) -> Result<ClusterStatus> {
         self.begin(Operation::ClusterStatus)?;

@@ -8,8 +8,8 @@ use quorate_state_machine::Message;
 use quorate_state_machine::proto::{NewMessage, Post};
 
 use crate::admission::UNCOUNTED_BYTES;
+use crate::caller::Caller;
 use crate::error::{Error, Result};
-use crate::session::Session;
 
 /// Encrypting or decrypting a message, however short, is as much work as parsing this many bytes.
 const CIPHER_WORK_BYTES: usize = 128;
@@ -29,7 +29,7 @@ pub(super) fn encrypted_copy_bytes(messages: &[NewMessage]) -> usize {
     size_of_val(messages) + body_bytes + CIPHER_OVERHEAD_BYTES * messages.len()
 }
 
-impl Session<'_> {
+impl Caller<'_> {
     pub(super) async fn encrypt(&self, mut post: Post) -> Result<Post> {
         let keyring = self.service.keys.keyring.clone();
         let project = self.project.clone();

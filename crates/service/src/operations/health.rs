@@ -10,9 +10,9 @@ use quorate_state_machine::proto::{
 };
 use quorate_state_machine::{INTERNAL_PROJECT, Listing, Marker, Outcome};
 
+use crate::caller::Caller;
 use crate::error::Result;
 use crate::operation::Operation;
-use crate::session::Session;
 
 const TRIAL_TTL_S: u32 = 60;
 const TRIAL_MESSAGES: usize = 2;
@@ -29,7 +29,7 @@ pub struct TrialStep {
     pub elapsed: Duration,
 }
 
-impl Session<'_> {
+impl Caller<'_> {
     /// Fails, with the reason, unless this node can serve now.
     pub async fn readiness(&self) -> Result<()> {
         self.begin(Operation::Readiness)?;
@@ -39,7 +39,7 @@ impl Session<'_> {
     /// Takes two messages through their life on a queue of their own, and times each step.
     pub async fn health_trial(&self) -> Result<HealthReport> {
         self.begin(Operation::Health)?;
-        // Not the session's node: the caller's quota is not meant for this.
+        // Not bound to the caller, whose quota is not meant for this.
         self.run_report(report(&self.service.node)).await
     }
 }

@@ -7,10 +7,10 @@ use quorate_state_machine::proto::{ClaimId, Delete, Guard, Pop};
 use quorate_state_machine::{Listing, MessageId, Outcome, Refusal};
 
 use super::encryption::Messages;
+use crate::caller::{Caller, refused};
 use crate::error::{Error, Result, check_count, in_range};
 use crate::names::Queue;
 use crate::operation::Operation;
-use crate::session::{Session, refused};
 
 /// What must be true of every message for a delete to go ahead.
 pub enum DeleteGuard {
@@ -21,10 +21,10 @@ pub enum DeleteGuard {
     HeldBy(Vec<ClaimId>),
 }
 
-impl Session<'_> {
+impl Caller<'_> {
     /// Those of the messages that exist, each once.
     pub async fn get_messages(&self, queue: &Queue, mut ids: Vec<MessageId>) -> Result<Messages> {
-        self.begin(Operation::GetMessages)?;
+        self.begin_on(queue, Operation::GetMessages)?;
         check_count("ids", ids.len(), self.limits().max_get_ids)?;
         let mut seen = HashSet::new();
         ids.retain(|id| seen.insert(*id));
@@ -41,7 +41,7 @@ impl Session<'_> {
 
     /// A page of messages, oldest first. A queue that does not exist has none.
     pub async fn list_messages(&self, queue: &Queue, listing: Listing) -> Result<Messages> {
-        self.begin(Operation::GetMessages)?;
+        self.begin_on(queue, Operation::GetMessages)?;
         self.limits().check_page_limit(listing.limit)?;
 
         let page = self.node.list_messages_charged(&queue.0, listing).await?;
@@ -55,7 +55,7 @@ impl Session<'_> {
         ids: Vec<MessageId>,
         guard: DeleteGuard,
     ) -> Result<()> {
-        self.begin(Operation::DeleteMessages)?;
+        self.begin_on(queue, Operation::DeleteMessages)?;
         let (guard, claims) = match guard {
             DeleteGuard::None => (Guard::None, Vec::new()),
             DeleteGuard::Unclaimed => (Guard::Unclaimed, Vec::new()),
@@ -77,7 +77,7 @@ impl Session<'_> {
 
     /// Takes the oldest ready messages and deletes them, in one step.
     pub async fn pop_messages(&self, queue: &Queue, limit: u32) -> Result<Messages> {
-        self.begin(Operation::DeleteMessages)?;
+        self.begin_on(queue, Operation::DeleteMessages)?;
         in_range("pop", limit, self.limits().claim_limit())?;
 
         let pop = Pop {

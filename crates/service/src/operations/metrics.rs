@@ -5,11 +5,11 @@ use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricT
 use quorate_cluster::{ClusterStatus, Node, NodeStats, NodeStatus, Role, StorageStats};
 use quorate_state_machine::Summary;
 
+use crate::caller::Caller;
 use crate::error::Result;
 use crate::operation::Operation;
-use crate::session::Session;
 
-impl Session<'_> {
+impl Caller<'_> {
     /// Prometheus text, in which the first `queues_max` queues have series of their own.
     pub async fn metrics(&self, queues_max: usize) -> Result<String> {
         self.begin(Operation::Metrics)?;

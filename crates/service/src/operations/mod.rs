@@ -1,8 +1,13 @@
-//! The operations, as methods of a [`Session`](crate::Session).
+//! The operations, as methods of a [`Caller`](crate::Caller).
 //!
-//! Each begins with `Session::begin` and checks its arguments against the limits. A write then
+//! Each begins with `Caller::begin` and checks its arguments against the limits. A write then
 //! builds a command that carries every limit it will be judged by, so that nodes with different
 //! settings apply it alike. A read whose result can be large is counted in the reply budget.
+//!
+//! - `post`, `claims`, `messages`: a message's way through a queue, with `encryption` at both ends.
+//! - `queues`, `queue_listing`, `redrive`, `subscriptions`: managing queues.
+//! - `tokens`: built-in tokens, and pre-signed URLs, which Zaqar calls sharing a queue.
+//! - `cluster`, `health`, `metrics`: running the cluster, and watching it.
 
 mod claims;
 mod cluster;

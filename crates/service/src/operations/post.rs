@@ -8,15 +8,17 @@ use quorate_state_machine::{ClientId, MessageId, Outcome, Refusal};
 
 use super::encryption::encrypted_copy_bytes;
 use crate::admission::UNCOUNTED_BYTES;
+use crate::caller::{Caller, unless_refused};
 use crate::error::{Error, Result, in_range};
 use crate::idempotency::{self, KeyedPost};
 use crate::names::Queue;
 use crate::operation::Operation;
-use crate::session::{Session, unless_refused};
 use crate::settings::Limits;
 
 pub struct PostRequest {
-    /// In plain text. A message's `group` is 0, or comes from [`group_id`].
+    /// Each body is one JSON value, in plain text. That is not checked again here, since it would
+    /// take a second pass over every byte, and replies hold a body as it is. A message's `group` is
+    /// 0, or comes from [`group_id`].
     pub messages: Vec<NewMessage>,
     /// Listings can hide a client's own messages from it.
     pub client: Option<ClientId>,
@@ -49,10 +51,10 @@ pub fn group_id(what: impl Display, name: &str, limits: &Limits) -> Result<u64> 
     Ok(hash.max(1))
 }
 
-impl Session<'_> {
+impl Caller<'_> {
     /// Stores all of the messages or none. They are on the disks of a majority on return.
     pub async fn post(&self, queue: &Queue, request: PostRequest) -> Result<Vec<MessageId>> {
-        self.begin(Operation::PostMessages)?;
+        self.begin_on(queue, Operation::PostMessages)?;
         check(&request, self.limits())?;
 
         self.parsed_memory

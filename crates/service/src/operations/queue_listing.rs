@@ -12,9 +12,9 @@ use quorate_state_machine::proto::{Metadata, QueueName};
 use quorate_state_machine::{Fault, Summary, View};
 use serde_json::Value;
 
+use crate::caller::Caller;
 use crate::error::{Error, Result};
 use crate::operation::Operation;
-use crate::session::Session;
 
 const FILTERS_MAX: usize = 64;
 /// A step on the state thread ends after this many queues, or this much metadata.
@@ -38,6 +38,17 @@ pub struct QueueSearch {
     pub filters: Vec<(String, String)>,
     pub with_metadata: bool,
     pub with_summaries: bool,
+}
+
+impl QueueSearch {
+    pub fn check_filter_count(count: usize) -> Result<()> {
+        if count <= FILTERS_MAX {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!(
+            "the listing has {count} filters on metadata, but may have at most {FILTERS_MAX}"
+        )))
+    }
 }
 
 pub struct ListedQueue {
@@ -67,17 +78,12 @@ impl Weigh for QueuePage {
     }
 }
 
-impl Session<'_> {
+impl Caller<'_> {
     pub async fn list_queues(&self, search: QueueSearch) -> Result<Charged<QueuePage>> {
         self.begin(Operation::ListQueues)?;
         self.limits().check_page_limit(search.limit)?;
-        let filter_count = search.filters.len();
-        if filter_count > FILTERS_MAX {
-            return Err(Error::Invalid(format!(
-                "the listing has {filter_count} filters on metadata, but may have at most \
-                 {FILTERS_MAX}"
-            )));
-        }
+        self.require_project()?;
+        QueueSearch::check_filter_count(search.filters.len())?;
 
         let with_summaries = search.with_summaries;
         let scan = Scan {

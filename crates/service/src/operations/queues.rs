@@ -7,15 +7,15 @@ use quorate_state_machine::proto::{
 };
 use quorate_state_machine::{Outcome, Stats};
 
+use crate::caller::Caller;
 use crate::error::{Error, Result};
 use crate::names::Queue;
 use crate::operation::Operation;
-use crate::session::Session;
 
-impl Session<'_> {
+impl Caller<'_> {
     /// Whether the queue is new. One that exists keeps its metadata.
     pub async fn create_queue(&self, queue: &Queue, metadata: Option<Metadata>) -> Result<bool> {
-        self.begin(Operation::CreateQueue)?;
+        self.begin_on(queue, Operation::CreateQueue)?;
         if let Some(metadata) = &metadata {
             self.check_metadata(metadata)?;
         }
@@ -28,21 +28,21 @@ impl Session<'_> {
 
     /// A queue that does not exist counts as deleted.
     pub async fn delete_queue(&self, queue: &Queue) -> Result<()> {
-        self.begin(Operation::DeleteQueue)?;
+        self.begin_on(queue, Operation::DeleteQueue)?;
         self.execute(queue, Action::DeleteQueue(DeleteQueue {}))
             .await
             .map(drop)
     }
 
     pub async fn purge_queue(&self, queue: &Queue, purge: PurgeQueue) -> Result<()> {
-        self.begin(Operation::PurgeQueue)?;
+        self.begin_on(queue, Operation::PurgeQueue)?;
         self.execute(queue, Action::PurgeQueue(purge))
             .await
             .map(drop)
     }
 
     pub async fn queue_exists(&self, queue: &Queue) -> Result<bool> {
-        self.begin(Operation::QueueExists)?;
+        self.begin_on(queue, Operation::QueueExists)?;
         let name = queue.0.clone();
         let summary = self.node.read(move |view| view.summary(&name)).await?;
         Ok(summary.is_some())
@@ -50,7 +50,7 @@ impl Session<'_> {
 
     /// `None` if there is no such queue.
     pub async fn queue_stats(&self, queue: &Queue) -> Result<Option<Stats>> {
-        self.begin(Operation::QueueStats)?;
+        self.begin_on(queue, Operation::QueueStats)?;
         Ok(self
             .node
             .read_queue(&queue.0, |queue| queue.stats())
@@ -59,7 +59,7 @@ impl Session<'_> {
 
     /// `None` if there is no such queue.
     pub async fn get_metadata(&self, queue: &Queue) -> Result<Charged<Option<Metadata>>> {
-        self.begin(Operation::GetMetadata)?;
+        self.begin_on(queue, Operation::GetMetadata)?;
         let name = queue.0.clone();
         Ok(self
             .node
@@ -68,7 +68,7 @@ impl Session<'_> {
     }
 
     pub async fn replace_metadata(&self, queue: &Queue, metadata: Metadata) -> Result<()> {
-        self.begin(Operation::ReplaceMetadata)?;
+        self.begin_on(queue, Operation::ReplaceMetadata)?;
         self.check_metadata(&metadata)?;
 
         let replace = ReplaceMetadata {
@@ -85,7 +85,7 @@ impl Session<'_> {
         queue: &Queue,
         edits: Vec<MetadataEdit>,
     ) -> Result<Metadata> {
-        self.begin(Operation::PatchMetadata)?;
+        self.begin_on(queue, Operation::PatchMetadata)?;
         for edit in &edits {
             if let Some(value) = &edit.value {
                 self.check_metadata_entry(&edit.key, value)?;

@@ -6,10 +6,10 @@ use quorate_state_machine::Outcome;
 use quorate_state_machine::proto::Redrive;
 use quorate_state_machine::proto::command::Action;
 
+use crate::caller::Caller;
 use crate::error::{Error, Result};
 use crate::names::{NameRule, Queue, check_queue_name};
 use crate::operation::Operation;
-use crate::session::Session;
 
 /// After this, the client is given a marker to go on with.
 const TIME_MAX: Duration = Duration::from_secs(2);
@@ -30,7 +30,7 @@ pub struct Redriven {
     pub rest: Option<RedriveMarker>,
 }
 
-impl Session<'_> {
+impl Caller<'_> {
     /// Moves ready messages to the queue `to`, or else each back to the queue that it came from.
     pub async fn redrive(
         &self,
@@ -38,7 +38,7 @@ impl Session<'_> {
         to: Option<String>,
         marker: Option<RedriveMarker>,
     ) -> Result<Redriven> {
-        self.begin(Operation::Redrive)?;
+        self.begin_on(queue, Operation::Redrive)?;
         if let Some(to) = &to {
             check_queue_name("queue", to, NameRule::WithDots, self.limits())?;
             if to == queue.name() {

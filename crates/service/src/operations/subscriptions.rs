@@ -15,10 +15,10 @@ use quorate_state_machine::{Outcome, QueueView, Refusal, SubscriptionId};
 use serde::Serialize;
 use serde_json::Value;
 
+use crate::caller::{Caller, refused};
 use crate::error::{Error, Result, in_range};
 use crate::names::Queue;
 use crate::operation::Operation;
-use crate::session::{Session, refused};
 
 /// A pre-signed URL to confirm with lasts as long as its subscription, and at least this long.
 const CONFIRMATION_LIFE_MIN_S: u64 = 86_400;
@@ -84,7 +84,7 @@ struct ConfirmationBody {
     confirmed: bool,
 }
 
-impl Session<'_> {
+impl Caller<'_> {
     /// The ttls that a subscription may have.
     pub fn subscription_ttl(&self) -> RangeInclusive<u32> {
         self.service.settings.subscriptions.min_subscription_ttl..=u32::MAX
@@ -96,7 +96,7 @@ impl Session<'_> {
         queue: &Queue,
         fields: SubscriptionFields<'_>,
     ) -> Result<SubscriptionId> {
-        self.begin(Operation::Subscribe)?;
+        self.begin_on(queue, Operation::Subscribe)?;
         let fields = self.check_subscription(fields).await?;
         let missing = || Error::Invalid("a subscription needs a subscriber".into());
 
@@ -130,7 +130,7 @@ impl Session<'_> {
         id: SubscriptionId,
         fields: SubscriptionFields<'_>,
     ) -> Result<()> {
-        self.begin(Operation::UpdateSubscription)?;
+        self.begin_on(queue, Operation::UpdateSubscription)?;
         let Checked {
             subscriber,
             ttl_s,
@@ -165,7 +165,7 @@ impl Session<'_> {
         id: SubscriptionId,
         confirmed: bool,
     ) -> Result<()> {
-        self.begin(Operation::ConfirmSubscription)?;
+        self.begin_on(queue, Operation::ConfirmSubscription)?;
         let update = UpdateSubscription {
             id: id.0,
             confirmed: Some(confirmed),
@@ -184,7 +184,7 @@ impl Session<'_> {
 
     /// A subscription that does not exist counts as deleted.
     pub async fn unsubscribe(&self, queue: &Queue, id: SubscriptionId) -> Result<()> {
-        self.begin(Operation::Unsubscribe)?;
+        self.begin_on(queue, Operation::Unsubscribe)?;
         self.execute(queue, Action::Unsubscribe(Unsubscribe { id: id.0 }))
             .await
             .map(drop)
@@ -196,7 +196,7 @@ impl Session<'_> {
         queue: &Queue,
         id: SubscriptionId,
     ) -> Result<Charged<(SubscriptionRecord, u64)>> {
-        self.begin(Operation::GetSubscription)?;
+        self.begin_on(queue, Operation::GetSubscription)?;
         let Charged {
             value: mut page,
             reservation,
@@ -213,7 +213,7 @@ impl Session<'_> {
         after: Option<SubscriptionId>,
         limit: usize,
     ) -> Result<SubscriptionPage> {
-        self.begin(Operation::ListSubscriptions)?;
+        self.begin_on(queue, Operation::ListSubscriptions)?;
         self.limits().check_page_limit(limit)?;
 
         let first_id = after.map_or(0, |id| id.0.saturating_add(1));
@@ -244,7 +244,7 @@ impl Session<'_> {
         Ok(page.map(Option::unwrap_or_default))
     }
 
-    /// The trust is made last, so that a request which is refused leaves none behind.
+    /// The trust is made last, so that Keystone is not asked on behalf of a malformed request.
     async fn check_subscription(&self, fields: SubscriptionFields<'_>) -> Result<Checked> {
         let address = fields.subscriber.as_deref().map(Address::parse);
         let address = address.transpose().map_err(Error::Invalid)?;

@@ -8,10 +8,10 @@ use quorate_state_machine::Outcome;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{CreateToken, RevokeToken, TokenRecord};
 
+use crate::caller::Caller;
 use crate::error::{Error, Result, in_range};
 use crate::names::{Queue, check_project_id};
 use crate::operation::Operation;
-use crate::session::Session;
 
 const DESCRIPTION_CHARS_MAX: usize = 200;
 const SHARE_TIME_DEFAULT: SignedDuration = SignedDuration::from_hours(24);
@@ -40,7 +40,7 @@ pub struct ShareRequest {
     pub expires: Option<Timestamp>,
 }
 
-impl Session<'_> {
+impl Caller<'_> {
     pub async fn create_token(&self, request: TokenRequest) -> Result<NewToken> {
         self.begin(Operation::CreateToken)?;
         let project = request.project.unwrap_or_else(|| DEFAULT_PROJECT.into());
@@ -116,10 +116,15 @@ impl Session<'_> {
         queue: &Queue,
         request: ShareRequest,
     ) -> Result<(Grant, String)> {
-        self.begin(Operation::ShareQueue)?;
+        self.begin_on(queue, Operation::ShareQueue)?;
         let now = self.now();
         let in_a_day = now.saturating_add(SHARE_TIME_DEFAULT).unwrap_or(now);
         let expires = request.expires.unwrap_or(in_a_day);
+        if expires <= now {
+            return Err(Error::Invalid(format!(
+                "expires is {expires}, but must be after {now:.0}"
+            )));
+        }
 
         let path = |resource| format!("/v2/queues/{}/{resource}", queue.name());
         let paths = request.resources.iter().map(path).collect();

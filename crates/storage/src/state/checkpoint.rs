@@ -1,4 +1,7 @@
 //! A frozen copy of the state, from which a snapshot or a backup is made.
+//!
+//! The type has RocksDB's name for such a copy. Elsewhere, a checkpoint is only the flush that
+//! comes first.
 
 use std::collections::HashSet;
 use std::path::Path;

@@ -27,6 +27,22 @@ pub(super) fn is_paged(key: &[u8]) -> bool {
     key.len() > 1 && SERIAL_TAGS.contains(&key[0])
 }
 
+/// Whether any record that belongs in a page is stored by itself, as format 1 had them.
+pub(super) fn has_unpaged_records(db: &DB) -> Result<bool, Fault> {
+    for tag in SERIAL_TAGS {
+        let mut options = ReadOptions::default();
+        options.set_iterate_range([tag]..[tag + 1]);
+        let mut records = db.raw_iterator_opt(options);
+
+        records.seek_to_first();
+        records.status().map_err(fault)?;
+        if records.valid() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 fn page_key(key: &[u8]) -> Vec<u8> {
     let mut page_key = key.to_vec();
     page_key[0] |= PAGE_TAG_BIT;

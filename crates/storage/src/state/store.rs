@@ -12,6 +12,7 @@ use super::options::{BODIES, RECORDS, family, options};
 use super::pages::{self, PageCache, PageEditor, is_paged};
 use crate::error::{StorageError, fault};
 use crate::files::Scratch;
+use crate::format::UNRELEASED_FORMAT;
 use crate::stats::EngineStats;
 
 /// Holds the caller's record of how far the log has been applied.
@@ -30,6 +31,15 @@ impl StateStore {
     pub(crate) fn open(path: &Path, create: bool) -> Result<Arc<Self>, StorageError> {
         let (options, families) = options(create);
         let db = DB::open_cf_descriptors(&options, path, families)?;
+
+        // A directory whose conversion from format 1 was cut short already bears a later number.
+        // Opened, it would seem to have lost its messages.
+        if pages::has_unpaged_records(&db)? {
+            return Err(StorageError::TooOld {
+                what: format!("the state in {path:?}"),
+                found: UNRELEASED_FORMAT,
+            });
+        }
 
         Ok(Arc::new(Self {
             db,
@@ -148,5 +158,28 @@ impl Disk for StateStore {
             iterator.next();
         }
         iterator.status().map_err(fault)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quorate_state_machine::SERIAL_TAGS;
+
+    use super::*;
+
+    #[test]
+    fn a_state_with_records_of_format_1_is_refused() {
+        for tag in SERIAL_TAGS {
+            let folder = tempfile::tempdir().unwrap();
+            let state = StateStore::open(folder.path(), true).unwrap();
+            state
+                .db
+                .put([tag, 0, 1], "a record outside any page")
+                .unwrap();
+            drop(state);
+
+            let error = StateStore::open(folder.path(), false).err().unwrap();
+            assert!(error.to_string().contains("has data format 1"), "{error}");
+        }
     }
 }

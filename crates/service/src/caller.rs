@@ -1,4 +1,4 @@
-//! One request of one caller, and the steps that all of its operations share.
+//! The caller of one request, and the steps that all of its operations share.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -19,7 +19,7 @@ use crate::service::Service;
 use crate::settings::Limits;
 
 /// The operations are its methods, in `operations/`. It lasts for one request.
-pub struct Session<'a> {
+pub struct Caller<'a> {
     pub(crate) service: &'a Service,
     /// `None` on an open node, and for an operation that takes no token.
     pub(crate) principal: Option<&'a Principal>,
@@ -33,7 +33,7 @@ pub struct Session<'a> {
     is_counted_in_rate: AtomicBool,
 }
 
-impl<'a> Session<'a> {
+impl<'a> Caller<'a> {
     /// For a request about the node or the cluster.
     pub fn without_project(service: &'a Service, principal: Option<&'a Principal>) -> Self {
         let token_id = principal.and_then(Principal::token_id);
@@ -93,9 +93,7 @@ impl<'a> Session<'a> {
 
     /// Names a queue of the caller's project. It need not exist.
     pub fn queue(&self, name: String, rule: NameRule) -> Result<Queue> {
-        if self.project.is_empty() {
-            return Err(Error::EmptyProject);
-        }
+        self.require_project()?;
         check_queue_name("the queue's name", &name, rule, self.limits())?;
         Ok(Queue(QueueName {
             project: self.project.clone(),
@@ -119,9 +117,10 @@ impl<'a> Session<'a> {
         metadata::check_entry(key, json, self.limits(), &self.service.keys.keyring)
     }
 
-    /// Keeps a body's memory counted until the request ends, and waits until the protocol may
-    /// parse the body. A request that is over its project's rate is refused before it costs that.
-    pub async fn admit_body(
+    /// Call it for every request, before parsing its body. It counts the request against its
+    /// project's rate, keeps the body's memory counted until the request ends, and waits for the
+    /// processor time to parse `bytes`.
+    pub async fn admit(
         &mut self,
         operation: Operation,
         bytes: usize,
@@ -162,6 +161,26 @@ impl<'a> Session<'a> {
         if has_rate && !self.is_counted_in_rate.load(Ordering::Relaxed) {
             self.service.admission().count_request(&self.project)?;
             self.is_counted_in_rate.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// The same for an operation on a queue, which must be one of the caller's project.
+    pub(crate) fn begin_on(&self, queue: &Queue, operation: Operation) -> Result<()> {
+        self.begin(operation)?;
+        self.require_project()?;
+        if queue.0.project != self.project {
+            return Err(Error::InvalidName(
+                "the queue is not in the caller's project".into(),
+            ));
+        }
+        Ok(())
+    }
+
+    /// The empty project holds the node's own hidden queues, which no caller may reach.
+    pub(crate) fn require_project(&self) -> Result<()> {
+        if self.project.is_empty() {
+            return Err(Error::EmptyProject);
         }
         Ok(())
     }
