@@ -1,13 +1,17 @@
 # RocksDB is compiled once and kept here, for every cargo profile and every checkout.
-ROCKSDB_CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/quorate/rocksdb-11.8.1
+ROCKSDB_CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/quorate/rocksdb-11.8.1-r2
 export ROCKSDB_LIB_DIR := $(ROCKSDB_CACHE)
 export ROCKSDB_STATIC := 1
 
 # The suites below run the debug build, which `make test` has made anyway. For another, set BINARY.
 BINARY := target/debug/quorate
 
-.PHONY: build run cluster test lint check conformance faults upgrade-test console-test deploy-check \
-	compose-test package install-test bench hostile debug prerequisites
+# The cargo profile of what is packaged and benchmarked. PROFILE=release is quicker to build.
+PROFILE := dist
+OPTIMISED := target/$(PROFILE)/quorate
+
+.PHONY: build run cluster test lint check conformance faults upgrade-test console-test \
+	deploy-check compose-test package install-test bench hostile debug optimised prerequisites
 
 build: prerequisites
 	cargo build --release --locked
@@ -55,22 +59,25 @@ deploy-check: debug
 compose-test: prerequisites
 	tests/deploy/compose-test $(ARGS)
 
-package: build
-	scripts/package target/release/quorate
+package: optimised
+	scripts/package $(OPTIMISED)
 
 # Needs Docker and root.
 install-test: package
-	tests/deploy/install-test target/release/quorate $(ARGS)
+	tests/deploy/install-test $(OPTIMISED) $(ARGS)
 
-bench: build
-	tests/bench/run target/release/quorate $(ARGS)
+bench: optimised
+	tests/bench/run $(OPTIMISED) $(ARGS)
 
-hostile: build
-	tests/bench/run target/release/quorate hostile $(ARGS)
+hostile: optimised
+	tests/bench/run $(OPTIMISED) hostile $(ARGS)
 
 # The same features as the tests have, so that nothing is compiled twice.
 debug: prerequisites
 	cargo build --workspace --all-targets --locked
+
+optimised: prerequisites
+	cargo build --profile $(PROFILE) --locked
 
 prerequisites:
 	@scripts/need c++ libclang

@@ -1,10 +1,11 @@
 # From the repository's root:  docker build -f deploy/Dockerfile -t quorate .
-# Both images must be of the same Debian release, because the binary links to its C and C++ libraries.
+# Both images must be of the same Debian release, because the binary links to its C and C++
+# libraries.
 ARG RUST_IMAGE=rust:1.95-slim-trixie
 ARG RUNTIME_IMAGE=debian:trixie-slim
 
-# A crate that needs RocksDB alone, with the lock file cut down to match. The next stage sees nothing else, so neither
-# a change of source nor an unrelated dependency compiles RocksDB again.
+# A crate that needs RocksDB alone, with the lock file cut down to match. The next stage sees
+# nothing else, so neither a change of source nor an unrelated dependency compiles RocksDB again.
 FROM ${RUST_IMAGE} AS rocksdb-plan
 COPY Cargo.toml /workspace.toml
 COPY Cargo.lock /plan/
@@ -20,18 +21,19 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends g++ libclang-dev \
     && rm -rf /var/lib/apt/lists/*
 COPY --from=rocksdb-plan /plan /plan
-COPY scripts/cache-rocksdb /plan/scripts/
+COPY scripts/cache-rocksdb scripts/rocksdb-crc32c.cc /plan/scripts/
 RUN bash /plan/scripts/cache-rocksdb /opt/rocksdb
 ENV ROCKSDB_LIB_DIR=/opt/rocksdb ROCKSDB_STATIC=1
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked \
-    && install --strip target/release/quorate /quorate \
+RUN cargo build --profile dist --locked \
+    && install --strip target/dist/quorate /quorate \
     && rm -rf target
 
 FROM ${RUNTIME_IMAGE}
 RUN groupadd --gid 10001 quorate \
-    && useradd --uid 10001 --gid quorate --home-dir /var/lib/quorate --shell /usr/sbin/nologin quorate \
+    && useradd --uid 10001 --gid quorate --home-dir /var/lib/quorate \
+        --shell /usr/sbin/nologin quorate \
     && install -d -o quorate -g quorate -m 700 /var/lib/quorate
 # For calls out over HTTPS, as to Keystone.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
