@@ -1,9 +1,10 @@
 //! The OpenAPI document, made from the table of routes and this node's limits.
 //!
 //! This file adds what all routes have in common. `operations` has what is particular to each,
-//! written with the builder in `description` and the shapes in `schemas`.
+//! written with the builder in `description` and the shapes in `schemas` and `messages`.
 
 mod description;
+mod messages;
 mod operations;
 mod schemas;
 
@@ -29,6 +30,11 @@ pub(crate) fn document(settings: &Settings) -> Value {
         paths.insert(resource.path.clone(), Map::from_iter(methods).into());
     }
 
+    let mut shapes = schemas::components(&settings.limits);
+    for (name, shape) in messages::components() {
+        shapes[name] = shape;
+    }
+
     json!({
         "openapi": "3.1.0",
         "info": {
@@ -38,7 +44,7 @@ pub(crate) fn document(settings: &Settings) -> Value {
         },
         "paths": paths,
         "components": {
-            "schemas": schemas::components(&settings.limits),
+            "schemas": shapes,
             "securitySchemes": {
                 "token": {"type": "apiKey", "in": "header", "name": "X-Auth-Token"},
                 "bearer": {"type": "http", "scheme": "bearer"},

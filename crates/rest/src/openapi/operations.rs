@@ -3,9 +3,10 @@
 use quorate_auth::Role;
 use quorate_auth::signing::{METHODS, RESOURCES};
 use quorate_service::{Limits, Operation};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::description::Description;
+use super::messages::{message, message_collection, popped_message, post_body};
 use super::schemas::*;
 use crate::input::headers::PATCH_MEDIA_TYPE;
 use crate::routes::Version;
@@ -18,6 +19,7 @@ const SHARED: &str =
     "What its holder sends as URL-Paths, URL-Methods, X-Project-Id, URL-Expires and URL-Signature";
 const BY_NAME: &str = "Only names that contain this. Any other parameter filters on metadata";
 const REFUSED_CHANGE: &str = "The change is refused, for instance because it would cost the quorum";
+const REDRIVE_IDS_MAX: u32 = 100;
 
 pub(super) fn describe(operation: Operation, version: Version, settings: &Settings) -> Description {
     let limits = &settings.limits;
@@ -34,6 +36,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
     let new = Description::new;
     let page_limit = whole(version.page_limit(limits));
     let ids = |count_max| list_of_up_to(count_max, text());
+    let detailed = |this: Description| this.query("detailed", flag(), "Add each message's details");
     let status = closed([("status", text())]);
 
     match operation {
@@ -198,7 +201,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
         Operation::GetMetadata => new("Get a queue's metadata")
             .json(200, "The metadata", named("Metadata"))
             .when(v1, |this| this.error(404, NO_QUEUE)),
-        Operation::ReplaceMetadata => new("Replace a queue's metadata")
+        Operation::ReplaceMetadata => new("Replace a queue's metadata, but for its reserved keys")
             .body(true, named("Metadata"))
             .empty(204, "Replaced")
             .error(404, NO_QUEUE),
@@ -232,6 +235,9 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
             )
             .empty(204, "Emptied"),
         Operation::QueueStats => new("Count a queue's messages")
+            .when(v2, |this| {
+                this.query("detailed", flag(), "Count the delayed messages too")
+            })
             .json(200, "The counts", named("Stats"))
             .when(v1, |this| this.error(404, NO_QUEUE)),
         Operation::PostMessages => new("Post messages, all or none")
@@ -255,7 +261,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                 .query(
                     "ids",
                     ids(limits.max_get_ids),
-                    "Get these messages, and ignore the other parameters",
+                    "Get these messages instead of a page",
                 )
                 .query("marker", text(), "Start after this marker or message id")
                 .query("limit", page_limit, "Messages on the page")
@@ -264,6 +270,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                 .when(v2, |this| {
                     this.query("include_delayed", flag(), "Include delayed messages")
                 })
+                .when(v2, detailed)
                 .json(
                     200,
                     "A page, or the messages found by id",
@@ -279,7 +286,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                     },
                 )
         }
-        Operation::DeleteMessages => new("Delete messages by id, all or none, or pop the oldest")
+        Operation::DeleteMessages => new("Delete messages by id, all or none, or pop free ones")
             .query("ids", ids(limits.max_delete_ids), "The messages to delete")
             .query(
                 "claim_ids",
@@ -293,16 +300,18 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                     "Instead of ids: take this many free messages",
                 )
             })
+            .when(v2, detailed)
             .when(!v1, |this| {
                 this.json(
                     200,
                     "The popped messages",
-                    closed([("messages", list(named("PoppedMessage")))]),
+                    closed([("messages", list(popped_message(version)))]),
                 )
             })
             .empty(204, "The messages are gone")
             .error(403, "A message is not held as the request says"),
         Operation::GetMessage => new("Get a message")
+            .when(v2, detailed)
             .json(200, "The message", message(version))
             .error(404, "There is no such message"),
         Operation::DeleteMessage => new("Delete a message")
@@ -316,7 +325,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
         Operation::CreateClaim => {
             let ttl = whole(limits.claim_ttl());
             let grace = whole(limits.claim_grace());
-            new("Claim the oldest free messages")
+            new("Claim free messages, by priority and then oldest first")
                 .idempotent()
                 .query(
                     "wait",
@@ -324,6 +333,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                     "Seconds to wait for a message",
                 )
                 .query("limit", whole(limits.claim_limit()), "Messages to claim")
+                .when(v2, detailed)
                 .body(
                     v1,
                     if v1 {
@@ -340,6 +350,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                 .empty(204, "No message is free")
         }
         Operation::GetClaim => new("Get a claim and the messages that it still holds")
+            .when(v2, detailed)
             .json(
                 200,
                 "The claim",
@@ -367,12 +378,37 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                 whole(limits.message_delay()),
                 "Seconds to hold its messages back",
             )
+            .when(v2, |this| {
+                this.query(
+                    "error",
+                    text(),
+                    "Keep this, cut to 1024 bytes, as their last error",
+                )
+                .query(
+                    "count",
+                    flag(),
+                    "If false, the claim does not count as a try",
+                )
+                .query(
+                    "dead_letter",
+                    flag(),
+                    "Make them dead letters now. Needs a _dead_letter_queue, and no delay",
+                )
+                .error(404, "With dead_letter: the claim has ended")
+            })
             .empty(204, "Released"),
         Operation::Redrive => new("Move dead letters back, or all free messages to a named queue")
             .body(
                 false,
                 closed([
                     ("queue?", nullable(queue_name(version, limits))),
+                    (
+                        "ids?",
+                        explained(
+                            nullable(ids(REDRIVE_IDS_MAX)),
+                            "Only these. Not with marker",
+                        ),
+                    ),
                     ("marker?", nullable(text())),
                 ]),
             )
@@ -416,27 +452,5 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
             .body(true, open([("confirmed", flag())]))
             .empty(204, "Noted")
             .error(404, NO_SUBSCRIPTION),
-    }
-}
-
-fn post_body(version: Version, limits: &Limits) -> Value {
-    let body = ("body", json!({}));
-    let ttl = whole(limits.message_ttl());
-    let message = match version {
-        Version::V1 => open([body, ("ttl", ttl)]),
-        Version::V1_1 => open([body, ("ttl?", nullable(ttl))]),
-        Version::V2 => open([
-            body,
-            ("ttl?", nullable(ttl)),
-            ("delay?", nullable(whole(limits.message_delay()))),
-            ("group?", nullable(text_of_up_to(limits.max_group_length))),
-        ]),
-    };
-    match version {
-        Version::V1 => list_of_up_to(limits.v1_max_post_messages, message),
-        _ => open([(
-            "messages",
-            json!({"type": "array", "items": message, "minItems": 1}),
-        )]),
     }
 }

@@ -19,6 +19,10 @@ pub(super) fn text_of_up_to(length_max: u32) -> Value {
     json!({"type": "string", "minLength": 1, "maxLength": length_max})
 }
 
+pub(super) fn time() -> Value {
+    json!({"type": "string", "format": "date-time"})
+}
+
 pub(super) fn flag() -> Value {
     json!({"type": "boolean"})
 }
@@ -41,6 +45,11 @@ pub(super) fn list_of_up_to(count_max: u32, items: Value) -> Value {
 
 pub(super) fn nullable(schema: Value) -> Value {
     json!({"anyOf": [schema, {"type": "null"}]})
+}
+
+pub(super) fn explained(mut schema: Value, description: &str) -> Value {
+    schema["description"] = description.into();
+    schema
 }
 
 /// A request's object, whose unknown fields are ignored. A name that ends in `?` is optional.
@@ -80,32 +89,15 @@ pub(super) fn queue_name(version: Version, limits: &Limits) -> Value {
     schema
 }
 
-pub(super) fn message(version: Version) -> Value {
-    named(if version == Version::V1 {
-        "MessageV1"
-    } else {
-        "Message"
-    })
-}
-
-pub(super) fn message_collection(version: Version) -> Value {
-    if version == Version::V1 {
-        list(message(version))
-    } else {
-        closed([("messages", list(message(version)))])
-    }
-}
-
 pub(super) fn components(limits: &Limits) -> Value {
-    let any = json!({});
-    let end = closed([
-        ("href", text()),
-        ("age", count()),
-        ("created", json!({"type": "string", "format": "date-time"})),
-    ]);
+    let end = closed([("href", text()), ("age", count()), ("created", time())]);
     let stats = closed([
         ("free", count()),
         ("claimed", count()),
+        (
+            "delayed?",
+            explained(count(), "In v2 with detailed=true. They also count as free"),
+        ),
         ("total", count()),
         ("oldest?", end.clone()),
         ("newest?", end),
@@ -164,38 +156,6 @@ pub(super) fn components(limits: &Limits) -> Value {
             "Links",
             json!({"type": "array", "maxItems": 1, "items": link}),
         ),
-        (
-            "MessageV1",
-            closed([
-                ("href", text()),
-                ("ttl", count()),
-                ("age", count()),
-                ("body", any.clone()),
-            ]),
-        ),
-        (
-            "Message",
-            closed([
-                ("id", text()),
-                ("href", text()),
-                ("ttl", count()),
-                ("age", count()),
-                ("checksum?", text()),
-                ("body", any.clone()),
-            ]),
-        ),
-        (
-            "PoppedMessage",
-            closed([
-                ("id", text()),
-                ("claim_id", json!({"type": "null"})),
-                ("claim_count", count()),
-                ("ttl", count()),
-                ("age", count()),
-                ("checksum?", text()),
-                ("body", any),
-            ]),
-        ),
         ("Metadata", json!({"type": "object"})),
         (
             "NewMetadata",
@@ -221,6 +181,7 @@ pub(super) fn components(limits: &Limits) -> Value {
                     "_dead_letter_queue_messages_ttl?",
                     nullable(whole(limits.message_ttl())),
                 ),
+                ("_dead_letter_on_expiry?", nullable(flag())),
                 ("_retry_policy?", nullable(json!({"type": "object"}))),
                 ("_enable_encrypt_messages?", nullable(flag())),
             ]),

@@ -98,7 +98,7 @@ async fn claim_and_release(api: &Api, queue: &str) {
 async fn a_message_claimed_too_often_moves_to_the_dead_letter_queue() {
     let node = start(&[]).await;
     let api = Api::new(&node, "/v2");
-    for (queue, dead_ttl, ttl) in [("a", json!(null), 3000), ("b", json!(5000), 5000)] {
+    for (queue, dead_ttl, ttl) in [("a", json!(null), 3600), ("b", json!(5000), 5000)] {
         let dead = format!("{queue}-dead");
         let metadata = json!({
             "_max_claim_count": 2,

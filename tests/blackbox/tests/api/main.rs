@@ -2,7 +2,8 @@
 //!
 //! Most tests run once for each dialect of the API, through the `Api` in `support.rs`. Start with
 //! `queues.rs`, `messages.rs` and `claims.rs`. `status_tables.rs` and `examples.rs` hold the server
-//! to the published manuals. The other files each take one matter that concerns every route.
+//! to the published manuals, and `manual.rs` to our own. The other files each take one matter that
+//! concerns every route.
 
 mod claims;
 mod command_line;
@@ -13,6 +14,7 @@ mod headers;
 mod input;
 mod lifetimes;
 mod limits;
+mod manual;
 mod messages;
 mod openapi;
 mod paging;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use crate::support::{Api, start};
+use crate::support::{Api, keys, start};
 
 const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
 
@@ -91,4 +91,77 @@ fn assert_references_resolve(document: &Value, part: &Value) {
     fields
         .chain(part.as_array().into_iter().flatten())
         .for_each(|child| assert_references_resolve(document, child));
+}
+
+#[tokio::test]
+async fn the_fields_and_parameters_of_jobs_are_described_in_v2_alone() {
+    let node = start(&[]).await;
+    let api = Api::new(&node, "");
+    let document = api.call("GET /openapi.json").await.is(200).json();
+    let operation = |version: &str, method: &str, tail: &str| {
+        &document["paths"][format!("/{version}/queues/{{queue_name}}/{tail}")][method]
+    };
+    let fields = |operation: &Value| {
+        operation["requestBody"]["content"]["application/json"]["schema"]["properties"].clone()
+    };
+
+    for version in ["v1.1", "v2"] {
+        for (method, tail, name) in [
+            ("get", "stats", "detailed"),
+            ("get", "messages", "detailed"),
+            ("delete", "messages", "detailed"),
+            ("get", "messages/{message_id}", "detailed"),
+            ("post", "claims", "detailed"),
+            ("get", "claims/{claim_id}", "detailed"),
+            ("delete", "claims/{claim_id}", "error"),
+            ("delete", "claims/{claim_id}", "count"),
+            ("delete", "claims/{claim_id}", "dead_letter"),
+        ] {
+            let parameters = operation(version, method, tail)["parameters"]
+                .as_array()
+                .unwrap();
+            let is_described = parameters.iter().any(|parameter| parameter["name"] == name);
+            assert_eq!(
+                is_described,
+                version == "v2",
+                "{version} {method} {tail} {name}"
+            );
+        }
+
+        let post = fields(operation(version, "post", "messages"));
+        for name in ["deliver_in", "deliver_at", "priority", "attributes"] {
+            let is_described = post["messages"]["items"]["properties"].get(name).is_some();
+            assert_eq!(is_described, version == "v2", "{version} {name}");
+        }
+    }
+    assert!(fields(operation("v2", "post", "redrive"))["ids"].is_object());
+}
+
+#[tokio::test]
+async fn a_detailed_dead_letter_has_the_keys_that_are_described() {
+    let node = start(&[]).await;
+    let api = Api::new(&node, "/v2");
+    api.send("PUT q", r#"{"_dead_letter_queue": "dead"}"#)
+        .await
+        .is(201);
+    api.post("q", r#"{"body": 0}"#).await;
+    let claim = api.claim("q", 1).await.claim_id();
+    api.call(format!("DELETE q/claims/{claim}?dead_letter=true"))
+        .await
+        .is(204);
+
+    let document = api.call("GET /openapi.json").await.is(200).json();
+    let described = |name: &str| {
+        let mut names = keys(&document["components"]["schemas"][name]["properties"]);
+        names.retain(|name| *name != "checksum");
+        names
+    };
+    for (request, name) in [
+        ("GET dead/messages?echo=true&detailed=true", "Message"),
+        ("DELETE dead/messages?pop=1&detailed=true", "PoppedMessage"),
+    ] {
+        let message = &api.call(request).await.messages()[0];
+        assert_eq!(keys(message), described(name));
+        assert_eq!(keys(&message["dead_letter"]), described("DeadLetter"));
+    }
 }

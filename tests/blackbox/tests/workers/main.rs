@@ -2,17 +2,26 @@
 //!
 //! `support.rs` has the nodes and the requests, and `stand_ins.rs` the servers that a node calls.
 //! `waiting.rs`, `idempotency.rs`, `groups.rs` and `redrive.rs` are about posts and claims.
+//! So are `stale_keys.rs`, `lives.rs`, `dead_letters.rs`, `schedules.rs`, `details.rs` and
+//! `attributes.rs`, which share the requests in `jobs.rs`.
 //! `subscriptions.rs`, `delivery.rs`, `retries.rs`, `transports.rs` and `hanging.rs` are about
 //! notifications. The other files test the command line and the guide.
 
+mod attributes;
 mod commands;
+mod dead_letters;
 mod delivery;
+mod details;
 mod groups;
 mod guide;
 mod hanging;
 mod idempotency;
+mod jobs;
+mod lives;
 mod redrive;
 mod retries;
+mod schedules;
+mod stale_keys;
 mod stand_ins;
 mod subscription_command;
 mod subscriptions;
