@@ -156,6 +156,7 @@ mod tests {
                 claim_count: 0,
                 key_id: posted.key_id,
                 body,
+                details: None,
             };
             Keyring::parse(keys)
                 .unwrap()

@@ -60,6 +60,20 @@ impl SharedClock {
         self.0.lock().wall_time_ms(Instant::now())
     }
 
+    /// How far the log's time, with its lag, is ahead of the wall clocks. Drift counts as 0.
+    pub fn lead_ms(&self) -> u64 {
+        let clock = self.0.lock();
+        let lag_ms = clock.time.lag_ms.unwrap_or(0) as i64;
+        let lead_ms = clock
+            .wall_offset_ms
+            .map_or(0, |offset_ms| lag_ms - offset_ms);
+        if lead_ms > TOLERANCE_MS as i64 {
+            lead_ms as u64
+        } else {
+            0
+        }
+    }
+
     /// See [`Clock::adjust`].
     pub fn adjust(&self, now: Instant, logged: Stamp, read: impl FnOnce() -> Reading) {
         self.0.lock().adjust(now, logged, read());

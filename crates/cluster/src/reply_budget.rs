@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use quorate_state_machine::proto::{Metadata, MetadataEntry, SubscriptionRecord, TokenRecord};
-use quorate_state_machine::{ClaimView, INTERNAL_PROJECT, Message, MessagePage};
+use quorate_state_machine::{ClaimView, Details, INTERNAL_PROJECT, Message, MessagePage};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::fair::{Budget, FairSemaphore, Reservation};
@@ -113,9 +113,18 @@ impl Weigh for Bytes {
     }
 }
 
+impl Weigh for Details {
+    fn weight(&self) -> usize {
+        let dead_letter = self.dead_letter.as_ref();
+        let origin_bytes = dead_letter.map_or(0, |dead_letter| dead_letter.queue.len());
+        size_of::<Self>() + self.error.len() + self.envelope.len() + origin_bytes
+    }
+}
+
 impl Weigh for Message {
     fn weight(&self) -> usize {
-        size_of::<Self>() + self.body.len()
+        let details_bytes = self.details.as_deref().map_or(0, Weigh::weight);
+        size_of::<Self>() + self.body.len() + details_bytes
     }
 }
 

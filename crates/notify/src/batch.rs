@@ -11,7 +11,7 @@ use quorate_auth::Keyring;
 use quorate_cluster::{Node, Unavailable, Weigh};
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
-    Claim, ClaimId, Delete, Guard, Notification, Release, SubscriptionRecord,
+    Claim, ClaimId, Delete, Envelope, Guard, Notification, Release, SubscriptionRecord,
 };
 use quorate_state_machine::{Message, Outcome, SubscriptionId, View};
 use tokio::time::Instant;
@@ -227,6 +227,8 @@ fn read_notification(
         return None;
     }
 
+    // Receivers expect Zaqar's notification, which has no attributes.
+    Envelope::take_from(&mut message.body);
     notification.body = message.body;
     Some(notification)
 }

@@ -124,13 +124,19 @@ impl<'a> Call<'a> {
         format!("{path}?{}", self.query.with_marker(marker))
     }
 
-    pub fn message_style(&self, shown: Shown) -> Style {
-        Style {
+    /// Whether the request asks for more than Zaqar would answer.
+    pub fn is_detailed(&self) -> ApiResult<bool> {
+        Ok(self.is_v2() && self.query.flag("detailed")?)
+    }
+
+    pub fn message_style(&self, shown: Shown) -> ApiResult<Style> {
+        Ok(Style {
             queue_path: self.queue_path(),
             shown,
             is_v1: self.is_v1(),
             has_checksums: self.app.settings.behaviour.checksums && !self.is_v1(),
-        }
+            is_detailed: self.is_detailed()?,
+        })
     }
 
     pub fn idempotency_key(&self) -> ApiResult<Option<IdempotencyKey>> {

@@ -160,6 +160,10 @@ impl ApiError {
                 Self::conflict(format!("the metadata has no key {:?}", excerpt(&key)))
             }
 
+            Refusal::NoDeadLetterQueue => Self::invalid(format!(
+                "dead_letter is true, but the queue {queue} has no _dead_letter_queue other than \
+                 itself; the claim is unchanged"
+            )),
             Refusal::PostTooLarge { bytes, bytes_max } => {
                 let problem = too_large("the post", bytes, bytes_max, true);
                 Self::invalid(problem + " that the queue's _max_messages_post_size sets")

@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 
 use quorate_auth::Keyring;
 use quorate_notify::{RETRY_POLICY, RetryPolicy};
+pub use quorate_state_machine::metadata::is_reserved;
 use quorate_state_machine::metadata::*;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -22,10 +23,7 @@ pub enum Kind {
     QueueName,
     RetryPolicy,
     Encryption,
-}
-
-pub fn is_reserved(key: &str) -> bool {
-    key.starts_with('_')
+    Flag,
 }
 
 /// Fails for a reserved key that the server does not know.
@@ -38,18 +36,19 @@ pub fn kind_of_reserved(key: &str, limits: &Limits) -> Result<Kind> {
         DEAD_LETTER_QUEUE => Kind::QueueName,
         RETRY_POLICY => Kind::RetryPolicy,
         ENABLE_ENCRYPT_MESSAGES => Kind::Encryption,
+        DEAD_LETTER_ON_EXPIRY => Kind::Flag,
         _ => {
             let key = excerpt(key);
             let known = reserved_defaults(limits).map(|(key, _)| key).join(", ");
             return Err(Error::Invalid(format!(
                 "the key {key:?} is not supported; those that may begin with an underscore are \
-                 {known}, {RETRY_POLICY}"
+                 {known}, {DEAD_LETTER_ON_EXPIRY}, {RETRY_POLICY}"
             )));
         }
     })
 }
 
-/// The reserved keys, each with the value that holds while it is unset.
+/// The reserved keys that Zaqar shows, each with the value that holds while it is unset.
 pub fn reserved_defaults(limits: &Limits) -> [(&'static str, String); 7] {
     [
         (DEFAULT_MESSAGE_TTL, limits.default_message_ttl.to_string()),
@@ -81,6 +80,7 @@ pub(crate) fn check_entry(key: &str, json: &str, limits: &Limits, keyring: &Keyr
             format!("{key} is true, but the server has no key; see --encryption-key-file"),
         )),
         Kind::Encryption => Ok(()),
+        Kind::Flag => parse_plain::<bool>(key, json).map(drop),
     }
 }
 

@@ -11,6 +11,7 @@ use quorate_auth::signing::Signer;
 use quorate_auth::{Authenticator, Keyring, Principal, Role};
 use quorate_cluster::{Config, Node, ReplyBudget};
 use quorate_service::*;
+use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{ClaimId, Metadata, MetadataEdit, MetadataEntry, NewMessage};
 use quorate_state_machine::{Listing, Marker, MessageId, Refusal, SubscriptionId};
 use tempfile::TempDir;
@@ -201,7 +202,10 @@ async fn try_everything(caller: &Caller<'_>, queue: &Queue) -> Vec<(&'static str
         ),
         (
             "release",
-            caller.release_claim(queue, claim_id, 0).await.err(),
+            caller
+                .release_claim(queue, claim_id, ReleaseRequest::default())
+                .await
+                .err(),
         ),
         (
             "delete",
@@ -234,7 +238,13 @@ async fn try_everything(caller: &Caller<'_>, queue: &Queue) -> Vec<(&'static str
             caller.purge_queue(queue, Default::default()).await.err(),
         ),
         ("delete queue", caller.delete_queue(queue).await.err()),
-        ("redrive", caller.redrive(queue, None, None).await.err()),
+        (
+            "redrive",
+            caller
+                .redrive(queue, None, RedriveScope::default())
+                .await
+                .err(),
+        ),
         ("share", caller.share_queue(queue, share).await.err()),
         ("subscribe", caller.subscribe(queue, fields()).await.err()),
         (
@@ -336,6 +346,37 @@ async fn every_limit_holds() {
 
     let refusals = [
         (
+            "messages[0].priority is 10",
+            post(post_of(vec![NewMessage {
+                priority: Some(10),
+                ..message()
+            }]))
+            .await,
+        ),
+        (
+            "deliver_in is 31536001",
+            post(post_of(vec![NewMessage {
+                due: Some(Due::DeliverInS(31_536_001)),
+                ..message()
+            }]))
+            .await,
+        ),
+        (
+            "more than a year",
+            post(post_of(vec![NewMessage {
+                due: Some(Due::DeliverAtMs(u64::MAX)),
+                ..message()
+            }]))
+            .await,
+        ),
+        (
+            "number of ids is 101",
+            caller
+                .redrive(queue, None, RedriveScope::Only(ids(101)))
+                .await
+                .err(),
+        ),
+        (
             "but must be after",
             caller.share_queue(queue, expired_share).await.err(),
         ),
@@ -402,7 +443,17 @@ async fn every_limit_holds() {
         ),
         (
             "delay is 901",
-            caller.release_claim(queue, claim_id, 901).await.err(),
+            caller
+                .release_claim(
+                    queue,
+                    claim_id,
+                    ReleaseRequest {
+                        delay_s: 901,
+                        ..ReleaseRequest::default()
+                    },
+                )
+                .await
+                .err(),
         ),
         ("pop is 101", caller.pop_messages(queue, 101).await.err()),
         (
@@ -442,7 +493,10 @@ async fn every_limit_holds() {
         ),
         (
             "name another",
-            caller.redrive(queue, Some("jobs".into()), None).await.err(),
+            caller
+                .redrive(queue, Some("jobs".into()), RedriveScope::default())
+                .await
+                .err(),
         ),
         (
             "ttl is 59",

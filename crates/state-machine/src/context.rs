@@ -85,6 +85,19 @@ impl<'a> ApplyContext<'a> {
         self.now_ms + u64::from(seconds) * 1000
     }
 
+    /// How far the log's time runs behind the wall clocks.
+    fn lag_ms(&self) -> u64 {
+        self.globals.time.and_then(|time| time.lag_ms).unwrap_or(0)
+    }
+
+    pub fn unix_ms_of(&self, log_time_ms: u64) -> u64 {
+        log_time_ms + self.lag_ms()
+    }
+
+    pub fn log_time_of(&self, unix_ms: u64) -> u64 {
+        unix_ms.saturating_sub(self.lag_ms())
+    }
+
     /// Counts another command into the entry. False if the entry has had its share.
     pub fn try_start_command(&mut self) -> bool {
         if self.has_version_2() && self.records_touched >= RECORDS_PER_PROPOSAL {

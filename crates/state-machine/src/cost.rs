@@ -56,12 +56,16 @@ impl Command {
             Action::Claim(claim) => claim.limit as usize,
             Action::Pop(pop) => pop.limit as usize,
             Action::Delete(delete) => delete.ids.len(),
+            Action::Redrive(redrive) if !redrive.ids.is_empty() => 2 * redrive.ids.len(),
             Action::Redrive(_) => 2 * REDRIVE_STEP_MAX,
             Action::CreateQueue(create) => create.metadata.as_ref().map_or(0, Metadata::records),
             Action::ReplaceMetadata(replace) => {
                 replace.metadata.as_ref().map_or(0, Metadata::records)
             }
             Action::PatchMetadata(patch) => patch.edits.len() + RECORDS_GUESSED,
+            Action::Release(release) if release.dead_letter || !release.error.is_empty() => {
+                RECORDS_GUESSED * (2 + records_in(release.error.len()))
+            }
             Action::Renew(_) | Action::Release(_) | Action::Settle(_) | Action::Sweep(_) => {
                 RECORDS_GUESSED
             }

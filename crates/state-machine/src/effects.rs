@@ -25,6 +25,9 @@ pub trait Effects {
     /// An answer was stored under this idempotency key.
     fn answer_kept(&mut self, _key: [u64; 2]) {}
 
+    /// This many of the queue's messages were dropped, because their ttl had run out.
+    fn messages_expired(&mut self, _queue: &QueueName, _count: u64) {}
+
     /// The subscription's backlog was full.
     fn notification_dropped(&mut self, _subscription: SubscriptionId) {}
 

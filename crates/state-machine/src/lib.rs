@@ -18,8 +18,8 @@
 //! - `context`: all that a command can reach while it is applied, and the entry's budgets.
 //! - `store/`: typed tables over the disk, which keep their changes in memory for a while.
 //!
-//! The rest is what callers share with the rules: `outcome`, `ids`, [`metadata`], `effects`, `cost`
-//! and `version`.
+//! The rest is what callers share with the rules: `outcome`, `ids`, [`metadata`], `envelope`,
+//! `effects`, `cost` and `version`.
 //!
 //! Where a comment says that replicas must agree on a figure, the figure decides what is stored. To
 //! change it takes a new [`VERSION`].
@@ -29,6 +29,7 @@ mod compat;
 mod context;
 mod cost;
 mod effects;
+mod envelope;
 mod ids;
 mod machine;
 pub mod metadata;
@@ -49,7 +50,9 @@ pub use cost::{NOTIFICATIONS_PER_POST_MAX, QueueShape};
 pub use effects::Effects;
 pub use ids::{ClientId, INTERNAL_PROJECT, MessageId, SubscriptionId};
 pub use machine::Machine;
-pub use outcome::{ClaimView, Message, Outcome, Refusal};
+pub use outcome::{
+    ClaimView, DEFAULT_PRIORITY, DeadLetter, Details, Message, Outcome, PRIORITY_MAX, Refusal,
+};
 pub use read::{
     Listing, Marker, MessagePage, QueuePage, QueueView, Stats, Summary, TimersDue, View,
 };

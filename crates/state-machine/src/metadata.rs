@@ -21,8 +21,15 @@ pub const MAX_CLAIM_COUNT: &str = "_max_claim_count";
 pub const DEAD_LETTER_QUEUE: &str = "_dead_letter_queue";
 /// The ttl, in seconds, that a dead letter starts anew with.
 pub const DEAD_LETTER_QUEUE_MESSAGES_TTL: &str = "_dead_letter_queue_messages_ttl";
+/// Whether expired messages become dead letters, and are not dropped.
+pub const DEAD_LETTER_ON_EXPIRY: &str = "_dead_letter_on_expiry";
 /// Whether the queue takes encrypted bodies only.
 pub const ENABLE_ENCRYPT_MESSAGES: &str = "_enable_encrypt_messages";
+
+/// Whether a key is the server's, and not the user's own.
+pub fn is_reserved(key: &str) -> bool {
+    key.starts_with('_')
+}
 
 impl Metadata {
     /// The JSON text of a key's value.
@@ -48,6 +55,7 @@ impl Metadata {
             dead_letter_queue: self.get(DEAD_LETTER_QUEUE).and_then(unquote),
             dead_letter_ttl_s: self.number(DEAD_LETTER_QUEUE_MESSAGES_TTL),
             encrypt: self.get(ENABLE_ENCRYPT_MESSAGES) == Some("true"),
+            dead_letter_on_expiry: self.get(DEAD_LETTER_ON_EXPIRY) == Some("true"),
         };
 
         (policy != Policy::default()).then_some(policy)

@@ -3,7 +3,11 @@
 use bytes::Bytes;
 
 use crate::ids::MessageId;
-use crate::proto::{ClaimId, Metadata, SubscriptionRecord, TokenRecord};
+use crate::proto::{ClaimId, DeadLetterReason, Metadata, SubscriptionRecord, TokenRecord};
+
+/// The priority of a message that gives none. Higher ones are claimed first.
+pub const DEFAULT_PRIORITY: u32 = 4;
+pub const PRIORITY_MAX: u32 = 9;
 
 /// The answer to one command, the same on every replica.
 #[derive(Debug, Clone, PartialEq)]
@@ -44,6 +48,8 @@ pub enum Refusal {
     HeldByAnotherClaim(MessageId),
     /// The delete named claims, but the message is unclaimed or none of them is live.
     ClaimDoesNotHold(MessageId),
+    /// A release asked for dead letters, but the queue has nowhere to send them.
+    NoDeadLetterQueue,
     /// The post is over the limit that the queue's metadata sets.
     PostTooLarge {
         bytes: u64,
@@ -108,7 +114,7 @@ pub struct Message {
     pub id: MessageId,
     /// Its place in the queue; later messages have higher ones.
     pub position: u64,
-    /// Counted from the post, so `ttl_s - age_s` is the time left.
+    /// Counted from the start of its life, as its age is, so `ttl_s - age_s` is the time left.
     pub ttl_s: u32,
     pub age_s: u64,
     /// The claim that holds it.
@@ -119,6 +125,54 @@ pub struct Message {
     pub key_id: u32,
     /// Empty if the caller asked for no bodies.
     pub body: Bytes,
+    /// `None` for a message that has none but the defaults.
+    pub details: Option<Box<Details>>,
+}
+
+impl Message {
+    pub fn priority(&self) -> u32 {
+        self.details
+            .as_ref()
+            .map_or(DEFAULT_PRIORITY, |details| details.priority)
+    }
+}
+
+/// What only some messages have.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Details {
+    pub priority: u32,
+    /// The Unix time that it was scheduled for.
+    pub deliver_at_ms: Option<u64>,
+    /// What a worker last said had gone wrong, or else empty.
+    pub error: String,
+    pub dead_letter: Option<DeadLetter>,
+    /// An encoded [`Envelope`](crate::proto::Envelope). Empty until it has been taken off the body,
+    /// which only a node that can decrypt that can do.
+    pub envelope: Bytes,
+}
+
+impl Default for Details {
+    fn default() -> Self {
+        Self {
+            priority: DEFAULT_PRIORITY,
+            deliver_at_ms: None,
+            error: String::new(),
+            dead_letter: None,
+            envelope: Bytes::new(),
+        }
+    }
+}
+
+/// How a message came to be a dead letter.
+#[derive(Debug, Clone, PartialEq)]
+pub struct DeadLetter {
+    /// The queue that gave up on it.
+    pub queue: String,
+    pub reason: DeadLetterReason,
+    /// Unix time. Version 1 did not keep it.
+    pub at_ms: Option<u64>,
+    /// How often it had been claimed by then.
+    pub tries: u32,
 }
 
 /// A claim as a client sees it.

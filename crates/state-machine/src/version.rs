@@ -6,8 +6,10 @@
 //! bytes, and any node can go back to the older one.
 //!
 //! Version 2 bounds what an entry may cost, shares bodies, counts all that a project stores, and
-//! serves claims while expiry is behind.
+//! serves claims while expiry is behind. It has schedules, priorities, envelopes, errors and
+//! rejection, and lets no delay or move end a message.
 
+use crate::metadata::DEAD_LETTER_ON_EXPIRY;
 use crate::proto::command::Action;
 use crate::proto::*;
 use crate::store::Fault;
@@ -66,6 +68,10 @@ impl Command {
     }
 }
 
+fn two_if(uses_version_2: bool) -> u32 {
+    if uses_version_2 { 2 } else { 1 }
+}
+
 impl Action {
     fn version_needed(&self) -> u32 {
         match self {
@@ -98,16 +104,39 @@ impl Action {
             }) => match Guard::try_from(*guard) {
                 Ok(Guard::Unclaimed | Guard::HeldByClaims | Guard::None) | Err(_) => 1,
             },
-            Self::CreateQueue(CreateQueue { metadata: _ })
-            | Self::DeleteQueue(DeleteQueue {})
+            Self::CreateQueue(CreateQueue { metadata })
+            | Self::ReplaceMetadata(ReplaceMetadata { metadata }) => {
+                let metadata = metadata.as_ref();
+                two_if(
+                    metadata.is_some_and(|metadata| metadata.get(DEAD_LETTER_ON_EXPIRY).is_some()),
+                )
+            }
+            Self::PatchMetadata(PatchMetadata {
+                edits,
+                bytes_max: _,
+            }) => {
+                let sets_it =
+                    |edit: &MetadataEdit| edit.key == DEAD_LETTER_ON_EXPIRY && edit.value.is_some();
+                two_if(edits.iter().any(sets_it))
+            }
+            Self::Release(Release {
+                claim: _,
+                delay_s: _,
+                message_delays_s: _,
+                undelivered: _,
+                error,
+                dead_letter,
+            }) => two_if(*dead_letter || !error.is_empty()),
+            Self::Redrive(Redrive {
+                to: _,
+                after: _,
+                until: _,
+                ids,
+            }) => two_if(!ids.is_empty()),
+            Self::DeleteQueue(DeleteQueue {})
             | Self::PurgeQueue(PurgeQueue {
                 spare_messages: _,
                 spare_subscriptions: _,
-            })
-            | Self::ReplaceMetadata(ReplaceMetadata { metadata: _ })
-            | Self::PatchMetadata(PatchMetadata {
-                edits: _,
-                bytes_max: _,
             })
             | Self::Claim(Claim {
                 limit: _,
@@ -124,12 +153,6 @@ impl Action {
                 grace_s: _,
                 message_ttl_max_s: _,
             })
-            | Self::Release(Release {
-                claim: _,
-                delay_s: _,
-                message_delays_s: _,
-                undelivered: _,
-            })
             | Self::Pop(Pop {
                 limit: _,
                 key_ids: _,
@@ -139,11 +162,6 @@ impl Action {
             | Self::RaiseVersion(RaiseVersion { version: _ })
             | Self::RevokeToken(RevokeToken { id: _ })
             | Self::SetSigningKey(SetSigningKey { key: _ })
-            | Self::Redrive(Redrive {
-                to: _,
-                after: _,
-                until: _,
-            })
             | Self::UpdateSubscription(UpdateSubscription {
                 id: _,
                 subscriber: _,
@@ -166,8 +184,11 @@ impl NewMessage {
             delay_s: _,
             key_id: _,
             group: _,
+            priority,
+            due,
+            has_envelope,
         } = self;
-        1
+        two_if(priority.is_some() || due.is_some() || *has_envelope)
     }
 }
 

@@ -106,6 +106,21 @@ impl Node {
         agreed.unwrap_or_else(wall_clock_ms)
     }
 
+    /// What to add to a Unix time that a command is to wait for. It is 0 unless a majority of the
+    /// clocks ran ahead and was set right, which leaves the log's time ahead of them.
+    pub fn log_time_lead_ms(&self) -> u64 {
+        self.shared
+            .parts
+            .get()
+            .map_or(0, |parts| parts.clock.lead_ms())
+    }
+
+    /// The version of the rules that the cluster has switched on, as far as this node has heard.
+    /// `None` while it has yet to join one.
+    pub fn rules_version(&self) -> Option<u32> {
+        self.shared.parts.get().map(|parts| parts.outbox.version())
+    }
+
     pub fn reply_budget(&self) -> &ReplyBudget {
         &self.host().config.replies
     }

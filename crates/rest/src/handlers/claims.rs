@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use http::StatusCode;
 use quorate_http::connection_of;
-use quorate_service::{ClaimRequest, Error};
+use quorate_service::{ClaimRequest, Error, ReleaseRequest};
 use quorate_state_machine::proto::ClaimId;
 
 use crate::call::Call;
@@ -51,6 +51,8 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
     let limits = call.limits();
     let limit = call.query.whole("limit", limits.claim_limit())?;
     let Terms { ttl_s, grace_s } = Terms::of_new_claim(call)?;
+    // Before the claim, so that a mistake in it leaves no message claimed.
+    let style = call.message_style(Shown::Claimed)?;
     let request = ClaimRequest {
         limit,
         ttl_s,
@@ -72,7 +74,6 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
         Err(error) => return Err(error.into()),
     };
 
-    let style = call.message_style(Shown::Claimed);
     let mut out = style.collection(&call.caller, claim.messages).await;
     Ok(reply::located(
         out.reply(StatusCode::CREATED),
@@ -90,7 +91,7 @@ pub(super) async fn get(call: &Call<'_>) -> ApiResult {
     let ttl = claim.ttl_s;
     let href = claim_path(call, claim.id);
     let before = format!(r#"{{"age":{age},"ttl":{ttl},"href":"{href}","messages":["#);
-    let style = call.message_style(Shown::Claimed);
+    let style = call.message_style(Shown::Claimed)?;
     let mut out = style.after(&before, &call.caller, claim.messages).await;
     Ok(out.raw("]}").reply(StatusCode::OK))
 }
@@ -117,11 +118,20 @@ pub(super) async fn renew(call: &Call<'_>) -> ApiResult {
 }
 
 pub(super) async fn release(call: &Call<'_>) -> ApiResult {
-    let delay_s = call.query.whole("delay", call.limits().message_delay())?;
+    let query = &call.query;
+    let delay_s = query.whole("delay", call.limits().message_delay())?;
+    let mut request = ReleaseRequest {
+        delay_s: delay_s.unwrap_or(0),
+        ..ReleaseRequest::default()
+    };
+    if call.is_v2() {
+        request.error = query.get("error").unwrap_or_default();
+        request.gives_try_back = query.get("count").is_some() && !query.flag("count")?;
+        request.dead_letter = query.flag("dead_letter")?;
+    }
+
     let id = claim_in_path(call);
-    call.caller
-        .release_claim(&call.queue, id, delay_s.unwrap_or(0))
-        .await?;
+    call.caller.release_claim(&call.queue, id, request).await?;
     Ok(reply::no_content())
 }
 

@@ -32,7 +32,7 @@ pub(super) async fn get_many(call: &Call<'_>) -> ApiResult {
             "the queue {queue} has none of these messages"
         )));
     }
-    let style = call.message_style(Shown::Read);
+    let style = call.message_style(Shown::Read)?;
     Ok(style
         .collection(&call.caller, messages)
         .await
@@ -64,7 +64,7 @@ async fn list(call: &Call<'_>) -> ApiResult {
     let path = call.queue_path() + "/messages";
     let next_page = marker.map(|marker| call.next_page(&path, &marker));
 
-    let style = call.message_style(Shown::Read);
+    let style = call.message_style(Shown::Read)?;
     let mut out = style.after(r#"{"messages":["#, &call.caller, page).await;
     Ok(out
         .raw("],")
@@ -95,7 +95,7 @@ pub(super) async fn get_one(call: &Call<'_>) -> ApiResult {
         )));
     }
 
-    let style = call.message_style(Shown::Read);
+    let style = call.message_style(Shown::Read)?;
     Ok(style
         .after("", &call.caller, found)
         .await
@@ -171,8 +171,9 @@ async fn delete(call: &Call<'_>, ids: &[&str], guard: DeleteGuard) -> ApiResult 
 }
 
 async fn pop(call: &Call<'_>, limit: u32) -> ApiResult {
+    // Before the pop, so that a mistake in it loses no message.
+    let style = call.message_style(Shown::Popped)?;
     let messages = call.caller.pop_messages(&call.queue, limit).await?;
-    let style = call.message_style(Shown::Popped);
     Ok(style
         .collection(&call.caller, messages)
         .await

@@ -26,7 +26,7 @@ pub(super) async fn post(call: &Call<'_>) -> ApiResult {
         body: call.body.clone(),
         charset: charset.map(str::to_owned),
         version: call.version,
-        limits: call.limits().clone(),
+        rules: call.caller.message_rules(),
     };
     let key = call.idempotency_key();
     let read = move || {

@@ -25,6 +25,9 @@ struct Stats {
 #[derive(Serialize)]
 struct MessageCounts {
     claimed: u64,
+    /// Only if it is asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    delayed: Option<u64>,
     /// All that are not claimed, as in Zaqar, which counts the delayed ones too.
     free: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -173,6 +176,7 @@ pub(super) async fn stats(call: &Call<'_>) -> ApiResult {
     };
     let messages = MessageCounts {
         claimed: stats.claimed,
+        delayed: call.is_detailed()?.then_some(stats.delayed),
         free: stats.total - stats.claimed,
         newest,
         oldest,

@@ -93,7 +93,7 @@ fn stored_value(key: &str, value: Json<'_>, caller: &Caller<'_>) -> ApiResult<Op
         Kind::Whole(range) => value.whole(key, range)?.to_string(),
         Kind::QueueName => serde_json::Value::from(value.string(key)?).to_string(),
         Kind::RetryPolicy => value.tree().map(|_| value.text().to_owned())?,
-        Kind::Encryption => value.boolean(key)?.to_string(),
+        Kind::Encryption | Kind::Flag => value.boolean(key)?.to_string(),
     };
     caller.check_metadata_entry(key, &text)?;
     Ok(Some(text))

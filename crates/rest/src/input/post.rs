@@ -1,8 +1,12 @@
 //! Reads the messages of a post.
 
+use std::fmt::Arguments;
+
 use bytes::Bytes;
-use quorate_service::{Limits, group_id};
-use quorate_state_machine::proto::NewMessage;
+use jiff::Timestamp;
+use quorate_service::{DELIVER_IN_S, MessageRules, PRIORITIES, excerpt};
+use quorate_state_machine::proto::new_message::Due;
+use quorate_state_machine::proto::{Attribute, NewMessage};
 
 use super::json::{self, Json, Object};
 use crate::error::{ApiError, ApiResult};
@@ -14,13 +18,13 @@ pub(crate) struct PostReader {
     pub body: Bytes,
     pub charset: Option<String>,
     pub version: Version,
-    pub limits: Limits,
+    pub rules: MessageRules,
 }
 
 impl PostReader {
     pub fn read(&self) -> ApiResult<Vec<NewMessage>> {
         let text = json::decode(&self.body, self.charset.as_deref())?;
-        let document = Json::document(&text, self.limits.max_json_depth)?;
+        let document = Json::document(&text, self.rules.limits.max_json_depth)?;
         let items = match self.version {
             Version::V1 => self.v1_items(document)?,
             Version::V1_1 | Version::V2 => wrapped_items(document)?,
@@ -37,16 +41,14 @@ impl PostReader {
         Ok(messages)
     }
 
-    /// The size of the bodies that are not slices of the request. That is all of them if the
-    /// request had to be turned into UTF-8, and else none.
+    /// The size of the bodies that are not slices of the request, because they have an envelope or
+    /// the request had to be turned into UTF-8.
     pub fn copied_bytes(&self, messages: &[NewMessage]) -> usize {
-        if messages
-            .first()
-            .is_none_or(|first| self.contains(&first.body))
-        {
-            return 0;
-        }
-        messages.iter().map(|message| message.body.len()).sum()
+        let bodies = messages.iter().map(|message| &message.body);
+        bodies
+            .filter(|body| !self.contains(body))
+            .map(Bytes::len)
+            .sum()
     }
 
     fn v1_items<'a>(&self, document: Option<Json<'a>>) -> ApiResult<Vec<Json<'a>>> {
@@ -55,7 +57,7 @@ impl PostReader {
         let items = document.array("the body of a v1 post")?;
 
         let count = items.len();
-        let count_max = self.limits.v1_max_post_messages as usize;
+        let count_max = self.rules.limits.v1_max_post_messages as usize;
         if count > count_max {
             return Err(ApiError::invalid(format!(
                 "the post has {count} messages, but may have 1 to {count_max} in v1"
@@ -71,11 +73,11 @@ impl PostReader {
             fields.get(key).map(read).transpose()
         };
         let mut message = NewMessage {
-            ttl_s: whole("ttl", self.limits.message_ttl())?,
+            ttl_s: whole("ttl", self.rules.limits.message_ttl())?,
             ..NewMessage::default()
         };
         if message.ttl_s.is_none() && self.version == Version::V1 {
-            let (min, max) = self.limits.message_ttl().into_inner();
+            let (min, max) = self.rules.limits.message_ttl().into_inner();
             return Err(ApiError::invalid_body(format!(
                 "messages[{index}] has no \"ttl\"; v1 needs one from {min} to {max}"
             )));
@@ -83,7 +85,7 @@ impl PostReader {
 
         let is_v2 = self.version == Version::V2;
         if is_v2 {
-            message.delay_s = whole("delay", self.limits.message_delay())?;
+            message.delay_s = whole("delay", self.rules.limits.message_delay())?;
         }
 
         let missing = || ApiError::invalid_body(format!("messages[{index}] has no \"body\""));
@@ -98,9 +100,16 @@ impl PostReader {
             Bytes::copy_from_slice(body)
         };
 
-        if let Some(group) = fields.get("group").filter(|_| is_v2) {
-            let what = format_args!("messages[{index}].group");
-            message.group = group_id(what, &group.string(what)?, &self.limits)?;
+        if is_v2 {
+            let what = format_args!("messages[{index}]");
+            message.priority = whole("priority", PRIORITIES)?;
+            message.due = read_due(what, fields)?;
+
+            let group = fields.get("group");
+            let group = group.map(|group| group.string(format_args!("{what}.group")));
+            let attributes = read_attributes(what, fields)?;
+            self.rules
+                .attach(what, &mut message, group.transpose()?, attributes)?;
         }
         Ok(message)
     }
@@ -116,4 +125,46 @@ fn wrapped_items(document: Option<Json<'_>>) -> ApiResult<Vec<Json<'_>>> {
     let document = document.ok_or_else(|| ApiError::no_body(example))?;
     let fields = document.object("the body of a post after v1")?;
     fields.require("messages", "the body")?.array("messages")
+}
+
+fn read_due(what: Arguments<'_>, fields: &Object<'_>) -> ApiResult<Option<Due>> {
+    match (fields.get("deliver_in"), fields.get("deliver_at")) {
+        (None, None) => Ok(None),
+        (Some(_), Some(_)) => Err(ApiError::invalid(format!(
+            "{what}.deliver_in cannot go with deliver_at; give one of them"
+        ))),
+        (Some(seconds), None) => {
+            let seconds = seconds.whole(format_args!("{what}.deliver_in"), DELIVER_IN_S)?;
+            Ok(Some(Due::DeliverInS(seconds)))
+        }
+        (None, Some(time)) => {
+            let text = time.string(format_args!("{what}.deliver_at"))?;
+            // A time without an offset does not parse. Guessing one could be hours out.
+            let time: Timestamp = text.parse().map_err(|_| {
+                ApiError::invalid(format!(
+                    "{what}.deliver_at is {:?}, but must be an RFC 3339 time with an offset, such \
+                     as 2027-03-01T09:00:00Z",
+                    excerpt(&text)
+                ))
+            })?;
+            Ok(Some(MessageRules::due_at(time)))
+        }
+    }
+}
+
+fn read_attributes(what: Arguments<'_>, fields: &Object<'_>) -> ApiResult<Vec<Attribute>> {
+    let Some(attributes) = fields.get("attributes") else {
+        return Ok(Vec::new());
+    };
+    let attributes = attributes.object(format_args!("{what}.attributes"))?;
+    MessageRules::check_attribute_count(what, attributes.fields().count())?;
+
+    let read = |(name, value): (&str, Json<'_>)| {
+        let value = value.string(format_args!("{what}.attributes[{:?}]", excerpt(name)))?;
+        Ok(Attribute {
+            name: name.to_owned(),
+            value,
+        })
+    };
+    attributes.fields().map(read).collect()
 }

@@ -1,10 +1,12 @@
 //! Writes messages into replies. Checksums and copying can take long, so this may leave the async
 //! thread.
 
+use quorate_cluster::Weigh;
 use quorate_service::{Caller, Messages};
 use quorate_state_machine::Message;
 
 use super::checksum::checksum;
+use super::details;
 use super::reply::JsonText;
 
 /// The most that a message's fields add to its body and its queue's path.
@@ -28,6 +30,7 @@ pub(crate) struct Style {
     pub shown: Shown,
     pub is_v1: bool,
     pub has_checksums: bool,
+    pub is_detailed: bool,
 }
 
 impl Style {
@@ -43,15 +46,15 @@ impl Style {
     /// `before`, and then the messages with commas between them.
     pub async fn after(self, before: &str, caller: &Caller<'_>, messages: Messages) -> JsonText {
         let Messages { list, reservation } = messages;
-        let fields_bytes = self.queue_path.len() + FIELDS_BYTES;
         let bytes: usize = list
             .iter()
-            .map(|message| message.body.len() + fields_bytes)
+            .map(|message| self.expected_bytes(message))
             .sum();
-        let work_bytes = if self.has_checksums {
-            bytes
-        } else {
+        let only_copies = !self.has_checksums && !self.is_detailed;
+        let work_bytes = if only_copies {
             bytes / COPIED_BYTES_PER_BYTE
+        } else {
+            bytes
         };
 
         let mut out = JsonText::with_capacity(before.len() + bytes + TAIL_BYTES);
@@ -65,7 +68,16 @@ impl Style {
         out
     }
 
-    /// python-zaqarclient raises on any key that Zaqar does not send, so none may be added here.
+    fn expected_bytes(&self, message: &Message) -> usize {
+        let bytes = message.body.len() + self.queue_path.len() + FIELDS_BYTES;
+        if !self.is_detailed {
+            return bytes;
+        }
+        bytes + FIELDS_BYTES + message.details.as_deref().map_or(0, Weigh::weight)
+    }
+
+    /// python-zaqarclient raises on any key that Zaqar does not send, so only a request that asks
+    /// for details gets more.
     fn write(&self, out: &mut JsonText, message: &Message) {
         out.raw("{");
         if !self.is_v1 {
@@ -73,10 +85,15 @@ impl Style {
         }
 
         if self.shown == Shown::Popped {
-            out.raw(r#""claim_id":null,"claim_count":"#)
-                .value(&message.claim_count);
+            out.raw(r#""claim_id":null"#);
         } else {
             self.write_href(out, message);
+        }
+        if self.shown == Shown::Popped || self.is_detailed {
+            out.raw(r#","claim_count":"#).value(&message.claim_count);
+        }
+        if self.is_detailed {
+            details::write(out, message);
         }
 
         out.raw(r#","ttl":"#).value(&message.ttl_s);

@@ -15,6 +15,9 @@ use crate::idempotency::IdempotencyKey;
 use crate::names::Queue;
 use crate::operation::Operation;
 
+/// A longer error is cut to this. Refusing it would leave the messages claimed.
+pub const ERROR_BYTES_MAX: usize = 1024;
+
 /// A field that is `None` takes the node's default.
 pub struct ClaimRequest<'a> {
     pub limit: Option<u32>,
@@ -27,6 +30,18 @@ pub struct ClaimRequest<'a> {
     pub connection: Connection<'a>,
 }
 
+/// The default makes the claim's messages ready again at once.
+#[derive(Default)]
+pub struct ReleaseRequest<'a> {
+    pub delay_s: u32,
+    /// Becomes the messages' last error, unless it is empty.
+    pub error: &'a str,
+    /// For a worker that is stopping, and so has not tried them.
+    pub gives_try_back: bool,
+    /// For messages that can never succeed.
+    pub dead_letter: bool,
+}
+
 /// A live claim, and the messages that it holds.
 pub struct HeldClaim {
     pub id: ClaimId,
@@ -36,7 +51,7 @@ pub struct HeldClaim {
 }
 
 impl Caller<'_> {
-    /// Claims the oldest ready messages. `None` if there is none by the end of the wait.
+    /// Claims the first ready messages. `None` if there is none by the end of the wait.
     pub async fn claim(
         &self,
         queue: &Queue,
@@ -149,14 +164,27 @@ impl Caller<'_> {
         self.execute(queue, Action::Renew(renew)).await.map(drop)
     }
 
-    /// Makes the claim's messages ready again, after `delay_s`. An unknown claim is no error.
-    pub async fn release_claim(&self, queue: &Queue, id: ClaimId, delay_s: u32) -> Result<()> {
+    /// Ends a claim. One that is unknown is no error, unless its messages are to be dead letters.
+    pub async fn release_claim(
+        &self,
+        queue: &Queue,
+        id: ClaimId,
+        request: ReleaseRequest<'_>,
+    ) -> Result<()> {
         self.begin_on(queue, Operation::ReleaseClaim)?;
-        in_range("delay", delay_s, self.limits().message_delay())?;
+        let delay_s = in_range("delay", request.delay_s, self.limits().message_delay())?;
+        if request.dead_letter && delay_s > 0 {
+            let problem = "dead_letter cannot go with a delay; give one of them";
+            return Err(Error::Invalid(problem.into()));
+        }
 
+        let error = &request.error[..request.error.floor_char_boundary(ERROR_BYTES_MAX)];
         let release = Release {
             claim: Some(id),
             delay_s,
+            undelivered: request.gives_try_back,
+            error: error.to_owned(),
+            dead_letter: request.dead_letter,
             ..Release::default()
         };
         self.execute(queue, Action::Release(release))

@@ -5,7 +5,7 @@
 
 use quorate_cluster::{Reservation, Weigh};
 use quorate_state_machine::Message;
-use quorate_state_machine::proto::{NewMessage, Post};
+use quorate_state_machine::proto::{Envelope, NewMessage, Post};
 
 use crate::admission::UNCOUNTED_BYTES;
 use crate::caller::Caller;
@@ -16,11 +16,23 @@ const CIPHER_WORK_BYTES: usize = 128;
 /// An encrypted body's nonce and tag, and the allocation that holds them.
 const CIPHER_OVERHEAD_BYTES: usize = 64;
 
-/// Messages in plain text. Keep this until they are rendered.
+/// Messages in plain text, with any envelope moved from the body to the details. Keep this until
+/// they are rendered.
 pub struct Messages {
     pub list: Vec<Message>,
     /// Their part of the reply budget. `None` if they are too small to count.
     pub reservation: Option<Reservation>,
+}
+
+impl Messages {
+    fn from_plain(mut list: Vec<Message>, reservation: Option<Reservation>) -> Self {
+        for message in &mut list {
+            if let Some(envelope) = Envelope::take_from(&mut message.body) {
+                message.details.get_or_insert_default().envelope = envelope;
+            }
+        }
+        Self { list, reservation }
+    }
 }
 
 /// The memory that an encrypted copy of the messages takes.
@@ -59,7 +71,7 @@ impl Caller<'_> {
         reservation: Option<Reservation>,
     ) -> Result<Messages> {
         if list.iter().all(|message| message.key_id == 0) {
-            return Ok(Messages { list, reservation });
+            return Ok(Messages::from_plain(list, reservation));
         }
 
         let keyring = self.service.keys.keyring.clone();
@@ -78,6 +90,6 @@ impl Caller<'_> {
             .compute(work_bytes, decrypt)
             .await
             .ok_or(Error::MissingKey)?;
-        Ok(Messages { list, reservation })
+        Ok(Messages::from_plain(list, reservation))
     }
 }

@@ -5,6 +5,7 @@
 //! settings apply it alike. A read whose result can be large is counted in the reply budget.
 //!
 //! - `post`, `claims`, `messages`: a message's way through a queue, with `encryption` at both ends.
+//!   `new_messages` has the rules for what a post may hold.
 //! - `queues`, `queue_listing`, `redrive`, `subscriptions`: managing queues.
 //! - `tokens`: built-in tokens, and pre-signed URLs, which Zaqar calls sharing a queue.
 //! - `cluster`, `health`, `metrics`: running the cluster, and watching it.
@@ -15,6 +16,7 @@ mod encryption;
 mod health;
 mod messages;
 mod metrics;
+mod new_messages;
 mod post;
 mod queue_listing;
 mod queues;
@@ -22,12 +24,15 @@ mod redrive;
 mod subscriptions;
 mod tokens;
 
-pub use claims::{ClaimRequest, HeldClaim};
+pub use claims::{ClaimRequest, ERROR_BYTES_MAX, HeldClaim, ReleaseRequest};
 pub use encryption::Messages;
 pub use health::{HealthReport, TrialStep};
 pub use messages::DeleteGuard;
-pub use post::{PostRequest, group_id};
+pub use new_messages::{
+    ATTRIBUTE_NAME_CHARS_MAX, ATTRIBUTES_MAX, DELIVER_IN_S, MessageRules, PRIORITIES,
+};
+pub use post::PostRequest;
 pub use queue_listing::{ListedQueue, QueuePage, QueueSearch};
-pub use redrive::{RedriveMarker, Redriven};
+pub use redrive::{RedriveMarker, RedriveScope, Redriven};
 pub use subscriptions::{SubscriptionFields, SubscriptionPage};
 pub use tokens::{NewToken, ShareRequest, TokenRequest};

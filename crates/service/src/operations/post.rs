@@ -1,24 +1,23 @@
 //! Posting messages.
 
-use std::fmt::Display;
-
 use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{Idempotency, NewMessage, Post};
 use quorate_state_machine::{ClientId, MessageId, Outcome, Refusal};
 
 use super::encryption::encrypted_copy_bytes;
+use super::new_messages::MessageRules;
 use crate::admission::UNCOUNTED_BYTES;
 use crate::caller::{Caller, unless_refused};
 use crate::error::{Error, Result, in_range};
-use crate::idempotency::{self, KeyedPost};
+use crate::idempotency::KeyedPost;
 use crate::names::Queue;
 use crate::operation::Operation;
-use crate::settings::Limits;
 
 pub struct PostRequest {
     /// Each body is one JSON value, in plain text. That is not checked again here, since it would
-    /// take a second pass over every byte, and replies hold a body as it is. A message's `group` is
-    /// 0, or comes from [`group_id`].
+    /// take a second pass over every byte, and replies hold a body as it is. Groups and attributes
+    /// come from [`MessageRules::attach`].
     pub messages: Vec<NewMessage>,
     /// Listings can hide a client's own messages from it.
     pub client: Option<ClientId>,
@@ -35,27 +34,12 @@ pub struct PostRequest {
     pub reply_bytes: usize,
 }
 
-/// What a message stores of its group: a hash. Two groups that shared one would wait for each
-/// other, and no more. `what` names the argument in the error.
-pub fn group_id(what: impl Display, name: &str, limits: &Limits) -> Result<u64> {
-    let length = name.chars().count();
-    let length_max = limits.max_group_length as usize;
-    if !(1..=length_max).contains(&length) {
-        return Err(Error::Invalid(format!(
-            "{what} has {length} characters, but may have 1 to {length_max}"
-        )));
-    }
-
-    let [hash, _] = idempotency::hash(&[name.as_bytes()]);
-    // 0 is no group.
-    Ok(hash.max(1))
-}
-
 impl Caller<'_> {
     /// Stores all of the messages or none. They are on the disks of a majority on return.
-    pub async fn post(&self, queue: &Queue, request: PostRequest) -> Result<Vec<MessageId>> {
+    pub async fn post(&self, queue: &Queue, mut request: PostRequest) -> Result<Vec<MessageId>> {
         self.begin_on(queue, Operation::PostMessages)?;
-        check(&request, self.limits())?;
+        check(&request, &self.message_rules())?;
+        self.correct_schedules(&mut request.messages);
 
         self.parsed_memory
             .set_parsed_bytes(self.memory_needed(&request));
@@ -78,6 +62,16 @@ impl Caller<'_> {
         match unless_refused(outcome, queue)? {
             Outcome::Posted(ids) => Ok(ids),
             other => Err(Error::unexpected(&other)),
+        }
+    }
+
+    /// Keeps a message from being early where the log's time has been left ahead of the clocks.
+    fn correct_schedules(&self, messages: &mut [NewMessage]) {
+        let mut lead_ms = None;
+        for message in messages {
+            if let Some(Due::DeliverAtMs(unix_ms)) = &mut message.due {
+                *unix_ms += *lead_ms.get_or_insert_with(|| self.node.log_time_lead_ms());
+            }
         }
     }
 
@@ -123,7 +117,8 @@ impl Caller<'_> {
     }
 }
 
-fn check(request: &PostRequest, limits: &Limits) -> Result<()> {
+fn check(request: &PostRequest, rules: &MessageRules) -> Result<()> {
+    let limits = &rules.limits;
     if request.messages.is_empty() {
         return Err(Error::Invalid("the post has no messages".into()));
     }
@@ -131,20 +126,7 @@ fn check(request: &PostRequest, limits: &Limits) -> Result<()> {
     in_range("the post's size in bytes", bytes, 0..=limits.max_post_bytes)?;
 
     for (index, message) in request.messages.iter().enumerate() {
-        if let Some(ttl_s) = message.ttl_s {
-            in_range(
-                format_args!("messages[{index}].ttl"),
-                ttl_s,
-                limits.message_ttl(),
-            )?;
-        }
-        if let Some(delay_s) = message.delay_s {
-            in_range(
-                format_args!("messages[{index}].delay"),
-                delay_s,
-                limits.message_delay(),
-            )?;
-        }
+        rules.check(format_args!("messages[{index}]"), message)?;
     }
     Ok(())
 }

@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use quorate_state_machine::Outcome;
 use quorate_state_machine::proto::Redrive;
 use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::{MessageId, Outcome};
 
 use crate::caller::Caller;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, in_range};
 use crate::names::{NameRule, Queue, check_queue_name};
 use crate::operation::Operation;
 
@@ -22,6 +22,19 @@ pub struct RedriveMarker {
     pub until: u64,
 }
 
+/// Which messages a redrive looks at.
+pub enum RedriveScope {
+    /// From the start, or from where an earlier request stopped.
+    All(Option<RedriveMarker>),
+    Only(Vec<MessageId>),
+}
+
+impl Default for RedriveScope {
+    fn default() -> Self {
+        Self::All(None)
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Redriven {
     pub moved: u64,
@@ -31,12 +44,13 @@ pub struct Redriven {
 }
 
 impl Caller<'_> {
-    /// Moves ready messages to the queue `to`, or else each back to the queue that it came from.
+    /// Moves unclaimed messages to the queue `to`, or else each back to the queue that it came
+    /// from.
     pub async fn redrive(
         &self,
         queue: &Queue,
         to: Option<String>,
-        marker: Option<RedriveMarker>,
+        scope: RedriveScope,
     ) -> Result<Redriven> {
         self.begin_on(queue, Operation::Redrive)?;
         if let Some(to) = &to {
@@ -46,6 +60,15 @@ impl Caller<'_> {
                 return Err(Error::Invalid(problem.into()));
             }
         }
+
+        let (ids, marker) = match scope {
+            RedriveScope::All(marker) => (Vec::new(), marker),
+            RedriveScope::Only(ids) => {
+                let count = u32::try_from(ids.len()).unwrap_or(u32::MAX);
+                in_range("the number of ids", count, 1..=self.limits().max_delete_ids)?;
+                (ids.into_iter().map(|id| id.0).collect(), None)
+            }
+        };
 
         let started = Instant::now();
         let mut total = Redriven {
@@ -57,6 +80,7 @@ impl Caller<'_> {
                 to: to.clone(),
                 after: total.rest.map_or(0, |rest| rest.after),
                 until: total.rest.map(|rest| rest.until),
+                ids: ids.clone(),
             };
             match self.execute(queue, Action::Redrive(step)).await {
                 Ok(Outcome::Redriven {

@@ -1,23 +1,44 @@
-//! Claiming: hides the oldest ready messages from other workers for a time.
+//! Claiming: hides the first ready messages from other workers for a time.
 //!
 //! Commands are applied one after another, so two claims cannot take the same message.
 
-use super::dead_letters::DeadLetterRule;
 use crate::context::ApplyContext;
 use crate::cost::REPLY_BYTES_MAX;
 use crate::outcome::{ClaimView, Outcome, Refusal};
-use crate::proto::{Claim, ClaimId, ClaimRecord, QueueName, QueueRecord};
+use crate::proto::{
+    Claim, ClaimId, ClaimRecord, DeadLetterReason, MessageRecord, QueueName, QueueRecord,
+};
 use crate::queue::{END_OF_TIME, QueuedMessage, ReadyMessages, Timer};
 use crate::store::Fault;
+
+/// Where a queue sends the messages that were claimed too often. The claim that comes upon one
+/// moves it, in place of taking it.
+struct DeadLetterRule {
+    to: QueueName,
+    tries_max: u32,
+}
+
+impl DeadLetterRule {
+    fn of(name: &QueueName, queue: &QueueRecord) -> Option<Self> {
+        let tries_max = queue.policy.as_ref()?.claim_count_max?;
+        let to = queue.dead_letter_queue(name)?;
+        Some(Self { to, tries_max })
+    }
+
+    /// Only tries in this queue count, so in a cycle of queues a message is delivered at each stop.
+    fn tries_left(&self, message: &MessageRecord) -> u32 {
+        self.tries_max.saturating_sub(message.tries_in_this_queue())
+    }
+}
 
 impl ApplyContext<'_> {
     pub fn claim(&mut self, name: &QueueName, claim: Claim) -> Result<Outcome, Fault> {
         self.change_queue(name, Outcome::Claimed(None), |context, queue| {
-            if claim.take_over && !context.end_all_claims(queue)? {
+            if claim.take_over && !context.end_all_claims(name, queue)? {
                 return Ok(Outcome::Unfinished);
             }
 
-            match context.ready_messages(queue, claim.limit as usize)? {
+            match context.ready_messages(name, queue, claim.limit as usize)? {
                 Some(ready) => context.claim_ready_messages(name, queue, claim, ready),
                 None => Ok(Outcome::Unfinished),
             }
@@ -25,9 +46,9 @@ impl ApplyContext<'_> {
     }
 
     /// Says whether the entry's budgets were enough.
-    fn end_all_claims(&mut self, queue: &mut QueueRecord) -> Result<bool, Fault> {
+    fn end_all_claims(&mut self, name: &QueueName, queue: &mut QueueRecord) -> Result<bool, Fault> {
         let may_start = !queue.has_due_timers(self.now_ms) && self.has_reply_budget();
-        Ok(may_start && self.run_timers_of(queue, Timer::ClaimEnds, END_OF_TIME)?)
+        Ok(may_start && self.run_timers_of(name, queue, Timer::ClaimEnds, END_OF_TIME)?)
     }
 
     fn claim_ready_messages(
@@ -55,15 +76,25 @@ impl ApplyContext<'_> {
             && body_bytes < REPLY_BYTES_MAX
             && let Some(mut message) = ready.next(self.tables, queue)?
         {
+            // If the quota allows no dead-letter queue, the message is claimed as usual.
             if let Some(rule) = &dead_letter_rule
-                && rule.takes(&message.record)
-                && self.ensure_dead_letter_queue(rule)?
+                && rule.tries_left(&message.record) == 0
+                && self.create_if_missing(&rule.to)?.is_none()
             {
-                self.move_to_dead_letters(queue, message, rule)?;
+                let reason = DeadLetterReason::MaxClaimCount;
+                self.move_to_dead_letters(name, queue, message, &rule.to, reason)?;
                 if self.work_left == 0 {
                     break;
                 }
                 continue;
+            }
+
+            // A worker that gives up on a whole claim would send the others after a bad message.
+            let is_last_try = |rule: &DeadLetterRule| rule.tries_left(&message.record) <= 1;
+            let goes_alone =
+                self.has_version_2() && dead_letter_rule.as_ref().is_some_and(is_last_try);
+            if goes_alone && !messages.is_empty() {
+                break;
             }
 
             if let Some(refusal) = self.check_claimable(name, &message, &claim)? {
@@ -87,11 +118,14 @@ impl ApplyContext<'_> {
             );
 
             record.positions.push(message.position);
-            body_bytes += u64::from(message.record.body_bytes);
-            let taken = self
-                .tables
-                .message_for_reply(&message, self.now_ms, self.with_bodies)?;
+            body_bytes += message.record.reply_bytes();
+            let taken =
+                self.tables
+                    .message_for_reply(queue, &message, self.now_ms, self.with_bodies)?;
             messages.push(taken);
+            if goes_alone {
+                break;
+            }
         }
         self.add_cost(messages.len() + ready.cursor_skips);
 
@@ -156,7 +190,11 @@ impl ApplyContext<'_> {
         ttl_max_s: u32,
     ) {
         let QueuedMessage { position, record } = message;
-        let needed_s = (claim.ends_ms() - record.created_ms).div_ceil(1000) + u64::from(grace_s);
+        let needed_s = claim
+            .ends_ms()
+            .saturating_sub(record.created_ms)
+            .div_ceil(1000)
+            + u64::from(grace_s);
         let ttl_s = needed_s.min(ttl_max_s.into()) as u32;
 
         if ttl_s > record.ttl_s {

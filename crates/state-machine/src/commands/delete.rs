@@ -89,7 +89,7 @@ impl ApplyContext<'_> {
         let limit = pop.limit as usize;
 
         self.change_queue(name, Outcome::Popped(Vec::new()), |context, queue| {
-            let Some(mut ready) = context.ready_messages(queue, limit)? else {
+            let Some(mut ready) = context.ready_messages(name, queue, limit)? else {
                 return Ok(Outcome::Unfinished);
             };
 
@@ -106,12 +106,13 @@ impl ApplyContext<'_> {
                 }
 
                 let taken = context.tables.message_for_reply(
+                    queue,
                     &message,
                     context.now_ms,
                     context.with_bodies,
                 )?;
                 popped.push(taken);
-                body_bytes += u64::from(message.record.body_bytes);
+                body_bytes += message.record.reply_bytes();
 
                 queue.totals.get_or_insert_default().deleted += 1;
                 context.remove_message(queue, message)?;

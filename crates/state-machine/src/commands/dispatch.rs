@@ -24,9 +24,9 @@ impl ApplyContext<'_> {
         };
         let name = &command.queue.unwrap_or_default();
         match command.idempotency {
-            Some(idempotency) => self.run_once(&name.project, idempotency, |context| {
-                context.dispatch(name, action)
-            }),
+            Some(idempotency) => {
+                self.run_once(name, idempotency, |context| context.dispatch(name, action))
+            }
             None => self.dispatch(name, action),
         }
     }

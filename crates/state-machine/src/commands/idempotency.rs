@@ -7,7 +7,7 @@ use crate::context::ApplyContext;
 use crate::cost::records_in;
 use crate::ids::{INTERNAL_PROJECT, MessageId};
 use crate::outcome::{ClaimView, Message, Outcome, Refusal};
-use crate::proto::{Idempotency, KeptAnswer, KeptMessage};
+use crate::proto::{Idempotency, KeptAnswer, KeptMessage, QueueName};
 use crate::queue::{RECORD_BYTES, lower_bound_to};
 use crate::store::Fault;
 
@@ -29,22 +29,24 @@ impl KeptAnswer {
 impl ApplyContext<'_> {
     /// Gives the answer that is kept under the key, or else calls `run` and keeps its answer.
     ///
-    /// A command that changed nothing leaves no answer, so its repeat is run anew.
+    /// A command that changed nothing leaves no answer, so its repeat is run anew. So is one whose
+    /// answer is no longer true.
     pub fn run_once(
         &mut self,
-        project: &str,
+        name: &QueueName,
         idempotency: Idempotency,
         run: impl FnOnce(&mut Self) -> Result<Outcome, Fault>,
     ) -> Result<Outcome, Fault> {
+        let project = name.project.as_str();
         let key = idempotency.key();
         if let Some(answer) = self.tables.answers.get(&key)? {
             self.add_cost(answer.records() + answer.posted.len());
-            if answer.ends_ms <= self.now_ms {
+            if answer.ends_ms <= self.now_ms || self.is_outdated(name, &answer)? {
                 self.forget_answer(key, answer.ends_ms)?;
             } else if answer.fingerprint != idempotency.fingerprint {
                 return Ok(Refusal::KeyReused.into());
             } else {
-                return self.repeat_answer(answer);
+                return self.repeat_answer(name, answer);
             }
         }
 
@@ -60,6 +62,27 @@ impl ApplyContext<'_> {
 
         self.keep_answer(project, idempotency, &outcome, shares_bodies)?;
         Ok(outcome)
+    }
+
+    /// Whether the answer's claim has ended, or the queue of its post has been deleted.
+    fn is_outdated(&self, name: &QueueName, answer: &KeptAnswer) -> Result<bool, Fault> {
+        if !self.has_version_2() {
+            return Ok(false);
+        }
+        let Some(queue) = self.tables.queue(name)? else {
+            return Ok(true);
+        };
+
+        match answer.claim {
+            Some(claim) => Ok(self
+                .tables
+                .live_claim(&queue, claim, self.now_ms)?
+                .is_none()),
+            None => Ok(answer
+                .posted
+                .first()
+                .is_some_and(|&id| id < queue.birth_serial())),
+        }
     }
 
     fn keep_answer(
@@ -121,7 +144,11 @@ impl ApplyContext<'_> {
         Ok(kept)
     }
 
-    fn repeat_answer(&mut self, mut answer: KeptAnswer) -> Result<Outcome, Fault> {
+    fn repeat_answer(
+        &mut self,
+        name: &QueueName,
+        mut answer: KeptAnswer,
+    ) -> Result<Outcome, Fault> {
         if !self.has_reply_budget() {
             return Ok(Outcome::Unfinished);
         }
@@ -133,7 +160,26 @@ impl ApplyContext<'_> {
                 message.body = self.tables.bodies.require(&[message.id])?;
             }
         }
-        Ok(answer.into())
+
+        let mut outcome = Outcome::from(answer);
+        if let Outcome::Claimed(Some(claim)) = &mut outcome {
+            self.add_details(name, &mut claim.messages)?;
+        }
+        Ok(outcome)
+    }
+
+    /// Details are not kept, since they cannot change while a claim holds the message.
+    fn add_details(&mut self, name: &QueueName, messages: &mut [Message]) -> Result<(), Fault> {
+        let Some(queue) = self.tables.queue(name)? else {
+            return Ok(());
+        };
+        for message in messages {
+            if let Some(held) = self.tables.message_by_id(&queue, message.id.0)? {
+                self.reply_bytes += u64::from(held.record.error_bytes);
+                message.details = self.tables.details_of(&queue, &held)?;
+            }
+        }
+        Ok(())
     }
 
     /// Gives the work that it took.
@@ -197,6 +243,7 @@ impl From<KeptAnswer> for Outcome {
             claim_count: kept.claim_count,
             key_id: kept.key_id,
             body: kept.body,
+            details: None,
         });
         Self::Claimed(Some(ClaimView {
             id: claim,

@@ -9,7 +9,7 @@
 //! - `idempotency`: gives a repeated command its first answer.
 //! - `post`, `claim`, `delete` (with pop): a message's way through a queue.
 //! - `renew`, `release`: the other things that a worker can do with a claim.
-//! - `dead_letters`, `redrive`: moves between queues.
+//! - `redrive`: sends dead letters back.
 //! - `queues`: making, purging and deleting them, and their metadata.
 //! - `subscriptions`, `notifications`: who hears of posts, and what waits for them.
 //! - `access`: tokens and the key of pre-signed URLs.
@@ -18,7 +18,6 @@
 
 mod access;
 mod claim;
-mod dead_letters;
 mod delete;
 mod dispatch;
 mod idempotency;

@@ -111,6 +111,6 @@ impl ApplyContext<'_> {
             }
         }
 
-        self.append_message(backlog, id, record, "")
+        self.append_message(backlog, id, record)
     }
 }

@@ -7,7 +7,8 @@ use super::notifications::{NewNotification, Payload};
 use crate::context::ApplyContext;
 use crate::cost::NOTIFICATIONS_PER_POST_MAX;
 use crate::ids::MessageId;
-use crate::outcome::{Outcome, Refusal};
+use crate::outcome::{DEFAULT_PRIORITY, Outcome, PRIORITY_MAX, Refusal};
+use crate::proto::new_message::Due;
 use crate::proto::{
     MessageRecord, Notification, Policy, Post, QueueName, QueueRecord, SharedBody, Subscriber,
 };
@@ -78,18 +79,15 @@ impl ApplyContext<'_> {
         let subscribers: Vec<_> = notified_subscribers(queue).copied().collect();
         let shares_bodies = self.has_version_2() && !subscribers.is_empty();
 
+        if self.has_version_2() {
+            queue.server_ttl_s = post.default_ttl_s;
+        }
+
         let mut ids = Vec::with_capacity(post.messages.len());
         let mut notifications = Vec::new();
         for message in post.messages {
-            // As in Zaqar, only a queue that delays by default lets a message choose its delay.
-            let delay_s = (default_delay_s > 0).then(|| message.delay_s.unwrap_or(default_delay_s));
-            let delayed_until_ms = match delay_s {
-                None | Some(0) => 0,
-                Some(delay_s) => self.ms_after(delay_s),
-            };
-
             let id = self.next_serial();
-            let record = MessageRecord {
+            let mut record = MessageRecord {
                 id,
                 created_ms: self.now_ms,
                 ttl_s: message.ttl_s.unwrap_or(default_ttl_s),
@@ -99,10 +97,20 @@ impl ApplyContext<'_> {
                 key_id: message.key_id,
                 group: message.group,
                 shared_body: if shares_bodies { id } else { 0 },
-                delayed_until_ms,
+                priority_offset: priority_offset(message.priority),
                 ..MessageRecord::default()
             };
-            self.append_message(queue, id, record, "")?;
+            let delay_s = match message.due {
+                Some(due) => Some(self.schedule(&mut record, due)),
+                // As in Zaqar, only a queue that delays by default lets a message choose its delay.
+                None if default_delay_s == 0 => None,
+                None => {
+                    let delay_s = message.delay_s.unwrap_or(default_delay_s);
+                    self.delay(&mut record, delay_s);
+                    Some(delay_s)
+                }
+            };
+            self.append_message(queue, id, record)?;
             ids.push(MessageId(id));
 
             // A slice would keep the whole log entry in memory for as long as this one message.
@@ -119,6 +127,35 @@ impl ApplyContext<'_> {
             self.enqueue_notifications(subscriber, &notifications)?;
         }
         Ok(ids)
+    }
+
+    fn delay(&self, record: &mut MessageRecord, delay_s: u32) {
+        if delay_s == 0 {
+            return;
+        }
+
+        record.delayed_until_ms = self.ms_after(delay_s);
+        if self.has_version_2() && record.ends_ms() <= record.delayed_until_ms {
+            record.start_life(record.delayed_until_ms, record.ttl_s);
+        }
+    }
+
+    /// Gives the seconds until the message is due.
+    fn schedule(&self, record: &mut MessageRecord, due: Due) -> u32 {
+        let due_ms = match due {
+            Due::DeliverInS(seconds) => self.ms_after(seconds),
+            Due::DeliverAtMs(unix_ms) => self
+                .log_time_of(unix_ms)
+                .clamp(self.now_ms, self.ms_after(u32::MAX)),
+        };
+
+        record.deliver_at_ms = Some(self.unix_ms_of(due_ms));
+        record.set_queue_time(due_ms);
+        record.start_life(due_ms, record.ttl_s);
+        if due_ms > self.now_ms {
+            record.delayed_until_ms = due_ms;
+        }
+        (due_ms - self.now_ms).div_ceil(1000) as u32
     }
 
     /// What each subscriber gets of a new message: a share of its body, or under version 1 a copy.
@@ -158,6 +195,11 @@ impl ApplyContext<'_> {
             payload,
         })
     }
+}
+
+fn priority_offset(priority: Option<u32>) -> i32 {
+    let priority = priority.unwrap_or(DEFAULT_PRIORITY).min(PRIORITY_MAX);
+    priority as i32 - DEFAULT_PRIORITY as i32
 }
 
 /// Why the queue does not take the post, quotas apart.

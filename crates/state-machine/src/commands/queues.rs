@@ -3,7 +3,7 @@
 use prost::Message as _;
 
 use crate::context::ApplyContext;
-use crate::metadata::ENABLE_ENCRYPT_MESSAGES;
+use crate::metadata::{ENABLE_ENCRYPT_MESSAGES, is_reserved};
 use crate::outcome::{Outcome, Refusal};
 use crate::proto::{Metadata, MetadataEntry, PatchMetadata, PurgeQueue, QueueName, QueueRecord};
 use crate::queue::bare_queue_bytes;
@@ -62,7 +62,10 @@ impl ApplyContext<'_> {
         mut metadata: Metadata,
     ) -> Result<Outcome, Fault> {
         self.change_queue(name, Refusal::NoSuchQueue.into(), |context, queue| {
-            // A client that cannot name reserved keys must not turn encryption off by accident.
+            if context.has_version_2() {
+                context.spare_reserved_keys(name, &mut metadata)?;
+            }
+            // Version 1 spares only this one.
             if queue.encrypts() && metadata.get(ENABLE_ENCRYPT_MESSAGES).is_none() {
                 metadata.entries.push(MetadataEntry {
                     key: ENABLE_ENCRYPT_MESSAGES.into(),
@@ -76,6 +79,27 @@ impl ApplyContext<'_> {
             context.set_metadata(name, queue, metadata);
             Ok(Outcome::Done)
         })
+    }
+
+    /// A client that cannot name reserved keys must not erase them by accident.
+    fn spare_reserved_keys(
+        &mut self,
+        name: &QueueName,
+        metadata: &mut Metadata,
+    ) -> Result<(), Fault> {
+        let stored = self
+            .tables
+            .metadata
+            .get(&NameKey::of(name))?
+            .unwrap_or_default();
+        self.add_cost(stored.records());
+
+        for entry in stored.entries {
+            if is_reserved(&entry.key) && metadata.get(&entry.key).is_none() {
+                metadata.entries.push(entry);
+            }
+        }
+        Ok(())
     }
 
     pub fn patch_metadata(

@@ -1,11 +1,11 @@
 //! Redriving: moves a queue's messages back to the queues that gave up on them, or to a named one,
-//! with their tries reset.
+//! with their tries reset and a new life.
 
-use super::dead_letters::in_same_project;
 use crate::context::ApplyContext;
 use crate::cost::REDRIVE_STEP_MAX;
 use crate::outcome::{Outcome, Refusal};
-use crate::proto::{MessageRecord, QueueName, QueueRecord, Redrive};
+use crate::proto::{QueueName, QueueRecord, Redrive};
+use crate::queue::in_same_project;
 use crate::store::Fault;
 
 impl ApplyContext<'_> {
@@ -22,6 +22,9 @@ impl ApplyContext<'_> {
         self.change_queue(name, Refusal::NoSuchQueue.into(), |context, queue| {
             if queue.has_due_timers(context.now_ms) {
                 return Ok(Outcome::Unfinished);
+            }
+            if !redrive.ids.is_empty() {
+                return context.redrive_by_id(name, queue, redrive);
             }
             let Some((first, last)) = queue.first_and_last() else {
                 return Ok(Outcome::Redriven {
@@ -58,6 +61,36 @@ impl ApplyContext<'_> {
         })
     }
 
+    /// An id that the queue does not hold counts as skipped.
+    fn redrive_by_id(
+        &mut self,
+        name: &QueueName,
+        queue: &mut QueueRecord,
+        mut redrive: Redrive,
+    ) -> Result<Outcome, Fault> {
+        redrive.ids.sort_unstable();
+        redrive.ids.dedup();
+        self.add_cost(redrive.ids.len());
+
+        // In the queue's order, so that the first of a group makes way for the next.
+        let mut positions = Vec::new();
+        for &id in &redrive.ids {
+            let message = self.tables.message_by_id(queue, id)?;
+            positions.extend(message.map(|message| message.position));
+        }
+        positions.sort_unstable();
+
+        let mut moved = 0;
+        for position in positions {
+            moved += u64::from(self.redrive_one(name, queue, position, redrive.to.as_deref())?);
+        }
+        Ok(Outcome::Redriven {
+            moved,
+            skipped: redrive.ids.len() as u64 - moved,
+            rest: None,
+        })
+    }
+
     /// Says whether the message moved. A claimed message stays with its worker, and a message stays
     /// behind any of its group that does.
     fn redrive_one(
@@ -67,7 +100,7 @@ impl ApplyContext<'_> {
         position: u64,
         to: Option<&str>,
     ) -> Result<bool, Fault> {
-        let mut message = self.tables.message_at(queue, position)?;
+        let message = self.tables.message_at(queue, position)?;
         let to = match to {
             Some(to) => to.to_owned(),
             None => {
@@ -89,13 +122,7 @@ impl ApplyContext<'_> {
             return Ok(false);
         }
 
-        self.detach_message(queue, &mut message)?;
-        let untried = MessageRecord {
-            claim_count: 0,
-            claim_count_on_arrival: 0,
-            ..message.record
-        };
-        self.append_moved_message(&in_same_project(name, &to), untried, "")?;
+        self.move_as_untried(queue, message, &in_same_project(name, &to))?;
         Ok(true)
     }
 }

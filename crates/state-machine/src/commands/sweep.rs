@@ -60,7 +60,7 @@ impl ApplyContext<'_> {
     fn empty_deleted_queues(&mut self) -> Result<bool, Fault> {
         while let Some(key) = self.globals.next_deleted_queue() {
             let mut queue = self.tables.deleted_queues.require(&key)?;
-            let is_emptied = self.run_timers(&mut queue, END_OF_TIME)?;
+            let is_emptied = self.run_timers(&QueueName::default(), &mut queue, END_OF_TIME)?;
             queue.assert_consistent();
             if !is_emptied {
                 self.tables.deleted_queues.put(key, queue);

@@ -5,7 +5,7 @@
 
 use super::timers::Timer;
 use crate::context::ApplyContext;
-use crate::proto::{ClaimRecord, QueueName, QueueRecord};
+use crate::proto::{ClaimRecord, DeadLetterReason, QueueName, QueueRecord};
 use crate::store::Fault;
 
 /// Running the timers until then ends everything.
@@ -13,16 +13,20 @@ pub(crate) const END_OF_TIME: u64 = u64::MAX;
 
 impl ApplyContext<'_> {
     /// Runs the queue's due timers as far as the work allows. If that is not far enough and
-    /// everything in the queue has ended, version 2 discards it all in one go, as a purge does.
+    /// everything in the queue has ended, version 2 discards it all in one go, as a purge does,
+    /// unless its messages have to become dead letters.
     pub(super) fn catch_up(
         &mut self,
         name: &QueueName,
         queue: &mut QueueRecord,
     ) -> Result<(), Fault> {
-        if self.run_timers(queue, self.now_ms)? {
+        if self.run_timers(name, queue, self.now_ms)? {
             queue.set_ready_from((0, 0));
-        } else if self.has_version_2() && self.has_all_ended(queue)? {
-            self.count_expired(queue, queue.message_count);
+        } else if self.has_version_2()
+            && queue.queue_for_expired(name).is_none()
+            && self.has_all_ended(queue)?
+        {
+            self.count_expired(name, queue, queue.message_count);
             self.discard_contents(name, queue)?;
         }
         Ok(())
@@ -38,16 +42,24 @@ impl ApplyContext<'_> {
     }
 
     /// Runs the timers due by `until_ms` while work is left, and says whether it ran them all.
-    pub fn run_timers(&mut self, queue: &mut QueueRecord, until_ms: u64) -> Result<bool, Fault> {
+    pub fn run_timers(
+        &mut self,
+        name: &QueueName,
+        queue: &mut QueueRecord,
+        until_ms: u64,
+    ) -> Result<bool, Fault> {
         self.end_subscriptions(queue, |subscriber| subscriber.ends_ms <= until_ms)?;
-        Ok(self.run_timers_of(queue, Timer::MessageEnds, until_ms)?
-            && self.run_timers_of(queue, Timer::ClaimEnds, until_ms)?
-            && self.run_timers_of(queue, Timer::DelayEnds, until_ms)?)
+        Ok(
+            self.run_timers_of(name, queue, Timer::MessageEnds, until_ms)?
+                && self.run_timers_of(name, queue, Timer::ClaimEnds, until_ms)?
+                && self.run_timers_of(name, queue, Timer::DelayEnds, until_ms)?,
+        )
     }
 
     /// The same for the timers of one kind.
     pub fn run_timers_of(
         &mut self,
+        name: &QueueName,
         queue: &mut QueueRecord,
         kind: Timer,
         until_ms: u64,
@@ -76,16 +88,18 @@ impl ApplyContext<'_> {
                 if at_ms > until_ms || self.work_left == 0 {
                     break;
                 }
-                self.fire_timer(queue, kind, subject, until_ms == END_OF_TIME)?;
+                self.fire_timer(name, queue, kind, subject, until_ms == END_OF_TIME)?;
             }
             batch_size = (batch_size * 8).min(self.work_left + 1);
         }
         Ok(true)
     }
 
-    /// Ends the timer's subject. A message that `is_forced` out does not count as expired.
+    /// Ends the timer's subject. A message that `is_forced` out does not count as expired, and
+    /// becomes no dead letter.
     pub(super) fn fire_timer(
         &mut self,
+        name: &QueueName,
         queue: &mut QueueRecord,
         kind: Timer,
         subject: u64,
@@ -95,9 +109,17 @@ impl ApplyContext<'_> {
 
         match kind {
             Timer::MessageEnds => {
-                self.count_expired(queue, u64::from(!is_forced));
                 let message = self.tables.message_at(queue, subject)?;
-                self.remove_message(queue, message)?;
+                match queue.queue_for_expired(name).filter(|_| !is_forced) {
+                    Some(to) => {
+                        let reason = DeadLetterReason::Expired;
+                        self.move_to_dead_letters(name, queue, message, &to, reason)?;
+                    }
+                    None => {
+                        self.count_expired(name, queue, u64::from(!is_forced));
+                        self.remove_message(queue, message)?;
+                    }
+                }
             }
             Timer::DelayEnds => {
                 let message = self.tables.message_at(queue, subject)?;
@@ -112,9 +134,12 @@ impl ApplyContext<'_> {
         Ok(())
     }
 
-    fn count_expired(&mut self, queue: &mut QueueRecord, messages: u64) {
+    fn count_expired(&mut self, name: &QueueName, queue: &mut QueueRecord, messages: u64) {
         queue.totals.get_or_insert_default().expired += messages;
         self.globals.totals.get_or_insert_default().expired += messages;
+        if messages > 0 {
+            self.effects.messages_expired(name, messages);
+        }
     }
 
     /// Removes a claim and returns its messages, each after the delay that `delay_s` gives its id.

@@ -4,12 +4,14 @@
 //! and stopping keeps a wrong count out of the checkpoints, snapshots and backups that would spread
 //! it.
 
-use crate::proto::QueueRecord;
+use crate::proto::{QueueRecord, RankLevel};
 
 impl QueueRecord {
     pub(crate) fn assert_consistent(&self) {
         let id = self.id;
-        let returned_count = self.returned_count + self.returned_early.len() as u64;
+        let ready_ranked_count: u64 = self.levels.iter().map(RankLevel::ready_count).sum();
+        let returned_count =
+            self.returned_count + self.returned_early.len() as u64 + ready_ranked_count;
         let in_some_state =
             self.claimed_count + self.delayed_count + self.blocked_count + returned_count;
         let has_messages = self.message_count > 0;
@@ -27,6 +29,10 @@ impl QueueRecord {
             "queue {id} counts moved messages that it does not hold"
         );
         assert!(
+            ready_ranked_count <= self.ranked_count && self.ranked_count <= self.message_count,
+            "queue {id} counts ranked messages that it does not hold"
+        );
+        assert!(
             self.claimed_count == 0 || self.live_claims() > 0,
             "queue {id} has claimed messages but no claim"
         );
@@ -41,7 +47,7 @@ impl QueueRecord {
             "queue {id} is empty but has a cursor"
         );
         assert!(
-            has_messages || self.body_bytes == 0,
+            has_messages || self.body_bytes + self.error_bytes == 0,
             "queue {id} is empty but counts bodies"
         );
         assert!(

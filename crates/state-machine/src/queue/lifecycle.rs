@@ -116,6 +116,12 @@ impl ApplyContext<'_> {
             counted_bytes: queue.counted_bytes,
             settings_bytes: queue.settings_bytes,
             owner: queue.owner.clone(),
+            server_ttl_s: queue.server_ttl_s,
+            first_id: if self.has_version_2() {
+                queue.birth_serial()
+            } else {
+                0
+            },
             ..QueueRecord::default()
         };
         self.leave_to_sweeps(name, std::mem::replace(queue, empty))

@@ -6,16 +6,16 @@
 //! away at any depth.
 //!
 //! A queue has two such lists. The cursor follows the *plain* list. A message that comes with a
-//! delay or a group would stand in the cursor's way, so it goes into the *indexed* list, and claims
-//! find it through the returned index. The messages of each group are in a list of their own as
-//! well.
+//! delay, a group, a priority or a schedule would stand in the cursor's way, so it goes into the
+//! *indexed* list, and claims find it through an index. The messages of each group are in a list of
+//! their own as well.
 
 use std::mem;
 
 use super::records::QueuedMessage;
 use super::timers::Timer;
 use crate::context::ApplyContext;
-use crate::proto::{MessageRecord, MovedRecord, QueueRecord};
+use crate::proto::{MessageRecord, QueueRecord};
 use crate::store::Fault;
 
 impl QueueRecord {
@@ -31,30 +31,22 @@ impl QueueRecord {
 
 impl ApplyContext<'_> {
     /// Adds an unclaimed message at the end of a queue. Its body is the caller's to store.
-    /// `dead_letter_of` names the queue that gave up on it, or is empty.
     pub fn append_message(
         &mut self,
         queue: &mut QueueRecord,
         position: u64,
         mut record: MessageRecord,
-        dead_letter_of: &str,
     ) -> Result<(), Fault> {
         self.add_to_list(queue, position, &mut record)?;
         if record.group != 0 {
             self.add_to_group(queue, position, &mut record)?;
         }
-        if record.id != position {
-            queue.moved_count += 1;
-            let moved = MovedRecord {
-                position,
-                dead_letter_of: dead_letter_of.to_owned(),
-            };
-            self.tables.moved.insert([queue.id, record.id], moved);
-        }
 
         queue.message_count += 1;
         queue.body_bytes += u64::from(record.body_bytes);
         queue.shared_body_bytes += record.shared_bytes();
+        queue.error_bytes += u64::from(record.error_bytes);
+        queue.ranked_count += u64::from(record.is_ranked());
         self.add_cost(1);
         self.set_timer(queue, Timer::MessageEnds, record.ends_ms(), position);
 
@@ -80,6 +72,7 @@ impl ApplyContext<'_> {
         mut message: QueuedMessage,
     ) -> Result<(), Fault> {
         self.release_body_of(&message.record)?;
+        self.set_error(queue, &mut message.record, "");
         self.detach_message(queue, &mut message)
     }
 
@@ -105,6 +98,11 @@ impl ApplyContext<'_> {
         queue.message_count -= 1;
         queue.body_bytes -= u64::from(record.body_bytes);
         queue.shared_body_bytes -= record.shared_bytes();
+        queue.error_bytes -= u64::from(record.error_bytes);
+        queue.ranked_count -= u64::from(record.is_ranked());
+        if queue.ranked_count == 0 {
+            queue.levels.clear();
+        }
         self.add_cost(1);
         self.cancel_timer(queue, Timer::MessageEnds, record.ends_ms(), position);
 
@@ -118,7 +116,7 @@ impl ApplyContext<'_> {
         position: u64,
         record: &mut MessageRecord,
     ) -> Result<(), Fault> {
-        record.aside = record.is_delayed() || record.group != 0;
+        record.aside = record.is_delayed() || record.group != 0 || record.is_ranked();
 
         let (first, last) = queue.list_ends(record);
         record.previous = mem::replace(last, position);
@@ -169,8 +167,18 @@ impl ApplyContext<'_> {
         }
 
         self.tables.group_ends.put(group_key, position);
-        let messages = &mut self.tables.messages;
-        messages.edit([queue.id, previous], |before| before.group_next = position)
+        let mut life_before_ms = 0;
+        self.tables.messages.edit([queue.id, previous], |before| {
+            before.group_next = position;
+            life_before_ms = before.created_ms;
+        })?;
+
+        // Or else it could expire while it waits behind one that is scheduled for later.
+        let is_new = record.id == position;
+        if is_new && life_before_ms > record.created_ms {
+            record.start_life(life_before_ms, record.ttl_s);
+        }
+        Ok(())
     }
 
     fn remove_from_group(

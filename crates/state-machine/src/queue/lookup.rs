@@ -5,7 +5,7 @@ use prost::Message as _;
 
 use super::records::QueuedMessage;
 use crate::ids::MessageId;
-use crate::outcome::Message;
+use crate::outcome::{DeadLetter, Details, Message};
 use crate::proto::{
     ClaimId, ClaimRecord, MessageRecord, Notification, ProjectRecord, QueueName, QueueRecord,
 };
@@ -90,6 +90,7 @@ impl Tables {
     /// The message as a client sees it at `now_ms`.
     pub fn message_for_reply(
         &self,
+        queue: &QueueRecord,
         message: &QueuedMessage,
         now_ms: u64,
         with_body: bool,
@@ -110,7 +111,53 @@ impl Tables {
             claim_count: record.tries(),
             key_id: record.key_id,
             body,
+            details: self.details_of(queue, message)?,
         })
+    }
+
+    /// Reads nothing for an ordinary message.
+    pub fn details_of(
+        &self,
+        queue: &QueueRecord,
+        message: &QueuedMessage,
+    ) -> Result<Option<Box<Details>>, Fault> {
+        let record = &message.record;
+        let dead_letter = self.dead_letter_of(queue, message)?;
+        if !record.is_ranked() && record.error_bytes == 0 && dead_letter.is_none() {
+            return Ok(None);
+        }
+
+        let mut error = String::new();
+        if record.error_bytes > 0 {
+            error = String::from_utf8_lossy(&self.errors.require(&[record.id])?).into_owned();
+        }
+        Ok(Some(Box::new(Details {
+            priority: record.priority(),
+            deliver_at_ms: record.deliver_at_ms,
+            error,
+            dead_letter,
+            envelope: Bytes::new(),
+        })))
+    }
+
+    fn dead_letter_of(
+        &self,
+        queue: &QueueRecord,
+        message: &QueuedMessage,
+    ) -> Result<Option<DeadLetter>, Fault> {
+        let record = &message.record;
+        if record.id == message.position {
+            return Ok(None);
+        }
+
+        let moved = self.moved.require(&[queue.id, record.id])?;
+        let was_redriven = moved.dead_letter_of.is_empty();
+        Ok((!was_redriven).then(|| DeadLetter {
+            reason: moved.reason(),
+            at_ms: moved.at_ms,
+            tries: record.claim_count_on_arrival,
+            queue: moved.dead_letter_of,
+        }))
     }
 
     /// For a message in a subscription's queue, that is an encoded [`Notification`].

@@ -14,15 +14,17 @@
 //!       returned index: its claim was released, or ran out
 //! ```
 //!
-//! Each file uses only those before it:
+//! In reading order:
 //!
 //! - `records`: what a record tells by itself. `invariants`: what must hold of it.
 //! - `lookup`: finds messages, claims and bodies, for commands and reads alike.
 //! - `quota`: what each project stores. `bodies`: bodies with several holders.
-//! - `timers`: the indexes of when things end.
+//! - `errors`: what workers said had gone wrong.
+//! - `timers`: the indexes of when things end. `ranks`: the index of priorities and schedules.
 //! - `states`: whether a message is claimed, delayed, blocked or ready.
 //! - `lists`: adds a message to a queue, and takes one out.
 //! - `lifecycle`: makes, saves, empties and deletes a queue.
+//! - `moves`: takes a message to another queue.
 //! - `expiry`: runs the timers that are due.
 //! - `change`: `change_queue`, the frame around every command on a queue.
 //! - `ready`: the search for the messages that a claim may take.
@@ -30,19 +32,23 @@
 
 mod bodies;
 mod change;
+mod errors;
 mod expiry;
 mod invariants;
 mod lifecycle;
 mod lists;
 mod lookup;
+mod moves;
 mod overdue;
 mod quota;
+mod ranks;
 mod ready;
 mod records;
 mod states;
 mod timers;
 
 pub(crate) use expiry::END_OF_TIME;
+pub(crate) use moves::in_same_project;
 pub(crate) use overdue::LIVE_WINDOW;
 pub(crate) use quota::{RECORD_BYTES, bare_queue_bytes};
 pub(crate) use ready::ReadyMessages;

@@ -3,15 +3,15 @@
 //!
 //! In such a queue a claim cannot follow the cursor, which would lead it through all the expired
 //! messages. From version 2 on, it goes by the index of the messages' timers instead, where the
-//! live ones come after the expired. That index is in order of expiry, so a claim takes the oldest
+//! live ones come after the expired. That index is in order of expiry, so a claim takes the first
 //! among the next [`LIVE_WINDOW`] to expire. With one ttl for the queue, or no more live messages
-//! than that, those are the oldest of all.
+//! than that, those are the first of all.
 
 use super::ready::ReadyMessages;
 use super::records::QueuedMessage;
 use super::timers::Timer;
 use crate::context::ApplyContext;
-use crate::proto::QueueRecord;
+use crate::proto::{QueueName, QueueRecord};
 use crate::store::Fault;
 
 /// How many live messages one step looks at. Replicas must agree on all three figures.
@@ -26,22 +26,42 @@ impl ApplyContext<'_> {
     /// The messages that a claim or a pop of `limit` may take. `None` if it must be sent again.
     pub fn ready_messages(
         &mut self,
+        name: &QueueName,
         queue: &mut QueueRecord,
         limit: usize,
     ) -> Result<Option<ReadyMessages>, Fault> {
         if !self.has_reply_budget() {
             Ok(None)
         } else if !queue.has_due_timers(self.now_ms) {
-            Ok(Some(ReadyMessages::new(limit)))
-        } else if self.has_version_2() {
-            self.ready_messages_by_timers(queue)
-        } else {
+            Ok(Some(ReadyMessages::new(limit, true)))
+        } else if !self.has_version_2() {
             Ok(None)
+        } else if queue.has_only_delays_due(self.now_ms) && queue.message_count > LIVE_WINDOW as u64
+        {
+            self.ready_messages_as_they_fall_due(name, queue, limit)
+                .map(Some)
+        } else {
+            self.ready_messages_by_timers(name, queue)
         }
+    }
+
+    /// Delays end in order of time, and leave nothing in the way of the cursor or the indexes. So
+    /// however many are due at once, a claim need only end enough of them for itself.
+    fn ready_messages_as_they_fall_due(
+        &mut self,
+        name: &QueueName,
+        queue: &mut QueueRecord,
+        limit: usize,
+    ) -> Result<ReadyMessages, Fault> {
+        self.work_left = limit.min(CATCH_UP_WORK);
+        let is_all = self.run_timers_of(name, queue, Timer::DelayEnds, self.now_ms)?;
+        self.work_left = OTHER_WORK;
+        Ok(ReadyMessages::new(limit, is_all))
     }
 
     fn ready_messages_by_timers(
         &mut self,
+        name: &QueueName,
         queue: &mut QueueRecord,
     ) -> Result<Option<ReadyMessages>, Fault> {
         // Claims and delays that end before the window would otherwise wait for all the expired
@@ -49,7 +69,7 @@ impl ApplyContext<'_> {
         let mut others_are_done = true;
         for kind in [Timer::ClaimEnds, Timer::DelayEnds] {
             self.work_left = OTHER_WORK;
-            others_are_done &= self.run_timers_of(queue, kind, self.now_ms)?;
+            others_are_done &= self.run_timers_of(name, queue, kind, self.now_ms)?;
         }
 
         let ready_from = queue.ready_from();
@@ -66,13 +86,14 @@ impl ApplyContext<'_> {
 
         self.work_left = CATCH_UP_WORK;
         let mut ready = Vec::new();
-        for &(ends_ms, position) in &window {
-            let Some(QueuedMessage { record, .. }) = self.bring_up_to_date(queue, position)? else {
+        for &(_, position) in &window {
+            let Some(message) = self.bring_up_to_date(name, queue, position)? else {
                 is_all = false;
                 continue;
             };
+            let record = &message.record;
             if record.claim.is_none() && !record.is_delayed() && !record.blocked {
-                ready.push((ends_ms, position));
+                ready.push(message);
             }
         }
 
@@ -82,18 +103,21 @@ impl ApplyContext<'_> {
         }
         if window.len() == LIVE_WINDOW {
             // Or else a window full of claimed messages would hide all that come after it.
-            queue.set_ready_from(*ready.first().unwrap_or(&window[LIVE_WINDOW - 1]));
+            let first_ready = ready
+                .first()
+                .map(|first| (first.record.ends_ms(), first.position));
+            queue.set_ready_from(first_ready.unwrap_or(window[LIVE_WINDOW - 1]));
         }
 
         self.work_left = OTHER_WORK;
-        let positions = ready.into_iter().map(|(_, position)| position);
-        Ok(Some(ReadyMessages::among(positions, self.now_ms, is_all)))
+        Ok(Some(ReadyMessages::among(&ready, self.now_ms, is_all)))
     }
 
     /// Runs the overdue timers that stand between a live message and a claim. `None` if the work
     /// ran out.
     fn bring_up_to_date(
         &mut self,
+        name: &QueueName,
         queue: &mut QueueRecord,
         position: u64,
     ) -> Result<Option<QueuedMessage>, Fault> {
@@ -106,7 +130,7 @@ impl ApplyContext<'_> {
             if self.work_left == 0 {
                 return Ok(None);
             }
-            self.fire_timer(queue, kind, subject, false)?;
+            self.fire_timer(name, queue, kind, subject, false)?;
         }
     }
 

@@ -28,7 +28,7 @@ impl QueueRecord {
     fn contents_bytes(&self) -> u64 {
         let own_body_bytes = self.body_bytes - self.shared_body_bytes;
         let records = self.message_count + self.live_claims();
-        own_body_bytes + records * RECORD_BYTES
+        own_body_bytes + self.error_bytes + records * RECORD_BYTES
     }
 
     /// The project that it counts towards.

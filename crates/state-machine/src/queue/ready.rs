@@ -1,7 +1,12 @@
-//! Finds the messages that one claim or pop may take, oldest first.
+//! Finds the messages that one claim or pop may take, in the order in which it must take them.
+//!
+//! Most messages come in order of position, from the cursor or the returned index. Those with a
+//! priority or a schedule come from the index in `ranks`. Taking the first of a group adds the next
+//! of that group to one or the other.
 
 use std::collections::BTreeSet;
 
+use super::ranks::Rank;
 use super::records::QueuedMessage;
 use crate::proto::QueueRecord;
 use crate::store::{Fault, Tables};
@@ -9,48 +14,55 @@ use crate::store::{Fault, Tables};
 /// How many messages the cursor may pass in one search. Replicas must agree.
 const CURSOR_SKIPS_MAX: usize = 4096;
 
-/// One search. It merges the cursor, the returned index, and the successors in their groups of the
-/// messages taken so far.
+/// One search.
 pub(crate) struct ReadyMessages {
     source: Source,
-    /// Positions that neither the cursor nor the index leads to.
-    known: BTreeSet<u64>,
+    /// Messages that neither the cursor nor an index leads to, unranked and ranked.
+    known_positions: BTreeSet<u64>,
+    known_ranks: BTreeSet<Rank>,
     is_cut_short: bool,
     /// How many messages the cursor has passed over. The caller adds them to the entry's cost.
     pub cursor_skips: usize,
 }
 
 enum Source {
-    /// The queue's own order. `returned` has the next returned positions, highest first.
+    /// The queue's own order. The lists have the next entries of each index, last first.
     Indexes {
         returned: Vec<u64>,
+        ranks: Vec<Rank>,
         read_ahead: usize,
     },
-    /// Only the known positions, since the indexes lead through messages that had expired by this
+    /// Only the known messages, since the indexes lead through others that had expired by this
     /// time.
     Known { now_ms: u64 },
 }
 
 impl ReadyMessages {
-    /// For a queue with no timer due. The index is read `read_ahead` positions at a time.
-    pub fn new(read_ahead: usize) -> Self {
+    /// For a queue in which no message or claim is overdue. The indexes are read `read_ahead`
+    /// entries at a time. `is_all` says that no delay is overdue either.
+    pub fn new(read_ahead: usize, is_all: bool) -> Self {
         let source = Source::Indexes {
             returned: Vec::new(),
+            ranks: Vec::new(),
             read_ahead,
         };
-        Self {
-            source,
-            known: BTreeSet::new(),
-            is_cut_short: false,
-            cursor_skips: 0,
-        }
+        Self::from_source(source, is_all)
     }
 
     /// For a queue with overdue timers. `is_all` says that no other message is ready.
-    pub fn among(positions: impl Iterator<Item = u64>, now_ms: u64, is_all: bool) -> Self {
+    pub fn among(messages: &[QueuedMessage], now_ms: u64, is_all: bool) -> Self {
+        let mut search = Self::from_source(Source::Known { now_ms }, is_all);
+        for message in messages {
+            search.add_known(message);
+        }
+        search
+    }
+
+    fn from_source(source: Source, is_all: bool) -> Self {
         Self {
-            source: Source::Known { now_ms },
-            known: positions.collect(),
+            source,
+            known_positions: BTreeSet::new(),
+            known_ranks: BTreeSet::new(),
             is_cut_short: !is_all,
             cursor_skips: 0,
         }
@@ -76,9 +88,7 @@ impl ReadyMessages {
             };
 
             if !has_expired && !record.is_delayed() && record.claim.is_none() {
-                if record.group_next != 0 {
-                    self.known.insert(record.group_next);
-                }
+                self.add_next_of_group(tables, queue, record.group_next)?;
                 return Ok(Some(message));
             }
 
@@ -95,17 +105,60 @@ impl ReadyMessages {
         Ok(None)
     }
 
+    fn add_next_of_group(
+        &mut self,
+        tables: &Tables,
+        queue: &QueueRecord,
+        position: u64,
+    ) -> Result<(), Fault> {
+        match position {
+            0 => {}
+            _ if queue.ranked_count == 0 => _ = self.known_positions.insert(position),
+            _ => self.add_known(&tables.message_at(queue, position)?),
+        }
+        Ok(())
+    }
+
+    fn add_known(&mut self, message: &QueuedMessage) {
+        if message.record.is_ranked() {
+            self.known_ranks.insert(message.rank());
+        } else {
+            self.known_positions.insert(message.position);
+        }
+    }
+
     fn next_position(
         &mut self,
         tables: &Tables,
         queue: &mut QueueRecord,
     ) -> Result<Option<u64>, Fault> {
+        let unranked = self.first_unranked(tables, queue)?;
+        if let Some(rank) = self.first_ranked(tables, queue)?
+            && comes_first(rank, unranked, tables, queue)?
+        {
+            self.pass_rank(queue, rank);
+            return Ok(Some(rank.position));
+        }
+
+        if let Some(position) = unranked {
+            self.pass_position(queue, position);
+        }
+        Ok(unranked)
+    }
+
+    fn first_unranked(
+        &mut self,
+        tables: &Tables,
+        queue: &QueueRecord,
+    ) -> Result<Option<u64>, Fault> {
+        let known = self.known_positions.first();
         let Source::Indexes {
             returned,
             read_ahead,
+            ..
         } = &mut self.source
         else {
-            return Ok(self.known.pop_first());
+            return Ok(known.copied());
         };
 
         if returned.is_empty() && queue.returned_count > 0 {
@@ -116,20 +169,65 @@ impl ReadyMessages {
             returned.extend(found.into_iter().rev().map(|([_, position], ())| position));
         }
 
-        let candidates = [
-            queue.returned_early.first(),
-            returned.last(),
-            self.known.first(),
-            Some(&queue.cursor).filter(|cursor| **cursor != 0),
-        ];
-        let Some(position) = candidates.into_iter().flatten().min().copied() else {
-            return Ok(None);
+        let cursor = Some(&queue.cursor).filter(|cursor| **cursor != 0);
+        let candidates = [queue.returned_early.first(), returned.last(), known, cursor];
+        Ok(candidates.into_iter().flatten().min().copied())
+    }
+
+    fn first_ranked(
+        &mut self,
+        tables: &Tables,
+        queue: &QueueRecord,
+    ) -> Result<Option<Rank>, Fault> {
+        let known = self.known_ranks.first().copied();
+        let Source::Indexes {
+            ranks, read_ahead, ..
+        } = &mut self.source
+        else {
+            return Ok(known);
+        };
+        let Some(level) = queue.first_ready_level() else {
+            return Ok(known);
         };
 
-        // Every ready message before it has been taken.
-        queue.returned_from = queue.returned_from.max(position);
-        returned.pop_if(|returned| *returned == position);
-        self.known.remove(&position);
-        Ok(Some(position))
+        if ranks.last().is_none_or(|rank| rank.level != level.level) {
+            *ranks = tables.first_ranks(queue.id, level, *read_ahead)?;
+            ranks.reverse();
+        }
+
+        let candidates = [level.first_early(), ranks.last().copied(), known];
+        Ok(candidates.into_iter().flatten().min())
+    }
+
+    /// Every ready unranked message before it has been taken.
+    fn pass_position(&mut self, queue: &mut QueueRecord, position: u64) {
+        self.known_positions.remove(&position);
+        if let Source::Indexes { returned, .. } = &mut self.source {
+            queue.returned_from = queue.returned_from.max(position);
+            returned.pop_if(|returned| *returned == position);
+        }
+    }
+
+    /// Every ready ranked message before it has been taken.
+    fn pass_rank(&mut self, queue: &mut QueueRecord, rank: Rank) {
+        self.known_ranks.remove(&rank);
+        if let Source::Indexes { ranks, .. } = &mut self.source {
+            queue.advance_level_to(rank);
+            ranks.pop_if(|next| *next == rank);
+        }
+    }
+}
+
+/// Whether a ranked message comes before the first unranked one.
+fn comes_first(
+    rank: Rank,
+    unranked: Option<u64>,
+    tables: &Tables,
+    queue: &QueueRecord,
+) -> Result<bool, Fault> {
+    match unranked {
+        None => Ok(true),
+        Some(_) if rank.level != Rank::DEFAULT_LEVEL => Ok(rank.level < Rank::DEFAULT_LEVEL),
+        Some(position) => Ok(rank < tables.message_at(queue, position)?.rank()),
     }
 }

@@ -1,5 +1,6 @@
 //! What the stored records tell by themselves. `proto/records.proto` describes their fields.
 
+use crate::outcome::DEFAULT_PRIORITY;
 use crate::proto::{ClaimRecord, Globals, MessageRecord, QueueRecord};
 
 /// A message's record and where it is in its queue.
@@ -13,6 +14,42 @@ impl MessageRecord {
     /// When it expires.
     pub(crate) fn ends_ms(&self) -> u64 {
         self.created_ms + u64::from(self.ttl_s) * 1000
+    }
+
+    /// When it was first posted, whatever lives it has had since.
+    pub(crate) fn posted_ms(&self) -> u64 {
+        self.created_ms - self.life_after_post_ms
+    }
+
+    /// Makes its ttl count from `from_ms`, which is not before its post. The caller moves its
+    /// timer.
+    pub(crate) fn start_life(&mut self, from_ms: u64, ttl_s: u32) {
+        self.life_after_post_ms = from_ms - self.posted_ms();
+        self.created_ms = from_ms;
+        self.ttl_s = ttl_s;
+    }
+
+    /// What orders it among the messages of its priority: when it was due, or reached its queue.
+    pub(crate) fn queue_time_ms(&self) -> u64 {
+        self.posted_ms() + self.queued_after_post_ms
+    }
+
+    pub(crate) fn set_queue_time(&mut self, time_ms: u64) {
+        self.queued_after_post_ms = time_ms - self.posted_ms();
+    }
+
+    pub(crate) fn priority(&self) -> u32 {
+        DEFAULT_PRIORITY.saturating_add_signed(self.priority_offset)
+    }
+
+    /// Whether it has a priority or a schedule, and so is not simply claimed in order of position.
+    pub(crate) fn is_ranked(&self) -> bool {
+        self.priority_offset != 0 || self.deliver_at_ms.is_some()
+    }
+
+    /// What it adds to a reply that has its details.
+    pub(crate) fn reply_bytes(&self) -> u64 {
+        u64::from(self.body_bytes) + u64::from(self.error_bytes)
     }
 
     /// How often it has been claimed.
@@ -60,6 +97,16 @@ impl QueueRecord {
         self.policy.as_ref().is_some_and(|policy| policy.encrypt)
     }
 
+    /// A serial from before any of its messages and claims, and after those of any earlier queue of
+    /// its name.
+    pub(crate) fn birth_serial(&self) -> u64 {
+        if self.first_id == 0 {
+            self.id
+        } else {
+            self.first_id
+        }
+    }
+
     /// How many claims it has whose timers have not run.
     pub(crate) fn live_claims(&self) -> u64 {
         self.claim_count
@@ -70,10 +117,14 @@ impl QueueRecord {
         self.message_count == 0 && self.live_claims() == 0
     }
 
+    pub(crate) fn first_of_each_list(&self) -> impl Iterator<Item = u64> + use<> {
+        let firsts = [self.plain_first, self.aside_first];
+        firsts.into_iter().filter(|&position| position != 0)
+    }
+
     /// The positions of its oldest and newest messages, over both lists.
     pub(crate) fn first_and_last(&self) -> Option<(u64, u64)> {
-        let firsts = [self.plain_first, self.aside_first];
-        let first = firsts.into_iter().filter(|&position| position != 0).min()?;
+        let first = self.first_of_each_list().min()?;
         let last = self.plain_last.max(self.aside_last);
         Some((first, last))
     }

@@ -7,7 +7,7 @@
 //! | claimed | A claim holds it | No |
 //! | delayed | Its delay has not ended | No |
 //! | blocked | It waits behind another of its group | Only by taking that one |
-//! | returned | Ready, but out of the cursor's reach | Through the returned index |
+//! | returned | Ready, but out of the cursor's reach | Through the returned index, or that of ranks |
 //! | none of these | Ready, and never claimed here | By following the cursor |
 //!
 //! Only the first of a group is ever in the index, so the rest cost a claim nothing however many
@@ -47,6 +47,7 @@ impl QueueRecord {
 impl ApplyContext<'_> {
     /// Ends whichever state a message is in. The caller gives it a new one and saves it.
     pub fn leave_state(&mut self, queue: &mut QueueRecord, message: &mut QueuedMessage) {
+        let rank = message.record.is_ranked().then(|| message.rank());
         let QueuedMessage { position, record } = message;
 
         if record.claim.take().is_some() {
@@ -58,7 +59,10 @@ impl ApplyContext<'_> {
         } else if mem::take(&mut record.blocked) {
             queue.blocked_count -= 1;
         } else if mem::take(&mut record.returned) {
-            self.remove_from_returned(queue, *position);
+            match rank {
+                Some(rank) => self.remove_from_ranks(queue, rank),
+                None => self.remove_from_returned(queue, *position),
+            }
         }
 
         if queue.cursor == *position {
@@ -75,11 +79,28 @@ impl ApplyContext<'_> {
         from_ms: u64,
     ) {
         self.leave_state(queue, &mut message);
+        self.outlive_delay(queue, &mut message, from_ms);
         self.enter_unclaimed_state(queue, &mut message, from_ms);
         queue.note_ready(&message, self.now_ms);
 
         let key = [queue.id, message.position];
         self.tables.messages.put(key, message.record);
+    }
+
+    /// A live message that would expire during a delay starts its life again at the delay's end.
+    fn outlive_delay(
+        &mut self,
+        queue: &mut QueueRecord,
+        message: &mut QueuedMessage,
+        delayed_until_ms: u64,
+    ) {
+        let QueuedMessage { position, record } = message;
+        let ends_ms = record.ends_ms();
+        if self.now_ms < ends_ms && ends_ms <= delayed_until_ms && self.has_version_2() {
+            self.cancel_timer(queue, Timer::MessageEnds, ends_ms, *position);
+            record.start_life(delayed_until_ms, record.ttl_s);
+            self.set_timer(queue, Timer::MessageEnds, record.ends_ms(), *position);
+        }
     }
 
     /// Makes a message that is in no state delayed, blocked or returned. The caller saves it.
@@ -98,6 +119,9 @@ impl ApplyContext<'_> {
         } else if record.group_previous != 0 {
             record.blocked = true;
             queue.blocked_count += 1;
+        } else if record.is_ranked() {
+            record.returned = true;
+            self.add_to_ranks(queue, message.rank());
         } else {
             record.returned = true;
             self.add_to_returned(queue, *position);

@@ -43,6 +43,12 @@ impl QueueRecord {
         self.timers_from_ms().is_some_and(|due_ms| due_ms <= now_ms)
     }
 
+    /// For a queue that has timers due.
+    pub(super) fn has_only_delays_due(&self, now_ms: u64) -> bool {
+        let bounds = [self.message_ends_from_ms, self.claim_ends_from_ms];
+        bounds.into_iter().flatten().all(|due_ms| due_ms > now_ms)
+    }
+
     pub(super) fn timer_count(&self, kind: Timer) -> u64 {
         match kind {
             Timer::MessageEnds => self.message_count,

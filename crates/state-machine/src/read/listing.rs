@@ -85,7 +85,7 @@ impl QueueView<'_> {
                     && listing.shows(&message.record)
                 {
                     page.messages.push(self.with_body(&message)?);
-                    body_bytes += u64::from(message.record.body_bytes);
+                    body_bytes += message.record.reply_bytes();
                     if page.messages.len() >= listing.limit || body_bytes >= REPLY_BYTES_MAX {
                         return Ok(page);
                     }

@@ -68,10 +68,10 @@ impl<'a> QueueView<'a> {
 
     fn with_post_time(&self, position: u64) -> Result<(Message, u64), Fault> {
         let message = self.tables.message_at(&self.queue, position)?;
-        let posted_unix_s = (message.record.created_ms + self.lag_ms) / 1000;
-        let without_body = self
-            .tables
-            .message_for_reply(&message, self.now_ms, false)?;
+        let posted_unix_s = (message.record.posted_ms() + self.lag_ms) / 1000;
+        let without_body =
+            self.tables
+                .message_for_reply(&self.queue, &message, self.now_ms, false)?;
         Ok((without_body, posted_unix_s))
     }
 
@@ -153,6 +153,7 @@ impl<'a> QueueView<'a> {
     }
 
     pub(super) fn with_body(&self, message: &QueuedMessage) -> Result<Message, Fault> {
-        self.tables.message_for_reply(message, self.now_ms, true)
+        self.tables
+            .message_for_reply(&self.queue, message, self.now_ms, true)
     }
 }

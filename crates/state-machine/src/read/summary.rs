@@ -47,9 +47,11 @@ impl View<'_> {
 
     fn summarise(&self, queue: &QueueRecord) -> Result<Summary, Fault> {
         let mut oldest_age_s = None;
-        if let Some((first, _)) = queue.first_and_last() {
-            let oldest = self.tables.message_at(queue, first)?;
-            oldest_age_s = Some(self.now_ms.saturating_sub(oldest.record.created_ms) / 1000);
+        // The first of one list may be scheduled for later, and so have no age yet.
+        for first in queue.first_of_each_list() {
+            let life_from_ms = self.tables.message_at(queue, first)?.record.created_ms;
+            let age_s = self.now_ms.saturating_sub(life_from_ms) / 1000;
+            oldest_age_s = oldest_age_s.max(Some(age_s));
         }
 
         Ok(Summary {

@@ -30,7 +30,8 @@ pub(crate) struct Tables {
     pub returned: Table<[u64; 2], ()>,
     /// By queue id and the claim's serial.
     pub claims: Table<[u64; 2], ClaimRecord>,
-    /// By queue id, kind, time, and a position or a claim's serial.
+    /// By queue id, kind, time, and a position or a claim's serial. The kinds from 16 on are not
+    /// timers, but the levels of `queue/ranks.rs`.
     pub timers: Table<[u64; 4], ()>,
     /// The queues that have timers, by the time of the first and queue id.
     pub wakeups: Table<[u64; 2], QueueName>,
@@ -51,6 +52,8 @@ pub(crate) struct Tables {
     pub shared_bodies: Table<[u64; 1], SharedBody>,
     /// The last queue that the recount has reached.
     pub recounted_to: Table<[u64; 0], QueueName>,
+    /// The last errors of messages, as text, by message id.
+    pub errors: Table<[u64; 1], Bytes>,
 }
 
 impl Tables {
@@ -77,11 +80,12 @@ impl Tables {
             subscriptions: Table::new(19, disk),
             shared_bodies: Table::new(20, disk),
             recounted_to: Table::new(21, disk),
+            errors: Table::new(22, disk),
         }
     }
 
     /// In the order in which they are written back.
-    pub fn all(&mut self) -> [&mut dyn Buffered; 21] {
+    pub fn all(&mut self) -> [&mut dyn Buffered; 22] {
         // Naming every field makes a forgotten table a compile error.
         macro_rules! every_field {
             ($($field:ident)*) => {{
@@ -93,7 +97,7 @@ impl Tables {
         every_field!(
             globals sessions projects queues metadata messages bodies moved returned claims timers
             wakeups deleted_queues tokens signing_key group_ends answers answer_ends subscriptions
-            shared_bodies recounted_to
+            shared_bodies recounted_to errors
         )
     }
 }
