@@ -1,15 +1,10 @@
 //! The shapes of messages, as they are posted and as they are shown.
 
-use quorate_service::Limits;
+use quorate_service::{ATTRIBUTE_NAME_CHARS_MAX, ATTRIBUTES_MAX, DELIVER_IN_S, Limits, PRIORITIES};
 use serde_json::{Value, json};
 
 use super::schemas::*;
 use crate::routes::Version;
-
-const SCHEDULE_S_MAX: u32 = 31_536_000;
-const PRIORITY_MAX: u32 = 9;
-const ATTRIBUTES_MAX: u32 = 32;
-const ATTRIBUTE_NAME_LENGTH_MAX: u32 = 256;
 
 pub(super) fn message(version: Version) -> Value {
     named(match version {
@@ -70,7 +65,7 @@ fn new_message(limits: &Limits) -> Value {
         ),
         (
             "deliver_in?",
-            optional(whole(0..=SCHEDULE_S_MAX), "Seconds until it can be claimed"),
+            optional(whole(DELIVER_IN_S), "Seconds until it can be claimed"),
         ),
         (
             "deliver_at?",
@@ -82,7 +77,7 @@ fn new_message(limits: &Limits) -> Value {
         (
             "priority?",
             optional(
-                whole(0..=PRIORITY_MAX),
+                whole(PRIORITIES),
                 "Higher is claimed first. The default is 4",
             ),
         ),
@@ -108,7 +103,7 @@ fn attributes() -> Value {
     json!({
         "type": "object",
         "maxProperties": ATTRIBUTES_MAX,
-        "propertyNames": text_of_up_to(ATTRIBUTE_NAME_LENGTH_MAX),
+        "propertyNames": text_of_up_to(ATTRIBUTE_NAME_CHARS_MAX as u32),
         "additionalProperties": text(),
     })
 }
@@ -166,7 +161,7 @@ pub(super) fn components() -> [(&'static str, Value); 6] {
 fn with_details(mut message: Value) -> Value {
     let details = [
         ("claim_count", count(), "1 in its first claim"),
-        ("priority", whole(0..=PRIORITY_MAX), "as posted"),
+        ("priority", whole(PRIORITIES), "as posted"),
         ("group", nullable(text()), "as posted"),
         ("attributes", attributes(), "as posted"),
         (

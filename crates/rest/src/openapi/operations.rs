@@ -2,7 +2,7 @@
 
 use quorate_auth::Role;
 use quorate_auth::signing::{METHODS, RESOURCES};
-use quorate_service::{Limits, Operation};
+use quorate_service::Operation;
 use serde_json::json;
 
 use super::description::Description;

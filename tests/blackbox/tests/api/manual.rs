@@ -40,13 +40,19 @@ struct Ids(HashMap<String, String>);
 
 impl Ids {
     fn make_real(&self, printed: &str) -> String {
-        let replace =
-            |text: String, (printed, real): (&String, &String)| text.replace(printed, real);
-        self.0.iter().fold(printed.to_owned(), replace)
+        // Word by word, since one message's real id may be another's printed one.
+        let replace = |piece: &str| {
+            let word = piece.trim_end_matches(is_separator);
+            match self.0.get(word) {
+                Some(real) => piece.replace(word, real),
+                None => piece.to_owned(),
+            }
+        };
+        printed.split_inclusive(is_separator).map(replace).collect()
     }
 
     fn assert_same_text(&mut self, printed: &str, real: &str, place: &str) {
-        for (printed, real) in words(printed).zip(words(real)) {
+        for (printed, real) in printed.split(is_separator).zip(real.split(is_separator)) {
             if is_id(printed) && is_id(real) {
                 self.0.entry(printed.into()).or_insert(real.into());
             }
@@ -80,8 +86,8 @@ impl Ids {
     }
 }
 
-fn words(text: &str) -> impl Iterator<Item = &str> {
-    text.split(|character: char| !character.is_ascii_alphanumeric())
+fn is_separator(character: char) -> bool {
+    !character.is_ascii_alphanumeric()
 }
 
 fn is_id(word: &str) -> bool {

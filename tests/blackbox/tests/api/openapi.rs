@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use quorate_blackbox::keys;
 use serde_json::Value;
 
-use crate::support::{Api, keys, start};
+use crate::support::{Api, start};
 
 const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
 

@@ -175,6 +175,7 @@ async fn a_subscriber_is_notified_at_the_post_and_gets_no_attributes() {
             json!({
                 "body": {"n": 1},
                 "ttl": 600,
+                "delay": 86_400,
                 "queue_name": queue,
                 "Message_Type": "Notification",
             })
