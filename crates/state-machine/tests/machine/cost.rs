@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use quorate_state_machine::metadata::DEFAULT_MESSAGE_DELAY;
 use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{
     ClaimId, CreateQueue, NewMessage, Pop, RaiseVersion, Release, Subscribe, SubscriptionRecord,
 };
@@ -68,6 +69,7 @@ struct Bench {
     machine: Machine,
     disk: Arc<CountingDisk>,
     origin: Origin,
+    now_ms: u64,
     writes: usize,
     /// An operation, with the keys that it read and wrote.
     costs: Vec<(&'static str, usize, usize)>,
@@ -81,6 +83,7 @@ impl Bench {
             machine,
             disk,
             origin: Origin::default(),
+            now_ms: 0,
             writes: 0,
             costs: Vec::new(),
         };
@@ -90,7 +93,9 @@ impl Bench {
 
     fn run(&mut self, action: Action) -> Outcome {
         let proposal = self.origin.propose(vec![commands::on(QUEUE, action)]);
-        let applied = self.machine.apply(stamp(0), proposal, true, &mut ());
+        let applied = self
+            .machine
+            .apply(stamp(self.now_ms), proposal, true, &mut ());
         let outcome = applied.unwrap().unwrap().remove(0);
 
         self.machine.write_back(|key, value| {
@@ -118,6 +123,27 @@ impl Bench {
             ..commands::message("job")
         };
         self.post_copies(count, message);
+    }
+
+    fn post_with_priority(&mut self, count: usize, priority: u32) {
+        let message = NewMessage {
+            priority: Some(priority),
+            ..commands::message("job")
+        };
+        self.post_copies(count, message);
+    }
+
+    fn schedule(&mut self, count: usize, seconds: u32) {
+        let message = NewMessage {
+            due: Some(Due::DeliverInS(seconds)),
+            ..commands::message("job")
+        };
+        self.post_copies(count, message);
+    }
+
+    fn claim_and_delete(&mut self) {
+        let (claim, ids) = self.claim();
+        self.done(Action::Delete(commands::delete(ids, vec![claim])));
     }
 
     fn post_copies(&mut self, count: usize, message: NewMessage) {
@@ -185,7 +211,7 @@ impl Bench {
         let stats = self.measure("stats", |bench| {
             bench
                 .machine
-                .view(0)
+                .view(bench.now_ms)
                 .in_queue(&commands::queue(QUEUE), |queue| queue.stats())
         });
         assert!(matches!(stats, Ok(Ok(Some(stats))) if stats.oldest_and_newest.is_some()));
@@ -249,10 +275,81 @@ fn cost_does_not_grow_with_messages_that_have_come_and_gone() {
     assert_flat(|bench, depth| {
         bench.post_and_release(depth);
         for _ in 0..depth / BATCH {
-            let (claim, ids) = bench.claim();
-            bench.done(Action::Delete(commands::delete(ids, vec![claim])));
+            bench.claim_and_delete();
         }
     });
+}
+
+#[test]
+fn cost_does_not_grow_with_scheduled_messages() {
+    assert_flat(|bench, depth| bench.schedule(depth, 60));
+}
+
+#[test]
+fn cost_does_not_grow_with_scheduled_messages_that_have_come_and_gone() {
+    assert_flat(|bench, depth| {
+        bench.schedule(depth, 1);
+        bench.now_ms += 1000;
+        (0..depth / BATCH).for_each(|_| bench.claim_and_delete());
+    });
+}
+
+#[test]
+fn cost_does_not_grow_with_messages_of_a_lower_priority() {
+    assert_flat(|bench, depth| bench.post_with_priority(depth, 1));
+}
+
+#[test]
+fn cost_does_not_grow_with_prioritised_messages_that_have_come_and_gone() {
+    assert_flat(|bench, depth| {
+        for priority in [1, 7, 9] {
+            bench.post_with_priority(depth, priority);
+        }
+        (0..3 * depth / BATCH).for_each(|_| bench.claim_and_delete());
+    });
+}
+
+#[test]
+fn an_urgent_claim_costs_the_same_behind_any_backlog_and_history() {
+    let [shallow, deep] = [100, 1000].map(|depth| {
+        let mut bench = Bench::new();
+        bench.post(depth, 0);
+        bench.post_with_priority(depth, 7);
+        for _ in 0..depth / BATCH {
+            bench.post_with_priority(BATCH, 9);
+            bench.claim_and_delete();
+        }
+
+        bench.measure("post", |bench| bench.post_with_priority(BATCH, 9));
+        bench.measure("claim", Bench::claim);
+        bench.measure("claim from the next level", Bench::claim);
+        bench.costs
+    });
+    assert_eq!(shallow, deep, "(operation, keys read, keys written)");
+}
+
+#[test]
+fn an_old_message_that_is_released_again_and_again_makes_no_claim_dearer() {
+    for priority in [1, 4, 9] {
+        let [shallow, deep] = [100, 1000].map(|depth| {
+            let mut bench = Bench::new();
+            bench.post_with_priority(1 + depth + 5 * BATCH, priority);
+
+            // Each round takes the old message and some new ones, and finishes only the new.
+            let round = |bench: &mut Bench| {
+                let (claim, ids) = bench.claim();
+                bench.done(Action::Delete(commands::delete(
+                    ids[1..].into(),
+                    vec![claim],
+                )));
+                bench.done(Action::Release(commands::release(claim)));
+            };
+            (0..depth / (BATCH - 1)).for_each(|_| round(&mut bench));
+            bench.measure("claim, delete and release", round);
+            bench.costs
+        });
+        assert_eq!(shallow, deep, "at priority {priority}");
+    }
 }
 
 #[test]

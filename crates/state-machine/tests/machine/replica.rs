@@ -45,6 +45,17 @@ impl Replica {
         self.machine = Machine::open(self.disk.clone()).unwrap();
     }
 
+    /// The keys and values of one table.
+    pub fn records(&mut self, table: &str) -> Vec<(Vec<u8>, Bytes)> {
+        self.write_back();
+        let tag = (0..u8::MAX).find(|tag| table_name(*tag) == table).unwrap();
+        let contents = self.disk.contents();
+        let records = contents.range(vec![tag]..vec![tag + 1]);
+        records
+            .map(|(key, value)| (key.clone(), value.clone()))
+            .collect()
+    }
+
     /// How many records each table holds, if any.
     pub fn record_counts(&mut self) -> BTreeMap<String, usize> {
         self.write_back();
@@ -81,6 +92,7 @@ fn table_name(tag: u8) -> String {
         19 => "subscriptions",
         20 => "shared bodies",
         21 => "recount",
+        22 => "errors",
         _ => return format!("table-{tag}"),
     };
     name.into()

@@ -1,10 +1,8 @@
 //! What a client can tell of an outcome: the form in which the machine and the model are compared.
 
 use bytes::Bytes;
-use quorate_state_machine::proto::ClaimId;
-use quorate_state_machine::{ClaimView, Message, MessageId, Outcome, Refusal};
-
-use super::model::pairs;
+use quorate_state_machine::proto::{ClaimId, Metadata};
+use quorate_state_machine::{ClaimView, DeadLetter, Message, MessageId, Outcome, Refusal};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Answer {
@@ -28,18 +26,39 @@ pub struct Seen {
     pub claim: Option<ClaimId>,
     pub tries: u32,
     pub body: Bytes,
+    pub priority: u32,
+    pub deliver_at_ms: Option<u64>,
+    pub error: String,
+    pub dead_letter: Option<DeadLetter>,
 }
 
 pub fn seen(messages: &[Message]) -> Vec<Seen> {
-    let see = |message: &Message| Seen {
-        id: message.id,
-        ttl_s: message.ttl_s,
-        age_s: message.age_s,
-        claim: message.claim,
-        tries: message.claim_count,
-        body: message.body.clone(),
+    let see = |message: &Message| {
+        let details = message.details.as_deref();
+        Seen {
+            id: message.id,
+            ttl_s: message.ttl_s,
+            age_s: message.age_s,
+            claim: message.claim,
+            tries: message.claim_count,
+            body: message.body.clone(),
+            priority: message.priority(),
+            deliver_at_ms: details.and_then(|details| details.deliver_at_ms),
+            error: details
+                .map(|details| details.error.clone())
+                .unwrap_or_default(),
+            dead_letter: details.and_then(|details| details.dead_letter.clone()),
+        }
     };
     messages.iter().map(see).collect()
+}
+
+pub fn pairs(metadata: &Option<Metadata>) -> Vec<(String, String)> {
+    metadata
+        .iter()
+        .flat_map(|all| &all.entries)
+        .map(|entry| (entry.key.clone(), entry.value.clone()))
+        .collect()
 }
 
 impl From<&ClaimView> for Answer {

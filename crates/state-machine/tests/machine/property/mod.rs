@@ -1,9 +1,10 @@
-//! Random runs, checked against a model and against replays of their own log.
+//! Random runs, checked against a model, an audit of every message, and replays of their own log.
 //!
 //! The seeds are fixed, so a failure repeats. `SEED=7` plays that one alone, and `SEED_COUNT=1000`
 //! searches further.
 
 mod answer;
+mod audit;
 mod ledger;
 mod model;
 mod reads;
@@ -38,6 +39,25 @@ fn random_runs_follow_the_model() {
             "kept post",
             "kept claim",
             "key past its window",
+            "key of a deleted queue",
+            "key of an ended claim",
+            "overtook by priority",
+            "overtook by due time",
+            "post delayed past the ttl",
+            "release delayed past the ttl",
+            "life starts with its group",
+            "stopped before a last try",
+            "stopped after a last try",
+            "error replaced",
+            "rejected",
+            "move starts a new life",
+            "move keeps a longer life",
+            "redriven by id",
+            "redriven with its delay",
+            "reserved key spared",
+            "expired",
+            "expired after a delay",
+            "NoDeadLetterQueue",
             "KeyReused",
             "NoSuchQueue",
             "NoSuchClaim",
@@ -65,6 +85,21 @@ fn no_message_is_lost_or_duplicated() {
     });
 }
 
+#[test]
+fn moves_on_expiry_lose_nothing() {
+    let mut met = BTreeSet::new();
+    for_each_run(Mix::MovesOnExpiry, 6, |run| met.extend(situations(run)));
+    assert_met(
+        &met,
+        &[
+            "moved on expiry",
+            "moved on expiry again",
+            "expired",
+            "unfinished",
+        ],
+    );
+}
+
 /// Each run is held to the model as it plays, and then to everything below.
 fn for_each_run(mix: Mix, seed_count: u64, mut check: impl FnMut(&Run)) {
     let seeds = match setting("SEED") {
@@ -74,6 +109,10 @@ fn for_each_run(mix: Mix, seed_count: u64, mut check: impl FnMut(&Run)) {
     for seed in seeds {
         println!("SEED={seed} ({mix:?})");
         let mut run = Run::play(seed, mix);
+        // The audit gives each command an entry to itself, which would starve none.
+        if mix != Mix::Starved {
+            run.model.met.extend(audit::check(&run.log));
+        }
         check(&run);
         assert_replays_agree(&mut run);
         assert_nothing_is_left_behind(&mut run);
@@ -152,7 +191,7 @@ fn assert_nothing_is_left_behind(run: &mut Run) {
     for table in ["queues", "metadata"] {
         assert_eq!(
             counts.remove(table).unwrap_or(0),
-            run.model.queues.len(),
+            run.queue_paths().len(),
             "{table}"
         );
     }
@@ -169,7 +208,7 @@ fn assert_nothing_is_left_behind(run: &mut Run) {
 fn assert_only_queues_count(run: &Run) {
     let view = run.replica.machine.view(run.model.now_ms);
     let mut expected = BTreeMap::<String, usize>::new();
-    for name in run.model.queues.keys().map(|path| commands::queue(path)) {
+    for name in run.queue_paths().iter().map(|path| commands::queue(path)) {
         let metadata_bytes = view.metadata(&name).unwrap().unwrap().encoded_len();
         *expected.entry(name.project.clone()).or_default() +=
             100 + name.project.len() + name.name.len() + metadata_bytes;

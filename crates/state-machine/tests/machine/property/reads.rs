@@ -7,9 +7,9 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
-use super::answer::{Answer, Seen, seen};
+use super::answer::{Answer, Seen, pairs, seen};
 use super::ledger::Ledger;
-use super::model::{self, Model, Queue, pairs};
+use super::model::{self, Model, Queue};
 use crate::commands::{self, EVERYTHING};
 
 /// The queue at `path` must have no timer due.
@@ -142,7 +142,7 @@ impl Comparison<'_> {
         );
         assert_eq!(
             self.actual.has_ready_messages(),
-            !self.expected.takeable(self.now_ms).is_empty()
+            self.expected.next(self.now_ms, None).is_some()
         );
 
         let end = |message: &model::Message| {
@@ -150,7 +150,7 @@ impl Comparison<'_> {
                 body: Bytes::new(),
                 ..message.seen(self.now_ms)
             };
-            (vec![without_body], message.posted_ms / 1000)
+            (vec![without_body], message.life_from_ms / 1000)
         };
         let expected = messages
             .first()
@@ -224,7 +224,12 @@ impl Comparison<'_> {
                 id,
                 ttl_s: live.ttl_s,
                 age_s: (self.now_ms - live.started_ms) / 1000,
-                messages: self.those(|message| message.holder == Some(id)),
+                messages: self
+                    .expected
+                    .held_by(id)
+                    .iter()
+                    .map(|message| message.seen(self.now_ms))
+                    .collect(),
             });
         assert_eq!(
             self.actual.claim(id).unwrap().as_ref().map(Answer::from),

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
+use quorate_state_machine::metadata::DEAD_LETTER_ON_EXPIRY;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{Command, Proposal, QueueName};
+use quorate_state_machine::proto::{Command, MetadataEdit, PatchMetadata, Proposal, QueueName};
 use quorate_state_machine::{Effects, MessageId, Outcome, VERSION};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -82,6 +83,9 @@ impl Run {
                     false,
                 );
             }
+            if mix == Mix::MovesOnExpiry && seed % 4 == 0 && step == STEPS - 20 {
+                run.propose(run.model.now_ms, vec![workload::flood(QUEUES[0])], false);
+            }
             run.step(mix == Mix::Starved && step % 30 == 29);
             if snapshot_steps.contains(&step) {
                 run.snapshots.push((run.log.len(), run.replica.snapshot()));
@@ -89,6 +93,10 @@ impl Run {
         }
         QUEUES.into_iter().for_each(|path| run.check_reads(path));
         run
+    }
+
+    pub fn has_model(&self) -> bool {
+        self.mix != Mix::MovesOnExpiry
     }
 
     fn step(&mut self, starved: bool) {
@@ -153,6 +161,7 @@ impl Run {
                 command.action,
                 Some(Action::Claim(_) | Action::Pop(_) | Action::Settle(_) | Action::Sweep(_))
             );
+            let may_be_unfinished = may_be_unfinished || !self.has_model();
             if *outcome == Outcome::Unfinished && may_be_unfinished && (can_wait || version >= 2) {
                 continue;
             }
@@ -163,6 +172,10 @@ impl Run {
             }
 
             self.ledger.record(self.model.now_ms, command, outcome);
+            if !self.has_model() && command.queue.is_some() {
+                continue;
+            }
+
             let expected = self.model.apply(command, outcome);
             assert_eq!(
                 Answer::from(outcome),
@@ -222,7 +235,10 @@ impl Run {
                     has_ready == Some(true),
                     "last effect of {path}"
                 );
-                return reads::check(&view, path, &self.model, &self.ledger, &mut self.rng);
+                if self.has_model() {
+                    reads::check(&view, path, &self.model, &self.ledger, &mut self.rng);
+                }
+                return;
             }
             self.propose(now_ms, vec![commands::run_due_timers(path)], true);
         }
@@ -239,7 +255,7 @@ impl Run {
     }
 
     fn check_overdue_reads(&mut self, path: &str) {
-        if self.is_overdue(&commands::queue(path)) {
+        if self.has_model() && self.is_overdue(&commands::queue(path)) {
             self.model.met.insert("overdue read");
             let view = self.replica.machine.view(self.model.now_ms);
             reads::check_overdue(&view, path, &self.model, &self.ledger, &mut self.rng);
@@ -263,6 +279,10 @@ impl Run {
 
     /// Sweeps only when the machine asks for it, as a leader does.
     pub fn let_everything_expire(&mut self) {
+        if !self.has_model() {
+            self.stop_moves_on_expiry();
+        }
+
         let end_ms = self.model.now_ms + 2000 * u64::from(MESSAGE_TTL_MAX_S);
         for _ in 0..CLEAN_UP_STEPS_MAX {
             if self.replica.machine.next_sweep_ms().is_none() {
@@ -273,12 +293,44 @@ impl Run {
         panic!("the sweeps never end");
     }
 
+    /// In a cycle of dead-letter queues, nothing would ever expire.
+    fn stop_moves_on_expiry(&mut self) {
+        let edit = MetadataEdit {
+            key: DEAD_LETTER_ON_EXPIRY.into(),
+            ..Default::default()
+        };
+        let patch = PatchMetadata {
+            edits: vec![edit],
+            bytes_max: u64::MAX,
+            ..Default::default()
+        };
+        for path in QUEUES {
+            let command = commands::on(path, Action::PatchMetadata(patch.clone()));
+            self.propose(self.model.now_ms, vec![command], false);
+        }
+    }
+
+    /// The paths of the queues that should exist. Without the model, those that do.
+    pub fn queue_paths(&self) -> Vec<String> {
+        if self.has_model() {
+            return self.model.queues.keys().cloned().collect();
+        }
+
+        let view = self.replica.machine.view(self.model.now_ms);
+        let paths = ["p", "pq"].into_iter().flat_map(|project| {
+            let page = view.queues(project, "", 100, false).unwrap();
+            page.queues
+                .into_iter()
+                .map(move |(name, _)| format!("{project}/{name}"))
+        });
+        paths.collect()
+    }
+
     pub fn delete_all_queues(&mut self) {
         let deletes = self
-            .model
-            .queues
-            .keys()
-            .map(|path| commands::on(path, Action::DeleteQueue(Default::default())));
+            .queue_paths()
+            .into_iter()
+            .map(|path| commands::on(&path, Action::DeleteQueue(Default::default())));
         self.propose(self.model.now_ms, deletes.collect(), false);
     }
 }

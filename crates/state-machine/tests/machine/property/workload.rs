@@ -2,6 +2,7 @@
 
 use quorate_state_machine::metadata::*;
 use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{
     Claim, ClaimId, Command, CreateQueue, Delete, Guard, Idempotency, Metadata, MetadataEdit,
     NewMessage, PatchMetadata, Pop, Post, Redrive, Release, Renew, ReplaceMetadata,
@@ -15,13 +16,16 @@ use crate::commands::{self, MESSAGE_TTL_MAX_S};
 
 /// The last two would share a key if project and name were merely joined.
 pub const QUEUES: [&str; 4] = ["p/a", "p/b", "p/qa", "pq/a"];
-const KEYS: [&str; 7] = [
+/// A server's default does not change from post to post, and version 2 relies on that for moves.
+const SERVER_TTL_S: u32 = 45;
+const KEYS: [&str; 8] = [
     DEFAULT_MESSAGE_TTL,
     DEFAULT_MESSAGE_DELAY,
     MAX_MESSAGES_POST_SIZE,
     MAX_CLAIM_COUNT,
     DEAD_LETTER_QUEUE,
     DEAD_LETTER_QUEUE_MESSAGES_TTL,
+    DEAD_LETTER_ON_EXPIRY,
     "owner",
 ];
 
@@ -34,6 +38,9 @@ pub enum Mix {
     /// dead letters or redrives, since the model cannot know how many messages a command moved
     /// before it stopped.
     Starved,
+    /// Queues make dead letters of what expires. That happens when a timer is run, which the model
+    /// cannot know, so it sits these runs out and the audit judges them.
+    MovesOnExpiry,
 }
 
 pub struct Workload<'a> {
@@ -58,6 +65,15 @@ pub fn use_up_work() -> Vec<Command> {
         commands::on("ballast/q", Action::Post(commands::post(messages))),
         commands::run_due_timers("ballast/q"),
     ]
+}
+
+/// More messages than one entry can move, which all expire at once.
+pub fn flood(path: &str) -> Command {
+    let message = NewMessage {
+        ttl_s: Some(5),
+        ..Default::default()
+    };
+    commands::on(path, Action::Post(commands::post(vec![message; 2200])))
 }
 
 impl Workload<'_> {
@@ -104,6 +120,9 @@ impl Workload<'_> {
                 let to = self.rng.random_bool(0.3).then(|| self.queue_name().into());
                 Action::Redrive(Redrive {
                     to,
+                    ids: self
+                        .if_version_2(0.4, |this| this.redrive_ids(queue))
+                        .unwrap_or_default(),
                     ..Default::default()
                 })
             }
@@ -137,6 +156,14 @@ impl Workload<'_> {
     fn release(&mut self, queue: &Queue) -> Release {
         let mut release = commands::release(self.claim_id(queue));
         release.undelivered = self.rng.random_bool(0.2);
+        release.error = self
+            .if_version_2(0.5, |this| "e".repeat(this.rng.random_range(1..20)))
+            .unwrap_or_default();
+        release.dead_letter = self.if_version_2(0.2, |_| ()).is_some();
+        if release.dead_letter {
+            return release;
+        }
+
         release.delay_s = self.maybe(Self::seconds).unwrap_or(0);
         for message in queue
             .messages
@@ -152,6 +179,19 @@ impl Workload<'_> {
         release
     }
 
+    /// Some that the queue holds and some that it may not, in no order.
+    fn redrive_ids(&mut self, queue: &Queue) -> Vec<u64> {
+        let held = queue.messages.sample(self.rng, 4);
+        let mut ids: Vec<_> = held.map(|message| message.id.0).collect();
+        let recent = &self.message_ids[self.message_ids.len().saturating_sub(40)..];
+        for id in recent.sample(self.rng, 3) {
+            if !ids.contains(id) {
+                ids.push(*id);
+            }
+        }
+        ids
+    }
+
     fn queue_name(&mut self) -> &'static str {
         ["a", "b", "qa"].choose(self.rng).unwrap()
     }
@@ -160,20 +200,45 @@ impl Workload<'_> {
         let count = self
             .rng
             .random_range(1..if self.mix == Mix::Starved { 30 } else { 6 });
-        let messages = (0..count).map(|_| NewMessage {
-            ttl_s: self.maybe(Self::message_ttl_s),
-            delay_s: self.maybe(|this| this.rng.random_range(0..20)),
-            group: self.maybe(|this| this.rng.random_range(1..4)).unwrap_or(0),
-            ..commands::message(&self.rng.random::<u32>().to_string())
-        });
+        let messages = (0..count).map(|_| self.message());
         let post = commands::post(messages.collect());
         Post {
             client_low: self.rng.random_range(0..2),
             create_queue: self.rng.random_bool(0.8),
             use_policy: self.rng.random_bool(0.8),
             request_bytes: self.rng.random_range(0..12),
-            default_ttl_s: self.message_ttl_s(),
+            default_ttl_s: if self.model.has_version_2 && self.mix != Mix::Lossless {
+                SERVER_TTL_S
+            } else {
+                self.message_ttl_s()
+            },
             ..post
+        }
+    }
+
+    fn message(&mut self) -> NewMessage {
+        let due = self.if_version_2(0.25, Self::due);
+        NewMessage {
+            ttl_s: self.maybe(Self::message_ttl_s),
+            delay_s: self
+                .maybe(|this| this.rng.random_range(0..20))
+                .filter(|_| due.is_none()),
+            due,
+            priority: self.if_version_2(0.4, |this| *[0, 3, 4, 5, 9].choose(this.rng).unwrap()),
+            group: self.maybe(|this| this.rng.random_range(1..4)).unwrap_or(0),
+            ..commands::message(&self.rng.random::<u32>().to_string())
+        }
+    }
+
+    /// Some are in the past, and many fall due together.
+    fn due(&mut self) -> Due {
+        let seconds = self.rng.random_range(0..25);
+        if self.rng.random() {
+            Due::DeliverInS(seconds)
+        } else {
+            Due::DeliverAtMs(
+                (self.model.now_ms / 1000 + u64::from(seconds)).saturating_sub(5) * 1000,
+            )
         }
     }
 
@@ -235,7 +300,7 @@ impl Workload<'_> {
         });
         PatchMetadata {
             edits: edits.collect(),
-            bytes_max: self.rng.random_range(80..200),
+            bytes_max: self.rng.random_range(80..240),
             ..Default::default()
         }
     }
@@ -243,8 +308,11 @@ impl Workload<'_> {
     fn setting(&mut self, key: &str) -> Option<String> {
         let value = match key {
             DEAD_LETTER_QUEUE if self.mix == Mix::Starved => return None,
+            // Version 1 stores the key, and takes no notice of it.
+            DEAD_LETTER_ON_EXPIRY if self.mix == Mix::MovesOnExpiry => "true".into(),
+            DEAD_LETTER_ON_EXPIRY => return self.rng.random_bool(0.2).then(|| "false".into()),
             DEAD_LETTER_QUEUE => format!("{:?}", self.queue_name()),
-            MAX_CLAIM_COUNT => self.rng.random_range(0..3).to_string(),
+            MAX_CLAIM_COUNT => self.rng.random_range(0..4).to_string(),
             DEFAULT_MESSAGE_TTL | DEAD_LETTER_QUEUE_MESSAGES_TTL => {
                 self.message_ttl_s().to_string()
             }
@@ -268,6 +336,10 @@ impl Workload<'_> {
 
     fn ttl_max_s(&mut self) -> u32 {
         self.maybe(Self::message_ttl_s).unwrap_or(MESSAGE_TTL_MAX_S)
+    }
+
+    fn if_version_2<T>(&mut self, chance: f64, make: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        (self.model.has_version_2 && self.rng.random_bool(chance)).then(|| make(self))
     }
 
     fn maybe<T>(&mut self, make: impl FnOnce(&mut Self) -> T) -> Option<T> {

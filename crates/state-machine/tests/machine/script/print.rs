@@ -101,6 +101,33 @@ pub fn message_in_full(names: &mut Names, message: &Message) -> String {
     format!("{name}={body} ttl={ttl_s}s age={age_s}s claims={tries} {holder}")
 }
 
+/// What `detailed=true` adds, leaving out what a message does not have.
+pub fn details(names: &mut Names, message: &Message) -> String {
+    let mut line = format!(
+        "{} priority={}",
+        names.of_message(message.id),
+        message.priority()
+    );
+    let Some(details) = &message.details else {
+        return line;
+    };
+
+    if let Some(at_ms) = details.deliver_at_ms {
+        line += &format!(" deliver_at={}", time(at_ms));
+    }
+    if !details.error.is_empty() {
+        line += &format!(" error={}", details.error);
+    }
+    if let Some(dead) = &details.dead_letter {
+        let at = dead.at_ms.map_or("an unknown time".into(), time);
+        line += &format!(
+            " from {} at {at}: {:?}, claims={}",
+            dead.queue, dead.reason, dead.tries
+        );
+    }
+    line
+}
+
 pub fn metadata(metadata: &Metadata) -> String {
     let entries: Vec<_> = metadata
         .entries

@@ -2,9 +2,10 @@
 
 use prost::Message as _;
 use quorate_state_machine::proto::Notification;
-use quorate_state_machine::{ClientId, Fault, Listing, Marker, QueueView};
+use quorate_state_machine::{ClientId, Fault, Listing, Marker, Message, QueueView};
 
 use super::args::Args;
+use super::names::Names;
 use super::runner::Runner;
 use super::{Result, print};
 use crate::commands;
@@ -13,7 +14,8 @@ impl Runner {
     /// `None` if the verb is not a read.
     pub fn read(&mut self, verb: &str, args: &mut Args) -> Result<Option<String>> {
         Ok(Some(match verb {
-            "get" => self.get(args)?,
+            "get" => self.get(args, print::message_in_full)?,
+            "details" => self.get(args, print::details)?,
             "list" => self.list(args)?,
             "stats" => self.stats(args)?,
             "show-claim" => self.show_claim(args)?,
@@ -82,8 +84,8 @@ impl Runner {
         Err("the queue always has timers due".into())
     }
 
-    /// get Q MESSAGE...
-    fn get(&mut self, args: &mut Args) -> Result<String> {
+    /// get|details Q MESSAGE...
+    fn get(&mut self, args: &mut Args, show: fn(&mut Names, &Message) -> String) -> Result<String> {
         let path = args.word()?;
         let ids = args
             .words()
@@ -95,7 +97,7 @@ impl Runner {
         };
         let lines: Vec<_> = found
             .iter()
-            .map(|message| print::message_in_full(&mut self.names, message))
+            .map(|message| show(&mut self.names, message))
             .collect();
         Ok(if lines.is_empty() {
             "not found".into()

@@ -81,6 +81,13 @@ impl Runner {
                 "{} dropped",
                 self.replica.machine.totals().1.notifications_dropped
             )),
+            "totals" => {
+                let totals = self.replica.machine.totals().1;
+                Ok(format!(
+                    "expired={} dead_lettered={}",
+                    totals.expired, totals.dead_lettered
+                ))
+            }
             // What the disk holds, but for the two tables that are never empty.
             "records" => {
                 let mut counts = self.replica.record_counts();

@@ -2,6 +2,7 @@
 
 use goldenscript::Argument;
 use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{
     Claim, Command, CreateQueue, CreateToken, Guard, Idempotency, Metadata, MetadataEdit,
     NewMessage, Notify, PatchMetadata, Pop, Post, PurgeQueue, Quota, Redrive, Release, Renew,
@@ -128,11 +129,7 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
         // delete Q MESSAGE... [claim=CLAIM...] [unguarded]
         "delete" => {
             let unguarded = args.flag("unguarded");
-            let ids = args
-                .words()
-                .iter()
-                .map(|name| Ok(names.message(name)?.0))
-                .collect::<Result<_>>()?;
+            let ids = message_ids(args, names)?;
             let claims = std::iter::from_fn(|| args.text("claim")).map(|name| names.claim(&name));
             let mut delete = commands::delete(ids, claims.collect::<Result<_>>()?);
             if unguarded {
@@ -146,7 +143,7 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             key_ids: key_ids(args)?,
             ..Default::default()
         }),
-        // redrive Q [to=NAME] [resume]
+        // redrive Q [MESSAGE...] [to=NAME] [resume]
         "redrive" => {
             let rest = args
                 .flag("resume")
@@ -157,6 +154,7 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
                 to: args.text("to"),
                 after: after.unwrap_or(0),
                 until,
+                ids: message_ids(args, names)?,
                 ..Default::default()
             })
         }
@@ -185,14 +183,25 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
     })
 }
 
+fn message_ids(args: &mut Args, names: &Names) -> Result<Vec<u64>> {
+    args.words()
+        .iter()
+        .map(|name| Ok(names.message(name)?.0))
+        .collect()
+}
+
 fn key_ids(args: &mut Args) -> Result<Vec<u32>> {
     std::iter::from_fn(|| args.value("opens").transpose()).collect()
 }
 
-/// release Q CLAIM [delay=0s] [MESSAGE=DELAY...]
+/// release Q CLAIM [delay=0s] [error=] [uncounted] [dead_letter] [MESSAGE=DELAY...]
 fn release(args: &mut Args, names: &Names) -> Result<Release> {
     let mut release = commands::release(names.claim(&args.word()?)?);
     release.delay_s = args.seconds("delay")?.unwrap_or(0);
+    release.error = args.text("error").unwrap_or_default();
+    release.undelivered = args.flag("uncounted");
+    release.dead_letter = args.flag("dead_letter");
+
     while let Some(Argument::KeyValue(name, _)) = args.0.first().cloned() {
         release
             .message_delays_s
@@ -220,7 +229,7 @@ fn subscribe(args: &mut Args) -> Result<Subscribe> {
 }
 
 /// post Q BODY...|count=N [body_bytes=0] [ttl=] [delay=] [group=0] [seal=0] [client=0]
-/// [request_bytes=0] [v1]
+/// [deliver_in=|deliver_at=] [priority=] [server_ttl=3600s] [request_bytes=0] [v1]
 ///
 /// `seal` is the id of the key that the bodies are encrypted with. A `v1` post neither makes the
 /// queue nor heeds its policy.
@@ -235,12 +244,20 @@ fn post(args: &mut Args) -> Result<Post> {
     let (client_high, client_low) = ClientId(args.value("client")?.unwrap_or(0)).halves();
     let group = args.value("group")?.unwrap_or(0);
     let key_id = args.value("seal")?.unwrap_or(0);
+    let priority = args.value("priority")?;
+    let deliver_at_ms = args
+        .seconds("deliver_at")?
+        .map(|at_s| u64::from(at_s) * 1000);
+    let deliver_in = args.seconds("deliver_in")?.map(Due::DeliverInS);
+    let due = deliver_in.or(deliver_at_ms.map(Due::DeliverAtMs));
 
     let messages = bodies.iter().map(|body| NewMessage {
         ttl_s,
         delay_s,
         group,
         key_id,
+        priority,
+        due,
         ..commands::message(body)
     });
     Ok(Post {
@@ -248,6 +265,7 @@ fn post(args: &mut Args) -> Result<Post> {
         client_low,
         create_queue: !is_v1,
         use_policy: !is_v1,
+        default_ttl_s: args.seconds("server_ttl")?.unwrap_or(3600),
         request_bytes: args.value("request_bytes")?.unwrap_or(0),
         ..commands::post(messages.collect())
     })

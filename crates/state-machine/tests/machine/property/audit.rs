@@ -1,0 +1,263 @@
+//! Accounts for every message without the model: each one that was posted is deleted, purged,
+//! counted as expired or still stored, and none expires before it could be claimed.
+//!
+//! It replays a log one command at a time, and compares the messages on the disk before and after.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use prost::Message as _;
+use quorate_state_machine::metadata::{
+    DEAD_LETTER_ON_EXPIRY, DEAD_LETTER_QUEUE, DEFAULT_MESSAGE_DELAY,
+};
+use quorate_state_machine::proto::command::Action;
+use quorate_state_machine::proto::new_message::Due;
+use quorate_state_machine::proto::{
+    Command, MessageRecord, Metadata, Post, QueueName, QueueRecord,
+};
+use quorate_state_machine::{Effects, MessageId, Outcome};
+
+use super::run::Entry;
+use crate::replica::{Origin, Replica, stamp};
+
+/// Gives the rare things that it came across.
+pub fn check(log: &[Entry]) -> BTreeSet<&'static str> {
+    let mut audit = Audit::default();
+    for entry in log.iter().filter(|entry| entry.outcomes.is_some()) {
+        for command in &entry.proposal.commands {
+            audit.apply(entry.stamp_ms, command);
+        }
+    }
+    audit.met
+}
+
+#[derive(Default)]
+struct Audit {
+    replica: Replica,
+    origin: Origin,
+    now_ms: u64,
+    /// By id.
+    stored: BTreeMap<u64, Stored>,
+    posted: BTreeSet<u64>,
+    /// When the last delay or schedule that a command of version 2 gave a message ends.
+    due_ms: HashMap<u64, u64>,
+    moved_on_expiry: BTreeSet<u64>,
+    expired: Expired,
+    met: BTreeSet<&'static str>,
+}
+
+struct Stored {
+    queue_id: u64,
+    /// Its queue makes dead letters of what expires.
+    must_move: bool,
+    record: MessageRecord,
+}
+
+/// How many messages the machine has reported as expired.
+#[derive(Default)]
+struct Expired(u64);
+
+impl Effects for Expired {
+    fn messages_expired(&mut self, _: &QueueName, count: u64) {
+        self.0 += count;
+    }
+}
+
+/// A queue's key is a tag, the length of its project's name in four bytes, and the two names.
+fn is_key_of(key: &[u8], name: &str) -> bool {
+    &key[5 + usize::from(key[4])..] == name.as_bytes()
+}
+
+impl Audit {
+    fn apply(&mut self, stamp_ms: u64, command: &Command) {
+        let expired_before = self.expired.0;
+        let proposal = self.origin.propose(vec![command.clone()]);
+        let machine = &mut self.replica.machine;
+        let applied = machine.apply(stamp(stamp_ms), proposal, true, &mut self.expired);
+        let outcome = applied.unwrap().unwrap().remove(0);
+        self.now_ms = machine.time().now_ms;
+        assert_eq!(machine.totals().1.expired, self.expired.0, "{command:?}");
+
+        let after = self.read_messages();
+        let before = std::mem::replace(&mut self.stored, after);
+        self.note_arrivals(command, &outcome, &before);
+        self.check_departures(command, &outcome, &before, self.expired.0 - expired_before);
+
+        for (id, Stored { record, .. }) in &self.stored {
+            assert!(
+                self.due_ms
+                    .get(id)
+                    .is_none_or(|due_ms| record.ends_ms() > *due_ms),
+                "after {command:?}, {record:?} would expire before it could be claimed"
+            );
+        }
+    }
+
+    /// Those of deleted and purged queues are left out, though sweeps have yet to remove them.
+    fn read_messages(&mut self) -> BTreeMap<u64, Stored> {
+        let mut moves_on_expiry = HashMap::new();
+        let queues = self.replica.records("queues");
+        // Both tables are in order of name.
+        for ((key, queue), (_, metadata)) in
+            queues.into_iter().zip(self.replica.records("metadata"))
+        {
+            let metadata = Metadata::decode(metadata).unwrap();
+            let has_other_target = metadata
+                .get(DEAD_LETTER_QUEUE)
+                .is_some_and(|target| !is_key_of(&key, target.trim_matches('"')));
+            let is_set = metadata.get(DEAD_LETTER_ON_EXPIRY) == Some("true");
+            moves_on_expiry.insert(
+                QueueRecord::decode(queue).unwrap().id,
+                is_set && has_other_target,
+            );
+        }
+
+        let mut stored = BTreeMap::new();
+        for (key, value) in self.replica.records("messages") {
+            let queue_id = u64::from_be_bytes(key[1..9].try_into().unwrap());
+            if let Some(&must_move) = moves_on_expiry.get(&queue_id) {
+                let record = MessageRecord::decode(value).unwrap();
+                let id = record.id;
+                let twin = stored.insert(
+                    id,
+                    Stored {
+                        queue_id,
+                        must_move,
+                        record,
+                    },
+                );
+                assert!(twin.is_none(), "message {id} is stored twice");
+            }
+        }
+        stored
+    }
+
+    fn note_arrivals(
+        &mut self,
+        command: &Command,
+        outcome: &Outcome,
+        before: &BTreeMap<u64, Stored>,
+    ) {
+        let has_version_2 = self.replica.machine.version() >= 2;
+        let mut new_ids = Vec::new();
+        match (command.action.as_ref().unwrap(), outcome) {
+            (Action::Post(post), Outcome::Posted(ids)) if !self.posted.contains(&ids[0].0) => {
+                new_ids.extend(ids.iter().map(|id| id.0));
+                if has_version_2 {
+                    self.note_delays(command.queue.as_ref().unwrap(), post, ids);
+                }
+            }
+            (Action::Release(release), Outcome::Done) if has_version_2 => {
+                for (id, old) in before {
+                    let delay_s = *release.message_delays_s.get(id).unwrap_or(&release.delay_s);
+                    let was_held =
+                        old.record.claim == release.claim && old.record.ends_ms() > self.now_ms;
+                    // A claim that had ended, or is another queue's, delays nothing.
+                    let is_delayed = self
+                        .stored
+                        .get(id)
+                        .is_some_and(|new| new.record.delayed_until_ms > self.now_ms);
+                    if was_held && is_delayed {
+                        self.due_ms
+                            .insert(*id, self.now_ms + u64::from(delay_s) * 1000);
+                    }
+                }
+            }
+            _ => {}
+        }
+
+        let appeared: Vec<_> = self
+            .stored
+            .keys()
+            .copied()
+            .filter(|id| !before.contains_key(id))
+            .collect();
+        assert_eq!(appeared, new_ids, "the messages that {command:?} added");
+        self.posted.extend(new_ids);
+    }
+
+    fn note_delays(&mut self, queue: &QueueName, post: &Post, ids: &[MessageId]) {
+        let view = self.replica.machine.view(self.now_ms);
+        let metadata = view.metadata(queue).unwrap().unwrap();
+        let default_delay_s = metadata
+            .get(DEFAULT_MESSAGE_DELAY)
+            .map(|text| text.parse::<u32>().unwrap())
+            .filter(|delay_s| post.use_policy && *delay_s > 0);
+
+        for (id, new) in ids.iter().zip(&post.messages) {
+            let due_ms = match (new.due, default_delay_s) {
+                (Some(Due::DeliverAtMs(at_ms)), _) => at_ms,
+                (Some(Due::DeliverInS(seconds)), _) => self.now_ms + u64::from(seconds) * 1000,
+                (None, Some(seconds)) => {
+                    self.now_ms + u64::from(new.delay_s.unwrap_or(seconds)) * 1000
+                }
+                (None, None) => continue,
+            };
+            self.due_ms.insert(id.0, due_ms);
+        }
+    }
+
+    fn check_departures(
+        &mut self,
+        command: &Command,
+        outcome: &Outcome,
+        before: &BTreeMap<u64, Stored>,
+        counted: u64,
+    ) {
+        let mut surely_expired = 0;
+        // A delete or a purge runs the timers first, so either may have removed these.
+        let mut maybe_expired = 0;
+        let mut emptied_queues = BTreeSet::new();
+
+        for (id, old) in before {
+            let has_ended = old.record.ends_ms() <= self.now_ms;
+            if let Some(new) = self.stored.get(id) {
+                if has_ended && new.record.ends_ms() > self.now_ms {
+                    let is_first = self.moved_on_expiry.insert(*id);
+                    self.met.insert(if is_first {
+                        "moved on expiry"
+                    } else {
+                        "moved on expiry again"
+                    });
+                }
+                continue;
+            }
+
+            let was_asked_for = match (command.action.as_ref().unwrap(), outcome) {
+                (_, Outcome::Popped(popped)) => popped.iter().any(|message| message.id.0 == *id),
+                (Action::Delete(delete), Outcome::Done) => delete.ids.contains(id),
+                (Action::PurgeQueue(_) | Action::DeleteQueue(_), Outcome::Done) => {
+                    emptied_queues.extend((!has_ended).then_some(old.queue_id));
+                    true
+                }
+                _ => false,
+            };
+            if was_asked_for {
+                maybe_expired += u64::from(has_ended);
+                continue;
+            }
+
+            assert!(has_ended, "{command:?} lost {:?}", old.record);
+            assert!(
+                !old.must_move || self.replica.machine.version() < 2,
+                "{command:?} dropped {:?}, which should be a dead letter",
+                old.record
+            );
+            surely_expired += 1;
+            self.met.insert("expired");
+            self.met.extend(
+                self.due_ms
+                    .contains_key(id)
+                    .then_some("expired after a delay"),
+            );
+        }
+
+        assert!(
+            emptied_queues.len() <= 1,
+            "{command:?} emptied another queue too"
+        );
+        assert!(
+            (surely_expired..=surely_expired + maybe_expired).contains(&counted),
+            "{command:?} dropped {surely_expired} messages, and counted {counted} as expired"
+        );
+    }
+}
