@@ -62,6 +62,10 @@ impl Effects for Expired {
     }
 }
 
+fn ends_ms(record: &MessageRecord) -> u64 {
+    record.created_ms + u64::from(record.ttl_s) * 1000
+}
+
 /// A queue's key is a tag, the length of its project's name in four bytes, and the two names.
 fn is_key_of(key: &[u8], name: &str) -> bool {
     &key[5 + usize::from(key[4])..] == name.as_bytes()
@@ -86,7 +90,7 @@ impl Audit {
             assert!(
                 self.due_ms
                     .get(id)
-                    .is_none_or(|due_ms| record.ends_ms() > *due_ms),
+                    .is_none_or(|due_ms| ends_ms(record) > *due_ms),
                 "after {command:?}, {record:?} would expire before it could be claimed"
             );
         }
@@ -150,7 +154,7 @@ impl Audit {
                 for (id, old) in before {
                     let delay_s = *release.message_delays_s.get(id).unwrap_or(&release.delay_s);
                     let was_held =
-                        old.record.claim == release.claim && old.record.ends_ms() > self.now_ms;
+                        old.record.claim == release.claim && ends_ms(&old.record) > self.now_ms;
                     // A claim that had ended, or is another queue's, delays nothing.
                     let is_delayed = self
                         .stored
@@ -209,9 +213,9 @@ impl Audit {
         let mut emptied_queues = BTreeSet::new();
 
         for (id, old) in before {
-            let has_ended = old.record.ends_ms() <= self.now_ms;
+            let has_ended = ends_ms(&old.record) <= self.now_ms;
             if let Some(new) = self.stored.get(id) {
-                if has_ended && new.record.ends_ms() > self.now_ms {
+                if has_ended && ends_ms(&new.record) > self.now_ms {
                     let is_first = self.moved_on_expiry.insert(*id);
                     self.met.insert(if is_first {
                         "moved on expiry"

@@ -12,7 +12,10 @@ pub struct Ledger {
     pub message_ids: Vec<u64>,
     pub claim_ids: Vec<ClaimId>,
     claims: HashMap<ClaimId, ClaimTimes>,
-    last_holders: HashMap<MessageId, ClaimId>,
+    /// A message that expires under a claim may then be delivered from another queue.
+    pub has_moves_on_expiry: bool,
+    /// Each with a time before which the message cannot expire.
+    last_holders: HashMap<MessageId, (ClaimId, u64)>,
     popped: HashSet<MessageId>,
     /// A delete skips the ids that its queue does not hold, so some of these may remain.
     named_in_deletes: HashSet<u64>,
@@ -44,7 +47,9 @@ impl Ledger {
                 self.claim_ids.push(claim.id);
                 for message in &claim.messages {
                     self.assert_available(message.id, now_ms);
-                    self.last_holders.insert(message.id, claim.id);
+                    let left_s = u64::from(message.ttl_s).saturating_sub(message.age_s + 1);
+                    self.last_holders
+                        .insert(message.id, (claim.id, now_ms + left_s * 1000));
                 }
             }
             (_, Outcome::Popped(messages)) => {
@@ -62,7 +67,7 @@ impl Ledger {
                 times.ttl_s = renew.ttl_s.unwrap_or(times.ttl_s);
                 times.ends_ms = end(times.ttl_s);
             }
-            (Action::Release(release), _) => {
+            (Action::Release(release), Outcome::Done) => {
                 if let Some(times) = self.claims.get_mut(&release.claim.unwrap())
                     && times.queue == command.queue
                 {
@@ -79,9 +84,10 @@ impl Ledger {
             !self.popped.contains(&id),
             "{id} was delivered after it was popped"
         );
-        if let Some(holder) = self.last_holders.get(&id) {
+        if let Some((holder, lives_until_ms)) = self.last_holders.get(&id) {
+            let may_have_moved = self.has_moves_on_expiry && *lives_until_ms <= now_ms;
             assert!(
-                self.claims[holder].ends_ms <= now_ms,
+                self.claims[holder].ends_ms <= now_ms || may_have_moved,
                 "{id} was delivered while {holder} held it"
             );
         }

@@ -95,7 +95,7 @@ fn moves_on_expiry_lose_nothing() {
             "moved on expiry",
             "moved on expiry again",
             "expired",
-            "unfinished",
+            "overdue claim",
         ],
     );
 }

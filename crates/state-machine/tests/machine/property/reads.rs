@@ -150,7 +150,7 @@ impl Comparison<'_> {
                 body: Bytes::new(),
                 ..message.seen(self.now_ms)
             };
-            (vec![without_body], message.life_from_ms / 1000)
+            (vec![without_body], message.posted_ms / 1000)
         };
         let expected = messages
             .first()

@@ -65,6 +65,7 @@ impl Run {
             origin: Origin::default(),
             heard: Heard::default(),
         };
+        run.ledger.has_moves_on_expiry = mix == Mix::MovesOnExpiry;
         let snapshot_steps: [usize; 2] = std::array::from_fn(|_| run.rng.random_range(0..STEPS));
 
         // Half of the runs are at the newest version throughout. The others carry a state of the
@@ -83,8 +84,8 @@ impl Run {
                     false,
                 );
             }
-            if mix == Mix::MovesOnExpiry && seed % 4 == 0 && step == STEPS - 20 {
-                run.propose(run.model.now_ms, vec![workload::flood(QUEUES[0])], false);
+            if mix == Mix::MovesOnExpiry && seed.is_multiple_of(3) && step == STEPS - 12 {
+                run.propose(run.model.now_ms, workload::flood(), false);
             }
             run.step(mix == Mix::Starved && step % 30 == 29);
             if snapshot_steps.contains(&step) {
@@ -151,6 +152,12 @@ impl Run {
     fn propose(&mut self, stamp_ms: u64, commands: Vec<Command>, may_be_unfinished: bool) {
         let proposal = self.origin.propose(commands.clone());
         let version = self.replica.machine.version();
+        assert!(
+            commands
+                .iter()
+                .all(|command| command.version_needed() <= version)
+        );
+
         let outcomes = self
             .append(stamp_ms, proposal)
             .expect("a new proposal was skipped");

@@ -67,13 +67,33 @@ pub fn use_up_work() -> Vec<Command> {
     ]
 }
 
-/// More messages than one entry can move, which all expire at once.
-pub fn flood(path: &str) -> Command {
+/// Makes two queues each other's dead-letter queue, and gives one more messages than an entry can
+/// move, which all expire at once.
+pub fn flood() -> Vec<Command> {
     let message = NewMessage {
-        ttl_s: Some(5),
+        ttl_s: Some(1),
+        delay_s: Some(0),
         ..Default::default()
     };
-    commands::on(path, Action::Post(commands::post(vec![message; 2200])))
+    let post = commands::post(vec![message; 1500]);
+
+    let mut flood = Vec::new();
+    for (path, target) in [("p/a", "b"), ("p/b", "a")] {
+        let metadata = Some(commands::metadata([
+            (DEAD_LETTER_QUEUE, format!("{target:?}")),
+            (DEAD_LETTER_ON_EXPIRY, "true".into()),
+        ]));
+        flood.push(commands::on(path, Action::CreateQueue(Default::default())));
+        flood.push(commands::on(
+            path,
+            Action::ReplaceMetadata(ReplaceMetadata {
+                metadata,
+                ..Default::default()
+            }),
+        ));
+    }
+    flood.push(commands::on("p/a", Action::Post(post)));
+    flood
 }
 
 impl Workload<'_> {
@@ -308,7 +328,7 @@ impl Workload<'_> {
     fn setting(&mut self, key: &str) -> Option<String> {
         let value = match key {
             DEAD_LETTER_QUEUE if self.mix == Mix::Starved => return None,
-            // Version 1 stores the key, and takes no notice of it.
+            DEAD_LETTER_ON_EXPIRY if !self.model.has_version_2 => return None,
             DEAD_LETTER_ON_EXPIRY if self.mix == Mix::MovesOnExpiry => "true".into(),
             DEAD_LETTER_ON_EXPIRY => return self.rng.random_bool(0.2).then(|| "false".into()),
             DEAD_LETTER_QUEUE => format!("{:?}", self.queue_name()),

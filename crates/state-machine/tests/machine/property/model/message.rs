@@ -15,6 +15,7 @@ pub struct Message {
     pub holder: Option<ClaimId>,
     /// How many messages its holder took before it.
     pub place_in_claim: usize,
+    pub posted_ms: u64,
     pub life_from_ms: u64,
     pub ttl_s: u32,
     pub visible_ms: u64,

@@ -116,13 +116,15 @@ impl Model {
             }
             (Action::DeleteQueue(_), _) => {
                 self.queues.remove(&path);
-                for kept in self.kept.values_mut() {
-                    kept.queue_was_deleted |= kept.path == path;
-                }
+                self.note_deleted(&path);
             }
             (Action::PurgeQueue(_), Some(queue)) => {
                 queue.messages.clear();
                 queue.claims.clear();
+                // Version 1 leaves nothing by which to tell a purge from a deletion.
+                if !self.has_version_2 {
+                    self.note_deleted(&path);
+                }
             }
             (Action::ReplaceMetadata(replace), Some(queue)) => {
                 let old = std::mem::replace(&mut queue.metadata, pairs(&replace.metadata));
@@ -200,6 +202,7 @@ impl Model {
                 priority: new.priority.unwrap_or(4),
                 holder: None,
                 place_in_claim: 0,
+                posted_ms: self.now_ms,
                 life_from_ms: deliver_at_ms.unwrap_or(self.now_ms),
                 ttl_s: new.ttl_s.or(default_ttl_s).unwrap_or(post.default_ttl_s),
                 visible_ms: deliver_at_ms.unwrap_or(after(self.now_ms, delay_s)),
@@ -231,6 +234,12 @@ impl Model {
             queue.messages.push(message);
         }
         Answer::Plain(Outcome::Posted(ids.clone()))
+    }
+
+    fn note_deleted(&mut self, path: &str) {
+        for kept in self.kept.values_mut() {
+            kept.queue_was_deleted |= kept.path == path;
+        }
     }
 
     fn queue(&mut self, path: &str) -> &mut Queue {

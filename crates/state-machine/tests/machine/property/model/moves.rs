@@ -27,12 +27,15 @@ impl Model {
 
         match self.queues[path].number("_dead_letter_queue_messages_ttl") {
             Some(ttl_s) => {
+                if !self.has_version_2 {
+                    message.posted_ms = self.now_ms;
+                }
                 message.life_from_ms = self.now_ms;
                 message.ttl_s = ttl_s;
             }
             None => self.renew_life(&mut message, path, &target),
         }
-        self.arrive(message, target);
+        self.arrive(message, path, target);
     }
 
     fn renew_life(&mut self, message: &mut Message, source: &str, target: &str) {
@@ -60,15 +63,15 @@ impl Model {
         }
     }
 
-    fn arrive(&mut self, mut message: Message, target: String) {
+    fn arrive(&mut self, mut message: Message, source: &str, target: String) {
         message.holder = None;
         message.tries_here = 0;
         message.queue_time_ms = self.now_ms.max(message.deliver_at_ms.unwrap_or(0));
-        self.queues
-            .entry(target)
-            .or_default()
-            .messages
-            .push(message);
+
+        let server_ttl_s = self.queues[source].server_ttl_s;
+        let target = self.queues.entry(target).or_default();
+        target.server_ttl_s = target.server_ttl_s.or(server_ttl_s);
+        target.messages.push(message);
     }
 
     /// The queues are short enough for one step.
@@ -116,7 +119,7 @@ impl Model {
             message.error.clear();
             message.dead_letter = None;
             self.renew_life(&mut message, path, &target);
-            self.arrive(message, target);
+            self.arrive(message, path, target);
             moved += 1;
         }
 

@@ -15,7 +15,7 @@ pub struct Queue {
     /// In order of position.
     pub messages: Vec<Message>,
     pub claims: Vec<LiveClaim>,
-    /// The server's default ttl, as the last post under version 2 gave it.
+    /// The server's default ttl, once a post or a move under version 2 has brought it.
     pub server_ttl_s: Option<u32>,
 }
 
