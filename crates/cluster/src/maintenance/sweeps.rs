@@ -19,7 +19,8 @@ use crate::raft::Consensus;
 use crate::write::Outbox;
 
 const PAUSE_MIN: Duration = Duration::from_millis(50);
-/// No timer is set for less than a second ahead, so none can be missed in this time.
+/// Only a `deliver_at` can be set for less than a second ahead. A waiting claim gets such a message
+/// at most this late.
 const PAUSE_MAX: Duration = Duration::from_millis(900);
 
 pub(crate) struct Sweeper {

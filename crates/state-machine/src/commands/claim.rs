@@ -190,11 +190,10 @@ impl ApplyContext<'_> {
         ttl_max_s: u32,
     ) {
         let QueuedMessage { position, record } = message;
-        let needed_s = claim
-            .ends_ms()
+        let needed_until_ms = claim.ends_ms() + u64::from(grace_s) * 1000;
+        let needed_s = needed_until_ms
             .saturating_sub(record.created_ms)
-            .div_ceil(1000)
-            + u64::from(grace_s);
+            .div_ceil(1000);
         let ttl_s = needed_s.min(ttl_max_s.into()) as u32;
 
         if ttl_s > record.ttl_s {

@@ -6,8 +6,8 @@ use prost::Message as _;
 use crate::context::ApplyContext;
 use crate::cost::records_in;
 use crate::ids::{INTERNAL_PROJECT, MessageId};
-use crate::outcome::{ClaimView, Message, Outcome, Refusal};
-use crate::proto::{Idempotency, KeptAnswer, KeptMessage, QueueName};
+use crate::outcome::{ClaimView, Details, Message, Outcome, Refusal};
+use crate::proto::{Idempotency, KeptAnswer, KeptDetails, KeptMessage, MovedRecord, QueueName};
 use crate::queue::{RECORD_BYTES, lower_bound_to};
 use crate::store::Fault;
 
@@ -46,7 +46,7 @@ impl ApplyContext<'_> {
             } else if answer.fingerprint != idempotency.fingerprint {
                 return Ok(Refusal::KeyReused.into());
             } else {
-                return self.repeat_answer(name, answer);
+                return self.repeat_answer(answer);
             }
         }
 
@@ -137,6 +137,7 @@ impl ApplyContext<'_> {
         };
 
         if shares_body {
+            kept.details = message.details.as_deref().map(KeptDetails::from);
             kept.body_bytes = self.tables.shared_bodies.require(&[kept.id])?.body_bytes;
         } else {
             kept.body = message.body.clone();
@@ -144,11 +145,7 @@ impl ApplyContext<'_> {
         Ok(kept)
     }
 
-    fn repeat_answer(
-        &mut self,
-        name: &QueueName,
-        mut answer: KeptAnswer,
-    ) -> Result<Outcome, Fault> {
+    fn repeat_answer(&mut self, mut answer: KeptAnswer) -> Result<Outcome, Fault> {
         if !self.has_reply_budget() {
             return Ok(Outcome::Unfinished);
         }
@@ -156,30 +153,13 @@ impl ApplyContext<'_> {
         let reads_bodies = answer.shares_bodies() && self.with_bodies;
         for message in &mut answer.messages {
             self.reply_bytes += message.body.len() as u64 + u64::from(message.body_bytes);
+            let error_bytes = message.details.as_ref().map_or(0, |kept| kept.error.len());
+            self.reply_bytes += error_bytes as u64;
             if reads_bodies {
                 message.body = self.tables.bodies.require(&[message.id])?;
             }
         }
-
-        let mut outcome = Outcome::from(answer);
-        if let Outcome::Claimed(Some(claim)) = &mut outcome {
-            self.add_details(name, &mut claim.messages)?;
-        }
-        Ok(outcome)
-    }
-
-    /// Details are not kept, since they cannot change while a claim holds the message.
-    fn add_details(&mut self, name: &QueueName, messages: &mut [Message]) -> Result<(), Fault> {
-        let Some(queue) = self.tables.queue(name)? else {
-            return Ok(());
-        };
-        for message in messages {
-            if let Some(held) = self.tables.message_by_id(&queue, message.id.0)? {
-                self.reply_bytes += u64::from(held.record.error_bytes);
-                message.details = self.tables.details_of(&queue, &held)?;
-            }
-        }
-        Ok(())
+        Ok(answer.into())
     }
 
     /// Gives the work that it took.
@@ -243,7 +223,7 @@ impl From<KeptAnswer> for Outcome {
             claim_count: kept.claim_count,
             key_id: kept.key_id,
             body: kept.body,
-            details: None,
+            details: kept.details.map(|details| Box::new(details.into())),
         });
         Self::Claimed(Some(ClaimView {
             id: claim,
@@ -251,5 +231,38 @@ impl From<KeptAnswer> for Outcome {
             age_s: 0,
             messages: messages.collect(),
         }))
+    }
+}
+
+impl From<&Details> for KeptDetails {
+    fn from(details: &Details) -> Self {
+        let dead_letter = details.dead_letter.as_ref();
+        let moved = dead_letter.map(|dead_letter| MovedRecord {
+            dead_letter_of: dead_letter.queue.clone(),
+            reason: dead_letter.reason.into(),
+            at_ms: dead_letter.at_ms,
+            ..MovedRecord::default()
+        });
+        Self {
+            priority: details.priority,
+            deliver_at_ms: details.deliver_at_ms,
+            error: details.error.clone(),
+            moved,
+            tries_on_arrival: dead_letter.map_or(0, |dead_letter| dead_letter.tries),
+        }
+    }
+}
+
+impl From<KeptDetails> for Details {
+    fn from(kept: KeptDetails) -> Self {
+        Self {
+            priority: kept.priority,
+            deliver_at_ms: kept.deliver_at_ms,
+            error: kept.error,
+            dead_letter: kept
+                .moved
+                .and_then(|moved| moved.into_dead_letter(kept.tries_on_arrival)),
+            ..Self::default()
+        }
     }
 }

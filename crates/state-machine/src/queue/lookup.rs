@@ -151,13 +151,7 @@ impl Tables {
         }
 
         let moved = self.moved.require(&[queue.id, record.id])?;
-        let was_redriven = moved.dead_letter_of.is_empty();
-        Ok((!was_redriven).then(|| DeadLetter {
-            reason: moved.reason(),
-            at_ms: moved.at_ms,
-            tries: record.claim_count_on_arrival,
-            queue: moved.dead_letter_of,
-        }))
+        Ok(moved.into_dead_letter(record.claim_count_on_arrival))
     }
 
     /// For a message in a subscription's queue, that is an encoded [`Notification`].

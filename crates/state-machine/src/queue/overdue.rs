@@ -4,8 +4,8 @@
 //! In such a queue a claim cannot follow the cursor, which would lead it through all the expired
 //! messages. From version 2 on, it goes by the index of the messages' timers instead, where the
 //! live ones come after the expired. That index is in order of expiry, so a claim takes the first
-//! among the next [`LIVE_WINDOW`] to expire. With one ttl for the queue, or no more live messages
-//! than that, those are the first of all.
+//! among the next [`LIVE_WINDOW`] to expire. With no more live messages than that, or with one ttl
+//! and no priorities, those are the first of all.
 
 use super::ready::ReadyMessages;
 use super::records::QueuedMessage;
@@ -123,15 +123,33 @@ impl ApplyContext<'_> {
     ) -> Result<Option<QueuedMessage>, Fault> {
         loop {
             let message = self.tables.message_at(queue, position)?;
-            let Some((kind, subject)) = self.overdue_timer_before(queue, &message)? else {
+            let Some((kind, mut subject)) = self.overdue_timer_before(queue, &message)? else {
                 return Ok(Some(message));
             };
 
+            if matches!(kind, Timer::MessageEnds) && queue.queue_for_expired(name).is_some() {
+                subject = self.first_expired_of_group(queue, subject)?;
+            }
             if self.work_left == 0 {
                 return Ok(None);
             }
             self.fire_timer(name, queue, kind, subject, false)?;
         }
+    }
+
+    /// Goes back from an expired message while those before it in its group have expired too, so
+    /// that they become dead letters in order. It stops short if the work runs out.
+    fn first_expired_of_group(&mut self, queue: &QueueRecord, position: u64) -> Result<u64, Fault> {
+        let mut first = self.tables.message_at(queue, position)?;
+        while first.record.group_previous != 0 && self.work_left > 0 {
+            let previous = self.tables.message_at(queue, first.record.group_previous)?;
+            if previous.record.ends_ms() > self.now_ms {
+                break;
+            }
+            self.spend_work(1);
+            first = previous;
+        }
+        Ok(first.position)
     }
 
     /// The kind and the subject of one such timer.

@@ -4,7 +4,7 @@
 //! priority or a schedule come from the index in `ranks`. Taking the first of a group adds the next
 //! of that group to one or the other.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::ranks::Rank;
 use super::records::QueuedMessage;
@@ -29,7 +29,8 @@ enum Source {
     /// The queue's own order. The lists have the next entries of each index, last first.
     Indexes {
         returned: Vec<u64>,
-        ranks: Vec<Rank>,
+        /// By level.
+        ranks: BTreeMap<u32, Vec<Rank>>,
         read_ahead: usize,
     },
     /// Only the known messages, since the indexes lead through others that had expired by this
@@ -43,7 +44,7 @@ impl ReadyMessages {
     pub fn new(read_ahead: usize, is_all: bool) -> Self {
         let source = Source::Indexes {
             returned: Vec::new(),
-            ranks: Vec::new(),
+            ranks: BTreeMap::new(),
             read_ahead,
         };
         Self::from_source(source, is_all)
@@ -190,7 +191,8 @@ impl ReadyMessages {
             return Ok(known);
         };
 
-        if ranks.last().is_none_or(|rank| rank.level != level.level) {
+        let ranks = ranks.entry(level.level).or_default();
+        if ranks.is_empty() && level.count > 0 {
             *ranks = tables.first_ranks(queue.id, level, *read_ahead)?;
             ranks.reverse();
         }
@@ -213,7 +215,9 @@ impl ReadyMessages {
         self.known_ranks.remove(&rank);
         if let Source::Indexes { ranks, .. } = &mut self.source {
             queue.advance_level_to(rank);
-            ranks.pop_if(|next| *next == rank);
+            if let Some(ranks) = ranks.get_mut(&rank.level) {
+                ranks.pop_if(|next| *next == rank);
+            }
         }
     }
 }

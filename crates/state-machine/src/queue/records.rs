@@ -1,7 +1,7 @@
 //! What the stored records tell by themselves. `proto/records.proto` describes their fields.
 
-use crate::outcome::DEFAULT_PRIORITY;
-use crate::proto::{ClaimRecord, Globals, MessageRecord, QueueRecord};
+use crate::outcome::{DEFAULT_PRIORITY, DeadLetter};
+use crate::proto::{ClaimRecord, Globals, MessageRecord, MovedRecord, QueueRecord};
 
 /// A message's record and where it is in its queue.
 #[derive(Clone, Copy)]
@@ -83,6 +83,19 @@ impl MessageRecord {
         } else {
             self.body_bytes.into()
         }
+    }
+}
+
+impl MovedRecord {
+    /// `None` if the move was a redrive.
+    pub(crate) fn into_dead_letter(self, tries: u32) -> Option<DeadLetter> {
+        let was_redriven = self.dead_letter_of.is_empty();
+        (!was_redriven).then(|| DeadLetter {
+            reason: self.reason(),
+            at_ms: self.at_ms,
+            tries,
+            queue: self.dead_letter_of,
+        })
     }
 }
 
