@@ -8,7 +8,9 @@ use serde_json::Value;
 use crate::check::{self, Anomaly};
 use crate::cluster::{Cluster, sleep_ms};
 use crate::history::{Event, Op};
-use crate::queues::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE, messages_move};
+use crate::queues::{
+    DEAD_LETTER_QUEUE, FRAGILE_QUEUE, REJECTED_QUEUE, REJECTING_QUEUE, messages_move,
+};
 use crate::rig::client::status;
 
 /// Counting takes a pass over the whole history.
@@ -25,6 +27,8 @@ pub async fn audit(cluster: &mut Cluster) -> Result<()> {
         .served_by(cluster.members.len(), &cluster.members.clone())
         .await?;
     redrive_all(cluster).await?;
+    list_pair(cluster, [DEAD_LETTER_QUEUE, FRAGILE_QUEUE]).await?;
+    list_pair(cluster, [REJECTED_QUEUE, REJECTING_QUEUE]).await?;
 
     let queues = cluster
         .workload
@@ -82,11 +86,15 @@ async fn redrive_all(cluster: &mut Cluster) -> Result<()> {
         let left = session.call(id, DEAD_LETTER_QUEUE, Op::List).await;
         (left.succeeded() && left.messages().is_empty()).then_some(())
     });
-    emptied.await?;
+    emptied.await
+}
 
-    // The two listings must be next to each other in the history.
+/// The two listings must be next to each other in the history.
+async fn list_pair(cluster: &mut Cluster, queues: [&str; 2]) -> Result<()> {
+    let mut session = cluster.workload.session();
+    let id = cluster.members[0];
     let listed = cluster.until("a listing of both queues", async |_| {
-        for queue in [DEAD_LETTER_QUEUE, FRAGILE_QUEUE] {
+        for queue in queues {
             let listed = session.call(id, queue, Op::List).await;
             listed.succeeded().then_some(())?;
         }

@@ -14,7 +14,9 @@ use serde_json::json;
 
 use crate::check::{self, StateHash, Tally};
 use crate::history::{History, NodeId, Op};
-use crate::queues::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE, KEPT_QUEUE, SUBSCRIBED_QUEUE};
+use crate::queues::{
+    DEAD_LETTER_QUEUE, FRAGILE_QUEUE, KEPT_QUEUE, REJECTED_QUEUE, REJECTING_QUEUE, SUBSCRIBED_QUEUE,
+};
 use crate::rig::client::{client, get, status};
 use crate::rig::hosts::{api_address, peer_address};
 use crate::rig::network::{Cut, Network};
@@ -79,10 +81,13 @@ impl Cluster {
 
     pub async fn prepare_queues(&mut self, subscriber: &str) -> Result<()> {
         let dead_letters = json!({"_max_claim_count": 1, "_dead_letter_queue": DEAD_LETTER_QUEUE});
+        let rejections = json!({"_dead_letter_queue": REJECTED_QUEUE});
         let subscription = json!({"subscriber": subscriber, "ttl": 12 * 3600});
         let requests = [
             (Method::PUT, DEAD_LETTER_QUEUE.to_owned(), json!({})),
             (Method::PUT, FRAGILE_QUEUE.to_owned(), dead_letters),
+            (Method::PUT, REJECTED_QUEUE.to_owned(), json!({})),
+            (Method::PUT, REJECTING_QUEUE.to_owned(), rejections),
             (
                 Method::POST,
                 format!("{SUBSCRIBED_QUEUE}/subscriptions"),
@@ -100,6 +105,20 @@ impl Cluster {
             self.until(&format!("{method} {path} to succeed"), succeeds)
                 .await?;
         }
+        Ok(())
+    }
+
+    /// Waits until every member has the newest version on, and then lets the clients use it.
+    pub async fn await_newest_version(&mut self) -> Result<()> {
+        let is_on = async |cluster: &mut Self| {
+            let views = join_all(cluster.members.iter().map(|&id| status(id))).await;
+            views
+                .iter()
+                .all(|view| view["version"] == quorate_state_machine::VERSION)
+                .then_some(())
+        };
+        self.until("the newest version to come on", is_on).await?;
+        self.workload.use_version_2();
         Ok(())
     }
 

@@ -15,6 +15,8 @@ pub type Token = u64;
 pub type Time = u64;
 
 pub const SECOND: Time = 1_000_000;
+/// Of a message whose post names none.
+pub const DEFAULT_PRIORITY: u8 = 4;
 
 /// One request, and what came of it.
 #[derive(Debug, Clone, Serialize)]
@@ -25,6 +27,8 @@ pub struct Event {
     pub queue: String,
     /// The idempotency key, which the tries of one request share.
     pub key: Option<u64>,
+    /// Whether version 2 of the commands was surely on at the start.
+    pub has_version_2: bool,
     pub op: Op,
     pub outcome: Outcome,
 }
@@ -36,6 +40,8 @@ pub enum Op {
         tokens: Vec<Token>,
         body_bytes: usize,
         group: Option<u64>,
+        priority: Option<u8>,
+        due: Option<Due>,
     },
     Claim {
         limit: usize,
@@ -50,6 +56,10 @@ pub enum Op {
         claim: String,
         delay_s: u64,
     },
+    /// A release that makes the claim's messages dead letters.
+    Reject {
+        claim: String,
+    },
     Read {
         message: Message,
     },
@@ -62,6 +72,20 @@ pub enum Op {
     },
 }
 
+/// The schedule of a post's messages.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Due {
+    In {
+        seconds: u64,
+    },
+    /// One moment, on the suite's clock and on the wall clock.
+    At {
+        time: Time,
+        unix_ms: i64,
+    },
+}
+
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
@@ -70,7 +94,7 @@ pub enum Outcome {
     Messages(Vec<Message>),
     /// How many messages a redrive moved.
     Moved(u64),
-    /// A delete whose claim does not hold the message.
+    /// A delete whose claim does not hold the message, or a rejection whose claim has ended.
     Denied,
     /// A 503 that says that nothing happened.
     Unavailable(String),

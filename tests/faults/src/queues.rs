@@ -8,11 +8,24 @@ pub const SUBSCRIBED_QUEUE: &str = "work-a";
 /// Allows one try, after which a message moves to [`DEAD_LETTER_QUEUE`].
 pub const FRAGILE_QUEUE: &str = "fragile";
 pub const DEAD_LETTER_QUEUE: &str = "fragile-dead";
+/// Allows any number of tries, so only a rejection moves a message to [`REJECTED_QUEUE`].
+pub const REJECTING_QUEUE: &str = "rejecting";
+/// Nobody claims from it or redrives it, so a rejected message must stay there.
+pub const REJECTED_QUEUE: &str = "rejecting-dead";
 /// The queues whose histories are short enough for the linearizability search, and whose claims
 /// outlast the run.
 pub const SHORT_QUEUE_PREFIX: &str = "short-";
 
 /// Whether a message may leave this queue for another.
 pub fn messages_move(queue: &str) -> bool {
-    [FRAGILE_QUEUE, DEAD_LETTER_QUEUE].contains(&queue)
+    source_of(queue).is_some()
+}
+
+/// For a queue with dead letters and for its dead-letter queue, gives the former.
+pub fn source_of(queue: &str) -> Option<&'static str> {
+    match queue {
+        FRAGILE_QUEUE | DEAD_LETTER_QUEUE => Some(FRAGILE_QUEUE),
+        REJECTING_QUEUE | REJECTED_QUEUE => Some(REJECTING_QUEUE),
+        _ => None,
+    }
 }

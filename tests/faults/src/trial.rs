@@ -85,6 +85,9 @@ impl Trial {
         cluster.found().await?;
         let subscriber = start_subscriber(cluster.history.clone()).await?;
         cluster.prepare_queues(&subscriber.url).await?;
+        if self.setup.old_version.is_none() {
+            cluster.await_newest_version().await?;
+        }
         cluster.workload.start();
         sleep_ms(500).await;
         self.scenario

@@ -2,11 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use super::cases::Case;
 use super::queue::Queue;
 use super::verdict::{Anomaly, Verdict};
-use super::{claims, dead_letters, groups, keys, linearizable, messages, order};
+use super::{
+    claims, dead_letters, groups, keys, linearizable, messages, order, rejections, schedules,
+};
 use crate::history::{Event, Outcome};
-use crate::queues::{FRAGILE_QUEUE, SHORT_QUEUE_PREFIX, messages_move};
+use crate::queues::{FRAGILE_QUEUE, REJECTING_QUEUE, SHORT_QUEUE_PREFIX, source_of};
 
 /// The events must be in order of their start.
 pub fn history(events: &[Event]) -> Verdict {
@@ -22,11 +25,7 @@ pub fn history(events: &[Event]) -> Verdict {
     let mut by_queue: BTreeMap<&str, Vec<&Event>> = BTreeMap::new();
     for event in events {
         // A queue and its dead-letter queue are judged as one.
-        let name = if messages_move(&event.queue) {
-            FRAGILE_QUEUE
-        } else {
-            &event.queue
-        };
+        let name = source_of(&event.queue).unwrap_or(&event.queue);
         by_queue.entry(name).or_default().push(event);
     }
 
@@ -34,12 +33,22 @@ pub fn history(events: &[Event]) -> Verdict {
         let queue = Queue::index(of_queue);
         messages::check(&queue, &mut verdict);
         claims::check(&queue, &mut verdict);
-        if queue.messages_move {
-            dead_letters::check(&queue, &mut verdict);
-            continue;
+        match name {
+            FRAGILE_QUEUE => {
+                dead_letters::check_ending(&queue, Case::MovableMessage, &mut verdict);
+                dead_letters::check_last_tries(&queue, &mut verdict);
+                dead_letters::count_redriven(&queue, &mut verdict);
+            }
+            REJECTING_QUEUE => {
+                dead_letters::check_ending(&queue, Case::RejectableMessage, &mut verdict);
+                rejections::check(&queue, &mut verdict);
+            }
+            _ => {
+                groups::check(&queue, &mut verdict);
+                schedules::check(&queue, &mut verdict);
+                order::check(&queue, events, &mut verdict);
+            }
         }
-        groups::check(&queue, &mut verdict);
-        order::check(&queue, events, &mut verdict);
         if name.starts_with(SHORT_QUEUE_PREFIX) {
             linearizable::check(&queue.events, &mut verdict);
         }

@@ -16,8 +16,16 @@ pub enum Case {
     LiveDelete,
     LateDelete,
     ClaimOrder,
+    ClaimBeforeDue,
+    PriorityOrder,
+    DueOrder,
     GroupOrder,
+    LastTry,
+    SoughtInOwnQueue,
+    SoughtInDeadLetters,
+    RejectableMessage,
     Repeat,
+    LateRepeat,
     Redriven,
     MovableMessage,
     Notification,
@@ -27,7 +35,7 @@ pub enum Case {
 
 /// The least number of each case in a trial, and what the cases are called. The load reaches these
 /// in seconds.
-const LEAST: [(Case, usize, &str); 16] = [
+const LEAST: [(Case, usize, &str); 24] = [
     (Case::Sighting, 100, "messages returned"),
     (Case::ReadOfStored, 10, "reads of a stored message"),
     (Case::ReadOfDeleted, 5, "reads of a deleted message"),
@@ -38,11 +46,35 @@ const LEAST: [(Case, usize, &str); 16] = [
     (Case::LateDelete, 2, "deletes with a claim that was over"),
     (Case::ClaimOrder, 50, "claims judged for order"),
     (
+        Case::ClaimBeforeDue,
+        2,
+        "claims with room for a message that was not due",
+    ),
+    (Case::PriorityOrder, 2, "claims in which a priority decided"),
+    (Case::DueOrder, 1, "claims in which a due time decided"),
+    (
         Case::GroupOrder,
         5,
         "messages claimed behind another of their group",
     ),
+    (Case::LastTry, 2, "last tries with room for another message"),
+    (
+        Case::SoughtInOwnQueue,
+        2,
+        "rejected messages sought in their own queue",
+    ),
+    (
+        Case::SoughtInDeadLetters,
+        2,
+        "rejected messages sought in the dead-letter queue",
+    ),
+    (
+        Case::RejectableMessage,
+        2,
+        "messages sought in a queue and its rejected ones",
+    ),
     (Case::Repeat, 10, "repeats of a key"),
+    (Case::LateRepeat, 2, "repeats of a claim that had ended"),
     (Case::Redriven, 2, "messages redriven"),
     (
         Case::MovableMessage,
@@ -55,7 +87,11 @@ const LEAST: [(Case, usize, &str); 16] = [
 ];
 
 /// Only the audit judges these, after the load has ended.
-const AFTER_THE_LOAD: [Case; 2] = [Case::MovableMessage, Case::ReplicaPair];
+const AFTER_THE_LOAD: [Case; 3] = [
+    Case::MovableMessage,
+    Case::RejectableMessage,
+    Case::ReplicaPair,
+];
 
 #[derive(Debug, Default)]
 pub struct Tally(BTreeMap<Case, usize>);

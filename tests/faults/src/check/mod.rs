@@ -4,8 +4,9 @@
 //!
 //! `verdict.rs` and `cases.rs` are the result: the anomalies, and how many cases were judged.
 //! `all.rs` has `keys.rs` merge the tries of each request, has `queue.rs` index each queue's
-//! events, and runs the checks in `messages.rs`, `claims.rs`, `dead_letters.rs`, `groups.rs`,
-//! `order.rs` and `linearizable.rs`. The audit calls `webhook.rs` and `replicas.rs` itself.
+//! events, and runs the checks in `messages.rs`, `claims.rs`, `dead_letters.rs`, `rejections.rs`,
+//! `groups.rs`, `schedules.rs`, `order.rs` and `linearizable.rs`. The audit calls `webhook.rs` and
+//! `replicas.rs` itself.
 
 mod all;
 mod cases;
@@ -17,7 +18,9 @@ mod linearizable;
 mod messages;
 mod order;
 mod queue;
+mod rejections;
 mod replicas;
+mod schedules;
 #[cfg(test)]
 mod tests;
 mod verdict;

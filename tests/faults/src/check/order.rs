@@ -1,8 +1,12 @@
-//! A claim takes the oldest ready messages, and as many as it may.
+//! A claim takes as many ready messages as it may: the highest priority first, and within a
+//! priority those that have queued longest.
+
+use std::cmp::Ordering;
 
 use super::cases::Case;
 use super::groups;
 use super::queue::{CLOCK_SLACK, MessageEvents, Queue};
+use super::schedules::{is_surely_queued_before, latest_queue_time};
 use super::verdict::{Anomaly, Verdict};
 use crate::history::{Event, Op, SECOND, Time};
 
@@ -32,38 +36,106 @@ pub fn check(queue: &Queue<'_>, all_events: &[Event], verdict: &mut Verdict) {
             .iter()
             .filter_map(|message| queue.messages.get(&message.token?))
             .collect();
-        let is_shuffled = (0..taken.len()).any(|at| {
-            taken[..at]
-                .iter()
-                .any(|stored| taken[at].is_surely_older_than(stored))
-        });
-        if is_shuffled {
-            let detail = format!("{event} lists a newer message before an older one");
-            verdict.report(Anomaly::NotOldestFirst, detail);
-        }
+        check_reply(queue, event, &taken, verdict);
 
         let overlaps = |&(from, until): &(Time, Time)| from <= event.end && event.start <= until;
         if uncertain_spans.iter().any(overlaps) {
             continue;
         }
         verdict.judged.add(Case::ClaimOrder, 1);
-        let is_due = |stored: &MessageEvents<'_>| {
-            messages.len() < limit || taken.iter().any(|other| stored.is_surely_older_than(other))
-        };
-        if let Some((token, _)) = present
+
+        let left: Vec<_> = present
             .iter()
-            .find(|(_, stored)| is_surely_ready(queue, stored, event) && is_due(stored))
-        {
+            .filter(|(_, stored)| is_surely_ready(queue, stored, event))
+            .collect();
+        let passed_over = left.iter().find_map(|(token, stored)| {
+            let had_room = (messages.len() < limit).then_some(Anomaly::NotOldestFirst);
+            let overtaken = taken.iter().find_map(|other| overtaking(other, stored));
+            Some((token, had_room.or(overtaken)?))
+        });
+        if let Some((token, anomaly)) = passed_over {
             let detail = format!("{event} passed over message {token}, which was ready");
-            verdict.report(Anomaly::NotOldestFirst, detail);
+            verdict.report(anomaly, detail);
         }
+
+        let left: Vec<_> = left.iter().map(|(_, stored)| *stored).collect();
+        count_decisions(&taken, &left, verdict);
     }
+}
+
+/// The anomaly, if any, in taking `taken` ahead of `waiting`.
+fn overtaking(taken: &MessageEvents<'_>, waiting: &MessageEvents<'_>) -> Option<Anomaly> {
+    match waiting.priority().cmp(&taken.priority()) {
+        Ordering::Greater => Some(Anomaly::PriorityIgnored),
+        Ordering::Equal => {
+            is_surely_queued_before(waiting, taken).then_some(Anomaly::NotOldestFirst)
+        }
+        Ordering::Less => None,
+    }
+}
+
+/// A reply lists its messages in the order in which they were taken.
+fn check_reply(
+    queue: &Queue<'_>,
+    claim: &Event,
+    taken: &[&MessageEvents<'_>],
+    verdict: &mut Verdict,
+) {
+    let misplaced = |earlier: usize, later: usize| {
+        let waiting = taken[later];
+        let is_in_its_group = |other: &MessageEvents<'_>| {
+            queue
+                .group_of(waiting)
+                .any(|(_, member)| std::ptr::eq(member, other))
+        };
+        if is_in_its_group(taken[earlier]) {
+            return waiting
+                .is_surely_older_than(taken[earlier])
+                .then_some(Anomaly::NotOldestFirst);
+        }
+
+        // Only the first of a group competes. No client schedules a grouped message, so the first
+        // has the better place unless its priority is lower.
+        let was_held_up = taken[earlier..later]
+            .iter()
+            .any(|other| is_in_its_group(other) && other.priority() < waiting.priority());
+        overtaking(taken[earlier], waiting).filter(|_| !was_held_up)
+    };
+
+    let anomaly =
+        (0..taken.len()).find_map(|later| (0..later).find_map(|earlier| misplaced(earlier, later)));
+    if let Some(anomaly) = anomaly {
+        verdict.report(anomaly, format!("{claim} lists its messages out of order"));
+    }
+}
+
+/// Counts a claim that rightly took a message ahead of an older one, which a server that went by
+/// the order of posts would have got wrong.
+fn count_decisions(
+    taken: &[&MessageEvents<'_>],
+    left: &[&MessageEvents<'_>],
+    verdict: &mut Verdict,
+) {
+    let mut averted = Vec::new();
+    for (place, stored) in taken.iter().enumerate() {
+        let behind = taken[place + 1..].iter().chain(left);
+        let older = behind.filter(|other| other.is_surely_older_than(stored));
+        averted.extend(older.filter_map(|other| overtaking(other, stored)));
+    }
+
+    let judged = &mut verdict.judged;
+    judged.add_if(
+        Case::PriorityOrder,
+        averted.contains(&Anomaly::PriorityIgnored),
+    );
+    judged.add_if(Case::DueOrder, averted.contains(&Anomaly::NotOldestFirst));
 }
 
 /// False for the messages that `claim` itself took.
 fn is_surely_ready(queue: &Queue<'_>, stored: &MessageEvents<'_>, claim: &Event) -> bool {
     let mut holders = stored.claims.iter().map(|id| &queue.claims[id]);
     stored.surely_exists_during(claim)
+        && latest_queue_time(stored) < claim.start
         && holders.all(|holder| {
             holder.surely_over_from + holder.delay_max < claim.start
                 || claim.end < holder.event.start

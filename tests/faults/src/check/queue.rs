@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::history::{Event, Op, SECOND, Time, Token};
+use crate::history::{DEFAULT_PRIORITY, Event, Op, SECOND, Time, Token};
 use crate::queues::messages_move;
 
 /// How far the cluster's time may be from the suite's. Nodes learn it from each other over slow
@@ -38,6 +38,8 @@ pub struct Claim<'a> {
     pub delay_max: Time,
     /// 0 unless a release with a delay surely found the claim live.
     pub surely_delayed_until: Time,
+    /// Those that succeeded or may have.
+    pub rejections: Vec<&'a Event>,
 }
 
 impl<'a> Queue<'a> {
@@ -72,6 +74,7 @@ impl<'a> Queue<'a> {
                             surely_over_from: event.end + ttl_s * SECOND + CLOCK_SLACK,
                             delay_max: 0,
                             surely_delayed_until: 0,
+                            rejections: vec![],
                         };
                         claims.insert(id, claim);
                     }
@@ -171,17 +174,39 @@ impl<'a> Queue<'a> {
                                 event.start + delay_s * SECOND - CLOCK_SLACK;
                         }
                     }
-                    claim.surely_live_until = claim.surely_live_until.min(event.start);
-                    if event.outcome.succeeded() {
-                        claim.surely_over_from = claim.surely_over_from.min(event.end);
-                    }
+                    claim.end_by(event);
+                }
+            }
+            Op::Reject { claim } => {
+                if let Some(claim) = self.claims.get_mut(claim.as_str()) {
+                    claim.rejections.push(event);
+                    claim.end_by(event);
                 }
             }
         }
     }
 }
 
+impl Claim<'_> {
+    fn end_by(&mut self, release: &Event) {
+        self.surely_live_until = self.surely_live_until.min(release.start);
+        if release.outcome.succeeded() {
+            self.surely_over_from = self.surely_over_from.min(release.end);
+        }
+    }
+}
+
 impl MessageEvents<'_> {
+    pub fn priority(&self) -> u8 {
+        match self.post.op {
+            Op::Post {
+                priority: Some(priority),
+                ..
+            } => priority,
+            _ => DEFAULT_PRIORITY,
+        }
+    }
+
     /// When a client first knew that the message was stored.
     pub fn surely_stored_from(&self) -> Option<Time> {
         let acknowledged = self.post.outcome.succeeded().then_some(self.post.end);

@@ -3,11 +3,12 @@
 use std::fmt::Write;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use quorate_client::{Client, Error, Reply};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::history::{Message, Op, Outcome, Token};
+use crate::history::{Due, Message, Op, Outcome, Token};
 
 pub const PAGE_LIMIT: usize = 1000;
 /// Longer than any run and shorter than a jump of the clock, so a message that expires is a lost
@@ -90,11 +91,20 @@ pub async fn perform(client: &mut Client, queue: &str, key: Option<u64>, op: &Op
             tokens,
             body_bytes,
             group,
+            priority,
+            due,
         } => {
             let group = group.map(|group| group.to_string());
             let message = |&token| {
                 let body = Body::new(token, *body_bytes);
-                json!({"ttl": MESSAGE_TTL_S, "group": group, "body": body})
+                let mut message = json!({"ttl": MESSAGE_TTL_S, "group": group, "body": body});
+                if let Some(priority) = priority {
+                    message["priority"] = json!(priority);
+                }
+                if let Some((field, value)) = due.map(schedule_field) {
+                    message[field] = value;
+                }
+                message
             };
             let messages: Vec<_> = tokens.iter().map(message).collect();
             client
@@ -121,6 +131,7 @@ pub async fn perform(client: &mut Client, queue: &str, key: Option<u64>, op: &Op
         Op::Release { claim, delay_s } => {
             client.delete(format!("{path}/claims/{claim}?delay={delay_s}"))
         }
+        Op::Reject { claim } => client.delete(format!("{path}/claims/{claim}?dead_letter=true")),
         Op::Read { message } => client.get(format!("{path}/messages/{}", message.id)),
         Op::List => return list(client, &path).await,
         Op::Redrive => client.post(path + "/redrive"),
@@ -131,6 +142,16 @@ pub async fn perform(client: &mut Client, queue: &str, key: Option<u64>, op: &Op
         None => request,
     };
     interpret(op, request.send().await)
+}
+
+fn schedule_field(due: Due) -> (&'static str, Value) {
+    match due {
+        Due::In { seconds } => ("deliver_in", json!(seconds)),
+        Due::At { unix_ms, .. } => {
+            let time = Timestamp::from_millisecond(unix_ms).expect("it is near the present");
+            ("deliver_at", json!(time.to_string()))
+        }
+    }
 }
 
 async fn list(client: &mut Client, path: &str) -> Outcome {
@@ -210,8 +231,8 @@ fn interpret_reply(op: &Op, reply: &Reply) -> Option<Outcome> {
             Outcome::Messages(vec![reply.parse::<MessageJson>().ok()?.into()])
         }
         (Op::Claim { .. }, 204) | (Op::Read { .. }, 404) => Outcome::Messages(Vec::new()),
-        (Op::Delete { .. } | Op::Release { .. }, 204) => Outcome::Done,
-        (Op::Delete { .. }, 400 | 403) => Outcome::Denied,
+        (Op::Delete { .. } | Op::Release { .. } | Op::Reject { .. }, 204) => Outcome::Done,
+        (Op::Delete { .. }, 400 | 403) | (Op::Reject { .. }, 404) => Outcome::Denied,
         _ => return None,
     })
 }

@@ -38,7 +38,8 @@ impl Workload {
                 let mut session = Session::new(self.shared.clone(), rng.random());
                 self.tasks.spawn(async move {
                     while !session.shared.stopping.load(Relaxed) {
-                        if session.shared.targets.lock().contains(&node) {
+                        let may_run = session.has_version_2() || !role.needs_version_2;
+                        if may_run && session.shared.targets.lock().contains(&node) {
                             (role.step)(&mut session, node).await;
                         }
                         session.rest(2 * role.mean_rest_ms).await;
@@ -52,6 +53,11 @@ impl Workload {
     pub async fn stop(&mut self) {
         self.shared.stopping.store(true, Relaxed);
         std::mem::take(&mut self.tasks).join_all().await;
+    }
+
+    /// Lets the clients use schedules, priorities and rejection. Version 2 must be on everywhere.
+    pub fn use_version_2(&self) {
+        self.shared.has_version_2.store(true, Relaxed);
     }
 
     /// No request is in flight while the guard lives.

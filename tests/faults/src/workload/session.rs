@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use quorate_client::Client;
 use rand::seq::IndexedRandom;
@@ -13,7 +14,7 @@ use rand_chacha::ChaCha8Rng;
 use tokio::sync::RwLock;
 
 use super::api;
-use crate::history::{Event, History, Message, NodeId, Op, Outcome};
+use crate::history::{Due, Event, History, Message, NodeId, Op, Outcome, SECOND};
 use crate::queues::{SHORT_QUEUE_PREFIX, messages_move};
 use crate::rig::client::client;
 
@@ -32,6 +33,8 @@ pub(super) struct Shared {
     /// Each request holds it for reading, so a writer waits for them all and stops new ones.
     pub(super) gate: Arc<RwLock<()>>,
     pub(super) stopping: AtomicBool,
+    /// Until version 2 of the commands is on, a request that needs it would get 503.
+    pub(super) has_version_2: AtomicBool,
 }
 
 /// One client, with its connections.
@@ -51,6 +54,7 @@ impl Shared {
             last_number: AtomicU64::new(0),
             gate: Arc::default(),
             stopping: AtomicBool::new(false),
+            has_version_2: AtomicBool::new(false),
         }
     }
 }
@@ -96,9 +100,16 @@ impl Session {
         }
     }
 
-    async fn try_once(&mut self, node: NodeId, queue: &str, key: Option<u64>, op: Op) -> Outcome {
+    pub(super) async fn try_once(
+        &mut self,
+        node: NodeId,
+        queue: &str,
+        key: Option<u64>,
+        op: Op,
+    ) -> Outcome {
         let shared = &self.shared;
         let _open = shared.gate.read().await;
+        let has_version_2 = self.has_version_2();
         let start = shared.history.now();
         let client = self.clients.entry(node).or_insert_with(|| client(node));
         let outcome = api::perform(client, queue, key, &op).await;
@@ -124,6 +135,7 @@ impl Session {
             node,
             queue: queue.to_owned(),
             key,
+            has_version_2,
             op,
             outcome: outcome.clone(),
         });
@@ -146,7 +158,41 @@ impl Session {
             tokens: (0..count).map(|_| self.next_number()).collect(),
             body_bytes,
             group,
+            priority: None,
+            due: None,
         }
+    }
+
+    /// A post of small messages. It has its priority and its schedule only once version 2 is on.
+    pub(super) fn new_ranked_post(
+        &self,
+        count: usize,
+        group: Option<u64>,
+        priority: Option<u8>,
+        due: Option<Due>,
+    ) -> Op {
+        Op::Post {
+            tokens: (0..count).map(|_| self.next_number()).collect(),
+            body_bytes: 0,
+            group,
+            priority: priority.filter(|_| self.has_version_2()),
+            due: due.filter(|_| self.has_version_2()),
+        }
+    }
+
+    /// A schedule for this long from now, in either of its two forms.
+    pub(super) fn due_in(&mut self, seconds: u64) -> Due {
+        if self.rng.random() {
+            return Due::In { seconds };
+        }
+        Due::At {
+            time: self.shared.history.now() + seconds * SECOND,
+            unix_ms: Timestamp::now().as_millisecond() + seconds as i64 * 1000,
+        }
+    }
+
+    pub(super) fn has_version_2(&self) -> bool {
+        self.shared.has_version_2.load(Relaxed)
     }
 
     pub async fn claim(

@@ -35,6 +35,7 @@ pub async fn start_subscriber(history: Arc<History>) -> anyhow::Result<Webhook> 
             node: 0,
             queue,
             key: None,
+            has_version_2: false,
             op: Op::Notify { token },
             outcome,
         });

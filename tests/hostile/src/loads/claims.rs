@@ -15,6 +15,8 @@ use crate::run::Run;
 /// What counts as "at once".
 const AT_ONCE: Duration = Duration::from_secs(1);
 const EXPIRING_PER_POST: usize = 10_000;
+/// One key in this many is used again after the release of its claim.
+const REPEAT_EVERY: u32 = 8;
 const LIVE_MESSAGE: &str = r#"{"body":"live"}"#;
 
 /// The longest grace makes each claim and renewal extend the life of its messages.
@@ -31,6 +33,7 @@ fn on_claim(run: &Run, kind: &'static str, method: &str, claimed: &Reply) -> Res
     Ok(run.request(kind, &format!("{method} {path}"), 204))
 }
 
+/// Each new key leaves an answer behind. A repeat after the release is run anew, and replaces one.
 pub async fn keyed(run: &Run) -> Result<()> {
     let post = run.post("q", bodies::messages(1, LARGE_BYTES));
     run.set_up(repeat_n(post, 8)).await?;
@@ -38,10 +41,24 @@ pub async fn keyed(run: &Run) -> Result<()> {
     // Kept answers may use up a quota.
     let claim = full_claim(run).or(&[403]).or_cut_off();
     run.repeat(1, async |session| {
-        let claimed = session.send_retrying(&claim.clone().keyed()).await?;
-        if claimed.status == 201 {
+        let claim = claim.clone().keyed();
+        let tries = 1 + usize::from(rand::random_ratio(1, REPEAT_EVERY));
+        let mut released = None;
+
+        for _ in 0..tries {
+            let claimed = session.send_retrying(&claim).await?;
+            if claimed.status != 201 {
+                break;
+            }
+            let path = claimed.location().map(String::from);
+            ensure!(
+                released.is_none() || path != released,
+                "a repeat got a claim that had been released"
+            );
+
             let release = on_claim(run, "release", "DELETE", &claimed)?;
             session.send_retrying(&release).await?;
+            released = path;
         }
         Ok(())
     })

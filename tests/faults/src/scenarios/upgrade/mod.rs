@@ -4,10 +4,12 @@
 //! mixed, each leads and sends the other a snapshot, and their states are compared.
 //!
 //! `rolling.rs` has the steps. `old_data.rs` checks that what the old release stored stays whole,
-//! `restore.rs` that its backup does, and `version.rs` that the new version waits for the last
-//! node.
+//! `old_jobs.rs` that its delayed messages and dead letters follow the new rules, `restore.rs` that
+//! its backup does both, and `version.rs` that the new version waits for the last node.
 
 mod old_data;
+mod old_jobs;
+mod requests;
 mod restore;
 mod rolling;
 mod version;

@@ -10,6 +10,7 @@ use http::{HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
+use super::requests::{call, post_to};
 use crate::cluster::Cluster;
 use crate::history::NodeId;
 use crate::rig::client::client;
@@ -282,25 +283,6 @@ impl Subscriber {
         call(node, Method::POST, &path, Some(body)).await?;
         Ok(subscriber)
     }
-}
-
-/// Gives the reply's JSON, or null. Any failure is an error, since the node is up.
-async fn call(node: NodeId, method: Method, path: &str, body: Option<Value>) -> Result<Value> {
-    let mut client = client(node);
-    let mut request = client.request(method.clone(), path);
-    if let Some(body) = body {
-        request = request.json(&body);
-    }
-    let reply = request.send().await.and_then(|reply| reply.into_success());
-    Ok(reply
-        .with_context(|| format!("{method} {path} on node {node}"))?
-        .parse()
-        .unwrap_or_default())
-}
-
-async fn post_to(node: NodeId, queue: &str, body: Value) -> Result<()> {
-    let path = format!("{queue}/messages");
-    call(node, Method::POST, &path, Some(body)).await.map(drop)
 }
 
 async fn list_jobs(node: NodeId) -> Result<Vec<Value>> {

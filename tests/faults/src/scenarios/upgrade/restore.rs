@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::old_data::{KEY_WINDOW_S, OldData};
+use super::old_jobs::OldJobs;
 use super::version;
 use crate::cluster::Cluster;
 use crate::history::NodeId;
@@ -23,7 +24,12 @@ pub async fn back_up(cluster: &Cluster, id: NodeId) -> Result<String> {
 }
 
 /// Replaces the cluster by a lone node that starts from the backup.
-pub async fn check(cluster: &mut Cluster, backup: &str, mut data: OldData) -> Result<()> {
+pub async fn check(
+    cluster: &mut Cluster,
+    backup: &str,
+    mut data: OldData,
+    jobs: &OldJobs,
+) -> Result<()> {
     cluster.shut_down();
     data.rewind_to_backup();
 
@@ -49,10 +55,15 @@ pub async fn check(cluster: &mut Cluster, backup: &str, mut data: OldData) -> Re
     data.check(RESTORED).await?;
     data.receive_backlog(cluster).await?;
 
+    jobs.approach_end_of_delays(cluster, RESTORED).await?;
+    jobs.check(RESTORED).await?;
+    jobs.redrive(RESTORED).await?;
+
     // The new version must also be able to remove what the old one stored and counted. A lone node
     // follows its clock.
     cluster.node(RESTORED).set_clock(2 * KEY_WINDOW_S as i64)?;
     data.await_expiry_of_keys(cluster, RESTORED).await?;
+    jobs.claim_all(RESTORED).await?;
     data.finish_claim(RESTORED).await?;
     data.delete_queues(RESTORED).await?;
     cluster.stop_gracefully(RESTORED).await

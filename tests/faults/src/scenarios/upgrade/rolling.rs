@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 
 use super::old_data::OldData;
+use super::old_jobs::OldJobs;
 use super::{restore, version};
 use crate::audit::audit;
 use crate::cluster::{Cluster, sleep_ms};
@@ -43,6 +44,9 @@ pub async fn play(cluster: &mut Cluster) -> Result<()> {
     let mut data = OldData::store(cluster, 1)
         .await
         .context("storing data under the old release")?;
+    let jobs = OldJobs::store(1)
+        .await
+        .context("storing jobs under the old release")?;
     let backup = restore::back_up(cluster, 1).await?;
     let mut upgrade = Upgrade {
         cluster,
@@ -61,6 +65,9 @@ pub async fn play(cluster: &mut Cluster) -> Result<()> {
     data.check(1)
         .await
         .context("on a new node, after a snapshot from an old one")?;
+    jobs.check(1)
+        .await
+        .context("on a new node, beside old ones")?;
     data.add_to_backlog(1).await?;
 
     upgrade.restart(2, New).await?;
@@ -89,16 +96,17 @@ pub async fn play(cluster: &mut Cluster) -> Result<()> {
         upgrade.try_late_roll_back(2).await?;
     }
     for id in upgrade.cluster.members.clone() {
-        data.check(id)
-            .await
-            .with_context(|| format!("on node {id}, after the upgrade"))?;
+        let context = || format!("on node {id}, after the upgrade");
+        data.check(id).await.with_context(context)?;
+        jobs.check(id).await.with_context(context)?;
     }
+    jobs.redrive(1).await?;
     data.receive_backlog(upgrade.cluster).await?;
     data.finish_claim(1).await?;
 
     audit(upgrade.cluster).await?;
     upgrade.check_clients()?;
-    restore::check(cluster, &backup, data)
+    restore::check(cluster, &backup, data, &jobs)
         .await
         .context("restoring the old release's backup")
 }

@@ -1,16 +1,18 @@
 //! Which version of the commands is on, as an operator sees it.
 
 use anyhow::{Result, ensure};
-use futures::future::join_all;
-use serde_json::Value;
+use http::{Method, StatusCode};
+use serde_json::{Value, json};
 
+use super::requests::call;
 use crate::cluster::Cluster;
 use crate::history::NodeId;
-use crate::rig::client::status;
+use crate::rig::client::{client, status};
 use crate::rig::hosts::api_address;
 use crate::rig::node::Release::{New, Old};
 
 pub const NEW: u32 = quorate_state_machine::VERSION;
+const REFUSED_QUEUE: &str = "/v2/queues/refused";
 
 /// Each new node must say that the old version is on, and which nodes hold it back.
 pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<()> {
@@ -45,6 +47,9 @@ pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<
             "version {old_version} should be on, but node {id} shows {view}"
         );
         check_status_line(cluster, id, &expected).await?;
+        if old_version < 2 {
+            check_priority_is_refused(id, &advice).await?;
+        }
 
         // An operator's own copy may be the last to be replaced.
         cluster
@@ -55,21 +60,41 @@ pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<
 }
 
 pub async fn await_new(cluster: &mut Cluster) -> Result<()> {
-    let is_on = |view: &Value| view["version"] == NEW;
-    let on_everywhere = cluster.until("the new version to come on", async |cluster| {
-        join_all(cluster.members.iter().map(|&id| status(id)))
-            .await
-            .iter()
-            .all(is_on)
-            .then_some(())
-    });
-    on_everywhere.await?;
+    cluster.await_newest_version().await?;
     check_status_line(
         cluster,
         cluster.members[0],
         &format!("Version {NEW} is on."),
     )
     .await
+}
+
+/// An old node would apply the post without its priority, so a new one must not take it.
+async fn check_priority_is_refused(id: NodeId, advice: &str) -> Result<()> {
+    let mut client = client(id);
+    let post = json!({"messages": [{"body": "urgent", "priority": 9}]});
+    let reply = client
+        .post(format!("{REFUSED_QUEUE}/messages"))
+        .json(&post)
+        .send()
+        .await?;
+
+    let error: Value = reply.parse()?;
+    let description = error["description"].as_str().unwrap_or_default();
+    ensure!(
+        reply.status == StatusCode::SERVICE_UNAVAILABLE
+            && description.contains(&format!("{advice};"))
+            && error["may_have_happened"] == false,
+        "a post with a priority should be told to {advice}, but node {id} gave {} {error}",
+        reply.status
+    );
+
+    let stats = call(id, Method::GET, &format!("{REFUSED_QUEUE}/stats"), None).await?;
+    ensure!(
+        stats["messages"]["total"] == 0,
+        "the refused post left {stats}"
+    );
+    Ok(())
 }
 
 async fn check_status_line(cluster: &Cluster, id: NodeId, expected: &str) -> Result<()> {

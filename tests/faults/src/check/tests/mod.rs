@@ -1,4 +1,7 @@
-//! Each anomaly is reported, and the nearest history that is correct is not.
+//! Each anomaly is reported, and the nearest history that is correct is not. `jobs.rs` has
+//! the rules that came with version 2.
+
+mod jobs;
 
 use super::Anomaly::{self, *};
 use super::{Case, StateHash, history, notifications, replicas};
@@ -25,6 +28,7 @@ fn event(start_ms: u64, op: Op, outcome: Outcome) -> Event {
         node: 1,
         queue: "jobs".into(),
         key: None,
+        has_version_2: true,
         op,
         outcome,
     }
@@ -37,6 +41,8 @@ fn post(ms: u64, tokens: &[Token]) -> Event {
             tokens: tokens.to_vec(),
             body_bytes: 0,
             group: None,
+            priority: None,
+            due: None,
         },
         found(tokens, None),
     )
@@ -48,6 +54,8 @@ fn post_to_group(ms: u64, group: u64, tokens: &[Token]) -> Event {
             tokens: tokens.to_vec(),
             body_bytes: 0,
             group: Some(group),
+            priority: None,
+            due: None,
         },
         ..post(ms, tokens)
     }
