@@ -109,7 +109,7 @@ impl OldJobs {
         expect_bodies(&list(node, DEAD).await?, &[], "the dead letters")
     }
 
-    /// Sets a lone node's clock to shortly before the end of the delays, and waits until it follows.
+    /// Sets a lone node's clock to shortly before the end of the delays, and waits for its time.
     pub async fn approach_end_of_delays(&self, cluster: &mut Cluster, node: NodeId) -> Result<()> {
         let passed_s = self.stored_from.elapsed().as_secs();
         let jump_s = (DELAY_S - MARGIN_S).saturating_sub(passed_s);
