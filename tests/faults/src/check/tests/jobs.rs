@@ -164,8 +164,10 @@ fn only_the_first_of_a_group_competes() {
     expect(&[], &taking(&[3]));
     expect(&[PriorityIgnored], &taking(&[1, 2, 3, 4]));
     expect(&[PriorityIgnored], &taking(&[3, 1, 4, 2]));
-    expect(&[NotOldestFirst], &taking(&[3, 2, 1, 4]));
     expect(&[GroupOutOfOrder], &taking(&[2]));
+
+    let [first, second, ..] = taking(&[]);
+    expect(&[NotOldestFirst], &[first, second, claim(80, "a", &[2, 1])]);
 }
 
 #[test]
