@@ -43,3 +43,62 @@ tests:
         exp_alerts:
           - exp_labels: {job: quorate, instance: a, severity: critical}
             exp_annotations: {summary: The disk of a has stopped answering. Its /readyz says what hangs.}
+  - name: one expired message fires once for all nodes, and the alert ends
+    interval: 1m
+    input_series:
+      - series: 'quorate_queue_expired_total{job="quorate", instance="a", project="shop", queue="jobs"}'
+        values: 0x19 1x30
+      - series: 'quorate_queue_expired_total{job="quorate", instance="b", project="shop", queue="jobs"}'
+        values: 0x19 1x30
+      - series: 'quorate_queue_expired_total{job="quorate", instance="a", project="shop", queue="old"}'
+        values: 7x50
+      - series: 'quorate_messages_expired_total{job="quorate", instance="a"}'
+        values: 7x19 8x30
+    alert_rule_test:
+      - {eval_time: 5m, alertname: QuorateMessagesExpired, exp_alerts: []}
+      - {eval_time: 19m, alertname: QuorateMessagesExpired, exp_alerts: []}
+      - eval_time: 20m
+        alertname: QuorateMessagesExpired
+        exp_alerts:
+          - exp_labels: {job: quorate, project: shop, queue: jobs, severity: warning}
+            exp_annotations:
+              summary: Messages have expired in shop/jobs, and are lost.
+      - {eval_time: 40m, alertname: QuorateMessagesExpired, exp_alerts: []}
+  - name: a queue's first sample counts
+    interval: 1m
+    input_series:
+      - series: 'quorate_queue_expired_total{job="quorate", instance="a", project="shop", queue="new"}'
+        values: _x20 3x30
+      - series: 'quorate_messages_expired_total{job="quorate", instance="a"}'
+        values: 0x19 3x30
+      - series: 'quorate_queue_dead_lettered_total{job="quorate", instance="a", project="shop", queue="new"}'
+        values: _x20 2x30
+      - series: 'quorate_messages_dead_lettered_total{job="quorate", instance="a"}'
+        values: 0x19 2x30
+    alert_rule_test:
+      - eval_time: 21m
+        alertname: QuorateMessagesExpired
+        exp_alerts:
+          - exp_labels: {job: quorate, project: shop, queue: new, severity: warning}
+            exp_annotations:
+              summary: Messages have expired in shop/new, and are lost.
+      - eval_time: 21m
+        alertname: QuorateDeadLetters
+        exp_alerts:
+          - exp_labels: {job: quorate, project: shop, queue: new, severity: warning}
+            exp_annotations:
+              summary: Messages of shop/new have become dead letters.
+      - {eval_time: 40m, alertname: QuorateMessagesExpired, exp_alerts: []}
+  - name: expiry in a queue that has no series fires too
+    interval: 1m
+    input_series:
+      - series: 'quorate_messages_expired_total{job="quorate", instance="a"}'
+        values: 0 0 5
+    alert_rule_test:
+      - {eval_time: 1m, alertname: QuorateMessagesExpired, exp_alerts: []}
+      - eval_time: 2m
+        alertname: QuorateMessagesExpired
+        exp_alerts:
+          - exp_labels: {job: quorate, severity: warning}
+            exp_annotations:
+              summary: Messages have expired in a queue that the log names, and are lost.

@@ -96,11 +96,38 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A message has waited half an hour in {{ $labels.project }}/{{ $labels.queue }}.
-      - alert: QuorateDeadLetters
-        expr: max by (job, project, queue) (increase(quorate_queue_dead_lettered_total[15m])) > 0
+      # `increase` misses a new queue whose first sample is already above 0, so the second part takes
+      # those, if the total confirms that it is news. The last is for queues that have no series.
+      - alert: QuorateMessagesExpired
+        expr: >
+          max by (job, project, queue) (increase(quorate_queue_expired_total[15m])) > 0
+          or (
+            (
+              max by (job, project, queue) (quorate_queue_expired_total) > 0
+              unless max by (job, project, queue) (quorate_queue_expired_total offset 15m)
+            )
+            and on (job) increase(quorate_messages_expired_total[15m]) > 0
+          )
+          or on (job) max by (job) (increase(quorate_messages_expired_total[15m])) > 0
         labels: {severity: warning}
         annotations:
-          summary: Workers keep failing on messages of {{ $labels.project }}/{{ $labels.queue }}.
+          summary: >-
+            Messages have expired in
+            {{ if $labels.queue }}{{ $labels.project }}/{{ $labels.queue }}{{ else }}a queue that
+            the log names{{ end }}, and are lost.
+      - alert: QuorateDeadLetters
+        expr: >
+          max by (job, project, queue) (increase(quorate_queue_dead_lettered_total[15m])) > 0
+          or (
+            (
+              max by (job, project, queue) (quorate_queue_dead_lettered_total) > 0
+              unless max by (job, project, queue) (quorate_queue_dead_lettered_total offset 15m)
+            )
+            and on (job) increase(quorate_messages_dead_lettered_total[15m]) > 0
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: Messages of {{ $labels.project }}/{{ $labels.queue }} have become dead letters.
       - alert: QuorateNotificationsLost
         expr: >
           sum by (job) (increase(quorate_notifications_total{result="given_up"}[15m])) > 0

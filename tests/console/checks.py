@@ -274,6 +274,28 @@ def test_redrive(rig: Rig) -> None:
     assert (rig.api.total("dead"), rig.api.total("jobs")) == (0, 2502)
 
 
+def test_half_a_dead_letter_policy(rig: Rig) -> None:
+    on_expiry = {"_dead_letter_on_expiry": True}
+    cases = [
+        ({"_max_claim_count": 3}, "_max_claim_count is set without _dead_letter_queue"),
+        ({"_dead_letter_queue": "dead"}, "_dead_letter_queue is set without _max_claim_count"),
+        (on_expiry, "_dead_letter_on_expiry is set without _dead_letter_queue"),
+        ({"_dead_letter_queue": "dead", **on_expiry}, None),
+        (DEAD_LETTERS, None),
+        ({}, None),
+    ]
+    for number, (metadata, warning) in enumerate(cases):
+        queue = f"jobs{number}"
+        rig.api.call("PUT", f"/v2/queues/{queue}", metadata)
+        page = rig.sign_in(role="read", queue=queue)
+        # The figures and the warning come from the same reply.
+        expect(page.locator(".figures dd").first).to_have_text("0")
+        if warning:
+            expect(page.locator("#policy-warning")).to_contain_text(warning)
+        else:
+            expect(page.locator("#policy-warning")).to_be_hidden()
+
+
 def test_keyboard_alone(rig: Rig) -> None:
     def tab_to(target: Locator) -> None:
         expect(target).to_be_visible()

@@ -5,9 +5,11 @@ use std::io::Read;
 use std::path::Path;
 
 use bytes::Bytes;
+use quorate_state_machine::{RestoreReport, RestoreWalk, Ttls};
 use quorate_storage::{Checkpoint, DataDir, LogStore, StorageError, archive};
 
 use crate::apply::Replica;
+use crate::clock::wall_clock_ms;
 use crate::proto::{Entry, NodeId, decode_record};
 
 const REPLAY_BATCH_BYTES: usize = 4 << 20;
@@ -66,14 +68,48 @@ pub fn restore(
     node_id: NodeId,
     progress: impl FnMut(u64, u64),
 ) -> Result<(), StorageError> {
+    restore_with_ttls(input, data_dir, node_id, Ttls::Keep, progress).map(drop)
+}
+
+/// The same, and can give back the time since the backup. Says what will expire if the node starts
+/// now.
+pub fn restore_with_ttls(
+    input: impl Read,
+    data_dir: &Path,
+    node_id: NodeId,
+    ttls: Ttls,
+    progress: impl FnMut(u64, u64),
+) -> Result<RestoreReport, StorageError> {
     let directory = DataDir::open_empty(data_dir, node_id)?;
     let files = directory.scratch();
     let header = archive::unpack(input, Some(files.path()), progress)?;
     let checkpoint = Checkpoint::from_files(files);
     checkpoint.verify()?;
 
+    // The files are still scratch, so after a crash in the walk the directory holds no node, and
+    // the restore can be run again.
+    let report = walk_ttls(&checkpoint, ttls)?;
+
     // In this order, a crash in between leaves a directory that is refused, not one that serves no
     // queues.
     directory.update_identity(|identity| identity.backup_id = Some(header.id))?;
-    Replica::open(directory.install_state(checkpoint.into_files())?).map(drop)
+    Replica::open(directory.install_state(checkpoint.into_files())?)?;
+    Ok(report)
+}
+
+/// On return the changes are durable, and the checkpoint is closed.
+fn walk_ttls(checkpoint: &Checkpoint, ttls: Ttls) -> Result<RestoreReport, StorageError> {
+    let mut replica = Replica::open(checkpoint.open()?)?;
+    let mut walk = RestoreWalk::new(replica.machine.time(), wall_clock_ms(), ttls);
+
+    let mut is_done = false;
+    while !is_done {
+        is_done = replica.machine.restore_step(&mut walk)?;
+        if ttls == Ttls::Extend {
+            replica.write_back()?;
+        }
+    }
+
+    replica.store.flush()?;
+    Ok(walk.report())
 }

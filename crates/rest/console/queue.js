@@ -23,6 +23,29 @@ function markerBefore(name) {
   return `${name.slice(0, -1)}${previousChar}~`;
 }
 
+/**
+ * The API accepts half of a dead-letter policy, as Zaqar does, though it does nothing.
+ * `quorate queue create` has the same rule.
+ */
+function deadLetterWarning(metadata) {
+  const hasQueue = Boolean(metadata._dead_letter_queue);
+  const hasMaximum = Boolean(metadata._max_claim_count);
+  const movesExpired = metadata._dead_letter_on_expiry === true;
+  const failuresStay = "so a message that keeps failing is tried until it expires.";
+
+  if (hasMaximum && !hasQueue) {
+    return `_max_claim_count is set without _dead_letter_queue, ${failuresStay}`;
+  }
+  if (hasQueue && !hasMaximum && !movesExpired) {
+    return `_dead_letter_queue is set without _max_claim_count, ${failuresStay}`;
+  }
+  if (movesExpired && !hasQueue) {
+    const result = "so expired messages are dropped.";
+    return `_dead_letter_on_expiry is set without _dead_letter_queue, ${result}`;
+  }
+  return "";
+}
+
 export function queuePage(session, watch, name) {
   const figures = Object.entries(FIGURES).map(([label, text]) => ({
     label,
@@ -32,21 +55,25 @@ export function queuePage(session, watch, name) {
   const charts = [chart(DEPTH), chart(RATES)];
   const messages = messagesPanel(session, name, () => refresh());
   const missing = h("p", { class: "panel empty", hidden: true }, "There is no such queue.");
+  const warning = h("p", { class: "problem", id: "policy-warning", role: "status" });
 
   const tiles = figures.map(({ label, value }) => h("div", {}, h("dt", {}, label), value));
   const chartElements = charts.map(({ element }) => element);
   const details = h(
     "div",
     { class: "stack" },
+    warning,
     h("dl", { class: "panel figures" }, tiles),
     h("div", { class: "charts" }, chartElements),
     messages.element,
   );
 
   async function load() {
-    const query = { marker: markerBefore(name), limit: 1, with_stats: true };
+    const query = { marker: markerBefore(name), limit: 1, with_stats: true, detailed: true };
     const page = await session.get("v2/queues", query);
-    return record(session.history, page.queues).find((queue) => queue.name === name);
+    const isThis = (queue) => queue.name === name;
+    const queue = record(session.history, page.queues).find(isThis);
+    return queue && { ...queue, metadata: page.queues.find(isThis).metadata ?? {} };
   }
 
   const refresh = watch(load, (queue) => {
@@ -54,6 +81,7 @@ export function queuePage(session, watch, name) {
     details.hidden = !queue;
     if (!queue) return;
 
+    setText(warning, deadLetterWarning(queue.metadata));
     for (const { text, value } of figures) setText(value, text(queue.stats));
     for (const { update } of charts) update(queue.samples);
   });

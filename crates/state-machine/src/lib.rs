@@ -12,6 +12,7 @@
 //! From the top down:
 //!
 //! - `machine`: the way in. It applies each proposal at most once, and hands out views.
+//! - `restore`: counts or extends the ttls of a backup, before a cluster starts from it.
 //! - `commands/`: what each command does.
 //! - `read/`: queries, which change nothing.
 //! - `queue/`: a queue's lists, indexes, timers and counts, which the commands keep in step.
@@ -35,6 +36,7 @@ pub mod metadata;
 mod outcome;
 mod queue;
 mod read;
+mod restore;
 mod store;
 mod version;
 
@@ -53,6 +55,7 @@ pub use outcome::{ClaimView, Message, Outcome, Refusal};
 pub use read::{
     Listing, Marker, MessagePage, QueuePage, QueueView, Stats, Summary, TimersDue, View,
 };
+pub use restore::{RestoreReport, RestoreWalk, Ttls};
 pub use store::{
     BODY_TAG, Disk, Fault, MemoryDisk, NEIGHBOURS, RESERVED_TAG, SERIAL_TAGS, TOKENS_MAX, Visitor,
 };

@@ -10,6 +10,7 @@ use crate::effects::Effects;
 use crate::outcome::Outcome;
 use crate::proto::{Globals, Proposal, Session, Stamp, Totals};
 use crate::read::View;
+use crate::restore::RestoreWalk;
 use crate::store::{Disk, Fault, Tables, TokenExpiries};
 use crate::version::check_version;
 
@@ -149,6 +150,20 @@ impl Machine {
     /// backup.
     pub fn skip_ids_after_restore(&mut self) {
         self.globals.last_serial += SERIALS_SKIPPED_ON_RESTORE;
+    }
+
+    /// Takes a bounded step of the walk, and says whether that was the last. Only for a state that
+    /// no cluster runs on yet. The caller may write back between steps, but must apply nothing.
+    pub fn restore_step(&mut self, walk: &mut RestoreWalk) -> Result<bool, Fault> {
+        let now_ms = self.time().now_ms;
+        walk.step(&mut ApplyContext::new(
+            &mut self.tables,
+            &mut self.globals,
+            &mut self.tokens,
+            &mut (),
+            now_ms,
+            false,
+        ))
     }
 
     /// About how much memory the changes since the last write-back take.

@@ -7,6 +7,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use super::cache::StateCache;
 use super::effects::EffectSink;
+use super::expiry_log::ExpiryLog;
 use super::listeners::{Proposer, WaitingClaims};
 use super::replica::Replica;
 use crate::error::Unavailable;
@@ -42,6 +43,7 @@ pub(crate) struct Applier {
     /// One past the index of the last entry queued.
     next_index: watch::Sender<u64>,
     cache: Arc<StateCache>,
+    expiry_log: Arc<ExpiryLog>,
     directory: Arc<DataDir>,
     halt: Halt,
 }
@@ -57,10 +59,11 @@ impl Applier {
         let (jobs, mut queued_jobs) = mpsc::channel::<Job>(JOBS_MAX);
         let next_index = watch::Sender::new(replica.applied.next_index());
         let cache = Arc::<StateCache>::default();
+        let expiry_log = Arc::<ExpiryLog>::default();
         let mut state = State {
             replica,
             proposer,
-            effects: EffectSink::new(cache.clone(), waiting_claims),
+            effects: EffectSink::new(cache.clone(), waiting_claims, expiry_log.clone()),
         };
         state.announce_new_replica();
 
@@ -80,6 +83,7 @@ impl Applier {
             entry_bytes: Arc::new(Semaphore::new(QUEUED_ENTRY_BYTES_MAX)),
             next_index,
             cache,
+            expiry_log,
             directory,
             halt,
         }
@@ -87,6 +91,10 @@ impl Applier {
 
     pub fn cache(&self) -> &Arc<StateCache> {
         &self.cache
+    }
+
+    pub fn expiry_log(&self) -> &ExpiryLog {
+        &self.expiry_log
     }
 
     /// Queues committed entries, waiting only if too many are queued already.
@@ -146,6 +154,9 @@ impl Applier {
     /// Makes everything applied so far durable, so that the log up to there is no longer needed.
     pub async fn flush(&self) -> Result<Applied, Unavailable> {
         let (store, applied) = self.write_back().await?;
+        // The node may stop next, and a restart will not apply these entries again.
+        self.expiry_log.report_now();
+
         match blocking(move || store.flush()).await {
             Ok(()) => Ok(applied),
             Err(error) => Err(self.stop_for(error)),

@@ -7,6 +7,7 @@ use quorate_state_machine::proto::QueueName;
 use quorate_state_machine::{Effects, QueueShape, SubscriptionId};
 
 use super::cache::StateCache;
+use super::expiry_log::ExpiryLog;
 use super::listeners::WaitingClaims;
 
 const DROP_LOG_INTERVAL: Duration = Duration::from_secs(10);
@@ -14,14 +15,20 @@ const DROP_LOG_INTERVAL: Duration = Duration::from_secs(10);
 pub(super) struct EffectSink {
     pub cache: Arc<StateCache>,
     waiting_claims: Arc<dyn WaitingClaims>,
+    expiry_log: Arc<ExpiryLog>,
     drop_logged_at: Option<Instant>,
 }
 
 impl EffectSink {
-    pub fn new(cache: Arc<StateCache>, waiting_claims: Arc<dyn WaitingClaims>) -> Self {
+    pub fn new(
+        cache: Arc<StateCache>,
+        waiting_claims: Arc<dyn WaitingClaims>,
+        expiry_log: Arc<ExpiryLog>,
+    ) -> Self {
         Self {
             cache,
             waiting_claims,
+            expiry_log,
             drop_logged_at: None,
         }
     }
@@ -38,6 +45,10 @@ impl Effects for EffectSink {
 
     fn answer_kept(&mut self, key: [u64; 2]) {
         self.waiting_claims.answer_kept(key);
+    }
+
+    fn messages_expired(&mut self, queue: &QueueName, count: u64) {
+        self.expiry_log.add(queue, count);
     }
 
     fn notification_dropped(&mut self, subscription: SubscriptionId) {

@@ -10,6 +10,7 @@
 //! - `replica.rs`: applies one entry to the state machine and its store.
 //! - `listeners.rs`: the two traits.
 //! - `effects.rs`: passes on what a command has changed.
+//! - `expiry_log.rs`: counts expired messages for the log.
 //! - `cache.rs`: what requests may learn of the state without a job.
 //! - `archive.rs`: streams a checkpoint, as a snapshot or a backup.
 
@@ -17,6 +18,7 @@ mod applier;
 mod archive;
 mod cache;
 mod effects;
+mod expiry_log;
 mod listeners;
 mod replica;
 

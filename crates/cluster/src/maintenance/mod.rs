@@ -3,6 +3,7 @@
 //! On every node:
 //!
 //! - `deadlines.rs`: ends the commands and wake-ups that have run out of time.
+//! - `expiry_reports.rs`: logs the messages that have expired.
 //! - `log_compaction.rs`: flushes the state, and purges the log behind it.
 //! - `sickness.rs`: acts on a sick disk, and gives up leadership if another node would do better.
 //!
@@ -13,6 +14,7 @@
 //! - `version.rs`: switches on a new version of the commands.
 
 mod deadlines;
+mod expiry_reports;
 mod log_compaction;
 mod repair;
 mod sickness;
@@ -20,6 +22,7 @@ mod sweeps;
 mod version;
 
 pub(crate) use deadlines::enforce_deadlines;
+pub(crate) use expiry_reports::report_expiries;
 pub(crate) use log_compaction::LogCompactor;
 pub(crate) use repair::repair_membership;
 pub(crate) use sickness::SicknessWatch;

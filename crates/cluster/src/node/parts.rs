@@ -13,6 +13,7 @@ use crate::leader::{LeaderRouter, ReadIndex};
 use crate::long_poll::{LongPolls, Relay};
 use crate::maintenance::{
     LogCompactor, SicknessWatch, Sweeper, VersionSwitch, enforce_deadlines, repair_membership,
+    report_expiries,
 };
 use crate::membership::{Leadership, MembershipEditor};
 use crate::peers::ClusterIdentity;
@@ -191,6 +192,8 @@ impl Parts {
         let halt = &host.halt;
         let deadlines = enforce_deadlines(self.outbox.clone(), self.long_polls.clone());
         halt.spawn("deadlines", deadlines);
+
+        halt.spawn("expiry reports", report_expiries(self.applier.clone()));
 
         let space = watch_space(host.health.clone(), host.directory.clone());
         halt.spawn("disk space", space);

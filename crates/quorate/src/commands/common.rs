@@ -31,6 +31,12 @@ impl Common {
     }
 }
 
+/// Such as "1 message" or "2 messages".
+pub fn counted(count: u64, noun: &str) -> String {
+    let plural = if count == 1 { "" } else { "s" };
+    format!("{count} {noun}{plural}")
+}
+
 /// The fields of a reply that a command reads, with the whole of it. It is serialized whole, so
 /// that `--json` also shows fields that this release does not know.
 pub struct Whole<T> {

@@ -6,6 +6,7 @@ use anyhow::{bail, ensure};
 use clap::{Args, Subcommand};
 use http::{Method, StatusCode};
 use quorate_client::Client;
+use quorate_state_machine::metadata::{DEAD_LETTER_ON_EXPIRY, DEAD_LETTER_QUEUE, MAX_CLAIM_COUNT};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -13,6 +14,11 @@ use super::common::{Common, Whole, all_pages};
 use crate::output::{self, Progress, or_dash, printable};
 use crate::remote::queue_path;
 use crate::values::parse_entry;
+
+/// How many ids one redrive may name.
+const REDRIVE_IDS_MAX: usize = 100;
+const FAILURES_STAY: &str = "a message that keeps failing is tried until it expires";
+const EXPIRED_ARE_DROPPED: &str = "expired messages are dropped";
 
 // The queue of a command that destroys messages.
 #[derive(Args)]
@@ -57,12 +63,16 @@ pub enum Command {
     #[command(after_help = "Example:\n  quorate queue delete jobs --yes")]
     Delete(Target),
     /// Move dead letters back to the queues that they came from
-    #[command(after_help = "Example:\n  quorate queue redrive jobs-failed")]
+    #[command(after_help = "Examples:\n  quorate queue redrive jobs-failed\n  \
+            quorate queue redrive jobs-failed --id m000000000000002a")]
     Redrive {
         name: String,
         /// Move all free messages to this queue instead
         #[arg(long, value_name = "NAME")]
         to: Option<String>,
+        /// Move only this message; may be given several times
+        #[arg(long = "id", value_name = "ID")]
+        ids: Vec<String>,
         #[command(flatten)]
         common: Common,
     },
@@ -79,7 +89,12 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Stats { name, common } => stats(&name, &common).await,
         Command::Purge(target) => purge(&target).await,
         Command::Delete(target) => delete(&target).await,
-        Command::Redrive { name, to, common } => redrive(&name, to, &common).await,
+        Command::Redrive {
+            name,
+            to,
+            ids,
+            common,
+        } => redrive(&name, to.as_deref(), &ids, &common).await,
     }
 }
 
@@ -139,11 +154,36 @@ async fn create(name: &str, metadata: Map<String, Value>, common: &Common) -> an
         "the queue {name} exists, and has kept its metadata"
     );
 
+    if let Some(warning) = dead_letter_warning(&metadata) {
+        output::note(format_args!("warning: {warning}"));
+    }
+
     let text = match created {
         true => format!("Created {name}."),
         false => format!("{name} exists."),
     };
     common.report(&CreateReport { created, name }, text)
+}
+
+/// The API accepts half of a dead-letter policy, as Zaqar does, though it does nothing. The
+/// console's `queue.js` has the same rule.
+fn dead_letter_warning(metadata: &Map<String, Value>) -> Option<String> {
+    let is_set = |key| metadata.get(key).is_some_and(|value| !value.is_null());
+    let has_queue = is_set(DEAD_LETTER_QUEUE);
+    let has_maximum = is_set(MAX_CLAIM_COUNT);
+    let moves_expired = metadata.get(DEAD_LETTER_ON_EXPIRY) == Some(&Value::Bool(true));
+
+    let (set, missing, result) = match (has_queue, has_maximum, moves_expired) {
+        (false, true, _) => (MAX_CLAIM_COUNT, DEAD_LETTER_QUEUE, FAILURES_STAY),
+        (true, false, false) => (DEAD_LETTER_QUEUE, MAX_CLAIM_COUNT, FAILURES_STAY),
+        (false, false, true) => (
+            DEAD_LETTER_ON_EXPIRY,
+            DEAD_LETTER_QUEUE,
+            EXPIRED_ARE_DROPPED,
+        ),
+        _ => return None,
+    };
+    Some(format!("{set} is set without {missing}, so {result}"))
 }
 
 #[derive(Deserialize)]
@@ -157,6 +197,8 @@ struct Stats {
     ready: u64,
     claimed: u64,
     total: u64,
+    /// A part of the free ones. An older server does not say.
+    delayed: Option<u64>,
     oldest: Option<OldestMessage>,
 }
 
@@ -177,13 +219,14 @@ async fn stats(name: &str, common: &Common) -> anyhow::Result<()> {
         stats.claimed.to_string(),
         stats.total.to_string(),
         or_dash(stats.oldest.map(|oldest| oldest.age)),
+        or_dash(stats.delayed),
     ];
-    output::table(["FREE", "CLAIMED", "TOTAL", "OLDEST (S)"], [row])
+    output::table(["FREE", "CLAIMED", "TOTAL", "OLDEST (S)", "DELAYED"], [row])
 }
 
 /// Fails if there is no such queue. The API would answer for a mistyped name with zeros.
 async fn fetch_stats(client: &mut Client, name: &str) -> anyhow::Result<Whole<Stats>> {
-    let request = client.get(queue_path(name) + "/stats");
+    let request = client.get(queue_path(name) + "/stats?detailed=true");
     let stats: StatsReply = request.send_with_failover().await?.parse()?;
 
     let request = client.request(Method::HEAD, queue_path(name));
@@ -263,9 +306,12 @@ async fn confirm(client: &mut Client, verb: &str, target: &Target) -> anyhow::Re
 }
 
 #[derive(Serialize)]
-struct RedriveRequest {
-    queue: Option<String>,
+struct RedriveRequest<'a> {
+    queue: Option<&'a str>,
     marker: Option<String>,
+    /// An older server refuses this field, so it cannot move more than was asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ids: Option<&'a [String]>,
 }
 
 #[derive(Deserialize)]
@@ -282,12 +328,20 @@ struct RedriveReport {
     skipped: u64,
 }
 
-async fn redrive(name: &str, to: Option<String>, common: &Common) -> anyhow::Result<()> {
+/// Without `ids`, it goes through the whole queue.
+async fn redrive(
+    name: &str,
+    to: Option<&str>,
+    ids: &[String],
+    common: &Common,
+) -> anyhow::Result<()> {
     let mut client = common.remote.client()?;
     let path = queue_path(name) + "/redrive";
+    let mut id_batches = ids.chunks(REDRIVE_IDS_MAX);
     let mut next = RedriveRequest {
         queue: to,
         marker: None,
+        ids: id_batches.next(),
     };
     let mut moved = 0;
     let mut skipped = 0;
@@ -298,8 +352,10 @@ async fn redrive(name: &str, to: Option<String>, common: &Common) -> anyhow::Res
         let step: RedriveStep = request.send_with_failover().await?.parse()?;
         moved += step.moved;
         skipped += step.skipped;
-        next.marker = step.marker;
-        if next.marker.is_none() {
+
+        next.marker = step.marker.filter(|_| ids.is_empty());
+        next.ids = id_batches.next();
+        if next.marker.is_none() && next.ids.is_none() {
             break;
         }
         progress.show(format_args!("moved {moved}"));
@@ -308,7 +364,11 @@ async fn redrive(name: &str, to: Option<String>, common: &Common) -> anyhow::Res
 
     let mut text = format!("Moved {moved} messages.");
     if skipped > 0 {
-        text += &format!(" Left {skipped} that are claimed or are not dead letters.");
+        let causes = match ids {
+            [] => "claimed or are not dead letters",
+            _ => "missing, claimed, behind another of their group, or not dead letters",
+        };
+        text += &format!(" Left {skipped} that are {causes}.");
     }
     common.report(&RedriveReport { moved, skipped }, text)
 }

@@ -7,7 +7,10 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::{Args, value_parser};
 use quorate_cluster::NodeId;
+use quorate_cluster::backup::restore_with_ttls;
+use quorate_state_machine::{RestoreReport, Ttls};
 
+use super::common::counted;
 use crate::output::{self, Progress};
 
 #[derive(Debug, Args)]
@@ -31,6 +34,9 @@ pub struct Arguments {
         value_parser = value_parser!(u64).range(1..)
     )]
     node_id: NodeId,
+    /// Add the time since the backup to the lives of messages and subscriptions
+    #[arg(long)]
+    extend_ttls: bool,
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
@@ -38,14 +44,20 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         file,
         data_dir,
         node_id,
+        extend_ttls,
     } = arguments;
+    let ttls = if *extend_ttls {
+        Ttls::Extend
+    } else {
+        Ttls::Keep
+    };
     let context = || format!("cannot restore {}", file.display());
     let input = BufReader::new(File::open(file).with_context(context)?);
 
     let mut progress = Progress::default();
     let show_progress = |done, total| progress.show_bytes(done, total);
-    quorate_cluster::backup::restore(input, data_dir, *node_id, show_progress)
-        .with_context(context)?;
+    let report =
+        restore_with_ttls(input, data_dir, *node_id, ttls, show_progress).with_context(context)?;
     drop(progress);
 
     output::line(format_args!(
@@ -53,5 +65,37 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
          `quorate serve --node-id {node_id} --data-dir {}`.\n\
          For more nodes, give all of them the same --peers, and the others empty data directories.",
         data_dir.display()
-    ))
+    ))?;
+    print_ttls(&report, ttls)
+}
+
+fn print_ttls(report: &RestoreReport, ttls: Ttls) -> anyhow::Result<()> {
+    if ttls == Ttls::Extend {
+        output::line(format_args!(
+            "Gave the {} since the backup back to {} and {}.",
+            counted(report.gap_ms.div_ceil(1000), "second"),
+            counted(report.messages_extended, "message"),
+            counted(report.subscriptions_extended, "subscription"),
+        ))?;
+    }
+
+    let mut expiring = counted(report.messages_expiring, "message");
+    if report.subscriptions_expiring > 0 {
+        expiring += " and ";
+        expiring += &counted(report.subscriptions_expiring, "subscription");
+    }
+    output::line(format_args!("{expiring} will expire as the node starts."))?;
+
+    if report.dead_letters > 0 {
+        output::line(format_args!(
+            "Of those messages, {} will move to a dead-letter queue instead of being dropped.",
+            report.dead_letters
+        ))?;
+    }
+
+    let has_losses = report.messages_expiring + report.subscriptions_expiring > 0;
+    if has_losses && ttls == Ttls::Keep {
+        output::line("To keep them, restore again with --extend-ttls, into an empty directory.")?;
+    }
+    Ok(())
 }

@@ -7,4 +7,5 @@ mod commands;
 mod cost;
 mod property;
 mod replica;
+mod restore;
 mod script;

@@ -3,6 +3,8 @@
 use quorate_harness::{Cluster, Finished, Node, run};
 use serde_json::{Value, json};
 
+use crate::clocks::{Faked, fake_clocks};
+use crate::costs::wait_for_version_2;
 use crate::queue::*;
 
 async fn restore(file: &str, node: &Node) -> Finished {
@@ -56,6 +58,60 @@ async fn a_backup_of_a_live_cluster_starts_a_new_one() {
         old[0].status().await["cluster_id"]
     );
     new.assert_replicas_equal().await;
+}
+
+#[tokio::test]
+async fn a_backup_of_yesterday_says_what_will_expire_and_can_keep_it() {
+    let mut old = Node::new(1, &PATIENT);
+    fake_clocks(&mut old, Faked::WallClock, -86_400);
+    old.start();
+    old.wait_until_ready().await;
+    wait_for_version_2(&old).await;
+
+    // More than one step of the walk.
+    let mut client = old.client();
+    post_numbers(&mut client, 0..5000).await;
+    let policy = json!({"_dead_letter_queue": "dead", "_dead_letter_on_expiry": true});
+    let request = client.put("/v2/queues/kept").json(&policy);
+    request.send_with_failover().await.unwrap();
+    let messages = json!({"messages": [{"body": 1}, {"body": 2, "ttl": 200_000}]});
+    let request = client.post("/v2/queues/kept/messages").json(&messages);
+    request.send_with_failover().await.unwrap();
+
+    let file = old.root().join("backup").display().to_string();
+    run(&["backup", &file, "--url", &old.url()])
+        .await
+        .succeeded();
+    old.kill();
+
+    let mut plain = Node::new(1, &PATIENT);
+    let printed = restore(&file, &plain).await.succeeded();
+    for part in [
+        "5001 messages will expire",
+        "those messages, 1 will move",
+        "--extend-ttls",
+    ] {
+        assert!(printed.contains(part), "{printed}");
+    }
+    plain.start();
+    plain.wait_until_ready().await;
+    assert_eq!(stats(&mut plain.client()).await["total"], 0);
+
+    let mut extended = Cluster::new(3, &PATIENT);
+    let data_dir = extended[0].data_dir().display().to_string();
+    let arguments = ["restore", &file, "--data-dir", &data_dir, "--extend-ttls"];
+    let printed = run(&arguments).await.succeeded();
+    for part in ["back to 5002 messages", "\n0 messages will expire"] {
+        assert!(printed.contains(part), "{printed}");
+    }
+
+    extended.start_all().await;
+    let mut client = extended[1].client();
+    assert_eq!(stats(&mut client).await["total"], 5000);
+    let first = &claim(&mut client, 1, 60).await[0];
+    let left_s = first["ttl"].as_u64().unwrap() - first["age"].as_u64().unwrap();
+    assert!((3000..=3602).contains(&left_s), "{first}");
+    extended.assert_replicas_equal().await;
 }
 
 #[tokio::test]

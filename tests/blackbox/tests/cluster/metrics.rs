@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use quorate_harness::{Cluster, Node, eventually};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::queue::*;
 
@@ -146,4 +146,46 @@ async fn clients_cannot_multiply_the_series_or_break_out_of_a_label() {
         text.contains("quorate_queues_omitted 3\n") && !text.contains("made-up"),
         "{text}"
     );
+}
+
+/// The warnings of expiry in a JSON log.
+fn expiry_warnings(node: &Node) -> Vec<Value> {
+    let log = node.log();
+    let lines = log.lines().filter(|line| line.contains("messages expired"));
+    // The last line may still be being written.
+    let lines = lines.filter_map(|line| serde_json::from_str::<Value>(line).ok());
+    lines.filter(|line| line["level"] == "WARN").collect()
+}
+
+#[tokio::test]
+async fn the_log_counts_every_expired_message_up_to_the_stop() {
+    let flags = [&SHORT_LIVES[..], &PATIENT, &["--log-format", "json"]].concat();
+    let mut node = Node::alone(&flags).await;
+    let mut client = node.client();
+    try_post(&mut client, 1, numbers(0..3))
+        .await
+        .into_success()
+        .unwrap();
+
+    let first = eventually("the log warns", async || expiry_warnings(&node).pop()).await;
+    assert_eq!(first["queue"], "jobs");
+    assert_eq!(first["project"], "default");
+    assert_eq!(first["count"], 3);
+
+    let messages = json!({"messages": [{"ttl": 1, "body": 0}, {"ttl": 1, "body": 1}]});
+    for number in 0..50 {
+        let request = client.post(format!("/v2/queues/q{number}/messages"));
+        request.json(&messages).send_with_failover().await.unwrap();
+    }
+    eventually("all have expired", async || {
+        let text = scrape(&node).await;
+        text.contains("quorate_messages_expired_total 103\n")
+            .then_some(())
+    })
+    .await;
+    node.stop().await;
+
+    let warnings = expiry_warnings(&node);
+    let counts = warnings.iter().map(|line| line["count"].as_u64().unwrap());
+    assert_eq!(counts.sum::<u64>(), 103, "{warnings:?}");
 }

@@ -3,10 +3,12 @@
 use std::fs::File;
 use std::process::Command;
 
+use http::Response;
 use quorate_harness::{Cluster, Finished, Node, Port, finish, quorate, run};
 use serde_json::{Value, json};
 
 use crate::redrive::dead_letters;
+use crate::stand_ins::{Hook, status};
 use crate::support::*;
 
 fn command(url: &str, arguments: &str) -> Command {
@@ -123,6 +125,60 @@ async fn redrive_moves_dead_letters_back_or_elsewhere() {
 }
 
 #[tokio::test]
+async fn redrive_moves_only_the_ids_given_however_many() {
+    let (node, caller) = lone_node(&[]).await;
+    let bodies = Vec::from_iter((0..103).map(|number| number.to_string())).join(" ");
+    let report = json_of(&node, &format!("post q {bodies}")).await;
+    let ids = report["ids"].as_array().unwrap();
+    let flags: String = ids[1..102]
+        .iter()
+        .map(|id| format!(" --id {}", id.as_str().unwrap()))
+        .collect();
+
+    let redrive = format!("queue redrive q --to other{flags}");
+    assert_eq!(
+        json_of(&node, &redrive).await,
+        json!({"moved": 101, "skipped": 0})
+    );
+    let printed = on(&node, &redrive).await.succeeded();
+    assert!(printed.contains("Left 101 that are missing"), "{printed}");
+
+    assert_eq!(caller.claim_all("q").await, [0, 102]);
+    assert_eq!(caller.claim_all("other").await, numbers(1..102));
+}
+
+#[tokio::test]
+async fn create_warns_of_half_a_dead_letter_policy() {
+    let (node, _) = lone_node(&[]).await;
+    let cases = [
+        ("_max_claim_count=3", Some("without _dead_letter_queue")),
+        ("_dead_letter_queue=dead", Some("without _max_claim_count")),
+        (
+            "_dead_letter_on_expiry=true",
+            Some("without _dead_letter_queue"),
+        ),
+        (
+            "_dead_letter_queue=dead _dead_letter_on_expiry=false",
+            Some("without _max_claim_count"),
+        ),
+        ("_dead_letter_queue=dead _dead_letter_on_expiry=true", None),
+        ("_dead_letter_queue=dead _max_claim_count=3", None),
+        ("owner=billing", None),
+    ];
+
+    for (number, (metadata, warning)) in cases.into_iter().enumerate() {
+        let created = on(&node, &format!("queue create q{number} {metadata} --json")).await;
+        match warning {
+            Some(warning) => assert!(created.stderr.contains(warning), "{created:?}"),
+            None => assert_eq!(created.stderr, ""),
+        }
+
+        let report: Value = serde_json::from_str(&created.succeeded()).unwrap();
+        assert_eq!(report["created"], true);
+    }
+}
+
+#[tokio::test]
 async fn post_takes_bodies_as_arguments() {
     let (node, caller) = lone_node(&[]).await;
     let report = json_of(&node, r#"post q {"a":1} -5 "text" --ttl 7200"#).await;
@@ -145,6 +201,126 @@ async fn post_takes_bodies_as_arguments() {
         .succeeded();
     assert_eq!(caller.claim("q", "limit=1").await.bodies(), ["first"]);
     caller.claim("q", "").await.is(204);
+}
+
+#[tokio::test]
+async fn post_schedules_on_any_queue_and_stats_count_the_delayed() {
+    let (node, caller) = lone_node(&[]).await;
+    for arguments in [
+        "post q 1 --delay 600",
+        "post q 2 --delay 31536000",
+        "post q 3 --deliver-at 2001-01-01T09:00:00+01:00",
+    ] {
+        on(&node, arguments).await.succeeded();
+    }
+
+    let path = "GET /v2/queues/q/messages?echo=true&include_delayed=true&detailed=true";
+    let listed = caller.call(path).await.json();
+    let due = listed["messages"][0]["deliver_at"].as_str().unwrap();
+    on(&node, &format!("post q 4 --deliver-at {due}"))
+        .await
+        .succeeded();
+
+    let stats = json_of(&node, "queue stats q").await;
+    assert_eq!([&stats["free"], &stats["delayed"]], [4, 3]);
+    let table = on(&node, "queue stats q").await.succeeded();
+    assert_eq!(cells(&table, 0).last(), Some(&"DELAYED"));
+    assert_eq!(cells(&table, 1).last(), Some(&"3"));
+    assert_eq!(caller.claim_all("q").await, [3]);
+}
+
+#[tokio::test]
+async fn post_gives_a_priority_and_attributes_and_names_a_bad_flag() {
+    let (node, caller) = lone_node(&[]).await;
+    on(&node, "post q 1").await.succeeded();
+    let urgent =
+        "post q 2 --priority 9 --attribute trace=a=b --attribute count=7 --attribute none=";
+    on(&node, urgent).await.succeeded();
+
+    for (flags, cause) in [
+        ("--priority 10", "--priority"),
+        ("--delay 31536001", "--delay"),
+        (
+            "--delay 1 --deliver-at 2001-01-01T09:00:00Z",
+            "--deliver-at",
+        ),
+        ("--deliver-at 2001-01-01T09:00:00", "deliver_at"),
+        ("--attribute trace", "NAME=VALUE"),
+        ("--attribute a=1 --attribute a=2", "twice"),
+    ] {
+        let complaint = on(&node, &format!("post q 3 {flags}")).await.failed();
+        assert!(complaint.contains(cause), "{complaint}");
+    }
+
+    let claim = caller.claim("q", "detailed=true").await;
+    assert_eq!(claim.bodies(), [2, 1]);
+    assert_eq!(
+        claim.messages()[0]["attributes"],
+        json!({"trace": "a=b", "count": "7", "none": ""})
+    );
+}
+
+/// Takes any post, as release 0.1.0 does whatever its fields. The queue `slow` has a default delay.
+async fn older_node(is_up_at_first: bool) -> Hook {
+    let mut is_up = is_up_at_first;
+    Hook::answering(move |request| {
+        if !std::mem::replace(&mut is_up, true) {
+            return status(503);
+        }
+
+        let reply = match request.head.uri.path() {
+            "/openapi.json" => json!({"properties": {"ttl": {}, "delay": {}, "group": {}}}),
+            "/v2/queues/slow" => json!({"_default_message_delay": 5}),
+            "/v2/queues/q" => json!({"_default_message_delay": 0}),
+            _ => json!({"resources": ["/v2/queues/q/messages/m1"]}),
+        };
+        Some(Response::new(reply.to_string().into()))
+    })
+    .await
+}
+
+#[tokio::test]
+async fn post_does_not_let_an_older_node_ignore_a_flag() {
+    let (node, caller) = lone_node(&[]).await;
+    let old = older_node(true).await;
+    let posts = || {
+        let received = old.received().into_iter();
+        let posts = received.filter(|request| request.head.method == "POST");
+        Vec::from_iter(posts.map(|request| request.json()["messages"][0].clone()))
+    };
+
+    let urls = format!("{},{}", node.url(), old.url(""));
+    for (flag, value) in [
+        ("--delay", "60"),
+        ("--deliver-at", "2001-01-01T09:00:00Z"),
+        ("--priority", "9"),
+        ("--attribute", "a=b"),
+    ] {
+        let post = command(&urls, &format!("post q 1 {flag} {value}"));
+        let complaint = finish(post).await.failed();
+        assert!(complaint.contains(&old.url("")), "{complaint}");
+        assert!(
+            complaint.contains(&format!("too old for {flag}")),
+            "{complaint}"
+        );
+    }
+    assert_eq!(caller.count("q", "total").await, 0);
+    assert!(posts().is_empty());
+
+    // What worked with that release still does.
+    for arguments in ["post q 1", "post slow 2 --delay 60"] {
+        finish(command(&old.url(""), arguments)).await.succeeded();
+    }
+    assert_eq!(
+        posts(),
+        [json!({"body": 1}), json!({"body": 2, "delay": 60})]
+    );
+
+    let late = older_node(false).await;
+    let post = command(&late.url(""), "post q 1 --priority 9");
+    let complaint = finish(post).await.failed();
+    assert!(complaint.contains("after posting 1"), "{complaint}");
+    assert!(complaint.contains("too old for --priority"), "{complaint}");
 }
 
 #[tokio::test]

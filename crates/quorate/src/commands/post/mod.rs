@@ -2,29 +2,36 @@
 //!
 //! The input is read while earlier batches are sent. Each batch has an idempotency key, so it can
 //! be sent again to another node without making duplicates.
+//!
+//! - `bodies.rs`: reads the input.
+//! - `fields.rs`: the flags that apply to every message.
+//! - `node_check.rs`: finds the nodes that would ignore some of those.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, IsTerminal, Read};
-use std::path::{Path, PathBuf};
+mod bodies;
+mod fields;
+mod node_check;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
+use bodies::{BATCH_SIZE_MAX, Bodies, Body, start_reading};
 use clap::Args;
-use encoding_rs_io::DecodeReaderBytesBuilder;
+use fields::{FieldFlags, Fields};
 use http::{HeaderValue, StatusCode};
+use node_check::NodeCheck;
 use quorate_client::Client;
+use quorate_state_machine::metadata::DEFAULT_MESSAGE_DELAY;
 use serde::{Deserialize, Serialize};
-use serde_json::value::{RawValue, to_raw_value};
-use tokio::sync::mpsc;
+use serde_json::Value;
+use serde_json::value::RawValue;
 
+use super::common::counted;
 use crate::output::{self, Progress};
 use crate::remote::{Remote, queue_path};
 
-const BATCH_SIZE_MAX: usize = 500;
 /// Well under the default limit of a post. A batch that is refused all the same is sent one message
 /// at a time.
 const BATCH_BYTES: usize = 64 << 10;
-/// No server takes more.
-const LINE_BYTES_MAX: u64 = 16 << 20;
 
 #[derive(Args)]
 pub struct Arguments {
@@ -38,15 +45,8 @@ pub struct Arguments {
     /// Take each body as plain text, and post it as a JSON string
     #[arg(long)]
     text: bool,
-    /// The messages' life [default: the queue's]
-    #[arg(long, value_name = "SECONDS")]
-    ttl: Option<u32>,
-    /// Their delay, on a queue that has a default delay
-    #[arg(long, value_name = "SECONDS")]
-    delay: Option<u32>,
-    /// Their ordered group
-    #[arg(long, value_name = "NAME")]
-    group: Option<String>,
+    #[command(flatten)]
+    fields: FieldFlags,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -61,12 +61,8 @@ struct Post<'a> {
 
 #[derive(Serialize)]
 struct NewMessage<'a> {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    ttl: Option<u32>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    delay: Option<u32>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    group: Option<&'a str>,
+    #[serde(flatten)]
+    fields: &'a Fields,
     body: &'a RawValue,
 }
 
@@ -84,33 +80,14 @@ struct Report {
     posted: usize,
 }
 
-/// The bodies in their order, with an error in the place of one that cannot be read.
-type Bodies = mpsc::Receiver<anyhow::Result<Body>>;
-
-struct Body {
-    json: Box<RawValue>,
-    /// Where it came from, such as "line 7", for an error to name.
-    place: String,
-}
-
-impl Body {
-    fn new(text: &str, place: String, is_text: bool) -> anyhow::Result<Self> {
-        let json = match is_text {
-            true => to_raw_value(text)?,
-            false => serde_json::from_str(text).map_err(|error| {
-                let cause = error.to_string().replace(" at line 1 ", " at ");
-                anyhow!("{place} is not one JSON value ({cause}); for plain text, give --text")
-            })?,
-        };
-        Ok(Self { json, place })
-    }
-}
-
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let mut bodies = start_reading(&arguments)?;
+    let fields = arguments.fields.to_fields()?;
+    let mut bodies = start_reading(&arguments.bodies, arguments.file.as_deref(), arguments.text)?;
     let mut poster = Poster {
         client: arguments.remote.client()?,
         arguments: &arguments,
+        fields,
+        node_check: NodeCheck::default(),
         report: Report::default(),
         progress: Progress::default(),
     };
@@ -122,84 +99,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     if arguments.json {
         return output::json(&poster.report);
     }
-    let plural = if count == 1 { "" } else { "s" };
-    output::line(format_args!("Posted {count} message{plural}."))
-}
-
-fn start_reading(arguments: &Arguments) -> anyhow::Result<Bodies> {
-    let (sender, bodies) = mpsc::channel(BATCH_SIZE_MAX);
-    let is_text = arguments.text;
-
-    if arguments.bodies.is_empty() {
-        let input = open_input(arguments.file.as_deref())?;
-        std::thread::spawn(move || {
-            read_lines(input, is_text).try_for_each(|body| sender.blocking_send(body))
-        });
-        return Ok(bodies);
-    }
-
-    // All arguments are checked before any is posted.
-    let mut given = Vec::new();
-    for (text, number) in arguments.bodies.iter().zip(1..) {
-        given.push(Body::new(text, format!("body {number}"), is_text)?);
-    }
-    tokio::spawn(async move {
-        for body in given {
-            sender.send(Ok(body)).await.ok();
-        }
-    });
-    Ok(bodies)
-}
-
-fn open_input(file: Option<&Path>) -> anyhow::Result<Box<dyn Read + Send>> {
-    match file {
-        Some(path) if path.as_os_str() != "-" => {
-            let context = || format!("cannot read {}", path.display());
-            Ok(Box::new(File::open(path).with_context(context)?))
-        }
-        None if std::io::stdin().is_terminal() => {
-            bail!("give the bodies as arguments, with --file, or on standard input")
-        }
-        _ => Ok(Box::new(std::io::stdin())),
-    }
-}
-
-/// Follows a byte-order mark, and skips blank lines.
-fn read_lines(input: impl Read, is_text: bool) -> impl Iterator<Item = anyhow::Result<Body>> {
-    let decoder = DecodeReaderBytesBuilder::new()
-        .utf8_passthru(true)
-        .strip_bom(true)
-        .build(input);
-    let mut reader = BufReader::new(decoder);
-
-    let lines = (1..).map_while(move |number| {
-        let mut line = Vec::new();
-        let mut bounded = reader.by_ref().take(LINE_BYTES_MAX);
-        match bounded.read_until(b'\n', &mut line) {
-            Ok(0) => None,
-            Ok(_) => Some(parse_line(&line, number, is_text)),
-            Err(error) => Some(Err(error).context(format!("cannot read line {number}"))),
-        }
-    });
-    lines.filter_map(Result::transpose)
-}
-
-/// `None` for a blank line.
-fn parse_line(line: &[u8], number: u64, is_text: bool) -> anyhow::Result<Option<Body>> {
-    ensure!(
-        (line.len() as u64) < LINE_BYTES_MAX,
-        "line {number} is longer than {LINE_BYTES_MAX} bytes"
-    );
-    let text = match str::from_utf8(line) {
-        // UTF-16 without a byte-order mark can pass as UTF-8 with zero bytes.
-        Ok(text) if !text.contains('\0') => text.trim_end_matches(['\r', '\n']),
-        _ => bail!("line {number} is not UTF-8; save the input as that"),
-    };
-
-    if text.trim().is_empty() {
-        return Ok(None);
-    }
-    Body::new(text, format!("line {number}"), is_text).map(Some)
+    output::line(format_args!("Posted {}.", counted(count as u64, "message")))
 }
 
 /// Fills a batch with what has been read, without waiting for more, so that a slow pipe's lines go
@@ -220,6 +120,8 @@ fn fill_batch(batch: &mut Vec<Body>, bodies: &mut Bodies) -> anyhow::Result<()> 
 struct Poster<'a> {
     client: Client,
     arguments: &'a Arguments,
+    fields: Fields,
+    node_check: NodeCheck,
     report: Report,
     progress: Progress,
 }
@@ -227,13 +129,57 @@ struct Poster<'a> {
 impl Poster<'_> {
     /// Stops at the first body that is bad or refused, with all before it posted.
     async fn post_all(&mut self, bodies: &mut Bodies) -> anyhow::Result<()> {
+        self.check_nodes().await?;
+
         while let Some(first) = bodies.recv().await {
             let mut batch = vec![first?];
             let filled = fill_batch(&mut batch, bodies);
             self.post_or_split(&batch).await?;
+            self.check_last_node().await?;
             filled?;
         }
         Ok(())
+    }
+
+    /// Fails, before anything is posted, if a node would ignore a flag.
+    async fn check_nodes(&mut self) -> anyhow::Result<()> {
+        let flags = self.fields.newer_flags();
+        if flags.is_empty() {
+            return Ok(());
+        }
+        let Some(url) = self.node_check.find_older_node(&self.client).await else {
+            return Ok(());
+        };
+
+        if flags == ["--delay"] && self.honours_zaqar_delay().await {
+            self.fields.use_zaqar_delay();
+            return Ok(());
+        }
+        bail!("{url} is too old for {}; upgrade it", flags.join(" and "))
+    }
+
+    /// Every release honours Zaqar's `delay`, but only on a queue that has a default delay.
+    async fn honours_zaqar_delay(&mut self) -> bool {
+        let request = self.client.get(queue_path(&self.arguments.queue));
+        let reply = request.send_with_failover().await;
+        let metadata = reply.and_then(|reply| reply.parse::<Value>());
+        metadata.is_ok_and(|metadata| metadata[DEFAULT_MESSAGE_DELAY].as_u64() > Some(0))
+    }
+
+    /// A node that did not answer the first check may have taken a post since.
+    async fn check_last_node(&mut self) -> anyhow::Result<()> {
+        let flags = self.fields.newer_flags();
+        if flags.is_empty() {
+            return Ok(());
+        }
+
+        let url = self.client.url().to_string();
+        let flags = flags.join(" and ");
+        match self.node_check.is_current(self.client.clone()).await {
+            Ok(true) => Ok(()),
+            Ok(false) => bail!("{url} is too old for {flags}, which its messages lack; upgrade it"),
+            Err(error) => Err(error).context(format!("cannot tell whether {url} knows {flags}")),
+        }
     }
 
     async fn post_or_split(&mut self, batch: &[Body]) -> anyhow::Result<()> {
@@ -252,9 +198,7 @@ impl Poster<'_> {
     async fn post(&mut self, batch: &[Body]) -> Result<(), quorate_client::Error> {
         let arguments = self.arguments;
         let messages = batch.iter().map(|body| NewMessage {
-            ttl: arguments.ttl,
-            delay: arguments.delay,
-            group: arguments.group.as_deref(),
+            fields: &self.fields,
             body: &body.json,
         });
         let post = Post {
