@@ -128,7 +128,7 @@ impl RestoreWalk {
         let to = [queue.id + 1, 0];
         let messages = context.tables.messages.scan(from, to, limit)?;
         let visited = messages.len();
-        let keeps_expired = keeps_expired(name, queue);
+        let keeps_expired = queue.queue_for_expired(name).is_some();
 
         for (key @ [_, position], mut record) in messages {
             let ttl_s = record.ttl_s.saturating_add(self.seconds_owed(&record));
@@ -196,12 +196,4 @@ impl RestoreWalk {
         }
         Ok(())
     }
-}
-
-/// Whether the queue's expired messages become dead letters.
-fn keeps_expired(name: &QueueName, queue: &QueueRecord) -> bool {
-    queue.policy.as_ref().is_some_and(|policy| {
-        let target = policy.dead_letter_queue.as_ref();
-        policy.dead_letter_on_expiry && target.is_some_and(|target| *target != name.name)
-    })
 }
