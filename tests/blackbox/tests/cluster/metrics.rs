@@ -84,7 +84,12 @@ async fn the_figures_are_those_of_the_queue() {
             .await
             .unwrap();
     }
-    let held = claim(&mut client, 3, 3600).await;
+
+    // Every try here is a last one, so each message takes a claim of its own.
+    let mut held = Vec::new();
+    for _ in 0..3 {
+        held.extend(claim(&mut client, 1, 3600).await);
+    }
     client.delete(href(&held[0])).send().await.unwrap();
     try_post(&mut client, 1, [json!("brief")]).await;
 
@@ -111,7 +116,7 @@ async fn the_figures_are_those_of_the_queue() {
     }
     assert!(
         text.contains(
-            r#"_count{method="POST",route="/v2/queues/{queue_name}/claims",status="201"} 3"#
+            r#"_count{method="POST",route="/v2/queues/{queue_name}/claims",status="201"} 5"#
         ),
         "{text}"
     );
