@@ -37,7 +37,10 @@ pub enum Command {
     )]
     Post(post::Arguments),
     /// Run a command for each message: delete it on success, and release it on failure
-    #[command(after_help = "Example:\n  quorate work jobs --concurrency 4 -- ./resize.sh")]
+    #[command(
+        after_help = "Examples:\n  quorate work jobs --concurrency 4 -- ./resize.sh\n  \
+            quorate work jobs --timeout 300 --reject-on-exit 65 -- ./resize.sh"
+    )]
     Work(work::Arguments),
     /// Make, list and end subscriptions
     #[command(subcommand, after_help = "Example:\n  quorate subscription list jobs")]

@@ -6,7 +6,7 @@
 //! In reading order:
 //! - `cli`: the list of commands.
 //! - `server/`: `quorate serve`.
-//! - `commands/`: the other commands, one to a file.
+//! - `commands/`: the other commands, one to a file or folder.
 //! - `bench/`: `quorate bench`.
 //! - `remote`, `values`, `output`, `signals` and `open_files`: what those share.
 
@@ -20,9 +20,11 @@ mod server;
 mod signals;
 mod values;
 
+use std::ffi::OsString;
 use std::io::Write;
 
 use cli::Command;
+use commands::work::supervisor;
 use tokio::runtime::{Builder, Runtime};
 
 #[global_allocator]
@@ -32,13 +34,15 @@ const EXIT_FAILURE: i32 = 1;
 const EXIT_USAGE: i32 = 2;
 
 fn main() {
-    let code = match cli::parse() {
-        Ok(command) => match run(command) {
-            Ok(()) => 0,
-            // The reader has all that it wants, as with `| head`.
-            Err(error) if error.is::<output::ReaderGone>() => 0,
-            Err(error) => report(&error, EXIT_FAILURE),
-        },
+    let ran = match supervisor::command_to_supervise() {
+        Some(job) => Ok(supervise(&job)),
+        None => cli::parse().map(run),
+    };
+    let code = match ran {
+        Ok(Ok(())) => 0,
+        // The reader has all that it wants, as with `| head`.
+        Ok(Err(error)) if error.is::<output::ReaderGone>() => 0,
+        Ok(Err(error)) => report(&error, EXIT_FAILURE),
         Err(error) => report(&error, EXIT_USAGE),
     };
 
@@ -60,6 +64,12 @@ fn run(command: Command) -> anyhow::Result<()> {
     // Dropping it would wait for threads that only the exit will end.
     std::mem::forget(runtime);
     result
+}
+
+/// `quorate work` starts this binary again for each job, to watch over it.
+fn supervise(job: &[OsString]) -> anyhow::Result<()> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(supervisor::run(job))
 }
 
 async fn dispatch(command: Command) -> anyhow::Result<()> {

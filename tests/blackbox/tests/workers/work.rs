@@ -1,4 +1,9 @@
-//! `quorate work`.
+//! `quorate work`. Its ordinary course is here, and the rest in `work/`.
+
+mod environment;
+mod failures;
+mod old_servers;
+mod stopping;
 
 use std::fs::File;
 use std::path::Path;
@@ -35,6 +40,20 @@ async fn wait_for_lines(directory: &Path, name: &str, count: usize) {
     .await;
 }
 
+/// The queue's first messages, in whatever state, with their details.
+async fn listed(caller: &Caller, queue: &str) -> Vec<Value> {
+    let query = "detailed=true&echo=true&include_claimed=true&include_delayed=true";
+    let request = format!("GET /v2/queues/{queue}/messages?{query}");
+    caller.call(request).await.messages()
+}
+
+/// A zombie has ended, whether or not anyone collects it.
+fn is_running(pid: &str) -> bool {
+    let ps = Command::new("ps").args(["-o", "stat=", "-p", pid]).output();
+    let state = String::from_utf8(ps.unwrap().stdout).unwrap();
+    !state.trim().is_empty() && !state.trim().starts_with('Z')
+}
+
 #[tokio::test]
 async fn success_deletes_and_failure_releases() {
     let (node, caller) = lone_node(&[]).await;
@@ -58,9 +77,12 @@ async fn success_deletes_and_failure_releases() {
         r#"[ "$body" != bad ] || exit 3"#
     );
     let flags = ["--until-empty", "--json", "--text", "--retry-delay", "900"];
-    let printed = finish(work(&node.url(), node.root(), &flags, script))
-        .await
-        .succeeded();
+    let finished = finish(work(&node.url(), node.root(), &flags, script)).await;
+    assert_eq!(finished.code, Some(1));
+    let summary = "quorate: 1 of 3 jobs failed, and 2 succeeded\n";
+    assert!(finished.stderr.ends_with(summary), "{finished:?}");
+
+    let printed = finished.stdout;
     let reports = Vec::from_iter(
         printed
             .lines()
@@ -105,6 +127,7 @@ async fn a_command_may_ignore_a_large_body_but_must_exist() {
         .current_dir(node.root());
     assert!(finish(missing).await.failed().contains("./missing"));
     assert_eq!(caller.count("q", "free").await, 1);
+    assert_eq!(listed(&caller, "q").await[0]["claim_count"], 0);
 
     finish(work(&node.url(), node.root(), &["--until-empty"], "true"))
         .await
@@ -142,33 +165,6 @@ async fn the_claim_is_renewed_while_the_command_runs() {
         caller.count("q", "total").await == 0
     })
     .await;
-}
-
-#[tokio::test]
-async fn sigterm_lets_the_running_commands_finish_and_takes_no_more() {
-    let (node, caller) = lone_node(&[]).await;
-    caller.post_numbers("q", 0..3).await;
-    let mut worker = start_blocking(&node.url(), node.root(), &["--concurrency", "2"]);
-    wait_for_lines(node.root(), "runs", 2).await;
-    worker.terminate();
-    wait_for_lines(node.root(), "notes", 1).await;
-    write_file(node.root(), "go", "");
-    assert_eq!(worker.exit_code().await, Some(0));
-    assert_eq!(caller.count("q", "total").await, 1);
-    assert_eq!(caller.claim_all("q").await, [2]);
-}
-
-#[tokio::test]
-async fn a_second_sigterm_ends_the_command_and_releases_its_message() {
-    let (node, caller) = lone_node(&[]).await;
-    caller.post("q", 1).await;
-    let mut worker = start_blocking(&node.url(), node.root(), &["--retry-delay", "0"]);
-    wait_for_lines(node.root(), "runs", 1).await;
-    worker.terminate();
-    wait_for_lines(node.root(), "notes", 1).await;
-    worker.terminate();
-    assert!(worker.exit_code().await.is_some());
-    assert_eq!(caller.claim_all("q").await, [1]);
 }
 
 #[tokio::test]
