@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
+use quorate_state_machine::metadata::DEAD_LETTER_ON_EXPIRY;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{Command, Proposal, QueueName};
+use quorate_state_machine::proto::{Command, MetadataEdit, PatchMetadata, Proposal, QueueName};
 use quorate_state_machine::{Effects, MessageId, Outcome, VERSION};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -64,6 +65,7 @@ impl Run {
             origin: Origin::default(),
             heard: Heard::default(),
         };
+        run.ledger.has_moves_on_expiry = mix == Mix::MovesOnExpiry;
         let snapshot_steps: [usize; 2] = std::array::from_fn(|_| run.rng.random_range(0..STEPS));
 
         // Half of the runs are at the newest version throughout. The others carry a state of the
@@ -82,6 +84,9 @@ impl Run {
                     false,
                 );
             }
+            if mix == Mix::MovesOnExpiry && seed.is_multiple_of(3) && step == STEPS - 12 {
+                run.propose(run.model.now_ms, workload::flood(), false);
+            }
             run.step(mix == Mix::Starved && step % 30 == 29);
             if snapshot_steps.contains(&step) {
                 run.snapshots.push((run.log.len(), run.replica.snapshot()));
@@ -89,6 +94,10 @@ impl Run {
         }
         QUEUES.into_iter().for_each(|path| run.check_reads(path));
         run
+    }
+
+    pub fn has_model(&self) -> bool {
+        self.mix != Mix::MovesOnExpiry
     }
 
     fn step(&mut self, starved: bool) {
@@ -143,6 +152,12 @@ impl Run {
     fn propose(&mut self, stamp_ms: u64, commands: Vec<Command>, may_be_unfinished: bool) {
         let proposal = self.origin.propose(commands.clone());
         let version = self.replica.machine.version();
+        assert!(
+            commands
+                .iter()
+                .all(|command| command.version_needed() <= version)
+        );
+
         let outcomes = self
             .append(stamp_ms, proposal)
             .expect("a new proposal was skipped");
@@ -153,6 +168,7 @@ impl Run {
                 command.action,
                 Some(Action::Claim(_) | Action::Pop(_) | Action::Settle(_) | Action::Sweep(_))
             );
+            let may_be_unfinished = may_be_unfinished || !self.has_model();
             if *outcome == Outcome::Unfinished && may_be_unfinished && (can_wait || version >= 2) {
                 continue;
             }
@@ -163,6 +179,10 @@ impl Run {
             }
 
             self.ledger.record(self.model.now_ms, command, outcome);
+            if !self.has_model() && command.queue.is_some() {
+                continue;
+            }
+
             let expected = self.model.apply(command, outcome);
             assert_eq!(
                 Answer::from(outcome),
@@ -222,7 +242,10 @@ impl Run {
                     has_ready == Some(true),
                     "last effect of {path}"
                 );
-                return reads::check(&view, path, &self.model, &self.ledger, &mut self.rng);
+                if self.has_model() {
+                    reads::check(&view, path, &self.model, &self.ledger, &mut self.rng);
+                }
+                return;
             }
             self.propose(now_ms, vec![commands::run_due_timers(path)], true);
         }
@@ -239,7 +262,7 @@ impl Run {
     }
 
     fn check_overdue_reads(&mut self, path: &str) {
-        if self.is_overdue(&commands::queue(path)) {
+        if self.has_model() && self.is_overdue(&commands::queue(path)) {
             self.model.met.insert("overdue read");
             let view = self.replica.machine.view(self.model.now_ms);
             reads::check_overdue(&view, path, &self.model, &self.ledger, &mut self.rng);
@@ -263,6 +286,10 @@ impl Run {
 
     /// Sweeps only when the machine asks for it, as a leader does.
     pub fn let_everything_expire(&mut self) {
+        if !self.has_model() {
+            self.stop_moves_on_expiry();
+        }
+
         let end_ms = self.model.now_ms + 2000 * u64::from(MESSAGE_TTL_MAX_S);
         for _ in 0..CLEAN_UP_STEPS_MAX {
             if self.replica.machine.next_sweep_ms().is_none() {
@@ -273,12 +300,44 @@ impl Run {
         panic!("the sweeps never end");
     }
 
+    /// In a cycle of dead-letter queues, nothing would ever expire.
+    fn stop_moves_on_expiry(&mut self) {
+        let edit = MetadataEdit {
+            key: DEAD_LETTER_ON_EXPIRY.into(),
+            ..Default::default()
+        };
+        let patch = PatchMetadata {
+            edits: vec![edit],
+            bytes_max: u64::MAX,
+            ..Default::default()
+        };
+        for path in QUEUES {
+            let command = commands::on(path, Action::PatchMetadata(patch.clone()));
+            self.propose(self.model.now_ms, vec![command], false);
+        }
+    }
+
+    /// The paths of the queues that should exist. Without the model, those that do.
+    pub fn queue_paths(&self) -> Vec<String> {
+        if self.has_model() {
+            return self.model.queues.keys().cloned().collect();
+        }
+
+        let view = self.replica.machine.view(self.model.now_ms);
+        let paths = ["p", "pq"].into_iter().flat_map(|project| {
+            let page = view.queues(project, "", 100, false).unwrap();
+            page.queues
+                .into_iter()
+                .map(move |(name, _)| format!("{project}/{name}"))
+        });
+        paths.collect()
+    }
+
     pub fn delete_all_queues(&mut self) {
         let deletes = self
-            .model
-            .queues
-            .keys()
-            .map(|path| commands::on(path, Action::DeleteQueue(Default::default())));
+            .queue_paths()
+            .into_iter()
+            .map(|path| commands::on(&path, Action::DeleteQueue(Default::default())));
         self.propose(self.model.now_ms, deletes.collect(), false);
     }
 }
