@@ -8,8 +8,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// Makes a queue that allows one try, and has these numbers fail in it and move to the queue
-/// `dead`.
+/// Makes a queue, and has these numbers fail in it and move to the queue `dead`.
 pub async fn dead_letters(caller: &Caller, queue: &str, range: Range<u64>) {
     caller
         .create(queue, json!({"_dead_letter_queue": "dead"}))
@@ -19,17 +18,6 @@ pub async fn dead_letters(caller: &Caller, queue: &str, range: Range<u64>) {
         let claim = caller.claim(queue, "limit=100").await.is(201);
         caller.release(&claim, "dead_letter=true").await;
     }
-
-    // Only now, because messages on their last try are claimed one at a time.
-    let one_try = json!([{"op": "add", "path": "/metadata/_max_claim_count", "value": 1}]);
-    caller
-        .with(
-            "content-type",
-            "application/openstack-messaging-v2.0-json-patch",
-        )
-        .send(format!("PATCH /v2/queues/{queue}"), one_try)
-        .await
-        .is(200);
 }
 
 /// Follows the markers, and gives the number moved.
@@ -98,7 +86,16 @@ async fn dead_letters_go_back_where_they_came_from_with_their_counts_reset() {
     assert_eq!(answer.bodies(), [0]);
     assert_eq!(caller.claim_all("dead").await, ["posted here"]);
 
-    // They have one claim again, and no more.
+    // They have had one try. With a limit of one they have it again, and no more.
+    let one_try = json!([{"op": "add", "path": "/metadata/_max_claim_count", "value": 1}]);
+    caller
+        .with(
+            "content-type",
+            "application/openstack-messaging-v2.0-json-patch",
+        )
+        .send("PATCH /v2/queues/a", one_try)
+        .await
+        .is(200);
     for number in [1, 2] {
         let claim = caller.claim("a", "").await;
         assert_eq!(claim.bodies(), [number]);
