@@ -7,7 +7,7 @@
 //! | claimed | A claim holds it | No |
 //! | delayed | Its delay has not ended | No |
 //! | blocked | It waits behind another of its group | Only by taking that one |
-//! | returned | Ready, but out of the cursor's reach | Through the returned index, or that of ranks |
+//! | returned | Ready, but out of the cursor's reach | Through the returned or rank index |
 //! | none of these | Ready, and never claimed here | By following the cursor |
 //!
 //! Only the first of a group is ever in the index, so the rest cost a claim nothing however many
