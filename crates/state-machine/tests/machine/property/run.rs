@@ -92,7 +92,15 @@ impl Run {
                 run.snapshots.push((run.log.len(), run.replica.snapshot()));
             }
         }
-        QUEUES.into_iter().for_each(|path| run.check_reads(path));
+
+        // Moves make queues that the workload never names.
+        for path in QUEUES
+            .map(String::from)
+            .into_iter()
+            .chain(run.queue_paths())
+        {
+            run.check_reads(&path);
+        }
         run
     }
 
