@@ -173,7 +173,7 @@ async fn a_release_that_is_refused_leaves_the_claim() {
         caller
             .call(format!("DELETE {path}?{query}"))
             .await
-            .is_400_naming(name);
+            .assert_400_naming(name);
         assert_eq!(caller.call(format!("GET {path}")).await.bodies(), ["job"]);
     }
 }
@@ -197,7 +197,7 @@ async fn a_redrive_by_id_moves_only_those() {
         json!({"ids": vec![&ids[1]; 101]}),
         json!({"ids": [ids[1]], "marker": "1-2"}),
     ] {
-        caller.redrive("dead", bad).await.is_400_naming("ids");
+        caller.redrive("dead", bad).await.assert_400_naming("ids");
     }
 
     let claimed_free_and_missing = json!({"ids": [ids[0], ids[2], "m00000000000000ff"]});
@@ -264,5 +264,5 @@ async fn half_a_policy_is_accepted_and_moves_nothing() {
     caller
         .send("PUT /v2/queues/c", bad)
         .await
-        .is_400_naming("_dead_letter_on_expiry");
+        .assert_400_naming("_dead_letter_on_expiry");
 }

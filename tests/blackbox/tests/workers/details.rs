@@ -67,7 +67,7 @@ async fn a_bad_value_names_its_field_and_stores_nothing() {
         let answer = caller
             .post_messages("q", json!([{"body": 0}, {"body": 1, name: value}]))
             .await;
-        answer.is_400_naming(&format!("messages[1].{name}"));
+        answer.assert_400_naming(&format!("messages[1].{name}"));
     }
 
     let past = "2020-01-02T09:00:00Z";
@@ -88,13 +88,13 @@ async fn a_bad_value_names_its_field_and_stores_nothing() {
         caller
             .post_messages("q", json!([message]))
             .await
-            .is_400_naming(name);
+            .assert_400_naming(name);
     }
     assert_eq!(caller.count("q", "total").await, 0);
     caller
         .claim("q", "detailed=very")
         .await
-        .is_400_naming("detailed");
+        .assert_400_naming("detailed");
 }
 
 #[tokio::test]

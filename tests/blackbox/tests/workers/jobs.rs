@@ -58,7 +58,7 @@ impl Caller {
 
 impl Answer {
     #[track_caller]
-    pub fn is_400_naming(self, name: &str) {
+    pub fn assert_400_naming(self, name: &str) {
         let error = self.is(400).json();
         assert!(
             error["description"].as_str().unwrap().contains(name),
