@@ -86,13 +86,21 @@ impl Model {
         ) {
             let fingerprint = idempotency.fingerprint;
             let ends_ms = after(self.now_ms, idempotency.window_s);
-            let kept = Kept {
+            let mut kept = Kept {
                 fingerprint,
                 ends_ms,
                 answer: answer.clone(),
                 path: path_of(command),
                 queue_was_deleted: false,
             };
+            if !self.has_version_2
+                && let Answer::Claim { messages, .. } = &mut kept.answer
+            {
+                // Version 1 stores no details with an answer.
+                messages
+                    .iter_mut()
+                    .for_each(|message| message.dead_letter = None);
+            }
             self.kept.insert(idempotency.key(), kept);
         }
         answer
