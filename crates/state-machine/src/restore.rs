@@ -131,10 +131,15 @@ impl RestoreWalk {
         let keeps_expired = queue.queue_for_expired(name).is_some();
 
         for (key @ [_, position], mut record) in messages {
-            let ttl_s = record.ttl_s.saturating_add(self.seconds_owed(&record));
-            if ttl_s > record.ttl_s {
+            let owed_ms = u64::from(self.seconds_owed(&record)) * 1000;
+            if owed_ms > 0 {
                 context.cancel_timer(queue, Timer::MessageEnds, record.ends_ms(), position);
-                record.ttl_s = ttl_s;
+                // Its life starts later. A longer ttl could pass the highest, and a claim could
+                // then no longer extend it.
+                record.created_ms += owed_ms;
+                if context.has_version_2() {
+                    record.life_after_post_ms += owed_ms;
+                }
                 context.set_timer(queue, Timer::MessageEnds, record.ends_ms(), position);
                 context.tables.messages.put(key, record);
                 self.report.messages_extended += 1;

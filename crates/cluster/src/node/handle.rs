@@ -115,10 +115,13 @@ impl Node {
             .map_or(0, |parts| parts.clock.lead_ms())
     }
 
-    /// The version of the rules that the cluster has switched on, as far as this node has heard.
-    /// `None` while it has yet to join one.
-    pub fn rules_version(&self) -> Option<u32> {
-        self.shared.parts.get().map(|parts| parts.outbox.version())
+    /// Whether a version of the rules is on, or is about to be because every member answers and
+    /// knows it.
+    pub fn expects_version(&self, version: u32) -> bool {
+        let Some(parts) = self.shared.parts.get() else {
+            return false;
+        };
+        parts.outbox.version() >= version || parts.status().all_know(version)
     }
 
     pub fn reply_budget(&self) -> &ReplyBudget {

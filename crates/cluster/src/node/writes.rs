@@ -1,12 +1,13 @@
 //! The commands that a [`Node`] takes, and the claims that wait for a message.
 
 use std::pin::pin;
+use std::time::Duration;
 
 use futures::future::{Either, select};
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Claim, Command, Idempotency, QueueName};
 use quorate_state_machine::{Outcome, Refusal};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::handle::Node;
 use super::parts::Parts;
@@ -15,6 +16,8 @@ use crate::proto::{Join, NodeId};
 use crate::write::stores_data;
 
 const NO_MESSAGES: Outcome = Outcome::Claimed(None);
+const VERSION_WAIT_MAX: Duration = Duration::from_secs(5);
+const VERSION_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 impl Node {
     /// Applies a command on a majority of the nodes, durably. Never gives [`Outcome::Unfinished`].
@@ -129,6 +132,7 @@ impl Node {
             // The version may have come on without this node having applied that yet.
             let state = Box::pin(self.catch_up(deadline)).await?;
             Box::pin(state.confirm()).await?;
+            Box::pin(wait_for_version(parts, command.version_needed(), deadline)).await;
         }
 
         match (parts.writer.write(command, deadline).await, low_disk) {
@@ -150,6 +154,18 @@ impl Node {
             return Some(self.host().config.node_id);
         }
         parts.prober.view.low_disk_peer()
+    }
+}
+
+/// A new cluster serves for a moment before its leader has switched on the newest version. Its
+/// first clients must not be told to upgrade it.
+async fn wait_for_version(parts: &Parts, version: u32, deadline: Instant) {
+    let give_up_at = deadline.min(Instant::now() + VERSION_WAIT_MAX);
+    while parts.outbox.version() < version
+        && parts.status().nodes_below(version).is_empty()
+        && Instant::now() < give_up_at
+    {
+        sleep(VERSION_POLL_INTERVAL).await;
     }
 }
 

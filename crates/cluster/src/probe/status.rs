@@ -24,6 +24,12 @@ pub struct ClusterStatus {
 }
 
 impl ClusterStatus {
+    /// Whether every member answers, and runs a release that knows `version`.
+    pub(crate) fn all_know(&self, version: u32) -> bool {
+        let knows = |node: &NodeStatus| node.problem.is_none() && node.version_max >= Some(version);
+        self.nodes.iter().all(knows)
+    }
+
     /// The members that were last seen running a release that does not know `version`.
     pub fn nodes_below(&self, version: u32) -> Vec<NodeId> {
         let is_below = |node: &&NodeStatus| node.version_max.is_some_and(|known| known < version);

@@ -33,7 +33,7 @@ impl Caller<'_> {
         MessageRules {
             limits: self.limits().clone(),
             now_ms: self.node.wall_time_ms(),
-            keeps_group_names: self.node.rules_version() >= Some(2),
+            keeps_group_names: self.node.expects_version(2),
         }
     }
 }

@@ -159,7 +159,7 @@ impl ApplyContext<'_> {
     ) -> Result<Option<Refusal>, Fault> {
         if !message.record.is_readable_with(&claim.key_ids) {
             Ok(Some(Refusal::MissingKey))
-        } else if self.keeps_shared_answer && message.record.tries() > 0 {
+        } else if self.keeps_shared_answer && message.record.was_claimed_before() {
             self.check_answer_quota(&name.project)
         } else {
             Ok(None)

@@ -63,6 +63,7 @@ impl ApplyContext<'_> {
         for mut held in self.tables.held_messages(queue, claim)? {
             // A claim that nobody worked on must not bring a message closer to a dead-letter queue.
             held.record.claim_count -= u32::from(release.undelivered);
+            held.record.had_try_back |= release.undelivered && self.has_version_2();
             if !release.error.is_empty() {
                 self.set_error(queue, &mut held.record, &release.error);
             }

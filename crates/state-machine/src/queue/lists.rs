@@ -167,16 +167,15 @@ impl ApplyContext<'_> {
         }
 
         self.tables.group_ends.put(group_key, position);
-        let mut life_before_ms = 0;
+        let mut held_until_ms = 0;
         self.tables.messages.edit([queue.id, previous], |before| {
             before.group_next = position;
-            life_before_ms = before.created_ms;
+            held_until_ms = before.created_ms.max(before.delayed_until_ms);
         })?;
 
-        // Or else it could expire while it waits behind one that is scheduled for later.
-        let is_new = record.id == position;
-        if is_new && life_before_ms > record.created_ms {
-            record.start_life(life_before_ms, record.ttl_s);
+        // Or else it could expire while it waits behind one that is scheduled or delayed.
+        if held_until_ms > self.now_ms.max(record.created_ms) && self.has_version_2() {
+            record.start_life(held_until_ms, record.ttl_s);
         }
         Ok(())
     }

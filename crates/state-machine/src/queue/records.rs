@@ -57,6 +57,11 @@ impl MessageRecord {
         self.claim_count
     }
 
+    /// Whether or not that counted as a try.
+    pub(crate) fn was_claimed_before(&self) -> bool {
+        self.tries() > 0 || self.had_try_back
+    }
+
     /// How often it has been claimed in the queue that it is in.
     pub(crate) fn tries_in_this_queue(&self) -> u32 {
         self.claim_count - self.claim_count_on_arrival

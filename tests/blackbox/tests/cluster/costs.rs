@@ -79,7 +79,9 @@ async fn a_body_is_stored_once_for_all_kept_answers_and_subscribers() {
         let claimed = keyed_claim(&node, key).await;
         delete(&mut client, claimed.header("location").unwrap()).await;
     }
-    assert_eq!(drain(&mut client).await, std::slice::from_ref(&body));
+    // Only the answer of a live claim is given again, so this one stays.
+    let held = keyed_claim(&node, 20).await.parse::<Value>().unwrap();
+    delete(&mut client, href(&held["messages"][0])).await;
     let bytes = state_bytes(&mut node).await;
     assert!(
         (150_000..400_000).contains(&bytes),
@@ -89,7 +91,7 @@ async fn a_body_is_stored_once_for_all_kept_answers_and_subscribers() {
     node.start();
     node.wait_until_ready().await;
     assert_eq!(
-        keyed_claim(&node, 7).await.parse::<Value>().unwrap()["messages"][0]["body"],
+        keyed_claim(&node, 20).await.parse::<Value>().unwrap()["messages"][0]["body"],
         body
     );
 }

@@ -41,6 +41,19 @@ impl Message {
         after(self.life_from_ms, self.ttl_s)
     }
 
+    /// For a message that joins `queue`. Says whether its life starts later for that.
+    pub fn wait_for_group(&mut self, queue: &[Message], now_ms: u64) -> bool {
+        let previous = queue
+            .iter()
+            .rfind(|other| self.group != 0 && other.group == self.group);
+        let from_ms = previous.map_or(0, |other| other.life_from_ms.max(other.visible_ms));
+        let must_wait = from_ms > now_ms && from_ms > self.life_from_ms;
+        if must_wait {
+            self.life_from_ms = from_ms;
+        }
+        must_wait
+    }
+
     pub fn seen(&self, now_ms: u64) -> Seen {
         Seen {
             id: self.id,

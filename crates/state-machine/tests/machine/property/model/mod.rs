@@ -228,15 +228,8 @@ impl Model {
                     self.met.insert("post delayed past the ttl");
                 }
 
-                let previous = queue
-                    .messages
-                    .iter()
-                    .rfind(|other| new.group != 0 && other.group == new.group);
-                if let Some(previous) = previous
-                    && previous.life_from_ms > message.life_from_ms
-                {
+                if message.wait_for_group(&queue.messages, self.now_ms) {
                     self.met.insert("life starts with its group");
-                    message.life_from_ms = previous.life_from_ms;
                 }
             }
             queue.messages.push(message);

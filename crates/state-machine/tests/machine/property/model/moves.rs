@@ -71,6 +71,9 @@ impl Model {
         let server_ttl_s = self.queues[source].server_ttl_s;
         let target = self.queues.entry(target).or_default();
         target.server_ttl_s = target.server_ttl_s.or(server_ttl_s);
+        if self.has_version_2 {
+            message.wait_for_group(&target.messages, self.now_ms);
+        }
         target.messages.push(message);
     }
 
