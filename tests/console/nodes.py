@@ -46,8 +46,11 @@ class Client:
 
     def dead_letter(self, queue: str, count: int) -> None:
         """Takes the oldest messages past a `_max_claim_count` of 1."""
-        claim = self.claim(queue, count)[0]["href"].partition("claim_id=")[2]
-        self.call("DELETE", f"/v2/queues/{queue}/claims/{claim}")
+        # A message on its last try is handed out alone.
+        messages = [self.claim(queue, 1)[0] for _ in range(count)]
+        for message in messages:
+            claim = message["href"].partition("claim_id=")[2]
+            self.call("DELETE", f"/v2/queues/{queue}/claims/{claim}")
         self.claim(queue, count)
 
     def total(self, queue: str) -> int:
