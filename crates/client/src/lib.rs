@@ -13,6 +13,7 @@
 //! - `reply`: replies and errors.
 //! - `pooled`: reqwest, which carries the requests.
 //! - `direct`: a connection for one request, for those that reqwest cannot carry safely.
+//! - `sigv4` and `sqs`: signed requests, and calls of Amazon SQS's actions.
 //! - `bench_client`: a client that takes less CPU time, for `quorate bench`.
 
 mod bench_client;
@@ -22,6 +23,8 @@ mod direct;
 mod pooled;
 mod reply;
 mod request;
+pub mod sigv4;
+mod sqs;
 mod url;
 
 pub use bench_client::BenchClient;
@@ -31,4 +34,5 @@ pub use compat::{LeanClient, Trust};
 pub use quorate_tls::RootCertificates;
 pub use reply::{Error, Reply};
 pub use request::Request;
+pub use sqs::SQS_JSON;
 pub use url::Url;

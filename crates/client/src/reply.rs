@@ -108,6 +108,7 @@ impl Reply {
         let body: ErrorBody = self.parse().unwrap_or_default();
         let description = body
             .description
+            .or(body.message)
             .or(body.error.map(|error| error.message))
             .unwrap_or_else(|| "the request failed".into());
 
@@ -129,6 +130,9 @@ impl Reply {
 struct ErrorBody {
     #[serde(deserialize_with = "or_none")]
     description: Option<String>,
+    /// SQS's name for the description.
+    #[serde(deserialize_with = "or_none")]
+    message: Option<String>,
     #[serde(deserialize_with = "or_none")]
     error: Option<KeystoneError>,
     #[serde(deserialize_with = "or_none")]

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::HOST;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use http::header::{AUTHORIZATION, HOST};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use reqwest::Body;
@@ -15,6 +15,7 @@ use crate::client::Client;
 use crate::direct::{self, PartsBody};
 use crate::pooled::{Pool, cause_of};
 use crate::reply::{Error, Reply};
+use crate::sigv4::{Signable, Signer};
 
 pub(crate) const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 pub(crate) const REPLY_BYTES_MAX: usize = 256 << 20;
@@ -32,6 +33,8 @@ pub struct Request<'a> {
     body: Bytes,
     pub(crate) timeout: Duration,
     is_repeatable: bool,
+    /// Boxed, so that it does not enlarge the future of every request.
+    signer: Option<Box<Signer>>,
 }
 
 impl Client {
@@ -46,6 +49,7 @@ impl Client {
             body: Bytes::new(),
             timeout: REPLY_TIMEOUT,
             is_repeatable: false,
+            signer: None,
         }
     }
 
@@ -101,6 +105,14 @@ impl Request<'_> {
     pub fn repeatable(self) -> Self {
         Self {
             is_repeatable: true,
+            ..self
+        }
+    }
+
+    /// Signs each try with Signature Version 4: its host, its body and its ASCII headers.
+    pub fn signed(self, signer: Signer) -> Self {
+        Self {
+            signer: Some(Box::new(signer)),
             ..self
         }
     }
@@ -228,12 +240,42 @@ impl Request<'_> {
             .ok_or_else(|| Error::BadPath(self.path.clone()))?;
         let mut headers = self.headers.clone();
         headers.entry(HOST).or_insert_with(|| url.host_header());
+        if let Some(signer) = &self.signer {
+            self.add_signature(signer, &target, &mut headers)?;
+        }
 
         let mut request = http::Request::new(body);
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = target;
         *request.headers_mut() = headers;
         Ok(request)
+    }
+
+    fn add_signature(
+        &self,
+        signer: &Signer,
+        target: &Uri,
+        headers: &mut HeaderMap,
+    ) -> Result<(), Error> {
+        let header_value = |text: &str| {
+            let cause = "the access key or the region has a control character";
+            HeaderValue::from_str(text).map_err(|_| Error::not_sent(self.client.url(), cause))
+        };
+        headers.insert("x-amz-date", header_value(signer.date())?);
+        headers.remove(AUTHORIZATION);
+
+        let signed: Vec<_> = headers
+            .iter()
+            .filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)))
+            .collect();
+        let authorization = signer.authorization(Signable {
+            method: self.method.as_str(),
+            target: &target.to_string(),
+            headers: &signed,
+            body: &self.body,
+        });
+        headers.insert(AUTHORIZATION, header_value(&authorization)?);
+        Ok(())
     }
 
     pub(crate) async fn collect(&self, response: Response<Body>) -> Result<Reply, Error> {

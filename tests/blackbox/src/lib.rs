@@ -1,9 +1,9 @@
 //! Tests of real `quorate` processes, from the outside. They use only what a user has: the API, the
 //! command line, the log and the data directory. So they hold across any change within the server.
 //!
-//! There are four suites in `tests/`: `api`, `workers`, `security` and `cluster`. Each is one
-//! program, which is linked once, and its `main.rs` says what is in it. Each test has the harness
-//! start nodes of its own, so all can run at once. This file has what the suites share.
+//! There are five suites in `tests/`: `api`, `workers`, `sqs`, `security` and `cluster`. Each is
+//! one program, which is linked once, and its `main.rs` says what is in it. Each test has the
+//! harness start nodes of its own, so all can run at once. This file has what the suites share.
 
 use std::ops::Range;
 
