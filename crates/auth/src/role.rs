@@ -29,6 +29,8 @@ pub enum Permission {
     Read,
     Produce,
     Consume,
+    /// Making a queue unless it exists, as SQS's producers and workers do when they start.
+    Declare,
     /// Anything else within the project, such as making and deleting queues.
     Manage,
     /// What goes beyond one project.
@@ -44,6 +46,7 @@ impl Role {
             }
             Permission::Produce => matches!(self, Self::Admin | Self::Full | Self::Produce),
             Permission::Consume => matches!(self, Self::Admin | Self::Full | Self::Consume),
+            Permission::Declare => self != Self::Read,
             Permission::Manage => matches!(self, Self::Admin | Self::Full),
             Permission::Administer => self == Self::Admin,
         }

@@ -106,7 +106,11 @@ impl Signer {
     pub fn presign(&self, request: Signable<'_>, expires_s: u64) -> String {
         let headers = CanonicalHeaders::new(request.headers);
         let credential = format!("{}/{}", self.access_key_id, self.scope);
-        let separator = if request.target.contains('?') { '&' } else { '?' };
+        let separator = if request.target.contains('?') {
+            '&'
+        } else {
+            '?'
+        };
         let target = format!(
             "{}{separator}X-Amz-Algorithm={ALGORITHM}&X-Amz-Credential={}&X-Amz-Date={}\
              &X-Amz-Expires={expires_s}&X-Amz-SignedHeaders={}",

@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use quorate_state_machine::proto::{Metadata, MetadataEntry, SubscriptionRecord, TokenRecord};
-use quorate_state_machine::{ClaimView, Details, INTERNAL_PROJECT, Message, MessagePage};
+use quorate_state_machine::{
+    ClaimView, Delivery, Details, INTERNAL_PROJECT, Message, MessagePage, QueueConfig,
+};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::fair::{Budget, FairSemaphore, Reservation};
@@ -128,6 +130,18 @@ impl Weigh for Message {
     }
 }
 
+impl Weigh for Delivery {
+    fn weight(&self) -> usize {
+        self.message.weight()
+    }
+}
+
+impl Weigh for QueueConfig {
+    fn weight(&self) -> usize {
+        size_of::<Self>() + self.documents.memory_bytes()
+    }
+}
+
 impl Weigh for MessagePage {
     fn weight(&self) -> usize {
         self.messages.weight()
@@ -159,7 +173,11 @@ impl Weigh for SubscriptionRecord {
 
 impl Weigh for TokenRecord {
     fn weight(&self) -> usize {
-        size_of::<Self>() + self.hash.len() + self.project.len() + self.description.len()
+        size_of::<Self>()
+            + self.hash.len()
+            + self.access_key_check.len()
+            + self.project.len()
+            + self.description.len()
     }
 }
 

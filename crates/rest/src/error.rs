@@ -204,6 +204,14 @@ impl ApiError {
             Refusal::DiskLow => {
                 Self::unavailable("the disks are nearly full, so nothing was stored", false)
             }
+            // No route sends a command that is refused so.
+            Refusal::QueueChanged
+            | Refusal::PurgedRecently
+            | Refusal::NoDeduplicationId
+            | Refusal::MoveTaskRunning
+            | Refusal::NoSuchMoveTask => {
+                Self::conflict(format!("the queue {queue} refused the request"))
+            }
             Refusal::MustEncrypt | Refusal::MissingKey => Error::MissingKey.into(),
             Refusal::TokenRevoked => Error::Token(AuthError::Invalid).into(),
         }

@@ -13,7 +13,7 @@ use crate::admission::{NO_PROJECT, ParsedMemory, by_deadline};
 use crate::error::{Error, Result};
 use crate::idempotency::IdempotencyKey;
 use crate::metadata;
-use crate::names::{NameRule, Queue, check_project_id, check_queue_name};
+use crate::names::{NameRule, Queue, check_any_queue_name, check_project_id, check_queue_name};
 use crate::operation::Operation;
 use crate::service::Service;
 use crate::settings::Limits;
@@ -95,6 +95,16 @@ impl<'a> Caller<'a> {
     pub fn queue(&self, name: String, rule: NameRule) -> Result<Queue> {
         self.require_project()?;
         check_queue_name("the queue's name", &name, rule, self.limits())?;
+        Ok(Queue(QueueName {
+            project: self.project.clone(),
+            name,
+        }))
+    }
+
+    /// The same for SQS, whose names can be longer, and which reaches the queues of REST too.
+    pub fn sqs_queue(&self, name: String) -> Result<Queue> {
+        self.require_project()?;
+        check_any_queue_name("the queue's name", &name, self.limits())?;
         Ok(Queue(QueueName {
             project: self.project.clone(),
             name,

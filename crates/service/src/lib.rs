@@ -16,7 +16,7 @@
 //! - `caller`: who makes one request, in which project.
 //! - `operations/`: the methods of a [`Caller`], a file for each kind of thing that they act on.
 //! - `admission/`: each project's share of the node's memory, processor and connections.
-//! - `settings`, `names`, `metadata`, `idempotency`: the rules that arguments are checked by.
+//! - `settings`, `sqs_limits`, `names`, `metadata`, `idempotency`: the rules that arguments are checked by.
 //! - `error`: why an operation fails.
 
 mod admission;
@@ -29,6 +29,7 @@ mod operation;
 mod operations;
 mod service;
 mod settings;
+pub mod sqs_limits;
 
 pub use admission::{
     Admission, Capacity, Connection, NO_PROJECT, PARSED_BYTES_PER_BYTE, ParsedMemory,

@@ -4,6 +4,7 @@ use quorate_state_machine::proto::QueueName;
 
 use crate::error::{Error, Result, excerpt};
 use crate::settings::Limits;
+use crate::sqs_limits::NAME_CHARS_MAX;
 
 /// A checked name in the caller's project, from [`Caller::queue`](crate::Caller::queue).
 /// The default is no queue, for a request that names none.
@@ -13,6 +14,11 @@ pub struct Queue(pub(crate) QueueName);
 impl Queue {
     pub fn name(&self) -> &str {
         &self.0.name
+    }
+
+    /// Whether SQS orders and deduplicates what is sent to it.
+    pub fn is_fifo(&self) -> bool {
+        self.0.is_fifo()
     }
 }
 
@@ -25,11 +31,20 @@ pub enum NameRule {
 
 /// `what` names the argument in the error.
 pub fn check_queue_name(what: &str, name: &str, rule: NameRule, limits: &Limits) -> Result<()> {
+    check_name(what, name, rule, limits.max_queue_name_length as usize)
+}
+
+/// Takes any name that either protocol can give a queue.
+pub(crate) fn check_any_queue_name(what: &str, name: &str, limits: &Limits) -> Result<()> {
+    let length_max = NAME_CHARS_MAX.max(limits.max_queue_name_length as usize);
+    check_name(what, name, NameRule::WithDots, length_max)
+}
+
+fn check_name(what: &str, name: &str, rule: NameRule, length_max: usize) -> Result<()> {
     let allows_dots = rule == NameRule::WithDots;
     let is_allowed = |byte: u8| {
         byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-') || (allows_dots && byte == b'.')
     };
-    let length_max = limits.max_queue_name_length as usize;
     if (1..=length_max).contains(&name.len()) && name.bytes().all(is_allowed) {
         return Ok(());
     }

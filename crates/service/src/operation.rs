@@ -43,6 +43,9 @@ pub enum Operation {
     PurgeQueue,
     ShareQueue,
     QueueStats,
+    // What an SQS worker does as it starts: finding a queue, and making it unless it exists.
+    FindQueues,
+    DeclareQueue,
 
     // Messages and claims.
     PostMessages,
@@ -73,6 +76,8 @@ impl Operation {
             Versions | Liveness | Readiness | Console => Permission::Nothing,
             // pyrax checks that a queue exists before it does anything else.
             OpenApi | WhoAmI | Home | Ping | QueueExists => Permission::AnyRole,
+            FindQueues => Permission::AnyRole,
+            DeclareQueue => Permission::Declare,
             ListQueues | GetMetadata | QueueStats | GetMessages | GetMessage | GetClaim => {
                 Permission::Read
             }

@@ -8,7 +8,9 @@
 use prost::Message as _;
 
 use crate::proto::command::Action;
-use crate::proto::{Command, Metadata, MetadataEntry, NewMessage, QueueRecord};
+use crate::proto::{
+    Command, Metadata, MetadataEntry, NewMessage, Post, QueueDocuments, QueueRecord, SendTerms,
+};
 
 /// Messages times subscribers in one post, which is applied in one step.
 pub const NOTIFICATIONS_PER_POST_MAX: usize = 50_000;
@@ -48,10 +50,21 @@ impl Command {
         let Some(action) = &self.action else { return 1 };
 
         1 + match action {
-            Action::Post(post) => {
-                let notifications =
-                    (post.messages.len() * queue.subscribers).min(NOTIFICATIONS_PER_POST_MAX);
-                post.messages.len() + notifications + queue.subscribers
+            Action::Post(post) => post.estimated_records(queue),
+            Action::Send(send) => {
+                let keyed = send
+                    .terms
+                    .iter()
+                    .filter(|terms| terms.key_in_queue.is_some());
+                let post = send.post.as_ref();
+                post.map_or(0, |post| post.estimated_records(queue)) + keyed.count()
+            }
+            Action::Receive(receive) => receive.secrets.len(),
+            Action::DeleteReceived(delete) => delete.receipts.len(),
+            Action::ChangeVisibility(change) => change.changes.len(),
+            Action::Configure(configure) => {
+                let documents = configure.documents.as_ref();
+                documents.map_or(0, QueueDocuments::records) + RECORDS_GUESSED
             }
             Action::Claim(claim) => claim.limit as usize,
             Action::Pop(pop) => pop.limit as usize,
@@ -73,7 +86,10 @@ impl Command {
                 queue.subscribers * RECORDS_GUESSED
             }
             Action::DeleteQueue(_) | Action::PurgeQueue(_) => 2 * queue.subscribers,
-            Action::Unsubscribe(_)
+            Action::Clear(_)
+            | Action::StartMoveTask(_)
+            | Action::CancelMoveTask(_)
+            | Action::Unsubscribe(_)
             | Action::Notify(_)
             | Action::RaiseVersion(_)
             | Action::CreateToken(_)
@@ -87,6 +103,7 @@ impl Command {
         let limit = match &self.action {
             Some(Action::Claim(claim)) => claim.limit,
             Some(Action::Pop(pop)) => pop.limit,
+            Some(Action::Receive(receive)) => receive.secrets.len() as u32,
             _ => 0,
         };
         (limit as usize * queue.mean_body_bytes).min(REPLY_BYTES_MAX as usize)
@@ -101,6 +118,13 @@ impl Command {
         };
         let parts_bytes = match &self.action {
             Some(Action::Post(post)) => post.messages.len() * size_of::<NewMessage>(),
+            Some(Action::Send(send)) => {
+                send.terms.len() * (size_of::<NewMessage>() + size_of::<SendTerms>())
+            }
+            Some(Action::Configure(configure)) => {
+                let documents = configure.documents.as_ref();
+                documents.map_or(0, |documents| documents.tags.len()) * METADATA_ENTRY_BYTES
+            }
             Some(Action::CreateQueue(create)) => entries(&create.metadata) * METADATA_ENTRY_BYTES,
             Some(Action::ReplaceMetadata(replace)) => {
                 entries(&replace.metadata) * METADATA_ENTRY_BYTES
@@ -109,6 +133,26 @@ impl Command {
             _ => 0,
         };
         self.encoded_len() + parts_bytes
+    }
+}
+
+impl Post {
+    fn estimated_records(&self, queue: QueueShape) -> usize {
+        let notifications =
+            (self.messages.len() * queue.subscribers).min(NOTIFICATIONS_PER_POST_MAX);
+        self.messages.len() + notifications + queue.subscribers
+    }
+}
+
+impl QueueDocuments {
+    /// About how much memory they take.
+    pub fn memory_bytes(&self) -> usize {
+        self.encoded_len() + self.tags.len() * METADATA_ENTRY_BYTES
+    }
+
+    /// What they cost to read or write.
+    pub(crate) fn records(&self) -> usize {
+        self.tags.len() + records_in(self.encoded_len())
     }
 }
 

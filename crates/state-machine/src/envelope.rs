@@ -18,14 +18,19 @@ const MARK: u8 = 0;
 impl Envelope {
     /// The bytes to store for `body`.
     pub fn wrap(&self, body: &[u8]) -> Bytes {
+        self.wrap_with(body.len(), |stored| stored.extend_from_slice(body))
+    }
+
+    /// The same for a body of about `body_bytes`, which `write_body` adds.
+    pub fn wrap_with(&self, body_bytes: usize, write_body: impl FnOnce(&mut Vec<u8>)) -> Bytes {
         let length = self.encoded_len();
         let head_bytes = 1 + prost::length_delimiter_len(length) + length;
 
-        let mut stored = Vec::with_capacity(head_bytes + body.len());
+        let mut stored = Vec::with_capacity(head_bytes + body_bytes);
         stored.push(MARK);
         self.encode_length_delimited(&mut stored)
             .expect("a vector takes any write");
-        stored.extend_from_slice(body);
+        write_body(&mut stored);
         stored.into()
     }
 

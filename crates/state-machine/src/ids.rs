@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::proto::{ClaimId, Idempotency, QueueName};
+use crate::proto::{AnswerKey, ClaimId, Idempotency, QueueName};
 
 /// The project of the server's own queues. A client's project is never empty.
 pub const INTERNAL_PROJECT: &str = "";
@@ -26,6 +26,19 @@ impl Idempotency {
     /// The key under which the answer is kept.
     pub fn key(&self) -> [u64; 2] {
         [self.key_high, self.key_low]
+    }
+}
+
+impl From<[u64; 2]> for AnswerKey {
+    fn from([high, low]: [u64; 2]) -> Self {
+        Self { high, low }
+    }
+}
+
+impl QueueName {
+    /// Whether a send to it is ordered by group and deduplicated. As in SQS, the name says so.
+    pub fn is_fifo(&self) -> bool {
+        self.name.ends_with(".fifo")
     }
 }
 

@@ -53,10 +53,12 @@ pub use effects::Effects;
 pub use ids::{ClientId, INTERNAL_PROJECT, MessageId, SubscriptionId};
 pub use machine::Machine;
 pub use outcome::{
-    ClaimView, DEFAULT_PRIORITY, DeadLetter, Details, Message, Outcome, PRIORITY_MAX, Refusal,
+    ClaimView, DEFAULT_PRIORITY, DeadLetter, Delivery, Details, Message, Outcome, PRIORITY_MAX,
+    ReceiptProblem, Refusal, SendResult,
 };
 pub use read::{
-    Listing, Marker, MessagePage, QueuePage, QueueView, Stats, Summary, TimersDue, View,
+    Listing, Marker, MessagePage, QueueConfig, QueuePage, QueueView, Stats, Summary, TimersDue,
+    View,
 };
 pub use restore::{RestoreReport, RestoreWalk, Ttls};
 pub use store::{

@@ -3,7 +3,9 @@
 use bytes::Bytes;
 
 use crate::ids::MessageId;
-use crate::proto::{ClaimId, DeadLetterReason, Metadata, SubscriptionRecord, TokenRecord};
+use crate::proto::{
+    ClaimId, DeadLetterReason, Metadata, MoveTask, Receipt, SubscriptionRecord, TokenRecord,
+};
 
 /// The priority of a message that gives none. Higher ones are claimed first.
 pub const DEFAULT_PRIORITY: u32 = 4;
@@ -30,6 +32,16 @@ pub enum Outcome {
         skipped: u64,
         rest: Option<(u64, u64)>,
     },
+    /// One for each message of the send.
+    Sent(Vec<SendResult>),
+    /// `wait_s` is the queue's setting, for a receive that got nothing and gave no wait of its own.
+    Received {
+        deliveries: Vec<Delivery>,
+        wait_s: u32,
+    },
+    /// One for each receipt of the command.
+    Receipts(Vec<Result<(), ReceiptProblem>>),
+    MoveTask(Box<MoveTask>),
     /// The log entry had no budget left for the command, or spent it on the queue's overdue work.
     /// Send it again.
     Unfinished,
@@ -100,6 +112,25 @@ pub enum Refusal {
     TooManyNotifications {
         subscribers: usize,
     },
+    /// The queue has been made or changed since it was read. Read it again.
+    QueueChanged,
+    PurgedRecently,
+    /// A message has no deduplication id, and the queue makes none from its content.
+    NoDeduplicationId,
+    MoveTaskRunning,
+    /// Unknown, or no longer running.
+    NoSuchMoveTask,
+}
+
+impl Outcome {
+    /// Whether it is that of a claim or a receive that found no message.
+    pub fn found_nothing(&self) -> bool {
+        match self {
+            Self::Claimed(claim) => claim.is_none(),
+            Self::Received { deliveries, .. } => deliveries.is_empty(),
+            _ => false,
+        }
+    }
 }
 
 impl From<Refusal> for Outcome {
@@ -183,4 +214,43 @@ pub struct ClaimView {
     pub age_s: u64,
     /// Those that it still holds.
     pub messages: Vec<Message>,
+}
+
+/// What became of one message of a send.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SendResult {
+    /// For a duplicate, these are the first message's. The time is the log's.
+    Stored {
+        id: MessageId,
+        posted_ms: u64,
+    },
+    TooLarge {
+        bytes_max: u32,
+    },
+}
+
+/// A message that a receive has taken.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Delivery {
+    pub message: Message,
+    pub receipt: Receipt,
+    /// By the log's time, which unlike the two below never shifts.
+    pub posted_ms: u64,
+    pub sent_unix_ms: u64,
+    pub first_received_unix_ms: u64,
+}
+
+/// Why a receipt changed nothing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ReceiptProblem {
+    /// No receive of this queue gave it out.
+    Invalid,
+    /// The queue is FIFO, and the receive's visibility timeout has ended.
+    TimedOut,
+    /// The message has left the queue, or a claim holds it.
+    Gone,
+    /// The message would be hidden for too long after its receive.
+    TooLong { seconds_left: u32 },
+    /// No visibility timeout may be so long.
+    OutOfRange,
 }

@@ -7,7 +7,7 @@
 //!
 //! Version 2 bounds what an entry may cost, shares bodies, counts all that a project stores, and
 //! serves claims while expiry is behind. It has schedules, priorities, envelopes, errors and
-//! rejection, and lets no delay or move end a message.
+//! rejection, and lets no delay or move end a message. It also has the commands of SQS.
 
 use crate::metadata::DEAD_LETTER_ON_EXPIRY;
 use crate::proto::command::Action;
@@ -133,6 +133,15 @@ impl Action {
                 until: _,
                 ids,
             }) => two_if(!ids.is_empty()),
+            // Once version 2 has been released, these too must name their fields.
+            Self::Configure(_)
+            | Self::Clear(_)
+            | Self::Send(_)
+            | Self::Receive(_)
+            | Self::DeleteReceived(_)
+            | Self::ChangeVisibility(_)
+            | Self::StartMoveTask(_)
+            | Self::CancelMoveTask(_) => 2,
             Self::DeleteQueue(DeleteQueue {})
             | Self::PurgeQueue(PurgeQueue {
                 spare_messages: _,
@@ -222,7 +231,8 @@ impl TokenRecord {
             description: _,
             created_ms: _,
             expires_ms: _,
+            access_key_check,
         } = self;
-        1
+        two_if(!access_key_check.is_empty())
     }
 }

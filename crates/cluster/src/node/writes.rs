@@ -1,12 +1,12 @@
-//! The commands that a [`Node`] takes, and the claims that wait for a message.
+//! The commands that a [`Node`] takes, and the claims and receives that wait for a message.
 
 use std::pin::pin;
 use std::time::Duration;
 
 use futures::future::{Either, select};
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{Claim, Command, Idempotency, QueueName};
-use quorate_state_machine::{Outcome, Refusal};
+use quorate_state_machine::proto::{Claim, Command, Idempotency, QueueName, Receive};
+use quorate_state_machine::{Outcome, QueueView, Refusal};
 use tokio::time::{Instant, sleep};
 
 use super::handle::Node;
@@ -15,7 +15,6 @@ use crate::error::Unavailable;
 use crate::proto::{Join, NodeId};
 use crate::write::stores_data;
 
-const NO_MESSAGES: Outcome = Outcome::Claimed(None);
 const VERSION_WAIT_MAX: Duration = Duration::from_secs(5);
 const VERSION_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -26,16 +25,12 @@ impl Node {
         let parts = self.parts(deadline).await?;
 
         // A read can show that there is nothing to take, so polling an empty queue writes nothing.
-        let if_empty = match &action {
-            Action::Claim(claim) if !claim.take_over => Some(NO_MESSAGES),
-            Action::Pop(_) => Some(Outcome::Popped(Vec::new())),
-            _ => None,
-        };
-        if let Some(if_empty) = if_empty
+        if takes_messages(&action)
             && !parts.applier.cache().expects_ready_messages(&queue)
-            && !Box::pin(self.has_something_to_take(&queue, deadline)).await?
+            && let Some(outcome) =
+                Box::pin(self.outcome_if_empty(&queue, &action, deadline)).await?
         {
-            return Ok(if_empty);
+            return Ok(outcome);
         }
 
         self.submit(parts, queue, action, deadline).await
@@ -49,58 +44,98 @@ impl Node {
         claim: Claim,
         give_up: impl Future<Output = ()>,
     ) -> Result<Outcome, Unavailable> {
-        let since_ms = self.wall_time_ms();
-        let mut give_up = pin!(give_up);
-        // Each step is boxed, so that an idle waiter holds no memory for it.
-        let try_at_once = || Box::pin(self.execute(queue.clone(), Action::Claim(claim.clone())));
-        let outcome = try_at_once().await?;
-        if outcome != NO_MESSAGES {
+        let join = self.join_for(&queue, claim.limit);
+        let action = || Action::Claim(claim.clone());
+        let outcome = Box::pin(self.execute(queue.clone(), action())).await?;
+        if !outcome.found_nothing() {
             return Ok(outcome);
         }
+        self.take_when_ready(&queue, join, action, give_up).await
+    }
 
-        let parts = self.parts(self.deadline()).await?;
-        let join = Join {
+    /// The same for a receive that has just found nothing.
+    pub async fn receive_waiting(
+        &self,
+        queue: QueueName,
+        receive: Receive,
+        give_up: impl Future<Output = ()>,
+    ) -> Result<Outcome, Unavailable> {
+        let join = self.join_for(&queue, receive.secrets.len() as u32);
+        let action = || Action::Receive(receive.clone());
+        self.take_when_ready(&queue, join, action, give_up).await
+    }
+
+    fn join_for(&self, queue: &QueueName, limit: u32) -> Join {
+        Join {
             queue: Some(queue.clone()),
-            since_ms,
-            limit: claim.limit,
-        };
+            since_ms: self.wall_time_ms(),
+            limit,
+        }
+    }
+
+    /// Each step is boxed, so that an idle waiter holds no memory for it.
+    async fn take_when_ready(
+        &self,
+        queue: &QueueName,
+        join: Join,
+        action: impl Fn() -> Action,
+        give_up: impl Future<Output = ()>,
+    ) -> Result<Outcome, Unavailable> {
+        let mut give_up = pin!(give_up);
+        let parts = self.parts(self.deadline()).await?;
         let key = self.idempotency.as_ref().map(Idempotency::key);
         let waiter = parts.long_polls.waiters.join(join, key);
         if let Some(idempotency) = self.idempotency {
             Box::pin(wake_if_answered(parts, idempotency)).await?;
         }
 
-        let try_when_woken = || {
-            let action = Action::Claim(claim.clone());
-            Box::pin(self.submit(parts, queue.clone(), action, self.deadline()))
-        };
         while let Either::Left(_) = select(pin!(waiter.woken()), &mut give_up).await {
-            match try_when_woken().await? {
-                Outcome::Claimed(None) => waiter.wait_again(),
-                outcome => return Ok(outcome),
+            let try_again = Box::pin(self.submit(parts, queue.clone(), action(), self.deadline()));
+            let outcome = try_again.await?;
+            if !outcome.found_nothing() {
+                return Ok(outcome);
             }
+            waiter.wait_again();
         }
 
         // Only a majority can say that the queue is empty, rather than this node cut off.
-        try_at_once().await
+        Box::pin(self.execute(queue.clone(), action())).await
     }
 
-    async fn has_something_to_take(
+    /// What a command that takes messages would answer, if a read shows that it would get none.
+    async fn outcome_if_empty(
         &self,
         queue: &QueueName,
+        action: &Action,
         deadline: Instant,
-    ) -> Result<bool, Unavailable> {
+    ) -> Result<Option<Outcome>, Unavailable> {
         let state = self.catch_up(deadline).await?;
-        let has_ready = state.view_queue(queue, |queue| Ok(queue.has_ready_messages()));
-        if has_ready.await? == Some(true) {
-            return Ok(true);
-        }
+        let read =
+            |queue: &QueueView<'_>| Ok((queue.has_ready_messages(), queue.settings().wait_s));
+        let wait_s = match state.view_queue(queue, read).await? {
+            Some((true, _)) => return Ok(None),
+            Some((false, wait_s)) => Some(wait_s),
+            None => None,
+        };
 
         // The first request with this key may be what emptied the queue.
-        match self.idempotency {
-            Some(idempotency) => state.view(move |view| view.has_answer(&idempotency)).await,
-            None => Ok(false),
+        if let Some(idempotency) = self.idempotency
+            && state
+                .view(move |view| view.has_answer(&idempotency))
+                .await?
+        {
+            return Ok(None);
         }
+
+        Ok(Some(match (action, wait_s) {
+            (Action::Receive(_), None) => Refusal::NoSuchQueue.into(),
+            (Action::Receive(_), Some(wait_s)) => Outcome::Received {
+                deliveries: Vec::new(),
+                wait_s,
+            },
+            (Action::Pop(_), _) => Outcome::Popped(Vec::new()),
+            _ => Outcome::Claimed(None),
+        }))
     }
 
     /// Makes the caller's command, and writes it.
@@ -154,6 +189,15 @@ impl Node {
             return Some(self.host().config.node_id);
         }
         parts.prober.view.low_disk_peer()
+    }
+}
+
+/// Whether a command would change nothing in a queue without ready messages.
+fn takes_messages(action: &Action) -> bool {
+    match action {
+        Action::Claim(claim) => !claim.take_over,
+        Action::Pop(_) | Action::Receive(_) => true,
+        _ => false,
     }
 }
 

@@ -61,8 +61,8 @@ pub(super) struct Caller {
     pub deadline: Instant,
     /// The queue of a command whose reply can be long.
     pub long_reply_from: Option<QueueName>,
-    /// Whether it is a claim that nobody could use if this caller went away.
-    pub claim_is_lost_with_it: bool,
+    /// Whether it takes messages that nobody could work on if this caller went away.
+    pub messages_are_lost_with_it: bool,
     /// Whether it does overdue work, so that [`Outcome::Unfinished`] is for its caller to hear.
     pub works_in_steps: bool,
 }
@@ -78,13 +78,13 @@ impl Caller {
         } else {
             None
         };
-        let is_claim = matches!(command.action, Some(Action::Claim(_)));
+        let holds_messages = matches!(command.action, Some(Action::Claim(_) | Action::Receive(_)));
         Self {
             reply,
             deadline,
             long_reply_from,
-            // With an idempotency key, the client can come back for the claim.
-            claim_is_lost_with_it: is_claim && command.idempotency.is_none(),
+            // With an idempotency key, the client can come back for them.
+            messages_are_lost_with_it: holds_messages && command.idempotency.is_none(),
             works_in_steps: works_in_steps(command),
         }
     }

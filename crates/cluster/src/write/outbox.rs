@@ -14,15 +14,14 @@ use bytes::Bytes;
 use futures::Stream;
 use parking_lot::Mutex;
 use prost::Message;
-use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{ClaimId, Command, Proposal, QueueName, Release};
+use quorate_state_machine::proto::{Command, Proposal};
 use quorate_state_machine::{Outcome, QueueShape};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
 use super::batcher::{Batcher, InFlight};
 use super::caller::{Answer, Caller, Waiting};
-use super::command::{has_long_reply, project_of, stores_data};
+use super::command::{giving_back, has_long_reply, project_of, stores_data};
 use crate::apply::Proposer;
 use crate::error::Unavailable;
 use crate::reply_budget::{ReplyBudget, Weigh};
@@ -225,11 +224,10 @@ impl Outbox {
     fn deliver(&self, mut caller: Caller, answer: Answer) {
         let is_own = caller.reply.is_none();
         match caller.answer(answer) {
-            Some(Answer::Applied(Outcome::Claimed(Some(claim)), _))
-                if caller.claim_is_lost_with_it =>
-            {
-                let release = release_undelivered(caller.long_reply_from, claim.id);
-                self.push_own(Box::new(release));
+            Some(Answer::Applied(outcome, _)) if caller.messages_are_lost_with_it => {
+                if let Some(command) = giving_back(caller.long_reply_from, &outcome) {
+                    self.push_own(Box::new(command));
+                }
             }
             Some(Answer::Returned(command)) if is_own && Instant::now() < caller.deadline => {
                 self.push_own(command);
@@ -291,6 +289,7 @@ fn reply_bytes(outcome: &Outcome) -> usize {
     match outcome {
         Outcome::Claimed(claim) => claim.weight(),
         Outcome::Popped(messages) => messages.weight(),
+        Outcome::Received { deliveries, .. } => deliveries.weight(),
         Outcome::Metadata(metadata) => metadata.weight(),
         // Each id becomes a path.
         Outcome::Posted(ids) => ids.len() * 64,
@@ -302,17 +301,4 @@ fn decode_commands(encoded: &Bytes) -> Vec<Command> {
     Proposal::decode(encoded.clone())
         .expect("this node encoded it")
         .commands
-}
-
-fn release_undelivered(queue: Option<QueueName>, claim: ClaimId) -> Command {
-    let release = Release {
-        claim: Some(claim),
-        undelivered: true,
-        ..Release::default()
-    };
-    Command {
-        queue,
-        action: Some(Action::Release(release)),
-        ..Command::default()
-    }
 }

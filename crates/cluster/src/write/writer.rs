@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use quorate_state_machine::proto::Command;
-use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::{Outcome, QueueShape};
 use tokio::time::{Instant, timeout_at};
 
-use super::command::works_in_steps;
+use super::command::{adds_messages, works_in_steps};
 use super::outbox::Outbox;
 use crate::apply::Applier;
 use crate::config::Config;
@@ -56,7 +55,7 @@ impl Writer {
             return Ok(QueueShape::default());
         };
         let known = self.applier.cache().shape(queue);
-        if known.is_some() || !matches!(command.action, Some(Action::Post(_))) {
+        if known.is_some() || !adds_messages(command) {
             return Ok(known.unwrap_or_default());
         }
 

@@ -79,5 +79,6 @@ pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a,
         Operation::UpdateSubscription => subscriptions::update(call).boxed(),
         Operation::Unsubscribe => subscriptions::delete(call).boxed(),
         Operation::ConfirmSubscription => subscriptions::confirm(call).boxed(),
+        Operation::FindQueues | Operation::DeclareQueue => unreachable!("no route has these"),
     }
 }

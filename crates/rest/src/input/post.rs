@@ -164,6 +164,7 @@ fn read_attributes(what: Arguments<'_>, fields: &Object<'_>) -> ApiResult<Vec<At
         Ok(Attribute {
             name: name.to_owned(),
             value,
+            ..Attribute::default()
         })
     };
     attributes.fields().map(read).collect()

@@ -40,6 +40,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
     let status = closed([("status", text())]);
 
     match operation {
+        Operation::FindQueues | Operation::DeclareQueue => unreachable!("no route has these"),
         Operation::Versions => new("List the API's versions").json(
             300,
             "The versions",

@@ -6,6 +6,8 @@
 //!
 //! - `post`, `claims`, `messages`: a message's way through a queue, with `encryption` at both ends.
 //!   `new_messages` has the rules for what a post may hold.
+//! - `send`, `receive`, `receipts`: the same way by the rules of SQS. `sqs_ids` has the ids that
+//!   they give out.
 //! - `queues`, `queue_listing`, `redrive`, `subscriptions`: managing queues.
 //! - `tokens`: built-in tokens, and pre-signed URLs, which Zaqar calls sharing a queue.
 //! - `cluster`, `health`, `metrics`: running the cluster, and watching it.
@@ -20,7 +22,11 @@ mod new_messages;
 mod post;
 mod queue_listing;
 mod queues;
+mod receipts;
+mod receive;
 mod redrive;
+mod send;
+mod sqs_ids;
 mod subscriptions;
 mod tokens;
 
@@ -33,6 +39,9 @@ pub use new_messages::{
 };
 pub use post::PostRequest;
 pub use queue_listing::{ListedQueue, QueuePage, QueueSearch};
+pub use quorate_state_machine::ReceiptProblem;
+pub use receive::{ReceiveRequest, ReceivedMessage, ReceivedMessages};
 pub use redrive::{RedriveMarker, RedriveScope, Redriven};
+pub use send::{MessageToSend, PreparedMessage, SendProblem, Sent};
 pub use subscriptions::{SubscriptionFields, SubscriptionPage};
 pub use tokens::{NewToken, ShareRequest, TokenRequest};

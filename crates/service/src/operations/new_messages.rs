@@ -62,7 +62,12 @@ impl MessageRules {
 
         let group = group.filter(|_| self.keeps_group_names).unwrap_or_default();
         if !group.is_empty() || !attributes.is_empty() {
-            message.body = Envelope { attributes, group }.wrap(&message.body);
+            let envelope = Envelope {
+                attributes,
+                group,
+                ..Envelope::default()
+            };
+            message.body = envelope.wrap(&message.body);
             message.has_envelope = true;
         }
         Ok(())
@@ -99,8 +104,6 @@ impl MessageRules {
         }
     }
 
-    /// The rules know a group by a hash. Two groups that shared one would wait for each other, and
-    /// no more.
     fn group_id(&self, what: impl Display, name: &str) -> Result<u64> {
         let length = name.chars().count();
         let length_max = self.limits.max_group_length as usize;
@@ -109,10 +112,7 @@ impl MessageRules {
                 "{what}.group has {length} characters, but may have 1 to {length_max}"
             )));
         }
-
-        let [hash, _] = idempotency::hash(&[name.as_bytes()]);
-        // 0 is no group.
-        Ok(hash.max(1))
+        Ok(group_hash(name))
     }
 
     /// A protocol may ask this before it copies the attributes.
@@ -124,6 +124,14 @@ impl MessageRules {
             "{what}.attributes has {count} entries, but may have at most {ATTRIBUTES_MAX}"
         )))
     }
+}
+
+/// The rules know a group by a hash. Two groups that shared one would wait for each other, and no
+/// more.
+pub(super) fn group_hash(name: &str) -> u64 {
+    let [hash, _] = idempotency::hash(&[name.as_bytes()]);
+    // 0 is no group.
+    hash.max(1)
 }
 
 fn check_attributes(what: impl Display, attributes: &[Attribute]) -> Result<()> {

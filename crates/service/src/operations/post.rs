@@ -58,7 +58,7 @@ impl Caller<'_> {
             default_ttl_s: self.limits().default_message_ttl,
         };
         let idempotency = request.idempotency.map(|keyed| keyed.0);
-        let outcome = self.store(queue, post, idempotency).await?;
+        let outcome = self.store(queue, post, idempotency, Action::Post).await?;
         match unless_refused(outcome, queue)? {
             Outcome::Posted(ids) => Ok(ids),
             other => Err(Error::unexpected(&other)),
@@ -85,11 +85,13 @@ impl Caller<'_> {
         bytes
     }
 
-    async fn store(
+    /// Runs the command that `action` makes of the post, encrypted if the queue asks for that.
+    pub(super) async fn store(
         &self,
         queue: &Queue,
         mut post: Post,
         idempotency: Option<Idempotency>,
+        action: impl Fn(Post) -> Action,
     ) -> Result<Outcome> {
         let node = self.node.once(idempotency);
 
@@ -105,12 +107,12 @@ impl Caller<'_> {
             }
         }
 
-        let outcome = node.execute(queue.0.clone(), Action::Post(post)).await?;
+        let outcome = node.execute(queue.0.clone(), action(post)).await?;
         match plain_copy {
             // Encryption was turned on while this post was under way.
             Some(post) if outcome == Refusal::MustEncrypt.into() => {
                 let post = self.encrypt(post).await?;
-                Ok(node.execute(queue.0.clone(), Action::Post(post)).await?)
+                Ok(node.execute(queue.0.clone(), action(post)).await?)
             }
             _ => Ok(outcome),
         }

@@ -5,9 +5,9 @@ use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
     CreateQueue, DeleteQueue, Metadata, MetadataEdit, PatchMetadata, PurgeQueue, ReplaceMetadata,
 };
-use quorate_state_machine::{Outcome, Stats};
+use quorate_state_machine::{Outcome, Refusal, Stats};
 
-use crate::caller::Caller;
+use crate::caller::{Caller, refused};
 use crate::error::{Error, Result};
 use crate::names::Queue;
 use crate::operation::Operation;
@@ -46,6 +46,14 @@ impl Caller<'_> {
         let name = queue.0.clone();
         let summary = self.node.read(move |view| view.summary(&name)).await?;
         Ok(summary.is_some())
+    }
+
+    /// Fails if there is no such queue.
+    pub async fn require_queue(&self, queue: &Queue) -> Result<()> {
+        if self.queue_exists(queue).await? {
+            return Ok(());
+        }
+        Err(refused(Refusal::NoSuchQueue, queue))
     }
 
     /// `None` if there is no such queue.

@@ -8,25 +8,25 @@ use crate::outcome::{ClaimView, Outcome, Refusal};
 use crate::proto::{
     Claim, ClaimId, ClaimRecord, DeadLetterReason, MessageRecord, QueueName, QueueRecord,
 };
-use crate::queue::{END_OF_TIME, QueuedMessage, ReadyMessages, Timer};
+use crate::queue::{END_OF_TIME, QueuedMessage, ReadyMessages, Retention, Timer};
 use crate::store::Fault;
 
 /// Where a queue sends the messages that were claimed too often. The claim that comes upon one
 /// moves it, in place of taking it.
-struct DeadLetterRule {
-    to: QueueName,
+pub(super) struct DeadLetterRule {
+    pub to: QueueName,
     tries_max: u32,
 }
 
 impl DeadLetterRule {
-    fn of(name: &QueueName, queue: &QueueRecord) -> Option<Self> {
+    pub fn of(name: &QueueName, queue: &QueueRecord) -> Option<Self> {
         let tries_max = queue.policy.as_ref()?.claim_count_max?;
         let to = queue.dead_letter_queue(name)?;
         Some(Self { to, tries_max })
     }
 
     /// Only tries in this queue count, so in a cycle of queues a message is delivered at each stop.
-    fn tries_left(&self, message: &MessageRecord) -> u32 {
+    pub fn tries_left(&self, message: &MessageRecord) -> u32 {
         self.tries_max.saturating_sub(message.tries_in_this_queue())
     }
 }
@@ -82,7 +82,14 @@ impl ApplyContext<'_> {
                 && self.create_if_missing(&rule.to)?.is_none()
             {
                 let reason = DeadLetterReason::MaxClaimCount;
-                self.move_to_dead_letters(name, queue, message, &rule.to, reason)?;
+                self.move_to_dead_letters(
+                    name,
+                    queue,
+                    message,
+                    &rule.to,
+                    reason,
+                    Retention::AtLeast,
+                )?;
                 if self.work_left == 0 {
                     break;
                 }
@@ -108,7 +115,7 @@ impl ApplyContext<'_> {
             if self.keeps_shared_answer {
                 self.hold_body_of(&mut message.record, queue, &name.project)?;
             }
-            self.mark_claimed(queue, &mut message, id);
+            self.mark_claimed(queue, &mut message, id)?;
             self.save_with_grace(
                 queue,
                 &mut message,
@@ -167,17 +174,23 @@ impl ApplyContext<'_> {
     }
 
     /// Gives a ready message to the claim, and counts the try. The caller saves the message.
-    fn mark_claimed(&mut self, queue: &mut QueueRecord, message: &mut QueuedMessage, id: ClaimId) {
+    fn mark_claimed(
+        &mut self,
+        queue: &mut QueueRecord,
+        message: &mut QueuedMessage,
+        id: ClaimId,
+    ) -> Result<(), Fault> {
         assert!(
             message.record.claim.is_none(),
             "message {} would have two holders",
             message.record.id
         );
 
-        self.leave_state(queue, message);
+        self.leave_state(queue, message)?;
         queue.claimed_count += 1;
         message.record.claim = Some(id);
         message.record.claim_count = message.record.tries().saturating_add(1);
+        Ok(())
     }
 
     /// Saves a claimed message, with its life extended to the claim's end plus the grace.

@@ -51,6 +51,9 @@ impl ApplyContext<'_> {
     ) -> Result<Option<Refusal>, Fault> {
         let id = MessageId(message.id);
         Ok(match (delete.guard(), self.holder(queue, message)?) {
+            (Guard::Unclaimed, _) if message.is_in_flight_at(self.now_ms) => {
+                Some(Refusal::MessageClaimed(id))
+            }
             (Guard::None, _) | (Guard::Unclaimed, None) => None,
             (Guard::Unclaimed, Some(_)) => Some(Refusal::MessageClaimed(id)),
             (Guard::HeldByClaims, Some(holder)) if delete.claims.contains(&holder) => None,

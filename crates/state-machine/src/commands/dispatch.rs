@@ -23,11 +23,13 @@ impl ApplyContext<'_> {
             return Err(Fault::TooNew("a command".into()));
         };
         let name = &command.queue.unwrap_or_default();
-        match command.idempotency {
-            Some(idempotency) => {
+        match (action, command.idempotency) {
+            // A repeated receive changes the state, so it has a rule of its own.
+            (Action::Receive(receive), attempt) => self.receive(name, &receive, attempt),
+            (action, Some(idempotency)) => {
                 self.run_once(name, idempotency, |context| context.dispatch(name, action))
             }
-            None => self.dispatch(name, action),
+            (action, None) => self.dispatch(name, action),
         }
     }
 
@@ -49,6 +51,14 @@ impl ApplyContext<'_> {
             Action::Delete(delete) => self.delete(name, delete),
             Action::Pop(pop) => self.pop(name, &pop),
             Action::Redrive(redrive) => self.redrive(name, redrive),
+            Action::Send(send) => self.send(name, send),
+            Action::Receive(receive) => self.receive(name, &receive, None),
+            Action::DeleteReceived(delete) => self.delete_received(name, &delete.receipts),
+            Action::ChangeVisibility(change) => self.change_visibility(name, &change),
+            Action::Configure(configure) => self.configure(name, configure),
+            Action::Clear(clear) => self.clear(name, clear.pause_s),
+            Action::StartMoveTask(start) => self.start_move_task(name, start),
+            Action::CancelMoveTask(cancel) => self.cancel_move_task(name, cancel.id),
             Action::Subscribe(subscribe) => self.subscribe(name, subscribe),
             Action::UpdateSubscription(update) => self.update_subscription(name, update),
             Action::Unsubscribe(unsubscribe) => self.unsubscribe(name, unsubscribe.id),

@@ -22,7 +22,7 @@ impl KeptAnswer {
     }
 
     fn records(&self) -> usize {
-        self.messages.len() + records_in(self.encoded_len())
+        self.messages.len() + self.receipts.len() + records_in(self.encoded_len())
     }
 }
 
@@ -38,16 +38,12 @@ impl ApplyContext<'_> {
         run: impl FnOnce(&mut Self) -> Result<Outcome, Fault>,
     ) -> Result<Outcome, Fault> {
         let project = name.project.as_str();
-        let key = idempotency.key();
-        if let Some(answer) = self.tables.answers.get(&key)? {
-            self.add_cost(answer.records() + answer.posted.len());
-            if answer.ends_ms <= self.now_ms || self.is_outdated(name, &answer)? {
-                self.forget_answer(key, answer.ends_ms)?;
-            } else if answer.fingerprint != idempotency.fingerprint {
+        let is_true = |context: &Self, answer: &KeptAnswer| Ok(!context.is_outdated(name, answer)?);
+        if let Some(answer) = self.find_answer(idempotency.key(), is_true)? {
+            if answer.fingerprint != idempotency.fingerprint {
                 return Ok(Refusal::KeyReused.into());
-            } else {
-                return self.repeat_answer(answer);
             }
+            return self.repeat_answer(answer);
         }
 
         // The repeat may come to any node. So every replica shares the bodies, or else has to read
@@ -92,10 +88,9 @@ impl ApplyContext<'_> {
         outcome: &Outcome,
         shares_bodies: bool,
     ) -> Result<(), Fault> {
-        let ends_ms = self.ms_after(idempotency.window_s);
         let mut answer = KeptAnswer {
             fingerprint: idempotency.fingerprint,
-            ends_ms,
+            ends_ms: self.ms_after(idempotency.window_s),
             ..KeptAnswer::default()
         };
         match outcome {
@@ -113,11 +108,41 @@ impl ApplyContext<'_> {
 
         if shares_bodies {
             answer.project = project.into();
-            self.add_answer_bytes(project, answer.stored_bytes())?;
+        }
+        self.store_answer(idempotency.key(), answer)
+    }
+
+    /// The answer under a key, if its window is open and `is_true` holds of it. Any other is
+    /// forgotten, so that the key can take a new one.
+    pub(super) fn find_answer(
+        &mut self,
+        key: [u64; 2],
+        is_true: impl FnOnce(&Self, &KeptAnswer) -> Result<bool, Fault>,
+    ) -> Result<Option<KeptAnswer>, Fault> {
+        let Some(answer) = self.tables.answers.get(&key)? else {
+            return Ok(None);
+        };
+        self.add_cost(answer.records() + answer.posted.len());
+
+        if answer.ends_ms > self.now_ms && is_true(self, &answer)? {
+            return Ok(Some(answer));
+        }
+        self.forget_answer(key, answer.ends_ms)?;
+        Ok(None)
+    }
+
+    /// The key must hold no answer. Sweeps remove this one when it ends.
+    pub(super) fn store_answer(
+        &mut self,
+        key @ [high, low]: [u64; 2],
+        answer: KeptAnswer,
+    ) -> Result<(), Fault> {
+        if answer.shares_bodies() {
+            self.add_answer_bytes(&answer.project, answer.stored_bytes())?;
         }
         self.add_cost(answer.records());
 
-        let key @ [high, low] = idempotency.key();
+        let ends_ms = answer.ends_ms;
         self.tables.answers.insert(key, answer);
         self.tables.answer_ends.insert([ends_ms, high, low], ());
         lower_bound_to(&mut self.globals.answers_from_ms, ends_ms);

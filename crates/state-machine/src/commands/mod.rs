@@ -11,6 +11,8 @@
 //! - `renew`, `release`: the other things that a worker can do with a claim.
 //! - `redrive`: sends dead letters back.
 //! - `queues`: making, purging and deleting them, and their metadata.
+//! - `send`, `receive`, `receipts`: a message's way through a queue by the rules of SQS.
+//! - `configure`, `move_tasks`: managing a queue by those rules.
 //! - `subscriptions`, `notifications`: who hears of posts, and what waits for them.
 //! - `access`: tokens and the key of pre-signed URLs.
 //! - `sweep`: the work that no client asks for, such as expiry in idle queues.
@@ -18,15 +20,20 @@
 
 mod access;
 mod claim;
+mod configure;
 mod delete;
 mod dispatch;
 mod idempotency;
+mod move_tasks;
 mod notifications;
 mod post;
 mod queues;
+mod receipts;
+mod receive;
 mod redrive;
 mod release;
 mod renew;
+mod send;
 mod subscriptions;
 mod sweep;
 mod upgrade;

@@ -15,11 +15,19 @@ use crate::proto::{
 use crate::queue::{RECORD_BYTES, bare_queue_bytes};
 use crate::store::Fault;
 
+/// Whose rules a new message follows.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Rules {
+    Zaqar,
+    Sqs,
+}
+
 impl ApplyContext<'_> {
     pub fn post(&mut self, name: &QueueName, post: Post) -> Result<Outcome, Fault> {
+        let answers = usize::from(self.keeps_shared_answer);
         if post.create_queue && self.tables.queue(name)?.is_none() {
             // A refused post leaves no queue behind.
-            if let Some(refusal) = self.check_post_quota(name, None, &post)? {
+            if let Some(refusal) = self.check_post_quota(name, None, &post, answers)? {
                 return Ok(refusal.into());
             }
             if let Some(refusal) = self.create_if_missing(name)? {
@@ -28,23 +36,26 @@ impl ApplyContext<'_> {
         }
 
         self.change_queue(name, Refusal::NoSuchQueue.into(), |context, queue| {
-            if let Some(refusal) = context.check_post_quota(name, Some(queue), &post)? {
+            if let Some(refusal) = context.check_post_quota(name, Some(queue), &post, answers)? {
                 return Ok(refusal.into());
             }
-            if let Some(refusal) = check_post(queue, &post) {
+            if let Some(refusal) = check_size(queue, &post).or_else(|| check_messages(queue, &post))
+            {
                 return Ok(refusal.into());
             }
 
-            context.add_messages(name, queue, post).map(Outcome::Posted)
+            let ids = context.add_messages(name, queue, post, Rules::Zaqar)?;
+            Ok(Outcome::Posted(ids))
         })
     }
 
-    /// `queue` is `None` if the post would make it.
-    fn check_post_quota(
+    /// `queue` is `None` if the post would make it. `answers` is how many will be kept.
+    pub(super) fn check_post_quota(
         &self,
         name: &QueueName,
         queue: Option<&QueueRecord>,
         post: &Post,
+        answers: usize,
     ) -> Result<Option<Refusal>, Fault> {
         let bodies = post.messages.iter().map(|message| &message.body);
         let body_bytes: u64 = bodies.map(|body| body.len() as u64).sum();
@@ -56,7 +67,7 @@ impl ApplyContext<'_> {
         // that they share.
         let subscribers = queue.map_or(0, |queue| notified_subscribers(queue).count());
         let records_each = 1 + subscribers + usize::from(subscribers > 0);
-        let records = post.messages.len() * records_each + usize::from(self.keeps_shared_answer);
+        let records = post.messages.len() * records_each + answers;
 
         let mut growth = body_bytes + records as u64 * RECORD_BYTES;
         if queue.is_none() {
@@ -65,11 +76,12 @@ impl ApplyContext<'_> {
         self.check_growth(&name.project, growth)
     }
 
-    fn add_messages(
+    pub(super) fn add_messages(
         &mut self,
         name: &QueueName,
         queue: &mut QueueRecord,
         post: Post,
+        rules: Rules,
     ) -> Result<Vec<MessageId>, Fault> {
         let policy = policy_for(queue, &post);
         let default_ttl_s = policy
@@ -98,12 +110,21 @@ impl ApplyContext<'_> {
                 group: message.group,
                 shared_body: if shares_bodies { id } else { 0 },
                 priority_offset: priority_offset(message.priority),
+                follows_retention: rules == Rules::Sqs,
                 ..MessageRecord::default()
             };
+            if rules == Rules::Sqs && !name.is_fifo() {
+                record.tenant = std::mem::take(&mut record.group);
+            }
+
             let delay_s = match message.due {
                 Some(due) => Some(self.schedule(&mut record, due)),
-                // As in Zaqar, only a queue that delays by default lets a message choose its delay.
-                None if default_delay_s == 0 => None,
+                // In Zaqar, only a queue that delays by default lets a message choose its delay.
+                None if default_delay_s == 0
+                    && (rules == Rules::Zaqar || message.delay_s.is_none()) =>
+                {
+                    None
+                }
                 None => {
                     let delay_s = message.delay_s.unwrap_or(default_delay_s);
                     self.delay(&mut record, delay_s);
@@ -202,18 +223,14 @@ fn priority_offset(priority: Option<u32>) -> i32 {
     priority as i32 - DEFAULT_PRIORITY as i32
 }
 
-/// Why the queue does not take the post, quotas apart.
-fn check_post(queue: &QueueRecord, post: &Post) -> Option<Refusal> {
-    if let Some(policy) = policy_for(queue, post)
-        && let Some(bytes_max) = policy.post_bytes_max
-        && post.request_bytes > bytes_max
-    {
-        return Some(Refusal::PostTooLarge {
-            bytes: post.request_bytes,
-            bytes_max,
-        });
-    }
+fn check_size(queue: &QueueRecord, post: &Post) -> Option<Refusal> {
+    let bytes = post.request_bytes;
+    let bytes_max = policy_for(queue, post)?.post_bytes_max?;
+    (bytes > bytes_max).then_some(Refusal::PostTooLarge { bytes, bytes_max })
+}
 
+/// Why the queue does not take the messages, whatever their size.
+pub(super) fn check_messages(queue: &QueueRecord, post: &Post) -> Option<Refusal> {
     if queue.encrypts() && post.messages.iter().any(|message| message.key_id == 0) {
         return Some(Refusal::MustEncrypt);
     }

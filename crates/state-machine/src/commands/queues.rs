@@ -20,17 +20,28 @@ impl ApplyContext<'_> {
             return Ok(Outcome::Done);
         }
 
-        let queues_max = self.quota.queues_max;
-        if queues_max > 0 && self.tables.project(&name.project)?.queue_count >= queues_max {
-            return Ok(Refusal::TooManyQueues { queues_max }.into());
-        }
-        let growth = bare_queue_bytes(name) + metadata.encoded_len() as u64;
-        if let Some(refusal) = self.check_growth(&name.project, growth)? {
+        if let Some(refusal) = self.check_new_queue(name, metadata.encoded_len())? {
             return Ok(refusal.into());
         }
 
-        self.add_queue(name, metadata)?;
+        self.add_queue(name, metadata, |_, _| {})?;
         Ok(Outcome::QueueCreated)
+    }
+
+    /// Why the quota allows no new queue with settings of this size, if it does not.
+    pub(super) fn check_new_queue(
+        &self,
+        name: &QueueName,
+        settings_bytes: usize,
+    ) -> Result<Option<Refusal>, Fault> {
+        let queues_max = self.quota.queues_max;
+        if queues_max > 0 && self.tables.project(&name.project)?.queue_count >= queues_max {
+            return Ok(Some(Refusal::TooManyQueues { queues_max }));
+        }
+        self.check_growth(
+            &name.project,
+            bare_queue_bytes(name) + settings_bytes as u64,
+        )
     }
 
     /// Makes a queue that another command needs, or says why the quota does not allow it.
@@ -50,10 +61,34 @@ impl ApplyContext<'_> {
         self.change_queue(name, Outcome::Done, |context, queue| {
             context.end_subscriptions(queue, |_| !purge.spare_subscriptions)?;
             if !purge.spare_messages {
-                context.discard_contents(name, queue)?;
+                context.purge_messages(name, queue)?;
             }
             Ok(Outcome::Done)
         })
+    }
+
+    /// The purge of SQS, which may not be repeated at once.
+    pub fn clear(&mut self, name: &QueueName, pause_s: u32) -> Result<Outcome, Fault> {
+        self.change_queue(name, Refusal::NoSuchQueue.into(), |context, queue| {
+            let pause_ms = u64::from(pause_s) * 1000;
+            let cleared_ms = queue.setup().cleared_ms;
+            if cleared_ms.is_some_and(|cleared_ms| context.now_ms < cleared_ms + pause_ms) {
+                return Ok(Refusal::PurgedRecently.into());
+            }
+
+            queue.setup_mut().cleared_ms = Some(context.now_ms);
+            context.purge_messages(name, queue)?;
+            Ok(Outcome::Done)
+        })
+    }
+
+    /// Their deduplication ids go with them.
+    fn purge_messages(&mut self, name: &QueueName, queue: &mut QueueRecord) -> Result<(), Fault> {
+        self.discard_contents(name, queue)?;
+        if self.has_version_2() {
+            queue.setup_mut().purge_serial = queue.id;
+        }
+        Ok(())
     }
 
     pub fn replace_metadata(
@@ -76,7 +111,7 @@ impl ApplyContext<'_> {
                 return Ok(refusal.into());
             }
 
-            context.set_metadata(name, queue, metadata);
+            context.set_metadata(name, queue, metadata)?;
             Ok(Outcome::Done)
         })
     }
@@ -120,7 +155,7 @@ impl ApplyContext<'_> {
                 return Ok(refusal.into());
             }
 
-            context.set_metadata(name, queue, metadata.clone());
+            context.set_metadata(name, queue, metadata.clone())?;
             Ok(Outcome::Metadata(metadata))
         })
     }

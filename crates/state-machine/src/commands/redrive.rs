@@ -103,16 +103,13 @@ impl ApplyContext<'_> {
         let message = self.tables.message_at(queue, position)?;
         let to = match to {
             Some(to) => to.to_owned(),
-            None => {
-                let moved = self.tables.moved.get(&[queue.id, message.record.id])?;
-                moved.unwrap_or_default().dead_letter_of
-            }
+            None => self.tables.source_of(queue, &message.record)?,
         };
 
         let must_stay = to.is_empty()
             || to == name.name
-            || message.record.claim.is_some()
-            || message.record.group_previous != 0;
+            || message.record.is_held()
+            || message.record.is_behind_its_group();
         if must_stay
             || self
                 .create_if_missing(&in_same_project(name, &to))?

@@ -4,6 +4,7 @@
 use crate::context::ApplyContext;
 use crate::outcome::{Outcome, Refusal};
 use crate::proto::{ClaimRecord, DeadLetterReason, QueueName, QueueRecord, Release};
+use crate::queue::Retention;
 use crate::store::Fault;
 
 impl ApplyContext<'_> {
@@ -25,11 +26,13 @@ impl ApplyContext<'_> {
         };
 
         self.change_queue(name, if_ended(), |context, queue| {
-            let dead_letter_queue = release.dead_letter.then(|| queue.dead_letter_queue(name));
-            if dead_letter_queue == Some(None) {
-                return Ok(Refusal::NoDeadLetterQueue.into());
+            let mut dead_letter_queue = None;
+            if release.dead_letter {
+                dead_letter_queue = queue.dead_letter_queue(name);
+                if dead_letter_queue.is_none() {
+                    return Ok(Refusal::NoDeadLetterQueue.into());
+                }
             }
-            let dead_letter_queue = dead_letter_queue.flatten();
 
             let Some(claim) = context.tables.live_claim(queue, id, context.now_ms)? else {
                 return Ok(if_ended());
@@ -86,7 +89,8 @@ impl ApplyContext<'_> {
             if held.record.ends_ms() > self.now_ms {
                 // Read again, since removing a neighbour changes the record.
                 let message = self.tables.message_at(queue, held.position)?;
-                self.move_to_dead_letters(name, queue, message, to, DeadLetterReason::Rejected)?;
+                let reason = DeadLetterReason::Rejected;
+                self.move_to_dead_letters(name, queue, message, to, reason, Retention::AtLeast)?;
             }
         }
         Ok(())

@@ -1,5 +1,5 @@
-//! The work that no client asks for: expiry in queues that nobody touches, and clearing away what
-//! has ended.
+//! The work that no client asks for: expiry in queues that nobody touches, move tasks, and clearing
+//! away what has ended.
 //!
 //! Apply has no clock, so nothing happens without a log entry. The leader proposes a sweep when
 //! [`Machine::next_sweep_ms`](crate::Machine::next_sweep_ms) says so. Each does a bounded amount,
@@ -49,11 +49,20 @@ impl ApplyContext<'_> {
 
             self.globals.wakeups_from_ms = Some(due_ms);
             if due_ms <= self.now_ms {
-                self.run_due_timers(&name)?;
+                self.wake_queue(&name)?;
                 self.spend_work(1);
             }
         }
         Ok(true)
+    }
+
+    /// Runs the queue's timers, and takes a step of any other work that it has.
+    fn wake_queue(&mut self, name: &QueueName) -> Result<Outcome, Fault> {
+        self.change_queue(name, Outcome::Done, |context, queue| {
+            context.run_move_task(name, queue)?;
+            context.spread_retention(queue)?;
+            Ok(Outcome::Done)
+        })
     }
 
     /// To empty a deleted queue is to let everything in it expire. Says whether all are empty.

@@ -3,6 +3,7 @@
 //! Each timer uses some of the entry's budget for overdue work. A queue that still has timers due
 //! when that is spent is *overdue*, and `overdue` serves it meanwhile.
 
+use super::moves::Retention;
 use super::timers::Timer;
 use crate::context::ApplyContext;
 use crate::proto::{ClaimRecord, DeadLetterReason, QueueName, QueueRecord};
@@ -24,6 +25,7 @@ impl ApplyContext<'_> {
             queue.set_ready_from((0, 0));
         } else if self.has_version_2()
             && queue.queue_for_expired(name).is_none()
+            && !queue.has_retention_pending()
             && self.has_all_ended(queue)?
         {
             self.count_expired(name, queue, queue.message_count);
@@ -74,6 +76,11 @@ impl ApplyContext<'_> {
                 return Ok(false);
             }
 
+            // A new retention can move a message's timer to before the rest of a batch.
+            if queue.has_retention_pending() {
+                batch_size = 1;
+            }
+
             let from = [queue.id, kind as u64, from_ms, 0];
             let to = [queue.id, kind as u64 + 1, 0, 0];
             let limit = batch_size.min(queue.timer_count(kind) as usize);
@@ -97,7 +104,7 @@ impl ApplyContext<'_> {
 
     /// Ends the timer's subject. A message that `is_forced` out does not count as expired, and
     /// becomes no dead letter.
-    pub(super) fn fire_timer(
+    pub fn fire_timer(
         &mut self,
         name: &QueueName,
         queue: &mut QueueRecord,
@@ -109,11 +116,25 @@ impl ApplyContext<'_> {
 
         match kind {
             Timer::MessageEnds => {
-                let message = self.tables.message_at(queue, subject)?;
+                let mut message = self.tables.message_at(queue, subject)?;
+                if queue.has_retention_pending() && !is_forced {
+                    self.apply_retention(queue, &mut message);
+                    if message.record.ends_ms() > self.now_ms {
+                        return Ok(());
+                    }
+                }
+
                 match queue.queue_for_expired(name).filter(|_| !is_forced) {
                     Some(to) => {
                         let reason = DeadLetterReason::Expired;
-                        self.move_to_dead_letters(name, queue, message, &to, reason)?;
+                        self.move_to_dead_letters(
+                            name,
+                            queue,
+                            message,
+                            &to,
+                            reason,
+                            Retention::AtLeast,
+                        )?;
                     }
                     None => {
                         self.count_expired(name, queue, u64::from(!is_forced));
@@ -123,7 +144,7 @@ impl ApplyContext<'_> {
             }
             Timer::DelayEnds => {
                 let message = self.tables.message_at(queue, subject)?;
-                self.return_message(queue, message, 0);
+                self.return_message(queue, message, 0)?;
             }
             Timer::ClaimEnds => {
                 let claim = self.tables.claims.require(&[queue.id, subject])?;
@@ -163,7 +184,7 @@ impl ApplyContext<'_> {
                     "message {id} has changed hands under its claim"
                 );
 
-                self.return_message(queue, message, self.ms_after(delay_s(id)));
+                self.return_message(queue, message, self.ms_after(delay_s(id)))?;
             }
         }
 

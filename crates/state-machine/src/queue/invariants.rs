@@ -33,6 +33,14 @@ impl QueueRecord {
             "queue {id} counts ranked messages that it does not hold"
         );
         assert!(
+            self.in_flight_count <= self.delayed_count && self.in_line_count <= self.blocked_count,
+            "queue {id} counts messages in flight or in line that are in another state"
+        );
+        assert!(
+            self.in_flight_count > 0 || self.received_s_sum == 0,
+            "queue {id} counts the time of messages that are not in flight"
+        );
+        assert!(
             self.claimed_count == 0 || self.live_claims() > 0,
             "queue {id} has claimed messages but no claim"
         );

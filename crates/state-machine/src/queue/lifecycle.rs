@@ -15,38 +15,60 @@ impl ApplyContext<'_> {
     /// For a queue that the server itself needs, so no quota applies.
     pub fn ensure_queue(&mut self, name: &QueueName) -> Result<(), Fault> {
         if self.tables.queue(name)?.is_none() {
-            self.add_queue(name, Metadata::default())?;
+            self.add_queue(name, Metadata::default(), |_, _| {})?;
         }
         Ok(())
     }
 
-    /// No queue may have the name, and the caller checks the quota.
-    pub fn add_queue(&mut self, name: &QueueName, metadata: Metadata) -> Result<(), Fault> {
+    /// No queue may have the name, and the caller checks the quota. `set_up` can give it more than
+    /// metadata.
+    pub fn add_queue(
+        &mut self,
+        name: &QueueName,
+        metadata: Metadata,
+        set_up: impl FnOnce(&mut Self, &mut QueueRecord),
+    ) -> Result<(), Fault> {
         self.add_to_project(name, 1, 0)?;
 
         let mut queue = QueueRecord {
             id: self.next_serial(),
             ..QueueRecord::default()
         };
-        self.set_metadata(name, &mut queue, metadata);
+        if self.has_version_2() {
+            queue.setup_mut().created_unix_ms = self.unix_ms_of(self.now_ms);
+        }
+        self.set_metadata(name, &mut queue, metadata)?;
+        set_up(self, &mut queue);
         self.save_queue(name, queue)
     }
 
     /// Stores the metadata, and gives the queue the policy that it sets. The caller saves the
     /// queue.
-    pub fn set_metadata(&mut self, name: &QueueName, queue: &mut QueueRecord, metadata: Metadata) {
+    pub fn set_metadata(
+        &mut self,
+        name: &QueueName,
+        queue: &mut QueueRecord,
+        metadata: Metadata,
+    ) -> Result<(), Fault> {
         self.add_cost(metadata.records());
         if self.has_version_2() {
             queue.settings_bytes = metadata.encoded_len() as u64;
+            queue.setup_mut().changes += 1;
+            queue.setup_mut().modified_unix_ms = self.unix_ms_of(self.now_ms);
         }
 
+        let old_retention_s = queue.retention_s();
         queue.policy = metadata.policy();
+        if queue.retention_s() != old_retention_s {
+            self.start_new_retention(queue)?;
+        }
         if queue.encrypts() {
             self.globals.encryption_used = true;
             self.effects.encryption_used();
         }
 
         self.tables.metadata.put(NameKey::of(name), metadata);
+        Ok(())
     }
 
     pub(super) fn save_queue(
@@ -74,6 +96,13 @@ impl ApplyContext<'_> {
         self.add_cost(2);
         self.add_to_project(name, -1, -(queue.body_bytes as i64))?;
         self.uncount_queue(name, &queue)?;
+
+        if queue.setup().document_bytes > 0 {
+            self.tables.documents.remove(NameKey::of(name));
+        }
+        if queue.setup().move_task_bytes > 0 {
+            self.tables.move_tasks.remove(NameKey::of(name));
+        }
 
         self.leave_to_sweeps(name, queue)?;
         self.tables.queues.remove(NameKey::of(name));
@@ -117,6 +146,7 @@ impl ApplyContext<'_> {
             settings_bytes: queue.settings_bytes,
             owner: queue.owner.clone(),
             server_ttl_s: queue.server_ttl_s,
+            setup: queue.setup.take(),
             first_id: if self.has_version_2() {
                 queue.birth_serial()
             } else {

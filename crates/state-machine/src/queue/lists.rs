@@ -6,9 +6,9 @@
 //! away at any depth.
 //!
 //! A queue has two such lists. The cursor follows the *plain* list. A message that comes with a
-//! delay, a group, a priority or a schedule would stand in the cursor's way, so it goes into the
-//! *indexed* list, and claims find it through an index. The messages of each group are in a list of
-//! their own as well.
+//! delay, a group, a tenant, a priority or a schedule would stand in the cursor's way, so it goes
+//! into the *indexed* list, and claims find it through an index. The messages of each group are in
+//! a list of their own as well.
 
 use std::mem;
 
@@ -47,13 +47,14 @@ impl ApplyContext<'_> {
         queue.shared_body_bytes += record.shared_bytes();
         queue.error_bytes += u64::from(record.error_bytes);
         queue.ranked_count += u64::from(record.is_ranked());
+        queue.has_retained |= record.follows_retention;
         self.add_cost(1);
         self.set_timer(queue, Timer::MessageEnds, record.ends_ms(), position);
 
         let mut message = QueuedMessage { position, record };
         if message.record.is_in_indexed_list() {
             let until_ms = mem::take(&mut message.record.delayed_until_ms);
-            self.enter_unclaimed_state(queue, &mut message, until_ms);
+            self.enter_unclaimed_state(queue, &mut message, until_ms)?;
         } else if queue.cursor == 0 {
             queue.cursor = position;
         }
@@ -83,7 +84,7 @@ impl ApplyContext<'_> {
         queue: &mut QueueRecord,
         message: &mut QueuedMessage,
     ) -> Result<(), Fault> {
-        self.leave_state(queue, message);
+        self.leave_state(queue, message)?;
 
         let QueuedMessage { position, record } = *message;
         self.remove_from_list(queue, &record)?;
@@ -99,9 +100,8 @@ impl ApplyContext<'_> {
         queue.body_bytes -= u64::from(record.body_bytes);
         queue.shared_body_bytes -= record.shared_bytes();
         queue.error_bytes -= u64::from(record.error_bytes);
-        queue.ranked_count -= u64::from(record.is_ranked());
-        if queue.ranked_count == 0 {
-            queue.levels.clear();
+        if record.is_ranked() {
+            queue.uncount_ranked();
         }
         self.add_cost(1);
         self.cancel_timer(queue, Timer::MessageEnds, record.ends_ms(), position);
@@ -116,7 +116,8 @@ impl ApplyContext<'_> {
         position: u64,
         record: &mut MessageRecord,
     ) -> Result<(), Fault> {
-        record.aside = record.is_delayed() || record.group != 0 || record.is_ranked();
+        record.aside =
+            record.is_delayed() || record.group != 0 || record.tenant != 0 || record.is_ranked();
 
         let (first, last) = queue.list_ends(record);
         record.previous = mem::replace(last, position);
@@ -170,7 +171,10 @@ impl ApplyContext<'_> {
         let mut held_until_ms = 0;
         self.tables.messages.edit([queue.id, previous], |before| {
             before.group_next = position;
-            held_until_ms = before.created_ms.max(before.delayed_until_ms);
+            held_until_ms = before.created_ms;
+            if !before.is_in_flight {
+                held_until_ms = held_until_ms.max(before.delayed_until_ms);
+            }
         })?;
 
         // Or else it could expire while it waits behind one that is scheduled or delayed.
@@ -201,7 +205,7 @@ impl ApplyContext<'_> {
                 after.record.group_previous = previous;
                 if after.record.blocked {
                     // It stays blocked unless it has become the first of its group.
-                    self.return_message(queue, after, 0);
+                    self.return_message(queue, after, 0)?;
                 } else {
                     self.tables.messages.put([queue.id, next], after.record);
                 }

@@ -140,6 +140,12 @@ impl Tables {
         })))
     }
 
+    /// The name of the queue that gave up on the message. Empty if it is no dead letter.
+    pub fn source_of(&self, queue: &QueueRecord, message: &MessageRecord) -> Result<String, Fault> {
+        let moved = self.moved.get(&[queue.id, message.id])?;
+        Ok(moved.unwrap_or_default().dead_letter_of)
+    }
+
     fn dead_letter_of(
         &self,
         queue: &QueueRecord,

@@ -21,8 +21,11 @@
 //! - `quota`: what each project stores. `bodies`: bodies with several holders.
 //! - `errors`: what workers said had gone wrong.
 //! - `timers`: the indexes of when things end. `ranks`: the index of priorities and schedules.
+//! - `index`: puts a ready message where claims will find it.
+//! - `tenants`: shares a standard SQS queue fairly between those who send to it.
 //! - `states`: whether a message is claimed, delayed, blocked or ready.
 //! - `lists`: adds a message to a queue, and takes one out.
+//! - `retention`: brings a queue's new retention to the messages that it holds.
 //! - `lifecycle`: makes, saves, empties and deletes a queue.
 //! - `moves`: takes a message to another queue.
 //! - `expiry`: runs the timers that are due.
@@ -34,6 +37,7 @@ mod bodies;
 mod change;
 mod errors;
 mod expiry;
+mod index;
 mod invariants;
 mod lifecycle;
 mod lists;
@@ -44,11 +48,13 @@ mod quota;
 mod ranks;
 mod ready;
 mod records;
+mod retention;
 mod states;
+mod tenants;
 mod timers;
 
 pub(crate) use expiry::END_OF_TIME;
-pub(crate) use moves::in_same_project;
+pub(crate) use moves::{Retention, in_same_project};
 pub(crate) use overdue::LIVE_WINDOW;
 pub(crate) use quota::{RECORD_BYTES, bare_queue_bytes};
 pub(crate) use ready::ReadyMessages;

@@ -1,4 +1,4 @@
-//! Moves a message to another queue of its project, as a dead letter or by a redrive.
+//! Moves a message to another queue of its project, as a dead letter, or by a redrive or a move task.
 //!
 //! It keeps its id, its body and its priority. It gets a new position, and from version 2 on a new
 //! life, so that it does not expire before anyone has looked at it.
@@ -9,6 +9,16 @@ use crate::outcome::Outcome;
 use crate::proto::{DeadLetterReason, MessageRecord, MovedRecord, QueueName, QueueRecord};
 use crate::store::Fault;
 
+/// The life that a message has in the queue that it reaches.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Retention {
+    /// That queue's retention from now, or what it has left if that is more.
+    AtLeast,
+    /// The rules of SQS, for a message that came by it: that queue's retention, even if it is less.
+    FromSend,
+    FromMove,
+}
+
 /// What the queue that a message reaches needs to know of the move.
 struct Arrival {
     /// Without its position.
@@ -17,6 +27,18 @@ struct Arrival {
     ttl_s: Option<u32>,
     /// The server's default ttl as that queue knew it, or 0.
     server_ttl_s: u32,
+    retention: Retention,
+}
+
+impl Arrival {
+    fn untried(from: &QueueRecord, retention: Retention) -> Self {
+        Self {
+            moved: MovedRecord::default(),
+            ttl_s: None,
+            server_ttl_s: from.server_ttl_s,
+            retention,
+        }
+    }
 }
 
 pub(crate) fn in_same_project(queue: &QueueName, name: &str) -> QueueName {
@@ -50,6 +72,7 @@ impl ApplyContext<'_> {
         mut message: QueuedMessage,
         to: &QueueName,
         reason: DeadLetterReason,
+        retention: Retention,
     ) -> Result<(), Fault> {
         self.detach_message(queue, &mut message)?;
         queue.totals.get_or_insert_default().dead_lettered += 1;
@@ -69,6 +92,7 @@ impl ApplyContext<'_> {
                 .policy
                 .as_ref()
                 .and_then(|policy| policy.dead_letter_ttl_s),
+            retention,
             server_ttl_s: queue.server_ttl_s,
         };
         self.append_moved_message(to, record, arrival)
@@ -78,15 +102,42 @@ impl ApplyContext<'_> {
     pub fn move_as_untried(
         &mut self,
         queue: &mut QueueRecord,
-        mut message: QueuedMessage,
+        message: QueuedMessage,
         to: &QueueName,
     ) -> Result<(), Fault> {
+        let record = self.detach_as_untried(queue, message)?;
+        self.append_moved_message(to, record, Arrival::untried(queue, Retention::AtLeast))
+    }
+
+    /// The same, but as if it were posted now.
+    pub fn move_as_new(
+        &mut self,
+        queue: &mut QueueRecord,
+        message: QueuedMessage,
+        to: &QueueName,
+    ) -> Result<(), Fault> {
+        let untried = self.detach_as_untried(queue, message)?;
+        let record = MessageRecord {
+            created_ms: self.now_ms,
+            life_after_post_ms: 0,
+            queued_after_post_ms: untried.queue_time_ms().saturating_sub(self.now_ms),
+            ..untried
+        };
+        self.append_moved_message(to, record, Arrival::untried(queue, Retention::FromMove))
+    }
+
+    fn detach_as_untried(
+        &mut self,
+        queue: &mut QueueRecord,
+        mut message: QueuedMessage,
+    ) -> Result<MessageRecord, Fault> {
         let delayed_until_ms = message.record.delayed_until_ms;
         self.set_error(queue, &mut message.record, "");
         self.detach_message(queue, &mut message)?;
 
-        let untried = MessageRecord {
+        Ok(MessageRecord {
             claim_count: 0,
+            first_received_ms: 0,
             claim_count_on_arrival: 0,
             delayed_until_ms: if self.has_version_2() {
                 delayed_until_ms
@@ -94,13 +145,7 @@ impl ApplyContext<'_> {
                 0
             },
             ..message.record
-        };
-        let arrival = Arrival {
-            moved: MovedRecord::default(),
-            ttl_s: None,
-            server_ttl_s: queue.server_ttl_s,
-        };
-        self.append_moved_message(to, untried, arrival)
+        })
     }
 
     fn append_moved_message(
@@ -111,6 +156,9 @@ impl ApplyContext<'_> {
     ) -> Result<(), Fault> {
         self.spend_work(1);
         self.ensure_queue(to)?;
+        // Should it ever come back, its old receipts will be of no use.
+        record.receipt_key = 0;
+        record.receipt_secret = 0;
 
         self.change_target_of_move(to, |context, target| {
             if context.has_version_2() {
@@ -149,18 +197,17 @@ impl ApplyContext<'_> {
 
         let from_ms = self.now_ms.max(record.delayed_until_ms);
         if let Some(ttl_s) = arrival.ttl_s {
+            record.follows_retention = false;
             return record.start_life(from_ms, ttl_s);
         }
 
-        let queue_ttl_s = target
-            .policy
-            .as_ref()
-            .and_then(|policy| policy.default_ttl_s);
-        let server_ttl_s = Some(target.server_ttl_s).filter(|&ttl_s| ttl_s > 0);
-        let ttl_s = queue_ttl_s.or(server_ttl_s).unwrap_or(record.ttl_s);
-        // A move never shortens a life unless it is told to.
-        if from_ms + u64::from(ttl_s) * 1000 >= record.ends_ms() {
-            record.start_life(from_ms, ttl_s);
+        let ttl_s = target.retention_s().unwrap_or(record.ttl_s);
+        let is_longer = from_ms + u64::from(ttl_s) * 1000 >= record.ends_ms();
+        match arrival.retention {
+            Retention::FromSend if record.follows_retention => record.ttl_s = ttl_s,
+            Retention::FromMove if record.follows_retention => record.start_life(from_ms, ttl_s),
+            _ if is_longer => record.start_life(from_ms, ttl_s),
+            _ => {}
         }
     }
 }

@@ -187,7 +187,9 @@ impl ApplyContext<'_> {
             self.measure_settings(name, queue)?;
         }
 
-        let bytes = bare_queue_bytes(name) + queue.settings_bytes + queue.contents_bytes();
+        let setup = queue.setup();
+        let own_bytes = queue.settings_bytes + setup.document_bytes + setup.move_task_bytes;
+        let bytes = bare_queue_bytes(name) + own_bytes + queue.contents_bytes();
         let growth = bytes as i64 - queue.counted_bytes as i64;
         self.add_stored_bytes(queue.owner_or(name), growth)?;
         queue.counted_bytes = bytes;

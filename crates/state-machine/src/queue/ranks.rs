@@ -31,6 +31,8 @@ pub(crate) struct Rank {
 impl Rank {
     /// The level of the messages that are not ranked.
     pub const DEFAULT_LEVEL: u32 = PRIORITY_MAX - DEFAULT_PRIORITY;
+    /// Below the lowest priority. See `tenants`.
+    const DEFERRED_LEVEL: u32 = PRIORITY_MAX + 1;
 
     fn new(level: u32, place: RankedPlace) -> Self {
         Self {
@@ -55,8 +57,13 @@ impl Rank {
 
 impl QueuedMessage {
     pub fn rank(&self) -> Rank {
+        let level = if self.record.is_deferred {
+            Rank::DEFERRED_LEVEL
+        } else {
+            PRIORITY_MAX - self.record.priority()
+        };
         Rank {
-            level: PRIORITY_MAX - self.record.priority(),
+            level,
             queue_time_ms: self.record.queue_time_ms(),
             position: self.position,
         }
@@ -90,6 +97,14 @@ impl QueueRecord {
     /// The highest priority that has a ready ranked message.
     pub(super) fn first_ready_level(&self) -> Option<&RankLevel> {
         self.levels.iter().find(|level| level.ready_count() > 0)
+    }
+
+    /// Counts one ranked message fewer, once it has left the index.
+    pub(super) fn uncount_ranked(&mut self) {
+        self.ranked_count -= 1;
+        if self.ranked_count == 0 {
+            self.levels.clear();
+        }
     }
 
     /// Notes that every ready message of the level before `rank` has been taken.

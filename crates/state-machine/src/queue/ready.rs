@@ -2,7 +2,7 @@
 //!
 //! Most messages come in order of position, from the cursor or the returned index. Those with a
 //! priority or a schedule come from the index in `ranks`. Taking the first of a group adds the next
-//! of that group to one or the other.
+//! of that group to one or the other, and so does taking the first of a tenant's line.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,6 +20,11 @@ pub(crate) struct ReadyMessages {
     /// Messages that neither the cursor nor an index leads to, unranked and ranked.
     known_positions: BTreeSet<u64>,
     known_ranks: BTreeSet<Rank>,
+    /// What stood behind the last message, in its group or line. Taking that message can change
+    /// its rank, so it is read only afterwards.
+    follower: u64,
+    /// Whether the follower comes before any other message.
+    keeps_to_group: bool,
     is_cut_short: bool,
     /// How many messages the cursor has passed over. The caller adds them to the entry's cost.
     pub cursor_skips: usize,
@@ -64,9 +69,16 @@ impl ReadyMessages {
             source,
             known_positions: BTreeSet::new(),
             known_ranks: BTreeSet::new(),
+            follower: 0,
+            keeps_to_group: false,
             is_cut_short: !is_all,
             cursor_skips: 0,
         }
+    }
+
+    /// Takes as many as it can of one group before it goes on to the next.
+    pub fn keep_to_groups(&mut self) {
+        self.keeps_to_group = true;
     }
 
     /// Whether there may be ready messages that this search will not find.
@@ -89,7 +101,7 @@ impl ReadyMessages {
             };
 
             if !has_expired && !record.is_delayed() && record.claim.is_none() {
-                self.add_next_of_group(tables, queue, record.group_next)?;
+                self.follower = record.group_next;
                 return Ok(Some(message));
             }
 
@@ -106,7 +118,7 @@ impl ReadyMessages {
         Ok(None)
     }
 
-    fn add_next_of_group(
+    fn add_follower(
         &mut self,
         tables: &Tables,
         queue: &QueueRecord,
@@ -133,6 +145,12 @@ impl ReadyMessages {
         tables: &Tables,
         queue: &mut QueueRecord,
     ) -> Result<Option<u64>, Fault> {
+        let follower = std::mem::take(&mut self.follower);
+        if follower != 0 && self.keeps_to_group {
+            return Ok(Some(follower));
+        }
+        self.add_follower(tables, queue, follower)?;
+
         let unranked = self.first_unranked(tables, queue)?;
         if let Some(rank) = self.first_ranked(tables, queue)?
             && comes_first(rank, unranked, tables, queue)?

@@ -1,7 +1,10 @@
 //! What the stored records tell by themselves. `proto/records.proto` describes their fields.
 
 use crate::outcome::{DEFAULT_PRIORITY, DeadLetter};
-use crate::proto::{ClaimRecord, Globals, MessageRecord, MovedRecord, QueueRecord};
+use crate::proto::{
+    ClaimRecord, Globals, MessageRecord, MovedRecord, QueueRecord, QueueSettings, QueueSetup,
+    Receipt, Revision,
+};
 
 /// A message's record and where it is in its queue.
 #[derive(Clone, Copy)]
@@ -42,9 +45,10 @@ impl MessageRecord {
         DEFAULT_PRIORITY.saturating_add_signed(self.priority_offset)
     }
 
-    /// Whether it has a priority or a schedule, and so is not simply claimed in order of position.
+    /// Whether it has a priority or a schedule, or has been deferred, and so is not simply claimed
+    /// in order of position.
     pub(crate) fn is_ranked(&self) -> bool {
-        self.priority_offset != 0 || self.deliver_at_ms.is_some()
+        self.priority_offset != 0 || self.deliver_at_ms.is_some() || self.is_deferred
     }
 
     /// What it adds to a reply that has its details.
@@ -72,8 +76,33 @@ impl MessageRecord {
         self.key_id == 0 || key_ids.contains(&self.key_id)
     }
 
+    /// True also of a message in flight, which the same timer hides.
     pub(crate) fn is_delayed(&self) -> bool {
         self.delayed_until_ms != 0
+    }
+
+    /// Whether a worker has it, by a claim or by a receive.
+    pub(crate) fn is_held(&self) -> bool {
+        self.claim.is_some() || self.is_in_flight
+    }
+
+    /// Whether it is in flight at `now_ms`, even if its timer is overdue.
+    pub(crate) fn is_in_flight_at(&self, now_ms: u64) -> bool {
+        self.is_in_flight && self.delayed_until_ms > now_ms
+    }
+
+    /// Whether it may not leave before another of its ordered group.
+    pub(crate) fn is_behind_its_group(&self) -> bool {
+        self.group != 0 && self.group_previous != 0
+    }
+
+    /// That of its last receive.
+    pub(crate) fn receipt(&self) -> Receipt {
+        Receipt {
+            id: self.id,
+            key: self.receipt_key,
+            secret: self.receipt_secret,
+        }
     }
 
     /// Whether it is in its queue's indexed list, which the cursor does not follow.
@@ -110,7 +139,55 @@ impl ClaimRecord {
     }
 }
 
+impl QueueSettings {
+    /// Those of a queue that has not been given any.
+    pub const SQS_DEFAULTS: Self = Self {
+        visibility_s: 30,
+        wait_s: 0,
+        message_bytes_max: 1 << 20,
+        deduplicates_by_content: false,
+        deduplicates_by_group: false,
+        limits_throughput_by_group: false,
+    };
+}
+
 impl QueueRecord {
+    pub(crate) fn setup(&self) -> QueueSetup {
+        self.setup.unwrap_or_default()
+    }
+
+    /// Only from version 2 on.
+    pub(crate) fn setup_mut(&mut self) -> &mut QueueSetup {
+        self.setup.get_or_insert_default()
+    }
+
+    pub(crate) fn settings(&self) -> QueueSettings {
+        self.setup().settings.unwrap_or(QueueSettings::SQS_DEFAULTS)
+    }
+
+    pub(crate) fn revision(&self) -> Revision {
+        Revision {
+            queue: self.birth_serial(),
+            changes: self.setup().changes,
+        }
+    }
+
+    /// Its default ttl, or else the server's. `None` if it has yet to hear of that.
+    pub(crate) fn retention_s(&self) -> Option<u32> {
+        let own_s = self.policy.as_ref().and_then(|policy| policy.default_ttl_s);
+        own_s.or(Some(self.server_ttl_s).filter(|&ttl_s| ttl_s > 0))
+    }
+
+    /// How many of its messages workers have, by claims or by receives.
+    pub(crate) fn held_count(&self) -> u64 {
+        self.claimed_count + self.in_flight_count
+    }
+
+    /// How many wait for a time, without any worker having them.
+    pub(crate) fn postponed_count(&self) -> u64 {
+        self.delayed_count - self.in_flight_count
+    }
+
     pub(crate) fn encrypts(&self) -> bool {
         self.policy.as_ref().is_some_and(|policy| policy.encrypt)
     }
@@ -149,7 +226,8 @@ impl QueueRecord {
 
     /// How many messages separate claims could take now.
     pub(crate) fn claimable_count(&self) -> u64 {
-        self.message_count - self.claimed_count - self.delayed_count - self.blocked_count
+        let behind_groups = self.blocked_count - self.in_line_count;
+        self.message_count - self.claimed_count - self.delayed_count - behind_groups
     }
 }
 

@@ -6,7 +6,8 @@
 //! |---|---|---|
 //! | claimed | A claim holds it | No |
 //! | delayed | Its delay has not ended | No |
-//! | blocked | It waits behind another of its group | Only by taking that one |
+//! | in flight | Delayed by the visibility timeout of a receive | No |
+//! | blocked | It waits behind another of its group or tenant | Only by taking that one |
 //! | returned | Ready, but out of the cursor's reach | Through the returned or rank index |
 //! | none of these | Ready, and never claimed here | By following the cursor |
 //!
@@ -17,38 +18,26 @@
 use std::mem;
 
 use super::records::QueuedMessage;
-use super::timers::{Timer, TimerKey};
+use super::timers::Timer;
 use crate::context::ApplyContext;
 use crate::proto::QueueRecord;
-
-/// How many returned positions the queue's own record may hold. Replicas must agree.
-const RETURNED_EARLY_MAX: usize = 32;
-
-impl QueueRecord {
-    /// While timers are overdue, no ready message's timer comes before this. See `overdue`.
-    pub(super) fn ready_from(&self) -> TimerKey {
-        (self.ready_from_ms, self.ready_from_position)
-    }
-
-    pub(super) fn set_ready_from(&mut self, (ends_ms, position): TimerKey) {
-        self.ready_from_ms = ends_ms;
-        self.ready_from_position = position;
-    }
-
-    /// Keeps a message that has become ready within the reach of the next search.
-    pub(super) fn note_ready(&mut self, message: &QueuedMessage, now_ms: u64) {
-        let ends_ms = message.record.ends_ms();
-        if ends_ms > now_ms {
-            self.set_ready_from(self.ready_from().min((ends_ms, message.position)));
-        }
-    }
-}
+use crate::store::Fault;
 
 impl ApplyContext<'_> {
     /// Ends whichever state a message is in. The caller gives it a new one and saves it.
-    pub fn leave_state(&mut self, queue: &mut QueueRecord, message: &mut QueuedMessage) {
-        let rank = message.record.is_ranked().then(|| message.rank());
+    pub fn leave_state(
+        &mut self,
+        queue: &mut QueueRecord,
+        message: &mut QueuedMessage,
+    ) -> Result<(), Fault> {
+        if mem::take(&mut message.record.is_in_flight) {
+            self.uncount_in_flight(queue, &message.record)?;
+        }
+
         let QueuedMessage { position, record } = message;
+        if queue.cursor == *position {
+            queue.cursor = record.next;
+        }
 
         if record.claim.take().is_some() {
             queue.claimed_count -= 1;
@@ -58,16 +47,14 @@ impl ApplyContext<'_> {
             self.cancel_timer(queue, Timer::DelayEnds, until_ms, *position);
         } else if mem::take(&mut record.blocked) {
             queue.blocked_count -= 1;
-        } else if mem::take(&mut record.returned) {
-            match rank {
-                Some(rank) => self.remove_from_ranks(queue, rank),
-                None => self.remove_from_returned(queue, *position),
-            }
+        } else if record.returned {
+            self.remove_from_index(queue, message);
         }
 
-        if queue.cursor == *position {
-            queue.cursor = record.next;
+        if message.record.is_in_line {
+            self.leave_line(queue, &mut message.record)?;
         }
+        Ok(())
     }
 
     /// Makes a message that the cursor will not reach ready in its old place, from `from_ms` on,
@@ -77,14 +64,43 @@ impl ApplyContext<'_> {
         queue: &mut QueueRecord,
         mut message: QueuedMessage,
         from_ms: u64,
-    ) {
-        self.leave_state(queue, &mut message);
+    ) -> Result<(), Fault> {
+        self.leave_state(queue, &mut message)?;
         self.outlive_delay(queue, &mut message, from_ms);
-        self.enter_unclaimed_state(queue, &mut message, from_ms);
+        self.enter_unclaimed_state(queue, &mut message, from_ms)?;
         queue.note_ready(&message, self.now_ms);
 
         let key = [queue.id, message.position];
         self.tables.messages.put(key, message.record);
+        Ok(())
+    }
+
+    /// Hides an unclaimed message until a time that is still to come, and saves it. Unlike a delay,
+    /// that does not lengthen its life.
+    pub fn put_in_flight(
+        &mut self,
+        queue: &mut QueueRecord,
+        message: &mut QueuedMessage,
+        received_ms: u64,
+        until_ms: u64,
+    ) -> Result<(), Fault> {
+        assert!(
+            message.record.claim.is_none() && until_ms > self.now_ms,
+            "message {} cannot be in flight",
+            message.record.id
+        );
+
+        // Counted first, so that the next of its tenant's line is judged with this one.
+        self.count_in_flight(queue, message.record.tenant, received_ms)?;
+        self.leave_state(queue, message)?;
+
+        message.record.is_in_flight = true;
+        message.record.received_ms = received_ms;
+        self.enter_unclaimed_state(queue, message, until_ms)?;
+        self.tables
+            .messages
+            .put([queue.id, message.position], message.record);
+        Ok(())
     }
 
     /// A live message that would expire during a delay starts its life again at the delay's end.
@@ -109,48 +125,21 @@ impl ApplyContext<'_> {
         queue: &mut QueueRecord,
         message: &mut QueuedMessage,
         delayed_until_ms: u64,
-    ) {
+    ) -> Result<(), Fault> {
         let QueuedMessage { position, record } = message;
 
         if delayed_until_ms > self.now_ms {
             record.delayed_until_ms = delayed_until_ms;
             queue.delayed_count += 1;
             self.set_timer(queue, Timer::DelayEnds, delayed_until_ms, *position);
+        } else if record.waits_its_turn() {
+            self.join_line(queue, message)?;
         } else if record.group_previous != 0 {
             record.blocked = true;
             queue.blocked_count += 1;
-        } else if record.is_ranked() {
-            record.returned = true;
-            self.add_to_ranks(queue, message.rank());
         } else {
-            record.returned = true;
-            self.add_to_returned(queue, *position);
+            self.add_to_index(queue, message);
         }
-    }
-
-    fn add_to_returned(&mut self, queue: &mut QueueRecord, position: u64) {
-        let early = &mut queue.returned_early;
-        if position < queue.returned_from && early.len() < RETURNED_EARLY_MAX {
-            // In the index, it would make the next scan start this far back, and cross every key
-            // deleted since.
-            let index = early.partition_point(|&earlier| earlier < position);
-            early.insert(index, position);
-            return;
-        }
-
-        if queue.returned_count == 0 || position < queue.returned_from {
-            queue.returned_from = position;
-        }
-        queue.returned_count += 1;
-        self.tables.returned.insert([queue.id, position], ());
-    }
-
-    fn remove_from_returned(&mut self, queue: &mut QueueRecord, position: u64) {
-        if let Ok(index) = queue.returned_early.binary_search(&position) {
-            queue.returned_early.remove(index);
-        } else {
-            queue.returned_count -= 1;
-            self.tables.returned.remove([queue.id, position]);
-        }
+        Ok(())
     }
 }

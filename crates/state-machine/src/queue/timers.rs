@@ -38,6 +38,16 @@ impl QueueRecord {
         bounds.into_iter().flatten().chain(subscription_ends).min()
     }
 
+    /// From when a sweep has something to do for the queue.
+    fn sweep_from_ms(&self) -> Option<u64> {
+        let times_ms = [
+            self.timers_from_ms(),
+            self.setup().move_due_ms,
+            self.has_retention_pending().then_some(0),
+        ];
+        times_ms.into_iter().flatten().min()
+    }
+
     /// While this holds, the queue's counts and states may include what has ended.
     pub(crate) fn has_due_timers(&self, now_ms: u64) -> bool {
         self.timers_from_ms().is_some_and(|due_ms| due_ms <= now_ms)
@@ -102,12 +112,12 @@ impl ApplyContext<'_> {
         self.tables.timers.remove(key);
     }
 
-    /// Moves the queue's wake-up to the time of its first timer.
+    /// Moves the queue's wake-up to the time of its first timer, or of other work for the sweeps.
     pub fn schedule_wakeup(&mut self, name: &QueueName, queue: &mut QueueRecord) {
         // A queue that is still overdue goes to the back, so that the sweeps reach the others
         // meanwhile.
         let earliest_ms = if self.has_version_2() { self.now_ms } else { 0 };
-        let due_ms = queue.timers_from_ms().map(|due_ms| due_ms.max(earliest_ms));
+        let due_ms = queue.sweep_from_ms().map(|due_ms| due_ms.max(earliest_ms));
         if due_ms == queue.wakeup_ms {
             return;
         }

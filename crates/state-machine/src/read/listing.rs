@@ -45,9 +45,12 @@ impl Listing {
         let poster = (message.client_high, message.client_low);
         let is_own = self.hidden_client.map(ClientId::halves) == Some(poster);
 
-        !is_own
-            && (self.include_claimed || message.claim.is_none())
-            && (self.include_delayed || !message.is_delayed())
+        let is_wanted = if message.is_held() {
+            self.include_claimed
+        } else {
+            self.include_delayed || !message.is_delayed()
+        };
+        is_wanted && !is_own
     }
 }
 

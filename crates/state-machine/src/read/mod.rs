@@ -6,13 +6,16 @@
 //! - `view`: the way in, and the reads that need no queue's messages.
 //! - `queue_view`: one queue's messages, claims, stats and subscriptions.
 //! - `listing`: a queue's messages, page by page.
+//! - `config`: queues' names, settings and move tasks, as SQS shows them.
 //! - `summary`: figures for monitoring.
 
+mod config;
 mod listing;
 mod queue_view;
 mod summary;
 mod view;
 
+pub use config::QueueConfig;
 pub use listing::{Listing, Marker, MessagePage};
 pub use queue_view::{QueueView, Stats};
 pub use summary::Summary;

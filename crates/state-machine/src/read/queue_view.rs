@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use crate::ids::MessageId;
 use crate::outcome::{ClaimView, Message};
-use crate::proto::{ClaimId, QueueRecord, SubscriptionRecord};
+use crate::proto::{ClaimId, QueueRecord, QueueSettings, SubscriptionRecord};
 use crate::queue::QueuedMessage;
 use crate::store::{Fault, Tables};
 
@@ -12,6 +12,7 @@ use crate::store::{Fault, Tables};
 #[derive(Debug, Default, PartialEq)]
 pub struct Stats {
     pub total: u64,
+    /// With those in flight.
     pub claimed: u64,
     pub delayed: u64,
     /// Each without its body, and with the Unix time of its post in seconds.
@@ -51,6 +52,10 @@ impl<'a> QueueView<'a> {
         self.queue.claimable_count() > 0 || self.has_due_timers
     }
 
+    pub fn settings(&self) -> QueueSettings {
+        self.queue.settings()
+    }
+
     pub fn stats(&self) -> Result<Stats, Fault> {
         self.has_used_counters.set(true);
 
@@ -60,8 +65,8 @@ impl<'a> QueueView<'a> {
         };
         Ok(Stats {
             total: self.queue.message_count,
-            claimed: self.queue.claimed_count,
-            delayed: self.queue.delayed_count,
+            claimed: self.queue.held_count(),
+            delayed: self.queue.postponed_count(),
             oldest_and_newest,
         })
     }
@@ -130,6 +135,7 @@ impl<'a> QueueView<'a> {
         }
         if record.delayed_until_ms <= now_ms {
             record.delayed_until_ms = 0;
+            record.is_in_flight = false;
         }
         if let Some(id) = record.claim
             && self.tables.live_claim(&self.queue, id, now_ms)?.is_none()

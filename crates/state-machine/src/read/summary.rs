@@ -11,6 +11,7 @@ pub struct Summary {
     /// The messages that are neither claimed nor delayed: the ready ones, and those that wait
     /// behind another of their group.
     pub free: u64,
+    /// With those in flight.
     pub claimed: u64,
     pub delayed: u64,
     pub body_bytes: u64,
@@ -56,8 +57,8 @@ impl View<'_> {
 
         Ok(Summary {
             free: queue.message_count - queue.claimed_count - queue.delayed_count,
-            claimed: queue.claimed_count,
-            delayed: queue.delayed_count,
+            claimed: queue.held_count(),
+            delayed: queue.postponed_count(),
             body_bytes: queue.body_bytes,
             oldest_age_s,
             totals: queue.totals.unwrap_or_default(),

@@ -54,6 +54,10 @@ pub(crate) struct Tables {
     pub recounted_to: Table<[u64; 0], QueueName>,
     /// The last errors of messages, as text, by message id.
     pub errors: Table<[u64; 1], Bytes>,
+    /// By queue id and tenant.
+    pub tenants: Table<[u64; 2], TenantRecord>,
+    pub documents: Table<NameKey, QueueDocuments>,
+    pub move_tasks: Table<NameKey, MoveTasks>,
 }
 
 impl Tables {
@@ -81,11 +85,14 @@ impl Tables {
             shared_bodies: Table::new(20, disk),
             recounted_to: Table::new(21, disk),
             errors: Table::new(22, disk),
+            tenants: Table::new(23, disk),
+            documents: Table::new(24, disk).weighed_by(QueueDocuments::memory_bytes),
+            move_tasks: Table::new(25, disk),
         }
     }
 
     /// In the order in which they are written back.
-    pub fn all(&mut self) -> [&mut dyn Buffered; 22] {
+    pub fn all(&mut self) -> [&mut dyn Buffered; 25] {
         // Naming every field makes a forgotten table a compile error.
         macro_rules! every_field {
             ($($field:ident)*) => {{
@@ -97,13 +104,16 @@ impl Tables {
         every_field!(
             globals sessions projects queues metadata messages bodies moved returned claims timers
             wakeups deleted_queues tokens signing_key group_ends answers answer_ends subscriptions
-            shared_bodies recounted_to errors
+            shared_bodies recounted_to errors tenants documents move_tasks
         )
     }
 }
 
 impl KeptAnswer {
     fn memory_bytes(&self) -> usize {
-        self.encoded_len() + size_of_val(&*self.posted) + size_of_val(&*self.messages)
+        self.encoded_len()
+            + size_of_val(&*self.posted)
+            + size_of_val(&*self.messages)
+            + size_of_val(&*self.receipts)
     }
 }

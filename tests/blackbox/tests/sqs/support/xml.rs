@@ -11,7 +11,10 @@ pub fn output(action: &str, xml: &str) -> Value {
     let root = document.root_element();
     assert_eq!(root.tag_name().name(), format!("{action}Response"));
     assert_eq!(root.tag_name().namespace(), Some(NAMESPACE));
-    assert_ne!(text(child(child(root, "ResponseMetadata"), "RequestId")), "");
+    assert_ne!(
+        text(child(child(root, "ResponseMetadata"), "RequestId")),
+        ""
+    );
 
     match find_child(root, &format!("{action}Result")) {
         Some(result) => structure(result),
