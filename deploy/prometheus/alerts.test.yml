@@ -102,3 +102,16 @@ tests:
           - exp_labels: {job: quorate, severity: warning}
             exp_annotations:
               summary: Messages have expired in a queue that the log names, and are lost.
+  - name: the failing requests of SQS count beside those of REST
+    interval: 1m
+    input_series:
+      - series: 'quorate_http_request_duration_seconds_count{job="quorate", route="sqs:SendMessage", status="503"}'
+        values: 0+60x15
+      - series: 'quorate_http_request_duration_seconds_count{job="quorate", route="/v2/queues", status="200"}'
+        values: 0+180x15
+    alert_rule_test:
+      - eval_time: 12m
+        alertname: QuorateRequestsFailing
+        exp_alerts:
+          - exp_labels: {job: quorate, severity: critical}
+            exp_annotations: {summary: 25% of requests get 503.}

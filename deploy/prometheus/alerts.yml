@@ -45,8 +45,8 @@ groups:
           summary: The clocks of the leader and node {{ $labels.peer }} differ.
       - alert: QuorateRequestsFailing
         expr: >
-          sum by (job) (rate(quorate_http_request_duration_seconds_count{status="503", route=~"/v.*"}[5m]))
-          / sum by (job) (rate(quorate_http_request_duration_seconds_count{route=~"/v.*"}[5m])) > 0.01
+          sum by (job) (rate(quorate_http_request_duration_seconds_count{status="503", route=~"/v.*|sqs:.*"}[5m]))
+          / sum by (job) (rate(quorate_http_request_duration_seconds_count{route=~"/v.*|sqs:.*"}[5m])) > 0.01
         for: 5m
         labels: {severity: critical}
         annotations:

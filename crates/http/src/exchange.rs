@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::port::Port;
 use crate::record::{Record, Route};
 use crate::reply::Response;
-use crate::request::{BodyReader, RequestBody};
+use crate::request::{self, BodyReader, RequestBody};
 
 /// On the reply to a caller without a token, whose requests do not keep a connection from counting
 /// as idle.
@@ -66,6 +66,14 @@ impl<'a> Exchange<'a> {
         &self.record.id
     }
 
+    /// For a protocol whose paths do not say what is asked for. The label goes into the log and the
+    /// metrics, so it must come from a fixed table, and so must the request's method.
+    pub fn name_action(&mut self, operation: Operation, label: &'static str) {
+        self.record.route.operation = Some(operation);
+        self.record.route.label = label;
+        self.record.action = Some(label);
+    }
+
     /// Whether a page of a listed origin is asking what it may do. A browser sends no token then.
     pub fn is_preflight(&self) -> bool {
         let request = self.record.request;
@@ -76,6 +84,8 @@ impl<'a> Exchange<'a> {
 
     /// The checks that come before the caller is known.
     pub fn admit(&mut self) -> Result<()> {
+        // Given back first, in case the request is admitted again.
+        self.spare_permit = None;
         self.spare_permit = self.admit_on_spare_connection()?;
         self.reserve_head(NO_PROJECT)?;
 
@@ -103,25 +113,43 @@ impl<'a> Exchange<'a> {
             return Ok(RequestBody::default());
         }
 
-        let service = &self.port.service;
+        let limits = self.port.service.limits();
         let reader = BodyReader {
-            bytes_max: operation.body_bytes_max(service.limits()).into(),
-            outcome_bytes: operation.outcome_bytes(service.limits()),
-            time_max: self.port.settings.client_time_max(),
-            deadline: service.admission().deadline(),
-            capacity: &self.port.capacity,
-            admission: service.admission(),
-            project: account,
+            outcome_bytes: operation.outcome_bytes(limits),
+            ..body_reader(self.port, operation.body_bytes_max(limits).into(), account)
         };
         let body = reader
             .read(&mut self.body, &self.record.request.headers)
             .await?;
-
-        self.body_is_read = true;
-        if let Some(memory) = &mut self.head_memory {
-            memory.resize(self.head_bytes);
-        }
+        self.end_body();
         Ok(body)
+    }
+
+    /// The same for a body that a signature covers, and that therefore cannot be zipped. The
+    /// operation need not be known yet. `parsed_bytes_max` gives the most that will be made from it.
+    pub async fn read_signed_body(
+        &mut self,
+        bytes_max: u64,
+        parsed_bytes_max: fn(&[u8]) -> usize,
+        account: &str,
+    ) -> Result<RequestBody> {
+        self.reserve_head(account)?;
+        let headers = &self.record.request.headers;
+        let body = body_reader(self.port, bytes_max, account)
+            .read_unencoded(&mut self.body, headers, parsed_bytes_max)
+            .await?;
+        self.end_body();
+        Ok(body)
+    }
+
+    /// The first few kilobytes of the body of a request that will be refused, to choose the words.
+    pub async fn read_start(&mut self) -> Vec<u8> {
+        request::read_start(&mut self.body).await
+    }
+
+    /// Ends the exchange unrecorded, so that another protocol can answer. Gives what is unread.
+    pub fn abandon(self) -> Body {
+        self.body
     }
 
     /// Logs and counts the request, and encodes its reply.
@@ -175,6 +203,13 @@ impl<'a> Exchange<'a> {
                 || self.port.node.is_stopping())
     }
 
+    fn end_body(&mut self) {
+        self.body_is_read = true;
+        if let Some(memory) = &mut self.head_memory {
+            memory.resize(self.head_bytes);
+        }
+    }
+
     fn reserve_head(&mut self, account: &str) -> Result<()> {
         // Given back first, so that the head is not counted twice.
         self.head_memory = None;
@@ -205,5 +240,18 @@ impl<'a> Exchange<'a> {
             .try_acquire()
             .map(Some)
             .map_err(|_| Error::TooManyConnections)
+    }
+}
+
+fn body_reader<'a>(port: &'a Port, bytes_max: u64, account: &'a str) -> BodyReader<'a> {
+    let admission = port.service.admission();
+    BodyReader {
+        bytes_max,
+        outcome_bytes: 0,
+        time_max: port.settings.client_time_max(),
+        deadline: admission.deadline(),
+        capacity: &port.capacity,
+        admission,
+        project: account,
     }
 }

@@ -76,4 +76,8 @@ impl Port {
     pub fn service(&self) -> &Service {
         &self.service
     }
+
+    pub fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
 }

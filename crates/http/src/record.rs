@@ -51,6 +51,8 @@ pub(crate) struct Record<'a> {
     pub id: String,
     pub request: &'a Parts,
     pub route: Route<'a>,
+    /// What was asked for, where the path does not say.
+    pub action: Option<&'static str>,
     started: Instant,
 }
 
@@ -61,6 +63,7 @@ impl<'a> Record<'a> {
             id: format!("req-{uuid}"),
             request,
             route,
+            action: None,
             started: Instant::now(),
         }
     }
@@ -108,9 +111,10 @@ impl<'a> Record<'a> {
             );
         } else {
             let by = principal.map(Principal::name);
+            let action = self.action;
             tracing::info!(
                 target: REQUEST_LOG,
-                request_id, method, path, status, elapsed_ms, by, error,
+                request_id, method, path, action, status, elapsed_ms, by, error,
                 "request"
             );
         }

@@ -31,7 +31,8 @@ pub struct Settings {
     /// Notify a subscriber only once it has confirmed
     #[arg(long)]
     pub require_confirmation: bool,
-    /// This cluster's URL as subscribers know it, for the link in a confirmation
+    /// This cluster's URL as others know it, for the link in a confirmation and the URLs of SQS
+    /// queues
     #[arg(long, value_name = "URL")]
     pub public_url: Option<quorate_client::Url>,
     /// The mail server: smtp://HOST:25, smtp://HOST:587?tls=required or smtps://HOST, with USER@ to

@@ -70,7 +70,38 @@ impl BodyReader<'_> {
             return Box::pin(self.unzip(bytes, memory)).await;
         }
 
-        let parsed_memory = match parsed_bytes_max(&bytes) + self.outcome_bytes {
+        let estimate = parsed_bytes_max(&bytes);
+        self.with_parsed_memory(bytes, memory, estimate).await
+    }
+
+    /// The same for a body that must stay as it was sent. `parsed_bytes_max` gives the most that
+    /// will be made from it.
+    pub async fn read_unencoded(
+        &self,
+        body: &mut Body,
+        headers: &HeaderMap,
+        parsed_bytes_max: fn(&[u8]) -> usize,
+    ) -> Result<RequestBody> {
+        if body.is_end_stream() {
+            return Ok(RequestBody::default());
+        }
+        if !matches!(is_gzip(headers), Ok(false)) {
+            let problem = "the body cannot have a Content-Encoding; send it uncompressed";
+            return Err(Error::BadBody(problem.into()));
+        }
+
+        let (bytes, memory) = self.receive(body, self.bytes_max).await?;
+        let estimate = parsed_bytes_max(&bytes);
+        self.with_parsed_memory(bytes, memory, estimate).await
+    }
+
+    async fn with_parsed_memory(
+        &self,
+        bytes: Bytes,
+        memory: Option<Reservation>,
+        estimate: usize,
+    ) -> Result<RequestBody> {
+        let parsed_memory = match estimate + self.outcome_bytes {
             ..=UNCOUNTED_BYTES => ParsedMemory::default(),
             estimate => ParsedMemory::new(Box::pin(self.reserve_parsed(estimate)).await?, 0),
         };
@@ -251,6 +282,21 @@ impl Incoming<'_> {
         self.kept.shrink_to_fit();
         Ok(Some(std::mem::take(&mut self.kept).into()))
     }
+}
+
+/// As much of a body's start as needs no counting and comes soon. The rest of it is spoiled.
+pub(crate) async fn read_start(body: &mut Body) -> Vec<u8> {
+    let mut start = Vec::new();
+    let read = async {
+        while start.len() < UNCOUNTED_BYTES
+            && let Some(Ok(frame)) = body.frame().await
+        {
+            let data = frame.into_data().unwrap_or_default();
+            start.extend(data.iter().take(UNCOUNTED_BYTES - start.len()));
+        }
+    };
+    let _ = timeout(SLOW_BODY_TIME, read).await;
+    start
 }
 
 fn is_gzip(headers: &HeaderMap) -> Result<bool> {

@@ -9,5 +9,5 @@ mod gzip;
 pub mod headers;
 pub mod text;
 
-pub(crate) use body::BodyReader;
 pub use body::RequestBody;
+pub(crate) use body::{BodyReader, read_start};

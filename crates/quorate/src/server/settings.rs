@@ -42,6 +42,8 @@ pub struct ServeSettings {
     pub tls: TlsSettings,
     #[command(flatten)]
     pub api: quorate_rest::Settings,
+    #[command(flatten)]
+    pub sqs: quorate_sqs::Settings,
 }
 
 #[derive(Debug, Args)]

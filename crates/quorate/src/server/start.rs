@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Error, anyhow};
 use quorate_auth::Authenticator;
 use quorate_cluster::{Failure, Node};
-use quorate_http::{Port, Security};
+use quorate_http::{Port, Protocol, Security};
 use quorate_notify::Notifier;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::CancellationToken;
@@ -70,7 +70,7 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         security,
         stop_api.clone(),
     ));
-    let protocols = vec![quorate_rest::protocol(port.clone(), settings.api)];
+    let protocols = protocols(&port, settings.api, &settings.sqs);
     let api = quorate_http::serve(listener, port, protocols);
     let api_ended = tasks.spawn_until("serves the API", stop_api.clone(), api);
 
@@ -91,6 +91,25 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         }
         () = shutdown.on_signal(&node, signals) => Ok(()),
     }
+}
+
+/// In the order in which they are offered a request.
+fn protocols(
+    port: &Arc<Port>,
+    api: quorate_rest::Settings,
+    sqs: &quorate_sqs::Settings,
+) -> Vec<Protocol> {
+    let public_url = api
+        .subscriptions
+        .public_url
+        .as_ref()
+        .map(ToString::to_string);
+    let rest = quorate_rest::protocol(port.clone(), api);
+    if sqs.no_sqs {
+        return vec![rest];
+    }
+    let sqs = quorate_sqs::protocol(port.clone(), public_url, rest.router.clone());
+    vec![sqs, rest]
 }
 
 fn new_notifier(settings: &ServeSettings, security: &Security) -> anyhow::Result<Notifier> {
