@@ -28,6 +28,7 @@ mod protocol;
 mod recognition;
 mod refusals;
 mod settings;
+mod signature;
 
 pub use protocol::protocol;
 pub use settings::Settings;
