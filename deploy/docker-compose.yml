@@ -2,6 +2,7 @@
 #
 #   docker compose up -d
 #   export QUORATE_TOKEN=$(docker compose exec -T node1 cat /etc/quorate/admin.token)
+#   export $(docker compose exec -T node1 cat /etc/quorate/sqs.env)
 
 x-confined: &confined
   read_only: true
@@ -89,12 +90,48 @@ services:
     environment: {<<: *settings, QUORATE_NODE_ID: "3"}
     volumes: ["node3-data:/var/lib/quorate", "node3-secrets:/etc/quorate:ro"]
 
+  # Makes a first pair of keys for SQS at the first start. Unlike the token, that takes a running cluster.
+  sqs-keys:
+    <<: *quorate
+    depends_on: [node1, node2, node3]
+    user: "0:10001"
+    healthcheck: {disable: true}
+    tmpfs: [/var/lib/quorate]
+    environment:
+      QUORATE_URL: http://node1:8888,http://node2:8888,http://node3:8888
+      QUORATE_TOKEN_FILE: /etc/quorate/admin.token
+    entrypoint: [sh, -euc]
+    command:
+      - |
+        cd /etc/quorate
+        umask 027
+        deadline=$$(($$(date +%s) + 60))
+        while [ ! -e sqs.env ]; do
+            if made=$$(quorate token create --sqs --description "The first keys for SQS"); then
+                echo "$$made" | grep ^AWS_ >sqs.partial
+                sync sqs.partial
+                mv sqs.partial sqs.env
+            elif [ "$$(date +%s)" -lt $$deadline ]; then
+                sleep 1
+            else
+                # A failure would keep the balancer from starting.
+                echo "No keys for SQS were made. The next 'docker compose up' tries again." >&2
+                exit 0
+            fi
+        done
+    volumes: ["node1-secrets:/etc/quorate"]
+
   haproxy:
     <<: *confined
     image: ${HAPROXY_IMAGE:-haproxy:3.0}
     restart: unless-stopped
-    # Not on their health: one broken node must not keep the balancer from starting.
-    depends_on: [node1, node2, node3]
+    depends_on:
+      # Not on their health: one broken node must not keep the balancer from starting.
+      node1: {condition: service_started}
+      node2: {condition: service_started}
+      node3: {condition: service_started}
+      # So that the keys are there when `up` returns.
+      sqs-keys: {condition: service_completed_successfully}
     # Loopback by default, because tokens cross this port in the clear.
     ports: ["${QUORATE_PUBLISH:-127.0.0.1:8888}:8888"]
     volumes: ["./haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro,z"]

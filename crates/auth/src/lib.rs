@@ -10,9 +10,12 @@
 //! - `role` and `principal`: what a caller may do, and who it is.
 //! - `authenticator`: from a token to a principal, through `token` or `keystone/`.
 //! - [`signing`]: pre-signed URLs, which stand in for a token.
+//! - [`sigv4`] and `access_key`: the signatures of SQS, and the pair of keys that a built-in token
+//!   can have for them.
 //! - `encryption`: the keys that encrypt message bodies.
 //! - `secret`: reads and hashes secrets for all of those.
 
+mod access_key;
 mod authenticator;
 mod compat;
 mod encryption;
@@ -22,8 +25,12 @@ mod role;
 mod secret;
 mod settings;
 pub mod signing;
+pub mod sigv4;
 mod token;
 
+pub use access_key::{
+    AccessKey, AccessKeyError, KeyPair, format_access_key_id, parse_access_key_id,
+};
 pub use authenticator::Authenticator;
 pub use encryption::Keyring;
 pub use keystone::Keystone;

@@ -54,8 +54,8 @@ pub struct Settings {
     /// The CA of Keystone's certificate [default: the system's]
     #[arg(long, value_name = "FILE")]
     pub keystone_ca: Option<PathBuf>,
-    /// Signs pre-signed URLs, as Zaqar's secret_key does [default: derived from the encryption
-    /// keys, or made by the cluster]
+    /// Signs pre-signed URLs, as Zaqar's secret_key does, and derives the secret keys of SQS
+    /// [default: derived from the encryption keys, or made by the cluster]
     #[arg(long, value_name = "FILE")]
     pub signing_key_file: Option<PathBuf>,
     /// Keys for _enable_encrypt_messages, each a line of 64 hex digits; the first encrypts

@@ -118,7 +118,7 @@ pub fn parse_time(text: &str) -> Option<Timestamp> {
     Offset::UTC.to_timestamp(without_zone).ok()
 }
 
-/// Makes and checks the signatures of grants.
+/// Makes and checks the signatures of grants. Access keys are derived from its keys too.
 pub struct Signer {
     /// The first signs. They come from files, or else are the cluster's one key, which never
     /// changes.
@@ -144,9 +144,15 @@ impl Signer {
 
     /// The signature, in hex. If there is no key yet, this makes the cluster's.
     pub async fn sign(&self, node: &Node, grant: &Grant) -> Result<String, Unavailable> {
+        let key = self.first_key(node).await?;
+        Ok(hex::encode(hmac::sign(key, grant.text().as_bytes())))
+    }
+
+    /// The key that signs. If there is none yet, this makes the cluster's.
+    pub(crate) async fn first_key(&self, node: &Node) -> Result<&hmac::Key, Unavailable> {
         loop {
             if let Some(key) = self.keys(node).await?.first() {
-                return Ok(hex::encode(hmac::sign(key, grant.text().as_bytes())));
+                return Ok(key);
             }
 
             // Another node may be first, so the key is read back.
@@ -170,7 +176,7 @@ impl Signer {
     }
 
     /// Empty if there are none from files, and the cluster has not made its key yet.
-    async fn keys(&self, node: &Node) -> Result<&[hmac::Key], Unavailable> {
+    pub(crate) async fn keys(&self, node: &Node) -> Result<&[hmac::Key], Unavailable> {
         if self.keys.get().is_none()
             && let Some(secret) = node.read(|view| view.signing_key()).await?
         {

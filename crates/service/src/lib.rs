@@ -13,12 +13,14 @@
 //!
 //! - `operation`: the list of operations, and the permission that each takes.
 //! - `service`: what a node has one of, and how a token becomes a principal.
+//! - `access_keys`: how a request that is signed for SQS becomes one.
 //! - `caller`: who makes one request, in which project.
 //! - `operations/`: the methods of a [`Caller`], a file for each kind of thing that they act on.
 //! - `admission/`: each project's share of the node's memory, processor and connections.
 //! - `settings`, `sqs_limits`, `names`, `metadata`, `idempotency`: the rules that arguments are checked by.
 //! - `error`: why an operation fails.
 
+mod access_keys;
 mod admission;
 mod caller;
 mod error;
@@ -41,5 +43,6 @@ pub use idempotency::{IdempotencyKey, KeyedPost};
 pub use names::{NameRule, Queue, check_queue_name};
 pub use operation::Operation;
 pub use operations::*;
+pub use quorate_auth::{AccessKey, AccessKeyError};
 pub use service::{Keys, Service};
 pub use settings::{Limits, ProjectLimits, Settings, check_order, seconds};

@@ -188,6 +188,7 @@ async fn try_everything(caller: &Caller<'_>, queue: &Queue) -> Vec<(&'static str
         role: Role::Admin,
         description: String::new(),
         ttl_s: None,
+        with_key_pair: false,
     };
 
     vec![

@@ -28,7 +28,6 @@ mod protocol;
 mod recognition;
 mod refusals;
 mod settings;
-mod signature;
 
 pub use protocol::protocol;
 pub use settings::Settings;

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use http::Method;
 use http::request::Parts;
 use quorate_auth::Principal;
+use quorate_auth::sigv4::Signature;
 use quorate_http::reply::Response;
 use quorate_http::{Ending, Exchange, Port, Protocol, RequestBody, Route, headers, too_large};
 use quorate_service::{Caller, ParsedMemory, excerpt};
@@ -20,7 +21,6 @@ use crate::error::{Kind, SqsError, SqsResult};
 use crate::input::{self, Input, json, query};
 use crate::output::reply::Reply;
 use crate::recognition::{Dialect, TARGET, Verdict, is_sqs_path, recognize};
-use crate::signature::Signature;
 use crate::{actions, address};
 
 /// No SDK's receive is longer than this.
@@ -113,17 +113,21 @@ async fn run(
     exchange.admit()?;
 
     let service = app.port.service();
-    let signature = Signature::parse(request)?.ok_or_else(SqsError::unsigned)?;
-    if !service.is_open() {
-        let problem = "This node has authentication on, and knows no access keys.";
-        return Err(SqsError::new(Kind::InvalidClientTokenId, problem));
-    }
+    let signature = Signature::parse(request)?;
+    let access_key = service.find_access_key(signature.as_ref()).await?;
+    let signature = signature.ok_or_else(SqsError::unsigned)?;
 
-    let account = quorate_auth::DEFAULT_PROJECT;
+    let account = access_key
+        .as_ref()
+        .map_or(quorate_auth::DEFAULT_PROJECT, |key| key.project());
     let bytes_max = known_action.map_or(BODY_BYTES_MAX, Action::body_bytes_max);
     let body = exchange
         .read_signed_body(bytes_max, input::parsed_bytes_max, account)
         .await?;
+    if let Some(key) = access_key {
+        let checked = service.check_signature(key, &signature, request, &body.bytes);
+        identity.principal = Some(checked.await?);
+    }
 
     let principal = identity.principal.as_ref();
     let mut caller = Caller::in_project(service, principal, None)?;

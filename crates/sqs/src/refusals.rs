@@ -4,7 +4,8 @@
 //! poll, whereas a 4xx stops its worker.
 
 use quorate_auth::AuthError;
-use quorate_service::Error;
+use quorate_auth::sigv4::SignatureError;
+use quorate_service::{AccessKeyError, Error};
 use quorate_state_machine::Refusal;
 
 use crate::error::{Kind, SqsError};
@@ -19,6 +20,25 @@ fn sentence(kind: Kind, clause: impl ToString) -> SqsError {
         text.push('.');
     }
     SqsError::new(kind, text)
+}
+
+impl From<SignatureError> for SqsError {
+    fn from(error: SignatureError) -> Self {
+        AccessKeyError::from(error).into()
+    }
+}
+
+impl From<AccessKeyError> for SqsError {
+    fn from(error: AccessKeyError) -> Self {
+        let kind = match error {
+            AccessKeyError::Missing(_) => Kind::MissingAuthenticationToken,
+            AccessKeyError::Incomplete(_) => Kind::IncompleteSignature,
+            AccessKeyError::UnknownKey => Kind::InvalidClientTokenId,
+            AccessKeyError::Mismatch(_) => Kind::SignatureDoesNotMatch,
+            AccessKeyError::CannotCheck(_) => Kind::ServiceUnavailable,
+        };
+        sentence(kind, error)
+    }
 }
 
 impl From<quorate_http::Error> for SqsError {

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, bail};
 use clap::Subcommand;
-use quorate_auth::{Role, parse_token_id};
+use quorate_auth::{Role, format_token_id, parse_access_key_id, parse_token_id};
 use serde::{Deserialize, Serialize};
 
 use super::common::{Common, Whole};
-use crate::output::{self, or_dash};
+use crate::output::{self, or_dash, printable};
 use crate::remote::Remote;
 use crate::values::parse_duration;
 
@@ -17,7 +17,7 @@ pub enum Command {
     /// Make a token for a project, and print it. It cannot be shown again
     #[command(
         after_help = "Example:\n  quorate token create --project billing --role produce \
-            --expires-in 90d"
+            --expires-in 90d\n  quorate token create --project billing --sqs > billing.env"
     )]
     Create {
         /// What the token may do
@@ -29,6 +29,9 @@ pub enum Command {
         /// A note of what it is for
         #[arg(long, value_name = "TEXT")]
         description: Option<String>,
+        /// Also make a pair of keys for clients of SQS, and print all three as NAME=VALUE lines
+        #[arg(long)]
+        sqs: bool,
         #[command(flatten)]
         common: Common,
     },
@@ -38,7 +41,7 @@ pub enum Command {
     /// Revoke a token, on all nodes at once
     #[command(after_help = "Example:\n  quorate token revoke 5f1c9a0e7b3d2c48")]
     Revoke {
-        /// The id from `quorate token list`, or the token itself
+        /// The id from `quorate token list`, the token itself, or its access key id
         #[arg(value_name = "ID")]
         id: String,
         #[command(flatten)]
@@ -52,11 +55,17 @@ struct NewToken<'a> {
     role: Role,
     ttl: Option<u64>,
     description: Option<String>,
+    /// An earlier release refuses the field, even if it is false.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    sqs: bool,
 }
 
 #[derive(Deserialize)]
 struct Created {
+    id: Option<String>,
     token: String,
+    access_key_id: Option<String>,
+    secret_access_key: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -80,6 +89,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
             role,
             expires_in,
             description,
+            sqs,
             common,
         } => {
             let token = NewToken {
@@ -87,6 +97,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
                 role,
                 ttl: expires_in.map(|life| life.as_secs().max(1)),
                 description,
+                sqs,
             };
             create(&token, &common).await
         }
@@ -99,7 +110,29 @@ async fn create(token: &NewToken<'_>, common: &Common) -> anyhow::Result<()> {
     let mut client = common.remote.client()?;
     let request = client.post("/admin/tokens").json_body(token);
     let created: Whole<Created> = request.send_with_failover().await?.parse()?;
-    common.report(&created, &created.known.token)
+    if !token.sqs {
+        return common.report(&created, &created.known.token);
+    }
+
+    let made = &created.known;
+    let (Some(key_id), Some(secret_key)) = (&made.access_key_id, &made.secret_access_key) else {
+        bail!(
+            "the node made token {} without keys for SQS; revoke it, and upgrade the node",
+            printable(&or_dash(made.id.clone()))
+        );
+    };
+    if common.json {
+        return output::json(&created);
+    }
+
+    for (name, value) in [
+        ("QUORATE_TOKEN", &made.token),
+        ("AWS_ACCESS_KEY_ID", key_id),
+        ("AWS_SECRET_ACCESS_KEY", secret_key),
+    ] {
+        output::line(format_args!("{name}={}", printable(value)))?;
+    }
+    Ok(())
 }
 
 async fn list(common: &Common) -> anyhow::Result<()> {
@@ -133,10 +166,10 @@ async fn list(common: &Common) -> anyhow::Result<()> {
 async fn revoke(id_or_token: &str, remote: &Remote) -> anyhow::Result<()> {
     // A whole token must not travel in the path, which is logged.
     let id = id_or_token.split('_').nth(1).unwrap_or(id_or_token);
-    ensure!(
-        parse_token_id(id).is_some(),
-        "a token's id is 16 hex digits; see `quorate token list`"
-    );
+    let id = parse_token_id(id)
+        .or_else(|| parse_access_key_id(id))
+        .map(format_token_id)
+        .context("a token's id is 16 hex digits; see `quorate token list`")?;
 
     let mut client = remote.client()?;
     let request = client.delete(format!("/admin/tokens/{id}"));

@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 use http::header::CACHE_CONTROL;
-use quorate_auth::{Role, format_token_id, parse_token_id};
+use quorate_auth::{KeyPair, Role, format_token_id, parse_token_id};
 use quorate_service::TokenRequest;
 use quorate_state_machine::Refusal;
 use quorate_state_machine::proto::TokenRecord;
@@ -21,13 +21,25 @@ struct Token {
     id: String,
     project: String,
     role: String,
-    /// Only in the reply that makes it.
+    /// Whether it has keys for SQS.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    sqs: bool,
+}
+
+/// With the secrets that only the reply that makes it has.
+#[derive(Serialize)]
+struct NewToken {
+    #[serde(flatten)]
+    listed: Token,
+    token: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    token: Option<String>,
+    access_key_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secret_access_key: Option<String>,
 }
 
 impl Token {
-    fn new(record: TokenRecord, secret: Option<String>) -> Self {
+    fn new(record: TokenRecord) -> Self {
         Self {
             created: iso_time(record.created_ms / 1000),
             description: record.description,
@@ -37,7 +49,7 @@ impl Token {
             id: format_token_id(record.id),
             project: record.project,
             role: record.role,
-            token: secret,
+            sqs: !record.access_key_check.is_empty(),
         }
     }
 }
@@ -46,29 +58,35 @@ pub(super) async fn create(call: &Call<'_>) -> ApiResult {
     let request = call.json(r#"{"project": "billing", "role": "produce"}"#, read_request)?;
     let made = call.caller.create_token(request).await?;
 
-    let response = reply::json(
-        StatusCode::CREATED,
-        &Token::new(made.record, Some(made.secret)),
-    );
+    let token = NewToken {
+        listed: Token::new(made.record),
+        token: made.secret,
+        access_key_id: made.key_pair.as_ref().map(KeyPair::access_key_id),
+        secret_access_key: made.key_pair.as_ref().map(KeyPair::secret_access_key),
+    };
+    let response = reply::json(StatusCode::CREATED, &token);
     Ok(reply::with_header(response, CACHE_CONTROL, "no-store"))
 }
 
 fn read_request(document: Json<'_>) -> ApiResult<TokenRequest> {
     // A misspelt `ttl` must not give a token that never expires.
-    let fields = document
-        .object("the body")?
-        .only(&["project", "role", "description", "ttl"])?;
+    let fields =
+        document
+            .object("the body")?
+            .only(&["project", "role", "description", "ttl", "sqs"])?;
     let role = fields.require("role", "the body")?.string("role")?;
     let unknown_role = || {
         let names: Vec<_> = Role::all().map(Role::name).collect();
         ApiError::not_among("role", &role, &names)
     };
+    let sqs = fields.get("sqs").map(|sqs| sqs.boolean("sqs"));
 
     Ok(TokenRequest {
         project: fields.string("project")?,
         role: Role::from_name(&role).ok_or_else(unknown_role)?,
         description: fields.string("description")?.unwrap_or_default(),
         ttl_s: fields.whole("ttl", 1..=u32::MAX)?,
+        with_key_pair: sqs.transpose()?.unwrap_or(false),
     })
 }
 
@@ -82,7 +100,7 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
         let mut out = JsonText::default();
         out.raw(r#"{"tokens":["#);
         out.each(records, |out, record| {
-            out.value(&Token::new(record, None));
+            out.value(&Token::new(record));
         });
         out.raw("]}").reply(StatusCode::OK)
     };

@@ -111,11 +111,15 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                         ("project?", project_id(limits)),
                         ("description?", text()),
                         ("ttl?", whole(1..=u32::MAX)),
+                        (
+                            "sqs?",
+                            explained(flag(), "Also make a pair of keys for SQS"),
+                        ),
                     ]),
                 )
                 .json(
                     201,
-                    "The token, whose text is shown only here",
+                    "The token, whose text and keys are shown only here",
                     named("Token"),
                 )
         }

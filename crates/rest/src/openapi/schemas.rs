@@ -149,7 +149,10 @@ pub(super) fn components(limits: &Limits) -> Value {
                 ("description", text()),
                 ("created", text()),
                 ("expires", nullable(text())),
+                ("sqs?", explained(flag(), "Whether it has keys for SQS")),
                 ("token?", text()),
+                ("access_key_id?", text()),
+                ("secret_access_key?", text()),
             ]),
         ),
         (

@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 use quorate_auth::signing::Grant;
-use quorate_auth::{DEFAULT_PROJECT, Role, format_token_id, mint_token};
+use quorate_auth::{DEFAULT_PROJECT, KeyPair, Role, format_token_id, mint_token};
 use quorate_cluster::Charged;
 use quorate_state_machine::Outcome;
 use quorate_state_machine::proto::command::Action;
@@ -23,12 +23,16 @@ pub struct TokenRequest {
     pub description: String,
     /// `None` for a token that never expires.
     pub ttl_s: Option<u32>,
+    /// Whether it also gets keys for SQS.
+    pub with_key_pair: bool,
 }
 
 pub struct NewToken {
     pub record: TokenRecord,
     /// The token itself. Only its hash is stored, so this is the one time that it is seen.
     pub secret: String,
+    /// If it was asked for. It too is seen only this once.
+    pub key_pair: Option<KeyPair>,
 }
 
 pub struct ShareRequest {
@@ -55,12 +59,19 @@ impl Caller<'_> {
         }
 
         let (id, secret, hash) = mint_token();
+        let key_pair = if request.with_key_pair {
+            Some(KeyPair::mint(&self.service.keys.signer, &self.node, id).await?)
+        } else {
+            None
+        };
+
         let record = TokenRecord {
             id,
             hash: hash.into(),
             project,
             role: request.role.name().into(),
             description: request.description,
+            access_key_check: key_pair.as_ref().map(KeyPair::check).unwrap_or_default(),
             ..TokenRecord::default()
         };
         let create = CreateToken {
@@ -77,11 +88,13 @@ impl Caller<'_> {
                     id,
                     project = record.project,
                     role = record.role,
+                    sqs = key_pair.is_some(),
                     "made a token"
                 );
                 Ok(NewToken {
                     record: *record,
                     secret,
+                    key_pair,
                 })
             }
             other => Err(Error::unexpected(&other)),
