@@ -252,6 +252,7 @@ impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         match error {
             Error::Invalid(problem) => Self::invalid(problem),
+            Error::Queue(problem) => Self::invalid(problem.to_string()),
             Error::InvalidName(problem) => {
                 Self::bad_request("Invalid queue identification", problem)
             }

@@ -7,6 +7,8 @@ use quorate_auth::{AuthError, Permission, Role};
 use quorate_cluster::Unavailable;
 use quorate_state_machine::{Outcome, Refusal};
 
+use crate::queue_problem::QueueProblem;
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Nothing was changed, unless the case says otherwise.
@@ -19,6 +21,9 @@ pub enum Error {
     /// The name of a queue or a project breaks its rule.
     #[error("{0}")]
     InvalidName(String),
+
+    #[error(transparent)]
+    Queue(#[from] QueueProblem),
 
     #[error("the project id is empty")]
     EmptyProject,

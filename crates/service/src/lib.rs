@@ -18,7 +18,7 @@
 //! - `operations/`: the methods of a [`Caller`], a file for each kind of thing that they act on.
 //! - `admission/`: each project's share of the node's memory, processor and connections.
 //! - `settings`, `sqs_limits`, `names`, `metadata`, `idempotency`: the rules that arguments are checked by.
-//! - `error`: why an operation fails.
+//! - `error`, `queue_problem`: why an operation fails.
 
 mod access_keys;
 mod admission;
@@ -29,6 +29,7 @@ pub mod metadata;
 mod names;
 mod operation;
 mod operations;
+mod queue_problem;
 mod service;
 mod settings;
 pub mod sqs_limits;
@@ -43,6 +44,7 @@ pub use idempotency::{IdempotencyKey, KeyedPost};
 pub use names::{NameRule, Queue, check_queue_name};
 pub use operation::Operation;
 pub use operations::*;
+pub use queue_problem::{QueueProblem, Setting};
 pub use quorate_auth::{AccessKey, AccessKeyError};
 pub use service::{Keys, Service};
 pub use settings::{Limits, ProjectLimits, Settings, check_order, seconds};

@@ -173,6 +173,12 @@ impl SqsError {
         )
     }
 
+    /// For what a move task's action names, and is not there.
+    pub fn no_such_resource(parameter: &str) -> Self {
+        let message = format!("The resource of the parameter {parameter} does not exist.");
+        Self::new(Kind::ResourceNotFound, message)
+    }
+
     /// Whether it can have been found without a look at the queue.
     pub fn is_about_input(&self) -> bool {
         self.kind.status().is_client_error()

@@ -12,6 +12,7 @@
 //! - `call`, `address`: who asks, and the URLs and ARNs of that caller's queues.
 //! - `actions/`: what each action does.
 //! - `message/`: the characters, attributes and digests of messages.
+//! - `queue/`: the attributes of queues.
 //! - `input/`, `output/`, `flattened`: the two dialects.
 //! - `error`, `refusals`: SQS's errors, and which of them each failure becomes.
 
@@ -25,6 +26,7 @@ mod input;
 mod message;
 mod output;
 mod protocol;
+mod queue;
 mod recognition;
 mod refusals;
 mod settings;

@@ -57,6 +57,7 @@ impl From<Error> for SqsError {
     fn from(error: Error) -> Self {
         let kind = match error {
             Error::Refused { refusal, queue } => return refused(refusal, &queue),
+            Error::Queue(problem) => return problem.into(),
 
             Error::Invalid(_)
             | Error::InvalidName(_)

@@ -9,6 +9,7 @@
 //! - `send`, `receive`, `receipts`: the same way by the rules of SQS. `sqs_ids` has the ids that
 //!   they give out.
 //! - `queues`, `queue_listing`, `redrive`, `subscriptions`: managing queues.
+//! - `queue_settings/`, `queue_names`, `move_tasks`: the same by the rules of SQS.
 //! - `tokens`: built-in tokens, and pre-signed URLs, which Zaqar calls sharing a queue.
 //! - `cluster`, `health`, `metrics`: running the cluster, and watching it.
 
@@ -18,9 +19,12 @@ mod encryption;
 mod health;
 mod messages;
 mod metrics;
+mod move_tasks;
 mod new_messages;
 mod post;
 mod queue_listing;
+mod queue_names;
+mod queue_settings;
 mod queues;
 mod receipts;
 mod receive;
@@ -34,11 +38,17 @@ pub use claims::{ClaimRequest, ERROR_BYTES_MAX, HeldClaim, ReleaseRequest};
 pub use encryption::Messages;
 pub use health::{HealthReport, TrialStep};
 pub use messages::DeleteGuard;
+pub use move_tasks::MOVE_RATES;
 pub use new_messages::{
     ATTRIBUTE_NAME_CHARS_MAX, ATTRIBUTES_MAX, DELIVER_IN_S, MessageRules, PRIORITIES,
 };
 pub use post::PostRequest;
 pub use queue_listing::{ListedQueue, QueuePage, QueueSearch};
+pub use queue_names::{NAMES_PER_PAGE_MAX, NamePage, NameRange};
+pub use queue_settings::{
+    DeadLetterRule, Encryption, MessageCounts, NewStatement, QueueDescription, SettingChanges,
+    SettingValues, SourcePolicy, TAG_KEY_CHARS_MAX, TAG_VALUE_CHARS_MAX, Tags,
+};
 pub use quorate_state_machine::ReceiptProblem;
 pub use receive::{ReceiveRequest, ReceivedMessage, ReceivedMessages};
 pub use redrive::{RedriveMarker, RedriveScope, Redriven};
