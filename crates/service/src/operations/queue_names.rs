@@ -137,21 +137,13 @@ impl<F> Step for F where
 fn step_to_sources(target: &Queue) -> impl Step + use<> {
     let target = target.0.clone();
     move |view: &View<'_>, after: &str, _wanted: usize| {
-        let mut queues = Vec::new();
-        for name in view.queue_names(&target.project, "", after, STEP_QUEUES)? {
-            let mut queue = target.clone();
-            queue.name = name;
-            let config = view.queue_config(&queue)?;
-            queues.push((
-                queue.name,
-                config.and_then(|config| config.policy.dead_letter_queue),
-            ));
-        }
+        let queues = view.dead_letter_queues(&target.project, after, STEP_QUEUES)?;
         let resume_after = queues.get(STEP_QUEUES - 1).map(|(name, _)| name.clone());
 
+        // REST lets a queue name itself, which moves nothing.
         let sources = queues
             .into_iter()
-            .filter(|(_, dead_letter_queue)| dead_letter_queue.as_ref() == Some(&target.name));
+            .filter(|(name, to)| to.as_ref() == Some(&target.name) && *name != target.name);
         Ok(NamePage {
             names: sources.map(|(name, _)| name).collect(),
             resume_after,

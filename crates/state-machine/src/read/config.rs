@@ -57,6 +57,26 @@ impl View<'_> {
         Ok(found.map(|(key, _)| key.queue_name().name).collect())
     }
 
+    /// The names of a project's queues that come after `after`, in order, each with that of its
+    /// dead-letter queue.
+    pub fn dead_letter_queues(
+        &self,
+        project: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<(String, Option<String>)>, Fault> {
+        let from = NameKey::after(project, after);
+        // No UTF-8 text has this byte, so the bound is past every name.
+        let to = NameKey::new(project, &[0xff]);
+
+        let mut found = Vec::new();
+        for (key, queue) in self.tables.queues.scan(from, to, limit)? {
+            let target = queue.policy.and_then(|policy| policy.dead_letter_queue);
+            found.push((key.queue_name().name, target));
+        }
+        Ok(found)
+    }
+
     /// The last few, newest first. `None` if there is no such queue.
     pub fn move_tasks(&self, name: &QueueName) -> Result<Option<Vec<MoveTask>>, Fault> {
         if self.tables.queue(name)?.is_none() {

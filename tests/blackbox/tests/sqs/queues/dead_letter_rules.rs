@@ -60,7 +60,7 @@ async fn a_redrive_policy_needs_a_count_and_another_queue_of_its_type_and_accoun
 }
 
 #[tokio::test]
-async fn a_removed_redrive_policy_moves_nothing() {
+async fn nothing_moves_once_the_policy_is_removed_or_its_queue_is_deleted() {
     let node = open_node(&[]).await;
     for sqs in Sqs::open(&node).both() {
         let dead = sqs.create(&sqs.own("dead"), json!({})).await;
@@ -73,6 +73,11 @@ async fn a_removed_redrive_policy_moves_nothing() {
         queue.set_attributes(json!({"RedrivePolicy": ""})).await;
         assert_eq!(queue.receive_one().await["Body"], "job");
         assert_eq!(dead.counts().await, [0, 0, 0]);
+
+        queue.set_attributes(json!({"RedrivePolicy": policy})).await;
+        dead.call("DeleteQueue", json!({})).await.ok();
+        assert_eq!(queue.receive_one().await["Body"], "job");
+        assert!(!exists(&sqs, &dead.name).await);
     }
 }
 

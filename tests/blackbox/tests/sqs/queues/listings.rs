@@ -62,6 +62,23 @@ async fn queues_are_listed_by_name_with_a_prefix_and_in_pages() {
 }
 
 #[tokio::test]
+async fn a_queue_of_rest_is_a_source_too_but_never_its_own() {
+    let node = open_node(&[]).await;
+    let rest = Caller::of(&node);
+    let metadata = json!({"_dead_letter_queue": "dead", "_max_claim_count": 2});
+    for name in ["dead", "jobs.v2"] {
+        let request = format!("PUT /v2/queues/{name}");
+        rest.send(request, &metadata).await.is(201);
+    }
+
+    for sqs in Sqs::open(&node).both() {
+        let input = json!({"QueueUrl": "dead"});
+        let output = sqs.call("ListDeadLetterSourceQueues", input).await.ok();
+        assert_eq!(names(&output["queueUrls"]), ["jobs.v2"]);
+    }
+}
+
+#[tokio::test]
 async fn a_page_has_1000_queues_and_sources_are_found_however_far_apart() {
     let node = open_node(&[]).await;
     let sqs = Sqs::open(&node);

@@ -9,6 +9,10 @@ use super::*;
 const NOT_FOUND: &str = "ResourceNotFoundException";
 const RATE: &str = "MaxNumberOfMessagesPerSecond";
 const MOVED: &str = "ApproximateNumberOfMessagesMoved";
+/// Well formed, with the ARN of `json-dead` and a random UUID.
+const UNKNOWN_HANDLE: &str = "\
+    eyJ0YXNrSWQiOiIxMGY1NzE1Ny1mYzM4LTRkYTktYTExMy00ZGU3ZTEyZDA1ZGQiLCJzb3Vy\
+    Y2VBcm4iOiJhcm46YXdzOnNxczp1cy1lYXN0LTE6MDAwMDAwMDAwMDAwOmpzb24tZGVhZCJ9";
 
 /// A queue whose messages get one try, and its dead-letter queue.
 struct Pair {
@@ -216,6 +220,7 @@ async fn one_task_runs_at_a_time_and_what_a_cancelled_one_moved_stays_moved() {
         // The old handle does not reach the next task, which goes when its queue does.
         let next = pair.start_at(1).await;
         pair.cancel(&handle).await.fails(NOT_FOUND);
+        pair.cancel(&UNKNOWN_HANDLE.into()).await.fails(NOT_FOUND);
         for malformed in ["handle", "e30="] {
             let refusal = pair.cancel(&malformed.into()).await;
             refusal.fails(INVALID).naming(&["TaskHandle"]);
