@@ -1,6 +1,8 @@
 //! Backlog costs disk, not time: an operation touches as many keys in a deep queue as in a shallow
 //! one.
 
+mod sqs;
+
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};

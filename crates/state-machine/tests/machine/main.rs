@@ -9,3 +9,4 @@ mod property;
 mod replica;
 mod restore;
 mod script;
+mod sqs_commands;

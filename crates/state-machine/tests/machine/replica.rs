@@ -93,6 +93,9 @@ fn table_name(tag: u8) -> String {
         20 => "shared bodies",
         21 => "recount",
         22 => "errors",
+        23 => "tenants",
+        24 => "documents",
+        25 => "move tasks",
         _ => return format!("table-{tag}"),
     };
     name.into()

@@ -4,6 +4,7 @@
 //! It replays a log one command at a time, and compares the messages on the disk before and after.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::rc::Rc;
 
 use prost::Message as _;
 use quorate_state_machine::metadata::{
@@ -14,9 +15,11 @@ use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{
     Command, MessageRecord, Metadata, Post, QueueName, QueueRecord,
 };
-use quorate_state_machine::{Effects, MessageId, Outcome};
+use quorate_state_machine::{Effects, MessageId, Outcome, SendResult};
 
 use super::run::Entry;
+use super::sqs::{self, Step};
+use super::structure::{ends_ms, name_in, numbers_in};
 use crate::replica::{Origin, Replica, stamp};
 
 /// Gives the rare things that it came across.
@@ -27,6 +30,7 @@ pub fn check(log: &[Entry]) -> BTreeSet<&'static str> {
             audit.apply(entry.stamp_ms, command);
         }
     }
+    audit.met.extend(audit.sqs.met);
     audit.met
 }
 
@@ -37,19 +41,35 @@ struct Audit {
     now_ms: u64,
     /// By id.
     stored: BTreeMap<u64, Stored>,
+    queues: HashMap<u64, Rc<StoredQueue>>,
     posted: BTreeSet<u64>,
     /// When the last delay or schedule that a command of version 2 gave a message ends.
     due_ms: HashMap<u64, u64>,
     moved_on_expiry: BTreeSet<u64>,
     expired: Expired,
+    sqs: sqs::Audit,
     met: BTreeSet<&'static str>,
 }
 
-struct Stored {
-    queue_id: u64,
-    /// Its queue makes dead letters of what expires.
+pub struct Stored {
+    pub queue: Rc<StoredQueue>,
+    pub position: u64,
+    pub record: MessageRecord,
+}
+
+pub struct StoredQueue {
+    pub name: QueueName,
+    pub record: QueueRecord,
+    /// It makes dead letters of what expires.
     must_move: bool,
-    record: MessageRecord,
+}
+
+impl StoredQueue {
+    pub fn retention_s(&self) -> u32 {
+        let policy = self.record.policy.as_ref();
+        let own_s = policy.and_then(|policy| policy.default_ttl_s);
+        own_s.unwrap_or(self.record.server_ttl_s)
+    }
 }
 
 /// How many messages the machine has reported as expired.
@@ -60,15 +80,6 @@ impl Effects for Expired {
     fn messages_expired(&mut self, _: &QueueName, count: u64) {
         self.0 += count;
     }
-}
-
-fn ends_ms(record: &MessageRecord) -> u64 {
-    record.created_ms + u64::from(record.ttl_s) * 1000
-}
-
-/// A queue's key is a tag, the length of its project's name in four bytes, and the two names.
-fn is_key_of(key: &[u8], name: &str) -> bool {
-    &key[5 + usize::from(key[4])..] == name.as_bytes()
 }
 
 impl Audit {
@@ -86,7 +97,20 @@ impl Audit {
         self.note_arrivals(command, &outcome, &before);
         self.check_departures(command, &outcome, &before, self.expired.0 - expired_before);
 
+        self.sqs.check(&Step {
+            now_ms: self.now_ms,
+            command,
+            outcome: &outcome,
+            before: &before,
+            after: &self.stored,
+        });
+
         for (id, Stored { record, .. }) in &self.stored {
+            // A receipt ends a delay. Once that is over, a retention may be of any length.
+            let is_waiting = record.delayed_until_ms > self.now_ms && !record.is_in_flight;
+            if record.follows_retention && !is_waiting || record.is_in_flight {
+                self.due_ms.remove(id);
+            }
             assert!(
                 self.due_ms
                     .get(id)
@@ -98,37 +122,37 @@ impl Audit {
 
     /// Those of deleted and purged queues are left out, though sweeps have yet to remove them.
     fn read_messages(&mut self) -> BTreeMap<u64, Stored> {
-        let mut moves_on_expiry = HashMap::new();
+        self.queues.clear();
         let queues = self.replica.records("queues");
         // Both tables are in order of name.
         for ((key, queue), (_, metadata)) in
             queues.into_iter().zip(self.replica.records("metadata"))
         {
+            let name = name_in(&key);
             let metadata = Metadata::decode(metadata).unwrap();
             let has_other_target = metadata
                 .get(DEAD_LETTER_QUEUE)
-                .is_some_and(|target| !is_key_of(&key, target.trim_matches('"')));
+                .is_some_and(|target| target.trim_matches('"') != name.name);
             let is_set = metadata.get(DEAD_LETTER_ON_EXPIRY) == Some("true");
-            moves_on_expiry.insert(
-                QueueRecord::decode(queue).unwrap().id,
-                is_set && has_other_target,
-            );
+            let queue = StoredQueue {
+                name,
+                record: QueueRecord::decode(queue).unwrap(),
+                must_move: is_set && has_other_target,
+            };
+            self.queues.insert(queue.record.id, queue.into());
         }
 
         let mut stored = BTreeMap::new();
         for (key, value) in self.replica.records("messages") {
-            let queue_id = u64::from_be_bytes(key[1..9].try_into().unwrap());
-            if let Some(&must_move) = moves_on_expiry.get(&queue_id) {
-                let record = MessageRecord::decode(value).unwrap();
-                let id = record.id;
-                let twin = stored.insert(
-                    id,
-                    Stored {
-                        queue_id,
-                        must_move,
-                        record,
-                    },
-                );
+            let [queue_id, position] = numbers_in(&key);
+            if let Some(queue) = self.queues.get(&queue_id) {
+                let message = Stored {
+                    queue: queue.clone(),
+                    position,
+                    record: MessageRecord::decode(value).unwrap(),
+                };
+                let id = message.record.id;
+                let twin = stored.insert(id, message);
                 assert!(twin.is_none(), "message {id} is stored twice");
             }
         }
@@ -148,6 +172,17 @@ impl Audit {
                 new_ids.extend(ids.iter().map(|id| id.0));
                 if has_version_2 {
                     self.note_delays(command.queue.as_ref().unwrap(), post, ids);
+                }
+            }
+            (Action::Send(_), Outcome::Sent(results)) => {
+                for result in results {
+                    if let SendResult::Stored { id, .. } = result
+                        && self.posted.insert(id.0)
+                    {
+                        new_ids.push(id.0);
+                        let due_ms = self.stored[&id.0].record.delayed_until_ms;
+                        self.due_ms.insert(id.0, due_ms);
+                    }
                 }
             }
             (Action::Release(release), Outcome::Done) if has_version_2 => {
@@ -200,6 +235,21 @@ impl Audit {
         }
     }
 
+    /// A receive in a standard queue gives a dead letter its new queue's retention, from its send.
+    fn is_too_old_for_dead_letters(&self, command: &Command, message: &Stored) -> bool {
+        let policy = message.queue.record.policy.clone().unwrap_or_default();
+        let mut queues = self.queues.values();
+        let target =
+            queues.find(|queue| Some(&queue.name.name) == policy.dead_letter_queue.as_ref());
+        let age_ms = self.now_ms.saturating_sub(message.record.created_ms);
+
+        matches!(command.action, Some(Action::Receive(_)))
+            && !message.queue.name.is_fifo()
+            && message.record.follows_retention
+            && message.record.claim_count > 0
+            && target.is_some_and(|target| u64::from(target.retention_s()) * 1000 <= age_ms)
+    }
+
     fn check_departures(
         &mut self,
         command: &Command,
@@ -229,8 +279,15 @@ impl Audit {
             let was_asked_for = match (command.action.as_ref().unwrap(), outcome) {
                 (_, Outcome::Popped(popped)) => popped.iter().any(|message| message.id.0 == *id),
                 (Action::Delete(delete), Outcome::Done) => delete.ids.contains(id),
-                (Action::PurgeQueue(_) | Action::DeleteQueue(_), Outcome::Done) => {
-                    emptied_queues.extend((!has_ended).then_some(old.queue_id));
+                (Action::DeleteReceived(delete), Outcome::Receipts(results)) => {
+                    let mut answered = delete.receipts.iter().zip(results);
+                    answered.any(|(receipt, result)| receipt.id == *id && result.is_ok())
+                }
+                (
+                    Action::PurgeQueue(_) | Action::Clear(_) | Action::DeleteQueue(_),
+                    Outcome::Done,
+                ) => {
+                    emptied_queues.extend((!has_ended).then_some(old.queue.record.id));
                     true
                 }
                 _ => false,
@@ -240,9 +297,13 @@ impl Audit {
                 continue;
             }
 
-            assert!(has_ended, "{command:?} lost {:?}", old.record);
             assert!(
-                !old.must_move || self.replica.machine.version() < 2,
+                has_ended || self.is_too_old_for_dead_letters(command, old),
+                "{command:?} lost {:?}",
+                old.record
+            );
+            assert!(
+                !old.queue.must_move || self.replica.machine.version() < 2,
                 "{command:?} dropped {:?}, which should be a dead letter",
                 old.record
             );

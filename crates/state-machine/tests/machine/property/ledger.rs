@@ -7,8 +7,11 @@ use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{ClaimId, Command, QueueName};
 use quorate_state_machine::{MessageId, Outcome};
 
+use super::sqs;
+
 #[derive(Default)]
 pub struct Ledger {
+    pub sqs: sqs::Ledger,
     pub message_ids: Vec<u64>,
     pub claim_ids: Vec<ClaimId>,
     claims: HashMap<ClaimId, ClaimTimes>,
@@ -31,11 +34,17 @@ impl Ledger {
     pub fn record(&mut self, now_ms: u64, command: &Command, outcome: &Outcome) {
         let end = |ttl_s: u32| now_ms + u64::from(ttl_s) * 1000;
         let has_key = command.idempotency.is_some();
+        let is_kept_claim =
+            matches!(outcome, Outcome::Claimed(Some(claim)) if self.claims.contains_key(&claim.id));
+        if !is_kept_claim {
+            let new_ids = self.sqs.record(now_ms, command, outcome);
+            self.message_ids.extend(new_ids);
+        }
+
         match (command.action.as_ref().unwrap(), outcome) {
             // A kept answer delivers nothing anew.
             (_, Outcome::Posted(ids)) if has_key && self.message_ids.contains(&ids[0].0) => {}
-            (_, Outcome::Claimed(Some(claim)))
-                if has_key && self.claims.contains_key(&claim.id) => {}
+            _ if has_key && is_kept_claim => {}
             (_, Outcome::Posted(ids)) => self.message_ids.extend(ids.iter().map(|id| id.0)),
             (_, Outcome::Claimed(Some(claim))) => {
                 let times = ClaimTimes {
@@ -56,6 +65,11 @@ impl Ledger {
                 for message in messages {
                     self.assert_available(message.id, now_ms);
                     self.popped.insert(message.id);
+                }
+            }
+            (_, Outcome::Received { deliveries, .. }) => {
+                for delivery in deliveries {
+                    self.assert_available(delivery.message.id, now_ms);
                 }
             }
             (Action::Renew(renew), Outcome::Done) => {

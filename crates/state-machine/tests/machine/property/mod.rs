@@ -1,4 +1,5 @@
-//! Random runs, checked against a model, an audit of every message, and replays of their own log.
+//! Random runs, checked against a model, audits of every message and every index, and replays of
+//! their own log.
 //!
 //! The seeds are fixed, so a failure repeats. `SEED=7` plays that one alone, and `SEED_COUNT=1000`
 //! searches further.
@@ -9,12 +10,15 @@ mod ledger;
 mod model;
 mod reads;
 mod run;
+mod sqs;
+mod structure;
 mod workload;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use prost::Message as _;
 use quorate_state_machine::Outcome;
+use quorate_state_machine::proto::MoveTasks;
 
 use crate::commands;
 use crate::replica::{Replica, Snapshot, stamp};
@@ -100,6 +104,58 @@ fn moves_on_expiry_lose_nothing() {
     );
 }
 
+#[test]
+fn receives_and_claims_share_a_queue_by_the_rules_of_each() {
+    let mut met = BTreeSet::new();
+    for_each_run(Mix::Sqs, 8, |run| met.extend(situations(run)));
+    assert_met(
+        &met,
+        &[
+            "duplicate",
+            "duplicate within a send",
+            "deduplication id past its window",
+            "message too large",
+            "several of a group delivered",
+            "attempt repeated",
+            "attempt spoilt",
+            "receipt of a claimed message",
+            "receipt of a message that has gone",
+            "receipt timed out",
+            "old receipt accepted",
+            "receipt invalid",
+            "hidden for too long",
+            "receive taken back",
+            "claim after a receive",
+            "moved by a receive",
+            "moved by a task",
+            "expired in flight",
+            "retention changed",
+            "tenant's line",
+            "deferred",
+            "NoDeduplicationId",
+            "QueueChanged",
+            "PurgedRecently",
+            "NoSuchMoveTask",
+            "MessageClaimed",
+        ],
+    );
+}
+
+#[test]
+fn overdue_work_breaks_no_rule_of_sqs() {
+    let mut met = BTreeSet::new();
+    for_each_run(Mix::SqsStarved, 3, |run| met.extend(situations(run)));
+    assert_met(
+        &met,
+        &[
+            "unfinished",
+            "overdue receive",
+            "retention pending",
+            "deferred",
+        ],
+    );
+}
+
 /// Each run is held to the model as it plays, and then to everything below.
 fn for_each_run(mix: Mix, seed_count: u64, mut check: impl FnMut(&Run)) {
     let seeds = match setting("SEED") {
@@ -110,9 +166,10 @@ fn for_each_run(mix: Mix, seed_count: u64, mut check: impl FnMut(&Run)) {
         println!("SEED={seed} ({mix:?})");
         let mut run = Run::play(seed, mix);
         // The audit gives each command an entry to itself, which would starve none.
-        if mix != Mix::Starved {
+        if !mix.is_starved() {
             run.model.met.extend(audit::check(&run.log));
         }
+        run.model.met.extend(structure::check(&run.log));
         check(&run);
         assert_replays_agree(&mut run);
         assert_nothing_is_left_behind(&mut run);
@@ -180,6 +237,11 @@ fn drop_bodies(outcome: &mut Outcome) {
     let messages = match outcome {
         Outcome::Claimed(Some(claim)) => &mut claim.messages,
         Outcome::Popped(messages) => messages,
+        Outcome::Received { deliveries, .. } => {
+            return deliveries
+                .iter_mut()
+                .for_each(|one| one.message.body.clear());
+        }
         _ => return,
     };
     messages.iter_mut().for_each(|message| message.body.clear());
@@ -195,7 +257,9 @@ fn assert_nothing_is_left_behind(run: &mut Run) {
             "{table}"
         );
     }
-    counts.remove("projects");
+    for table in ["projects", "documents", "move tasks"] {
+        counts.remove(table);
+    }
     assert_only_queues_count(run);
 
     let bare = [("globals".into(), 1), ("sessions".into(), 1)].into();
@@ -210,8 +274,11 @@ fn assert_only_queues_count(run: &Run) {
     let mut expected = BTreeMap::<String, usize>::new();
     for name in run.queue_paths().iter().map(|path| commands::queue(path)) {
         let metadata_bytes = view.metadata(&name).unwrap().unwrap().encoded_len();
+        let documents = view.queue_config(&name).unwrap().unwrap().documents;
+        let tasks = view.move_tasks(&name).unwrap().unwrap();
+        let sqs_bytes = documents.encoded_len() + MoveTasks { tasks }.encoded_len();
         *expected.entry(name.project.clone()).or_default() +=
-            100 + name.project.len() + name.name.len() + metadata_bytes;
+            100 + name.project.len() + name.name.len() + metadata_bytes + sqs_bytes;
     }
     for (project, bytes) in expected {
         assert_eq!(
@@ -228,6 +295,7 @@ fn situations(run: &Run) -> BTreeSet<String> {
         .model
         .met
         .iter()
+        .chain(&run.ledger.sqs.met)
         .map(|&situation| situation.to_owned())
         .collect();
     if run.log.iter().any(|entry| entry.outcomes.is_none()) {

@@ -14,7 +14,7 @@ use super::answer::Answer;
 use super::ledger::Ledger;
 use super::model::Model;
 use super::reads;
-use super::workload::{self, Mix, QUEUES, Workload};
+use super::workload::{self, Mix, Workload};
 use crate::commands::{self, MESSAGE_TTL_MAX_S};
 use crate::replica::{Origin, Replica, Snapshot, stamp};
 
@@ -65,7 +65,7 @@ impl Run {
             origin: Origin::default(),
             heard: Heard::default(),
         };
-        run.ledger.has_moves_on_expiry = mix == Mix::MovesOnExpiry;
+        run.ledger.has_moves_on_expiry = mix.has_moves_on_expiry();
         let snapshot_steps: [usize; 2] = std::array::from_fn(|_| run.rng.random_range(0..STEPS));
 
         // Half of the runs are at the newest version throughout. The others carry a state of the
@@ -76,7 +76,13 @@ impl Run {
             run.rng.random_range(STEPS / 3..STEPS * 2 / 3)
         };
 
-        for step in 0..STEPS {
+        // The commands of SQS are many, and only begin with the newest version.
+        let steps = if mix.has_sqs() {
+            raise_step + 2 * STEPS
+        } else {
+            STEPS
+        };
+        for step in 0..steps {
             if step == raise_step {
                 run.propose(
                     run.model.now_ms,
@@ -87,14 +93,15 @@ impl Run {
             if mix == Mix::MovesOnExpiry && seed.is_multiple_of(3) && step == STEPS - 12 {
                 run.propose(run.model.now_ms, workload::flood(), false);
             }
-            run.step(mix == Mix::Starved && step % 30 == 29);
+            run.step(mix.is_starved() && step % 30 == 29);
             if snapshot_steps.contains(&step) {
                 run.snapshots.push((run.log.len(), run.replica.snapshot()));
             }
         }
 
         // Moves make queues that the workload never names.
-        for path in QUEUES
+        for path in mix
+            .queues()
             .map(String::from)
             .into_iter()
             .chain(run.queue_paths())
@@ -105,7 +112,7 @@ impl Run {
     }
 
     pub fn has_model(&self) -> bool {
-        self.mix != Mix::MovesOnExpiry
+        self.mix != Mix::MovesOnExpiry && !self.mix.has_sqs()
     }
 
     fn step(&mut self, starved: bool) {
@@ -130,6 +137,8 @@ impl Run {
             model: &self.model,
             message_ids: &self.ledger.message_ids,
             claim_ids: &self.ledger.claim_ids,
+            receipts: &self.ledger.sqs.receipts,
+            view: self.replica.machine.view(now_ms),
         };
 
         let mut commands = if starved {
@@ -147,10 +156,12 @@ impl Run {
             // Not after every step: a read runs its queue's timers, and commands must meet due
             // timers too.
             4..10 => {
-                let path = QUEUES.choose(&mut self.rng).unwrap();
+                let path = *self.mix.queues().choose(&mut self.rng).unwrap();
                 self.check_reads(path);
             }
-            10..13 => QUEUES
+            10..13 => self
+                .mix
+                .queues()
                 .into_iter()
                 .for_each(|path| self.check_overdue_reads(path)),
             _ => {}
@@ -176,14 +187,18 @@ impl Run {
                 command.action,
                 Some(Action::Claim(_) | Action::Pop(_) | Action::Settle(_) | Action::Sweep(_))
             );
-            let may_be_unfinished = may_be_unfinished || !self.has_model();
+            let may_be_unfinished = may_be_unfinished || self.mix.has_moves_on_expiry();
             if *outcome == Outcome::Unfinished && may_be_unfinished && (can_wait || version >= 2) {
                 continue;
             }
-            if matches!(outcome, Outcome::Claimed(Some(_)))
-                && self.is_overdue(command.queue.as_ref().unwrap())
-            {
-                self.model.met.insert("overdue claim");
+            let if_overdue = match outcome {
+                _ if outcome.found_nothing() => None,
+                Outcome::Claimed(_) => Some("overdue claim"),
+                Outcome::Received { .. } => Some("overdue receive"),
+                _ => None,
+            };
+            if if_overdue.is_some() && self.is_overdue(command.queue.as_ref().unwrap()) {
+                self.model.met.extend(if_overdue);
             }
 
             self.ledger.record(self.model.now_ms, command, outcome);
@@ -319,7 +334,7 @@ impl Run {
             bytes_max: u64::MAX,
             ..Default::default()
         };
-        for path in QUEUES {
+        for path in self.mix.queues() {
             let command = commands::on(path, Action::PatchMetadata(patch.clone()));
             self.propose(self.model.now_ms, vec![command], false);
         }

@@ -1,11 +1,13 @@
 //! Random commands. Few queues and short times make them collide often.
 
+use quorate_state_machine::View;
 use quorate_state_machine::metadata::*;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{
     Claim, ClaimId, Command, CreateQueue, Delete, Guard, Idempotency, Metadata, MetadataEdit,
-    NewMessage, PatchMetadata, Pop, Post, Redrive, Release, Renew, ReplaceMetadata,
+    NewMessage, PatchMetadata, Pop, Post, QueueName, Receipt, Redrive, Release, Renew,
+    ReplaceMetadata,
 };
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -17,7 +19,8 @@ use crate::commands::{self, MESSAGE_TTL_MAX_S};
 /// The last two would share a key if project and name were merely joined.
 pub const QUEUES: [&str; 4] = ["p/a", "p/b", "p/qa", "pq/a"];
 /// A server's default does not change from post to post, and version 2 relies on that for moves.
-const SERVER_TTL_S: u32 = 45;
+pub const SERVER_TTL_S: u32 = 45;
+const SQS_QUEUES: [&str; 4] = ["p/a", "p/b", "p/a.fifo", "p/b.fifo"];
 const KEYS: [&str; 8] = [
     DEFAULT_MESSAGE_TTL,
     DEFAULT_MESSAGE_DELAY,
@@ -41,6 +44,29 @@ pub enum Mix {
     /// Queues make dead letters of what expires. That happens when a timer is run, which the model
     /// cannot know, so it sits these runs out and the audit judges them.
     MovesOnExpiry,
+    /// The commands of SQS among all the others. The model knows none of them, so the ledger and
+    /// the audits judge these runs.
+    Sqs,
+    /// The same with proposals that run out of work, and with moves on expiry.
+    SqsStarved,
+}
+
+impl Mix {
+    pub fn has_sqs(self) -> bool {
+        matches!(self, Self::Sqs | Self::SqsStarved)
+    }
+
+    pub fn is_starved(self) -> bool {
+        matches!(self, Self::Starved | Self::SqsStarved)
+    }
+
+    pub fn has_moves_on_expiry(self) -> bool {
+        matches!(self, Self::MovesOnExpiry | Self::SqsStarved)
+    }
+
+    pub fn queues(self) -> [&'static str; 4] {
+        if self.has_sqs() { SQS_QUEUES } else { QUEUES }
+    }
 }
 
 pub struct Workload<'a> {
@@ -50,6 +76,8 @@ pub struct Workload<'a> {
     /// Every id given out so far, most of them stale.
     pub message_ids: &'a [u64],
     pub claim_ids: &'a [ClaimId],
+    pub receipts: &'a [(QueueName, Receipt)],
+    pub view: View<'a>,
 }
 
 /// Commands that use up all the work of the proposal that they open.
@@ -98,7 +126,11 @@ pub fn flood() -> Vec<Command> {
 
 impl Workload<'_> {
     pub fn command(&mut self) -> Command {
-        let path = *QUEUES.choose(self.rng).unwrap();
+        let path = *self.mix.queues().choose(self.rng).unwrap();
+        if self.mix.has_sqs() && self.model.has_version_2 && self.rng.random_bool(0.7) {
+            return self.sqs_command(path);
+        }
+
         let missing = Queue::default();
         let queue = self.model.queues.get(path).unwrap_or(&missing);
 
@@ -164,8 +196,9 @@ impl Workload<'_> {
             return None;
         }
 
+        let queues = self.mix.queues();
         Some(Idempotency {
-            key_high: QUEUES.iter().position(|known| *known == path).unwrap() as u64,
+            key_high: queues.iter().position(|known| *known == path).unwrap() as u64,
             key_low: self.rng.random_range(0..2),
             fingerprint: is_claim.into(),
             window_s: 3 * self.seconds(),
@@ -212,8 +245,13 @@ impl Workload<'_> {
         ids
     }
 
-    fn queue_name(&mut self) -> &'static str {
-        ["a", "b", "qa"].choose(self.rng).unwrap()
+    pub fn queue_name(&mut self) -> &'static str {
+        let names: &[&'static str] = if self.mix.has_sqs() {
+            &["a", "b", "a.fifo", "b.fifo"]
+        } else {
+            &["a", "b", "qa"]
+        };
+        names.choose(self.rng).unwrap()
     }
 
     fn post(&mut self) -> Post {
@@ -310,7 +348,7 @@ impl Workload<'_> {
         )
     }
 
-    fn patch(&mut self) -> PatchMetadata {
+    pub fn patch(&mut self) -> PatchMetadata {
         let keys: Vec<_> = KEYS.sample(self.rng, 2).copied().collect();
         let edits = keys.into_iter().map(|key| MetadataEdit {
             key: key.into(),
@@ -330,6 +368,9 @@ impl Workload<'_> {
             DEAD_LETTER_QUEUE if self.mix == Mix::Starved => return None,
             DEAD_LETTER_ON_EXPIRY if !self.model.has_version_2 => return None,
             DEAD_LETTER_ON_EXPIRY if self.mix == Mix::MovesOnExpiry => "true".into(),
+            DEAD_LETTER_ON_EXPIRY if self.mix == Mix::SqsStarved => {
+                return self.rng.random_bool(0.2).then(|| "true".into());
+            }
             DEAD_LETTER_ON_EXPIRY => return self.rng.random_bool(0.2).then(|| "false".into()),
             DEAD_LETTER_QUEUE => format!("{:?}", self.queue_name()),
             MAX_CLAIM_COUNT => self.rng.random_range(0..4).to_string(),
@@ -342,7 +383,7 @@ impl Workload<'_> {
         self.rng.random_bool(0.7).then_some(value)
     }
 
-    fn seconds(&mut self) -> u32 {
+    pub fn seconds(&mut self) -> u32 {
         self.rng.random_range(1..30)
     }
 
@@ -362,7 +403,7 @@ impl Workload<'_> {
         (self.model.has_version_2 && self.rng.random_bool(chance)).then(|| make(self))
     }
 
-    fn maybe<T>(&mut self, make: impl FnOnce(&mut Self) -> T) -> Option<T> {
+    pub fn maybe<T>(&mut self, make: impl FnOnce(&mut Self) -> T) -> Option<T> {
         self.rng.random_bool(0.5).then(|| make(self))
     }
 }

@@ -1,10 +1,10 @@
 //! Runs the stories in `tests/scripts`. `UPDATE_GOLDENFILES=1` rewrites their expected output;
 //! review the diff.
 //!
-//! The verbs are in [`writes`] (commands), [`reads`] (queries) and [`runner`] (time, proposals, the
-//! disk). A queue is `name` or `project/name`. Messages are m1, m2, ..., claims c1, ... and
-//! subscriptions s1, ... in order of first appearance, so an id that was used twice would show
-//! under its old name.
+//! The verbs are in [`writes`] (commands), [`reads`] (queries), [`sqs`] (both, for SQS) and
+//! [`runner`] (time, proposals, the disk). A queue is `name` or `project/name`. Messages are m1,
+//! m2, ..., claims c1, ..., receipts r1, ... and subscriptions s1, ... in order of first
+//! appearance, so an id that was used twice would show under its old name.
 //!
 //! A story holds under every version of the rules, unless its name ends in `.v1` or `.v2` to give
 //! the one that it starts at. What holds at version 1 must never change: released nodes apply it
@@ -15,6 +15,7 @@ mod names;
 mod print;
 mod reads;
 mod runner;
+mod sqs;
 mod writes;
 
 use std::path::Path;

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use quorate_state_machine::proto::ClaimId;
-use quorate_state_machine::{MessageId, SubscriptionId};
+use quorate_state_machine::proto::{ClaimId, Receipt};
+use quorate_state_machine::{Delivery, MessageId, SubscriptionId};
 
 use super::Result;
 
@@ -12,6 +12,8 @@ pub struct Names {
     messages: HashMap<MessageId, usize>,
     claims: Vec<ClaimId>,
     subscriptions: Vec<u64>,
+    /// The last one with each receipt.
+    deliveries: Vec<Delivery>,
     /// Where the last step of a redrive stopped.
     pub redrive_rest: Option<(u64, u64)>,
 }
@@ -24,6 +26,42 @@ impl Names {
 
     pub fn of_claim(&mut self, id: ClaimId) -> String {
         format!("c{}", number_among(&mut self.claims, id))
+    }
+
+    pub fn of_receipt(&mut self, delivery: &Delivery) -> String {
+        let is_same = |known: &Delivery| known.receipt == delivery.receipt;
+        let index = self.deliveries.iter().position(is_same);
+        match index {
+            Some(index) => self.deliveries[index] = delivery.clone(),
+            None => self.deliveries.push(delivery.clone()),
+        }
+        format!(
+            "r{}",
+            index.map_or(self.deliveries.len(), |index| index + 1)
+        )
+    }
+
+    /// No receipt so far has this secret or a higher one.
+    pub fn next_secret(&self) -> u64 {
+        self.deliveries.len() as u64 + 1
+    }
+
+    pub fn delivery(&self, name: &str) -> Result<&Delivery> {
+        let digits = name.strip_prefix('r').ok_or("a receipt is named like r1")?;
+        let index = digits.parse::<usize>()?.wrapping_sub(1);
+        let delivery = self.deliveries.get(index);
+        Ok(delivery.ok_or("no receipt has that name yet")?)
+    }
+
+    /// `guessed-m1` is what one could make of that message's id alone.
+    pub fn receipt(&self, name: &str) -> Result<Receipt> {
+        match name.strip_prefix("guessed-") {
+            Some(message) => Ok(Receipt {
+                id: self.message(message)?.0,
+                ..Default::default()
+            }),
+            None => Ok(self.delivery(name)?.receipt),
+        }
     }
 
     pub fn of_subscription(&mut self, id: u64) -> String {

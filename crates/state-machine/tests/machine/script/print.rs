@@ -4,6 +4,7 @@ use quorate_state_machine::proto::{Metadata, SubscriptionRecord, TokenRecord};
 use quorate_state_machine::{Message, Outcome, Refusal};
 
 use super::names::Names;
+use super::sqs;
 
 pub fn outcome(names: &mut Names, outcome: &Outcome, now_ms: u64) -> String {
     match outcome {
@@ -35,6 +36,10 @@ pub fn outcome(names: &mut Names, outcome: &Outcome, now_ms: u64) -> String {
             let suffix = rest.map_or("", |_| ", to be resumed");
             format!("moved {moved}, skipped {skipped}{suffix}")
         }
+        Outcome::Sent(results) => sqs::sent(names, results),
+        Outcome::Received { deliveries, wait_s } => sqs::received(names, deliveries, *wait_s),
+        Outcome::Receipts(results) => sqs::receipt_results(results),
+        Outcome::MoveTask(task) => sqs::move_task(task),
         Outcome::Refused(why) => format!("refused: {}", refusal(names, why)),
         other => format!("{other:?}").to_lowercase(),
     }
@@ -73,17 +78,17 @@ pub fn subscription(names: &mut Names, record: &SubscriptionRecord) -> String {
 
 /// Names, each with its body if that is short text.
 pub fn messages(names: &mut Names, messages: &[Message]) -> String {
-    let brief = |message: &Message| match message.body.len() {
+    list(messages.iter().map(|one| brief(names, one)).collect())
+}
+
+pub fn brief(names: &mut Names, message: &Message) -> String {
+    let name = names.of_message(message.id);
+    match message.body.len() {
         1..=32 if message.body.iter().all(u8::is_ascii_graphic) => {
-            format!(
-                "{}={}",
-                names.of_message(message.id),
-                String::from_utf8_lossy(&message.body)
-            )
+            format!("{name}={}", String::from_utf8_lossy(&message.body))
         }
-        _ => names.of_message(message.id),
-    };
-    list(messages.iter().map(brief).collect())
+        _ => name,
+    }
 }
 
 pub fn message_in_full(names: &mut Names, message: &Message) -> String {

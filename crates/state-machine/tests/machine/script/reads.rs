@@ -59,7 +59,7 @@ impl Runner {
                 Ok(_) => "readable".into(),
                 Err(_) => "unsettled".into(),
             },
-            _ => return Ok(None),
+            _ => return self.read_sqs(verb, args),
         }))
     }
 
@@ -216,4 +216,4 @@ impl Runner {
     }
 }
 
-const NO_QUEUE: &str = "no such queue";
+pub const NO_QUEUE: &str = "no such queue";

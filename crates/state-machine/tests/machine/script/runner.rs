@@ -98,6 +98,12 @@ impl Runner {
                     .collect();
                 Ok(format!("records [{}]", counts.join(" ")))
             }
+            // sweep-for DURATION: lets that time pass, and sweeps whenever the machine asks.
+            "sweep-for" => {
+                let until_ms = self.now_ms() + args.milliseconds()?;
+                self.sweep_until(until_ms)?;
+                Ok(format!("now {}", print::time(self.clock_ms)))
+            }
             // The commands between `gather` and `send` make one proposal.
             "gather" => {
                 self.gathered = Some(Vec::new());
@@ -117,6 +123,19 @@ impl Runner {
         }
     }
 
+    fn sweep_until(&mut self, until_ms: u64) -> Result<()> {
+        for _ in 0..10_000 {
+            let next_ms = self.replica.machine.next_sweep_ms();
+            let Some(due_ms) = next_ms.filter(|due_ms| *due_ms <= until_ms) else {
+                self.clock_ms = until_ms;
+                return Ok(());
+            };
+            self.clock_ms = self.clock_ms.max(due_ms);
+            self.propose(vec![commands::sweep()])?;
+        }
+        Err("the sweeps never end".into())
+    }
+
     /// Any command may name its proposal: sequence=N [origin=1] [boot=1] [finished_below=0].
     fn write(&mut self, verb: &str, args: &mut Args) -> Result<String> {
         let header = match args.value("sequence")? {
@@ -130,7 +149,7 @@ impl Runner {
             None => None,
         };
 
-        let command = writes::parse(verb, args, &self.names)?;
+        let command = writes::parse(verb, args, &self.names, &self.view())?;
         if command.version_needed() > self.replica.machine.version() {
             return Ok(format!("needs version {}", command.version_needed()));
         }

@@ -9,16 +9,17 @@ use quorate_state_machine::proto::{
     ReplaceMetadata, RevokeToken, SetSigningKey, Subscribe, SubscriptionRecord, TokenRecord,
     Unsubscribe, UpdateSubscription,
 };
-use quorate_state_machine::{ClientId, VERSION};
+use quorate_state_machine::{ClientId, VERSION, View};
 
 use super::Result;
 use super::args::Args;
 use super::names::Names;
+use super::sqs;
 use crate::commands::{self, MESSAGE_TTL_MAX_S};
 
 /// Any command takes [token=] [quota_queues=] [quota_bytes=] [disk_low] [key= [fingerprint=0]
 /// [window=300s]].
-pub fn parse(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
+pub fn parse(verb: &str, args: &mut Args, names: &Names, view: &View<'_>) -> Result<Command> {
     let token_id = args.value("token")?.unwrap_or(0);
     let must_not_grow = args.flag("disk_low");
     let quota = Quota {
@@ -41,11 +42,11 @@ pub fn parse(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
         quota: Some(quota),
         idempotency,
         must_not_grow,
-        ..bare_command(verb, args, names)?
+        ..bare_command(verb, args, names, view)?
     })
 }
 
-fn bare_command(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
+fn bare_command(verb: &str, args: &mut Args, names: &Names, view: &View<'_>) -> Result<Command> {
     match verb {
         // create-token NUMBER [ttl=]
         "create-token" => Ok(commands::global(Action::CreateToken(CreateToken {
@@ -78,10 +79,14 @@ fn bare_command(verb: &str, args: &mut Args, names: &Names) -> Result<Command> {
         }
         // What a command of a later release decodes to.
         "unknown-command" => Ok(Command::default()),
-        _ => Ok(commands::on(
-            &names.queue_path(&args.word()?)?,
-            queue_action(verb, args, names)?,
-        )),
+        _ => {
+            let path = names.queue_path(&args.word()?)?;
+            let action = match sqs::action(verb, &path, args, names, view)? {
+                Some(action) => action,
+                None => queue_action(verb, args, names)?,
+            };
+            Ok(commands::on(&path, action))
+        }
     }
 }
 
@@ -190,7 +195,7 @@ fn message_ids(args: &mut Args, names: &Names) -> Result<Vec<u64>> {
         .collect()
 }
 
-fn key_ids(args: &mut Args) -> Result<Vec<u32>> {
+pub fn key_ids(args: &mut Args) -> Result<Vec<u32>> {
     std::iter::from_fn(|| args.value("opens").transpose()).collect()
 }
 
@@ -233,7 +238,7 @@ fn subscribe(args: &mut Args) -> Result<Subscribe> {
 ///
 /// `seal` is the id of the key that the bodies are encrypted with. A `v1` post neither makes the
 /// queue nor heeds its policy.
-fn post(args: &mut Args) -> Result<Post> {
+pub fn post(args: &mut Args) -> Result<Post> {
     let is_v1 = args.flag("v1");
     let bodies = match args.value("count")? {
         Some(count) => vec!["x".repeat(args.value("body_bytes")?.unwrap_or(0)); count],
@@ -300,7 +305,7 @@ fn patch(args: &mut Args) -> Result<PatchMetadata> {
     })
 }
 
-fn metadata(args: &mut Args) -> Result<Metadata> {
+pub fn metadata(args: &mut Args) -> Result<Metadata> {
     let args = std::mem::take(&mut args.0);
     let entries = args.iter().map(|arg| match arg {
         Argument::KeyValue(key, value) => Ok((key.as_str(), json(value))),
