@@ -189,6 +189,8 @@ impl ApplyContext<'_> {
         self.leave_state(queue, message)?;
         queue.claimed_count += 1;
         message.record.claim = Some(id);
+        // The attempt of an earlier receive can no longer be repeated.
+        message.record.has_changed_visibility |= message.record.receipt_key != 0;
         message.record.claim_count = message.record.tries().saturating_add(1);
         Ok(())
     }

@@ -23,7 +23,7 @@ impl ApplyContext<'_> {
                 let Some(message) = context.tables.message_by_id(queue, id)? else {
                     continue;
                 };
-                if message.record.ends_ms() <= context.now_ms {
+                if queue.has_expired(&message.record, context.now_ms) {
                     continue;
                 }
                 if let Some(refusal) = context.check_guard(queue, &message.record, &delete)? {

@@ -142,6 +142,6 @@ impl ApplyContext<'_> {
         id: u64,
     ) -> Result<Option<QueuedMessage>, Fault> {
         let message = self.tables.message_by_id(queue, id)?;
-        Ok(message.filter(|message| message.record.ends_ms() > self.now_ms))
+        Ok(message.filter(|message| !queue.has_expired(&message.record, self.now_ms)))
     }
 }

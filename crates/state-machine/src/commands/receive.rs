@@ -206,9 +206,7 @@ impl ApplyContext<'_> {
             for receipt in &answer.receipts {
                 let message = context.live_message(queue, receipt.id)?;
                 let is_untouched = message.is_some_and(|QueuedMessage { record, .. }| {
-                    record.receipt() == *receipt
-                        && !record.has_changed_visibility
-                        && record.claim.is_none()
+                    record.receipt() == *receipt && !record.has_changed_visibility
                 });
                 if !is_untouched {
                     return Ok(false);

@@ -86,7 +86,7 @@ impl ApplyContext<'_> {
     ) -> Result<(), Fault> {
         for held in self.tables.held_messages(queue, claim)? {
             // An expired message stays expired, even though its timer has yet to run.
-            if held.record.ends_ms() > self.now_ms {
+            if !queue.has_expired(&held.record, self.now_ms) {
                 // Read again, since removing a neighbour changes the record.
                 let message = self.tables.message_at(queue, held.position)?;
                 let reason = DeadLetterReason::Rejected;

@@ -24,7 +24,7 @@ impl ApplyContext<'_> {
             let ttl_max_s = renew.message_ttl_max_s;
             for mut message in context.tables.held_messages(queue, &claim)? {
                 // An expired message stays expired, even though its timer has yet to run.
-                if message.record.ends_ms() > context.now_ms {
+                if !queue.has_expired(&message.record, context.now_ms) {
                     context.save_with_grace(queue, &mut message, &claim, renew.grace_s, ttl_max_s);
                 }
             }

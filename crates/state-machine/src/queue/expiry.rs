@@ -118,7 +118,7 @@ impl ApplyContext<'_> {
             Timer::MessageEnds => {
                 let mut message = self.tables.message_at(queue, subject)?;
                 if queue.has_retention_pending() && !is_forced {
-                    self.apply_retention(queue, &mut message);
+                    self.apply_retention(queue, &mut message)?;
                     if message.record.ends_ms() > self.now_ms {
                         return Ok(());
                     }

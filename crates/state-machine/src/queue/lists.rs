@@ -171,10 +171,7 @@ impl ApplyContext<'_> {
         let mut held_until_ms = 0;
         self.tables.messages.edit([queue.id, previous], |before| {
             before.group_next = position;
-            held_until_ms = before.created_ms;
-            if !before.is_in_flight {
-                held_until_ms = held_until_ms.max(before.delayed_until_ms);
-            }
+            held_until_ms = before.holds_back_group_until_ms();
         })?;
 
         // Or else it could expire while it waits behind one that is scheduled or delayed.

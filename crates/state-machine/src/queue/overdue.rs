@@ -83,6 +83,8 @@ impl ApplyContext<'_> {
         let may_have_passed_one =
             from == ready_from && (!others_are_done || queue.blocked_count > 0);
         let mut is_all = window.len() < LIVE_WINDOW && !may_have_passed_one;
+        // A longer retention may yet reach a message whose timer is overdue.
+        is_all &= !queue.has_retention_pending();
 
         self.work_left = CATCH_UP_WORK;
         let mut ready = Vec::new();

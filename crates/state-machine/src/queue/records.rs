@@ -81,6 +81,21 @@ impl MessageRecord {
         self.delayed_until_ms != 0
     }
 
+    /// The end of its delay or schedule. 0 if it has none, or is in flight.
+    pub(crate) fn postponed_until_ms(&self) -> u64 {
+        if self.is_in_flight {
+            0
+        } else {
+            self.delayed_until_ms
+        }
+    }
+
+    /// Until when the rest of its group must wait, whatever workers do. Its life starts late if it
+    /// waits for an earlier one itself.
+    pub(crate) fn holds_back_group_until_ms(&self) -> u64 {
+        self.created_ms.max(self.postponed_until_ms())
+    }
+
     /// Whether a worker has it, by a claim or by a receive.
     pub(crate) fn is_held(&self) -> bool {
         self.claim.is_some() || self.is_in_flight

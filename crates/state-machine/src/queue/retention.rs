@@ -7,7 +7,7 @@
 use super::records::QueuedMessage;
 use super::timers::Timer;
 use crate::context::ApplyContext;
-use crate::proto::QueueRecord;
+use crate::proto::{MessageRecord, QueueRecord};
 use crate::store::Fault;
 
 /// How many messages one step looks at. Replicas must agree.
@@ -17,13 +17,33 @@ impl QueueRecord {
     pub(crate) fn has_retention_pending(&self) -> bool {
         self.retention_pending_from != 0
     }
+
+    /// Whether the message has expired, even if its timer has yet to run. It has not if a longer
+    /// retention is on its way to it.
+    pub(crate) fn has_expired(&self, message: &MessageRecord, now_ms: u64) -> bool {
+        let pending_s = self
+            .new_retention_s(message)
+            .filter(|_| self.has_retention_pending());
+        let ttl_s = message.ttl_s.max(pending_s.unwrap_or(0));
+        message.created_ms + u64::from(ttl_s) * 1000 <= now_ms
+    }
+
+    /// The retention that the message is to get. One that had expired before is not brought back.
+    fn new_retention_s(&self, message: &MessageRecord) -> Option<u32> {
+        let gets_it = message.follows_retention && message.ends_ms() > self.retention_changed_ms;
+        self.retention_s()
+            .filter(|&retention_s| gets_it && retention_s != message.ttl_s)
+    }
 }
 
 impl ApplyContext<'_> {
     /// For a queue whose retention has just changed.
     pub(super) fn start_new_retention(&mut self, queue: &mut QueueRecord) -> Result<(), Fault> {
         if queue.has_retained {
-            queue.retention_changed_ms = self.now_ms;
+            // A message that the last change has yet to reach must not lose what that gave it.
+            if !queue.has_retention_pending() {
+                queue.retention_changed_ms = self.now_ms;
+            }
             queue.retention_pending_from = 1;
             self.spread_retention(queue)?;
         }
@@ -53,27 +73,54 @@ impl ApplyContext<'_> {
             _ => 0,
         };
         for ([_, position], record) in batch {
-            self.apply_retention(queue, &mut QueuedMessage { position, record });
+            self.apply_retention(queue, &mut QueuedMessage { position, record })?;
         }
         Ok(())
     }
 
     /// Gives the message its queue's retention and saves it, if it follows that.
-    pub(super) fn apply_retention(&mut self, queue: &mut QueueRecord, message: &mut QueuedMessage) {
+    pub(super) fn apply_retention(
+        &mut self,
+        queue: &mut QueueRecord,
+        message: &mut QueuedMessage,
+    ) -> Result<(), Fault> {
         let QueuedMessage { position, record } = message;
-        let retention_s = queue.retention_s().unwrap_or(record.ttl_s);
+        let Some(retention_s) = queue.new_retention_s(record) else {
+            return Ok(());
+        };
 
-        // One that had expired before the change is not brought back, and a claim keeps its grace.
-        let had_expired = record.ends_ms() <= queue.retention_changed_ms;
-        let has_grace = record.claim.is_some() && retention_s < record.ttl_s;
-        if !record.follows_retention || record.ttl_s == retention_s || had_expired || has_grace {
-            return;
-        }
-
+        let old_ttl_s = record.ttl_s;
         self.cancel_timer(queue, Timer::MessageEnds, record.ends_ms(), *position);
         record.ttl_s = retention_s;
+
+        // It takes no message from a claim, and lets no delay end one.
+        if let Some(id) = record.claim
+            && let Some(claim) = self.tables.live_claim(queue, id, self.now_ms)?
+        {
+            let held_s = claim
+                .ends_ms()
+                .saturating_sub(record.created_ms)
+                .div_ceil(1000);
+            record.ttl_s = retention_s.max(held_s.min(old_ttl_s.into()) as u32);
+        }
+        let due_ms = self.due_ms_of(queue, record)?;
+        if due_ms > self.now_ms && record.ends_ms() <= due_ms {
+            record.start_life(due_ms, retention_s);
+        }
+
         self.set_timer(queue, Timer::MessageEnds, record.ends_ms(), *position);
         self.tables.messages.put([queue.id, *position], *record);
         queue.note_ready(message, self.now_ms);
+        Ok(())
+    }
+
+    /// Until when the message's own delay holds it back, or that of the one before it in its group.
+    fn due_ms_of(&self, queue: &QueueRecord, record: &MessageRecord) -> Result<u64, Fault> {
+        let mut due_ms = record.postponed_until_ms();
+        if record.is_behind_its_group() {
+            let before = self.tables.message_at(queue, record.group_previous)?;
+            due_ms = due_ms.max(before.record.holds_back_group_until_ms());
+        }
+        Ok(due_ms)
     }
 }

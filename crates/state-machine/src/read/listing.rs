@@ -128,7 +128,8 @@ impl QueueView<'_> {
 
     /// In order. They spare a listing the way through the expired messages of an overdue queue.
     fn live_positions_if_few(&self) -> Result<Option<Vec<u64>>, Fault> {
-        if !self.has_due_timers {
+        // A message whose timer is overdue is still alive if a longer retention is on its way to it.
+        if !self.has_due_timers || self.queue.has_retention_pending() {
             return Ok(None);
         }
 

@@ -130,7 +130,7 @@ impl<'a> QueueView<'a> {
 
         let now_ms = self.now_ms;
         let record = &mut message.record;
-        if record.ends_ms() <= now_ms {
+        if self.queue.has_expired(record, now_ms) {
             return Ok(None);
         }
         if record.delayed_until_ms <= now_ms {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use quorate_harness::{Cluster, Node, eventually};
 
-use crate::clocks::{Faked, fake_clocks, set_clock};
+use crate::fake_clock::{Faked, fake_clocks, set_clock};
 use crate::queue::*;
 
 #[tokio::test]

@@ -3,8 +3,8 @@
 use quorate_harness::{Cluster, Finished, Node, run};
 use serde_json::{Value, json};
 
-use crate::clocks::{Faked, fake_clocks};
 use crate::costs::wait_for_version_2;
+use crate::fake_clock::{Faked, fake_clocks};
 use crate::queue::*;
 
 async fn restore(file: &str, node: &Node) -> Finished {

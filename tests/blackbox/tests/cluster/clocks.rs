@@ -1,62 +1,16 @@
 //! Wall clocks that are wrong, by way of libfaketime.
 
-use std::path::Path;
 use std::time::Duration;
 
-use quorate_harness::{Cluster, Node, eventually};
+use quorate_harness::{Cluster, eventually};
 use serde_json::{Value, json};
 
 use crate::costs::wait_for_version_2;
-use crate::directories::files_under;
+use crate::fake_clock::{Faked, fake_clocks, set_clock};
 use crate::membership::cluster_command;
 use crate::queue::*;
 
 const DAY_S: i64 = 86_400;
-
-pub fn set_clock(node: &Node, offset_s: i64) {
-    let partial = node.root().join("clock.partial");
-    let file = node.root().join("clock");
-    std::fs::write(&partial, format!("{offset_s:+}\n")).unwrap();
-    std::fs::rename(partial, file).unwrap();
-}
-
-#[derive(PartialEq)]
-pub enum Faked {
-    WallClock,
-    WallAndMonotonicClocks,
-}
-
-/// Has a node that is yet to start take its time from [`set_clock`].
-pub fn fake_clocks(node: &mut Node, faked: Faked, offset_s: i64) {
-    let folders = [
-        format!("/usr/lib/{}-linux-gnu/faketime", std::env::consts::ARCH),
-        "/usr/lib64/faketime".into(),
-    ];
-    let mut files = folders
-        .iter()
-        .flat_map(|folder| files_under(Path::new(folder)));
-    let library = files
-        .find(|path| path.ends_with("libfaketimeMT.so.1"))
-        .expect("libfaketime is not installed");
-    set_clock(node, offset_s);
-
-    let environment = [
-        ("LD_PRELOAD", library.display().to_string()),
-        (
-            "FAKETIME_TIMESTAMP_FILE",
-            node.root().join("clock").display().to_string(),
-        ),
-        ("FAKETIME_CACHE_DURATION", "1".into()),
-        (
-            "FAKETIME_DONT_FAKE_MONOTONIC",
-            u8::from(faked == Faked::WallClock).to_string(),
-        ),
-        ("NO_FAKE_STAT", "1".into()),
-    ];
-    node.environment = environment
-        .map(|(name, value)| (name.to_owned(), value))
-        .into();
-}
 
 async fn cluster_with_clocks(offsets_s: [i64; 3]) -> Cluster {
     let mut cluster = Cluster::new(3, &[&PATIENT[..], &SHORT_LIVES].concat());

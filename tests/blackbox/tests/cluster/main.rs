@@ -15,6 +15,8 @@ mod costs;
 mod directories;
 mod distance;
 mod failover;
+#[path = "../common/fake_clock.rs"]
+mod fake_clock;
 mod formats;
 mod full_disks;
 mod membership;

@@ -4,4 +4,5 @@
 //! the API. `one_store.rs` is about queues that are used through both SQS and REST.
 
 mod queues;
+mod rules;
 mod support;

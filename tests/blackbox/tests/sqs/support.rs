@@ -54,7 +54,7 @@ const PATIENT: [[&str; 2]; 3] = [
     ["--shutdown-delay-ms", "0"],
 ];
 
-fn with_patience<'a>(flags: &[&'a str]) -> Vec<&'a str> {
+pub fn with_patience<'a>(flags: &[&'a str]) -> Vec<&'a str> {
     let unset = PATIENT.iter().filter(|[name, _]| !flags.contains(name));
     unset.flatten().chain(flags).copied().collect()
 }

@@ -25,9 +25,14 @@ use crate::replica::{Origin, Replica, stamp};
 /// Gives the rare things that it came across.
 pub fn check(log: &[Entry]) -> BTreeSet<&'static str> {
     let mut audit = Audit::default();
-    for entry in log.iter().filter(|entry| entry.outcomes.is_some()) {
-        for command in &entry.proposal.commands {
-            audit.apply(entry.stamp_ms, command);
+    let mut now_ms = 0;
+    for entry in log {
+        // Even a repeat moves the log's time on.
+        now_ms = entry.stamp_ms.max(now_ms);
+        if entry.outcomes.is_some() {
+            for command in &entry.proposal.commands {
+                audit.apply(now_ms, command);
+            }
         }
     }
     audit.met.extend(audit.sqs.met);

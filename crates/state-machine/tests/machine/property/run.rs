@@ -347,7 +347,7 @@ impl Run {
         }
 
         let view = self.replica.machine.view(self.model.now_ms);
-        let paths = ["p", "pq"].into_iter().flat_map(|project| {
+        let paths = ["ballast", "p", "pq"].into_iter().flat_map(|project| {
             let page = view.queues(project, "", 100, false).unwrap();
             page.queues
                 .into_iter()

@@ -292,9 +292,14 @@ impl Audit {
             let Some(old) = step.found(*id) else { continue };
             let retention_s = new.queue.retention_s();
             let has_changed = retention_s != old.queue.retention_s() && retention_s != 0;
-            let keeps_grace = new.record.claim.is_some() && retention_s < old.record.ttl_s;
-            if has_changed && new.record.follows_retention && !keeps_grace {
-                assert_eq!(new.record.ttl_s, retention_s, "the retention of {id}");
+            if has_changed && new.record.follows_retention {
+                // A claim may need more.
+                let longest_s = new.record.claim.map_or(0, |_| old.record.ttl_s);
+                let allowed_s = retention_s..=retention_s.max(longest_s);
+                assert!(
+                    allowed_s.contains(&new.record.ttl_s),
+                    "the retention of {id}"
+                );
                 self.met.insert("retention changed");
             } else {
                 assert_eq!(
