@@ -1,9 +1,9 @@
-"""Runs other people's Zaqar test suites and clients against a follower of a three-node cluster.
+"""Runs other people's Zaqar and SQS test suites and clients against real nodes.
 
-Each `suite_*.py` drives one client, as a process of its own in a virtualenv of `environments.py`,
-since the clients need different releases of the same packages. `common.py` is what those share,
-and `sitecustomize.py` keeps them on loopback. `cluster.py` has the nodes, and `keystone.py` stands
-in for Keystone.
+`suites.py` lists the suites. Each `suite_*` file drives one client, as a process of its own in an
+environment of `environments.py`, since the clients need different releases of the same packages.
+`common.py` and `common_sqs.py` are what those in Python share, and `sitecustomize.py` keeps them on
+loopback. `cluster.py` has the nodes, and `keystone.py` stands in for Keystone.
 """
 
 import argparse
@@ -14,77 +14,19 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from cluster import Cluster
-from environments import Environment
+from cluster import Cluster, Plan
 from keystone import Keystone
 from processes import ProcessError
+from suites import SQS_SUITES, SUITES, Suite
 
 HERE = Path(__file__).resolve().parent
-# One of these is tempest's v2, which mostly sleeps.
-SUITES_AT_ONCE = 3
+# tempest's v2 mostly sleeps, and the suites of SQS often wait for a message's timer.
+SUITES_AT_ONCE = 4
 SUITE_TIME_MAX_S = 900
-
-# Gives a cluster's extra `quorate serve` flags, from its Keystone's URL and a directory for any
-# files that they name.
-Flags = Callable[[str, Path], list[str]]
-
-
-def tempest_flags(keystone_url: str, directory: Path) -> list[str]:
-    password = directory / "keystone.password"
-    password.write_text("secret")
-    keystone = [
-        "--keystone-url",
-        keystone_url,
-        "--keystone-user",
-        "zaqar",
-        "--keystone-password-file",
-        str(password),
-    ]
-    # The tests subscribe made-up hosts.
-    return [*keystone, "--notify-deny", "0.0.0.0/0,::/0", "--notify-allow", "127.0.0.0/8,::1"]
-
-
-def client_flags(keystone_url: str, directory: Path) -> list[str]:
-    # schemathesis sends the longest wait that the document allows.
-    return ["--max-claim-wait", "1"]
-
-
-@dataclass(frozen=True)
-class Suite:
-    """A script that ends with `N passed, N failed`.
-
-    Suites with the same `flags` share a cluster.
-    """
-
-    name: str
-    environment: Environment
-    command: list[str]
-    flags: Flags = client_flags
-
-
-OPENSTACK = Environment("openstack")
-# The last releases that speak v1 and v1.1.
-OLD_TEMPEST = Environment("openstack", "zaqar-tempest-plugin==2.1.0")
-OLD_ZAQARCLIENT = Environment("openstack", "python-zaqarclient==2.8.0")
-TEMPEST = Environment("openstack", "zaqar-tempest-plugin==4.3.0")
-
-# The slowest come first.
-SUITES = [
-    Suite("tempest-v2", TEMPEST, ["suite_tempest.py", "v2"], tempest_flags),
-    Suite("schemathesis", Environment("schemathesis"), ["suite_schemathesis.py"]),
-    Suite("openstack-cli", OPENSTACK, ["suite_cli.py"]),
-    Suite("tempest-v1", OLD_TEMPEST, ["suite_tempest.py", "v1"], tempest_flags),
-    Suite("tempest-v1_1", OLD_TEMPEST, ["suite_tempest.py", "v1_1"], tempest_flags),
-    Suite("zaqarclient-4.7.0", OPENSTACK, ["suite_zaqarclient.py", "4.7.0", "2"]),
-    Suite("zaqarclient-2.8.0", OLD_ZAQARCLIENT, ["suite_zaqarclient.py", "2.8.0", "1", "1.1", "2"]),
-    Suite("openstacksdk", OPENSTACK, ["suite_openstacksdk.py"]),
-    Suite("pyrax", Environment("pyrax"), ["suite_pyrax.py"]),
-]
 
 
 @dataclass
@@ -102,8 +44,8 @@ class Run:
         self.log = home / "output"
         self.started = time.monotonic()
 
-        # Nothing is inherited, so that no proxy, OS_* variable or clouds.yaml can point a client at
-        # a real cloud.
+        # Nothing is inherited, so that no proxy, variable, clouds.yaml or ~/.aws can point a client
+        # at a real cloud.
         variables = {
             "HOME": str(home),
             "TMPDIR": str(home),
@@ -114,9 +56,20 @@ class Run:
             "PYTHONUTF8": "1",
             "PYTHONHASHSEED": "0",
             "PYTHONWARNINGS": "ignore",
-            "QUEUES_URL": cluster.follower_url,
+            "QUEUES_URL": cluster.url,
             "KEYSTONE_URL": cluster.keystone.url,
         }
+        if suite in SQS_SUITES:
+            access_key_id, secret_access_key = cluster.new_sqs_keys(project=suite.name)
+            variables |= {
+                "AWS_ACCESS_KEY_ID": access_key_id,
+                "AWS_SECRET_ACCESS_KEY": secret_access_key,
+                "AWS_DEFAULT_REGION": "us-east-1",
+                "AWS_EC2_METADATA_DISABLED": "true",
+                "AWS_ENDPOINT_URL": cluster.url,
+                # A retry would hide a server's error.
+                "AWS_MAX_ATTEMPTS": "1",
+            }
         variables |= {
             name: os.environ[name]
             for name in ("LD_LIBRARY_PATH", "ONLY", "SEED")
@@ -126,7 +79,7 @@ class Run:
         script, *arguments = suite.command
         with self.log.open("wb") as log:
             self.process = subprocess.Popen(
-                [suite.environment.python, HERE / script, *arguments],
+                [suite.environment.interpreter, HERE / script, *arguments],
                 cwd=home,
                 env=variables,
                 stdin=subprocess.DEVNULL,
@@ -166,22 +119,22 @@ def run_suites(quorate: Path, suites: list[Suite], tally: Tally) -> None:
         suite.environment.install()
     with ExitStack() as stack:
         work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="quorate-conformance-")))
-        clusters: dict[Flags, Cluster] = {}
-        for flags in dict.fromkeys(suite.flags for suite in suites):
+        clusters: dict[Plan, Cluster] = {}
+        for plan in dict.fromkeys(suite.plan for suite in suites):
             directory = Path(tempfile.mkdtemp(dir=work))
             keystone = stack.enter_context(Keystone())
-            cluster = Cluster(quorate, directory, keystone, flags(keystone.url, directory))
-            clusters[flags] = cluster
+            cluster = Cluster(quorate, directory, keystone, plan)
+            clusters[plan] = cluster
             stack.callback(cluster.stop)
             cluster.start()
-            keystone.queues_url = cluster.follower_url
+            keystone.queues_url = cluster.url
 
         waiting = list(suites)
         running = list[Run]()
         while waiting or running:
             if waiting and len(running) < SUITES_AT_ONCE:
                 suite = waiting.pop(0)
-                running.append(Run(suite, clusters[suite.flags], work / suite.name))
+                running.append(Run(suite, clusters[suite.plan], work / suite.name))
                 stack.callback(running[-1].stop)
             for run in [run for run in running if run.is_over()]:
                 running.remove(run)
@@ -205,13 +158,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         prog="tests/conformance/run",
         description=__doc__.partition("\n")[0],
-        epilog="ONLY=REGEX picks tempest and client tests by name. "
-        "SEED=N changes schemathesis's seed.",
+        epilog="ONLY=REGEX picks tests by name. SEED=N changes schemathesis's seed.",
     )
     names = ", ".join(suite.name for suite in SUITES)
     parser.add_argument("quorate", type=Path, help="the server's binary")
     parser.add_argument(
-        "suite", nargs="*", help=f"{names}, or the part before a hyphen; all by default"
+        "suite",
+        nargs="*",
+        help=f"{names}, or the part before any hyphen, such as sqs; all by default",
     )
 
     arguments = parser.parse_args()
@@ -219,7 +173,7 @@ def main() -> int:
         parser.error(f"{arguments.quorate} is not an executable file")
 
     def is_named(suite: Suite, name: str) -> bool:
-        return name in (suite.name, suite.name.partition("-")[0])
+        return f"{suite.name}-".startswith(f"{name}-")
 
     for name in arguments.suite:
         if not any(is_named(suite, name) for suite in SUITES):
