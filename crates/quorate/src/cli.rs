@@ -12,7 +12,7 @@ use crate::commands::{backup, certs, cluster, post, queue, restore, subscription
 use crate::remote::Remote;
 use crate::server::{ServeSettings, config_file};
 
-/// A highly available message queue that speaks the Zaqar / Cloud Queues REST API
+/// A highly available message queue that speaks Amazon SQS and the Zaqar / Cloud Queues REST API
 #[derive(Parser)]
 #[command(name = "quorate", version, after_help = "Example:\n  quorate serve")]
 pub enum Command {
