@@ -6,3 +6,4 @@
 mod queues;
 mod rules;
 mod support;
+mod wire;

@@ -167,13 +167,14 @@ fn status_of(error_type: &str) -> u16 {
     match error_type {
         "PurgeQueueInProgress"
         | "OverLimit"
-        | "RequestThrottled"
         | "MissingAuthenticationToken"
+        | "IncompleteSignature"
         | "InvalidClientTokenId"
         | "SignatureDoesNotMatch"
         | "AccessDenied" => 403,
         "ResourceNotFoundException" | "ReceiptHandleIsInvalid" => 404,
-        "ServiceUnavailable" => 503,
+        // AWS throttles with a 403, but here no passing fault is a 4xx.
+        "ServiceUnavailable" | "RequestThrottled" => 503,
         _ => 400,
     }
 }
