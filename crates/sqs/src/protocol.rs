@@ -181,7 +181,7 @@ fn action_in_head(request: &Parts, dialect: Dialect) -> SqsResult<Option<Action>
 }
 
 async fn action_in_body(caller: &Caller<'_>, body: &Bytes) -> SqsResult<Action> {
-    let form = body.clone();
+    let form = input::without_byte_order_mark(body)?;
     let find = move || query::find(&form, "Action").map(|name| action_named(&name));
     caller.compute(body.len(), find).await.unwrap_or_else(|| {
         let problem = "The request must contain the parameter Action.";
@@ -222,7 +222,8 @@ async fn admit_and_parse(
     // It is `compute` that waits for the processor.
     caller.admit(action.operation(), 0, memory).await?;
 
-    let bytes = body.bytes;
+    let bytes = input::without_byte_order_mark(&body.bytes)?;
+    drop(body.bytes);
     let in_url = request.uri.query().unwrap_or_default().to_owned();
     let work_bytes = length + in_url.len();
     let parse = move || match dialect {

@@ -99,6 +99,23 @@ async fn a_malformed_form_is_refused_with_its_cause() {
 }
 
 #[tokio::test]
+async fn a_byte_order_mark_is_passed_over_and_utf_16_is_named() {
+    let node = open_node(&[]).await;
+    for queue in queues(&node, "jobs").await {
+        let input = json!({"QueueUrl": queue.url, "MessageBody": "\u{FEFF}hello"});
+        let request = queue.sqs.request("SendMessage", input);
+        let marked = format!("\u{FEFF}{}", str::from_utf8(&request.body).unwrap());
+
+        let utf_16: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let answer = queue.sqs.send(request.clone().body(utf_16)).await;
+        answer.fails(INVALID).naming(&["UTF-16"]);
+
+        queue.sqs.send(request.body(marked)).await.ok();
+        assert_eq!(bodies(&queue.receive(json!({})).await), ["\u{FEFF}hello"]);
+    }
+}
+
+#[tokio::test]
 async fn an_error_quotes_a_client_as_text_and_in_brief() {
     let node = open_node(&[]).await;
     let markup = "</Message><Code>&\r\"";
