@@ -116,7 +116,13 @@ impl ApplyContext<'_> {
 
         let record = &message.record;
         if record.receipt_key == 0 || record.receipt_key != receipt.key {
-            return Ok(Err(ReceiptProblem::Invalid));
+            // A message that has moved may have had it here before. To SQS that one is gone.
+            let has_moved = message.position != record.id;
+            return Ok(Err(if has_moved {
+                ReceiptProblem::Gone
+            } else {
+                ReceiptProblem::Invalid
+            }));
         }
         let is_current =
             record.receipt_secret == receipt.secret && record.is_in_flight_at(self.now_ms);

@@ -123,6 +123,7 @@ fn receives_and_claims_share_a_queue_by_the_rules_of_each() {
             "receipt timed out",
             "old receipt accepted",
             "receipt invalid",
+            "receipt from before a move",
             "hidden for too long",
             "receive taken back",
             "claim after a receive",

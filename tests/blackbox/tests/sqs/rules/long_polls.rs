@@ -65,6 +65,23 @@ async fn all_that_makes_a_message_ready_wakes_a_poll_on_another_node() {
     );
 }
 
+#[tokio::test]
+async fn a_poll_whose_client_has_gone_takes_nothing() {
+    let node = open_node(&[]).await;
+    let queue = create(&Sqs::open(&node), "jobs", json!({})).await;
+    let started = Instant::now();
+    tokio::select! {
+        message = queue.receive_one() => panic!("{message} came from an empty queue"),
+        () = wait_for_pollers(&node, 1) => {}
+    }
+    wait_for_pollers(&node, 0).await;
+    assert!(started.elapsed() < WAIT, "the poll ran to its end");
+
+    queue.send("a").await;
+    let message = queue.receive_one().await;
+    assert_eq!(attribute(&message, "ApproximateReceiveCount"), "1");
+}
+
 async fn log_length(cluster: &Cluster) -> u64 {
     let status = cluster[cluster.leader().await].status().await;
     status["log_last_index"].as_u64().unwrap()

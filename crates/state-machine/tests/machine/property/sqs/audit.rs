@@ -167,6 +167,8 @@ impl Audit {
                 "receipt of a message that has gone",
                 Err(ReceiptProblem::Gone),
             )
+        } else if !is_own && step.before[&receipt.id].position != receipt.id {
+            ("receipt from before a move", Err(ReceiptProblem::Gone))
         } else if !is_own {
             ("receipt invalid", Err(ReceiptProblem::Invalid))
         } else if is_current {
