@@ -27,7 +27,8 @@ class Cluster:
         self.binary = run.binary
         self.processes = processes
         self.nodes = Nodes(run.binary, processes, len(FOUNDERS), spares=1, admin_token=admin_token)
-        self.load_token: str | None = None
+        # The variables that give `quorate bench` its credentials.
+        self.load_credentials: dict[str, str] = {}
         self.peak_of_killed = 0
 
     def start(self, *nodes: int) -> float:
@@ -62,6 +63,15 @@ class Cluster:
         """Its messages outlive any run. Returns its path."""
         self.call("PUT", f"/v2/queues/{name}", {"_default_message_ttl": 7 * DAY_S})
         return f"/v2/queues/{name}"
+
+    def use_sqs_token(self) -> None:
+        """Gives the load a new token and its keys, so that it can speak either protocol."""
+        made = self.call("POST", "/admin/tokens", {"role": "full", "sqs": True})
+        self.load_credentials = {
+            "QUORATE_TOKEN": made["token"],
+            "AWS_ACCESS_KEY_ID": made["access_key_id"],
+            "AWS_SECRET_ACCESS_KEY": made["secret_access_key"],
+        }
 
     def roles(self) -> list[int]:
         """The leader, and then the followers."""
@@ -109,7 +119,7 @@ class Cluster:
             *("--batch", workload.batch, "--body-size", workload.body_size),
             *("--max-backlog", workload.max_backlog, *flags),
         ]
-        variables = ENVIRONMENT | ({"QUORATE_TOKEN": self.load_token} if self.load_token else {})
+        variables = ENVIRONMENT | self.load_credentials
         pipe = subprocess.PIPE
         with subprocess.Popen(
             list(map(str, command)), env=variables, stdout=pipe, stderr=pipe, text=True
@@ -160,7 +170,8 @@ def running(run: Run, *, with_token: bool = False) -> Iterator[Cluster]:
         cluster = Cluster(run, processes, secrets.token_hex(32) if with_token else "")
         cluster.start(*FOUNDERS)
         if with_token:
-            cluster.load_token = cluster.call("POST", "/admin/tokens", {"role": "full"})["token"]
+            made = cluster.call("POST", "/admin/tokens", {"role": "full"})
+            cluster.load_credentials = {"QUORATE_TOKEN": made["token"]}
         yield cluster
 
 

@@ -1,8 +1,8 @@
 """The benchmarks' command line. docs/performance.md has their results.
 
-`peers.py`, `scale.py`, `waiters.py` and `auth.py` are the benchmarks. They put the loads of
-`workloads.py` on the servers of `quorate.py`, `jetstream.py` and `rabbitmq.py`, each started anew
-in a directory of `scratch.py`. Quorate's load comes from `quorate bench`, and the others' from
+`peers.py`, `scale.py`, `waiters.py`, `auth.py` and `sqs.py` are the benchmarks. They put the loads
+of `workloads.py` on the servers of `quorate.py`, `jetstream.py` and `rabbitmq.py`, each started
+anew in a directory of `scratch.py`. Quorate's load comes from `quorate bench`, and the others' from
 `driver.py`, so no client that sets a throughput is written in Python. `common.py` reports the
 figures, `machine.py` reads Linux's counters, and `connection.py` times single requests.
 """
@@ -20,12 +20,19 @@ from pathlib import Path
 import auth
 import peers
 import scale
+import sqs
 import waiters
 from common import CACHE, ROOT, BenchError, Run
 from machine import describe
 from workloads import WORKLOADS
 
-SUITES = {"peers": peers.run, "scale": scale.run, "waiters": waiters.run, "auth": auth.run}
+SUITES = {
+    "peers": peers.run,
+    "scale": scale.run,
+    "waiters": waiters.run,
+    "auth": auth.run,
+    "sqs": sqs.run,
+}
 
 
 def some_of(known: Collection[str]) -> Callable[[str], list[str]]:
@@ -97,6 +104,10 @@ def parse(words: list[str]) -> argparse.Namespace:
     number(own, "--rounds", int, 5, "pairs of runs of each workload")
     number(own, "--seconds", int, 10, "length of a run")
     choice(own, "--workload", WORKLOADS)
+
+    own = suite("sqs", "throughput in SQS's protocol against REST's, on a closed cluster")
+    number(own, "--rounds", int, 5, "pairs of runs")
+    number(own, "--seconds", int, 8, "length of a run")
 
     # Listed for the help alone: `run` starts it, since it is written in Rust.
     suites.add_parser(

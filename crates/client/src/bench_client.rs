@@ -19,6 +19,8 @@ use crate::client::Client;
 use crate::direct;
 use crate::reply::{Error, Reply};
 use crate::request::{REPLY_BYTES_MAX, REPLY_TIMEOUT};
+use crate::sigv4::{Signable, Signer};
+use crate::sqs::SQS_JSON;
 
 const HEADERS_MAX: usize = 64;
 const READ_BYTES: usize = 16 << 10;
@@ -75,6 +77,48 @@ impl BenchClient {
 
     /// Tries the current URL, once. Any status is a reply, but its headers are not kept.
     pub async fn send(&mut self, method: &Method, path: &str, body: &[u8]) -> Result<Reply, Error> {
+        self.exchange(method, path, &[], body).await
+    }
+
+    /// The same for a signed call of an action in SQS's JSON protocol.
+    pub async fn send_sqs(
+        &mut self,
+        signer: &Signer,
+        action: &str,
+        body: &[u8],
+    ) -> Result<Reply, Error> {
+        let url = self.client.url();
+        let target = ["AmazonSQS.", action].concat();
+        let content_type = ("content-type", SQS_JSON);
+        let date = ("x-amz-date", signer.date());
+        let target = ("x-amz-target", target.as_str());
+        let authorization = signer.authorization(Signable {
+            method: "POST",
+            target: &[&url.prefix, "/"].concat(),
+            headers: &[content_type, ("host", url.authority()), date, target],
+            body,
+        });
+        if authorization.contains(char::is_control) || action.contains(char::is_control) {
+            return Err(Error::not_sent(url, "a header has a control character"));
+        }
+
+        // The connection sends the host.
+        let headers = [
+            content_type,
+            date,
+            target,
+            ("authorization", &authorization),
+        ];
+        self.exchange(&Method::POST, "/", &headers, body).await
+    }
+
+    async fn exchange(
+        &mut self,
+        method: &Method,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> Result<Reply, Error> {
         if !path.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(Error::BadPath(path.to_owned()));
         }
@@ -92,13 +136,18 @@ impl BenchClient {
             path.as_bytes(),
             &connection.common_head,
             digits.format(body.len()).as_bytes(),
-            b"\r\n\r\n",
-            body,
         ];
         self.request.clear();
         for part in parts {
             self.request.extend_from_slice(part);
         }
+        for (name, value) in headers {
+            for part in ["\r\n", name, ": ", value] {
+                self.request.extend_from_slice(part.as_bytes());
+            }
+        }
+        self.request.extend_from_slice(b"\r\n\r\n");
+        self.request.extend_from_slice(body);
 
         self.deadline.as_mut().reset(Instant::now() + REPLY_TIMEOUT);
         let exchange = async {

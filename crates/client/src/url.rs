@@ -89,6 +89,10 @@ impl Url {
         (host, self.authority.port_u16().unwrap_or(default_port))
     }
 
+    pub(crate) fn authority(&self) -> &str {
+        self.authority.as_str()
+    }
+
     pub(crate) fn host_header(&self) -> HeaderValue {
         HeaderValue::from_str(self.authority.as_str()).expect("an authority is visible ASCII")
     }

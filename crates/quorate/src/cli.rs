@@ -75,7 +75,8 @@ pub enum Command {
     Restore(restore::Arguments),
     /// Measure a cluster's throughput and latency
     #[command(after_help = "Example:\n  \
-            quorate bench --url http://127.0.0.1:8881,http://127.0.0.1:8882 --duration 30")]
+            quorate bench --url http://127.0.0.1:8881,http://127.0.0.1:8882 --duration 30\n  \
+            quorate bench --protocol sqs")]
     Bench(bench::Arguments),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(quorate completions bash)")]

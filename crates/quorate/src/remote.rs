@@ -44,7 +44,8 @@ impl Remote {
     /// A client with the token, the project and a new Client-ID.
     pub fn client(&self) -> anyhow::Result<Client> {
         let client_id = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
-        let mut client = Client::new(self.url.clone())
+        let mut client = self
+            .bare_client()?
             .with_header("client-id", client_id.to_string().try_into()?);
 
         if let Some(project) = &self.project {
@@ -57,9 +58,17 @@ impl Remote {
                 HeaderValue::from_str(token.trim()).context("the token has a control character")?;
             client = client.with_header("x-auth-token", token);
         }
+        Ok(client)
+    }
 
+    /// A client that sends none of the REST API's headers.
+    pub fn bare_client(&self) -> anyhow::Result<Client> {
         let roots = RootCertificates::new(self.ca.as_deref())?;
-        Ok(client.with_root_certificates(roots))
+        Ok(Client::new(self.url.clone()).with_root_certificates(roots))
+    }
+
+    pub fn has_token(&self) -> bool {
+        self.token.is_some() || self.token_file.is_some()
     }
 
     /// `--token` wins over a file, and a file wins over `QUORATE_TOKEN`.

@@ -4,22 +4,20 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
-use http::{Method, StatusCode};
 use parking_lot::Mutex;
 use quorate_client::{BenchClient, Error, Reply};
 use rand::{Rng, RngExt};
-use serde::Deserialize;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::arguments::{Arguments, Deletes};
+use super::arguments::Arguments;
+use super::protocol::{Delete, Protocol};
 
 /// Bodies are cut from a random text this much longer than a post, so that no window of a
 /// compressor sees one twice.
 const SPARE_TEXT_BYTES: usize = 16 << 20;
 const LATENCY_US_MAX: u64 = 3_600_000_000;
-const CLAIM_TERMS: &[u8] = br#"{"ttl":60,"grace":60}"#;
 const EMPTY_QUEUE_PAUSE: Duration = Duration::from_millis(1);
 const ERROR_PAUSE: Duration = Duration::from_millis(50);
 
@@ -60,11 +58,9 @@ impl Totals {
 
 /// What all clients of one run share.
 pub struct Load {
-    /// Of the queue.
-    path: String,
+    protocol: Arc<dyn Protocol>,
     batch: u64,
-    body_bytes: usize,
-    deletes: Deletes,
+    text_bytes: usize,
     messages_max: u64,
     /// `None` without consumers.
     backlog_max: Option<u64>,
@@ -74,20 +70,8 @@ pub struct Load {
     stop: CancellationToken,
 }
 
-#[derive(Deserialize)]
-struct Claimed<'a> {
-    #[serde(borrow)]
-    messages: Vec<Message<'a>>,
-}
-
-#[derive(Deserialize)]
-struct Message<'a> {
-    id: &'a str,
-    href: &'a str,
-}
-
 impl Load {
-    pub fn new(arguments: &Arguments, path: String) -> Self {
+    pub fn new(arguments: &Arguments, protocol: Arc<dyn Protocol>) -> Self {
         const ALPHABET: &[u8; 64] =
             b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
         let mut random_text = vec![0; arguments.body_size as usize + SPARE_TEXT_BYTES];
@@ -96,15 +80,10 @@ impl Load {
             *byte = ALPHABET[usize::from(*byte % 64)];
         }
 
-        let default_deletes = match arguments.batch {
-            1 => Deletes::Each,
-            _ => Deletes::Bulk,
-        };
         Self {
-            path,
+            protocol,
             batch: arguments.batch.into(),
-            body_bytes: arguments.body_size as usize,
-            deletes: arguments.delete.unwrap_or(default_deletes),
+            text_bytes: arguments.text_bytes(),
             messages_max: arguments.messages.unwrap_or(u64::MAX),
             backlog_max: (arguments.consumers > 0).then_some(arguments.max_backlog),
             random_text,
@@ -136,16 +115,14 @@ impl Load {
     }
 
     pub async fn produce(self: Arc<Self>, mut client: BenchClient) {
-        let path = format!("{}/messages", self.path);
         let mut body = Vec::new();
 
         while let Some(count) = self.next_post().await {
-            self.write_post(count, &mut body);
-            let reply = self
-                .timed(client.send(&Method::POST, &path, &body), |totals| {
-                    &mut totals.post
-                })
-                .await;
+            let texts: Vec<_> = (0..count).map(|_| self.random_text()).collect();
+            body.clear();
+            let route = self.protocol.post(&texts, &mut body);
+            let post = self.checked(route.send(&mut client, &body));
+            let reply = self.timed(post, |totals| &mut totals.post).await;
 
             self.note_post(count, reply.is_some());
             if reply.is_none() {
@@ -173,23 +150,9 @@ impl Load {
         None
     }
 
-    /// By hand, since the text needs no escaping and serde would check each byte of it.
-    fn write_post(&self, count: u64, body: &mut Vec<u8>) {
-        // The quotes are part of a message's body.
-        let text_bytes = self.body_bytes - 2;
-
-        body.clear();
-        body.extend(br#"{"messages":["#);
-        for index in 0..count {
-            if index > 0 {
-                body.push(b',');
-            }
-            let start = rand::rng().random_range(..SPARE_TEXT_BYTES);
-            body.extend(br#"{"body":""#);
-            body.extend_from_slice(&self.random_text[start..start + text_bytes]);
-            body.extend(br#""}"#);
-        }
-        body.extend(b"]}");
+    fn random_text(&self) -> &[u8] {
+        let start = rand::rng().random_range(..SPARE_TEXT_BYTES);
+        &self.random_text[start..start + self.text_bytes]
     }
 
     fn note_post(&self, count: u64, has_succeeded: bool) {
@@ -206,54 +169,33 @@ impl Load {
     }
 
     pub async fn consume(self: Arc<Self>, mut client: BenchClient) {
-        let path = format!("{}/claims?limit={}", self.path, self.batch);
-
         while !self.stop.is_cancelled() {
-            let claim = client.send(&Method::POST, &path, CLAIM_TERMS);
-            match self.timed(claim, |totals| &mut totals.claim).await {
-                Some(reply) if reply.status == StatusCode::NO_CONTENT => {
-                    sleep(EMPTY_QUEUE_PAUSE).await
-                }
-                Some(reply) => match reply.parse::<Claimed<'_>>() {
-                    Ok(claimed) => self.delete(&mut client, &claimed.messages).await,
-                    Err(error) => self.note_error(error).await,
-                },
-                None => client.fail_over(),
+            let (route, body) = self.protocol.claim();
+            let claim = route.send(&mut client, body);
+            let Some(reply) = self.timed(claim, |totals| &mut totals.claim).await else {
+                client.fail_over();
+                continue;
+            };
+
+            match self.protocol.deletes(&reply) {
+                Ok(deletes) if deletes.is_empty() => sleep(EMPTY_QUEUE_PAUSE).await,
+                Ok(deletes) => self.delete(&mut client, deletes).await,
+                Err(error) => self.note_error(error).await,
             }
         }
     }
 
-    async fn delete(&self, client: &mut BenchClient, messages: &[Message<'_>]) {
-        let messages_per_request = match self.deletes {
-            Deletes::Bulk => messages.len().max(1),
-            Deletes::Each => 1,
-        };
-
-        for messages in messages.chunks(messages_per_request) {
-            let path = self.delete_path(messages);
+    async fn delete(&self, client: &mut BenchClient, deletes: Vec<Delete>) {
+        for delete in deletes {
             loop {
-                let delete = client.send(&Method::DELETE, &path, &[]);
-                let reply = self.timed(delete, |totals| &mut totals.delete).await;
-                match reply {
+                let request = self.checked(delete.route.send(client, &delete.body));
+                match self.timed(request, |totals| &mut totals.delete).await {
                     Some(_) => break,
                     None if self.stop.is_cancelled() => return,
                     None => client.fail_over(),
                 }
             }
-            self.note_delete(messages.len() as u64);
-        }
-    }
-
-    fn delete_path(&self, messages: &[Message<'_>]) -> String {
-        // An href ends with `claim_id=ID`.
-        let href = messages[0].href;
-        match (self.deletes, href.rsplit_once('=')) {
-            (Deletes::Bulk, Some((_, claim_id))) => {
-                let ids: Vec<_> = messages.iter().map(|message| message.id).collect();
-                let ids = ids.join(",");
-                format!("{}/messages?ids={ids}&claim_ids={claim_id}", self.path)
-            }
-            _ => href.to_owned(),
+            self.note_delete(delete.message_count);
         }
     }
 
@@ -269,6 +211,15 @@ impl Load {
         }
     }
 
+    async fn checked(
+        &self,
+        request: impl Future<Output = Result<Reply, Error>>,
+    ) -> Result<Reply, Error> {
+        let reply = request.await?;
+        self.protocol.check(&reply)?;
+        Ok(reply)
+    }
+
     /// Records a request's latency in `histogram`, or else counts its error and gives `None`.
     async fn timed(
         &self,
@@ -276,7 +227,7 @@ impl Load {
         histogram: fn(&mut Totals) -> &mut Histogram<u64>,
     ) -> Option<Reply> {
         let started = Instant::now();
-        match request.await.and_then(Reply::into_success) {
+        match request.await {
             Ok(reply) => {
                 let latency_us = started.elapsed().as_micros() as u64;
                 histogram(&mut self.totals.lock()).saturating_record(latency_us);

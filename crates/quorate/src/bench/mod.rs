@@ -3,23 +3,31 @@
 //! Each client waits for one reply before it sends its next request. Producers pause while the
 //! backlog is long, so the result is a rate that the cluster can keep up.
 //!
-//! In reading order: `arguments`, this file, `load` (the clients) and `report`.
+//! In reading order: `arguments`, this file, `load` (the clients), `protocol` (their requests,
+//! which `rest` and `sqs` write) and `report`.
 
 mod arguments;
 mod load;
+mod protocol;
 mod report;
+mod rest;
+mod sqs;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use quorate_client::BenchClient;
+use quorate_client::{BenchClient, Client, Error, Reply};
 use tokio::task::JoinSet;
 use tokio::time::{interval_at, sleep};
 
 pub use self::arguments::Arguments;
+use self::arguments::ProtocolName;
 use self::load::Load;
+use self::protocol::Protocol;
 use self::report::Report;
+use self::rest::Rest;
+use self::sqs::Sqs;
 use crate::open_files::raise_file_limit;
 use crate::output::{self, Progress};
 use crate::remote::queue_path;
@@ -34,15 +42,54 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     }
     raise_file_limit();
 
-    let path = match &arguments.queue {
-        Some(name) => queue_path(name),
-        None => queue_path(&format!("bench-{:08x}", rand::random::<u32>())),
+    let name = match &arguments.queue {
+        Some(name) => name.clone(),
+        None => format!("bench-{:08x}", rand::random::<u32>()),
     };
+    match arguments.protocol {
+        ProtocolName::Rest => run_rest(&arguments, &name).await,
+        ProtocolName::Sqs => run_sqs(&arguments, &name).await,
+    }
+}
+
+async fn run_rest(arguments: &Arguments, name: &str) -> anyhow::Result<()> {
+    if arguments.has_key_flags() {
+        bail!("access keys are for --protocol sqs; REST takes a --token");
+    }
+
+    let path = queue_path(name);
     let mut client = arguments.remote.client()?;
     let created = client.put(&path).send_with_failover().await;
     created.context("cannot create the queue")?;
 
-    let load = Arc::new(Load::new(&arguments, path.clone()));
+    let report = measure(arguments, &client, Arc::new(Rest::new(arguments, &path))).await;
+    if arguments.queue.is_none() {
+        note_if_undeleted(name, client.delete(&path).send_with_failover().await);
+    }
+    print(arguments, &report?)
+}
+
+async fn run_sqs(arguments: &Arguments, name: &str) -> anyhow::Result<()> {
+    let keys = sqs::check_arguments(arguments)?;
+
+    let mut client = arguments.remote.bare_client()?;
+    let created = Sqs::create_queue(arguments, &mut client, keys, name).await;
+    let sqs = Arc::new(created.context("cannot create the queue")?);
+
+    let report = measure(arguments, &client, sqs.clone()).await;
+    if arguments.queue.is_none() {
+        note_if_undeleted(name, sqs.delete_queue(&mut client).await);
+    }
+    print(arguments, &report?)
+}
+
+/// Runs the load, and waits until its clients have stopped.
+async fn measure(
+    arguments: &Arguments,
+    client: &Client,
+    protocol: Arc<dyn Protocol>,
+) -> anyhow::Result<Report> {
+    let load = Arc::new(Load::new(arguments, protocol));
     let started = Instant::now();
     let mut clients = JoinSet::new();
     for index in 0..arguments.producers as usize {
@@ -61,21 +108,26 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         () = signals.next() => {}
         () = show_progress(&load, started) => {}
     }
-    let report = Report::new(&arguments, &load.totals(), started.elapsed());
+    let report = Report::new(arguments, &load.totals(), started.elapsed());
 
     load.stop();
     clients.join_all().await;
-    if arguments.queue.is_none()
-        && let Err(error) = client.delete(&path).send_with_failover().await
-    {
-        output::note(format_args!("cannot delete {path}: {error}"));
-    }
 
-    if let Some(error) = load.fatal_error() {
-        bail!("the load was refused: {error}");
+    match load.fatal_error() {
+        Some(error) => bail!("the load was refused: {error}"),
+        None => Ok(report),
     }
+}
+
+fn note_if_undeleted(name: &str, deleted: Result<Reply, Error>) {
+    if let Err(error) = deleted {
+        output::note(format_args!("cannot delete the queue {name}: {error}"));
+    }
+}
+
+fn print(arguments: &Arguments, report: &Report) -> anyhow::Result<()> {
     if arguments.json {
-        output::json(&report)
+        output::json(report)
     } else {
         report.print()
     }

@@ -5,12 +5,13 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::arguments::Arguments;
+use super::arguments::{Arguments, ProtocolName};
 use super::load::Totals;
 use crate::output;
 
 #[derive(Serialize)]
 pub struct Report {
+    protocol: ProtocolName,
     producers: u32,
     consumers: u32,
     batch: u32,
@@ -55,6 +56,7 @@ impl Report {
             totals.deleted
         };
         Self {
+            protocol: arguments.protocol,
             producers: arguments.producers,
             consumers: arguments.consumers,
             batch: arguments.batch,
