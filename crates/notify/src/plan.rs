@@ -34,18 +34,18 @@ impl Plan {
         subscription: SubscriptionRecord,
         count: usize,
         backlog_bytes: usize,
-        post_bytes_max: usize,
+        message_bytes_max: usize,
     ) -> Self {
         // A claim takes the oldest first, so with this limit it leaves whatever comes after the
         // plan was made.
         let fitting = if backlog_bytes <= BATCH_BYTES_MAX {
             count
         } else {
-            BATCH_BYTES_MAX / post_bytes_max
+            BATCH_BYTES_MAX / message_bytes_max
         };
         let batch_size = fitting.min(count).clamp(1, BATCH_SIZE_MAX);
 
-        let largest_bytes = backlog_bytes.min(post_bytes_max + NOTIFICATION_BYTES);
+        let largest_bytes = backlog_bytes.min(message_bytes_max + NOTIFICATION_BYTES);
         let bodies_bytes = backlog_bytes.min(batch_size * largest_bytes);
         Self {
             id,
@@ -79,9 +79,15 @@ pub(crate) fn plan_some(
         };
         read_bytes += subscription.options.len();
 
+        // SQS has a limit of its own, and escaping can double what it stores.
+        let mut message_bytes_max = post_bytes_max;
+        if let Some(queue) = &subscription.queue {
+            message_bytes_max = message_bytes_max.max(view.largest_sent_bytes(queue)?);
+        }
+
         let count = (backlog.free + backlog.claimed + backlog.delayed) as usize;
         let backlog_bytes = backlog.body_bytes as usize;
-        let plan = Plan::new(id, subscription, count, backlog_bytes, post_bytes_max);
+        let plan = Plan::new(id, subscription, count, backlog_bytes, message_bytes_max);
         plans.push(Some(plan));
     }
     Ok(plans)

@@ -110,12 +110,16 @@ export function deleteQueue(session, queue, done) {
   });
 }
 
-export function deleteMessage(session, queue, { id, claim }, done) {
-  const claimWarning = claim ? " A worker has claimed it." : "";
+export function deleteMessage(session, queue, { id, claim, isInFlight }, done) {
+  const claimWarning = claim || isInFlight ? " A worker has claimed it." : "";
   const warning = ["The message ", strong(id), " will be deleted.", claimWarning];
 
   function request() {
-    const path = `${queuePath(queue)}/messages/${encodeURIComponent(id)}`;
+    const messages = `${queuePath(queue)}/messages`;
+    // A receive of SQS has no claim to name, and only this form takes a message from one.
+    if (isInFlight) return session.send("DELETE", messages, { query: { ids: id } });
+
+    const path = `${messages}/${encodeURIComponent(id)}`;
     // The server refuses if the claim has changed since the listing, so the user cannot
     // unknowingly take a message from a worker.
     return session.send("DELETE", path, { query: { claim_id: claim } });

@@ -147,7 +147,8 @@ function messagesPanel(session, queue, onChange) {
 
     try {
       const path = `${queuePath(queue)}/messages`;
-      const reply = await session.send("GET", path, { query: { ...query, marker } });
+      const pageQuery = { ...query, marker, detailed: true };
+      const reply = await session.send("GET", path, { query: pageQuery });
       const page = parseMessages(reply);
       const next = await nextMarker(session, path, query, page);
       if (request !== latestRequest) return;
@@ -170,7 +171,8 @@ function messagesPanel(session, queue, onChange) {
 
   function messageRow(id) {
     let claim = null;
-    const badge = h("span", { class: "badge claimed" }, "claimed");
+    let isInFlight = false;
+    const badge = h("span", { class: "badge claimed" });
     const times = h("span", { class: "muted" });
     // Focusable, so that a long body can be scrolled by keyboard.
     const body = h("pre", { tabindex: 0, dir: "ltr" });
@@ -180,13 +182,16 @@ function messagesPanel(session, queue, onChange) {
       onChange();
     }
 
-    const confirm = () => deleteMessage(session, queue, { id, claim }, onMessageDeleted);
+    const confirm = () =>
+      deleteMessage(session, queue, { id, claim, isInFlight }, onMessageDeleted);
     const attributes = { class: "danger small", "aria-label": `Delete ${id}` };
     const remove = session.may("consume") && button("Delete", confirm, attributes);
 
     function update(message) {
       claim = new URL(message.href, location.href).searchParams.get("claim_id");
-      badge.hidden = !claim;
+      isInFlight = message.in_flight === true;
+      badge.hidden = !claim && !isInFlight;
+      setText(badge, isInFlight ? "in flight" : "claimed");
 
       const timeLeft = message.ttl - message.age;
       setText(times, `${duration(message.age)} old · ${duration(timeLeft)} left`);

@@ -71,7 +71,7 @@ impl<'a> Call<'a> {
         if let Some(version) = version {
             if let Some(name) = path.queue {
                 let name = percent_decode_str(name).decode_utf8_lossy().into_owned();
-                queue = caller.queue(name, version.name_rule())?;
+                queue = caller.possible_queue(name, version.name_rule())?;
             }
             client = headers::client_id(&request.headers, app.settings.behaviour.any_client_id)?;
             if client.is_none() && version.needs_client_id(operation) {
@@ -94,6 +94,17 @@ impl<'a> Call<'a> {
             query: Query::parse(request.uri.query().unwrap_or_default()),
             body: Bytes::new(),
         })
+    }
+
+    /// A name that this version does not give must be that of a queue which SQS has made.
+    pub async fn check_queue_name(&self) -> ApiResult<()> {
+        let name = self.queue.name();
+        if !name.is_empty() {
+            let rule = self.version.name_rule();
+            let what = "the queue's name";
+            self.caller.check_reachable(what, name, rule).await?;
+        }
+        Ok(())
     }
 
     pub fn limits(&self) -> &'a Limits {

@@ -133,7 +133,10 @@ impl ApiError {
 
             Refusal::MessageClaimed(id) => Self::unable_to_delete(
                 StatusCode::FORBIDDEN,
-                format!("message {id} is claimed; give its claim's id as claim_id"),
+                format!(
+                    "message {id} is claimed; give its claim's id as claim_id, or delete it by its \
+                     receipt handle if SQS has it in flight"
+                ),
             ),
             Refusal::HeldByAnotherClaim(id) => Self::unable_to_delete(
                 StatusCode::FORBIDDEN,

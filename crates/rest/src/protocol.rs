@@ -152,6 +152,7 @@ async fn run(
     call.caller
         .admit(operation, call.body.len(), body.parsed_memory)
         .await?;
+    call.check_queue_name().await?;
     let result = handlers::run(operation, &call).await;
     drop(body.memory);
 

@@ -13,7 +13,9 @@ use crate::admission::{NO_PROJECT, ParsedMemory, by_deadline};
 use crate::error::{Error, Result};
 use crate::idempotency::IdempotencyKey;
 use crate::metadata;
-use crate::names::{NameRule, Queue, check_any_queue_name, check_project_id, check_queue_name};
+use crate::names::{
+    NameRule, Queue, check_any_queue_name, check_possible_name, check_project_id, check_queue_name,
+};
 use crate::operation::Operation;
 use crate::service::Service;
 use crate::settings::Limits;
@@ -101,7 +103,40 @@ impl<'a> Caller<'a> {
         }))
     }
 
-    /// The same for SQS, whose names can be longer, and which reaches the queues of REST too.
+    /// The same, but it also takes a name that only SQS gives. Follow it with
+    /// [`check_reachable`](Self::check_reachable), once the request has been admitted.
+    pub fn possible_queue(&self, name: String, rule: NameRule) -> Result<Queue> {
+        self.require_project()?;
+        check_possible_name("the queue's name", &name, rule, self.limits())?;
+        Ok(Queue(QueueName {
+            project: self.project.clone(),
+            name,
+        }))
+    }
+
+    /// Takes a name that follows the rule, and one that only SQS gives if that queue exists. Only
+    /// the second kind costs a read. `what` names the argument in the error.
+    pub async fn check_reachable(&self, what: &str, name: &str, rule: NameRule) -> Result<()> {
+        let Err(broken_rule) = check_queue_name(what, name, rule, self.limits()) else {
+            return Ok(());
+        };
+        self.require_project()?;
+        check_possible_name(what, name, rule, self.limits())?;
+
+        let queue = QueueName {
+            project: self.project.clone(),
+            name: name.to_owned(),
+        };
+        // Boxed, so that the requests which never read carry no memory for it.
+        match Box::pin(self.node.read(move |view| view.summary(&queue))).await? {
+            Some(_) => Ok(()),
+            None => Err(Error::InvalidName(format!(
+                "{broken_rule}, unless SQS has made the queue"
+            ))),
+        }
+    }
+
+    /// Names a queue for SQS, whose names can be longer, and which reaches the queues of REST too.
     pub fn sqs_queue(&self, name: String) -> Result<Queue> {
         self.require_project()?;
         check_any_queue_name("the queue's name", &name, self.limits())?;

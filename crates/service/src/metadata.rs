@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::error::{Error, Result, excerpt, in_range};
-use crate::names::{NameRule, check_queue_name};
+use crate::names::{NameRule, check_possible_name};
 use crate::settings::Limits;
 
 /// What a reserved key takes.
@@ -71,7 +71,7 @@ pub(crate) fn check_entry(key: &str, json: &str, limits: &Limits, keyring: &Keyr
         Kind::Whole(range) => in_range(key, parse_plain(key, json)?, range).map(drop),
         Kind::QueueName => {
             let name: String = parse_plain(key, json)?;
-            check_queue_name(key, &name, NameRule::WithDots, limits)
+            check_possible_name(key, &name, NameRule::WithDots, limits)
         }
         Kind::RetryPolicy => RetryPolicy::parse(&parse(key, json)?)
             .map(drop)
@@ -82,6 +82,13 @@ pub(crate) fn check_entry(key: &str, json: &str, limits: &Limits, keyring: &Keyr
         Kind::Encryption => Ok(()),
         Kind::Flag => parse_plain::<bool>(key, json).map(drop),
     }
+}
+
+/// The queue that an entry names, if it is of that kind.
+pub(crate) fn named_queue(key: &str, json: &str) -> Result<Option<String>> {
+    (key == DEAD_LETTER_QUEUE)
+        .then(|| parse(key, json))
+        .transpose()
 }
 
 fn parse<'a, T: Deserialize<'a>>(key: &str, json: &'a str) -> Result<T> {

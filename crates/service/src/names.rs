@@ -1,4 +1,7 @@
 //! The names of projects and queues.
+//!
+//! SQS gives names that REST does not: longer ones, and in v1 those that end in `.fifo`. REST makes
+//! no queue with such a name, but reaches one that exists.
 
 use quorate_state_machine::proto::QueueName;
 
@@ -32,6 +35,25 @@ pub enum NameRule {
 /// `what` names the argument in the error.
 pub fn check_queue_name(what: &str, name: &str, rule: NameRule, limits: &Limits) -> Result<()> {
     check_name(what, name, rule, limits.max_queue_name_length as usize)
+}
+
+/// The same, but lets through a name that SQS could have given.
+pub(crate) fn check_possible_name(
+    what: &str,
+    name: &str,
+    rule: NameRule,
+    limits: &Limits,
+) -> Result<()> {
+    match check_queue_name(what, name, rule, limits) {
+        Err(_) if is_sqs_name(name) => Ok(()),
+        checked => checked,
+    }
+}
+
+fn is_sqs_name(name: &str) -> bool {
+    let stem = name.strip_suffix(".fifo").unwrap_or(name);
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-');
+    (1..=NAME_CHARS_MAX).contains(&name.len()) && stem.bytes().all(is_allowed)
 }
 
 /// Takes any name that either protocol can give a queue.

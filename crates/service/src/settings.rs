@@ -124,7 +124,7 @@ pub struct Limits {
     /// Ids, and claim ids, in one DELETE
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = count())]
     pub max_delete_ids: u32,
-    /// Length of a queue's name
+    /// Length of the name of a queue that REST makes
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = count())]
     pub max_queue_name_length: u32,
     /// Length of a project id

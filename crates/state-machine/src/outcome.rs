@@ -177,6 +177,8 @@ pub struct Details {
     /// What a worker last said had gone wrong, or else empty.
     pub error: String,
     pub dead_letter: Option<DeadLetter>,
+    /// A receive hides it.
+    pub is_in_flight: bool,
     /// An encoded [`Envelope`](crate::proto::Envelope). Empty until it has been taken off the body,
     /// which only a node that can decrypt that can do.
     pub envelope: Bytes,
@@ -189,6 +191,7 @@ impl Default for Details {
             deliver_at_ms: None,
             error: String::new(),
             dead_letter: None,
+            is_in_flight: false,
             envelope: Bytes::new(),
         }
     }

@@ -170,6 +170,11 @@ fn with_details(mut message: Value) -> Value {
             "null unless it was scheduled",
         ),
         ("error", nullable(text()), "the last that a release gave"),
+        (
+            "in_flight",
+            json!({"const": true}),
+            "only while a receive of SQS hides it",
+        ),
         ("dead_letter", named("DeadLetter"), "only on a dead letter"),
     ];
 

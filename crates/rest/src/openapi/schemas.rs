@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use quorate_service::Limits;
+use quorate_service::sqs_limits::NAME_CHARS_MAX;
 use serde_json::{Map, Value, json};
 
 use crate::routes::Version;
@@ -80,13 +81,18 @@ pub(super) fn project_id(limits: &Limits) -> Value {
 
 pub(super) fn queue_name(version: Version, limits: &Limits) -> Value {
     let pattern = if version == Version::V1 {
-        "^[A-Za-z0-9_-]+$"
+        r"^[A-Za-z0-9_-]+(\.fifo)?$"
     } else {
         "^[A-Za-z0-9_.-]+$"
     };
-    let mut schema = text_of_up_to(limits.max_queue_name_length);
+    let length_max = limits.max_queue_name_length;
+    let mut schema = text_of_up_to(length_max.max(NAME_CHARS_MAX as u32));
     schema["pattern"] = pattern.into();
-    schema
+
+    let meaning = format!(
+        "Only a queue that exists may have a name of over {length_max} characters, or in v1 a dot"
+    );
+    explained(schema, &meaning)
 }
 
 pub(super) fn components(limits: &Limits) -> Value {

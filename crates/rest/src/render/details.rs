@@ -1,7 +1,11 @@
 //! What `detailed=true` adds to a message.
 
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use jiff::Timestamp;
-use quorate_state_machine::proto::{DeadLetterReason, Envelope};
+use quorate_state_machine::proto::{Attribute, DeadLetterReason, Envelope};
 use quorate_state_machine::{Details, Message};
 use serde::Serialize;
 
@@ -29,12 +33,17 @@ pub(super) fn write(out: &mut JsonText, message: &Message) {
         .value(&unless_empty(&envelope.group));
     out.raw(r#","attributes":{"#);
     out.each(&envelope.attributes, |out, attribute| {
-        out.value(&attribute.name).raw(":").value(&attribute.value);
+        out.value(&attribute.name)
+            .raw(":")
+            .value(&text_of(attribute));
     });
     out.raw(r#"},"deliver_at":"#)
         .value(&details.deliver_at_ms.map(rfc_3339));
     out.raw(r#","error":"#).value(&error);
 
+    if details.is_in_flight {
+        out.raw(r#","in_flight":true"#);
+    }
     if let Some(dead_letter) = &details.dead_letter {
         let reason = match dead_letter.reason {
             DeadLetterReason::MaxClaimCount => "max_claim_count",
@@ -48,6 +57,15 @@ pub(super) fn write(out: &mut JsonText, message: &Message) {
             queue: &dead_letter.queue,
             reason,
         });
+    }
+}
+
+/// REST's attributes are strings, so a binary one from SQS is shown in base64.
+fn text_of(attribute: &Attribute) -> Cow<'_, str> {
+    if attribute.binary.is_empty() {
+        attribute.value.as_str().into()
+    } else {
+        BASE64_STANDARD.encode(&attribute.binary).into()
     }
 }
 

@@ -1,6 +1,7 @@
 //! Queues and their metadata.
 
 use quorate_cluster::Charged;
+use quorate_state_machine::metadata::DEAD_LETTER_QUEUE;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
     CreateQueue, DeleteQueue, Metadata, MetadataEdit, PatchMetadata, PurgeQueue, ReplaceMetadata,
@@ -9,7 +10,8 @@ use quorate_state_machine::{Outcome, Refusal, Stats};
 
 use crate::caller::{Caller, refused};
 use crate::error::{Error, Result};
-use crate::names::Queue;
+use crate::metadata::named_queue;
+use crate::names::{NameRule, Queue};
 use crate::operation::Operation;
 
 impl Caller<'_> {
@@ -17,7 +19,7 @@ impl Caller<'_> {
     pub async fn create_queue(&self, queue: &Queue, metadata: Option<Metadata>) -> Result<bool> {
         self.begin_on(queue, Operation::CreateQueue)?;
         if let Some(metadata) = &metadata {
-            self.check_metadata(metadata)?;
+            self.check_metadata(metadata).await?;
         }
 
         let outcome = self
@@ -77,7 +79,7 @@ impl Caller<'_> {
 
     pub async fn replace_metadata(&self, queue: &Queue, metadata: Metadata) -> Result<()> {
         self.begin_on(queue, Operation::ReplaceMetadata)?;
-        self.check_metadata(&metadata)?;
+        self.check_metadata(&metadata).await?;
 
         let replace = ReplaceMetadata {
             metadata: Some(metadata),
@@ -94,11 +96,14 @@ impl Caller<'_> {
         edits: Vec<MetadataEdit>,
     ) -> Result<Metadata> {
         self.begin_on(queue, Operation::PatchMetadata)?;
+        let mut target = None;
         for edit in &edits {
             if let Some(value) = &edit.value {
                 self.check_metadata_entry(&edit.key, value)?;
+                target = named_queue(&edit.key, value)?.or(target);
             }
         }
+        self.check_dead_letter_name(target).await?;
         self.wait_for_reply_budget().await?;
 
         let patch = PatchMetadata {
@@ -111,10 +116,21 @@ impl Caller<'_> {
         }
     }
 
-    fn check_metadata(&self, metadata: &Metadata) -> Result<()> {
+    async fn check_metadata(&self, metadata: &Metadata) -> Result<()> {
+        let mut target = None;
         for entry in &metadata.entries {
             self.check_metadata_entry(&entry.key, &entry.value)?;
+            target = named_queue(&entry.key, &entry.value)?.or(target);
         }
-        Ok(())
+        self.check_dead_letter_name(target).await
+    }
+
+    /// It can cost a read, so a request has only its last name checked, which is the one that stays.
+    async fn check_dead_letter_name(&self, name: Option<String>) -> Result<()> {
+        let Some(name) = name else {
+            return Ok(());
+        };
+        self.check_reachable(DEAD_LETTER_QUEUE, &name, NameRule::WithDots)
+            .await
     }
 }

@@ -8,7 +8,7 @@ use quorate_state_machine::{MessageId, Outcome};
 
 use crate::caller::Caller;
 use crate::error::{Error, Result, in_range};
-use crate::names::{NameRule, Queue, check_queue_name};
+use crate::names::{NameRule, Queue};
 use crate::operation::Operation;
 
 /// After this, the client is given a marker to go on with.
@@ -54,7 +54,8 @@ impl Caller<'_> {
     ) -> Result<Redriven> {
         self.begin_on(queue, Operation::Redrive)?;
         if let Some(to) = &to {
-            check_queue_name("queue", to, NameRule::WithDots, self.limits())?;
+            self.check_reachable("queue", to, NameRule::WithDots)
+                .await?;
             if to == queue.name() {
                 let problem = "queue is the queue that is being redriven; name another";
                 return Err(Error::Invalid(problem.into()));

@@ -113,6 +113,10 @@ impl ApplyContext<'_> {
                 follows_retention: rules == Rules::Sqs,
                 ..MessageRecord::default()
             };
+            if rules == Rules::Sqs {
+                let largest_bytes = &mut queue.setup_mut().largest_sent_bytes;
+                *largest_bytes = record.body_bytes.max(*largest_bytes);
+            }
             if rules == Rules::Sqs && !name.is_fifo() {
                 record.tenant = std::mem::take(&mut record.group);
             }

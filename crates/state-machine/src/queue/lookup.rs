@@ -123,7 +123,8 @@ impl Tables {
     ) -> Result<Option<Box<Details>>, Fault> {
         let record = &message.record;
         let dead_letter = self.dead_letter_of(queue, message)?;
-        if !record.is_ranked() && record.error_bytes == 0 && dead_letter.is_none() {
+        let is_ordinary = !record.is_ranked() && !record.is_in_flight && record.error_bytes == 0;
+        if is_ordinary && dead_letter.is_none() {
             return Ok(None);
         }
 
@@ -136,6 +137,7 @@ impl Tables {
             deliver_at_ms: record.deliver_at_ms,
             error,
             dead_letter,
+            is_in_flight: record.is_in_flight,
             envelope: Bytes::new(),
         })))
     }

@@ -27,6 +27,12 @@ impl View<'_> {
         queue.map(|queue| self.summarise(&queue)).transpose()
     }
 
+    /// The stored size of the largest message that SQS has ever sent to the queue, or else 0.
+    pub fn largest_sent_bytes(&self, name: &QueueName) -> Result<usize, Fault> {
+        let queue = self.tables.queue(name)?;
+        Ok(queue.map_or(0, |queue| queue.setup().largest_sent_bytes as usize))
+    }
+
     /// The queues of all clients' projects, in the order of their keys.
     pub fn summaries(
         &self,
