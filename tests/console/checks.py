@@ -119,6 +119,30 @@ def test_an_open_node_with_small_pages(rig: Rig) -> None:
     expect(names(page)).to_have_text(["in-other"])
 
 
+def test_a_queue_of_sqs(rig: Rig) -> None:
+    node = Cluster(rig.cluster.binary, rig.cluster.processes.directory / "sqs", 1)
+    rig.cleanup.callback(node.stop)
+    node.start()
+    api = node.admin()
+    name = "n" * 75 + ".fifo"
+    attributes = {"FifoQueue": "true", "ContentBasedDeduplication": "true"}
+    url = api.sqs("CreateQueue", QueueName=name, Attributes=attributes)["QueueUrl"]
+    for body in ("first", "second"):
+        api.sqs("SendMessage", QueueUrl=url, MessageBody=body, MessageGroupId="g")
+    api.sqs("ReceiveMessage", QueueUrl=url, VisibilityTimeout=3600)
+
+    page = rig.open(api.url)
+    expect(page.locator("td[data-label=Claimed]")).to_have_text("1")
+    page.get_by_role("link", name=name).click()
+    expect(bodies(page)).to_have_text(['"first"', '"second"'])
+    expect(page.locator(".messages .badge:visible")).to_have_text(["in flight"])
+
+    page.locator(".messages button").first.click()
+    expect(page.get_by_role("dialog")).to_contain_text("A worker has claimed it")
+    confirm(page, "Delete")
+    expect(bodies(page)).to_have_text(['"second"'])
+
+
 def test_figures_and_charts_are_live(rig: Rig) -> None:
     rig.api.call("PUT", "/v2/queues/jobs", {"_default_message_delay": 1})
     rig.api.call("POST", "/v2/queues/jobs/messages", {"messages": [{"body": 0, "delay": 900}]})

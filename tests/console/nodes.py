@@ -53,6 +53,18 @@ class Client:
             self.call("DELETE", f"/v2/queues/{queue}/claims/{claim}")
         self.claim(queue, count)
 
+    def sqs(self, action: str, **parameters: object) -> Any:
+        """Only for an open node, which checks no signature."""
+        headers = {
+            "Authorization": "AWS4-HMAC-SHA256 Credential=any/20310504/us-east-1/sqs/aws4_request, "
+            f"SignedHeaders=host, Signature={'0' * 64}",
+            "Content-Type": "application/x-amz-json-1.0",
+            "X-Amz-Target": f"AmazonSQS.{action}",
+        }
+        request = urllib.request.Request(self.url, json.dumps(parameters).encode(), headers)
+        with DIRECT.open(request, timeout=WAIT_MAX_S) as reply:
+            return json.load(reply)
+
     def total(self, queue: str) -> int:
         return int(self.call("GET", f"/v2/queues/{queue}/stats")["messages"]["total"])
 

@@ -3,7 +3,12 @@
 //! Start with `support.rs`, which has the nodes and the client. Each other file takes one part of
 //! the API. `one_store.rs` is about queues that are used through both SQS and REST.
 
+mod bench;
+mod one_store;
 mod queues;
 mod rules;
+#[allow(dead_code)]
+#[path = "../common/stand_ins.rs"]
+mod stand_ins;
 mod support;
 mod wire;

@@ -1,6 +1,7 @@
 //! What workers need beyond polling, on real processes.
 //!
-//! `support.rs` has the nodes and the requests, and `stand_ins.rs` the servers that a node calls.
+//! `support.rs` has the nodes and the requests, and `common/stand_ins.rs` the servers that a node
+//! calls.
 //! `waiting.rs`, `idempotency.rs`, `groups.rs` and `redrive.rs` are about posts and claims.
 //! So are `stale_keys.rs`, `lives.rs`, `dead_letters.rs`, `schedules.rs`, `details.rs` and
 //! `attributes.rs`, which share the requests in `jobs.rs`.
@@ -22,6 +23,7 @@ mod redrive;
 mod retries;
 mod schedules;
 mod stale_keys;
+#[path = "../common/stand_ins.rs"]
 mod stand_ins;
 mod subscription_command;
 mod subscriptions;
