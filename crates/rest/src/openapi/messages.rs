@@ -147,10 +147,16 @@ pub(super) fn components() -> [(&'static str, Value); 6] {
         ("error", nullable(text())),
     ]);
 
+    let mut detailed = with_details(read.clone());
+    detailed["properties"]["in_flight"] = explained(
+        json!({"const": true}),
+        "With detailed=true: only while a receive of SQS hides it",
+    );
+
     [
         ("MessageV1", in_v1),
-        ("MessageV1_1", read.clone()),
-        ("Message", with_details(read)),
+        ("MessageV1_1", read),
+        ("Message", detailed),
         ("PoppedMessageV1_1", popped.clone()),
         ("PoppedMessage", with_details(popped)),
         ("DeadLetter", dead_letter),
@@ -170,11 +176,6 @@ fn with_details(mut message: Value) -> Value {
             "null unless it was scheduled",
         ),
         ("error", nullable(text()), "the last that a release gave"),
-        (
-            "in_flight",
-            json!({"const": true}),
-            "only while a receive of SQS hides it",
-        ),
         ("dead_letter", named("DeadLetter"), "only on a dead letter"),
     ];
 

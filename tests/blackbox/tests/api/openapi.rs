@@ -154,7 +154,8 @@ async fn a_detailed_dead_letter_has_the_keys_that_are_described() {
     let document = api.call("GET /openapi.json").await.is(200).json();
     let described = |name: &str| {
         let mut names = keys(&document["components"]["schemas"][name]["properties"]);
-        names.retain(|name| *name != "checksum");
+        // One needs a setting, and the other a receive of SQS.
+        names.retain(|name| !["checksum", "in_flight"].contains(name));
         names
     };
     for (request, name) in [

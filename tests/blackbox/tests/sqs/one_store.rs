@@ -360,6 +360,9 @@ async fn a_message_in_flight_counts_as_claimed() {
     assert_eq!(rest_bodies(&with_claimed), ["received", "claimed", "free"]);
     let marks = with_claimed.iter().map(|message| message.get("in_flight"));
     assert_eq!(Vec::from_iter(marks), [Some(&json!(true)), None, None]);
+    let document = rest.call("GET /openapi.json").await.json();
+    let described = &document["components"]["schemas"]["Message"]["properties"];
+    assert_eq!(described["in_flight"]["const"], true);
 
     let id = text(&with_claimed[0]["id"]);
     let delete_one = on("DELETE", &queue, &format!("messages/{id}"));
