@@ -7,11 +7,13 @@ use serde_json::Value;
 
 use crate::check::{self, Anomaly};
 use crate::cluster::{Cluster, sleep_ms};
-use crate::history::{Event, Op};
+use crate::history::sqs::{Action, Answer};
+use crate::history::{Event, Op, Outcome};
 use crate::queues::{
     DEAD_LETTER_QUEUE, FRAGILE_QUEUE, REJECTED_QUEUE, REJECTING_QUEUE, messages_move,
 };
 use crate::rig::client::status;
+use crate::workload::sqs;
 
 /// Counting takes a pass over the whole history.
 const COUNT_INTERVAL_MS: u64 = 300;
@@ -37,6 +39,10 @@ pub async fn audit(cluster: &mut Cluster) -> Result<()> {
         .filter(|queue| !messages_move(queue));
     for (queue, id) in queues.zip(cluster.members.clone().into_iter().cycle()) {
         cluster.list(id, &queue).await?;
+    }
+
+    for queue in sqs::queues() {
+        drain(cluster, &queue).await?;
     }
 
     await_notifications(cluster).await?;
@@ -101,6 +107,31 @@ async fn list_pair(cluster: &mut Cluster, queues: [&str; 2]) -> Result<()> {
         Some(())
     });
     listed.await
+}
+
+/// SQS has no listing. So this receives and deletes until the queue counts no message, by when
+/// every message must have had its delete.
+async fn drain(cluster: &mut Cluster, queue: &str) -> Result<()> {
+    let mut session = cluster.workload.session();
+    let id = cluster.members[0];
+    let mut call = async |action| session.call(id, queue, Op::Sqs(action)).await;
+    let receive = Action::Receive {
+        limit: 10,
+        visibility_s: 5,
+        wait_s: 0,
+        attempt: None,
+    };
+
+    let is_empty = async |_: &mut Cluster| {
+        let receipts = call(receive.clone()).await.receipts();
+        if !receipts.is_empty() {
+            call(Action::Delete { receipts }).await;
+            return None;
+        }
+        matches!(call(Action::Count).await, Outcome::Sqs(Answer::Count(0))).then_some(())
+    };
+    let what = format!("receives to empty {queue}");
+    cluster.until(&what, is_empty).await
 }
 
 async fn await_notifications(cluster: &mut Cluster) -> Result<()> {

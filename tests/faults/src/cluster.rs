@@ -21,7 +21,7 @@ use crate::rig::client::{client, get, status};
 use crate::rig::hosts::{api_address, peer_address};
 use crate::rig::network::{Cut, Network};
 use crate::rig::node::{Node, Release, Setup, Start};
-use crate::workload::Workload;
+use crate::workload::{Workload, sqs};
 
 /// For what must happen in the end. Only a failing run waits this long, so it can suit a very busy
 /// machine.
@@ -108,7 +108,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// Waits until every member has the newest version on, and then lets the clients use it.
+    /// Waits until every member has the newest version on. Then makes the queues that need it, and
+    /// lets the clients use it.
     pub async fn await_newest_version(&mut self) -> Result<()> {
         let is_on = async |cluster: &mut Self| {
             let views = join_all(cluster.members.iter().map(|&id| status(id))).await;
@@ -118,6 +119,14 @@ impl Cluster {
                 .then_some(())
         };
         self.until("the newest version to come on", is_on).await?;
+
+        for queue in sqs::queues() {
+            let is_made = async |cluster: &mut Self| {
+                let mut client = client(cluster.members[0]);
+                sqs::create_queue(&mut client, &queue).await.ok()
+            };
+            self.until(&format!("SQS to make {queue}"), is_made).await?;
+        }
         self.workload.use_version_2();
         Ok(())
     }

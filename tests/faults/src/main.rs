@@ -8,7 +8,7 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | `history.rs`, `queues.rs` | The record of requests, and the names of the queues |
+//! | `history/`, `queues.rs` | The record of requests, and the names of the queues |
 //! | `check/` | Finds anomalies in a history |
 //! | `rig/` | The machines: namespaces, disks, clocks and the network |
 //! | `workload/` | The clients |

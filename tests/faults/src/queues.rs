@@ -1,5 +1,7 @@
 //! The queues that both the clients and the checks know by name.
 
+use crate::history::NodeId;
+
 /// Nobody claims from it, so it ages through checkpoints and snapshots and must be whole at the
 /// end.
 pub const KEPT_QUEUE: &str = "kept";
@@ -28,4 +30,17 @@ pub fn source_of(queue: &str) -> Option<&'static str> {
         REJECTING_QUEUE | REJECTED_QUEUE => Some(REJECTING_QUEUE),
         _ => None,
     }
+}
+
+/// The two queues that the SQS clients of all nodes share.
+pub const SQS_FIFO_QUEUE: &str = "sqs-shared.fifo";
+pub const SQS_STANDARD_QUEUE: &str = "sqs-shared";
+
+/// The queue of a node's client that deletes too late.
+pub fn sqs_late_queue(node: NodeId) -> String {
+    format!("sqs-late-{node}.fifo")
+}
+
+pub fn is_fifo(queue: &str) -> bool {
+    queue.ends_with(".fifo")
 }

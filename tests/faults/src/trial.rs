@@ -9,6 +9,7 @@ use anyhow::{Result, ensure};
 use crate::check::{self, Case, Tally};
 use crate::cluster::{Cluster, sleep_ms};
 use crate::faults::{Choices, Fault, schedule};
+use crate::history::sqs::Action;
 use crate::history::{Event, Op};
 use crate::rig::network::Network;
 use crate::rig::node::Setup;
@@ -123,6 +124,13 @@ fn summary(events: &[Event]) -> String {
         .flat_map(|event| event.outcome.messages())
         .map(|message| message.token)
         .collect();
+    let sends = events
+        .iter()
+        .filter(|event| matches!(event.op, Op::Sqs(Action::Send { .. })));
+    let sent: HashSet<_> = sends
+        .flat_map(|event| event.outcome.sqs_messages())
+        .map(|message| message.token)
+        .collect();
     let notifications = events
         .iter()
         .filter(|event| matches!(event.op, Op::Notify { .. }))
@@ -131,9 +139,10 @@ fn summary(events: &[Event]) -> String {
     let uncertain = events.iter().filter(|event| event.outcome.is_uncertain());
 
     format!(
-        "{requests} requests ({} with unknown outcome), {} messages acknowledged, \
-         {notifications} notifications",
+        "{requests} requests ({} with unknown outcome), {} messages acknowledged by REST and {} by \
+         SQS, {notifications} notifications",
         uncertain.count(),
-        acknowledged.len()
+        acknowledged.len(),
+        sent.len()
     )
 }

@@ -6,9 +6,9 @@ use super::cases::Case;
 use super::queue::Queue;
 use super::verdict::{Anomaly, Verdict};
 use super::{
-    claims, dead_letters, groups, keys, linearizable, messages, order, rejections, schedules,
+    claims, dead_letters, groups, keys, linearizable, messages, order, rejections, schedules, sqs,
 };
-use crate::history::{Event, Outcome};
+use crate::history::{Event, Op, Outcome};
 use crate::queues::{FRAGILE_QUEUE, REJECTING_QUEUE, SHORT_QUEUE_PREFIX, source_of};
 
 /// The events must be in order of their start.
@@ -19,11 +19,15 @@ pub fn history(events: &[Event]) -> Verdict {
             verdict.report(Anomaly::InvalidReply, format!("{event} got {reply}"));
         }
     }
+    sqs::check(events, &mut verdict);
     messages::check_ids(events, &mut verdict);
 
     let events = &keys::merge_tries(events, &mut verdict);
     let mut by_queue: BTreeMap<&str, Vec<&Event>> = BTreeMap::new();
-    for event in events {
+    for event in events
+        .iter()
+        .filter(|event| !matches!(event.op, Op::Sqs(_)))
+    {
         // A queue and its dead-letter queue are judged as one.
         let name = source_of(&event.queue).unwrap_or(&event.queue);
         by_queue.entry(name).or_default().push(event);

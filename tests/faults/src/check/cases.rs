@@ -31,11 +31,22 @@ pub enum Case {
     Notification,
     ShortHistory,
     ReplicaPair,
+    // The rest are SQS's.
+    Received,
+    FifoOrder,
+    RepeatedSend,
+    SendAfterDelete,
+    HiddenByReceive,
+    HiddenByChange,
+    RepeatedAttempt,
+    LiveReceipt,
+    ExpiredReceipt,
+    AccountedFor,
 }
 
 /// The least number of each case in a trial, and what the cases are called. The load reaches these
 /// in seconds.
-const LEAST: [(Case, usize, &str); 24] = [
+const LEAST: [(Case, usize, &str); 34] = [
     (Case::Sighting, 100, "messages returned"),
     (Case::ReadOfStored, 10, "reads of a stored message"),
     (Case::ReadOfDeleted, 5, "reads of a deleted message"),
@@ -84,10 +95,53 @@ const LEAST: [(Case, usize, &str); 24] = [
     (Case::Notification, 10, "notifications due"),
     (Case::ShortHistory, 5, "short histories"),
     (Case::ReplicaPair, 1, "pairs of replicas"),
+    (Case::Received, 50, "messages received by SQS"),
+    (
+        Case::FifoOrder,
+        10,
+        "FIFO messages received behind another of their group",
+    ),
+    (Case::RepeatedSend, 5, "repeats of a deduplication id"),
+    (
+        Case::SendAfterDelete,
+        2,
+        "repeats of a deleted message's deduplication id",
+    ),
+    (
+        Case::HiddenByReceive,
+        10,
+        "messages sought within a visibility timeout",
+    ),
+    (
+        Case::HiddenByChange,
+        1,
+        "messages sought within a lengthened visibility timeout",
+    ),
+    (
+        Case::RepeatedAttempt,
+        1,
+        "repeats of a receive's attempt id",
+    ),
+    (
+        Case::LiveReceipt,
+        20,
+        "uses of a receipt that must be accepted",
+    ),
+    (
+        Case::ExpiredReceipt,
+        2,
+        "uses of a FIFO receipt that had run out",
+    ),
+    (
+        Case::AccountedFor,
+        50,
+        "SQS messages accounted for in an empty queue",
+    ),
 ];
 
 /// Only the audit judges these, after the load has ended.
-const AFTER_THE_LOAD: [Case; 3] = [
+const AFTER_THE_LOAD: [Case; 4] = [
+    Case::AccountedFor,
     Case::MovableMessage,
     Case::RejectableMessage,
     Case::ReplicaPair,

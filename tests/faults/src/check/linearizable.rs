@@ -93,7 +93,9 @@ fn apply(state: &mut Vec<(Token, Holder)>, event: &Event) -> bool {
         Op::Read { message } => {
             state.iter().any(|(token, _)| Some(*token) == message.token) != answered.is_empty()
         }
-        Op::Reject { .. } | Op::Redrive | Op::Notify { .. } => unreachable!("no rival does this"),
+        Op::Reject { .. } | Op::Redrive | Op::Notify { .. } | Op::Sqs(_) => {
+            unreachable!("no rival does this")
+        }
         Op::List => {
             let expected = state
                 .iter()

@@ -6,7 +6,7 @@
 //! `all.rs` has `keys.rs` merge the tries of each request, has `queue.rs` index each queue's
 //! events, and runs the checks in `messages.rs`, `claims.rs`, `dead_letters.rs`, `rejections.rs`,
 //! `groups.rs`, `schedules.rs`, `order.rs` and `linearizable.rs`. The audit calls `webhook.rs` and
-//! `replicas.rs` itself.
+//! `replicas.rs` itself. The rules of SQS differ, so `sqs/` judges its clients apart.
 
 mod all;
 mod cases;
@@ -21,6 +21,7 @@ mod queue;
 mod rejections;
 mod replicas;
 mod schedules;
+mod sqs;
 #[cfg(test)]
 mod tests;
 mod verdict;

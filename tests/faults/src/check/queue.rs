@@ -139,7 +139,7 @@ impl<'a> Queue<'a> {
 
     fn add(&mut self, event: &'a Event) {
         match &event.op {
-            Op::Post { .. } | Op::Redrive | Op::Notify { .. } => {}
+            Op::Post { .. } | Op::Redrive | Op::Notify { .. } | Op::Sqs(_) => {}
             Op::Claim { .. } | Op::Read { .. } | Op::List => {
                 for message in event.outcome.messages() {
                     let Some(stored) = message

@@ -9,13 +9,14 @@ use serde_json::Value;
 use super::hosts::api_address;
 use crate::history::NodeId;
 
+pub const PROJECT: &str = "faults";
 const CLIENT_ID: &str = "fa017500-0000-4000-8000-000000000000";
 
 pub fn client(node: NodeId) -> Client {
     let url = api_address(node).parse().expect("an address is a URL");
     Client::new(vec![url])
         .with_header("client-id", HeaderValue::from_static(CLIENT_ID))
-        .with_header("x-project-id", HeaderValue::from_static("faults"))
+        .with_header("x-project-id", HeaderValue::from_static(PROJECT))
 }
 
 /// The status and the JSON of the reply, if there is one.

@@ -7,7 +7,7 @@ use anyhow::Result;
 use futures::future::join_all;
 
 use crate::cluster::{Cluster, sleep_ms};
-use crate::history::{NodeId, Op, SECOND, Time};
+use crate::history::{NodeId, SECOND, Time};
 use crate::rig::client::is_ready;
 
 const FAILOVERS: usize = 5;
@@ -72,9 +72,7 @@ async fn report(cluster: &Cluster, what: &str, span: Range<Time>, nodes: &[NodeI
         nodes.contains(&event.node) && event.end >= span.start && event.start < span.end
     });
 
-    let prompt = events
-        .iter()
-        .filter(|event| !matches!(event.op, Op::Claim { wait_s: 1.., .. }));
+    let prompt = events.iter().filter(|event| !event.op.waits());
     let longest_s = prompt
         .map(|event| event.end - event.start)
         .max()

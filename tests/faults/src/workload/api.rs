@@ -1,47 +1,18 @@
 //! Turns an operation into HTTP, and the reply into an outcome.
 
-use std::fmt::Write;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use quorate_client::{Client, Error, Reply};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::bodies::{Body, MESSAGE_TTL_S, token_of};
+use super::replies::outcome_of;
+use super::sqs;
 use crate::history::{Due, Message, Op, Outcome, Token};
 
 pub const PAGE_LIMIT: usize = 1000;
-/// Longer than any run and shorter than a jump of the clock, so a message that expires is a lost
-/// one.
-const MESSAGE_TTL_S: u32 = 12 * 3600;
-
-#[derive(PartialEq, Serialize, Deserialize)]
-struct Body {
-    token: Token,
-    bytes: usize,
-    filling: String,
-}
-
-impl Body {
-    /// The filling follows from the token, so damage shows, and it does not compress, so it fills a
-    /// disk.
-    fn new(token: Token, bytes: usize) -> Self {
-        let mut filling = String::new();
-        let mut word = token;
-        while filling.len() < bytes {
-            word = word
-                .wrapping_add(1)
-                .wrapping_mul(0x9e37_79b9_7f4a_7c15)
-                .rotate_left(29);
-            write!(filling, "{word:016x}").expect("a string takes any write");
-        }
-        Self {
-            token,
-            bytes,
-            filling,
-        }
-    }
-}
 
 #[derive(Deserialize)]
 struct MessageJson {
@@ -58,17 +29,6 @@ struct Page {
 #[derive(Deserialize)]
 struct Posted {
     resources: Vec<String>,
-}
-
-/// `None` unless the body is intact.
-pub fn token_of(body: Value) -> Option<Token> {
-    let is_intact = |body: &Body| {
-        body.bytes <= body.filling.len() && *body == Body::new(body.token, body.bytes)
-    };
-    serde_json::from_value(body)
-        .ok()
-        .filter(is_intact)
-        .map(|body| body.token)
 }
 
 impl From<MessageJson> for Message {
@@ -135,6 +95,7 @@ pub async fn perform(client: &mut Client, queue: &str, key: Option<u64>, op: &Op
         Op::Read { message } => client.get(format!("{path}/messages/{}", message.id)),
         Op::List => return list(client, &path).await,
         Op::Redrive => client.post(path + "/redrive"),
+        Op::Sqs(action) => return sqs::api::perform(client, queue, action).await,
         Op::Notify { .. } => unreachable!("only nodes notify"),
     };
     let request = match key {
@@ -177,15 +138,7 @@ async fn list(client: &mut Client, path: &str) -> Outcome {
 }
 
 fn interpret(op: &Op, result: Result<Reply, Error>) -> Outcome {
-    match result {
-        Ok(reply) => interpret_reply(op, &reply).unwrap_or_else(|| {
-            let start = &reply.body[..reply.body.len().min(300)];
-            let start = String::from_utf8_lossy(start);
-            Outcome::Invalid(format!("{} {start}", reply.status))
-        }),
-        Err(Error::NotSent { .. }) => Outcome::NotSent,
-        Err(error) => Outcome::NoReply(error.to_string()),
-    }
+    outcome_of(result, |reply| interpret_reply(op, reply))
 }
 
 /// `None` for a reply that the API does not allow.

@@ -55,7 +55,8 @@ impl Workload {
         std::mem::take(&mut self.tasks).join_all().await;
     }
 
-    /// Lets the clients use schedules, priorities and rejection. Version 2 must be on everywhere.
+    /// Lets the clients use schedules, priorities, rejection and SQS. Version 2 must be on
+    /// everywhere.
     pub fn use_version_2(&self) {
         self.shared.has_version_2.store(true, Relaxed);
     }
@@ -76,7 +77,7 @@ impl Workload {
         move |nodes| *shared.targets.lock() = nodes
     }
 
-    /// Every queue that a request has named.
+    /// Every queue that a REST request has named.
     pub fn queues(&self) -> BTreeSet<String> {
         self.shared.queues.lock().clone()
     }

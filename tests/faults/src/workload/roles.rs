@@ -7,10 +7,11 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::session::Session;
+use super::sqs::roles as sqs;
 use crate::history::{NodeId, Op};
 use crate::queues::{
     DEAD_LETTER_QUEUE, FRAGILE_QUEUE, KEPT_QUEUE, REJECTED_QUEUE, REJECTING_QUEUE,
-    SHORT_QUEUE_PREFIX, SUBSCRIBED_QUEUE,
+    SHORT_QUEUE_PREFIX, SQS_FIFO_QUEUE, SQS_STANDARD_QUEUE, SUBSCRIBED_QUEUE,
 };
 
 const WORK_QUEUES: [&str; 2] = [SUBSCRIBED_QUEUE, "work-b"];
@@ -58,6 +59,17 @@ pub const ALL: &[Role] = &[
     version_2_role(100, |session, node| Box::pin(rank(session, node))),
     version_2_role(300, |session, node| Box::pin(reject(session, node))),
     version_2_role(400, |session, node| Box::pin(repeat_late(session, node))),
+    version_2_role(500, |session, node| {
+        Box::pin(sqs::send_standard(session, node))
+    }),
+    version_2_role(350, |session, node| Box::pin(sqs::send_fifo(session, node))),
+    version_2_role(200, |session, node| {
+        Box::pin(sqs::work(session, node, SQS_STANDARD_QUEUE))
+    }),
+    version_2_role(150, |session, node| {
+        Box::pin(sqs::work(session, node, SQS_FIFO_QUEUE))
+    }),
+    version_2_role(100, |session, node| Box::pin(sqs::straggle(session, node))),
 ];
 
 async fn produce(session: &mut Session, node: NodeId) {

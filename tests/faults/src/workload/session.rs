@@ -14,7 +14,8 @@ use rand_chacha::ChaCha8Rng;
 use tokio::sync::RwLock;
 
 use super::api;
-use crate::history::{Due, Event, History, Message, NodeId, Op, Outcome, SECOND};
+use crate::history::sqs::Entry;
+use crate::history::{Due, Event, History, Message, NodeId, Op, Outcome, SECOND, Time};
 use crate::queues::{SHORT_QUEUE_PREFIX, messages_move};
 use crate::rig::client::client;
 
@@ -42,6 +43,8 @@ pub struct Session {
     pub(super) shared: Arc<Shared>,
     clients: BTreeMap<NodeId, Client>,
     pub(super) rng: ChaCha8Rng,
+    /// What it has lately sent to the FIFO queue, and when.
+    pub(super) fifo_sends: Vec<(Time, Vec<Entry>)>,
 }
 
 impl Shared {
@@ -65,6 +68,7 @@ impl Session {
             shared,
             clients: BTreeMap::new(),
             rng: ChaCha8Rng::seed_from_u64(seed),
+            fifo_sends: Vec::new(),
         }
     }
 
@@ -128,7 +132,9 @@ impl Session {
             recent.truncate(RECENT_MAX);
         }
 
-        shared.queues.lock().insert(queue.to_owned());
+        if !matches!(op, Op::Sqs(_)) {
+            shared.queues.lock().insert(queue.to_owned());
+        }
         shared.history.record(Event {
             start,
             end,

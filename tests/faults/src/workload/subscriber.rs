@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::api::token_of;
+use super::bodies::token_of;
 use super::webhook::Webhook;
 use crate::history::{Event, History, Op, Outcome, Token};
 

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::history::Due;
-use crate::queues::{DEAD_LETTER_QUEUE, FRAGILE_QUEUE, REJECTED_QUEUE, REJECTING_QUEUE};
+use crate::queues::{FRAGILE_QUEUE, REJECTED_QUEUE, REJECTING_QUEUE};
 
 const IN_2_S: Due = Due::In { seconds: 2 };
 const AT_2_S: Due = Due::At {

@@ -8,6 +8,7 @@ mod jobs;
 mod keys;
 mod messages;
 mod order;
+mod sqs;
 
 use super::Anomaly::{self, *};
 use super::{Case, history};

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::old_data::{KEY_WINDOW_S, OldData};
 use super::old_jobs::OldJobs;
-use super::version;
+use super::{sqs, version};
 use crate::cluster::Cluster;
 use crate::history::NodeId;
 use crate::rig::client::is_ready;
@@ -54,6 +54,7 @@ pub async fn check(
 
     data.check(RESTORED).await?;
     data.receive_backlog(cluster).await?;
+    sqs::check_served(RESTORED).await?;
 
     jobs.approach_end_of_delays(cluster, RESTORED).await?;
     jobs.check(RESTORED).await?;

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::old_data::OldData;
 use super::old_jobs::OldJobs;
-use super::{restore, version};
+use super::{restore, sqs, version};
 use crate::audit::audit;
 use crate::cluster::{Cluster, sleep_ms};
 use crate::history::{Event, NodeId, Time};
@@ -47,6 +47,9 @@ pub async fn play(cluster: &mut Cluster) -> Result<()> {
     let jobs = OldJobs::store(1)
         .await
         .context("storing jobs under the old release")?;
+    sqs::store(1)
+        .await
+        .context("storing queues for SQS under the old release")?;
     let backup = restore::back_up(cluster, 1).await?;
     let mut upgrade = Upgrade {
         cluster,
@@ -100,6 +103,9 @@ pub async fn play(cluster: &mut Cluster) -> Result<()> {
         data.check(id).await.with_context(context)?;
         jobs.check(id).await.with_context(context)?;
     }
+    sqs::check_served(2)
+        .await
+        .context("with SQS, after the upgrade")?;
     jobs.redrive(1).await?;
     data.receive_backlog(upgrade.cluster).await?;
     data.finish_claim(1).await?;

@@ -5,6 +5,7 @@ use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::requests::call;
+use super::sqs;
 use crate::cluster::Cluster;
 use crate::history::NodeId;
 use crate::rig::client::{client, status};
@@ -49,6 +50,7 @@ pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<
         check_status_line(cluster, id, &expected).await?;
         if old_version < 2 {
             check_priority_is_refused(id, &advice).await?;
+            sqs::check_refused(id, &advice).await?;
         }
 
         // An operator's own copy may be the last to be replaced.

@@ -1,4 +1,6 @@
-//! What the clients asked and what they were told.
+//! What the clients asked and what they were told. `sqs.rs` has the part that is in SQS's terms.
+
+pub mod sqs;
 
 use std::fmt;
 use std::io::{BufWriter, Write};
@@ -70,6 +72,7 @@ pub enum Op {
     Notify {
         token: Option<Token>,
     },
+    Sqs(sqs::Action),
 }
 
 /// The schedule of a post's messages.
@@ -94,12 +97,13 @@ pub enum Outcome {
     Messages(Vec<Message>),
     /// How many messages a redrive moved.
     Moved(u64),
+    Sqs(sqs::Answer),
     /// A delete whose claim does not hold the message, or a rejection whose claim has ended.
     Denied,
     /// A 503 that says that nothing happened.
     Unavailable(String),
     NotSent,
-    /// A 503 that says that the request may have had its effect.
+    /// A 503 that does not rule out that the request has had its effect.
     Unknown(String),
     NoReply(String),
     /// A reply that no fault excuses.
@@ -117,7 +121,11 @@ pub struct Message {
 /// Enough to find the event in the saved history.
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let op = format!("{:?}", self.op).to_lowercase();
+        let op = match &self.op {
+            Op::Sqs(action) => format!("{action:?}"),
+            op => format!("{op:?}"),
+        };
+        let op = op.to_lowercase();
         let name = op.split(' ').next().unwrap_or_default();
         write!(
             f,
@@ -127,9 +135,22 @@ impl fmt::Display for Event {
     }
 }
 
+impl Op {
+    /// Whether it asks the node to wait for a message.
+    pub fn waits(&self) -> bool {
+        matches!(
+            self,
+            Self::Claim { wait_s: 1.., .. } | Self::Sqs(sqs::Action::Receive { wait_s: 1.., .. })
+        )
+    }
+}
+
 impl Outcome {
     pub fn succeeded(&self) -> bool {
-        matches!(self, Self::Done | Self::Messages(_) | Self::Moved(_))
+        matches!(
+            self,
+            Self::Done | Self::Messages(_) | Self::Moved(_) | Self::Sqs(_)
+        )
     }
 
     /// Whether the request may have had its effect, or may yet have it, or neither.
@@ -156,6 +177,20 @@ impl Outcome {
         } else {
             &[]
         }
+    }
+
+    pub fn sqs_messages(&self) -> &[sqs::Message] {
+        if let Self::Sqs(sqs::Answer::Messages(messages)) = self {
+            messages
+        } else {
+            &[]
+        }
+    }
+
+    /// Those of the messages that a receive took, and whose bodies are intact.
+    pub fn receipts(&self) -> Vec<sqs::Receipt> {
+        let messages = self.sqs_messages().iter();
+        messages.filter_map(sqs::Message::receipt).collect()
     }
 }
 
