@@ -118,10 +118,18 @@ impl Node {
         eventually(&format!("node {} logs {text:?}", self.id), logged).await;
     }
 
-    /// `/admin/cluster`.
+    /// `/admin/cluster`, asked with the node's `--admin-token` if it has one.
     pub async fn status(&self) -> Value {
-        let reply = self.client().get("/admin/cluster").send().await.unwrap();
-        reply.parse().unwrap()
+        let mut client = self.client();
+        let mut request = client.get("/admin/cluster");
+        if let Some(pair) = self
+            .flags
+            .windows(2)
+            .find(|pair| pair[0] == "--admin-token")
+        {
+            request = request.header("x-auth-token", pair[1].parse().unwrap());
+        }
+        request.send().await.unwrap().parse().unwrap()
     }
 
     pub fn url(&self) -> String {

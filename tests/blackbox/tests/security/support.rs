@@ -2,10 +2,11 @@
 
 #[path = "../common/caller.rs"]
 mod caller;
-
-use std::path::Path;
+#[path = "../common/files.rs"]
+mod files;
 
 pub use caller::{Answer, Caller};
+pub use files::holds;
 pub use quorate_harness::write_file;
 use quorate_harness::{Cluster, Finished, Node, finish, quorate};
 use rand::distr::{Alphanumeric, SampleString};
@@ -69,20 +70,6 @@ pub fn encryption_key() -> String {
         rand::random::<u128>(),
         rand::random::<u128>()
     )
-}
-
-/// Whether the file, or any file below the directory, holds the bytes.
-pub fn holds(path: &Path, needle: impl AsRef<[u8]>) -> bool {
-    let needle = needle.as_ref();
-    if path.is_dir() {
-        return std::fs::read_dir(path)
-            .unwrap()
-            .any(|entry| holds(&entry.unwrap().path(), needle));
-    }
-    std::fs::read(path)
-        .unwrap()
-        .windows(needle.len())
-        .any(|window| window[0] == needle[0] && window == needle)
 }
 
 #[track_caller]

@@ -4,9 +4,12 @@
 //! the API. `one_store.rs` is about queues that are used through both SQS and REST.
 
 mod bench;
+mod keys;
 mod one_store;
 mod queues;
+mod roles;
 mod rules;
+mod signatures;
 #[allow(dead_code)]
 #[path = "../common/stand_ins.rs"]
 mod stand_ins;

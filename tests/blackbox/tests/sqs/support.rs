@@ -31,6 +31,8 @@ mod answer;
 #[path = "../common/caller.rs"]
 mod caller;
 mod client;
+#[path = "../common/files.rs"]
+mod files;
 mod query;
 mod queue;
 mod xml;
@@ -38,6 +40,7 @@ mod xml;
 pub use answer::{INVALID, MISSING, Protocol, SqsAnswer};
 pub use caller::{Answer, Caller};
 pub use client::{Raw, Sqs};
+pub use files::holds;
 pub use queue::{Queue, bodies, handle, text};
 pub use quorate_client::sigv4::{Keys, Signer};
 use quorate_harness::{Cluster, Node, eventually, write_file};

@@ -49,6 +49,7 @@ pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<
         );
         check_status_line(cluster, id, &expected).await?;
         if old_version < 2 {
+            check_keys_are_refused(id, &advice).await?;
             check_priority_is_refused(id, &advice).await?;
             sqs::check_refused(id, &advice).await?;
         }
@@ -95,6 +96,23 @@ async fn check_priority_is_refused(id: NodeId, advice: &str) -> Result<()> {
     ensure!(
         stats["messages"]["total"] == 0,
         "the refused post left {stats}"
+    );
+    Ok(())
+}
+
+/// An old node would store the token without the mark of its keys.
+async fn check_keys_are_refused(id: NodeId, advice: &str) -> Result<()> {
+    let mut client = client(id);
+    let token = json!({"role": "full", "sqs": true});
+    let reply = client.post("/admin/tokens").json(&token).send().await?;
+
+    let error: Value = reply.parse()?;
+    let description = error["description"].as_str().unwrap_or_default();
+    ensure!(
+        reply.status == StatusCode::SERVICE_UNAVAILABLE
+            && description.contains(&format!("{advice};")),
+        "a request for keys should be told to {advice}, but node {id} gave {}",
+        reply.status
     );
     Ok(())
 }
