@@ -9,6 +9,7 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
+pub const HOST: &str = "quorate";
 const BUFFER_BYTES: usize = 32 << 10;
 const HEAD_BYTES_MAX: u64 = 1 << 20;
 /// How much of a body is kept.
@@ -37,10 +38,14 @@ pub struct Request {
 impl Request {
     /// `line` is a method and a path.
     pub fn new(kind: &'static str, project: &str, line: &str, served: u16) -> Self {
-        let client = quorate_harness::CLIENT_ID;
-        let head = format!(
-            "{line} HTTP/1.1\r\nHost: quorate\r\nClient-ID: {client}\r\nX-Project-Id: {project}\r\n"
-        );
+        Self::plain(kind, line, served)
+            .header("Client-ID", quorate_harness::CLIENT_ID)
+            .header("X-Project-Id", project)
+    }
+
+    /// Without the headers of the REST API.
+    pub fn plain(kind: &'static str, line: &str, served: u16) -> Self {
+        let head = format!("{line} HTTP/1.1\r\nHost: {HOST}\r\n");
         Self {
             kind,
             served,

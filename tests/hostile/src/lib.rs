@@ -16,6 +16,7 @@
 //! | `run.rs` | What a load works with: sizes, clients, the time left, and figures to report |
 //! | `session.rs`, `tally.rs` | One client, which judges each reply, and the counts of all |
 //! | `http.rs`, `bodies.rs`, `subscribers.rs` | Requests, their bodies, and webhooks |
+//! | `sqs.rs` | A load's SQS queue, and signed requests to it |
 //! | `report.rs` | A load's figures and verdict |
 //! | `threads.rs` | Several loads at once |
 //! | `cluster.rs`, `memory.rs` | Three nodes, started by the harness, and the cap on their memory |
@@ -30,6 +31,7 @@ mod memory;
 mod report;
 mod run;
 mod session;
+mod sqs;
 mod subscribers;
 mod tally;
 mod target;

@@ -111,7 +111,7 @@ async fn delete_queues(cluster: &mut Cluster) -> Result<()> {
 
         let deletes = queues
             .iter()
-            .filter(|(project, _)| project.starts_with("hostile-"))
+            .filter(|(project, queue)| is_of_a_load(project) || is_of_a_load(queue))
             .map(|(project, queue)| {
                 let mut client = client.clone();
                 async move {
@@ -123,6 +123,11 @@ async fn delete_queues(cluster: &mut Cluster) -> Result<()> {
         join_all(deletes).await.is_empty().then_some(())
     });
     deleted.await
+}
+
+/// A load of REST names its project so, and a load of SQS its queue.
+fn is_of_a_load(name: &str) -> bool {
+    name.starts_with("hostile-")
 }
 
 /// The project and the queue of a line of `/metrics`, which is the one place that lists the queues

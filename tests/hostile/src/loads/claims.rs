@@ -104,15 +104,24 @@ pub async fn renewals(run: &Run) -> Result<()> {
     .await
 }
 
-/// Waiting claims on one node, while new clients of that node post and check its health.
 pub async fn waiters(run: &Run, count: usize) -> Result<()> {
-    let wait_s = run.target.duration.as_secs().clamp(2, 20);
-    let line = format!("POST /v2/queues/empty/claims?wait={wait_s}");
-    let claim = run.request("wait", &line, 204).body("{}").or_cut_off();
+    let line = format!("POST /v2/queues/empty/claims?wait={}", wait_s(run));
+    let claim = run.request("wait", &line, 204).body("{}");
+    wait_beside_new_clients(run, count, claim).await
+}
+
+/// As long as the load lasts, within what a node allows.
+pub fn wait_s(run: &Run) -> u64 {
+    run.target.duration.as_secs().clamp(2, 20)
+}
+
+/// `count` clients wait on one node, while new clients of that node post and check its health.
+pub async fn wait_beside_new_clients(run: &Run, count: usize, waiting: Request) -> Result<()> {
+    let waiting = waiting.or_cut_off();
     let wait = run.at_once(count, async |_| {
         let mut session = run.session(0);
         while run.is_running() {
-            session.attempt(&claim).await;
+            session.attempt(&waiting).await;
         }
         Ok(())
     });

@@ -3,10 +3,12 @@
 //! A load is an async function of a [`Run`], and a row in [`LOADS`]. It makes what it needs with
 //! `set_up`, and then sends requests with `flood` or `repeat`, which wait until all loads are set
 //! up. `posts.rs`, `claims.rs`, `queues.rs` and `subscriptions.rs` group them by what they send.
+//! Those of the other protocol are in `sqs.rs`.
 
 mod claims;
 mod posts;
 mod queues;
+mod sqs;
 mod subscriptions;
 
 use anyhow::Result;
@@ -63,6 +65,14 @@ pub static LOADS: &[Load] = &[
     Load::new("queue-deletes", |run| {
         Box::pin(subscriptions::queue_deletes(run))
     }),
+    Load::new("sqs-escaped", |run| Box::pin(sqs::escaped_batches(run))),
+    Load::new("sqs-forms", |run| Box::pin(sqs::forms(run))),
+    Load::new("sqs-slow-receives", |run| Box::pin(sqs::slow_receives(run))),
+    Load::new("sqs-deduplication", |run| {
+        Box::pin(sqs::deduplication_ids(run))
+    }),
+    Load::new("sqs-tenants", |run| Box::pin(sqs::tenants(run))),
+    Load::new("sqs-long-polls", |run| Box::pin(sqs::long_polls(run, 1200))).files_max(1024),
 ];
 
 const SHORT_TTLS: &[&str] = &["--min-message-ttl", "1"];
