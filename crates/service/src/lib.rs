@@ -17,7 +17,8 @@
 //! - `caller`: who makes one request, in which project.
 //! - `operations/`: the methods of a [`Caller`], a file for each kind of thing that they act on.
 //! - `admission/`: each project's share of the node's memory, processor and connections.
-//! - `settings`, `sqs_limits`, `names`, `metadata`, `idempotency`: the rules that arguments are checked by.
+//! - `settings`, `sqs_limits`, `names`, `metadata`, `idempotency`: the rules that arguments are
+//!   checked by.
 //! - `error`, `queue_problem`: why an operation fails.
 
 mod access_keys;

@@ -127,8 +127,8 @@ fn refused(refusal: Refusal, queue: &str) -> SqsError {
             bytes_stored,
             bytes_max,
         } => unavailable(&format!(
-            "The project's kept answers take {bytes_stored} bytes, over its limit of {bytes_max}. \
-             Wait until they run out, or receive without ReceiveRequestAttemptId."
+            "The project has reached its limit of {bytes_max} bytes. Deduplication ids, attempt ids \
+             and other kept answers take {bytes_stored}. Try again when some have run out."
         )),
 
         Refusal::QueueChanged => unavailable("Other requests keep changing the queue. Try again."),

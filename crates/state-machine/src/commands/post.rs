@@ -22,6 +22,21 @@ pub(super) enum Rules {
     Sqs,
 }
 
+fn body_bytes_of(post: &Post) -> u64 {
+    let bodies = post.messages.iter().map(|message| &message.body);
+    bodies.map(|body| body.len() as u64).sum()
+}
+
+/// What a post and its kept answers add to the bytes that their project stores.
+pub(super) fn growth_by(post: &Post, queue: Option<&QueueRecord>, answers: usize) -> u64 {
+    // Each message has a record, and with subscribers one for each of them and one for the body
+    // that they share.
+    let subscribers = queue.map_or(0, |queue| notified_subscribers(queue).count());
+    let records_each = 1 + subscribers + usize::from(subscribers > 0);
+    let records = post.messages.len() * records_each + answers;
+    body_bytes_of(post) + records as u64 * RECORD_BYTES
+}
+
 impl ApplyContext<'_> {
     pub fn post(&mut self, name: &QueueName, post: Post) -> Result<Outcome, Fault> {
         let answers = usize::from(self.keeps_shared_answer);
@@ -50,26 +65,18 @@ impl ApplyContext<'_> {
     }
 
     /// `queue` is `None` if the post would make it. `answers` is how many will be kept.
-    pub(super) fn check_post_quota(
+    fn check_post_quota(
         &self,
         name: &QueueName,
         queue: Option<&QueueRecord>,
         post: &Post,
         answers: usize,
     ) -> Result<Option<Refusal>, Fault> {
-        let bodies = post.messages.iter().map(|message| &message.body);
-        let body_bytes: u64 = bodies.map(|body| body.len() as u64).sum();
         if !self.has_version_2() {
-            return self.check_body_bytes(&name.project, body_bytes);
+            return self.check_body_bytes(&name.project, body_bytes_of(post));
         }
 
-        // Each message has a record, and with subscribers one for each of them and one for the body
-        // that they share.
-        let subscribers = queue.map_or(0, |queue| notified_subscribers(queue).count());
-        let records_each = 1 + subscribers + usize::from(subscribers > 0);
-        let records = post.messages.len() * records_each + answers;
-
-        let mut growth = body_bytes + records as u64 * RECORD_BYTES;
+        let mut growth = growth_by(post, queue, answers);
         if queue.is_none() {
             growth += bare_queue_bytes(name);
         }

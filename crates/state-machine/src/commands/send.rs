@@ -3,11 +3,13 @@
 //! A deduplication id is the key of a kept answer, which names the first message. So it outlasts
 //! that message, counts towards the quota, and is removed by the sweeps.
 
-use super::post::{Rules, check_messages};
+use super::post::{Rules, check_messages, growth_by};
 use crate::context::ApplyContext;
 use crate::ids::MessageId;
 use crate::outcome::{Outcome, Refusal, SendResult};
-use crate::proto::{KeptAnswer, QueueName, QueueRecord, QueueSettings, SendMessages, SendTerms};
+use crate::proto::{
+    KeptAnswer, NewMessage, QueueName, QueueRecord, QueueSettings, SendMessages, SendTerms,
+};
 use crate::store::Fault;
 
 type Key = [u64; 2];
@@ -64,12 +66,18 @@ impl ApplyContext<'_> {
             verdicts.push(verdict.unwrap_or(Verdict::New(keys.len())));
             if verdict.is_none() {
                 keys.push(terms.key(&settings));
-                post.messages.push(message);
+                // SQS has neither, and a tenant's line ranks its messages by itself.
+                post.messages.push(NewMessage {
+                    priority: None,
+                    due: None,
+                    ..message
+                });
             }
         }
 
         let answers = keys.iter().flatten().count();
-        if let Some(refusal) = self.check_post_quota(name, Some(queue), &post, answers)? {
+        let growth = growth_by(&post, Some(queue), answers);
+        if let Some(refusal) = self.check_send_quota(&name.project, growth)? {
             return Ok(refusal.into());
         }
         if let Some(refusal) = check_messages(queue, &post) {
@@ -97,6 +105,28 @@ impl ApplyContext<'_> {
             },
         });
         Ok(Outcome::Sent(results.collect()))
+    }
+
+    /// A send that only kept answers are in the way of is told so, because they run out by
+    /// themselves. A busy FIFO queue can fill a quota with deduplication ids while it is empty.
+    fn check_send_quota(&self, project: &str, growth: u64) -> Result<Option<Refusal>, Fault> {
+        let refusal = self.check_growth(project, growth)?;
+        let Some(Refusal::TooManyBytes {
+            bytes_stored,
+            bytes_max,
+        }) = refusal
+        else {
+            return Ok(refusal);
+        };
+
+        let answer_bytes = self.tables.project(project)?.answer_bytes;
+        if bytes_stored.saturating_sub(answer_bytes) + growth > bytes_max {
+            return Ok(refusal);
+        }
+        Ok(Some(Refusal::KeptAnswersOverQuota {
+            bytes_stored: answer_bytes,
+            bytes_max,
+        }))
     }
 
     /// `None` for a message that is to be stored. `earlier_keys` are those of the send so far.

@@ -94,7 +94,9 @@ impl ApplyContext<'_> {
                 continue;
             };
             let record = &message.record;
-            if record.claim.is_none() && !record.is_delayed() && !record.blocked {
+            // A tenant's line blocks nothing, and may lead through a million expired messages.
+            let is_blocked = record.blocked && !record.is_in_line;
+            if record.claim.is_none() && !record.is_delayed() && !is_blocked {
                 ready.push(message);
             }
         }
@@ -171,7 +173,7 @@ impl ApplyContext<'_> {
             return Ok(Some((Timer::DelayEnds, message.position)));
         }
 
-        if record.group_previous != 0 {
+        if record.is_behind_its_group() {
             let previous = self.tables.message_at(queue, record.group_previous)?;
             if previous.record.ends_ms() <= self.now_ms {
                 return Ok(Some((Timer::MessageEnds, previous.position)));

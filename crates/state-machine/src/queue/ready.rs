@@ -95,13 +95,15 @@ impl ReadyMessages {
         while let Some(position) = self.next_position(tables, queue)? {
             let message = tables.message_at(queue, position)?;
             let record = &message.record;
-            let has_expired = match self.source {
-                Source::Indexes { .. } => false,
-                Source::Known { now_ms } => record.ends_ms() <= now_ms,
+            let (has_expired, follower) = match self.source {
+                Source::Indexes { .. } => (false, record.group_next),
+                // The live messages of a tenant's line are known already.
+                Source::Known { now_ms } if record.is_in_line => (record.ends_ms() <= now_ms, 0),
+                Source::Known { now_ms } => (record.ends_ms() <= now_ms, record.group_next),
             };
 
             if !has_expired && !record.is_delayed() && record.claim.is_none() {
-                self.follower = record.group_next;
+                self.follower = follower;
                 return Ok(Some(message));
             }
 
