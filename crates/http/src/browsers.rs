@@ -14,8 +14,9 @@ use quorate_service::excerpt;
 use crate::error::{Error, Result};
 use crate::request::headers;
 
-const EXPOSED_HEADERS: HeaderValue =
-    HeaderValue::from_static("Location, Retry-After, X-OpenStack-Request-Id");
+const EXPOSED_HEADERS: HeaderValue = HeaderValue::from_static(
+    "Location, Retry-After, X-OpenStack-Request-Id, x-amzn-RequestId, x-amzn-query-error",
+);
 
 /// The request's `Origin`, if it is one of `origins`.
 pub(crate) fn listed_origin<'a>(

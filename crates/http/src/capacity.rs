@@ -41,6 +41,8 @@ pub(crate) struct Capacity {
     pub connection_pressure: Notify,
     /// Tells those requests that another project needs the memory that they hold.
     pub memory_pressure: Notify,
+    /// Tells those whose senders are not known yet that any request at all needs it.
+    pub unproven_pressure: Notify,
     /// Requests under way on spare connections. The other half of those connections is kept for
     /// health checks and refusals.
     pub spare_requests: Semaphore,
@@ -58,6 +60,7 @@ impl Capacity {
             bodies: Budget::with_multiple(body_bytes_max, BODY_SHARE),
             connection_pressure: Notify::new(),
             memory_pressure: Notify::new(),
+            unproven_pressure: Notify::new(),
             spare_requests: Semaphore::new(spare_connections(settings) / 2),
         }
     }

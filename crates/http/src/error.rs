@@ -13,7 +13,11 @@ pub enum Error {
     #[error("the body is slow to arrive, and this node is busy; send it again")]
     SlowBody,
 
-    /// The body did not arrive whole, or cannot be decoded.
+    /// The body did not arrive whole, or not in time. The same request may yet succeed.
+    #[error("{0}")]
+    IncompleteBody(String),
+
+    /// The body cannot be decoded.
     #[error("{0}")]
     BadBody(String),
 

@@ -84,9 +84,7 @@ impl<'a> Exchange<'a> {
 
     /// The checks that come before the caller is known.
     pub fn admit(&mut self) -> Result<()> {
-        // Given back first, in case the request is admitted again.
-        self.spare_permit = None;
-        self.spare_permit = self.admit_on_spare_connection()?;
+        self.admit_action()?;
         self.reserve_head(NO_PROJECT)?;
 
         // A link on another site may lead to the console, whose files hold nothing.
@@ -95,6 +93,15 @@ impl<'a> Exchange<'a> {
             let origins = &self.port.settings.cors_origins;
             browsers::refuse_other_sites(origins, self.port.is_on_loopback, self.record.request)?;
         }
+        Ok(())
+    }
+
+    /// The part of [`admit`](Self::admit) that depends on what is asked for. Call it again if only
+    /// the body has told that.
+    pub fn admit_action(&mut self) -> Result<()> {
+        // Given back first, so that the request does not count twice.
+        self.spare_permit = None;
+        self.spare_permit = self.admit_on_spare_connection()?;
         Ok(())
     }
 
@@ -131,11 +138,21 @@ impl<'a> Exchange<'a> {
         &mut self,
         bytes_max: u64,
         parsed_bytes_max: fn(&[u8]) -> usize,
-        account: &str,
+        project: &str,
     ) -> Result<RequestBody> {
-        self.reserve_head(account)?;
+        // Anyone can name a project's key. Until the signature is checked, that must not be enough
+        // to use up the project's own share.
+        let is_closed = !self.port.service.is_open();
+        let unproven_account = is_closed.then(|| [NO_PROJECT, project].concat());
+        let unproven_account = unproven_account.as_deref();
+        self.reserve_head(unproven_account.unwrap_or(project))?;
+
+        let reader = BodyReader {
+            unproven_account,
+            ..body_reader(self.port, bytes_max, project)
+        };
         let headers = &self.record.request.headers;
-        let body = body_reader(self.port, bytes_max, account)
+        let body = reader
             .read_unencoded(&mut self.body, headers, parsed_bytes_max)
             .await?;
         self.end_body();
@@ -253,5 +270,6 @@ fn body_reader<'a>(port: &'a Port, bytes_max: u64, account: &'a str) -> BodyRead
         capacity: &port.capacity,
         admission,
         project: account,
+        unproven_account: None,
     }
 }

@@ -300,7 +300,7 @@ impl From<quorate_http::Error> for ApiError {
         use quorate_http::Error::*;
         match error {
             TooManyConnections | SlowBody => Self::unavailable(error.to_string(), false),
-            BadBody(problem) => Self::invalid_body(problem),
+            IncompleteBody(problem) | BadBody(problem) => Self::invalid_body(problem),
             TooLarge(problem) => Self::invalid(problem),
             OtherSite(problem) => Self::forbidden(problem),
             Service(error) => error.into(),

@@ -1,7 +1,7 @@
 //! How a request that is signed with an access key becomes a principal.
 //!
 //! It takes two steps, with the reading of the body between them. So a request whose key is unknown
-//! gets no memory for its body, and any other's body is counted in its key's project.
+//! gets no memory for its body, and any other's body is counted by its key's project.
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -36,8 +36,12 @@ impl Service {
             return Ok(None);
         }
 
+        let time_is_agreed = self.node.check_time_is_agreed();
         let now = Timestamp::from_millisecond(self.node.wall_time_ms() as i64).unwrap_or_default();
-        signature.check_scope(now)?;
+        if let Err(error) = signature.check_scope(now) {
+            time_is_agreed?;
+            return Err(error.into());
+        }
 
         let key = AccessKey::find(&self.keys.signer, &self.node, signature.access_key_id()).await?;
         Ok(Some(key))

@@ -96,7 +96,11 @@ impl Service {
         method: &str,
         path: &str,
     ) -> Result<Principal> {
+        let time_is_agreed = self.node.check_time_is_agreed();
         let is_covered = grant.covers(method, path, self.node.wall_time_ms());
+        if !is_covered {
+            time_is_agreed?;
+        }
         if is_covered
             && self
                 .keys

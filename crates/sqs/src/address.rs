@@ -55,8 +55,11 @@ pub(crate) fn origin(
         return Ok(url.to_owned());
     }
 
-    let in_header = || Authority::try_from(request.headers.get(HOST)?.as_bytes()).ok();
-    let host = request.uri.authority().cloned().or_else(in_header);
+    // The header comes first, as it does for the signature.
+    let host = match request.headers.get(HOST) {
+        Some(host) => Authority::try_from(host.as_bytes()).ok(),
+        None => request.uri.authority().cloned(),
+    };
     let host = host.filter(|host| host.as_str().len() <= HOST_BYTES_MAX);
     let host = host.ok_or_else(|| SqsError::invalid("The Host header is missing or invalid."))?;
     let scheme = if has_tls { "https" } else { "http" };

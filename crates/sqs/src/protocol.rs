@@ -137,6 +137,9 @@ async fn run(
         None => action_in_body(&caller, &body.bytes).await?,
     };
     exchange.name_action(action.operation(), action.label());
+    if known_action.is_none() {
+        exchange.admit_action()?;
+    }
     exchange.authorize(principal, action.operation())?;
     let input = admit_and_parse(&mut caller, request, reply.dialect, action, body).await?;
 

@@ -45,7 +45,9 @@ impl From<quorate_http::Error> for SqsError {
     fn from(error: quorate_http::Error) -> Self {
         use quorate_http::Error::*;
         match error {
-            TooManyConnections | SlowBody => sentence(Kind::ServiceUnavailable, error),
+            TooManyConnections | SlowBody | IncompleteBody(_) => {
+                sentence(Kind::ServiceUnavailable, error)
+            }
             BadBody(_) | TooLarge(_) => sentence(Kind::InvalidParameterValue, error),
             OtherSite(_) => sentence(Kind::AccessDenied, error),
             Service(error) => error.into(),

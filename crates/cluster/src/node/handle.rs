@@ -101,9 +101,18 @@ impl Node {
 
     /// Unix time as a majority of the nodes has it, or else as this node's clock does.
     pub fn wall_time_ms(&self) -> u64 {
-        let parts = self.shared.parts.get();
-        let agreed = parts.and_then(|parts| parts.clock.wall_time_ms());
-        agreed.unwrap_or_else(wall_clock_ms)
+        self.agreed_wall_time_ms().unwrap_or_else(wall_clock_ms)
+    }
+
+    /// Fails while this node has only its own clock, as after a start. That may be wrong, so it is
+    /// no ground for telling a client that its signature is out of date.
+    pub fn check_time_is_agreed(&self) -> Result<(), Unavailable> {
+        let agreed = self.agreed_wall_time_ms();
+        agreed.map(drop).ok_or(Unavailable::NoLeader)
+    }
+
+    fn agreed_wall_time_ms(&self) -> Option<u64> {
+        self.shared.parts.get()?.clock.wall_time_ms()
     }
 
     /// What to add to a Unix time that a command is to wait for. It is 0 unless a majority of the

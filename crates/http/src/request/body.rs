@@ -47,6 +47,8 @@ pub(crate) struct BodyReader<'a> {
     pub capacity: &'a Capacity,
     pub admission: &'a Admission,
     pub project: &'a str,
+    /// Where the body counts in place of `project`, if only the body can prove who sent it.
+    pub unproven_account: Option<&'a str>,
 }
 
 // The rare waits below are boxed, so that an ordinary request's future need not have space for
@@ -182,13 +184,16 @@ impl BodyReader<'_> {
             bodies,
             connection_pressure,
             memory_pressure,
+            unproven_pressure,
             ..
         } = self.capacity;
+        let account = self.unproven_account.unwrap_or(self.project);
         let press_slow_bodies = async {
             loop {
                 sleep(PRESSURE_INTERVAL).await;
+                unproven_pressure.notify_waiters();
                 // A project that holds nothing is waiting for other projects, not for itself.
-                if bodies.held_by(self.project) == 0 {
+                if bodies.held_by(account) == 0 {
                     memory_pressure.notify_waiters();
                 }
             }
@@ -200,7 +205,7 @@ impl BodyReader<'_> {
 
         tokio::select! {
             biased;
-            memory = by_deadline(self.deadline, bodies.take(self.project, bytes)) => Ok(memory?),
+            memory = by_deadline(self.deadline, bodies.take(account, bytes)) => Ok(memory?),
             never = press_slow_bodies => never,
             () = connection_is_needed => Err(Error::overloaded()),
         }
@@ -216,17 +221,21 @@ impl BodyReader<'_> {
 
         let time_left = self.time_max.saturating_sub(SLOW_BODY_TIME);
         let too_late = |_| {
-            Error::BadBody(format!(
+            Error::IncompleteBody(format!(
                 "the body did not arrive within {:?}",
                 self.time_max
             ))
         };
+        let is_unproven = self.unproven_account.is_some();
         let read_slowly = async {
             tokio::select! {
                 biased;
                 result = timeout(time_left, read) => result.map_err(too_late)?,
                 () = self.capacity.connection_pressure.notified() => Err(Error::SlowBody),
                 () = self.capacity.memory_pressure.notified() => Err(Error::SlowBody),
+                () = self.capacity.unproven_pressure.notified(), if is_unproven => {
+                    Err(Error::SlowBody)
+                }
             }
         };
         Box::pin(read_slowly).await
@@ -254,7 +263,8 @@ struct Incoming<'a> {
 impl Incoming<'_> {
     /// The whole body, or `None` as soon as more than `bytes` of it have come.
     async fn read_up_to(&mut self, bytes: u64, reader: &BodyReader<'_>) -> Result<Option<Bytes>> {
-        let unreadable = |error| Error::BadBody(format!("the body could not be read: {error}"));
+        let unreadable =
+            |error| Error::IncompleteBody(format!("the body could not be read: {error}"));
         while let Some(frame) = self.body.frame().await {
             let Ok(data) = frame.map_err(unreadable)?.into_data() else {
                 continue;

@@ -175,12 +175,9 @@ async fn only_listed_origins_get_cors_headers() {
     for (request, status) in [("PUT q", 201), ("GET q/messages?limit=0", 400)] {
         let answer = page.call(request).await.is(status);
         assert_eq!(answer.header("access-control-allow-origin"), ORIGIN);
-        // A claim's id is only in Location.
-        assert!(
-            answer
-                .header("access-control-expose-headers")
-                .contains("Location")
-        );
+        // A claim's id is only in Location, and the code of an SQS error in the other.
+        let exposed = answer.header("access-control-expose-headers");
+        assert!(exposed.contains("Location") && exposed.contains("x-amzn-query-error"));
         assert!(
             answer
                 .reply

@@ -14,6 +14,7 @@ use jiff::Timestamp;
 use jiff::fmt::rfc2822::DateTimeParser;
 use quorate_harness::Node;
 use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::support::*;
@@ -215,6 +216,44 @@ async fn a_clock_may_be_15_minutes_off_and_the_refusal_tells_the_time() {
         }
     }
     assert_eq!(queue.counts().await, [4, 0, 0]);
+}
+
+#[tokio::test]
+async fn a_node_that_has_only_its_own_clock_calls_no_signature_out_of_date() {
+    let mut cluster = closed_cluster(&["--request-timeout-ms", "2000"]).await;
+    cluster.kill_all();
+    cluster[0].start();
+    let node = &cluster[0];
+    let is_alive = async || node.client().get("/healthz").send().await.is_ok();
+    until("the node listens", is_alive).await;
+
+    let sqs = Sqs::open(node);
+    let request = sqs.request("ListQueues", json!({}));
+    let answer = request.signed(&signer_at(&sqs, -60)).send().await;
+    answer.fails("ServiceUnavailable");
+
+    let holder = Caller::of(node)
+        .with("url-signature", &"0".repeat(64))
+        .with("url-expires", "2020-01-31T12:00:00")
+        .with("url-methods", "GET")
+        .with("url-paths", "/v2/queues/jobs/messages")
+        .with("x-project-id", "shop");
+    holder.call("GET /v2/queues/jobs/messages").await.is(503);
+}
+
+#[tokio::test]
+async fn a_queues_url_has_the_host_that_was_signed() {
+    let (_node, queue) = closed_queue().await;
+    let sqs = &queue.sqs;
+    let request = sqs.request("GetQueueUrl", json!({"QueueName": queue.name}));
+    let request = request.signed(&sqs.signer()).header("connection", "close");
+    let request = request.target("http://other.example/");
+
+    let mut stream = request.send_head(request.body.len()).await;
+    stream.write_all(&request.body).await.unwrap();
+    let mut reply = String::new();
+    stream.read_to_string(&mut reply).await.unwrap();
+    assert!(reply.contains(&queue.url), "{reply}");
 }
 
 #[tokio::test]

@@ -7,6 +7,8 @@ use quorate_client::sigv4::{Keys, Signable, Signer};
 use quorate_client::{Client, Error, SQS_JSON};
 use quorate_harness::{Node, PATIENCE};
 use serde_json::Value;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
 
 use super::answer::{Protocol, SqsAnswer};
 use super::query;
@@ -177,6 +179,19 @@ impl Raw {
             headers: &headers,
             body: &self.body,
         })
+    }
+
+    /// Announces a body of this length, and leaves the rest to the caller.
+    pub async fn send_head(&self, body_bytes: usize) -> TcpStream {
+        let mut head = format!("{} {} HTTP/1.1\r\n", self.method, self.target);
+        for (name, value) in &self.headers {
+            head += &format!("{name}: {value}\r\n");
+        }
+        head += &format!("content-length: {body_bytes}\r\n\r\n");
+
+        let mut stream = TcpStream::connect(&self.address).await.unwrap();
+        stream.write_all(head.as_bytes()).await.unwrap();
+        stream
     }
 
     /// Any status is an answer, but there must be one.

@@ -2,8 +2,7 @@
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::AsyncReadExt;
 
 use super::*;
 
@@ -136,14 +135,7 @@ async fn a_body_that_is_too_long_is_refused_before_it_is_sent() {
     let node = open_node(&[]).await;
     for sqs in Sqs::open(&node).both() {
         let request = sqs.request("SendMessage", json!({})).signed(&sqs.signer());
-        let mut head = "POST / HTTP/1.1\r\ncontent-length: 4259841\r\n".to_owned();
-        for (name, value) in &request.headers {
-            head += &format!("{name}: {value}\r\n");
-        }
-        head += "\r\n";
-
-        let mut stream = TcpStream::connect(&sqs.address).await.unwrap();
-        stream.write_all(head.as_bytes()).await.unwrap();
+        let mut stream = request.send_head(4_259_841).await;
         let mut reply = String::new();
         stream.read_to_string(&mut reply).await.unwrap();
         assert!(reply.starts_with("HTTP/1.1 400"), "{reply}");

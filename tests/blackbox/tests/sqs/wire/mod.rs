@@ -3,7 +3,7 @@
 //! - `recognition`, `protocols`, `addresses`, `errors`: which requests are SQS's, and their form.
 //! - `messages`, `attributes`, `batches`: the parameters and results of the message actions.
 //! - `quirks`: what particular clients send and expect.
-//! - `bad_input`, `overload`, `records`: the port's bounds, its 503s, its log and its metrics.
+//! - `bad_input`, `stalls`, `overload`, `records`: the port's bounds, its 503s, log and metrics.
 
 mod addresses;
 mod attributes;
@@ -16,6 +16,7 @@ mod protocols;
 mod quirks;
 mod recognition;
 mod records;
+mod stalls;
 
 use quorate_harness::Node;
 use serde_json::{Value, json};
