@@ -102,7 +102,7 @@ pub async fn slow_receives(run: &Run) -> Result<()> {
 
     let parameters = format!("MaxNumberOfMessages={BATCH_MAX}&VisibilityTimeout=0");
     let receive = queue.form("receive", "ReceiveMessage", &parameters);
-    run.flood(large_client_count(run), &[receive.read_slowly()])
+    run.flood(run.sized(run.client_count(), 2), &[receive.read_slowly()])
         .await
 }
 
@@ -181,6 +181,8 @@ fn scaled(run: &Run, bytes: usize) -> usize {
     run.sized(bytes, bytes / 8)
 }
 
+/// Unread requests wait in the kernel. A thousand of these would use up its memory for TCP, and it
+/// would then stall connections whatever the nodes do.
 fn large_client_count(run: &Run) -> usize {
-    run.sized(run.client_count(), 2)
+    run.sized(run.client_count() / 4, 2)
 }
