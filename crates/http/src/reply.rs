@@ -7,8 +7,19 @@ use http::{HeaderName, HeaderValue, StatusCode};
 pub enum Content {
     /// Compressed if the client allows, and counted in the reply budget until it is sent.
     Whole(Bytes),
+    /// Not compressed, and counted in the reply budget until it is sent.
+    Piecewise(Piecewise),
     /// Sent as it is. Its source must bound its own memory.
     Stream(axum::body::Body),
+}
+
+/// A body that is far longer than what it is made from, and so is made as the client takes it.
+pub struct Piecewise {
+    /// Of all the pieces together.
+    pub length_bytes: usize,
+    /// The memory that `pieces` holds, with one piece.
+    pub held_bytes: usize,
+    pub pieces: Box<dyn Iterator<Item = Bytes> + Send>,
 }
 
 pub type Response = http::Response<Content>;

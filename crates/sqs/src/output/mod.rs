@@ -7,5 +7,6 @@ mod json;
 pub(crate) mod reply;
 mod value;
 mod xml;
+mod xml_text;
 
 pub(crate) use value::Output;

@@ -30,7 +30,7 @@ impl Reply {
 
     pub fn success(&self, action: Action, output: &Output) -> Response {
         let body = match self.dialect {
-            Dialect::Json => json::success(output),
+            Dialect::Json => whole(json::success(output)),
             Dialect::Query => xml::success(action, output, &self.request_id),
         };
         self.response(StatusCode::OK, body)
@@ -43,7 +43,8 @@ impl Reply {
             Dialect::Json => {
                 // It lets programs that were written for Query keep matching on its codes.
                 let code = format!("{};{}", error.kind.code(), error.kind.fault());
-                with_header(self.response(status, json::error(error)), QUERY_ERROR, code)
+                let response = self.response(status, whole(json::error(error)));
+                with_header(response, QUERY_ERROR, code)
             }
         };
 
@@ -56,16 +57,20 @@ impl Reply {
         response
     }
 
-    fn response(&self, status: StatusCode, mut body: Vec<u8>) -> Response {
+    fn response(&self, status: StatusCode, body: Content) -> Response {
         let media_type = HeaderValue::from_static(match self.dialect {
             Dialect::Json => "application/x-amz-json-1.0",
             Dialect::Query => "text/xml",
         });
-        // The reply budget counts its length, and escaping may have left it twice that.
-        if body.capacity() > body.len() + body.len() / 4 {
-            body.shrink_to_fit();
-        }
-        let response = typed(status, media_type, Content::Whole(body.into()));
+        let response = typed(status, media_type, body);
         with_header(response, REQUEST_ID, self.request_id.clone())
     }
+}
+
+fn whole(mut json: Vec<u8>) -> Content {
+    // The reply budget counts its length, and escaping may have left it twice that.
+    if json.capacity() > json.len() + json.len() / 4 {
+        json.shrink_to_fit();
+    }
+    Content::Whole(json.into())
 }

@@ -1,26 +1,27 @@
 //! Writes a reply in the Query dialect, which is XML.
 
+use quorate_http::reply::Content;
+
 use super::value::{Output, Value};
+use super::xml_text::XmlText;
 use crate::action::Action;
 use crate::error::SqsError;
 use crate::flattened;
-use crate::message::characters::is_allowed;
 
 const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 const NAMESPACE: &str = "http://queue.amazonaws.com/doc/2012-11-05/";
 
-pub(super) fn success(action: Action, output: &Output, request_id: &str) -> Vec<u8> {
+pub(super) fn success(action: Action, output: &Output, request_id: &str) -> Content {
     let name = action.name();
     document(&format!("{name}Response"), |xml| {
         if !output.is_absent {
-            xml.0.reserve(output.size_bytes());
             xml.element(&format!("{name}Result"), |xml| xml.fields(output, action));
         }
         xml.element("ResponseMetadata", |xml| xml.leaf("RequestId", request_id));
     })
 }
 
-pub(super) fn error(error: &SqsError, request_id: &str) -> Vec<u8> {
+pub(super) fn error(error: &SqsError, request_id: &str) -> Content {
     document("ErrorResponse", |xml| {
         xml.element("Error", |xml| {
             xml.leaf("Type", error.kind.fault());
@@ -31,15 +32,17 @@ pub(super) fn error(error: &SqsError, request_id: &str) -> Vec<u8> {
     })
 }
 
-fn document(root: &str, content: impl FnOnce(&mut Xml)) -> Vec<u8> {
-    let mut xml = Xml(format!(r#"{DECLARATION}<{root} xmlns="{NAMESPACE}">"#));
+fn document(root: &str, content: impl FnOnce(&mut Xml)) -> Content {
+    let opening = format!(r#"{DECLARATION}<{root} xmlns="{NAMESPACE}">"#);
+    let mut xml = Xml(XmlText::default());
+    xml.0.markup([&opening]);
     content(&mut xml);
-    xml.0.extend(["</", root, ">"]);
-    xml.0.into_bytes()
+    xml.0.markup(["</", root, ">"]);
+    xml.0.into_content()
 }
 
-/// The names of elements are always ours. A client's text goes only through [`Xml::text`].
-struct Xml(String);
+/// The names of elements are always ours. A client's text goes only through [`XmlText::text`].
+struct Xml(XmlText);
 
 impl Xml {
     fn fields(&mut self, object: &Output, action: Action) {
@@ -78,27 +81,12 @@ impl Xml {
     }
 
     fn leaf(&mut self, name: &str, text: &str) {
-        self.element(name, |xml| xml.text(text));
+        self.element(name, |xml| xml.0.text(text));
     }
 
     fn element(&mut self, name: &str, content: impl FnOnce(&mut Self)) {
-        self.0.extend(["<", name, ">"]);
+        self.0.markup(["<", name, ">"]);
         content(self);
-        self.0.extend(["</", name, ">"]);
-    }
-
-    fn text(&mut self, text: &str) {
-        for character in text.chars() {
-            match character {
-                '&' => self.0.push_str("&amp;"),
-                '<' => self.0.push_str("&lt;"),
-                '>' => self.0.push_str("&gt;"),
-                // A parser would make a line feed of it.
-                '\r' => self.0.push_str("&#xD;"),
-                _ if is_allowed(character) => self.0.push(character),
-                // XML has no way to write it. No message has one, but an error may quote one.
-                _ => self.0.push(char::REPLACEMENT_CHARACTER),
-            }
-        }
+        self.0.markup(["</", name, ">"]);
     }
 }

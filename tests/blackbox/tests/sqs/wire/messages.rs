@@ -312,3 +312,16 @@ async fn the_trace_header_is_the_one_system_attribute_that_can_be_sent() {
         }
     }
 }
+
+#[tokio::test]
+async fn long_bodies_that_are_mostly_escapes_come_back_whole() {
+    let node = open_node(&[]).await;
+    let sent = ["&€\r<".repeat(100_000), "plain".into(), ">".repeat(20_000)];
+    for queue in queues(&node, "jobs").await {
+        for body in &sent {
+            queue.send(body).await;
+        }
+        let received = queue.receive(json!({"MaxNumberOfMessages": 10})).await;
+        assert!(bodies(&received) == sent);
+    }
+}
