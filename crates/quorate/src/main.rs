@@ -10,6 +10,7 @@
 //! - `bench/`: `quorate bench`.
 //! - `remote`, `values`, `output`, `signals` and `open_files`: what those share.
 
+mod allocator;
 mod bench;
 mod cli;
 mod commands;
@@ -27,13 +28,12 @@ use cli::Command;
 use commands::work::supervisor;
 use tokio::runtime::{Builder, Runtime};
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const EXIT_FAILURE: i32 = 1;
 const EXIT_USAGE: i32 = 2;
 
 fn main() {
+    allocator::configure();
+
     let ran = match supervisor::command_to_supervise() {
         Some(job) => Ok(supervise(&job)),
         None => cli::parse().map(run),
