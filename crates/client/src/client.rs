@@ -2,11 +2,14 @@
 
 use std::net::SocketAddr;
 
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use quorate_tls::RootCertificates;
 
 use crate::pooled::Pool;
 use crate::url::Url;
+
+/// Gives the statuses that are a success for a method and a path.
+pub type ExpectedStatuses = fn(&Method, &str) -> &'static [StatusCode];
 
 /// Makes one request at a time, and keeps the connection open for the next.
 pub struct Client {
@@ -16,6 +19,7 @@ pub struct Client {
     pub(crate) roots: RootCertificates,
     /// Where to connect, in place of what the host resolves to.
     pub(crate) pinned_addresses: Option<Vec<SocketAddr>>,
+    pub(crate) expected_statuses: Option<ExpectedStatuses>,
     /// Holds the connection to the URL in use, after a request that went well.
     pub(crate) pool: Option<Pool>,
 }
@@ -28,6 +32,7 @@ impl Clone for Client {
             headers: self.headers.clone(),
             roots: self.roots.clone(),
             pinned_addresses: self.pinned_addresses.clone(),
+            expected_statuses: self.expected_statuses,
             pool: None,
         }
     }
@@ -43,6 +48,7 @@ impl Client {
             headers: HeaderMap::new(),
             roots: RootCertificates::default(),
             pinned_addresses: None,
+            expected_statuses: None,
             pool: None,
         }
     }
@@ -52,6 +58,16 @@ impl Client {
         Self {
             roots,
             pool: None,
+            ..self
+        }
+    }
+
+    /// Holds the replies of [`send_checked`](crate::Request::send_checked) and
+    /// [`send_with_failover`](crate::Request::send_with_failover) to
+    /// [`Reply::into_expected`](crate::Reply::into_expected).
+    pub fn expecting(self, statuses: ExpectedStatuses) -> Self {
+        Self {
+            expected_statuses: Some(statuses),
             ..self
         }
     }

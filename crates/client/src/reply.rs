@@ -1,6 +1,7 @@
 //! What comes of a request.
 
 use bytes::Bytes;
+use http::header::{CONTENT_TYPE, LOCATION};
 use http::{HeaderMap, StatusCode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
@@ -53,6 +54,30 @@ impl Error {
         }
     }
 
+    /// The last error of a write whose outcome `doubt`, this error or an earlier one, left open.
+    pub(crate) fn in_doubt_since(self, doubt: Self) -> Self {
+        match self {
+            Self::Refused {
+                status,
+                mut description,
+                may_have_happened,
+            } => {
+                if !may_have_happened {
+                    description += "; an earlier try may have had its effect";
+                } else if !description.contains(" may ") {
+                    description += "; it may have had its effect";
+                }
+                Self::Refused {
+                    status,
+                    description,
+                    may_have_happened: true,
+                }
+            }
+            Self::NotSent { .. } | Self::BadPath(_) => doubt.clone().in_doubt_since(doubt),
+            Self::NoReply { .. } | Self::BadReply(_) => self,
+        }
+    }
+
     /// Whether another node, or the same one later, may do better.
     pub fn is_transient(&self) -> bool {
         match self {
@@ -95,9 +120,22 @@ impl Reply {
         self.headers.get(name)?.to_str().ok()
     }
 
-    /// A status from 400 up is an error.
+    /// A redirect, or a status from 400 up, is an error. 300 is not: it lists the API's versions.
     pub fn into_success(self) -> Result<Self, Error> {
-        if self.status.as_u16() < 400 {
+        if self.status <= StatusCode::MULTIPLE_CHOICES {
+            Ok(self)
+        } else {
+            Err(self.into_error())
+        }
+    }
+
+    /// A success has one of these statuses, and JSON if it has a body. With 200 it must have one.
+    pub fn into_expected(self, statuses: &[StatusCode]) -> Result<Self, Error> {
+        let is_body_right = match self.body.trim_ascii_start().first() {
+            Some(first) => matches!(first, b'{' | b'['),
+            None => self.status != StatusCode::OK,
+        };
+        if statuses.contains(&self.status) && is_body_right {
             Ok(self)
         } else {
             Err(self.into_error())
@@ -105,6 +143,13 @@ impl Reply {
     }
 
     pub(crate) fn into_error(self) -> Error {
+        if self.status.is_redirection() {
+            return self.redirect_error();
+        }
+        if self.status < StatusCode::BAD_REQUEST {
+            return unexpected(self.status, &self.headers);
+        }
+
         let body: ErrorBody = self.parse().unwrap_or_default();
         let description = body
             .description
@@ -122,6 +167,34 @@ impl Reply {
                 .unwrap_or(self.status.is_server_error()),
         }
     }
+
+    fn redirect_error(&self) -> Error {
+        let description = match self.headers.get(LOCATION) {
+            Some(location) => {
+                let location = String::from_utf8_lossy(location.as_bytes());
+                format!("the reply is a redirect to {location}, which is not followed")
+            }
+            None => "the reply is a redirect with no Location".into(),
+        };
+        Error::Refused {
+            status: self.status,
+            description: description.replace(char::is_control, " "),
+            // The others say that the request belongs elsewhere. This one says where its result is.
+            may_have_happened: self.status == StatusCode::SEE_OTHER,
+        }
+    }
+}
+
+/// For a reply that claims success, but not as a node does.
+pub(crate) fn unexpected(status: StatusCode, headers: &HeaderMap) -> Error {
+    let content_type = headers.get(CONTENT_TYPE);
+    let content = match content_type.and_then(|value| value.to_str().ok()) {
+        Some(content_type) => format!(" with {content_type}"),
+        None => String::new(),
+    };
+    Error::BadReply(format!(
+        "{status}{content}; check the URL, and any proxy on the way"
+    ))
 }
 
 /// The body of an error. It may come from a proxy, so any field may be missing or of another type.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, HOST};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::client::Client;
 use crate::direct::{self, PartsBody};
 use crate::pooled::{Pool, cause_of};
-use crate::reply::{Error, Reply};
+use crate::reply::{Error, Reply, unexpected};
 use crate::sigv4::{Signable, Signer};
 
 pub(crate) const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
@@ -122,19 +122,40 @@ impl Request<'_> {
         self.exchange().await
     }
 
+    /// Tries the current URL, once. Only a success is a reply.
+    pub async fn send_checked(mut self) -> Result<Reply, Error> {
+        self.checked_exchange().await
+    }
+
     /// Tries the URLs in turn for some seconds, but never repeats a POST that may have had an
-    /// effect, unless it is [`repeatable`](Self::repeatable). A status from 400 up is an error.
+    /// effect, unless it is [`repeatable`](Self::repeatable). Only a success is a reply. If any try
+    /// of a write may have had its effect, the error says so.
     pub async fn send_with_failover(mut self) -> Result<Reply, Error> {
+        let mut doubt = None;
+        let result = self.try_in_turn(&mut doubt).await;
+        match doubt {
+            Some(doubt) if !self.method.is_safe() => {
+                result.map_err(|error| error.in_doubt_since(doubt))
+            }
+            _ => result,
+        }
+    }
+
+    /// Leaves in `doubt` the last error after which the request may have had its effect.
+    async fn try_in_turn(&mut self, doubt: &mut Option<Error>) -> Result<Reply, Error> {
         let started = Instant::now();
         let is_repeatable = self.method != Method::POST || self.is_repeatable;
         let mut attempts = 0;
         let mut has_reached_a_node = false;
 
         loop {
-            let error = match self.exchange().await.and_then(Reply::into_success) {
+            let error = match self.checked_exchange().await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
+            if error.may_have_happened() {
+                *doubt = Some(error.clone());
+            }
             let is_safe_to_repeat = is_repeatable || !error.may_have_happened();
             if !error.is_transient() || !is_safe_to_repeat {
                 return Err(error);
@@ -177,12 +198,23 @@ impl Request<'_> {
     }
 
     /// For a reply that is too long to hold. The timeout covers the wait for its head, and any
-    /// status but 200 is an error.
+    /// status but 200 is an error, as is a web page.
     pub async fn download(mut self) -> Result<Body, Error> {
         let response = self.start_in_time().await?;
+        let content_type = response.headers().get(CONTENT_TYPE);
+        let is_page = content_type.is_some_and(|value| value.as_bytes().starts_with(b"text/html"));
         match response.status() {
+            StatusCode::OK if is_page => Err(unexpected(StatusCode::OK, response.headers())),
             StatusCode::OK => Ok(response.into_body()),
             _ => Err(self.collect(response).await?.into_error()),
+        }
+    }
+
+    async fn checked_exchange(&mut self) -> Result<Reply, Error> {
+        let reply = self.exchange().await?;
+        match self.client.expected_statuses {
+            Some(statuses) => reply.into_expected(statuses(&self.method, &self.path)),
+            None => reply.into_success(),
         }
     }
 

@@ -83,6 +83,34 @@ pub enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+impl Command {
+    /// The connection of a command that works on the queues of one project. Exhaustive, so that a
+    /// new command cannot miss the check of `--project`.
+    pub fn project_remote(&self) -> Option<&Remote> {
+        match self {
+            Self::Queue(command) => Some(command.remote()),
+            Self::Post(arguments) => Some(&arguments.remote),
+            Self::Work(arguments) => Some(&arguments.remote),
+            Self::Bench(arguments) => Some(&arguments.remote),
+            Self::Subscription(
+                subscription::Command::Create { common, .. }
+                | subscription::Command::List { common, .. }
+                | subscription::Command::Delete { common, .. },
+            ) => Some(&common.remote),
+            // Here `--project` says whose tokens are meant.
+            Self::Token(_) => None,
+            Self::Serve(_)
+            | Self::Ready(_)
+            | Self::Cluster(_)
+            | Self::Certs(_)
+            | Self::Secret
+            | Self::Backup(_)
+            | Self::Restore(_)
+            | Self::Completions { .. } => None,
+        }
+    }
+}
+
 /// The commands and flags, in which each flag of `serve` is also a variable.
 pub fn definition() -> clap::Command {
     Command::command().mut_subcommand("serve", |serve| serve.mut_args(as_setting))

@@ -8,7 +8,7 @@
 //! - `server/`: `quorate serve`.
 //! - `commands/`: the other commands, one to a file or folder.
 //! - `bench/`: `quorate bench`.
-//! - `remote`, `values`, `output`, `signals` and `open_files`: what those share.
+//! - `remote`, `replies`, `values`, `output`, `signals` and `open_files`: what those share.
 
 mod allocator;
 mod bench;
@@ -17,6 +17,7 @@ mod commands;
 mod open_files;
 mod output;
 mod remote;
+mod replies;
 mod server;
 mod signals;
 mod values;
@@ -73,6 +74,10 @@ fn supervise(job: &[OsString]) -> anyhow::Result<()> {
 }
 
 async fn dispatch(command: Command) -> anyhow::Result<()> {
+    if let Some(remote) = command.project_remote() {
+        remote.check_project().await?;
+    }
+
     match command {
         Command::Serve(settings) => server::run(*settings).await,
         Command::Queue(command) => commands::queue::run(command).await,

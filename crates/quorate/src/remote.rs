@@ -2,11 +2,14 @@
 
 use std::path::PathBuf;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use clap::Args;
 use http::HeaderValue;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use quorate_client::{Client, RootCertificates, Url};
+use serde::Deserialize;
+
+use crate::replies::expected_statuses;
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
@@ -35,17 +38,53 @@ pub struct Remote {
     /// The CA of an https URL [default: the system's]
     #[arg(long, value_name = "FILE", env = "QUORATE_CA")]
     ca: Option<PathBuf>,
-    /// The project, on an open node or for `quorate token`. Otherwise the token decides
+    /// The project. With a token it must be the token's own, except in `quorate token`
     #[arg(long, value_name = "ID", env = "QUORATE_PROJECT")]
     pub project: Option<String>,
 }
 
+#[derive(Deserialize)]
+struct Identity {
+    authentication: bool,
+    project: Option<String>,
+}
+
 impl Remote {
-    /// A client with the token, the project and a new Client-ID.
+    /// A node acts in the token's project, whatever project the request names. So this fails,
+    /// before a command has changed anything, unless the two are the same.
+    pub async fn check_project(&self) -> anyhow::Result<()> {
+        // Without a token, a node either takes the named project or refuses the request.
+        let Some(named) = self.project.as_ref().filter(|_| self.has_token()) else {
+            return Ok(());
+        };
+        // An empty variable names none.
+        if named.is_empty() {
+            return Ok(());
+        }
+
+        let mut client = self.client()?;
+        let reply = client.get("/whoami").send_with_failover().await;
+        let identity: Identity = reply.and_then(|reply| reply.parse()).with_context(|| {
+            format!("cannot tell whether the token is of the project {named:?}")
+        })?;
+
+        let own = identity.project.unwrap_or_default();
+        if identity.authentication && own != *named {
+            bail!(
+                "the token is of the project {own:?}, but --project or QUORATE_PROJECT names \
+                 {named:?}; nothing was done. Use a token of {named:?}"
+            );
+        }
+        Ok(())
+    }
+
+    /// A client with the token, the project and a new Client-ID. It takes for a success only what
+    /// a node would send.
     pub fn client(&self) -> anyhow::Result<Client> {
         let client_id = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
         let mut client = self
             .bare_client()?
+            .expecting(expected_statuses)
             .with_header("client-id", client_id.to_string().try_into()?);
 
         if let Some(project) = &self.project {

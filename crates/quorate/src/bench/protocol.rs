@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use http::Method;
+use http::{Method, StatusCode};
 use quorate_client::sigv4::Signer;
 use quorate_client::{BenchClient, Error, Reply};
+
+use crate::replies::expected_statuses;
 
 /// How long a consumer holds its messages.
 pub const HOLD_S: u32 = 60;
@@ -33,13 +35,19 @@ pub enum Route {
 }
 
 impl Route {
-    /// A status from 400 up is an error.
+    /// Only a success is a reply.
     pub async fn send(&self, client: &mut BenchClient, body: &[u8]) -> Result<Reply, Error> {
-        let reply = match self {
-            Self::Rest(method, path) => client.send(method, path, body).await?,
-            Self::Sqs(signer, action) => client.send_sqs(signer, action, body).await?,
-        };
-        reply.into_success()
+        match self {
+            Self::Rest(method, path) => {
+                let reply = client.send(method, path, body).await?;
+                reply.into_expected(expected_statuses(method, path))
+            }
+            // Amazon answers some actions with 200 and no body.
+            Self::Sqs(signer, action) => match client.send_sqs(signer, action, body).await? {
+                reply if reply.status == StatusCode::OK && reply.body.is_empty() => Ok(reply),
+                reply => reply.into_expected(&[StatusCode::OK]),
+            },
+        }
     }
 }
 

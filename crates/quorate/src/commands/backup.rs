@@ -18,6 +18,7 @@ use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
+use super::ready;
 use crate::output::{self, Progress};
 use crate::remote::Remote;
 use crate::signals::StopSignals;
@@ -95,7 +96,7 @@ async fn read_stopped_node(data_dir: PathBuf, parts: mpsc::Sender<Bytes>) -> any
 async fn download(remote: &Remote, parts: mpsc::Sender<Bytes>) -> anyhow::Result<()> {
     // A download cannot fail over, so first find a node that serves.
     let mut client = remote.client()?;
-    client.get("/readyz").send_with_failover().await?;
+    ready::check_reply(&client.get("/readyz").send_with_failover().await?)?;
     let request = client.get("/admin/backup").timeout(PREPARATION_TIME_MAX);
     let mut body = request.download().await?;
 

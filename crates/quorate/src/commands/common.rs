@@ -60,7 +60,7 @@ impl<T> Serialize for Whole<T> {
 
 #[derive(Deserialize)]
 struct Page<T> {
-    #[serde(alias = "queues", alias = "subscriptions", default = "Vec::new")]
+    #[serde(alias = "queues", alias = "subscriptions")]
     items: Vec<T>,
     /// To the next page, if there may be one.
     #[serde(default)]

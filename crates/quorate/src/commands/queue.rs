@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 
 use super::common::{Common, Whole, all_pages};
 use crate::output::{self, Progress, or_dash, printable};
-use crate::remote::queue_path;
+use crate::remote::{Remote, queue_path};
 use crate::values::parse_entry;
 
 /// How many ids one redrive may name.
@@ -76,6 +76,19 @@ pub enum Command {
         #[command(flatten)]
         common: Common,
     },
+}
+
+impl Command {
+    pub fn remote(&self) -> &Remote {
+        match self {
+            Self::List(common)
+            | Self::Create { common, .. }
+            | Self::Stats { common, .. }
+            | Self::Purge(Target { common, .. })
+            | Self::Delete(Target { common, .. })
+            | Self::Redrive { common, .. } => &common.remote,
+        }
+    }
 }
 
 pub async fn run(command: Command) -> anyhow::Result<()> {

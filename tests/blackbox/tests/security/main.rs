@@ -9,6 +9,7 @@ mod connections;
 mod encryption;
 mod keystone;
 mod logs;
+mod project_flag;
 mod quotas;
 mod routes;
 mod signed_urls;

@@ -11,27 +11,27 @@ use crate::redrive::dead_letters;
 use crate::stand_ins::{Hook, status};
 use crate::support::*;
 
-fn command(url: &str, arguments: &str) -> Command {
+pub fn command(url: &str, arguments: &str) -> Command {
     let mut command = quorate();
     command.args(arguments.split(' ')).env("QUORATE_URL", url);
     command
 }
 
-async fn on(node: &Node, arguments: &str) -> Finished {
+pub async fn on(node: &Node, arguments: &str) -> Finished {
     finish(command(&node.url(), arguments)).await
 }
 
-async fn json_of(node: &Node, arguments: &str) -> Value {
+pub async fn json_of(node: &Node, arguments: &str) -> Value {
     serde_json::from_str(&on(node, &format!("{arguments} --json")).await.succeeded()).unwrap()
 }
 
-async fn with_input(node: &Node, arguments: &str, input: impl AsRef<[u8]>) -> Finished {
+pub async fn with_input(node: &Node, arguments: &str, input: impl AsRef<[u8]>) -> Finished {
     let mut command = command(&node.url(), arguments);
     command.stdin(File::open(write_file(node.root(), "input", input)).unwrap());
     finish(command).await
 }
 
-fn cells(table: &str, row: usize) -> Vec<&str> {
+pub fn cells(table: &str, row: usize) -> Vec<&str> {
     table.lines().nth(row).unwrap().split_whitespace().collect()
 }
 
@@ -274,7 +274,9 @@ async fn older_node(is_up_at_first: bool) -> Hook {
             "/v2/queues/q" => json!({"_default_message_delay": 0}),
             _ => json!({"resources": ["/v2/queues/q/messages/m1"]}),
         };
-        Some(Response::new(reply.to_string().into()))
+        let is_post = request.head.method == "POST";
+        let response = Response::builder().status(if is_post { 201 } else { 200 });
+        response.body(reply.to_string().into()).ok()
     })
     .await
 }

@@ -19,6 +19,7 @@ mod hanging;
 mod idempotency;
 mod jobs;
 mod lives;
+mod proxies;
 mod redrive;
 mod retries;
 mod schedules;

@@ -51,7 +51,7 @@ pub struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    remote: Remote,
+    pub remote: Remote,
 }
 
 #[derive(Serialize)]
@@ -69,7 +69,6 @@ struct NewMessage<'a> {
 #[derive(Deserialize)]
 struct Posted {
     /// The new messages' paths.
-    #[serde(default)]
     resources: Vec<String>,
 }
 

@@ -48,7 +48,7 @@ impl NodeCheck {
             return Ok(false);
         }
 
-        let document = reply.into_success()?.body;
+        let document = reply.into_expected(&[StatusCode::OK])?.body;
         let is_current = String::from_utf8_lossy(&document).contains(NEWER_FIELD);
         if is_current {
             self.current.insert(url);

@@ -58,5 +58,5 @@ pub struct Arguments {
     #[arg(long)]
     pub(super) json: bool,
     #[command(flatten)]
-    pub(super) remote: Remote,
+    pub remote: Remote,
 }

@@ -154,8 +154,8 @@ async fn delete_with_cause(client: &mut Client, path: &str, cause: &str) -> Resu
     let cause = utf8_percent_encode(cause, NON_ALPHANUMERIC);
     let path = format!("{path}&error={cause}");
 
-    let first_try = client.delete(&path).send().await;
-    match first_try.and_then(Reply::into_success) {
+    let first_try = client.delete(&path).send_checked().await;
+    match first_try {
         Err(error) if error.is_transient() && !asks_for_upgrade(&error) => {
             client.fail_over();
             delete(client, &path).await
