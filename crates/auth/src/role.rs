@@ -18,6 +18,8 @@ pub enum Role {
     Consume,
     /// List queues, and read their metadata, stats and messages
     Read,
+    /// Read the metrics and the cluster's status, and nothing of any queue
+    Monitor,
 }
 
 /// What an operation asks of its caller.
@@ -26,6 +28,8 @@ pub enum Permission {
     /// Not even a token.
     Nothing,
     AnyRole,
+    /// Learning which queues there are, as clients do before anything else.
+    Find,
     Read,
     Produce,
     Consume,
@@ -33,7 +37,9 @@ pub enum Permission {
     Declare,
     /// Anything else within the project, such as making and deleting queues.
     Manage,
-    /// What goes beyond one project.
+    /// Reading the metrics and the cluster's status.
+    Monitor,
+    /// Anything else that goes beyond one project.
     Administer,
 }
 
@@ -41,13 +47,15 @@ impl Role {
     pub fn allows(self, permission: Permission) -> bool {
         match permission {
             Permission::Nothing | Permission::AnyRole => true,
+            Permission::Find => self != Self::Monitor,
             Permission::Read => {
                 matches!(self, Self::Admin | Self::Full | Self::Consume | Self::Read)
             }
             Permission::Produce => matches!(self, Self::Admin | Self::Full | Self::Produce),
             Permission::Consume => matches!(self, Self::Admin | Self::Full | Self::Consume),
-            Permission::Declare => self != Self::Read,
+            Permission::Declare => !matches!(self, Self::Read | Self::Monitor),
             Permission::Manage => matches!(self, Self::Admin | Self::Full),
+            Permission::Monitor => matches!(self, Self::Admin | Self::Monitor),
             Permission::Administer => self == Self::Admin,
         }
     }
@@ -59,6 +67,7 @@ impl Role {
             Self::Produce => "produce",
             Self::Consume => "consume",
             Self::Read => "read",
+            Self::Monitor => "monitor",
         }
     }
 

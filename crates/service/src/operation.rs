@@ -74,9 +74,9 @@ impl Operation {
         use Operation::*;
         match self {
             Versions | Liveness | Readiness | Console => Permission::Nothing,
+            OpenApi | WhoAmI | Home | Ping => Permission::AnyRole,
             // pyrax checks that a queue exists before it does anything else.
-            OpenApi | WhoAmI | Home | Ping | QueueExists => Permission::AnyRole,
-            FindQueues => Permission::AnyRole,
+            QueueExists | FindQueues => Permission::Find,
             DeclareQueue => Permission::Declare,
             ListQueues | GetMetadata | QueueStats | GetMessages | GetMessage | GetClaim => {
                 Permission::Read
@@ -90,8 +90,10 @@ impl Operation {
             // A subscription's options can hold secrets, so even reading one takes this.
             Redrive | Subscribe | ListSubscriptions | GetSubscription | UpdateSubscription
             | Unsubscribe | ConfirmSubscription => Permission::Manage,
-            Health | Metrics | ClusterStatus | AddNode | RemoveNode | TransferLeader | Backup
-            | StateHash | CreateToken | ListTokens | RevokeToken => Permission::Administer,
+            Metrics | ClusterStatus => Permission::Monitor,
+            // The health check writes to a queue of its own.
+            Health | AddNode | RemoveNode | TransferLeader | Backup | StateHash | CreateToken
+            | ListTokens | RevokeToken => Permission::Administer,
         }
     }
 

@@ -227,12 +227,13 @@ impl TokenRecord {
             id: _,
             hash: _,
             project: _,
-            role: _,
+            role,
             description: _,
             created_ms: _,
             expires_ms: _,
             access_key_check,
         } = self;
-        two_if(!access_key_check.is_empty())
+        // An earlier release would store a monitor's token, and then answer it with 401.
+        two_if(!access_key_check.is_empty() || role == "monitor")
     }
 }

@@ -5,17 +5,21 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-const ROLES: [&str; 5] = ["admin", "full", "produce", "consume", "read"];
+const ROLES: [&str; 6] = ["admin", "full", "produce", "consume", "read", "monitor"];
 const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
 const OWNER: &str = "owner";
 
 type Who = &'static [&'static str];
-const EVERYONE: Who = &["nobody", "admin", "full", "produce", "consume", "read"];
+const EVERYONE: Who = &[
+    "nobody", "admin", "full", "produce", "consume", "read", "monitor",
+];
 const ANY_ROLE: Who = &ROLES;
+const QUEUE_USERS: Who = &["admin", "full", "produce", "consume", "read"];
 const READERS: Who = &["admin", "full", "consume", "read"];
 const PRODUCERS: Who = &["admin", "full", "produce"];
 const CONSUMERS: Who = &["admin", "full", "consume"];
 const MANAGERS: Who = &["admin", "full"];
+const MONITORS: Who = &["admin", "monitor"];
 const ADMINS: Who = &["admin"];
 
 /// Who may do what. `V` is any version's root, `Q` a queue in it, and a final `*` anything. The
@@ -28,8 +32,8 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("GET", "/console/{file}", EVERYONE),
     ("GET", "/openapi.json", ANY_ROLE),
     ("GET", "/whoami", ANY_ROLE),
-    ("GET", "/metrics", ADMINS),
-    ("GET", "/admin/cluster", ADMINS),
+    ("GET", "/metrics", MONITORS),
+    ("GET", "/admin/cluster", MONITORS),
     ("PUT DELETE", "/admin/cluster/nodes/{node_id}", ADMINS),
     ("POST", "/admin/cluster/leader", ADMINS),
     ("GET", "/admin/backup", ADMINS),
@@ -40,10 +44,10 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("GET", "V/ping", ANY_ROLE),
     // In v1, health is the ping, and a queue's GET says only that it exists.
     ("GET", "/v1/health", ANY_ROLE),
-    ("GET", "/v1/queues/{queue_name}", ANY_ROLE),
+    ("GET", "/v1/queues/{queue_name}", QUEUE_USERS),
     ("GET", "V/health", ADMINS),
     ("GET", "V/queues", READERS),
-    ("HEAD", "Q", ANY_ROLE),
+    ("HEAD", "Q", QUEUE_USERS),
     ("GET", "Q", READERS),
     ("PUT PATCH DELETE", "Q", MANAGERS),
     ("GET", "Q/metadata", READERS),
@@ -248,7 +252,8 @@ async fn every_route_admits_only_those_in_the_table() {
                 status if refusal.is_empty() => !matches!(status, 401 | 403 | 405 | 500..),
                 status => refusal.contains(&status),
             };
-            let must_not_see = !refusal.is_empty() || (is_foreign && who != ADMINS);
+            let must_not_see =
+                !refusal.is_empty() || (is_foreign && who != ADMINS && who != MONITORS);
             if !is_right || (must_not_see && answer.text().contains(&property.secret)) {
                 faults.push(format!(
                     "{role} of {project}: {method} {path} gave {} {}",

@@ -137,7 +137,7 @@ fn permission(label: &str) -> Value {
 #[tokio::test]
 async fn each_role_may_call_its_actions_and_no_others() {
     let node = closed_node(&[]).await;
-    for role in EVERYONE {
+    for role in EVERYONE.iter().chain(&["monitor"]) {
         for protocol in [Protocol::Json, Protocol::Query] {
             let name = format!("{role}-{protocol:?}");
             let project = Project::new(&Sqs::with_role(&node, &name, "full").await).await;
