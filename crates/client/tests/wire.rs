@@ -108,3 +108,20 @@ async fn a_subscriber_cannot_send_a_long_head() {
         .await;
     assert!(matches!(status, Err(Error::NoReply { .. })), "{status:?}");
 }
+
+#[tokio::test]
+async fn a_write_stays_in_doubt_when_the_next_server_refuses_it() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let dying = listener.local_addr().unwrap().to_string().parse().unwrap();
+    tokio::spawn(async move {
+        let (stream, _) = listener.accept().await.unwrap();
+        drop(listener);
+        BufReader::new(stream).lines().next_line().await.unwrap();
+    });
+    let refusing = client_of(|_| reply(403, "a: b", "")).await.url().clone();
+
+    let mut client = Client::new(vec![dying, refusing]);
+    let error = client.delete("/").send_with_failover().await.unwrap_err();
+    assert!(error.may_have_happened());
+    assert!(error.to_string().contains("an earlier try"), "{error}");
+}

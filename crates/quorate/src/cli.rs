@@ -8,7 +8,9 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser};
 
 use crate::bench;
-use crate::commands::{backup, certs, cluster, post, queue, restore, subscription, token, work};
+use crate::commands::{
+    backup, certs, cluster, post, project, queue, restore, subscription, token, work,
+};
 use crate::remote::Remote;
 use crate::server::{ServeSettings, config_file};
 
@@ -26,14 +28,15 @@ pub enum Command {
             --peers 1=127.0.0.1:9881,2=127.0.0.1:9882,3=127.0.0.1:9883"
     )]
     Serve(Box<ServeSettings>),
-    /// List, create, empty and delete queues
+    /// List, create, change, look into, empty and delete queues
     #[command(subcommand, after_help = "Example:\n  quorate queue list")]
     Queue(queue::Command),
     /// Post messages
     #[command(
         after_help = "Examples:\n  quorate post jobs '{\"resize\": \"cat.png\"}'\n  \
             quorate post jobs --file jobs.jsonl\n  \
-            ls *.png | quorate post jobs --text"
+            ls *.png | quorate post jobs --text\n  \
+            quorate queue export jobs | quorate post jobs-copy"
     )]
     Post(post::Arguments),
     /// Run a command for each message: delete it on success, and release it on failure
@@ -45,6 +48,9 @@ pub enum Command {
     /// Make, list and end subscriptions
     #[command(subcommand, after_help = "Example:\n  quorate subscription list jobs")]
     Subscription(subscription::Command),
+    /// List the projects
+    #[command(subcommand, after_help = "Example:\n  quorate project list")]
+    Project(project::Command),
     /// Succeed if a node can serve now, for health checks
     #[command(after_help = "Example:\n  quorate ready --url http://127.0.0.1:8881")]
     Ready(Remote),
@@ -67,6 +73,7 @@ pub enum Command {
     /// Copy all queues into a file
     #[command(
         after_help = "Examples:\n  quorate backup queues.backup --url http://127.0.0.1:8881\n  \
+            quorate backup - | gzip > queues.backup.gz\n  \
             quorate backup queues.backup --data-dir d2    # from a stopped node"
     )]
     Backup(backup::Arguments),
@@ -100,6 +107,7 @@ impl Command {
             // Here `--project` says whose tokens are meant.
             Self::Token(_) => None,
             Self::Serve(_)
+            | Self::Project(_)
             | Self::Ready(_)
             | Self::Cluster(_)
             | Self::Certs(_)

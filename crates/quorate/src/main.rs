@@ -14,6 +14,7 @@ mod allocator;
 mod bench;
 mod cli;
 mod commands;
+mod export_line;
 mod open_files;
 mod output;
 mod remote;
@@ -54,6 +55,9 @@ fn main() {
 
 /// Prints the error with its causes, and passes on the exit code.
 fn report(error: &anyhow::Error, code: i32) -> i32 {
+    if let Some(output::ExitStatus(code)) = error.downcast_ref() {
+        return *code;
+    }
     output::note(format_args!("{error:#}"));
     code
 }
@@ -84,6 +88,7 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
         Command::Post(arguments) => commands::post::run(arguments).await,
         Command::Work(arguments) => commands::work::run(arguments).await,
         Command::Subscription(command) => commands::subscription::run(command).await,
+        Command::Project(command) => commands::project::run(command).await,
         Command::Ready(remote) => commands::ready::run(&remote).await,
         Command::Cluster(command) => commands::cluster::run(command).await,
         Command::Token(command) => commands::token::run(command).await,

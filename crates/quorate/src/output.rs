@@ -16,11 +16,40 @@ impl Display for ReaderGone {
     }
 }
 
+/// The command has printed its result, and only its exit status is left to give.
+#[derive(Debug)]
+pub struct ExitStatus(pub i32);
+
+impl Display for ExitStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "exit status {}", self.0)
+    }
+}
+
+/// With those that end a line in Unicode, or turn the rest of it around.
+fn is_control(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
+/// JSON of the same value, without a control character.
+pub fn json_in_one_line(json: &str) -> String {
+    let mut line = String::with_capacity(json.len());
+    for character in json.chars() {
+        match character {
+            // JSON has these only between its tokens, and the others only in its strings.
+            '\t' | '\n' | '\r' => line.push(' '),
+            _ if is_control(character) => line += &format!("\\u{:04x}", u32::from(character)),
+            _ => line.push(character),
+        }
+    }
+    line
+}
+
 /// Text from elsewhere, made unable to move a terminal's cursor or start a new line.
 pub fn printable(text: &str) -> String {
     let mut printable = String::new();
     for character in text.chars() {
-        if character.is_control() {
+        if is_control(character) {
             printable.extend(character.escape_default());
         } else {
             printable.push(character);
@@ -44,7 +73,9 @@ pub fn note(text: impl Display) {
 }
 
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
-    line(serde_json::to_string_pretty(value)?)
+    let json = serde_json::to_string_pretty(value)?;
+    let lines: Vec<_> = json.lines().map(json_in_one_line).collect();
+    line(lines.join("\n"))
 }
 
 /// Each column is as wide as its widest cell.
@@ -64,8 +95,9 @@ pub fn table<const N: usize>(
 
     for row in &rows {
         let cells = row.iter().zip(widths);
+        // By hand, since `format!` panics at a width above 65535.
         let text: String = cells
-            .map(|(cell, width)| format!("{cell:width$}  "))
+            .map(|(cell, width)| cell.clone() + &" ".repeat(width + 2 - cell.chars().count()))
             .collect();
         line(text.trim_end())?;
     }

@@ -1,10 +1,11 @@
 //! `quorate backup`: copies all queues into a file, from a running node or a stopped one.
 //!
 //! The archive is checked against its checksums while it is written to a temporary file, which
-//! gets its name only at the end.
+//! gets its name only at the end. On standard output, only the exit status tells that it is whole.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -29,7 +30,7 @@ const SILENCE_MAX: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
 pub struct Arguments {
-    /// The file to write; it appears only once it is whole and checked
+    /// The file to write, which appears only once it is whole and checked; - is standard output
     file: PathBuf,
     /// Copy from this directory of a stopped node, for when the majority is gone for good
     #[arg(long, value_name = "DIR")]
@@ -42,6 +43,35 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
+    if arguments.remote.project.is_some() {
+        output::note("a backup holds every project, whatever --project or QUORATE_PROJECT says");
+    }
+    match arguments.file.as_os_str() == "-" {
+        true => write_to_stdout(arguments).await,
+        false => write_to_file(arguments).await,
+    }
+}
+
+async fn write_to_stdout(arguments: Arguments) -> anyhow::Result<()> {
+    let stdout = io::stdout();
+    ensure!(
+        !stdout.is_terminal(),
+        "a backup is not text; send standard output to a file or a pipe"
+    );
+
+    // As a file, it is not buffered by lines, and can be synced.
+    let file = File::from(stdout.as_fd().try_clone_to_owned()?);
+    let bytes = copy_to(file, arguments)
+        .await
+        .context("the backup is incomplete, so discard any output")?;
+    output::note(format_args!(
+        "wrote {}; its checksums match",
+        output::size(bytes)
+    ));
+    Ok(())
+}
+
+async fn write_to_file(arguments: Arguments) -> anyhow::Result<()> {
     let path = std::path::absolute(&arguments.file)?;
     ensure!(
         arguments.force || !path.exists(),
@@ -53,28 +83,8 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let partial = NamedTempFile::with_prefix_in(".quorate-backup-", directory);
     let partial = partial.with_context(|| format!("cannot write in {}", directory.display()))?;
 
-    let (parts, received) = mpsc::channel(4);
-    let copy = ArchiveCopy {
-        received,
-        part: Bytes::new(),
-        file: partial.reopen()?,
-        write_error: None,
-    };
-    let checked = spawn_blocking(move || copy.check());
-    let source = async {
-        match arguments.data_dir {
-            Some(data_dir) => read_stopped_node(data_dir, parts).await,
-            None => download(&arguments.remote, parts).await,
-        }
-    };
-
-    let mut signals = StopSignals::listen()?;
-    tokio::select! {
-        sent = source => sent?,
-        () = signals.next() => bail!("interrupted; no backup was written"),
-    }
-    checked
-        .await?
+    copy_to(partial.reopen()?, arguments)
+        .await
         .with_context(|| format!("no backup was written to {}", path.display()))?;
 
     let file = partial.persist(&path).map_err(|error| error.error)?;
@@ -85,6 +95,32 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         path.display(),
         output::size(bytes)
     ))
+}
+
+/// Gives the archive's size, once it is checked.
+async fn copy_to(file: File, arguments: Arguments) -> anyhow::Result<u64> {
+    let (parts, received) = mpsc::channel(4);
+    let copy = ArchiveCopy {
+        received,
+        part: Bytes::new(),
+        file,
+        written_bytes: 0,
+        write_error: None,
+    };
+    let checked = spawn_blocking(move || copy.check());
+    let copied = async {
+        match arguments.data_dir {
+            Some(data_dir) => read_stopped_node(data_dir, parts).await?,
+            None => download(&arguments.remote, parts).await?,
+        }
+        checked.await?
+    };
+
+    let mut signals = StopSignals::listen()?;
+    tokio::select! {
+        copied = copied => copied,
+        () = signals.next() => bail!("interrupted"),
+    }
 }
 
 async fn read_stopped_node(data_dir: PathBuf, parts: mpsc::Sender<Bytes>) -> anyhow::Result<()> {
@@ -120,12 +156,13 @@ struct ArchiveCopy {
     /// What is written to the file, and not yet read.
     part: Bytes,
     file: File,
+    written_bytes: u64,
     /// Kept apart, so that a full disk is not reported as a damaged archive.
     write_error: Option<io::Error>,
 }
 
 impl ArchiveCopy {
-    fn check(mut self) -> anyhow::Result<()> {
+    fn check(mut self) -> anyhow::Result<u64> {
         let mut progress = Progress::default();
         let checked = archive::unpack(&mut self, None, |done, total| {
             progress.show_bytes(done, total)
@@ -133,7 +170,11 @@ impl ArchiveCopy {
 
         self.write_error.map_or(Ok(()), Err)?;
         checked?;
-        Ok(self.file.sync_all()?)
+        // A pipe cannot be synced.
+        if self.file.metadata()?.is_file() {
+            self.file.sync_all()?;
+        }
+        Ok(self.written_bytes)
     }
 }
 
@@ -146,6 +187,7 @@ impl Read for ArchiveCopy {
             if let Err(error) = self.file.write_all(&part) {
                 return Err(self.write_error.insert(error).kind().into());
             }
+            self.written_bytes += part.len() as u64;
             self.part = part;
         }
         (&mut self.part).reader().read(buffer)

@@ -2,8 +2,10 @@
 
 use std::fmt::Display;
 
+use anyhow::bail;
 use clap::Args;
-use quorate_client::Client;
+use http::StatusCode;
+use quorate_client::{Client, Reply};
 use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
@@ -60,7 +62,7 @@ impl<T> Serialize for Whole<T> {
 
 #[derive(Deserialize)]
 struct Page<T> {
-    #[serde(alias = "queues", alias = "subscriptions")]
+    #[serde(alias = "queues", alias = "subscriptions", alias = "projects")]
     items: Vec<T>,
     /// To the next page, if there may be one.
     #[serde(default)]
@@ -68,11 +70,25 @@ struct Page<T> {
 }
 
 #[derive(Deserialize)]
-struct Link {
-    href: String,
+pub struct Link {
+    pub href: String,
 }
 
-/// The queues or subscriptions of a listing, from all of its pages.
+/// Tells a node that lacks the route from one that lacks what the route names.
+pub async fn get_page(client: &mut Client, path: String) -> anyhow::Result<Reply> {
+    match client.get(path).send_with_failover().await {
+        Err(error)
+            if error.status() == Some(StatusCode::NOT_FOUND)
+                && error.to_string().starts_with("there is no route") =>
+        {
+            let url = client.url();
+            bail!("{url} is too old for this command, or is the wrong URL: {error}")
+        }
+        reply => Ok(reply?),
+    }
+}
+
+/// The queues, subscriptions or projects of a listing, from all of its pages.
 pub async fn all_pages<T: DeserializeOwned>(
     client: &mut Client,
     first_path: String,
@@ -80,7 +96,7 @@ pub async fn all_pages<T: DeserializeOwned>(
     let mut items = Vec::new();
     let mut next_path = Some(first_path);
     while let Some(path) = next_path {
-        let page: Page<T> = client.get(path).send_with_failover().await?.parse()?;
+        let page: Page<T> = get_page(client, path).await?.parse()?;
         items.extend(page.items);
         next_path = page.links.into_iter().next().map(|link| link.href);
     }

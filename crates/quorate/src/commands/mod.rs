@@ -13,6 +13,7 @@ pub mod cluster;
 mod common;
 pub mod completions;
 pub mod post;
+pub mod project;
 pub mod queue;
 pub mod ready;
 pub mod restore;

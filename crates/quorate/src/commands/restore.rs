@@ -1,7 +1,7 @@
 //! `quorate restore`: makes the data directory of a new cluster's first node from a backup.
 
 use std::fs::File;
-use std::io::BufReader;
+use std::io::{BufReader, Read};
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -15,7 +15,7 @@ use crate::output::{self, Progress};
 
 #[derive(Debug, Args)]
 pub struct Arguments {
-    /// A file from `quorate backup`
+    /// A file from `quorate backup`; - is standard input
     file: PathBuf,
     /// The directory to make; it must not hold a node
     #[arg(
@@ -52,7 +52,10 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         Ttls::Keep
     };
     let context = || format!("cannot restore {}", file.display());
-    let input = BufReader::new(File::open(file).with_context(context)?);
+    let input: Box<dyn Read> = match file.as_os_str() == "-" {
+        true => Box::new(std::io::stdin()),
+        false => Box::new(BufReader::new(File::open(file).with_context(context)?)),
+    };
 
     let mut progress = Progress::default();
     let show_progress = |done, total| progress.show_bytes(done, total);

@@ -6,6 +6,7 @@
 //! `query`, `headers` and `json` (with `number`) read the three parts of a request. `post` and
 //! `metadata` use `json` to read the two bodies that have rules of their own.
 
+mod attribute_types;
 pub mod headers;
 pub mod json;
 pub mod metadata;

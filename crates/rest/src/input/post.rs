@@ -8,6 +8,7 @@ use quorate_service::{DELIVER_IN_S, MessageRules, PRIORITIES, excerpt};
 use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{Attribute, NewMessage};
 
+use super::attribute_types;
 use super::json::{self, Json, Object};
 use crate::error::{ApiError, ApiResult};
 use crate::routes::Version;
@@ -107,7 +108,8 @@ impl PostReader {
 
             let group = fields.get("group");
             let group = group.map(|group| group.string(format_args!("{what}.group")));
-            let attributes = read_attributes(what, fields)?;
+            let mut attributes = read_attributes(what, fields)?;
+            attribute_types::apply(what, fields, &mut attributes)?;
             self.rules
                 .attach(what, &mut message, group.transpose()?, attributes)?;
         }

@@ -86,6 +86,13 @@ fn new_message(limits: &Limits) -> Value {
             optional(attributes(), "Shown with detailed=true"),
         ),
         (
+            "attribute_types?",
+            optional(
+                attributes(),
+                "SQS's types of the attributes that are not plain strings: Number or Binary",
+            ),
+        ),
+        (
             "group?",
             optional(
                 text_of_up_to(limits.max_group_length),

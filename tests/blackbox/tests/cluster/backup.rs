@@ -1,6 +1,6 @@
 //! Backups, restores, and life after the loss of a majority.
 
-use quorate_harness::{Cluster, Finished, Node, run};
+use quorate_harness::{Cluster, Finished, Node, finish, quorate, run};
 use serde_json::{Value, json};
 
 use crate::costs::wait_for_version_2;
@@ -173,4 +173,40 @@ async fn one_survivor_is_enough_to_start_again() {
     restore(&file, &new[0]).await.succeeded();
     new.start_all().await;
     assert_eq!(drain(&mut new[2].client()).await, numbers(0..2000));
+}
+
+#[tokio::test]
+async fn a_backup_goes_through_a_pipe_and_fails_if_that_is_closed() {
+    let old = Node::alone(&PATIENT).await;
+    post_numbers(&mut old.client(), 0..10).await;
+    let mut new = Node::new(1, &PATIENT);
+    let backup = || {
+        let mut command = quorate();
+        command.args(["backup", "-", "--url", &old.url()]);
+        command.current_dir(old.root());
+        command
+    };
+
+    let (reader, writer) = std::io::pipe().unwrap();
+    let mut from = backup();
+    from.stdout(writer);
+    let mut to = quorate();
+    to.args(["restore", "-", "--data-dir"]).arg(new.data_dir());
+    to.stdin(reader);
+    let (sent, restored) = tokio::join!(finish(from), finish(to));
+    assert!(sent.stderr.contains("checksums match"), "{sent:?}");
+    sent.succeeded();
+    restored.succeeded();
+    assert!(!old.root().join("-").exists());
+
+    new.start();
+    new.wait_until_ready().await;
+    assert_eq!(drain(&mut new.client()).await, numbers(0..10));
+
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let mut unread = backup();
+    unread.stdout(writer);
+    let complaint = finish(unread).await.failed();
+    assert!(complaint.contains("incomplete"), "{complaint}");
 }

@@ -27,3 +27,4 @@ mod resources;
 #[cfg(target_os = "linux")]
 mod slow_disks;
 mod traffic;
+mod verdicts;

@@ -19,6 +19,8 @@ mod hanging;
 mod idempotency;
 mod jobs;
 mod lives;
+mod looking;
+mod post_in_doubt;
 mod proxies;
 mod redrive;
 mod retries;

@@ -9,6 +9,9 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::sync::mpsc;
 
+use super::fields::Fields;
+use crate::export_line::ExportLine;
+
 /// How many bodies one post takes, and so how many are read ahead.
 pub const BATCH_SIZE_MAX: usize = 500;
 /// No server takes more.
@@ -19,20 +22,37 @@ pub type Bodies = mpsc::Receiver<anyhow::Result<Body>>;
 
 pub struct Body {
     pub json: Box<RawValue>,
-    /// Where it came from, such as "line 7", for an error to name.
-    pub place: String,
+    /// Empty, unless the line is one of `quorate queue export`.
+    pub fields: Fields,
+    /// Which line or argument it came from, counted from 1.
+    pub number: u64,
+    /// About how much it adds to a post.
+    pub bytes: usize,
 }
 
 impl Body {
-    fn new(text: &str, place: String, is_text: bool) -> anyhow::Result<Self> {
+    /// `unit` is what `number` counts, for an error to name.
+    fn new(text: &str, unit: &str, number: u64, is_text: bool) -> anyhow::Result<Self> {
         let json = match is_text {
             true => to_raw_value(text)?,
             false => serde_json::from_str(text).map_err(|error| {
                 let cause = error.to_string().replace(" at line 1 ", " at ");
-                anyhow!("{place} is not one JSON value ({cause}); for plain text, give --text")
+                anyhow!(
+                    "{unit} {number} is not one JSON value ({cause}); for plain text, give --text"
+                )
             })?,
         };
-        Ok(Self { json, place })
+        let bytes = json.get().len();
+
+        let exported = ExportLine::parse(json.get())
+            .with_context(|| format!("{unit} {number} is not a valid line of an export"))?;
+        let (fields, json) = exported.map_or((Fields::default(), json), Fields::of_exported);
+        Ok(Self {
+            json,
+            fields,
+            number,
+            bytes,
+        })
     }
 }
 
@@ -40,6 +60,7 @@ impl Body {
 pub fn start_reading(
     texts: &[String],
     file: Option<&Path>,
+    first_line: u64,
     is_text: bool,
 ) -> anyhow::Result<Bodies> {
     let (sender, bodies) = mpsc::channel(BATCH_SIZE_MAX);
@@ -47,7 +68,7 @@ pub fn start_reading(
     if texts.is_empty() {
         let input = open_input(file)?;
         std::thread::spawn(move || {
-            read_lines(input, is_text).try_for_each(|body| sender.blocking_send(body))
+            read_lines(input, first_line, is_text).try_for_each(|body| sender.blocking_send(body))
         });
         return Ok(bodies);
     }
@@ -55,7 +76,7 @@ pub fn start_reading(
     // All arguments are checked before any is posted.
     let mut given = Vec::new();
     for (text, number) in texts.iter().zip(1..) {
-        given.push(Body::new(text, format!("body {number}"), is_text)?);
+        given.push(Body::new(text, "body", number, is_text)?);
     }
     tokio::spawn(async move {
         for body in given {
@@ -78,8 +99,12 @@ fn open_input(file: Option<&Path>) -> anyhow::Result<Box<dyn Read + Send>> {
     }
 }
 
-/// Follows a byte-order mark, and skips blank lines.
-fn read_lines(input: impl Read, is_text: bool) -> impl Iterator<Item = anyhow::Result<Body>> {
+/// Follows a byte-order mark, and skips blank lines and those before `first_line`.
+fn read_lines(
+    input: impl Read,
+    first_line: u64,
+    is_text: bool,
+) -> impl Iterator<Item = anyhow::Result<Body>> {
     let decoder = DecodeReaderBytesBuilder::new()
         .utf8_passthru(true)
         .strip_bom(true)
@@ -87,6 +112,10 @@ fn read_lines(input: impl Read, is_text: bool) -> impl Iterator<Item = anyhow::R
     let mut reader = BufReader::new(decoder);
 
     let lines = (1..).map_while(move |number| {
+        if number < first_line {
+            return Some(skip_line(&mut reader, number, first_line).map(|()| None));
+        }
+
         let mut line = Vec::new();
         let mut bounded = reader.by_ref().take(LINE_BYTES_MAX);
         match bounded.read_until(b'\n', &mut line) {
@@ -96,6 +125,17 @@ fn read_lines(input: impl Read, is_text: bool) -> impl Iterator<Item = anyhow::R
         }
     });
     lines.filter_map(Result::transpose)
+}
+
+fn skip_line(reader: &mut impl BufRead, number: u64, first_line: u64) -> anyhow::Result<()> {
+    let skipped = reader.skip_until(b'\n');
+    let bytes = skipped.with_context(|| format!("cannot read line {number}"))?;
+    ensure!(
+        bytes > 0,
+        "--from-line is {first_line}, but the input has only {} lines",
+        number - 1
+    );
+    Ok(())
 }
 
 /// `None` for a blank line.
@@ -113,5 +153,5 @@ fn parse_line(line: &[u8], number: u64, is_text: bool) -> anyhow::Result<Option<
     if text.trim().is_empty() {
         return Ok(None);
     }
-    Body::new(text, format!("line {number}"), is_text).map(Some)
+    Body::new(text, "line", number, is_text).map(Some)
 }

@@ -1,10 +1,13 @@
-//! The flags that apply to every message of a post, and the fields that they become.
+//! The flags that apply to every message of a post, and the fields of a message.
 
 use std::collections::BTreeMap;
 
 use anyhow::ensure;
 use clap::{Args, value_parser};
 use serde::Serialize;
+use serde_json::value::RawValue;
+
+use crate::export_line::ExportLine;
 
 const YEAR_S: i64 = 365 * 24 * 3600;
 
@@ -52,13 +55,14 @@ impl FieldFlags {
             deliver_at: self.deliver_at.clone(),
             priority: self.priority,
             attributes,
+            attribute_types: BTreeMap::new(),
             group: self.group.clone(),
         })
     }
 }
 
 /// All of a message but its body.
-#[derive(Serialize)]
+#[derive(Clone, Default, Serialize)]
 pub struct Fields {
     #[serde(skip_serializing_if = "Option::is_none")]
     ttl: Option<u32>,
@@ -72,11 +76,43 @@ pub struct Fields {
     priority: Option<u32>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     attributes: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    attribute_types: BTreeMap<String, String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     group: Option<String>,
 }
 
 impl Fields {
+    /// An exported message's fields, and its body.
+    pub fn of_exported(line: ExportLine) -> (Self, Box<RawValue>) {
+        let fields = Self {
+            ttl: line.ttl,
+            deliver_at: line.deliver_at,
+            priority: line.priority,
+            attributes: line.attributes,
+            attribute_types: line.attribute_types,
+            group: line.group,
+            ..Self::default()
+        };
+        (fields, line.body)
+    }
+
+    /// What a flag gives takes the place of what the message has.
+    pub fn override_with(&mut self, flags: &Self) {
+        self.ttl = flags.ttl.or(self.ttl);
+        self.priority = flags.priority.or(self.priority);
+        self.group = flags.group.clone().or(self.group.take());
+        if flags.delay.is_some() || flags.deliver_in.is_some() || flags.deliver_at.is_some() {
+            self.delay = flags.delay;
+            self.deliver_in = flags.deliver_in;
+            self.deliver_at = flags.deliver_at.clone();
+        }
+        for (name, value) in &flags.attributes {
+            self.attributes.insert(name.clone(), value.clone());
+            self.attribute_types.remove(name);
+        }
+    }
+
     /// The flags in use whose fields an older node ignores.
     pub fn newer_flags(&self) -> Vec<&'static str> {
         let flags = [

@@ -6,20 +6,23 @@
 //! - `bodies.rs`: reads the input.
 //! - `fields.rs`: the flags that apply to every message.
 //! - `node_check.rs`: finds the nodes that would ignore some of those.
+//! - `position.rs`: what a failure says is stored, and what is in doubt.
 
 mod bodies;
 mod fields;
 mod node_check;
+mod position;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use bodies::{BATCH_SIZE_MAX, Bodies, Body, start_reading};
-use clap::Args;
+use clap::{Args, value_parser};
 use fields::{FieldFlags, Fields};
 use http::{HeaderValue, StatusCode};
 use node_check::NodeCheck;
-use quorate_client::Client;
+use position::{Position, Span};
+use quorate_client::{Client, Error};
 use quorate_state_machine::metadata::DEFAULT_MESSAGE_DELAY;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -28,10 +31,12 @@ use serde_json::value::RawValue;
 use super::common::counted;
 use crate::output::{self, Progress};
 use crate::remote::{Remote, queue_path};
+use crate::signals::StopSignals;
 
 /// Well under the default limit of a post. A batch that is refused all the same is sent one message
 /// at a time.
 const BATCH_BYTES: usize = 64 << 10;
+const EXPORTED_FIELDS: &str = "the export's schedules, priorities and attributes";
 
 #[derive(Args)]
 pub struct Arguments {
@@ -39,9 +44,18 @@ pub struct Arguments {
     /// The bodies, as JSON [default: one a line from --file or standard input]
     #[arg(value_name = "BODY", allow_negative_numbers = true)]
     bodies: Vec<String>,
-    /// A JSON Lines file; - is standard input
+    /// A JSON Lines file of bodies, or one from `quorate queue export`; - is standard input
     #[arg(long, short, value_name = "FILE", conflicts_with = "bodies")]
     file: Option<PathBuf>,
+    /// Start at this line of the input, to go on after a failure
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 1,
+        value_parser = value_parser!(u64).range(1..),
+        conflicts_with = "bodies"
+    )]
+    from_line: u64,
     /// Take each body as plain text, and post it as a JSON string
     #[arg(long)]
     text: bool,
@@ -79,22 +93,53 @@ struct Report {
     posted: usize,
 }
 
+#[derive(Serialize)]
+struct FailureReport<'a> {
+    #[serde(flatten)]
+    report: &'a Report,
+    #[serde(flatten)]
+    position: &'a Position,
+}
+
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let fields = arguments.fields.to_fields()?;
-    let mut bodies = start_reading(&arguments.bodies, arguments.file.as_deref(), arguments.text)?;
+    let mut bodies = start_reading(
+        &arguments.bodies,
+        arguments.file.as_deref(),
+        arguments.from_line,
+        arguments.text,
+    )?;
     let mut poster = Poster {
         client: arguments.remote.client()?,
         arguments: &arguments,
         fields,
         node_check: NodeCheck::default(),
+        has_checked_for_export: false,
+        position: Position::new(arguments.from_line, arguments.bodies.is_empty()),
         report: Report::default(),
         progress: Progress::default(),
     };
-    let result = poster.post_all(&mut bodies).await;
+
+    let mut signals = StopSignals::listen()?;
+    let result = tokio::select! {
+        result = poster.post_all(&mut bodies) => result,
+        () = signals.next() => Err(anyhow!("interrupted")),
+    };
     drop(poster.progress);
 
     let count = poster.report.posted;
-    result.with_context(|| format!("stopped after posting {count} messages"))?;
+    if let Err(error) = result {
+        if arguments.json {
+            let report = FailureReport {
+                report: &poster.report,
+                position: &poster.position,
+            };
+            // The post's own failure matters more than one to print this.
+            output::json(&report).ok();
+        }
+        let position = poster.position.explain();
+        bail!("stopped after posting {count} messages: {error:#}. {position}");
+    }
     if arguments.json {
         return output::json(&poster.report);
     }
@@ -104,13 +149,13 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
 /// Fills a batch with what has been read, without waiting for more, so that a slow pipe's lines go
 /// out as they come. After an error, the batch has the bodies that came before it.
 fn fill_batch(batch: &mut Vec<Body>, bodies: &mut Bodies) -> anyhow::Result<()> {
-    let mut bytes: usize = batch.iter().map(|body| body.json.get().len()).sum();
+    let mut bytes: usize = batch.iter().map(|body| body.bytes).sum();
     while batch.len() < BATCH_SIZE_MAX
         && bytes < BATCH_BYTES
         && let Ok(next) = bodies.try_recv()
     {
         let body = next?;
-        bytes += body.json.get().len();
+        bytes += body.bytes;
         batch.push(body);
     }
     Ok(())
@@ -121,6 +166,9 @@ struct Poster<'a> {
     arguments: &'a Arguments,
     fields: Fields,
     node_check: NodeCheck,
+    /// Whether an exported message has had a field that older nodes ignore.
+    has_checked_for_export: bool,
+    position: Position,
     report: Report,
     progress: Progress,
 }
@@ -133,6 +181,11 @@ impl Poster<'_> {
         while let Some(first) = bodies.recv().await {
             let mut batch = vec![first?];
             let filled = fill_batch(&mut batch, bodies);
+            self.check_nodes_for_export(&batch).await?;
+            for body in &mut batch {
+                body.fields.override_with(&self.fields);
+            }
+
             self.post_or_split(&batch).await?;
             self.check_last_node().await?;
             filled?;
@@ -157,6 +210,20 @@ impl Poster<'_> {
         bail!("{url} is too old for {}; upgrade it", flags.join(" and "))
     }
 
+    /// The same, before the first exported message that has such a field.
+    async fn check_nodes_for_export(&mut self, batch: &[Body]) -> anyhow::Result<()> {
+        let has_newer_field = |body: &Body| !body.fields.newer_flags().is_empty();
+        if self.has_checked_for_export || !batch.iter().any(has_newer_field) {
+            return Ok(());
+        }
+
+        self.has_checked_for_export = true;
+        match self.node_check.find_older_node(&self.client).await {
+            Some(url) => bail!("{url} is too old for {EXPORTED_FIELDS}; upgrade it"),
+            None => Ok(()),
+        }
+    }
+
     /// Every release honours Zaqar's `delay`, but only on a queue that has a default delay.
     async fn honours_zaqar_delay(&mut self) -> bool {
         let request = self.client.get(queue_path(&self.arguments.queue));
@@ -167,7 +234,10 @@ impl Poster<'_> {
 
     /// A node that did not answer the first check may have taken a post since.
     async fn check_last_node(&mut self) -> anyhow::Result<()> {
-        let flags = self.fields.newer_flags();
+        let mut flags = self.fields.newer_flags();
+        if self.has_checked_for_export {
+            flags.push(EXPORTED_FIELDS);
+        }
         if flags.is_empty() {
             return Ok(());
         }
@@ -182,37 +252,35 @@ impl Poster<'_> {
     }
 
     async fn post_or_split(&mut self, batch: &[Body]) -> anyhow::Result<()> {
+        // To split a batch that may be stored would double it.
+        let is_refused = |error: &Error| {
+            error.status() == Some(StatusCode::BAD_REQUEST) && !error.may_have_happened()
+        };
         match self.post(batch).await {
-            Err(error) if error.status() == Some(StatusCode::BAD_REQUEST) && batch.len() > 1 => {
-                for body in batch {
-                    let posted = self.post(std::slice::from_ref(body)).await;
-                    posted.with_context(|| body.place.clone())?;
+            Err(error) if is_refused(&error) && batch.len() > 1 => {
+                for single in batch.chunks(1) {
+                    let posted = self.post(single).await;
+                    posted.with_context(|| self.position.name(span_of(single)))?;
                 }
                 Ok(())
             }
-            posted => posted.with_context(|| batch[0].place.clone()),
+            posted => posted.with_context(|| self.position.name(span_of(batch))),
         }
     }
 
-    async fn post(&mut self, batch: &[Body]) -> Result<(), quorate_client::Error> {
-        let arguments = self.arguments;
-        let messages = batch.iter().map(|body| NewMessage {
-            fields: &self.fields,
-            body: &body.json,
-        });
-        let post = Post {
-            messages: messages.collect(),
-        };
+    /// Posts the batch, and keeps the position true at every step, since a signal can end any.
+    async fn post(&mut self, batch: &[Body]) -> Result<(), Error> {
+        let span = span_of(batch);
+        self.position.in_doubt = Some(span);
+        let resources = self.send(batch).await.inspect_err(|error| {
+            if !error.may_have_happened() {
+                self.position.in_doubt = None;
+            }
+        })?;
+        self.position.in_doubt = None;
+        self.position.next_line = span.last + 1;
 
-        let request = self
-            .client
-            .post(queue_path(&arguments.queue) + "/messages")
-            .json_body(&post)
-            .header("idempotency-key", new_idempotency_key())
-            .repeatable();
-        let Posted { resources } = request.send_with_failover().await?.parse()?;
-
-        if arguments.json {
+        if self.arguments.json {
             let ids = resources.iter().filter_map(|path| path.rsplit('/').next());
             self.report.ids.extend(ids.map(str::to_owned));
         }
@@ -222,6 +290,34 @@ impl Poster<'_> {
                 .show(format_args!("posted {}", self.report.posted));
         }
         Ok(())
+    }
+
+    /// Gives the new messages' paths.
+    async fn send(&mut self, batch: &[Body]) -> Result<Vec<String>, Error> {
+        let messages = batch.iter().map(|body| NewMessage {
+            fields: &body.fields,
+            body: &body.json,
+        });
+        let post = Post {
+            messages: messages.collect(),
+        };
+
+        let request = self
+            .client
+            .post(queue_path(&self.arguments.queue) + "/messages")
+            .json_body(&post)
+            .header("idempotency-key", new_idempotency_key())
+            .repeatable();
+        let Posted { resources } = request.send_with_failover().await?.parse()?;
+        Ok(resources)
+    }
+}
+
+/// `batch` is not empty.
+fn span_of(batch: &[Body]) -> Span {
+    Span {
+        first: batch[0].number,
+        last: batch[batch.len() - 1].number,
     }
 }
 

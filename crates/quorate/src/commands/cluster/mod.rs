@@ -1,29 +1,32 @@
 //! `quorate cluster`: shows and changes a cluster's members and its leader.
 
+mod status;
+mod verdict;
+
 use std::time::{Duration, Instant};
 
-use anyhow::{bail, ensure};
+use anyhow::ensure;
 use clap::Subcommand;
 use http::StatusCode;
 use quorate_client::Client;
-use quorate_cluster::{ClusterStatus, NodeId, NodeStatus, upgrade_advice};
+use quorate_cluster::NodeId;
 use serde::{Deserialize, Serialize};
 
 use crate::output::{self, Progress, or_dash};
 use crate::remote::Remote;
 use crate::values::parse_peer;
 
-/// A smaller difference is not worth showing.
-const CLOCK_SKEW_MS_MAX: i64 = 2000;
-
 #[derive(Subcommand)]
 pub enum Command {
-    /// Show the nodes, their roles and how far behind each is
+    /// Say whether the cluster is healthy and what to do, and show its nodes
     #[command(after_help = "Example:\n  quorate cluster status --url http://127.0.0.1:8881")]
     Status {
         /// Print JSON
         #[arg(long)]
         json: bool,
+        /// Exit with 3 if the cluster is degraded or at risk, and 4 if it is full or unavailable
+        #[arg(long)]
+        check: bool,
         #[command(flatten)]
         remote: Remote,
     },
@@ -79,13 +82,11 @@ struct NewLeader {
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Status { json, remote } => {
-            let status = fetch_status(&mut remote.client()?).await?;
-            match json {
-                true => output::json(&status),
-                false => show(&status),
-            }
-        }
+        Command::Status {
+            json,
+            check,
+            remote,
+        } => status::run(&remote, json, check).await,
         Command::Add {
             node: (node_id, address),
             timeout,
@@ -134,7 +135,7 @@ async fn add(
 }
 
 async fn remove(client: &mut Client, node_id: NodeId) -> anyhow::Result<()> {
-    let status = fetch_status(client).await?;
+    let status = status::fetch(client).await?;
     let members: Vec<_> = status.nodes.iter().map(|node| node.id).collect();
     ensure!(
         members.is_empty() || members.contains(&node_id),
@@ -156,75 +157,6 @@ async fn transfer_leader(client: &mut Client, node_id: Option<NodeId>) -> anyhow
 
     // A ready node knows the new leader.
     client.get("/readyz").send_with_failover().await?;
-    let leader = fetch_status(client).await?.leader;
+    let leader = status::fetch(client).await?.leader;
     output::line(format_args!("Node {} leads.", or_dash(leader)))
-}
-
-async fn fetch_status(client: &mut Client) -> anyhow::Result<ClusterStatus> {
-    let reply = client.get("/admin/cluster").send_with_failover().await?;
-    Ok(reply.parse()?)
-}
-
-fn show(status: &ClusterStatus) -> anyhow::Result<()> {
-    let Some(cluster_id) = &status.cluster_id else {
-        bail!(
-            "node {} has not joined a cluster; its /readyz says why",
-            status.node_id
-        );
-    };
-    let cluster_id = output::printable(cluster_id);
-    output::line(format_args!(
-        "Cluster {cluster_id}, term {}, as node {} sees it",
-        status.term, status.node_id
-    ))?;
-
-    let row = |node: &NodeStatus| {
-        let role = format!("{:?}", node.role).to_lowercase();
-        let address = Some(&node.address).filter(|address| !address.is_empty());
-        [
-            node.id.to_string(),
-            or_dash(address),
-            role,
-            or_dash(node.applied_index),
-            or_dash(node.lag),
-            or_dash(node.release.as_ref()),
-            health(node),
-        ]
-    };
-    output::table(
-        [
-            "ID", "ADDRESS", "ROLE", "APPLIED", "LAG", "RELEASE", "HEALTH",
-        ],
-        status.nodes.iter().map(row),
-    )?;
-
-    match status.version {
-        Some(version) => show_version(status, version),
-        None => Ok(()),
-    }
-}
-
-fn show_version(status: &ClusterStatus, version: u32) -> anyhow::Result<()> {
-    let known_versions = status.nodes.iter().filter_map(|node| node.version_max);
-    match known_versions.max() {
-        Some(newest) if newest > version => {
-            let advice = upgrade_advice(&status.nodes_below(newest));
-            output::line(format_args!(
-                "Version {version} is on. Version {newest} is waiting: {advice}."
-            ))
-        }
-        _ => output::line(format_args!("Version {version} is on.")),
-    }
-}
-
-fn health(node: &NodeStatus) -> String {
-    match (&node.problem, &node.disk_problem) {
-        (Some(problem), _) => problem.clone(),
-        (_, Some(problem)) => format!("disk {problem}"),
-        _ if node.disk_low => "disk nearly full".into(),
-        _ if node.clock_skew_ms.abs() > CLOCK_SKEW_MS_MAX => {
-            format!("clock differs by {:+} s", node.clock_skew_ms / 1000)
-        }
-        _ => "ok".into(),
-    }
 }
