@@ -3,12 +3,13 @@
     python3 keystone.py PORT QUEUE_SERVICE_URL
 
 Any user may log in to any project with the password "secret". Ids equal names. The users
-"admin" and "zaqar" have the admin role. Tokens carry their own contents, so they stay valid across
-restarts of this program.
+"admin" and "zaqar" have the admin role, and the admin project is "admin". Tokens carry their own
+contents, so they stay valid across restarts of this program. Trusts do not.
 
     POST /v3/auth/tokens         log in by password or token; project or trust scope
     GET|HEAD /v3/auth/tokens     validate X-Subject-Token (needs a valid X-Auth-Token)
     POST /v3/OS-TRUST/trusts     delegate, for trust+http subscriptions
+    DELETE /v3/OS-TRUST/trusts/ID  as the trustor or an admin; the trust's tokens end with it
     POST /v2.0/tokens            log in by password as pyrax does; the catalog has a Cloud
                                  Queues endpoint
 """
@@ -18,6 +19,7 @@ import json
 import sys
 import threading
 import time
+import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Self
 
@@ -27,16 +29,18 @@ PASSWORD = "secret"
 REGION = "RegionOne"
 DOMAIN = {"id": "default", "name": "Default"}
 LIFETIME_S = 6 * 3600
+ADMINS = ("admin", "zaqar")
+ADMIN_PROJECT = "admin"
+TRUSTS = "/v3/OS-TRUST/trusts"
 
 
-def issue_token(user: str, project: str | None) -> str:
-    """Also makes the id of a trust."""
-    fields = {"user": user, "project": project, "issued": time.time()}
+def issue_token(user: str, project: str | None, trust_id: str | None = None) -> str:
+    fields = {"user": user, "project": project, "trust": trust_id, "issued": time.time()}
     return base64.urlsafe_b64encode(json.dumps(fields).encode()).decode().rstrip("=")
 
 
 def unpack(token: str | None) -> Json | None:
-    """The fields of a token or trust id, or None if it is malformed or expired."""
+    """The fields of a token, or None if it is malformed or expired."""
     try:
         fields: Json = json.loads(base64.urlsafe_b64decode(f"{token or ''}==="))
         return fields if fields["issued"] + LIFETIME_S > time.time() else None
@@ -78,6 +82,7 @@ class Keystone(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", port), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}/v3"
         self.queues_url = queues_url
+        self.trusts: dict[str, Json] = {}
 
     def __enter__(self) -> Self:
         threading.Thread(target=self.serve_forever, daemon=True).start()
@@ -104,14 +109,21 @@ class Handler(BaseHTTPRequestHandler):
         if self.command != "HEAD":
             self.wfile.write(data)
 
-    def reply_token(self, status: int, token: str | None) -> None:
+    def live(self, token: str | None) -> Json | None:
+        """The fields of a token, unless it has ended by itself or with its trust."""
         fields = unpack(token)
+        if fields and fields["trust"] and fields["trust"] not in self.server.trusts:
+            return None
+        return fields
+
+    def reply_token(self, status: int, token: str | None) -> None:
+        fields = self.live(token)
         if not fields:
             return self.reply(404)
 
         user = fields["user"]
         project = fields["project"]
-        roles = ["member", "reader"] + (["admin", "service"] if user in ("admin", "zaqar") else [])
+        roles = ["member", "reader"] + (["admin", "service"] if user in ADMINS else [])
         body: Json = {
             "methods": ["password"],
             "audit_ids": ["stand-in"],
@@ -126,6 +138,10 @@ class Handler(BaseHTTPRequestHandler):
                 service("identity", "keystone", self.server.url),
                 service("messaging", "zaqar", self.server.queues_url),
             ]
+        if fields["trust"]:
+            body["OS-TRUST:trust"] = {"id": fields["trust"]}
+        elif project:
+            body["is_admin_project"] = project == ADMIN_PROJECT
         self.reply(status, {"token": body}, token)
 
     def log_in(self, auth: Json) -> None:
@@ -137,16 +153,32 @@ class Handler(BaseHTTPRequestHandler):
         else:
             who = unpack(identity["token"]["id"])
 
-        project = None
-        if who and isinstance(scope, dict):
-            if "OS-TRUST:trust" in scope:
-                who = unpack(scope["OS-TRUST:trust"]["id"])
-                project = who["project"] if who else None
-            else:
-                project = named(scope["project"])
         if not who:
             return self.reply(401)
-        self.reply_token(201, issue_token(who["user"], project))
+        if not isinstance(scope, dict):
+            return self.reply_token(201, issue_token(who["user"], None))
+        if "OS-TRUST:trust" in scope:
+            return self.use_trust(who["user"], scope["OS-TRUST:trust"]["id"])
+        self.reply_token(201, issue_token(who["user"], named(scope["project"])))
+
+    def use_trust(self, user: str, trust_id: str) -> None:
+        trust = self.server.trusts.get(trust_id)
+        if not trust:
+            return self.reply(404)
+        if user != trust["trustee_user_id"]:
+            return self.reply(403)
+        acts_as = trust["trustor_user_id"] if trust["impersonation"] else user
+        self.reply_token(201, issue_token(acts_as, trust["project_id"], trust_id))
+
+    def make_trust(self, trust: Json) -> None:
+        caller = self.live(self.headers["X-Auth-Token"])
+        if not caller:
+            return self.reply(401)
+        if caller["user"] != trust["trustor_user_id"]:
+            return self.reply(403)
+        trust["id"] = uuid.uuid4().hex
+        self.server.trusts[trust["id"]] = trust
+        self.reply(201, {"trust": trust})
 
     def log_in_v2(self, auth: Json) -> None:
         user = auth["passwordCredentials"]["username"]
@@ -185,7 +217,7 @@ class Handler(BaseHTTPRequestHandler):
             self.reply(200, {"version": version})
         elif path != "/v3/auth/tokens":
             self.reply(404)
-        elif not unpack(self.headers["X-Auth-Token"]):
+        elif not self.live(self.headers["X-Auth-Token"]):
             self.reply(401)
         else:
             self.reply_token(200, self.headers["X-Subject-Token"])
@@ -200,21 +232,26 @@ class Handler(BaseHTTPRequestHandler):
                 self.log_in(body["auth"])
             elif path == "/v2.0/tokens":
                 self.log_in_v2(body["auth"])
-            elif path != "/v3/OS-TRUST/trusts":
-                self.reply(404)
-            elif caller := unpack(self.headers["X-Auth-Token"]):
-                self.reply(
-                    201,
-                    {
-                        "trust": dict(
-                            body["trust"], id=issue_token(caller["user"], caller["project"])
-                        )
-                    },
-                )
+            elif path == TRUSTS:
+                self.make_trust(body["trust"])
             else:
-                self.reply(401)
+                self.reply(404)
         except (TypeError, ValueError, KeyError):
             self.reply(400)
+
+    def do_DELETE(self) -> None:
+        caller = self.live(self.headers["X-Auth-Token"])
+        trust = self.server.trusts.get(self.path.removeprefix(f"{TRUSTS}/"))
+        if not caller:
+            self.reply(401)
+        elif not trust:
+            self.reply(404)
+        elif caller["user"] not in (trust["trustor_user_id"], *ADMINS):
+            self.reply(403)
+        else:
+            self.server.trusts.pop(trust["id"], None)
+            self.send_response(204)
+            self.end_headers()
 
     def log_message(self, format: str, *args: Any) -> None:
         pass

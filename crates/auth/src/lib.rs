@@ -33,7 +33,7 @@ pub use access_key::{
 };
 pub use authenticator::Authenticator;
 pub use encryption::Keyring;
-pub use keystone::Keystone;
+pub use keystone::{Keystone, TrustError, delete_ended_trusts};
 pub use principal::{AuthError, DEFAULT_PROJECT, Principal};
 pub use role::{Permission, Role};
 pub use secret::read_secret;

@@ -40,9 +40,16 @@ pub struct Settings {
     /// The Keystone role that makes its holder an admin here
     #[arg(long, value_name = "NAME", default_value = "admin")]
     pub keystone_admin_role: String,
-    /// The id of the one project in which that role counts [default: any, as is usual in OpenStack]
+    /// The Keystone role that lets its holder read the metrics and the cluster's status
+    #[arg(long, value_name = "NAME", default_value = "monitor")]
+    pub keystone_monitor_role: String,
+    /// The id of the one project in which those two roles count [default: Keystone's admin project,
+    /// or any if it has none]
     #[arg(long, value_name = "ID")]
     pub keystone_admin_project: Option<String>,
+    /// This service's type in Keystone's catalog, by which access rules name it
+    #[arg(long, value_name = "TYPE", default_value = "messaging")]
+    pub keystone_service_type: String,
     /// How long Keystone's approval of a token is remembered, and so how late a revocation can bite
     #[arg(
         long,

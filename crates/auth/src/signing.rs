@@ -1,7 +1,11 @@
 //! Pre-signed URLs, in the form that Zaqar gives them.
 //!
-//! A request brings a [`Grant`] and an HMAC of it, in place of a token. Nothing is stored for it,
-//! so any node that has the key can check it.
+//! A request brings a [`Grant`] and an HMAC of it, in place of a token. The URL itself is not
+//! stored, so any node that has the key can check it.
+//!
+//! A signature in Zaqar's form is that HMAC alone. One that a built-in token makes has the token's
+//! id in front, which the HMAC covers too. That is how a cascade can end it, while clients send
+//! back only the headers that they know.
 
 use std::path::Path;
 use std::sync::OnceLock;
@@ -16,11 +20,17 @@ use ring::hmac;
 
 use crate::encryption::Keyring;
 use crate::secret::read_secret;
+use crate::token::{format_token_id, parse_token_id};
 
 /// The methods that can be shared.
 pub const METHODS: [&str; 7] = ["DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT"];
 /// The parts of a queue that can be shared.
 pub const RESOURCES: [&str; 3] = ["claims", "messages", "subscriptions"];
+
+/// Sets the text that a token signs apart from Zaqar's, which never starts with a NUL, and from
+/// that of access keys.
+const TOKEN_PURPOSE: &[u8] = b"\0quorate signed url\0";
+const HMAC_DIGITS: usize = 64;
 
 /// What the holder of a signature may do.
 #[derive(Debug, Clone)]
@@ -86,6 +96,14 @@ impl Grant {
             && (now_ms as i64) < self.expires.as_millisecond()
     }
 
+    fn signed_bytes(&self, token_id: Option<u64>) -> Vec<u8> {
+        let text = self.text().into_bytes();
+        match token_id {
+            Some(id) => [TOKEN_PURPOSE, &id.to_be_bytes(), &text].concat(),
+            None => text,
+        }
+    }
+
     /// Zaqar's separator is a backslash and an `n`.
     fn text(&self) -> String {
         [
@@ -107,6 +125,22 @@ fn is_shareable(path: &str) -> bool {
         ["", "v2", "queues", _, resource, ..] => is_plain && RESOURCES.contains(&resource),
         _ => false,
     }
+}
+
+/// The id of the built-in token that a signature says has made it.
+pub fn signing_token(signature: &str) -> Option<u64> {
+    split_signature(signature).0
+}
+
+/// The token's id, if there is one, and the HMAC.
+fn split_signature(signature: &str) -> (Option<u64>, &str) {
+    let id_digits = signature.len().saturating_sub(HMAC_DIGITS);
+    if let Some((id, hmac)) = signature.split_at_checked(id_digits)
+        && let Some(id) = parse_token_id(id)
+    {
+        return (Some(id), hmac);
+    }
+    (None, signature)
 }
 
 /// ISO 8601; UTC if it has no zone.
@@ -142,10 +176,22 @@ impl Signer {
         })
     }
 
-    /// The signature, in hex. If there is no key yet, this makes the cluster's.
+    /// The signature in Zaqar's form, in hex. If there is no key yet, this makes the cluster's.
     pub async fn sign(&self, node: &Node, grant: &Grant) -> Result<String, Unavailable> {
+        self.sign_as(node, grant, None).await
+    }
+
+    /// The same, but with a `token_id` the signature names that token.
+    pub async fn sign_as(
+        &self,
+        node: &Node,
+        grant: &Grant,
+        token_id: Option<u64>,
+    ) -> Result<String, Unavailable> {
         let key = self.first_key(node).await?;
-        Ok(hex::encode(hmac::sign(key, grant.text().as_bytes())))
+        let hmac = hex::encode(hmac::sign(key, &grant.signed_bytes(token_id)));
+        let id = token_id.map(format_token_id).unwrap_or_default();
+        Ok(format!("{id}{hmac}"))
     }
 
     /// The key that signs. If there is none yet, this makes the cluster's.
@@ -162,16 +208,18 @@ impl Signer {
         }
     }
 
-    /// Whether one of the keys made `signature`. What the grant covers is for the caller to check.
+    /// Whether one of the keys made `signature`. What the grant covers, and whether the URLs of
+    /// its [`signing_token`] have been ended, is for the caller to check.
     pub async fn verify(
         &self,
         node: &Node,
         grant: &Grant,
         signature: &str,
     ) -> Result<bool, Unavailable> {
-        let text = grant.text();
-        let signature = hex::decode(signature).unwrap_or_default();
-        let is_signer = |key| hmac::verify(key, text.as_bytes(), &signature).is_ok();
+        let (token_id, digits) = split_signature(signature);
+        let signed = grant.signed_bytes(token_id);
+        let tag = hex::decode(digits).unwrap_or_default();
+        let is_signer = |key| hmac::verify(key, &signed, &tag).is_ok();
         Ok(self.keys(node).await?.iter().any(is_signer))
     }
 

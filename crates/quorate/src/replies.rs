@@ -17,8 +17,6 @@ pub fn expected_statuses(method: &Method, target: &str) -> &'static [StatusCode]
 
     match (method.as_str(), &segments[..]) {
         ("GET", _) => &[OK],
-        // With `cascade`, the reply says what else was revoked.
-        ("DELETE", ["admin", "tokens", _]) if target.contains("cascade=") => &[OK, NO_CONTENT],
         ("HEAD" | "DELETE", _) => &[NO_CONTENT],
 
         ("PUT", ["v2", "queues", _]) => &[CREATED, NO_CONTENT],

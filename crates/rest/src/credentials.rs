@@ -31,7 +31,13 @@ pub(crate) async fn authenticate(
         return Box::pin(check_signature(service, request)).await.map(Some);
     }
     let token = token(&request.headers).and_then(|token| str::from_utf8(token).ok());
-    service.authenticate(token, operation).await
+    let principal = service.authenticate(token, operation).await?;
+    if let Some(principal) = &principal
+        && !principal.may_request(request.method.as_str(), request.uri.path())
+    {
+        return Err(Error::OutsideAccessRules);
+    }
+    Ok(principal)
 }
 
 /// From `X-Auth-Token`, or else from `Authorization: Bearer`.

@@ -6,7 +6,7 @@ use quorate_auth::AuthError;
 use quorate_http::reply::Response;
 use quorate_http::too_large;
 use quorate_service::{Error, excerpt};
-use quorate_state_machine::{NOTIFICATIONS_PER_POST_MAX, Refusal, TOKENS_MAX};
+use quorate_state_machine::{LINEAGES_MAX, NOTIFICATIONS_PER_POST_MAX, Refusal, TOKENS_MAX};
 use serde::Serialize;
 
 use crate::render::reply;
@@ -182,6 +182,10 @@ impl ApiError {
             Refusal::TooManyTokens => Self::over_quota(format!(
                 "a cluster has at most {TOKENS_MAX} tokens; revoke one first"
             )),
+            Refusal::TooManyLineages => Self::over_quota(format!(
+                "a cluster keeps track of at most {LINEAGES_MAX} tokens, with the revoked ones \
+                 whose URLs or tokens still work; revoke some with cascade=true first"
+            )),
             Refusal::TooManyQueues { queues_max } => Self::over_quota(format!(
                 "the project may have {queues_max} queues; delete one first"
             )),
@@ -270,7 +274,9 @@ impl From<Error> for ApiError {
             Error::NoToken => {
                 Self::unauthorized("send a token as X-Auth-Token or as Authorization: Bearer")
             }
-            Error::Token(AuthError::Invalid) => Self::unauthorized(error.to_string()),
+            Error::Token(AuthError::Invalid) | Error::OutsideAccessRules => {
+                Self::unauthorized(error.to_string())
+            }
             // Every mismatch is 404, as in Zaqar.
             Error::SignatureMismatch => Self::not_found(error.to_string()),
             Error::Forbidden { .. } => Self::forbidden(error.to_string()),

@@ -38,7 +38,7 @@ pub struct Caller<'a> {
 impl<'a> Caller<'a> {
     /// For a request about the node or the cluster.
     pub fn without_project(service: &'a Service, principal: Option<&'a Principal>) -> Self {
-        let token_id = principal.and_then(Principal::token_id);
+        let token_id = principal.and_then(Principal::revocable_id);
         let quota = service.settings.projects.quota();
         Self {
             service,

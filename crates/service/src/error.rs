@@ -37,8 +37,11 @@ pub enum Error {
     #[error(transparent)]
     Token(#[from] AuthError),
 
-    #[error("the pre-signed URL has expired, or does not cover this request")]
+    #[error("the pre-signed URL has expired, has been revoked, or does not cover this request")]
     SignatureMismatch,
+
+    #[error("the access rules of the token's application credential do not cover this request")]
+    OutsideAccessRules,
 
     #[error("the token's role is {}, but this takes {}", role.name(), roles_with(*permission))]
     Forbidden { role: Role, permission: Permission },

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use quorate_auth::signing::{Grant, Signer};
+use quorate_auth::signing::{Grant, Signer, signing_token};
 use quorate_auth::{Authenticator, Keyring, Permission, Principal};
-use quorate_cluster::Node;
+use quorate_cluster::{Node, Unavailable};
 use tokio_util::sync::CancellationToken;
 
 use crate::admission::{Admission, Capacity};
@@ -101,23 +101,28 @@ impl Service {
         if !is_covered {
             time_is_agreed?;
         }
-        if is_covered
-            && self
-                .keys
-                .signer
-                .verify(&self.node, grant, signature)
-                .await?
-        {
-            return Ok(Principal::of_signed_url(grant.project().to_owned()));
+        let signer = &self.keys.signer;
+        if !is_covered || !signer.verify(&self.node, grant, signature).await? {
+            return Err(Error::SignatureMismatch);
         }
-        Err(Error::SignatureMismatch)
+
+        let project = grant.project().to_owned();
+        let principal = Principal::of_url_signed_by(project, signing_token(signature));
+        // The operation checks this again, but a revoked URL must not use up its project's rate.
+        if let Some(id) = principal.revocable_id() {
+            match self.node.for_caller(Some(id), None).read(|_| Ok(())).await {
+                Err(Unavailable::TokenRevoked) => return Err(Error::SignatureMismatch),
+                result => result?,
+            }
+        }
+        Ok(principal)
     }
 
     /// Every operation checks this itself. A protocol may ask sooner, before it reads a body.
     pub fn authorize(&self, principal: Option<&Principal>, operation: Operation) -> Result<()> {
         let permission = operation.permission();
         match principal {
-            Some(principal) if principal.role.allows(permission) => Ok(()),
+            Some(principal) if principal.allows(permission) => Ok(()),
             Some(principal) => Err(Error::Forbidden {
                 role: principal.role,
                 permission,

@@ -103,6 +103,9 @@ pub struct Limits {
     /// How long the answer to a request with an Idempotency-Key is kept
     #[arg(long, value_name = "SECONDS", default_value_t = 300, value_parser = seconds(1))]
     pub idempotency_window: u32,
+    /// Longest life of a new pre-signed URL; 0 for no limit
+    #[arg(long, value_name = "SECONDS", default_value_t = 0, value_parser = seconds(0))]
+    pub max_signed_url_ttl: u32,
     /// Length of a message's group
     #[arg(long, value_name = "N", default_value_t = 128, value_parser = count())]
     pub max_group_length: u32,

@@ -70,7 +70,7 @@ impl From<Error> for SqsError {
             Error::NoToken => Kind::MissingAuthenticationToken,
             Error::Token(AuthError::Invalid) => Kind::InvalidClientTokenId,
             Error::SignatureMismatch => Kind::SignatureDoesNotMatch,
-            Error::Forbidden { .. } => Kind::AccessDenied,
+            Error::Forbidden { .. } | Error::OutsideAccessRules => Kind::AccessDenied,
             Error::RateLimited { .. } => Kind::RequestThrottled,
 
             Error::Token(AuthError::CannotCheck(_))
@@ -151,6 +151,7 @@ fn refused(refusal: Refusal, queue: &str) -> SqsError {
         | Refusal::NoSuchMetadataKey(_)
         | Refusal::NoDeadLetterQueue
         | Refusal::TooManyTokens
+        | Refusal::TooManyLineages
         | Refusal::TooManySubscriptions { .. } => SqsError::invalid(format!(
             "The queue {queue} refused the request: {refusal:?}."
         )),

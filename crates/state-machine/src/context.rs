@@ -36,7 +36,9 @@ pub(crate) struct ApplyContext<'a> {
     /// The bodies in the outcomes so far, counted alike whether or not they were read.
     pub reply_bytes: u64,
 
-    /// The quota of the command being run.
+    /// The built-in token of the command being run; 0 for none.
+    pub token_id: u64,
+    /// The quota of that command.
     pub quota: Quota,
     /// Whether that command was sent while the disks were below their reserve.
     pub must_not_grow: bool,
@@ -63,6 +65,7 @@ impl<'a> ApplyContext<'a> {
             records_touched: 0,
             work_left: WORK_PER_PROPOSAL,
             reply_bytes: 0,
+            token_id: 0,
             quota: Quota::default(),
             must_not_grow: false,
             keeps_shared_answer: false,

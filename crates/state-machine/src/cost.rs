@@ -86,6 +86,8 @@ impl Command {
                 queue.subscribers * RECORDS_GUESSED
             }
             Action::DeleteQueue(_) | Action::PurgeQueue(_) => 2 * queue.subscribers,
+            Action::ForgetTrusts(forget) => forget.serials.len(),
+            Action::RevokeToken(revoke) if revoke.cascade => RECORDS_GUESSED,
             Action::Clear(_)
             | Action::StartMoveTask(_)
             | Action::CancelMoveTask(_)
@@ -94,6 +96,7 @@ impl Command {
             | Action::RaiseVersion(_)
             | Action::CreateToken(_)
             | Action::RevokeToken(_)
+            | Action::NoteSignedUrl(_)
             | Action::SetSigningKey(_) => 0,
         }
     }

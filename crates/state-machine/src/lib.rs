@@ -53,8 +53,8 @@ pub use effects::Effects;
 pub use ids::{ClientId, INTERNAL_PROJECT, MessageId, SubscriptionId};
 pub use machine::Machine;
 pub use outcome::{
-    ClaimView, DEFAULT_PRIORITY, DeadLetter, Delivery, Details, Message, Outcome, PRIORITY_MAX,
-    ReceiptProblem, Refusal, SendResult,
+    Cascade, ClaimView, DEFAULT_PRIORITY, DeadLetter, Delivery, Details, Message, Outcome,
+    PRIORITY_MAX, ReceiptProblem, Refusal, SendResult,
 };
 pub use read::{
     Listing, Marker, MessagePage, QueueConfig, QueuePage, QueueView, Stats, Summary, TimersDue,
@@ -62,6 +62,7 @@ pub use read::{
 };
 pub use restore::{RestoreReport, RestoreWalk, Ttls};
 pub use store::{
-    BODY_TAG, Disk, Fault, MemoryDisk, NEIGHBOURS, RESERVED_TAG, SERIAL_TAGS, TOKENS_MAX, Visitor,
+    BODY_TAG, Disk, Fault, LINEAGES_MAX, MemoryDisk, NEIGHBOURS, RESERVED_TAG, SERIAL_TAGS,
+    TOKENS_MAX, Visitor, urls_id,
 };
 pub use version::VERSION;

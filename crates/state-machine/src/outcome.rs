@@ -25,6 +25,7 @@ pub enum Outcome {
     Claimed(Option<ClaimView>),
     Popped(Vec<Message>),
     Token(Box<TokenRecord>),
+    Cascade(Cascade),
     Subscription(Box<SubscriptionRecord>),
     /// `rest` is the `after` and `until` of the next step, if there is one.
     Redriven {
@@ -77,6 +78,8 @@ pub enum Refusal {
     TokenRevoked,
     NoSuchToken,
     TooManyTokens,
+    /// See [`LINEAGES_MAX`](crate::LINEAGES_MAX).
+    TooManyLineages,
     TooManyQueues {
         queues_max: u64,
     },
@@ -137,6 +140,15 @@ impl From<Refusal> for Outcome {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
     }
+}
+
+/// What a revocation with `cascade` has ended.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Cascade {
+    /// The ids of the tokens that had not been revoked yet.
+    pub revoked: Vec<u64>,
+    /// The token is older than version 2. What it made before then is not known, and goes on.
+    pub is_partial: bool,
 }
 
 /// A message as a client sees it.

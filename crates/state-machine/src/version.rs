@@ -7,7 +7,8 @@
 //!
 //! Version 2 bounds what an entry may cost, shares bodies, counts all that a project stores, and
 //! serves claims while expiry is behind. It has schedules, priorities, envelopes, errors and
-//! rejection, and lets no delay or move end a message. It also has the commands of SQS.
+//! rejection, and lets no delay or move end a message. It also has the commands of SQS, and keeps
+//! track of what each token has made and of the trusts that have ended.
 
 use crate::metadata::DEAD_LETTER_ON_EXPIRY;
 use crate::proto::command::Action;
@@ -97,6 +98,7 @@ impl Action {
             Self::CreateToken(CreateToken { token, ttl_s: _ }) => {
                 token.as_ref().map_or(1, TokenRecord::version_needed)
             }
+            Self::RevokeToken(RevokeToken { id: _, cascade }) => two_if(*cascade),
             Self::Delete(Delete {
                 ids: _,
                 guard,
@@ -135,6 +137,8 @@ impl Action {
             }) => two_if(!ids.is_empty()),
             // Once version 2 has been released, these too must name their fields.
             Self::Configure(_)
+            | Self::NoteSignedUrl(_)
+            | Self::ForgetTrusts(_)
             | Self::Clear(_)
             | Self::Send(_)
             | Self::Receive(_)
@@ -169,7 +173,6 @@ impl Action {
             | Self::Settle(Settle {})
             | Self::Sweep(Sweep {})
             | Self::RaiseVersion(RaiseVersion { version: _ })
-            | Self::RevokeToken(RevokeToken { id: _ })
             | Self::SetSigningKey(SetSigningKey { key: _ })
             | Self::UpdateSubscription(UpdateSubscription {
                 id: _,
@@ -232,8 +235,10 @@ impl TokenRecord {
             created_ms: _,
             expires_ms: _,
             access_key_check,
+            made_by,
         } = self;
         // An earlier release would store a monitor's token, and then answer it with 401.
-        two_if(!access_key_check.is_empty() || role == "monitor")
+        let is_monitor = role == "monitor";
+        two_if(is_monitor || !access_key_check.is_empty() || made_by.is_some())
     }
 }

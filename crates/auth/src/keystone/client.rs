@@ -11,13 +11,10 @@ use quorate_client::{Client, Reply, Request, Url};
 use quorate_tls::RootCertificates;
 use tokio::sync::{OnceCell, Semaphore};
 
-use super::roles::role_for;
-use super::wire::{
-    Auth, Identity, LoginRequest, Named, NewTrust, Scope, TokenInfo, TokenReply, TrustReply,
-    TrustRequest, User,
-};
-use crate::principal::{AuthError, Principal};
-use crate::role::Role;
+use super::access_rules::AccessRules;
+use super::roles::RoleMap;
+use super::wire::{Auth, Identity, LoginRequest, Named, Scope, TokenInfo, TokenReply, User};
+use crate::principal::{AuthError, KeystoneUser, Principal};
 use crate::secret::{Digest, read_secret};
 use crate::settings::Settings;
 use crate::signing::parse_time;
@@ -30,16 +27,17 @@ const CHECK_TIME_MAX: Duration = Duration::from_secs(8);
 const LOGIN_PAUSE: Duration = Duration::from_secs(1);
 const TOKEN_BYTES_MAX: usize = 8192;
 const TOKENS_PATH: &str = "/auth/tokens?nocatalog";
-const TRUSTS_PATH: &str = "/OS-TRUST/trusts";
+/// Says that we enforce access rules. Without it, Keystone calls a token that has some unknown.
+const ACCESS_RULES_HEADER: &str = "openstack-identity-access-rules";
 
 /// A Keystone server, and this node's service user there.
 pub struct Keystone {
     /// Each call uses a clone, and so a connection of its own.
-    client: Client,
+    pub(super) client: Client,
     identity: Identity,
     scope: Scope,
-    admin_role: String,
-    admin_project: Option<String>,
+    roles: RoleMap,
+    service_type: String,
     cache_time: Duration,
     approvals: Mutex<LruCache<Digest, Approval>>,
     /// Those under way. Apart from the approvals, so that made-up tokens cannot push those out.
@@ -64,9 +62,11 @@ struct Login {
 }
 
 #[derive(Clone)]
-struct Session {
-    token: HeaderValue,
-    user_id: String,
+pub(super) struct Session {
+    pub token: HeaderValue,
+    pub user_id: String,
+    /// Whether Keystone is set up with an admin project.
+    has_admin_project: bool,
     renew_at: Instant,
 }
 
@@ -102,8 +102,8 @@ impl Keystone {
             client,
             identity,
             scope,
-            admin_role: settings.keystone_admin_role.clone(),
-            admin_project: settings.keystone_admin_project.clone(),
+            roles: RoleMap::new(settings),
+            service_type: settings.keystone_service_type.clone(),
             cache_time: Duration::from_secs(settings.keystone_cache_time.into()),
             approvals: Mutex::new(LruCache::new(CACHED_TOKENS_MAX)),
             checks: Mutex::new(LruCache::new(CACHED_TOKENS_MAX)),
@@ -152,7 +152,7 @@ impl Keystone {
         now_ms: u64,
         started: Instant,
     ) -> Result<Approval, AuthError> {
-        let info = self.ask_about(token).await?;
+        let (info, session) = self.ask_about(token).await?;
         let expires_ms = unix_ms(&info.expires_at)?;
         let left_ms = expires_ms.checked_sub(now_ms).ok_or(AuthError::Invalid)?;
         let project = info
@@ -160,20 +160,29 @@ impl Keystone {
             .filter(|project| !project.id.is_empty())
             .ok_or(AuthError::Invalid)?;
 
-        let roles: Vec<_> = info.roles.into_iter().map(|role| role.name).collect();
-        let mut role = role_for(&roles, &self.admin_role).ok_or(AuthError::Invalid)?;
-        let admin_project = self.admin_project.as_ref();
-        if role == Role::Admin && admin_project.is_some_and(|id| *id != project.id) {
-            role = Role::Full;
-        }
+        // As in keystonemiddleware, any project is the admin project if Keystone has none. But the
+        // token of a trust never says, and a tenant's admin can make a trust to itself.
+        let is_admin_project = info.is_admin_project.unwrap_or(!session.has_admin_project);
+        let names: Vec<_> = info.roles.into_iter().map(|role| role.name).collect();
+        let roles = self.roles.roles_for(&names, &project.id, is_admin_project);
+        let (&role, other_roles) = roles.split_first().ok_or(AuthError::Invalid)?;
 
+        let credential = info.application_credential;
+        let access_rules = credential.and_then(|credential| credential.access_rules);
+        let user = KeystoneUser {
+            id: info.user.id,
+            role_names: names,
+            other_roles: other_roles.to_vec(),
+            access_rules: access_rules.map(|rules| AccessRules::new(rules, &self.service_type)),
+        };
         Ok(Approval {
-            principal: Principal::of_keystone(project.id, role, &info.user.id, roles),
+            principal: Principal::of_keystone(project.id, role, user),
             until: started + self.cache_time.min(Duration::from_millis(left_ms)),
         })
     }
 
-    async fn ask_about(&self, token: &str) -> Result<TokenInfo, AuthError> {
+    /// What Keystone says of the token, and the session in which it was asked.
+    async fn ask_about(&self, token: &str) -> Result<(TokenInfo, Session), AuthError> {
         if token.len() > TOKEN_BYTES_MAX {
             return Err(AuthError::Invalid);
         }
@@ -186,11 +195,12 @@ impl Keystone {
             let request = client
                 .get(TOKENS_PATH)
                 .header("x-auth-token", session.token.clone())
-                .header("x-subject-token", subject.clone());
+                .header("x-subject-token", subject.clone())
+                .header(ACCESS_RULES_HEADER, HeaderValue::from_static("1"));
             let reply = send(request).await?;
 
             match reply.status {
-                StatusCode::OK => return token_info(&reply),
+                StatusCode::OK => return Ok((token_info(&reply)?, session)),
                 StatusCode::NOT_FOUND => return Err(AuthError::Invalid),
                 // It is our own token that was refused.
                 StatusCode::UNAUTHORIZED if refused.is_none() => refused = Some(session.token),
@@ -199,54 +209,11 @@ impl Keystone {
         }
     }
 
-    /// Lets the service user act for a caller, and gives the trust's id.
-    pub async fn create_trust(
-        &self,
-        caller: &Principal,
-        caller_token: HeaderValue,
-    ) -> Result<String, AuthError> {
-        let (user_id, roles) = caller.keystone_user().ok_or(AuthError::Invalid)?;
-        let named = |name: &String| Named { name: name.clone() };
-
-        self.bounded(async {
-            let session = self.session(None).await?;
-            let trust = NewTrust {
-                impersonation: true,
-                project_id: &caller.project,
-                roles: roles.iter().map(named).collect(),
-                trustee_user_id: &session.user_id,
-                trustor_user_id: user_id,
-            };
-
-            let mut client = self.client.clone();
-            let request = client
-                .post(TRUSTS_PATH)
-                .header("x-auth-token", caller_token)
-                .json_body(&TrustRequest { trust });
-            let reply = send(request).await?;
-
-            match reply.parse() {
-                Ok(TrustReply { trust }) => Ok(trust.id),
-                Err(_) => Err(cannot_check(format_args!(
-                    "it answered {} when asked for a trust",
-                    reply.status
-                ))),
-            }
-        })
-        .await
-    }
-
-    /// A token with which the service user acts as the caller that made the trust.
-    pub async fn token_for_trust(&self, trust_id: &str) -> Result<HeaderValue, AuthError> {
-        let scope = Scope::Trust {
-            id: trust_id.to_owned(),
-        };
-        let session = self.bounded(self.log_in(&scope)).await?;
-        Ok(session.token)
-    }
-
     /// The service user's token: a new one if the last is old, or is the one that was `refused`.
-    async fn session(&self, refused: Option<&HeaderValue>) -> Result<Session, AuthError> {
+    pub(super) async fn session(
+        &self,
+        refused: Option<&HeaderValue>,
+    ) -> Result<Session, AuthError> {
         let mut last_login = self.last_login.lock().await;
         if let Some(login) = &*last_login {
             let still_holds = match &login.result {
@@ -266,15 +233,19 @@ impl Keystone {
         result
     }
 
-    async fn log_in(&self, scope: &Scope) -> Result<Session, AuthError> {
-        let started = Instant::now();
+    /// Keystone's reply, whatever its status.
+    pub(super) async fn ask_for_token(&self, scope: &Scope) -> Result<Reply, AuthError> {
         let auth = Auth {
             identity: &self.identity,
             scope,
         };
         let mut client = self.client.clone();
-        let request = client.post(TOKENS_PATH).json_body(&LoginRequest { auth });
-        let reply = send(request).await?;
+        send(client.post(TOKENS_PATH).json_body(&LoginRequest { auth })).await
+    }
+
+    pub(super) async fn log_in(&self, scope: &Scope) -> Result<Session, AuthError> {
+        let started = Instant::now();
+        let reply = self.ask_for_token(scope).await?;
 
         let token = match reply.headers.get("x-subject-token") {
             Some(token) if reply.status.is_success() => token.clone(),
@@ -292,26 +263,27 @@ impl Keystone {
         Ok(Session {
             token,
             user_id: info.user.id,
+            has_admin_project: info.is_admin_project.is_some(),
             renew_at: started + renew_after,
         })
     }
 
     /// Runs `work` as one of at most [`CALLS_MAX`], and within [`CHECK_TIME_MAX`].
-    async fn bounded<T>(
+    pub(super) async fn bounded<T, E: From<AuthError>>(
         &self,
-        work: impl Future<Output = Result<T, AuthError>>,
-    ) -> Result<T, AuthError> {
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
         let with_permit = async {
             let _permit = self.calls.acquire().await;
             work.await
         };
         tokio::time::timeout(CHECK_TIME_MAX, with_permit)
             .await
-            .unwrap_or_else(|_| Err(cannot_check("no answer in time")))
+            .unwrap_or_else(|_| Err(cannot_check("no answer in time").into()))
     }
 }
 
-async fn send(request: Request<'_>) -> Result<Reply, AuthError> {
+pub(super) async fn send(request: Request<'_>) -> Result<Reply, AuthError> {
     request.send().await.map_err(cannot_check)
 }
 
@@ -327,6 +299,6 @@ fn unix_ms(text: &str) -> Result<u64, AuthError> {
     Ok(time.as_millisecond().max(0) as u64)
 }
 
-fn cannot_check(cause: impl std::fmt::Display) -> AuthError {
+pub(super) fn cannot_check(cause: impl std::fmt::Display) -> AuthError {
     AuthError::CannotCheck(format!("Keystone: {cause}"))
 }

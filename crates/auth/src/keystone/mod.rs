@@ -8,9 +8,18 @@
 //! - `client`: the calls, and what is remembered of them.
 //! - `wire`: the JSON that they send and get.
 //! - `roles`: from Keystone's roles to ours.
+//! - `access_rules`: the requests that an application credential is limited to.
+//! - `trusts`: making, using and deleting one.
+//! - `ended_trusts`: the leader's task that deletes those whose subscriptions have ended.
 
+mod access_rules;
 mod client;
+mod ended_trusts;
 mod roles;
+mod trusts;
 mod wire;
 
+pub(crate) use access_rules::AccessRules;
 pub use client::Keystone;
+pub use ended_trusts::delete_ended_trusts;
+pub use trusts::TrustError;

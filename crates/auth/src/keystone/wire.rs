@@ -63,6 +63,21 @@ pub struct TokenInfo {
     pub project: Option<Identified>,
     #[serde(default)]
     pub roles: Vec<Named>,
+    /// Absent if Keystone has no admin project, and from the token of a trust.
+    pub is_admin_project: Option<bool>,
+    pub application_credential: Option<ApplicationCredential>,
+}
+
+#[derive(Deserialize)]
+pub struct ApplicationCredential {
+    pub access_rules: Option<Vec<AccessRule>>,
+}
+
+#[derive(Deserialize)]
+pub struct AccessRule {
+    pub service: String,
+    pub method: String,
+    pub path: String,
 }
 
 #[derive(Serialize)]

@@ -36,6 +36,19 @@ impl Node {
         self.submit(parts, queue, action, deadline).await
     }
 
+    /// Whether a version of the rules is on. If it is about to be, as in a new cluster, this waits.
+    pub async fn has_version(&self, version: u32) -> Result<bool, Unavailable> {
+        let deadline = self.deadline();
+        let parts = self.parts(deadline).await?;
+        if parts.outbox.version() < version {
+            self.catch_up(deadline).await?.confirm().await?;
+            if self.expects_version(version) {
+                wait_for_version(parts, version, deadline).await;
+            }
+        }
+        Ok(parts.outbox.version() >= version)
+    }
+
     /// Claims as soon as a message is ready for this caller, and for the last time when `give_up`
     /// resolves. Callers on all nodes are served in the order in which they began to wait.
     pub async fn claim_waiting(

@@ -44,6 +44,10 @@ pub enum Command {
         /// The id from `quorate token list`, the token itself, or its access key id
         #[arg(value_name = "ID")]
         id: String,
+        /// Also end its pre-signed URLs, and the tokens that it made with all that they made. This
+        /// works after it has been revoked or has expired, too
+        #[arg(long)]
+        cascade: bool,
         #[command(flatten)]
         remote: Remote,
     },
@@ -80,6 +84,7 @@ struct Token {
     role: Option<String>,
     created: Option<String>,
     expires: Option<String>,
+    made_by: Option<String>,
     description: Option<String>,
 }
 
@@ -102,7 +107,18 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
             create(&token, &common).await
         }
         Command::List(common) => list(&common).await,
-        Command::Revoke { id, remote } => revoke(&id, &remote).await,
+        Command::Revoke {
+            id,
+            cascade,
+            remote,
+        } => {
+            let id = token_id_in(&id)?;
+            if cascade {
+                revoke_with_cascade(&id, &remote).await
+            } else {
+                revoke(&id, &remote).await
+            }
+        }
     }
 }
 
@@ -153,26 +169,63 @@ async fn list(common: &Common) -> anyhow::Result<()> {
             token.role,
             token.created,
             token.expires,
+            token.made_by,
             token.description,
         ]
         .map(or_dash)
     };
     output::table(
-        ["ID", "PROJECT", "ROLE", "CREATED", "EXPIRES", "DESCRIPTION"],
+        [
+            "ID",
+            "PROJECT",
+            "ROLE",
+            "CREATED",
+            "EXPIRES",
+            "MADE BY",
+            "DESCRIPTION",
+        ],
         tokens.into_iter().map(|token| row(token.known)),
     )
 }
 
-async fn revoke(id_or_token: &str, remote: &Remote) -> anyhow::Result<()> {
+fn token_id_in(id_or_token: &str) -> anyhow::Result<String> {
     // A whole token must not travel in the path, which is logged.
     let id = id_or_token.split('_').nth(1).unwrap_or(id_or_token);
-    let id = parse_token_id(id)
+    parse_token_id(id)
         .or_else(|| parse_access_key_id(id))
         .map(format_token_id)
-        .context("a token's id is 16 hex digits; see `quorate token list`")?;
+        .context("a token's id is 16 hex digits; see `quorate token list`")
+}
 
+async fn revoke(id: &str, remote: &Remote) -> anyhow::Result<()> {
     let mut client = remote.client()?;
     let request = client.delete(format!("/admin/tokens/{id}"));
     request.send_with_failover().await?;
     output::line(format_args!("Token {id} is revoked."))
+}
+
+async fn revoke_with_cascade(id: &str, remote: &Remote) -> anyhow::Result<()> {
+    let mut client = remote.client()?;
+    let request = client.delete(format!("/admin/tokens/{id}?cascade=true"));
+    let reply = request.send_with_failover().await?;
+
+    let count = reply.header("x-revoked-tokens");
+    let Some(count) = count.and_then(|count| count.parse::<u64>().ok()) else {
+        bail!(
+            "token {id} is revoked, but the node is too old for --cascade: the pre-signed URLs \
+             and the tokens that it made still work"
+        );
+    };
+    output::line(format_args!(
+        "Token {id} is revoked, with its pre-signed URLs and the tokens that it made \
+         ({count} revoked now)."
+    ))?;
+
+    if reply.header("x-cascade") != Some("complete") {
+        bail!(
+            "token {id} is older than the cluster's upgrade, and what it made before that still \
+             works; see \"A leaked token\" in docs/security.md"
+        );
+    }
+    Ok(())
 }

@@ -62,6 +62,14 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         quorate_notify::run(node.clone(), notifier),
     );
 
+    let authenticator = security.authenticator.as_ref();
+    if let Some(keystone) = authenticator.and_then(Authenticator::keystone) {
+        tasks.spawn(
+            "deletes ended trusts",
+            quorate_auth::delete_ended_trusts(node.clone(), keystone.clone()),
+        );
+    }
+
     let stop_api = CancellationToken::new();
     let port = Arc::new(Port::new(
         node.clone(),

@@ -21,6 +21,9 @@ struct WhoAmI<'a> {
     authentication: bool,
     project: Option<&'a str>,
     role: Role,
+    /// All of them, if a Keystone user has several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    roles: Option<Vec<Role>>,
 }
 
 pub(super) fn file(call: &Call<'_>) -> ApiResult {
@@ -64,6 +67,10 @@ pub(super) fn who_am_i(call: &Call<'_>) -> Response {
         role: call
             .principal
             .map_or(Role::Admin, |principal| principal.role),
+        roles: call
+            .principal
+            .map(|principal| Vec::from_iter(principal.roles()))
+            .filter(|roles| roles.len() > 1),
     };
     reply::json(StatusCode::OK, &who)
 }

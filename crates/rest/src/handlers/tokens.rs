@@ -1,7 +1,7 @@
 //! Built-in tokens.
 
-use http::StatusCode;
 use http::header::CACHE_CONTROL;
+use http::{HeaderName, StatusCode};
 use quorate_auth::{KeyPair, Role, format_token_id, parse_token_id};
 use quorate_service::TokenRequest;
 use quorate_state_machine::Refusal;
@@ -13,12 +13,19 @@ use crate::error::{ApiError, ApiResult};
 use crate::input::json::Json;
 use crate::render::reply::{self, JsonText, iso_time};
 
+/// An earlier release ignores `cascade`. A client can tell, since its answer lacks these.
+const CASCADE: HeaderName = HeaderName::from_static("x-cascade");
+const REVOKED_TOKENS: HeaderName = HeaderName::from_static("x-revoked-tokens");
+
 #[derive(Serialize)]
 struct Token {
     created: String,
     description: String,
     expires: Option<String>,
     id: String,
+    /// The id of the built-in token that made it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    made_by: Option<String>,
     project: String,
     role: String,
     /// Whether it has keys for SQS.
@@ -47,6 +54,7 @@ impl Token {
                 .expires_ms
                 .map(|expires_ms| iso_time(expires_ms / 1000)),
             id: format_token_id(record.id),
+            made_by: record.made_by.map(format_token_id),
             project: record.project,
             role: record.role,
             sqs: !record.access_key_check.is_empty(),
@@ -110,6 +118,18 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
 pub(super) async fn revoke(call: &Call<'_>) -> ApiResult {
     let unknown = || ApiError::refused(Refusal::NoSuchToken, "");
     let id = parse_token_id(&call.item).ok_or_else(unknown)?;
-    call.caller.revoke_token(id).await?;
-    Ok(reply::no_content())
+    if !call.query.flag("cascade")? {
+        call.caller.revoke_token(id).await?;
+        return Ok(reply::no_content());
+    }
+
+    let cascade = call.caller.revoke_with_cascade(id).await?;
+    let reach = if cascade.is_partial {
+        "partial"
+    } else {
+        "complete"
+    };
+    let count = cascade.revoked.len().to_string();
+    let response = reply::with_header(reply::no_content(), CASCADE, reach);
+    Ok(reply::with_header(response, REVOKED_TOKENS, count))
 }

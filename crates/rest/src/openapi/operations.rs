@@ -63,6 +63,10 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                 ("authentication", flag()),
                 ("project", nullable(text())),
                 ("role", text()),
+                (
+                    "roles?",
+                    explained(list(text()), "All of them, if there are several"),
+                ),
             ]),
         ),
         Operation::Metrics => {
@@ -129,6 +133,12 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
             closed([("tokens", list(named("Token")))]),
         ),
         Operation::RevokeToken => new("Revoke a token")
+            .query(
+                "cascade",
+                flag(),
+                "Also end its pre-signed URLs, and the tokens that descend from it with theirs. \
+                 The answer then has X-Cascade and X-Revoked-Tokens",
+            )
             .empty(204, "No node takes it any more")
             .error(404, "There is no such token"),
         Operation::ShareQueue => new("Pre-sign URLs of a queue")

@@ -155,6 +155,10 @@ pub(super) fn components(limits: &Limits) -> Value {
                 ("description", text()),
                 ("created", text()),
                 ("expires", nullable(text())),
+                (
+                    "made_by?",
+                    explained(text(), "The id of the token that made it"),
+                ),
                 ("sqs?", explained(flag(), "Whether it has keys for SQS")),
                 ("token?", text()),
                 ("access_key_id?", text()),

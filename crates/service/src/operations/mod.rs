@@ -11,6 +11,7 @@
 //! - `queues`, `queue_listing`, `redrive`, `subscriptions`: managing queues.
 //! - `queue_settings/`, `queue_names`, `move_tasks`: the same by the rules of SQS.
 //! - `tokens`: built-in tokens, and pre-signed URLs, which Zaqar calls sharing a queue.
+//! - `trusts`: the Keystone trust that a subscription may need.
 //! - `cluster`, `health`, `metrics`: running the cluster, and watching it.
 
 mod claims;
@@ -33,6 +34,7 @@ mod send;
 mod sqs_ids;
 mod subscriptions;
 mod tokens;
+mod trusts;
 
 pub use claims::{ClaimRequest, ERROR_BYTES_MAX, HeldClaim, ReleaseRequest};
 pub use encryption::Messages;

@@ -4,7 +4,6 @@ use std::ops::RangeInclusive;
 
 use jiff::Timestamp;
 use quorate_auth::signing::Grant;
-use quorate_auth::{AuthError, Authenticator};
 use quorate_cluster::{Charged, Weigh};
 use quorate_notify::{Address, Options};
 use quorate_state_machine::proto::command::Action;
@@ -270,33 +269,12 @@ impl Caller<'_> {
         })
     }
 
-    async fn make_trust(&self, token: Option<&[u8]>) -> Result<String> {
-        let not_keystone =
-            || Error::Invalid("a trust+ subscriber needs a request with a Keystone token".into());
-        let authenticator = self.service.keys.authenticator.as_ref();
-        let keystone = authenticator
-            .and_then(Authenticator::keystone)
-            .ok_or_else(not_keystone)?;
-        let principal = self.principal.ok_or_else(not_keystone)?;
-        let token = token
-            .and_then(|token| token.try_into().ok())
-            .ok_or_else(not_keystone)?;
-
-        keystone
-            .create_trust(principal, token)
-            .await
-            .map_err(|error| match error {
-                AuthError::Invalid => not_keystone(),
-                other => other.into(),
-            })
-    }
-
     async fn change_subscription(
         &self,
         queue: &Queue,
         action: Action,
     ) -> Result<SubscriptionRecord> {
-        match self.execute(queue, action).await? {
+        match self.execute_with_trust(queue, action).await? {
             Outcome::Subscription(record) => Ok(*record),
             other => Err(Error::unexpected(&other)),
         }

@@ -2,11 +2,11 @@
 
 use jiff::{SignedDuration, Timestamp};
 use quorate_auth::signing::Grant;
-use quorate_auth::{DEFAULT_PROJECT, KeyPair, Role, format_token_id, mint_token};
+use quorate_auth::{DEFAULT_PROJECT, KeyPair, Principal, Role, format_token_id, mint_token};
 use quorate_cluster::Charged;
-use quorate_state_machine::Outcome;
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{CreateToken, RevokeToken, TokenRecord};
+use quorate_state_machine::proto::{CreateToken, NoteSignedUrl, RevokeToken, TokenRecord};
+use quorate_state_machine::{Cascade, Outcome};
 
 use crate::caller::Caller;
 use crate::error::{Error, Result, in_range};
@@ -14,7 +14,10 @@ use crate::names::{Queue, check_project_id};
 use crate::operation::Operation;
 
 const DESCRIPTION_CHARS_MAX: usize = 200;
+const IDS_PER_LOG_LINE: usize = 100;
 const SHARE_TIME_DEFAULT: SignedDuration = SignedDuration::from_hours(24);
+/// From this version on, the state keeps track of what each token has made.
+const LINEAGE_VERSION: u32 = 2;
 
 pub struct TokenRequest {
     /// `None` for the default project.
@@ -40,7 +43,7 @@ pub struct ShareRequest {
     pub resources: Vec<String>,
     /// From [`quorate_auth::signing::METHODS`].
     pub methods: Vec<String>,
-    /// `None` for a day from now.
+    /// `None` for a day from now, or as long as the limit allows.
     pub expires: Option<Timestamp>,
 }
 
@@ -57,6 +60,9 @@ impl Caller<'_> {
         if let Some(ttl_s) = request.ttl_s {
             in_range("ttl", ttl_s, 1..=u32::MAX)?;
         }
+
+        // The first tokens of a new cluster must not be made in the moment before that is on.
+        self.node.has_version(LINEAGE_VERSION).await?;
 
         let (id, secret, hash) = mint_token();
         let key_pair = if request.with_key_pair {
@@ -113,9 +119,28 @@ impl Caller<'_> {
     /// On return, no node takes the token any more.
     pub async fn revoke_token(&self, id: u64) -> Result<()> {
         self.begin(Operation::RevokeToken)?;
-        self.execute(&Queue::default(), Action::RevokeToken(RevokeToken { id }))
+        let revoke = RevokeToken { id, cascade: false };
+        self.execute(&Queue::default(), Action::RevokeToken(revoke))
             .await
             .map(drop)
+    }
+
+    /// The same for the token's pre-signed URLs too, and for the tokens that descend from it with
+    /// theirs. The token itself may be gone already.
+    pub async fn revoke_with_cascade(&self, id: u64) -> Result<Cascade> {
+        self.begin(Operation::RevokeToken)?;
+        let revoke = Action::RevokeToken(RevokeToken { id, cascade: true });
+        let cascade = match self.execute(&Queue::default(), revoke).await? {
+            Outcome::Cascade(cascade) => cascade,
+            other => return Err(Error::unexpected(&other)),
+        };
+
+        let from = format_token_id(id);
+        for ids in cascade.revoked.chunks(IDS_PER_LOG_LINE) {
+            let ids: Vec<_> = ids.iter().copied().map(format_token_id).collect();
+            tracing::info!(from, ids = ids.join(","), "a cascade revoked tokens");
+        }
+        Ok(cascade)
     }
 
     /// The time that pre-signed URLs expire by.
@@ -130,14 +155,7 @@ impl Caller<'_> {
         request: ShareRequest,
     ) -> Result<(Grant, String)> {
         self.begin_on(queue, Operation::ShareQueue)?;
-        let now = self.now();
-        let in_a_day = now.saturating_add(SHARE_TIME_DEFAULT).unwrap_or(now);
-        let expires = request.expires.unwrap_or(in_a_day);
-        if expires <= now {
-            return Err(Error::Invalid(format!(
-                "expires is {expires}, but must be after {now:.0}"
-            )));
-        }
+        let expires = self.url_expiry(request.expires)?;
 
         let path = |resource| format!("/v2/queues/{}/{resource}", queue.name());
         let paths = request.resources.iter().map(path).collect();
@@ -147,7 +165,51 @@ impl Caller<'_> {
         // The signature outlives the token, so a node that cannot tell whether that was revoked
         // signs nothing.
         self.node.read(|_| Ok(())).await?;
-        let signature = self.service.keys.signer.sign(&self.node, &grant).await?;
+        let token_id = self.note_signed_url(expires).await?;
+        let signer = &self.service.keys.signer;
+        let signature = signer.sign_as(&self.node, &grant, token_id).await?;
         Ok((grant, signature))
+    }
+
+    fn url_expiry(&self, requested: Option<Timestamp>) -> Result<Timestamp> {
+        let now = self.now();
+        let after = |life| now.checked_add(life).unwrap_or(Timestamp::MAX);
+        let life_max_s = self.limits().max_signed_url_ttl;
+        let latest = match life_max_s {
+            0 => Timestamp::MAX,
+            seconds => after(SignedDuration::from_secs(seconds.into())),
+        };
+
+        let expires = requested.unwrap_or(after(SHARE_TIME_DEFAULT).min(latest));
+        if expires <= now {
+            return Err(Error::Invalid(format!(
+                "expires is {expires}, but must be after {now:.0}"
+            )));
+        }
+        if expires > latest {
+            return Err(Error::Invalid(format!(
+                "expires is {expires}, but a pre-signed URL may last {life_max_s} seconds, so \
+                 until {latest:.0}"
+            )));
+        }
+        Ok(expires)
+    }
+
+    /// Gives the token that the signature is to name. There is none unless the caller holds a
+    /// built-in token, and every node knows such signatures.
+    async fn note_signed_url(&self, expires: Timestamp) -> Result<Option<u64>> {
+        let Some(token_id) = self.principal.and_then(Principal::token_id) else {
+            return Ok(None);
+        };
+        if !self.node.has_version(LINEAGE_VERSION).await? {
+            return Ok(None);
+        }
+
+        let note = Action::NoteSignedUrl(NoteSignedUrl {
+            token_id,
+            expires_unix_ms: expires.as_millisecond() as u64,
+        });
+        self.execute(&Queue::default(), note).await?;
+        Ok(Some(token_id))
     }
 }

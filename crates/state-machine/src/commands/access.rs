@@ -22,12 +22,18 @@ impl ApplyContext<'_> {
         if self.tokens.is_full() {
             return Refusal::TooManyTokens.into();
         }
+        if !self.make_room_for_lineage() {
+            return Refusal::TooManyLineages.into();
+        }
 
+        let has_maker = self.has_version_2() && self.token_id != 0;
         let token = TokenRecord {
             created_ms: self.now_ms,
             expires_ms: create.ttl_s.map(|ttl_s| self.ms_after(ttl_s)),
+            made_by: has_maker.then_some(self.token_id),
             ..create.token.unwrap_or_default()
         };
+        self.start_lineage(&token);
         self.effects.token_changed(token.id);
         self.tokens.insert(token.id, token.expires_ms);
         self.tables.tokens.put([token.id], token.clone());
@@ -39,6 +45,7 @@ impl ApplyContext<'_> {
             return Refusal::NoSuchToken.into();
         }
 
+        self.note_token_removed(id);
         self.effects.token_changed(id);
         self.tables.tokens.remove([id]);
         Outcome::Done

@@ -11,6 +11,7 @@ impl ApplyContext<'_> {
         if !self.try_start_command() {
             return Ok(Outcome::Unfinished);
         }
+        self.token_id = command.token_id;
         self.quota = command.quota.unwrap_or_default();
         self.must_not_grow = command.must_not_grow;
 
@@ -66,7 +67,10 @@ impl ApplyContext<'_> {
             Action::Settle(_) => self.run_due_timers(name),
             Action::Sweep(_) => self.sweep(),
             Action::CreateToken(create) => Ok(self.create_token(create)),
+            Action::RevokeToken(revoke) if revoke.cascade => Ok(self.cascade(revoke.id)),
             Action::RevokeToken(revoke) => Ok(self.revoke_token(revoke.id)),
+            Action::NoteSignedUrl(url) => Ok(self.note_signed_url(url)),
+            Action::ForgetTrusts(forget) => Ok(self.forget_trusts(forget)),
             Action::SetSigningKey(set) => self.set_signing_key(&set.key),
             Action::RaiseVersion(raise) => self.raise_version(raise.version),
         }

@@ -15,6 +15,8 @@
 //! - `configure`, `move_tasks`: managing a queue by those rules.
 //! - `subscriptions`, `notifications`: who hears of posts, and what waits for them.
 //! - `access`: tokens and the key of pre-signed URLs.
+//! - `lineages`: what each token has made, and the cascade that ends it.
+//! - `trusts`: the Keystone trusts that are to be deleted.
 //! - `sweep`: the work that no client asks for, such as expiry in idle queues.
 //! - `upgrade`: switches on a new version of the rules.
 
@@ -24,6 +26,7 @@ mod configure;
 mod delete;
 mod dispatch;
 mod idempotency;
+mod lineages;
 mod move_tasks;
 mod notifications;
 mod post;
@@ -36,4 +39,5 @@ mod renew;
 mod send;
 mod subscriptions;
 mod sweep;
+mod trusts;
 mod upgrade;

@@ -89,6 +89,7 @@ impl ApplyContext<'_> {
             let mut record = context.tables.subscriptions.require(&[update.id])?;
             context.add_cost(records_in(record.encoded_len()));
             let text_bytes_before = record.text_bytes();
+            let trust_before = record.trust_id.clone();
 
             if let Some(subscriber) = update.subscriber
                 && subscriber != record.subscriber
@@ -116,6 +117,9 @@ impl ApplyContext<'_> {
             // What waits was meant for a subscriber that had agreed to it.
             if queue.subscribers[index].is_notified && !record.summary().is_notified {
                 context.purge_queue(&SubscriptionId(update.id).queue(), PurgeQueue::default())?;
+            }
+            if record.trust_id != trust_before {
+                context.end_trust(trust_before);
             }
             queue.subscribers[index] = record.summary();
             context.save_subscription(&record)?;

@@ -125,6 +125,7 @@ impl ApplyContext<'_> {
                 // Or else one sweep could end the subscriptions of a thousand queues.
                 self.spend_work(2);
             }
+            self.end_trust_of(subscriber.id)?;
             self.tables.subscriptions.remove([subscriber.id]);
             self.remove_queue(&SubscriptionId(subscriber.id).queue())?;
         }

@@ -26,6 +26,7 @@
 //! - `states`: whether a message is claimed, delayed, blocked or ready.
 //! - `lists`: adds a message to a queue, and takes one out.
 //! - `retention`: brings a queue's new retention to the messages that it holds.
+//! - `trusts`: what becomes of the Keystone trust of a subscription that ends.
 //! - `lifecycle`: makes, saves, empties and deletes a queue.
 //! - `moves`: takes a message to another queue.
 //! - `expiry`: runs the timers that are due.
@@ -52,6 +53,7 @@ mod retention;
 mod states;
 mod tenants;
 mod timers;
+mod trusts;
 
 pub(crate) use expiry::END_OF_TIME;
 pub(crate) use moves::{Retention, in_same_project};

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::queue_view::QueueView;
 use crate::cost::QueueShape;
 use crate::ids::SubscriptionId;
-use crate::proto::{Idempotency, Metadata, QueueName, SubscriptionRecord, TokenRecord};
+use crate::proto::{EndedTrust, Idempotency, Metadata, QueueName, SubscriptionRecord, TokenRecord};
 use crate::store::{Fault, NameKey, Tables};
 
 /// The queue has a timer due. Apply a `Settle` command and read again: an expiry that a read has
@@ -159,6 +159,13 @@ impl<'a> View<'a> {
     /// Expired ones too.
     pub fn tokens(&self) -> Result<Vec<TokenRecord>, Fault> {
         self.tables.all_tokens()
+    }
+
+    /// The trusts that are to be deleted in Keystone, with their serial numbers, from `from` on.
+    pub fn ended_trusts(&self, from: u64, limit: usize) -> Result<Vec<(u64, EndedTrust)>, Fault> {
+        let found = self.tables.ended_trusts.scan([from], [u64::MAX], limit)?;
+        let numbered = found.into_iter().map(|([serial], trust)| (serial, trust));
+        Ok(numbered.collect())
     }
 
     /// The key of pre-signed URLs, once one has been set.

@@ -10,10 +10,12 @@
 //! - `table`: one table and its buffered changes.
 //! - `tables`: all the tables, with their tags.
 //! - `tokens`: the tokens' expiry times, which are also kept in memory.
+//! - `lineages`: which token made which, kept in memory too.
 
 mod disk;
 mod key;
 mod layout;
+mod lineages;
 mod table;
 mod tables;
 mod tokens;
@@ -21,6 +23,7 @@ mod tokens;
 pub use disk::{Disk, Fault, MemoryDisk, Visitor};
 pub(crate) use key::NameKey;
 pub use layout::{BODY_TAG, NEIGHBOURS, RESERVED_TAG, SERIAL_TAGS};
+pub use lineages::{LINEAGES_MAX, urls_id};
 pub(crate) use tables::Tables;
 pub use tokens::TOKENS_MAX;
 pub(crate) use tokens::TokenExpiries;

@@ -58,6 +58,10 @@ pub(crate) struct Tables {
     pub tenants: Table<[u64; 2], TenantRecord>,
     pub documents: Table<NameKey, QueueDocuments>,
     pub move_tasks: Table<NameKey, MoveTasks>,
+    /// By the token's id.
+    pub lineages: Table<[u64; 1], TokenLineage>,
+    /// The trusts that the leader has yet to delete in Keystone, by a serial number.
+    pub ended_trusts: Table<[u64; 1], EndedTrust>,
 }
 
 impl Tables {
@@ -88,11 +92,13 @@ impl Tables {
             tenants: Table::new(23, disk),
             documents: Table::new(24, disk).weighed_by(QueueDocuments::memory_bytes),
             move_tasks: Table::new(25, disk),
+            lineages: Table::new(30, disk),
+            ended_trusts: Table::new(31, disk),
         }
     }
 
     /// In the order in which they are written back.
-    pub fn all(&mut self) -> [&mut dyn Buffered; 25] {
+    pub fn all(&mut self) -> [&mut dyn Buffered; 27] {
         // Naming every field makes a forgotten table a compile error.
         macro_rules! every_field {
             ($($field:ident)*) => {{
@@ -105,6 +111,7 @@ impl Tables {
             globals sessions projects queues metadata messages bodies moved returned claims timers
             wakeups deleted_queues tokens signing_key group_ends answers answer_ends subscriptions
             shared_bodies recounted_to errors tenants documents move_tasks
+            lineages ended_trusts
         )
     }
 }

@@ -5,6 +5,7 @@
 
 mod commands;
 mod cost;
+mod lineages;
 mod property;
 mod replica;
 mod restore;

@@ -96,6 +96,8 @@ fn table_name(tag: u8) -> String {
         23 => "tenants",
         24 => "documents",
         25 => "move tasks",
+        30 => "lineages",
+        31 => "ended trusts",
         _ => return format!("table-{tag}"),
     };
     name.into()

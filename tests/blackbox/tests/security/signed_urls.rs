@@ -12,7 +12,7 @@ use crate::support::*;
 const SHARE: &str = "POST /v2/queues/q/share";
 const READ: &str = "GET /v2/queues/q/messages?echo=true";
 
-fn bearer_of(node: &Node, grant: &Value) -> Caller {
+pub fn bearer_of(node: &Node, grant: &Value) -> Caller {
     let text = |key: &str| grant[key].as_str().unwrap();
     let list = |key: &str| {
         Vec::from_iter(
@@ -122,10 +122,17 @@ async fn every_mismatch_and_expiry_is_404() {
         .await
         .is(200);
 
+    let other = Caller::admin(&node).make_token("billing", "full").await;
+    let other_holder = Caller::holding(&node, &other.text);
+    other_holder.send(SHARE, "{}").await.is(200);
+    let other_id = other.id;
     let signature = grant["signature"].as_str().unwrap();
     for (name, value) in [
         ("url-signature", "0".repeat(64).as_str()),
         ("url-signature", &signature[..62]),
+        // Without its token's id, which would put it beyond a cascade, and with another's.
+        ("url-signature", &signature[16..]),
+        ("url-signature", &format!("{other_id}{}", &signature[16..])),
         ("url-signature", ""),
         ("url-expires", "2099-01-01T00:00:00"),
         ("url-expires", "never"),
@@ -200,4 +207,23 @@ async fn a_url_that_zaqar_signed_is_honoured_under_its_key() {
         "signature": "02b23ef00491309a3aaec3b73acc307000e24092c27b6a6d87783bf4a875d395",
     });
     assert_eq!(bearer_of(&node, &grant).bodies("q").await, ["shared"]);
+}
+
+#[tokio::test]
+async fn a_setting_caps_the_life_of_a_url() {
+    let node = locked_node(&["--max-signed-url-ttl", "600"]).await;
+    let owner = owner(&node).await;
+    let lasting = |seconds| {
+        let expires = Timestamp::now() + Duration::from_secs(seconds);
+        json!({"expires": format!("{expires:.0}")})
+    };
+    owner.send(SHARE, lasting(590)).await.is(200);
+    let refusal = owner.send(SHARE, lasting(3600)).await.is(400);
+    refusal.naming(&["600 seconds"]);
+
+    let grant = owner.send(SHARE, "{}").await.is(200).json();
+    let expires = format!("{}Z", grant["expires"].as_str().unwrap());
+    let life_s = expires.parse::<Timestamp>().unwrap().as_second() - Timestamp::now().as_second();
+    assert!((400..=600).contains(&life_s), "{grant}");
+    bearer_of(&node, &grant).call(READ).await.is(200);
 }

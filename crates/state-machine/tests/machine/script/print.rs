@@ -26,6 +26,10 @@ pub fn outcome(names: &mut Names, outcome: &Outcome, now_ms: u64) -> String {
         }
         Outcome::Popped(popped) => format!("popped {}", messages(names, popped)),
         Outcome::Token(record) => token(record),
+        Outcome::Cascade(cascade) => {
+            let suffix = if cascade.is_partial { ", partial" } else { "" };
+            format!("revoked {:?}{suffix}", cascade.revoked)
+        }
         Outcome::Subscription(record) => subscription(names, record),
         Outcome::Redriven {
             moved,

@@ -35,6 +35,11 @@ impl Runner {
                 let lines: Vec<_> = self.view().tokens()?.iter().map(print::token).collect();
                 format!("tokens [{}]", lines.join("; "))
             }
+            "ended-trusts" => {
+                let trusts = self.view().ended_trusts(0, 100)?.into_iter();
+                let ids: Vec<_> = trusts.map(|(_, trust)| trust.trust_id).collect();
+                format!("ended trusts [{}]", ids.join(" "))
+            }
             "signing-key" => format!("signing key {:?}", self.view().signing_key()?),
             // claimable Q: the count by which waiters are woken.
             "claimable" => {

@@ -4,12 +4,12 @@ use goldenscript::Argument;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{
-    Claim, Command, CreateQueue, CreateToken, Guard, Idempotency, Metadata, MetadataEdit,
-    NewMessage, Notify, PatchMetadata, Pop, Post, PurgeQueue, Quota, Redrive, Release, Renew,
-    ReplaceMetadata, RevokeToken, SetSigningKey, Subscribe, SubscriptionRecord, TokenRecord,
-    Unsubscribe, UpdateSubscription,
+    Claim, Command, CreateQueue, CreateToken, ForgetTrusts, Guard, Idempotency, Metadata,
+    MetadataEdit, NewMessage, NoteSignedUrl, Notify, PatchMetadata, Pop, Post, PurgeQueue, Quota,
+    Redrive, Release, Renew, ReplaceMetadata, RevokeToken, SetSigningKey, Subscribe,
+    SubscriptionRecord, TokenRecord, Unsubscribe, UpdateSubscription,
 };
-use quorate_state_machine::{ClientId, VERSION, View};
+use quorate_state_machine::{ClientId, VERSION, View, urls_id};
 
 use super::Result;
 use super::args::Args;
@@ -17,10 +17,11 @@ use super::names::Names;
 use super::sqs;
 use crate::commands::{self, MESSAGE_TTL_MAX_S};
 
-/// Any command takes [token=] [quota_queues=] [quota_bytes=] [disk_low] [key= [fingerprint=0]
-/// [window=300s]].
+/// Any command takes [token=|url_of=] [quota_queues=] [quota_bytes=] [disk_low] [key=
+/// [fingerprint=0] [window=300s]].
 pub fn parse(verb: &str, args: &mut Args, names: &Names, view: &View<'_>) -> Result<Command> {
-    let token_id = args.value("token")?.unwrap_or(0);
+    let url_id = args.value("url_of")?.map(urls_id);
+    let token_id = args.value("token")?.or(url_id).unwrap_or(0);
     let must_not_grow = args.flag("disk_low");
     let quota = Quota {
         queues_max: args.value("quota_queues")?.unwrap_or(0),
@@ -57,11 +58,26 @@ fn bare_command(verb: &str, args: &mut Args, names: &Names, view: &View<'_>) -> 
             ttl_s: args.seconds("ttl")?,
             ..Default::default()
         }))),
-        // revoke-token NUMBER
+        // revoke-token NUMBER [cascade]
         "revoke-token" => Ok(commands::global(Action::RevokeToken(RevokeToken {
+            cascade: args.flag("cascade"),
             id: args.word()?.parse()?,
             ..Default::default()
         }))),
+        // sign-url TOKEN
+        "sign-url" => Ok(commands::global(Action::NoteSignedUrl(NoteSignedUrl {
+            token_id: args.word()?.parse()?,
+            expires_unix_ms: u64::MAX,
+            ..Default::default()
+        }))),
+        // forget-trusts COUNT: the first so many.
+        "forget-trusts" => {
+            let trusts = view.ended_trusts(0, args.word()?.parse()?)?;
+            Ok(commands::global(Action::ForgetTrusts(ForgetTrusts {
+                serials: trusts.iter().map(|(serial, _)| *serial).collect(),
+                ..Default::default()
+            })))
+        }
         // set-signing-key TEXT
         "set-signing-key" => Ok(commands::global(Action::SetSigningKey(SetSigningKey {
             key: args.word()?.into(),
@@ -164,10 +180,11 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             })
         }
         "subscribe" => Action::Subscribe(subscribe(args)?),
-        // update-subscription Q SUBSCRIPTION [to=] [options=] [ttl=] [confirmed=]
+        // update-subscription Q SUBSCRIPTION [to= [trust=]] [options=] [ttl=] [confirmed=]
         "update-subscription" => Action::UpdateSubscription(UpdateSubscription {
             id: names.subscription(&args.word()?)?,
             subscriber: args.text("to"),
+            trust_id: args.text("trust"),
             options: args.text("options"),
             ttl_s: args.seconds("ttl")?,
             confirmed: args.value("confirmed")?,
@@ -216,11 +233,12 @@ fn release(args: &mut Args, names: &Names) -> Result<Release> {
 }
 
 /// subscribe Q ADDRESS [ttl=3600s] [backlog=100] [backlog_bytes=10000] [count_max=10]
-/// [must_confirm]
+/// [must_confirm] [trust=]
 fn subscribe(args: &mut Args) -> Result<Subscribe> {
     let subscription = SubscriptionRecord {
         needs_confirmation: args.flag("must_confirm"),
         subscriber: args.word()?,
+        trust_id: args.text("trust"),
         ttl_s: args.seconds("ttl")?.unwrap_or(3600),
         backlog_max: args.value("backlog")?.unwrap_or(100),
         backlog_bytes_max: args.value("backlog_bytes")?.unwrap_or(10_000),

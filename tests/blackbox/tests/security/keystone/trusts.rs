@@ -1,0 +1,99 @@
+//! A trust ends with its subscription.
+
+use quorate_harness::{Port, eventually};
+use serde_json::{Value, json};
+
+use super::stand_in::Keystone;
+use crate::support::*;
+
+/// Nothing is posted here, so no subscriber is ever called.
+fn subscriber(port: &Port, path: &str) -> Value {
+    json!({"subscriber": format!("trust+http://{}/{path}", port.address())})
+}
+
+/// Gives the subscription's path.
+async fn subscribe(caller: &Caller, queue: &str, request: Value) -> String {
+    let path = format!("/v2/queues/{queue}/subscriptions");
+    let made = caller.send(format!("POST {path}"), request).await.is(201);
+    format!(
+        "{path}/{}",
+        made.json()["subscription_id"].as_str().unwrap()
+    )
+}
+
+async fn wait_until_left(keystone: &Keystone, ids: &[&str]) {
+    eventually("the other trusts are deleted", async || {
+        keystone.state().trusts.keys().eq(ids).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_trust_is_deleted_however_its_subscription_ends() {
+    let keystone = Keystone::new().await;
+    let node = keystone.node_with(&["--min-subscription-ttl", "1"]).await;
+    let member = keystone.member(&node);
+    let port = Port::reserve();
+    let to = |path| subscriber(&port, path);
+
+    // The first trust stays, while those made for the next two requests are of no use.
+    let kept = subscribe(&member, "kept", to("a")).await;
+    let again = member.send("POST /v2/queues/kept/subscriptions", to("a"));
+    assert!(matches!(again.await.status(), 201 | 409));
+    member.send(format!("PATCH {kept}"), to("a")).await.is(204);
+
+    let moved = subscribe(&member, "moved", to("a")).await;
+    member.send(format!("PATCH {moved}"), to("b")).await.is(204);
+
+    let deleted = subscribe(&member, "deleted", to("a")).await;
+    member.call(format!("DELETE {deleted}")).await.is(204);
+    subscribe(&member, "purged", to("a")).await;
+    member.call("POST /v2/queues/purged/purge").await.is(204);
+    subscribe(&member, "gone", to("a")).await;
+    member.call("DELETE /v2/queues/gone").await.is(204);
+    let mut brief = to("a");
+    brief["ttl"] = 1.into();
+    subscribe(&member, "brief", brief).await;
+
+    assert_eq!(keystone.state().trusts_made, 9);
+    wait_until_left(&keystone, &["trust-1", "trust-5"]).await;
+}
+
+#[tokio::test]
+async fn a_deletion_outlasts_an_outage_and_a_restart_and_holds_up_no_other() {
+    let mut keystone = Keystone::new().await;
+    let mut node = keystone.node_with(&[]).await;
+    let member = keystone.member(&node);
+    let port = Port::reserve();
+    for path in ["a", "b", "c"] {
+        subscribe(&member, "q", subscriber(&port, path)).await;
+    }
+    // The user has deleted one, and another can no longer be used.
+    keystone.state().trusts.remove("trust-2");
+    keystone.state().unusable_trust = Some("trust-1".into());
+
+    keystone.stop().await;
+    member.call("DELETE /v2/queues/q").await.is(204);
+    node.wait_for_log("cannot delete a trust yet").await;
+    restart(&mut node).await;
+    keystone.start().await;
+    wait_until_left(&keystone, &["trust-1"]).await;
+
+    keystone.state().unusable_trust = None;
+    wait_until_left(&keystone, &[]).await;
+}
+
+#[tokio::test]
+async fn a_token_that_may_not_make_a_trust_is_told_so() {
+    let keystone = Keystone::new().await;
+    let node = keystone.node_with(&[]).await;
+    let credential = json!({"id": "a", "restricted": true});
+    let token = keystone.issue_with("shop", &["member"], "application_credential", credential);
+
+    let request = subscriber(&Port::reserve(), "a");
+    let caller = Caller::holding(&node, &token);
+    let refusal = caller
+        .send("POST /v2/queues/q/subscriptions", request)
+        .await;
+    refusal.is(400).naming(&["application credential"]);
+}
