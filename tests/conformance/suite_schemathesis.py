@@ -16,8 +16,9 @@ from schemathesis.cli import schemathesis as command_line
 from common import QUEUES_URL, finish, posts
 
 # Adding a node or a subscription makes the server dial a generated address. Removing a node or
-# moving the leader would disturb the other suites, and a backup is no JSON.
-LEFT_OUT_PATHS = "^/admin/(cluster/|backup)|/subscriptions"
+# moving the leader would disturb the other suites, and a backup is no JSON. The routes under
+# a project are those of v2 again.
+LEFT_OUT_PATHS = "^/admin/(cluster/|backup|projects/)|/subscriptions"
 CHECKS = [
     "not_a_server_error",
     "status_code_conformance",

@@ -17,8 +17,8 @@ pub enum Unavailable {
     #[error("this node has too many requests waiting; nothing was changed")]
     Overloaded,
     #[error(
-        "the queue has more expired or skipped messages to pass than one request has time for; \
-         nothing was changed"
+        "there are more queues, or more expired or skipped messages, to pass than one request has \
+         time for; nothing was changed"
     )]
     QueueBusy,
     #[error(

@@ -6,9 +6,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_state_machine::proto::{Metadata, MetadataEntry, SubscriptionRecord, TokenRecord};
+use quorate_state_machine::proto::{
+    Metadata, MetadataEntry, ProjectRecord, SubscriptionRecord, TokenRecord,
+};
 use quorate_state_machine::{
-    ClaimView, Delivery, Details, INTERNAL_PROJECT, Message, MessagePage, QueueConfig,
+    BrowsePage, ClaimView, Delivery, Details, INTERNAL_PROJECT, Message, MessagePage, ProjectBatch,
+    QueueBatch, QueueConfig, QueueRow, ReplyTooLarge,
 };
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -145,6 +148,44 @@ impl Weigh for QueueConfig {
 impl Weigh for MessagePage {
     fn weight(&self) -> usize {
         self.messages.weight()
+    }
+}
+
+impl Weigh for BrowsePage {
+    fn weight(&self) -> usize {
+        self.messages.weight() + size_of_val(&*self.statuses)
+    }
+}
+
+impl Weigh for Result<Vec<Message>, ReplyTooLarge> {
+    fn weight(&self) -> usize {
+        self.as_ref().map_or(0, Weigh::weight)
+    }
+}
+
+impl Weigh for QueueRow {
+    fn weight(&self) -> usize {
+        let target_bytes = self.dead_letter_queue.as_ref().map_or(0, String::len);
+        size_of::<Self>() + self.name.len() + target_bytes
+    }
+}
+
+impl Weigh for QueueBatch {
+    fn weight(&self) -> usize {
+        self.rows.weight()
+    }
+}
+
+/// A project and its id.
+impl Weigh for (String, ProjectRecord) {
+    fn weight(&self) -> usize {
+        size_of::<Self>() + self.0.len()
+    }
+}
+
+impl Weigh for ProjectBatch {
+    fn weight(&self) -> usize {
+        self.projects.weight()
     }
 }
 

@@ -16,7 +16,7 @@ use crate::input::headers;
 use crate::input::json::{self, Json};
 use crate::input::query::Query;
 use crate::render::messages::{Shown, Style};
-use crate::routes::{PathVariables, Version};
+use crate::routes::{ADMIN_ROOT, PathVariables, Version};
 
 const PATH_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -55,15 +55,21 @@ impl<'a> Call<'a> {
         path: &PathVariables<'a>,
     ) -> ApiResult<Self> {
         let service = app.port.service();
-        let caller = match version {
-            Some(_) => project_caller(service, request, principal, path.project)?,
-            None => Caller::without_project(service, principal),
+        let caller = match (version, path.admins_project) {
+            (_, Some(project)) => {
+                let project = project_id(percent_decode_str(project).collect())?;
+                Caller::admin_in_project(service, principal, project)?
+            }
+            (Some(_), None) => project_caller(service, request, principal, path.project)?,
+            (None, None) => Caller::without_project(service, principal),
         };
 
         let mut root = Cow::from(version.map_or("", Version::root));
         if path.project.is_some() {
             let project = utf8_percent_encode(caller.project(), PATH_SEGMENT);
             root = format!("{root}/{project}").into();
+        } else if path.admins_project.is_some() {
+            root = root_for_admin(caller.project()).into();
         }
 
         let mut queue = Queue::default();
@@ -216,7 +222,16 @@ fn project_caller<'a>(
         )
     };
     let named = in_path.map(Vec::from_iter).or_else(in_header);
-    let not_text = |_| Error::InvalidName("the project id is not UTF-8".into());
-    let named = named.map(String::from_utf8).transpose().map_err(not_text)?;
+    let named = named.map(project_id).transpose()?;
     Ok(Caller::in_project(service, None, named)?)
+}
+
+fn project_id(bytes: Vec<u8>) -> Result<String, Error> {
+    String::from_utf8(bytes).map_err(|_| Error::InvalidName("the project id is not UTF-8".into()))
+}
+
+/// What links begin with for an admin who acts in this project.
+pub(crate) fn root_for_admin(project: &str) -> String {
+    let project = utf8_percent_encode(project, PATH_SEGMENT).to_string();
+    ADMIN_ROOT.replace("{project_id}", &project)
 }

@@ -128,6 +128,9 @@ async fn run(
     let Some(operation) = target.operation else {
         return Ok(allowed_methods(resource, &request.method));
     };
+    if resource.is_for_admins() {
+        service.authorize(principal, Operation::ListProjects)?;
+    }
     exchange.authorize(principal, operation)?;
 
     // A request that is wrong still has its body read, so that its connection can be used again.

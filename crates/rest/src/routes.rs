@@ -23,6 +23,7 @@ const UNVERSIONED: &[(Method, &str, Operation)] = &[
     (Method::POST, "/admin/cluster/leader", TransferLeader),
     (Method::GET, "/admin/backup", Backup),
     (Method::GET, "/admin/state-hash", StateHash),
+    (Method::GET, "/admin/projects", ListProjects),
     (Method::POST, "/admin/tokens", CreateToken),
     (Method::GET, "/admin/tokens", ListTokens),
     (Method::DELETE, "/admin/tokens/{token_id}", RevokeToken),
@@ -43,6 +44,7 @@ const UNDER_ROOT: &[Row] = &[
     (AFTER_V1, Method::GET, "/ping", Ping),
     (AFTER_V1, Method::GET, "/health", Health),
     (ALL, Method::GET, "/queues", ListQueues),
+    (V2, Method::GET, "/overview", Overview),
 ];
 
 /// Under `/queues/{queue_name}` in a version's root.
@@ -69,6 +71,8 @@ const UNDER_QUEUE: &[Row] = &[
     (ALL, Method::PATCH, "/claims/{claim_id}", RenewClaim),
     (ALL, Method::DELETE, "/claims/{claim_id}", ReleaseClaim),
     (V2, Method::POST, "/redrive", Redrive),
+    (V2, Method::GET, "/browse", BrowseMessages),
+    (V2, Method::DELETE, "/browse/{message_id}", RemoveMessage),
     (V2, Method::POST, "/subscriptions", Subscribe),
     (V2, Method::GET, "/subscriptions", ListSubscriptions),
     (V2, Method::GET, "/subscriptions/{subscription_id}", GetSubscription),
@@ -76,6 +80,10 @@ const UNDER_QUEUE: &[Row] = &[
     (V2, Method::DELETE, "/subscriptions/{subscription_id}", Unsubscribe),
     (V2, Method::PUT, "/subscriptions/{subscription_id}/confirm", ConfirmSubscription),
 ];
+
+/// The root under which an admin reaches the queues of any project. It is a path and not a header
+/// because an older node would ignore a header, and act in the wrong project.
+pub(crate) const ADMIN_ROOT: &str = "/admin/projects/{project_id}/v2";
 
 /// In `/v1/{project_id}`, these are routes and not projects.
 const NOT_PROJECTS: [&str; 3] = ["queues", "health", "pools"];
@@ -136,6 +144,8 @@ pub(crate) struct Resource {
 #[derive(Default)]
 pub(crate) struct PathVariables<'a> {
     pub project: Option<&'a str>,
+    /// The project under [`ADMIN_ROOT`].
+    pub admins_project: Option<&'a str>,
     pub queue: Option<&'a str>,
     pub item: Option<&'a str>,
 }
@@ -149,6 +159,11 @@ impl PathVariables<'_> {
 }
 
 impl Resource {
+    /// Whether it is under [`ADMIN_ROOT`], where every operation takes an admin.
+    pub fn is_for_admins(&self) -> bool {
+        self.path.starts_with(ADMIN_ROOT)
+    }
+
     /// HEAD is a GET without the body, unless it has an operation of its own.
     pub fn operation(&self, method: &Method) -> Option<Operation> {
         let found = self.operations.iter().find(|(known, _)| known == method);
@@ -181,6 +196,7 @@ impl Resource {
         let mut variables = PathVariables::default();
         for (pattern, segment) in self.path.split('/').zip(path.split('/')) {
             match pattern {
+                "{project_id}" if self.is_for_admins() => variables.admins_project = Some(segment),
                 "{project_id}" => variables.project = Some(segment),
                 "{queue_name}" => variables.queue = Some(segment),
                 _ if pattern.starts_with('{') => variables.item = Some(segment),
@@ -217,11 +233,13 @@ pub(crate) fn resources() -> Vec<Resource> {
     }
 
     // Cloud Queues has the project in the path.
+    let with_project = [(Version::V1, "/v1/{project_id}"), (Version::V2, ADMIN_ROOT)];
     let roots = Version::ALL.map(|version| (version, version.root()));
-    for (version, root) in roots.into_iter().chain([(Version::V1, "/v1/{project_id}")]) {
+    for (version, root) in roots.into_iter().chain(with_project) {
         for (prefix, rows) in [("", UNDER_ROOT), ("/queues/{queue_name}", UNDER_QUEUE)] {
             for (versions, method, path, operation) in rows {
-                if versions.contains(&version) {
+                let is_about_node = matches!(operation, Home | Ping | Health);
+                if versions.contains(&version) && !(root == ADMIN_ROOT && is_about_node) {
                     add(
                         Some(version),
                         format!("{root}{prefix}{path}"),

@@ -51,7 +51,7 @@ impl<'a> Caller<'a> {
         }
     }
 
-    /// A principal always acts in its own project. Only without one does `named_project` count.
+    /// Here a principal acts in its own project. Only without one does `named_project` count.
     pub fn in_project(
         service: &'a Service,
         principal: Option<&'a Principal>,
@@ -65,6 +65,21 @@ impl<'a> Caller<'a> {
             }
             (None, None) => DEFAULT_PROJECT.into(),
         };
+        Ok(Self {
+            project,
+            ..Self::without_project(service, principal)
+        })
+    }
+
+    /// For an admin who acts in any project. That gives it nothing new, since it could make itself
+    /// a token of that project.
+    pub fn admin_in_project(
+        service: &'a Service,
+        principal: Option<&'a Principal>,
+        project: String,
+    ) -> Result<Self> {
+        service.authorize(principal, Operation::ListProjects)?;
+        check_project_id(&project, service.limits())?;
         Ok(Self {
             project,
             ..Self::without_project(service, principal)

@@ -66,6 +66,12 @@ pub enum Operation {
     UpdateSubscription,
     Unsubscribe,
     ConfirmSubscription,
+
+    // An operator's view of projects, queues and messages.
+    ListProjects,
+    Overview,
+    BrowseMessages,
+    RemoveMessage,
 }
 
 impl Operation {
@@ -78,6 +84,9 @@ impl Operation {
             // pyrax checks that a queue exists before it does anything else.
             QueueExists | FindQueues => Permission::Find,
             DeclareQueue => Permission::Declare,
+            Overview | BrowseMessages => Permission::Read,
+            RemoveMessage => Permission::Manage,
+            ListProjects => Permission::Administer,
             ListQueues | GetMetadata | QueueStats | GetMessages | GetMessage | GetClaim => {
                 Permission::Read
             }

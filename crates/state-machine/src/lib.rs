@@ -57,8 +57,9 @@ pub use outcome::{
     PRIORITY_MAX, ReceiptProblem, Refusal, SendResult,
 };
 pub use read::{
-    Listing, Marker, MessagePage, QueueConfig, QueuePage, QueueView, Stats, Summary, TimersDue,
-    View,
+    Browse, BrowseMarker, BrowsePage, Listing, Marker, MessagePage, MessageState, MessageStatus,
+    ProjectBatch, QueueBatch, QueueConfig, QueuePage, QueueRow, QueueView, ReplyTooLarge,
+    Selection, SortKey, Stats, Summary, TimersDue, View,
 };
 pub use restore::{RestoreReport, RestoreWalk, Ttls};
 pub use store::{

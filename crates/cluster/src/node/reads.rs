@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use quorate_state_machine::proto::{QueueName, TokenRecord};
-use quorate_state_machine::{Fault, Listing, Message, QueueView, View};
+use quorate_state_machine::{Browse, BrowsePage, Fault, Listing, Message, QueueView, View};
 
 use super::handle::Node;
 use crate::error::Unavailable;
@@ -87,6 +87,16 @@ impl Node {
     ) -> Result<Charged<Vec<Message>>, Unavailable> {
         let state = self.catch_up(self.deadline()).await?;
         state.list_messages(queue, listing).await
+    }
+
+    /// A page of the messages in one state. `None` if there is no such queue.
+    pub async fn browse(
+        &self,
+        queue: &QueueName,
+        browse: Browse,
+    ) -> Result<Option<Charged<BrowsePage>>, Unavailable> {
+        let state = self.catch_up(self.deadline()).await?;
+        state.browse(queue, browse).await
     }
 
     /// A built-in token that has not expired. `None` is certain; a record may just have been

@@ -7,7 +7,9 @@
 //! - `charged.rs`: a read whose result or work can be large, and so counts against a budget.
 //! - `queue.rs`: a read of one queue, whose overdue timers must go through the log first.
 //! - `listing.rs`: a page of messages, read in steps.
+//! - `browse.rs`: the same for the messages in one state.
 
+mod browse;
 mod charged;
 mod listing;
 mod queue;

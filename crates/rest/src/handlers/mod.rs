@@ -4,16 +4,20 @@
 //!
 //! - `post`, `claims`, `messages`: a message's way through a queue.
 //! - `queues`, `queue_listing`, `redrive`, `subscriptions`, `share`: managing queues.
+//! - `browse`, `overview`, `projects`: an operator's view of messages, queues and projects.
 //! - `admin`, `tokens`, `health`: running the cluster, and watching it.
 //! - `discovery`, `console`: what the API says of itself, and the web console.
 
 mod admin;
+mod browse;
 mod claims;
 mod console;
 mod discovery;
 mod health;
 mod messages;
+mod overview;
 mod post;
+mod projects;
 mod queue_listing;
 mod queues;
 mod redrive;
@@ -23,8 +27,10 @@ mod tokens;
 
 use std::future::ready;
 
+pub(crate) use browse::SCOPES;
 use futures::FutureExt;
 use futures::future::BoxFuture;
+pub(crate) use overview::{ORDERS, SORT_KEYS};
 use quorate_service::Operation;
 
 use crate::call::Call;
@@ -79,6 +85,10 @@ pub(crate) fn run<'a>(operation: Operation, call: &'a Call<'a>) -> BoxFuture<'a,
         Operation::UpdateSubscription => subscriptions::update(call).boxed(),
         Operation::Unsubscribe => subscriptions::delete(call).boxed(),
         Operation::ConfirmSubscription => subscriptions::confirm(call).boxed(),
+        Operation::ListProjects => projects::list(call).boxed(),
+        Operation::Overview => overview::list(call).boxed(),
+        Operation::BrowseMessages => browse::list(call).boxed(),
+        Operation::RemoveMessage => browse::remove(call).boxed(),
         Operation::FindQueues | Operation::DeclareQueue => unreachable!("no route has these"),
     }
 }

@@ -20,7 +20,7 @@ const LISTING_PARAMETERS: [&str; 6] = [
 ];
 
 #[derive(Serialize)]
-struct QueueStats {
+pub(super) struct QueueStats {
     bytes: u64,
     claimed: u64,
     dead_lettered: u64,
@@ -45,7 +45,7 @@ impl From<Summary> for QueueStats {
             free: summary.free,
             oldest_age: summary.oldest_age_s,
             posted: summary.totals.posted,
-            total: summary.free + summary.claimed + summary.delayed,
+            total: summary.total(),
         }
     }
 }

@@ -56,6 +56,31 @@ impl<'a> Query<'a> {
         }
     }
 
+    /// The value that the parameter names. The first choice is the default.
+    pub fn choice<T: Copy>(&self, name: &str, choices: &[(&str, T)]) -> ApiResult<T> {
+        let wanted = self.get(name).unwrap_or(choices[0].0);
+        match choices.iter().find(|(known, _)| *known == wanted) {
+            Some((_, value)) => Ok(*value),
+            None => {
+                let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+                Err(ApiError::not_among(name, wanted, &names))
+            }
+        }
+    }
+
+    /// For a route whose markers only the server makes.
+    pub fn marker<T>(&self, parse: fn(&str) -> Option<T>) -> ApiResult<Option<T>> {
+        let read = |text| {
+            parse(text).ok_or_else(|| {
+                ApiError::invalid_parameter(format!(
+                    "marker is {:?}, but must be one from a link of this route",
+                    excerpt(text)
+                ))
+            })
+        };
+        self.get("marker").map(read).transpose()
+    }
+
     /// The items of `name=a,b` and of `name=a&name=b`. `None` if the parameter is absent.
     pub fn list(&self, name: &str, count_max: u32) -> ApiResult<Option<Vec<&str>>> {
         if self.get(name).is_none() {

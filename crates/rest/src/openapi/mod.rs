@@ -1,8 +1,10 @@
 //! The OpenAPI document, made from the table of routes and this node's limits.
 //!
 //! This file adds what all routes have in common. `operations` has what is particular to each,
-//! written with the builder in `description` and the shapes in `schemas` and `messages`.
+//! written with the builder in `description` and the shapes in `schemas` and `messages`. `browsing`
+//! has the routes of an operator's view.
 
+mod browsing;
 mod description;
 mod messages;
 mod operations;
@@ -88,7 +90,12 @@ fn describe(
         "responses": description.responses,
     });
     if needs_token {
-        let roles = Role::all().filter(|role| role.allows(operation.permission()));
+        let permission = if resource.is_for_admins() {
+            Permission::Administer
+        } else {
+            operation.permission()
+        };
+        let roles = Role::all().filter(|role| role.allows(permission));
         described["x-roles"] = json!(Vec::from_iter(roles));
         // An open node needs neither.
         described["security"] = json!([{"token": []}, {"bearer": []}, {}]);

@@ -5,6 +5,7 @@ use quorate_auth::signing::{METHODS, RESOURCES};
 use quorate_service::Operation;
 use serde_json::json;
 
+use super::browsing;
 use super::description::Description;
 use super::messages::{message, message_collection, popped_message, post_body};
 use super::schemas::*;
@@ -41,6 +42,10 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
 
     match operation {
         Operation::FindQueues | Operation::DeclareQueue => unreachable!("no route has these"),
+        Operation::ListProjects => browsing::list_projects(),
+        Operation::Overview => browsing::overview(),
+        Operation::BrowseMessages => browsing::browse_messages(),
+        Operation::RemoveMessage => browsing::remove_message(),
         Operation::Versions => new("List the API's versions").json(
             300,
             "The versions",

@@ -73,7 +73,7 @@ fn unless_empty(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
 }
 
-fn rfc_3339(unix_ms: u64) -> String {
+pub(super) fn rfc_3339(unix_ms: u64) -> String {
     Timestamp::from_millisecond(unix_ms as i64)
         .unwrap_or(Timestamp::MAX)
         .to_string()

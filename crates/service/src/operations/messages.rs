@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{ClaimId, Delete, Guard, Pop};
-use quorate_state_machine::{Listing, MessageId, Outcome, Refusal};
+use quorate_state_machine::{Listing, MessageId, Outcome, Refusal, ReplyTooLarge};
 
 use super::encryption::Messages;
 use crate::caller::{Caller, refused};
@@ -21,21 +21,39 @@ pub enum DeleteGuard {
     HeldBy(Vec<ClaimId>),
 }
 
+fn too_large(problem: ReplyTooLarge) -> Error {
+    let ReplyTooLarge {
+        bytes_max,
+        first_left_out,
+    } = problem;
+    Error::Invalid(format!(
+        "the messages of ids have more than the {bytes_max} bytes of one reply; ask for those \
+         before {first_left_out}, and then for the rest"
+    ))
+}
+
 impl Caller<'_> {
-    /// Those of the messages that exist, each once.
+    /// Those of the messages that exist, each once. If they are too large for one reply it gives
+    /// none, since a client would take those left out to be gone.
     pub async fn get_messages(&self, queue: &Queue, mut ids: Vec<MessageId>) -> Result<Messages> {
         self.begin_on(queue, Operation::GetMessages)?;
         check_count("ids", ids.len(), self.limits().max_get_ids)?;
         let mut seen = HashSet::new();
         ids.retain(|id| seen.insert(*id));
 
+        // Messages that REST has posted always fit. Only those from SQS can be larger.
+        let limits = self.limits();
+        let bytes_max = u64::from(limits.max_get_ids) * u64::from(limits.max_post_bytes);
         let found = self
             .node
-            .read_queue_charged(&queue.0, move |queue| queue.messages(&ids))
+            .read_queue_charged(&queue.0, move |queue| {
+                queue.messages_within(&ids, bytes_max)
+            })
             .await?;
         let list = found
             .value
-            .ok_or_else(|| refused(Refusal::NoSuchQueue, queue))?;
+            .ok_or_else(|| refused(Refusal::NoSuchQueue, queue))?
+            .map_err(too_large)?;
         self.decrypt(list, Some(found.reservation)).await
     }
 

@@ -10,10 +10,12 @@
 //!   they give out.
 //! - `queues`, `queue_listing`, `redrive`, `subscriptions`: managing queues.
 //! - `queue_settings/`, `queue_names`, `move_tasks`: the same by the rules of SQS.
+//! - `browse`, `overview`, `projects`: an operator's view of messages, queues and projects.
 //! - `tokens`: built-in tokens, and pre-signed URLs, which Zaqar calls sharing a queue.
 //! - `trusts`: the Keystone trust that a subscription may need.
 //! - `cluster`, `health`, `metrics`: running the cluster, and watching it.
 
+mod browse;
 mod claims;
 mod cluster;
 mod encryption;
@@ -22,7 +24,9 @@ mod messages;
 mod metrics;
 mod move_tasks;
 mod new_messages;
+mod overview;
 mod post;
+mod projects;
 mod queue_listing;
 mod queue_names;
 mod queue_settings;
@@ -36,6 +40,7 @@ mod subscriptions;
 mod tokens;
 mod trusts;
 
+pub use browse::{BrowseScope, Browsed, LONG_PAGE_LIMITS};
 pub use claims::{ClaimRequest, ERROR_BYTES_MAX, HeldClaim, ReleaseRequest};
 pub use encryption::Messages;
 pub use health::{HealthReport, TrialStep};
@@ -44,7 +49,9 @@ pub use move_tasks::MOVE_RATES;
 pub use new_messages::{
     ATTRIBUTE_NAME_CHARS_MAX, ATTRIBUTES_MAX, DELIVER_IN_S, MessageRules, PRIORITIES,
 };
+pub use overview::{Overview, OverviewMarker, OverviewRequest};
 pub use post::PostRequest;
+pub use projects::ProjectPage;
 pub use queue_listing::{ListedQueue, QueuePage, QueueSearch};
 pub use queue_names::{NAMES_PER_PAGE_MAX, NamePage, NameRange};
 pub use queue_settings::{

@@ -99,7 +99,7 @@ impl QueueView<'_> {
         Ok(page)
     }
 
-    fn messages_between(
+    pub(super) fn messages_between(
         &self,
         first: u64,
         last: u64,

@@ -6,17 +6,23 @@
 //! - `view`: the way in, and the reads that need no queue's messages.
 //! - `queue_view`: one queue's messages, claims, stats and subscriptions.
 //! - `listing`: a queue's messages, page by page.
+//! - `browse`: the same by state, for an operator.
 //! - `config`: queues' names, settings and move tasks, as SQS shows them.
 //! - `summary`: figures for monitoring.
+//! - `overview`: those of many queues or projects, for the caller to sort.
 
+mod browse;
 mod config;
 mod listing;
+mod overview;
 mod queue_view;
 mod summary;
 mod view;
 
+pub use browse::{Browse, BrowseMarker, BrowsePage, MessageState, MessageStatus, Selection};
 pub use config::QueueConfig;
 pub use listing::{Listing, Marker, MessagePage};
-pub use queue_view::{QueueView, Stats};
+pub use overview::{ProjectBatch, QueueBatch, QueueRow, SortKey};
+pub use queue_view::{QueueView, ReplyTooLarge, Stats};
 pub use summary::Summary;
 pub use view::{QueuePage, TimersDue, View};

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 
+use crate::cost::REPLY_BYTES_MAX;
 use crate::ids::MessageId;
 use crate::outcome::{ClaimView, Message};
 use crate::proto::{ClaimId, QueueRecord, QueueSettings, SubscriptionRecord};
@@ -19,13 +20,21 @@ pub struct Stats {
     pub oldest_and_newest: Option<[(Message, u64); 2]>,
 }
 
+/// The messages that were asked for by id are more than one reply may hold.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ReplyTooLarge {
+    pub bytes_max: u64,
+    /// Those before it would fit.
+    pub first_left_out: MessageId,
+}
+
 /// One queue at one moment.
 pub struct QueueView<'a> {
     pub(super) tables: &'a Tables,
     pub(super) queue: QueueRecord,
     pub(super) now_ms: u64,
     /// How far the log's time runs behind the wall clocks.
-    lag_ms: u64,
+    pub(super) lag_ms: u64,
     pub(super) has_due_timers: bool,
     has_used_counters: Cell<bool>,
 }
@@ -84,6 +93,45 @@ impl<'a> QueueView<'a> {
     pub fn messages(&self, ids: &[MessageId]) -> Result<Vec<Message>, Fault> {
         let find = |id: &MessageId| self.tables.message_by_id(&self.queue, id.0).transpose();
         self.live_with_bodies(ids.iter().filter_map(find))
+    }
+
+    /// The same, unless more messages follow once the bodies have reached the size of a full page,
+    /// or `bytes_max` if that is more. Then it reads no body.
+    pub fn messages_within(
+        &self,
+        ids: &[MessageId],
+        bytes_max: u64,
+    ) -> Result<Result<Vec<Message>, ReplyTooLarge>, Fault> {
+        let bytes_max = bytes_max.max(REPLY_BYTES_MAX);
+        let mut found = Vec::new();
+        let mut body_bytes = 0;
+        for &id in ids {
+            let Some(message) = self.live_message(id)? else {
+                continue;
+            };
+            if body_bytes >= bytes_max {
+                return Ok(Err(ReplyTooLarge {
+                    bytes_max,
+                    first_left_out: id,
+                }));
+            }
+            body_bytes += message.record.reply_bytes();
+            found.push(message);
+        }
+
+        let with_bodies = found.iter().map(|message| self.with_body(message));
+        Ok(Ok(with_bodies.collect::<Result<_, _>>()?))
+    }
+
+    pub fn has_message(&self, id: MessageId) -> Result<bool, Fault> {
+        Ok(self.live_message(id)?.is_some())
+    }
+
+    fn live_message(&self, id: MessageId) -> Result<Option<QueuedMessage>, Fault> {
+        match self.tables.message_by_id(&self.queue, id.0)? {
+            Some(message) => self.as_of_now(message),
+            None => Ok(None),
+        }
     }
 
     /// A live claim, with the messages that it still holds.

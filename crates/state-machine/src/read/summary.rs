@@ -3,6 +3,7 @@
 
 use super::view::View;
 use crate::proto::{QueueName, QueueRecord, Totals};
+use crate::queue::lower_bound_to;
 use crate::store::{Fault, NameKey};
 
 /// One queue's figures.
@@ -18,6 +19,38 @@ pub struct Summary {
     pub oldest_age_s: Option<u64>,
     /// Since the queue was made.
     pub totals: Totals,
+}
+
+impl Summary {
+    /// What the queue's record tells by itself.
+    pub(super) fn without_age(queue: &QueueRecord) -> Self {
+        Self {
+            free: queue.message_count - queue.claimed_count - queue.delayed_count,
+            claimed: queue.held_count(),
+            delayed: queue.postponed_count(),
+            body_bytes: queue.body_bytes,
+            oldest_age_s: None,
+            totals: queue.totals.unwrap_or_default(),
+        }
+    }
+
+    /// How many messages it holds.
+    pub fn total(&self) -> u64 {
+        self.free + self.claimed + self.delayed
+    }
+
+    /// Adds another queue's figures, but for its age.
+    pub fn add_counts(&mut self, other: &Self) {
+        self.free += other.free;
+        self.claimed += other.claimed;
+        self.delayed += other.delayed;
+        self.body_bytes += other.body_bytes;
+        self.totals.posted += other.totals.posted;
+        self.totals.deleted += other.totals.deleted;
+        self.totals.expired += other.totals.expired;
+        self.totals.dead_lettered += other.totals.dead_lettered;
+        self.totals.notifications_dropped += other.totals.notifications_dropped;
+    }
 }
 
 impl View<'_> {
@@ -53,21 +86,25 @@ impl View<'_> {
     }
 
     fn summarise(&self, queue: &QueueRecord) -> Result<Summary, Fault> {
-        let mut oldest_age_s = None;
+        let life_from_ms = self.oldest_life_from_ms(queue)?;
+        Ok(Summary {
+            oldest_age_s: life_from_ms.map(|from_ms| self.age_s(from_ms)),
+            ..Summary::without_age(queue)
+        })
+    }
+
+    /// When the life of the queue's oldest message started. `None` if it is empty.
+    pub(super) fn oldest_life_from_ms(&self, queue: &QueueRecord) -> Result<Option<u64>, Fault> {
+        let mut oldest_ms = None;
         // The first of one list may be scheduled for later, and so have no age yet.
         for first in queue.first_of_each_list() {
             let life_from_ms = self.tables.message_at(queue, first)?.record.created_ms;
-            let age_s = self.now_ms.saturating_sub(life_from_ms) / 1000;
-            oldest_age_s = oldest_age_s.max(Some(age_s));
+            lower_bound_to(&mut oldest_ms, life_from_ms);
         }
+        Ok(oldest_ms)
+    }
 
-        Ok(Summary {
-            free: queue.message_count - queue.claimed_count - queue.delayed_count,
-            claimed: queue.held_count(),
-            delayed: queue.postponed_count(),
-            body_bytes: queue.body_bytes,
-            oldest_age_s,
-            totals: queue.totals.unwrap_or_default(),
-        })
+    pub(super) fn age_s(&self, life_from_ms: u64) -> u64 {
+        self.now_ms.saturating_sub(life_from_ms) / 1000
     }
 }

@@ -117,6 +117,12 @@ impl<'a> View<'a> {
         Ok(Some(self.tables.metadata.get(&key)?.unwrap_or_default()))
     }
 
+    /// Where the queue sends its dead letters, if anywhere. `None` if there is no such queue.
+    pub fn dead_letter_queue(&self, name: &QueueName) -> Result<Option<Option<QueueName>>, Fault> {
+        let queue = self.tables.queue(name)?;
+        Ok(queue.map(|queue| queue.dead_letter_queue(name)))
+    }
+
     /// Whether the queue exists and takes encrypted bodies only.
     pub fn encrypts(&self, name: &QueueName) -> Result<bool, Fault> {
         let queue = self.tables.queue(name)?;

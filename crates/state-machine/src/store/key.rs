@@ -70,6 +70,15 @@ impl NameKey {
         Self::new(project, &[name.as_bytes(), &[0]].concat())
     }
 
+    /// Below the keys of the projects whose ids have `id_bytes` bytes and come after `after`, and
+    /// above those of the others of that length.
+    pub fn after_project(id_bytes: usize, after: &str) -> Self {
+        let mut key = SmallVec::from_slice(&(id_bytes as u32).to_be_bytes());
+        key.extend_from_slice(after.as_bytes());
+        key.push(0);
+        Self(key)
+    }
+
     /// Higher than any queue's.
     pub fn end() -> Self {
         Self(SmallVec::from_slice(&[0xff]))

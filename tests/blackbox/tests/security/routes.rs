@@ -40,6 +40,7 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("GET", "/admin/state-hash", ADMINS),
     ("GET POST", "/admin/tokens", ADMINS),
     ("DELETE", "/admin/tokens/{token_id}", ADMINS),
+    ("GET HEAD POST PUT PATCH DELETE", "/admin/projects*", ADMINS),
     ("GET", "V", ANY_ROLE),
     ("GET", "V/ping", ANY_ROLE),
     // In v1, health is the ping, and a queue's GET says only that it exists.
@@ -47,6 +48,9 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("GET", "/v1/queues/{queue_name}", QUEUE_USERS),
     ("GET", "V/health", ADMINS),
     ("GET", "V/queues", READERS),
+    ("GET", "V/overview", READERS),
+    ("GET", "Q/browse", READERS),
+    ("DELETE", "Q/browse/{message_id}", MANAGERS),
     ("HEAD", "Q", QUEUE_USERS),
     ("GET", "Q", READERS),
     ("PUT PATCH DELETE", "Q", MANAGERS),
@@ -232,7 +236,8 @@ async fn every_route_admits_only_those_in_the_table() {
     let walks = callers.iter().map(async |(project, role, caller)| {
         let mut faults = Vec::new();
         for &(method, path, who) in &routes {
-            let is_foreign = *project != OWNER;
+            // Under this root, only the role counts.
+            let is_foreign = *project != OWNER && !path.starts_with("/admin/projects/");
             let refusal = match who.contains(role) {
                 false if *role == "nobody" => &[401][..],
                 false if is_foreign && path.contains("{project_id}") => &[401, 403],
