@@ -1,6 +1,7 @@
 //! Backlog costs disk, not time: an operation touches as many keys in a deep queue as in a shallow
 //! one.
 
+mod browse;
 mod sqs;
 
 use std::collections::BTreeSet;

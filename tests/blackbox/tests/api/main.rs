@@ -5,6 +5,7 @@
 //! to the published manuals, and `manual.rs` to our own. The other files each take one matter that
 //! concerns every route.
 
+mod browsing;
 mod claims;
 mod command_line;
 mod crowding;

@@ -4,6 +4,7 @@
 //! `tokens.rs`, and then `routes.rs`, which tries every route with every kind of caller. The other
 //! files each take one more way in, or one thing that must not get out.
 
+mod admin_in_project;
 mod cascade;
 mod closed;
 mod connections;

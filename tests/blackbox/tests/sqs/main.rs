@@ -4,6 +4,7 @@
 //! the API. `one_store.rs` is about queues that are used through both SQS and REST.
 
 mod bench;
+mod browsing;
 mod export;
 mod keys;
 mod one_store;

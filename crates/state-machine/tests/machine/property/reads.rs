@@ -2,7 +2,10 @@
 
 use bytes::Bytes;
 use quorate_state_machine::proto::ClaimId;
-use quorate_state_machine::{ClientId, Listing, Marker, Message, MessageId, QueueView, View};
+use quorate_state_machine::{
+    Browse, BrowseMarker, ClientId, Listing, Marker, Message, MessageId, MessageState, QueueView,
+    Selection, View,
+};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
@@ -119,6 +122,7 @@ impl Comparison<'_> {
 
     fn check_messages(&self, ledger: &Ledger, rng: &mut ChaCha8Rng) {
         self.check_listing(rng);
+        self.check_browsing();
         self.check_lookups(ledger, rng);
         ledger
             .claim_ids
@@ -191,6 +195,59 @@ impl Comparison<'_> {
             expected,
             "{listing:?}"
         );
+    }
+
+    fn check_browsing(&self) {
+        let state_of = |message: &model::Message| match message.holder {
+            Some(_) => MessageState::Claimed,
+            None if message.visible_ms > self.now_ms => MessageState::Delayed,
+            None => MessageState::Free,
+        };
+        let in_state = |state| self.those(|message| state_of(message) == state);
+        let by_id = |mut messages: Vec<Seen>| {
+            messages.sort_by_key(|message| message.id.0);
+            messages
+        };
+
+        assert_eq!(self.browse(Selection::All, None), self.those(|_| true));
+        let free = self.browse(Selection::InState(MessageState::Free), None);
+        assert_eq!(free, in_state(MessageState::Free));
+
+        // A queue as short as these is searched through its claims only from such a marker.
+        let first_claim = BrowseMarker::parse("c0-0-0").unwrap();
+        for (state, marker) in [
+            (MessageState::Delayed, None),
+            (MessageState::Claimed, None),
+            (MessageState::Claimed, Some(first_claim)),
+        ] {
+            let found = self.browse(Selection::InState(state), marker);
+            assert_eq!(by_id(found), by_id(in_state(state)), "{state:?} {marker:?}");
+        }
+
+        let source_of = |message: &model::Message| Some(message.dead_letter.clone()?.queue);
+        if let Some(source) = self.expected.messages.iter().find_map(source_of) {
+            let expected = self.those(|message| source_of(message).as_ref() == Some(&source));
+            assert_eq!(
+                self.browse(Selection::DeadLettersOf(source), None),
+                expected
+            );
+        }
+    }
+
+    /// Follows the markers to the end, by way of their text.
+    fn browse(&self, selection: Selection, mut marker: Option<BrowseMarker>) -> Vec<Seen> {
+        const LIMIT: usize = 5;
+        let mut all = Vec::new();
+        loop {
+            let browse = Browse::new(selection.clone(), marker, LIMIT);
+            let page = self.actual.browse(&browse).unwrap();
+            assert!(page.messages.len() <= LIMIT);
+            all.extend(seen(&page.messages));
+
+            let Some(next) = page.next else { return all };
+            assert_ne!(Some(next), marker, "the pages make no progress");
+            marker = Some(BrowseMarker::parse(&next.to_string()).unwrap());
+        }
     }
 
     fn check_lookups(&self, ledger: &Ledger, rng: &mut ChaCha8Rng) {
