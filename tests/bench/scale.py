@@ -128,6 +128,11 @@ def queues(run: Run, cluster: Cluster) -> None:
     run.note("queues, load on one", describe(cluster.measure(BATCH, run.seconds(10))))
     run.note("queues, disk of a node", f"{cluster.disk() / MB:,.0f} MB")
 
+    for order in ("sort=name", "sort=total&order=desc&with_totals=true", "sort=oldest_age"):
+        started = time.monotonic()
+        cluster.call("GET", f"/v2/overview?limit=50&{order}")
+        run.note(f"queues, a page with {order}", f"{time.monotonic() - started:.3f} s")
+
     judge_restarts(run, cluster, "queues", BATCH, "queue-0")
     if (found := cluster.call("GET", "/v2/queues?with_count=true")["count"]) != count:
         raise BenchError(f"there are {found:,} queues after the restarts")

@@ -80,7 +80,7 @@ impl Ids {
             (Value::String(printed), Value::String(real)) => {
                 self.assert_same_text(printed, real, place);
             }
-            (Value::Number(_), Value::Number(_)) if place.ends_with(".age") => {}
+            (Value::Number(_), Value::Number(_)) if is_age(place) => {}
             _ => assert_eq!(real, printed, "{place}"),
         }
     }
@@ -94,6 +94,10 @@ fn is_id(word: &str) -> bool {
     word.strip_prefix(['m', 'c']).is_some_and(|digits| {
         digits.len() >= 16 && digits.bytes().all(|digit| digit.is_ascii_hexdigit())
     })
+}
+
+fn is_age(place: &str) -> bool {
+    place.ends_with(".age") || place.ends_with(".oldest_age")
 }
 
 fn is_time(text: &str) -> bool {
