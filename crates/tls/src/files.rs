@@ -8,6 +8,8 @@ use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
+use crate::x509::Certificate;
+
 const FILE_BYTES_MAX: u64 = 4 << 20;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
@@ -32,7 +34,7 @@ impl TlsError {
 /// a key.
 #[derive(PartialEq)]
 pub(crate) struct PemFile {
-    path: PathBuf,
+    pub path: PathBuf,
     pub bytes: Vec<u8>,
 }
 
@@ -59,6 +61,14 @@ impl PemFile {
         }
     }
 
+    /// At least one.
+    pub fn parsed_certificates(&self) -> Result<Vec<Certificate>, TlsError> {
+        let parsed = self.certificates()?.into_iter().map(Certificate::parse);
+        parsed
+            .collect::<Result<_, _>>()
+            .map_err(|_| self.unusable("it holds a certificate that is not valid X.509"))
+    }
+
     pub fn root_store(&self) -> Result<RootCertStore, TlsError> {
         let mut roots = RootCertStore::empty();
         for root in self.certificates()? {
@@ -70,6 +80,17 @@ impl PemFile {
     pub fn private_key(&self) -> Result<PrivateKeyDer<'static>, TlsError> {
         PrivateKeyDer::from_pem_slice(&self.bytes)
             .map_err(|_| self.unusable("it holds no unencrypted private key in PEM form"))
+    }
+
+    /// For a key that rustls would not take together with `certificate`.
+    pub fn unusable_with(&self, certificate: &Self, error: rustls::Error) -> TlsError {
+        match error {
+            rustls::Error::InconsistentKeys(_) => {
+                self.unusable(format!("it is not the key of {:?}", certificate.path))
+            }
+            rustls::Error::InvalidCertificate(_) => certificate.unusable(error),
+            _ => self.unusable(error),
+        }
     }
 
     pub fn unusable(&self, cause: impl ToString) -> TlsError {

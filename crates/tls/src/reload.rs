@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::SetOnce;
 use tokio::task::{JoinError, spawn_blocking};
 
@@ -13,6 +13,8 @@ use crate::files::{PemFile, TlsError};
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 static RELOAD_FAILURE: SetOnce<String> = SetOnce::const_new();
+/// Everything in this process that was built from TLS files.
+static LOADED: Mutex<Vec<Weak<dyn Reload>>> = Mutex::new(Vec::new());
 
 /// Resolves, with the cause, if some certificate is no longer read again when it changes. It would
 /// expire unnoticed.
@@ -20,65 +22,140 @@ pub async fn reload_failure() -> String {
     RELOAD_FAILURE.wait().await.clone()
 }
 
-/// A value that is built again when one of its files changes, until its last clone is dropped.
+/// Reads every TLS file in use again, and logs what came of each. It blocks.
+pub fn reload_all() {
+    let loaded = LOADED.lock().clone();
+    for config in loaded.iter().filter_map(Weak::upgrade) {
+        config.reload(Report::Always);
+    }
+}
+
+pub(crate) trait FromFiles: Clone + Send + Sync + 'static {
+    /// Gets the files in the order of their paths.
+    fn build(files: &[PemFile]) -> Result<Self, TlsError>;
+
+    /// Fails if connections that work with `old` would not work with this.
+    fn check_replaces(&self, _old: &Self) -> Result<(), TlsError> {
+        Ok(())
+    }
+
+    /// Called as it comes into use.
+    fn on_use(&self) {}
+}
+
+/// A value that can be built again from its files, until its last clone is dropped.
 #[derive(Clone)]
-pub(crate) struct Reloading<T>(Arc<RwLock<T>>);
+pub(crate) struct Reloading<T>(Arc<Shared<T>>);
 
-impl<T: Clone + Send + Sync + 'static> Reloading<T> {
-    /// `build` gets the files in the order of `paths`. Only its first failure is an error.
-    pub fn start<const N: usize>(
-        paths: [PathBuf; N],
-        build: fn([&PemFile; N]) -> Result<T, TlsError>,
-    ) -> Result<Self, TlsError> {
-        let build = move |files: &[PemFile]| build(std::array::from_fn(|index| &files[index]));
+struct Shared<T> {
+    paths: Vec<PathBuf>,
+    current: RwLock<T>,
+    /// Locked for the whole of a reload.
+    history: Mutex<History>,
+}
+
+struct History {
+    /// What the current value was built from.
+    files: Vec<PemFile>,
+    last_refusal: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Report {
+    Always,
+    IfChanged,
+}
+
+impl<T: FromFiles> Reloading<T> {
+    /// Only [`reload_all`] reads the files again.
+    pub fn load(paths: Vec<PathBuf>) -> Result<Self, TlsError> {
         let files = read_all(&paths)?;
-        let current = Arc::new(RwLock::new(build(&files)?));
+        let first = T::build(&files)?;
+        first.on_use();
 
-        let watcher = tokio::spawn(watch(paths.into(), files, build, Arc::downgrade(&current)));
+        let shared = Arc::new(Shared {
+            paths,
+            current: RwLock::new(first),
+            history: Mutex::new(History {
+                files,
+                last_refusal: None,
+            }),
+        });
+        let mut loaded = LOADED.lock();
+        loaded.retain(|config| config.strong_count() > 0);
+        loaded.push(Arc::downgrade(&shared) as Weak<dyn Reload>);
+        Ok(Self(shared))
+    }
+
+    /// Also reads the files every second, so it needs a runtime.
+    pub fn watch(paths: Vec<PathBuf>) -> Result<Self, TlsError> {
+        let this = Self::load(paths)?;
+        let watcher = tokio::spawn(watch(Arc::downgrade(&this.0) as Weak<dyn Reload>));
         tokio::spawn(async move {
             if let Err(error) = watcher.await.flatten() {
                 RELOAD_FAILURE.set(error.to_string()).ok();
             }
         });
-        Ok(Self(current))
+        Ok(this)
     }
 
-    pub fn current(&self) -> T {
-        self.0.read().clone()
+    /// Takes a part of the current value.
+    pub fn get<P>(&self, part: impl FnOnce(&T) -> P) -> P {
+        part(&self.0.current.read())
     }
 }
 
-async fn watch<T>(
-    paths: Arc<[PathBuf]>,
-    first_files: Vec<PemFile>,
-    build: impl Fn(&[PemFile]) -> Result<T, TlsError>,
-    current: Weak<RwLock<T>>,
-) -> Result<(), JoinError> {
-    let mut last_files = Some(first_files);
-    loop {
-        tokio::time::sleep(CHECK_INTERVAL).await;
-        let paths = paths.clone();
-        let files = spawn_blocking(move || read_all(&paths)).await?;
-        let Some(current) = current.upgrade() else {
-            return Ok(());
-        };
-        if files.as_ref().ok() == last_files.as_ref() {
-            continue;
+trait Reload: Send + Sync {
+    fn reload(&self, report: Report);
+}
+
+impl<T: FromFiles> Reload for Shared<T> {
+    fn reload(&self, report: Report) {
+        let mut history = self.history.lock();
+        let replaced = self.replace_if_changed(&mut history.files);
+        let replaced = replaced.map_err(|error| error.to_string());
+
+        let files = &self.paths;
+        let is_asked = report == Report::Always;
+        match &replaced {
+            Ok(true) => tracing::info!(?files, "reloaded TLS certificates"),
+            Ok(false) if is_asked => tracing::info!(?files, "the TLS files are unchanged"),
+            // A certificate and its key are not replaced at the same instant, so this may pass.
+            Err(error) if is_asked || history.last_refusal.as_ref() != Some(error) => {
+                tracing::warn!(%error, "keeping the old TLS certificates");
+            }
+            _ => {}
+        }
+        history.last_refusal = replaced.err();
+    }
+}
+
+impl<T: FromFiles> Shared<T> {
+    /// Refused files are judged anew each time, since a certificate can become valid as it waits.
+    fn replace_if_changed(&self, files_in_use: &mut Vec<PemFile>) -> Result<bool, TlsError> {
+        let files = read_all(&self.paths)?;
+        if files == *files_in_use {
+            return Ok(false);
         }
 
-        let built = match &files {
-            Ok(files) => build(files).map_err(|error| error.to_string()),
-            Err(error) => Err(error.to_string()),
+        let new = T::build(&files)?;
+        let old = self.current.read().clone();
+        new.check_replaces(&old)?;
+
+        *self.current.write() = new.clone();
+        *files_in_use = files;
+        new.on_use();
+        Ok(true)
+    }
+}
+
+async fn watch(config: Weak<dyn Reload>) -> Result<(), JoinError> {
+    loop {
+        tokio::time::sleep(CHECK_INTERVAL).await;
+        let Some(config) = config.upgrade() else {
+            return Ok(());
         };
-        match built {
-            Ok(new) => {
-                *current.write() = new;
-                tracing::info!("reloaded TLS certificates");
-            }
-            // A certificate and its key are not replaced at the same instant, so this may pass.
-            Err(error) => tracing::warn!(error, "keeping the old TLS certificates"),
-        }
-        last_files = files.ok();
+        spawn_blocking(move || config.reload(Report::IfChanged)).await?;
     }
 }
 

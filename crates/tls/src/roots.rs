@@ -8,19 +8,31 @@ use rustls::{ClientConfig, RootCertStore};
 
 use crate::files::{PemFile, TlsError};
 use crate::handshake::{self, Io, Stream};
+use crate::reload::{FromFiles, Reloading};
 
-/// Read once, and only if something calls an https URL.
-static OF_SYSTEM: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| {
+/// Read once, and only if something needs them.
+pub(crate) static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    build_config(roots)
+    Arc::new(roots)
 });
+
+static OF_SYSTEM: LazyLock<Arc<ClientConfig>> =
+    LazyLock::new(|| build_config(SYSTEM_ROOTS.clone()));
 
 static EMPTY: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| build_config(RootCertStore::empty()));
 
 /// The CAs that may vouch for a called server. The default is the system's. Clones share them.
 #[derive(Clone, Default)]
-pub struct RootCertificates(Option<Arc<ClientConfig>>);
+pub struct RootCertificates(Source);
+
+#[derive(Clone, Default)]
+enum Source {
+    #[default]
+    System,
+    File(Reloading<Arc<ClientConfig>>),
+    Empty,
+}
 
 impl RootCertificates {
     /// Only the CAs in the file if one is given, and otherwise the system's.
@@ -28,18 +40,21 @@ impl RootCertificates {
         let Some(path) = authority else {
             return Ok(Self::default());
         };
-        let roots = PemFile::read(path)?.root_store()?;
-        Ok(Self(Some(build_config(roots))))
+        Ok(Self(Source::File(Reloading::load(vec![path.to_owned()])?)))
     }
 
     /// No CA at all, so every server is refused.
     pub fn empty() -> Self {
-        Self(Some(EMPTY.clone()))
+        Self(Source::Empty)
     }
 
     /// For a library that makes its own connections.
     pub fn client_config(&self) -> Arc<ClientConfig> {
-        self.0.clone().unwrap_or_else(|| OF_SYSTEM.clone())
+        match &self.0 {
+            Source::System => OF_SYSTEM.clone(),
+            Source::File(config) => config.get(Arc::clone),
+            Source::Empty => EMPTY.clone(),
+        }
     }
 
     /// Makes the client's side of the handshake. The server's certificate must be for `host`.
@@ -48,7 +63,13 @@ impl RootCertificates {
     }
 }
 
-fn build_config(roots: RootCertStore) -> Arc<ClientConfig> {
+impl FromFiles for Arc<ClientConfig> {
+    fn build(files: &[PemFile]) -> Result<Self, TlsError> {
+        Ok(build_config(files[0].root_store()?))
+    }
+}
+
+fn build_config(roots: impl Into<Arc<RootCertStore>>) -> Arc<ClientConfig> {
     let config = handshake::client_builder()
         .with_root_certificates(roots)
         .with_no_client_auth();

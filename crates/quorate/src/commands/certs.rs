@@ -14,7 +14,8 @@ pub struct Arguments {
     /// The nodes, each with any names by which clients reach its API
     #[arg(value_name = "ID[=HOST,...]", required = true, value_parser = parse_node)]
     nodes: Vec<(NodeId, Vec<String>)>,
-    /// Where to write. A CA that is there is used again, and a node's older files are replaced
+    /// Where to write. A ca.crt and ca.key that are there are used, your own too, and a node's
+    /// older files are replaced
     #[arg(long, value_name = "DIR", default_value = "certs")]
     out: PathBuf,
     /// How long the nodes' certificates are valid
@@ -34,6 +35,13 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         output::line(format_args!(
             "Made the CA {out}/ca.crt. Keep {out}/ca.key off the nodes; \
              it is needed only to add or renew one."
+        ))?;
+    }
+
+    let days_left = authority.days_left();
+    if !authority.is_new && days_left < arguments.days.into() {
+        output::line(format_args!(
+            "The CA expires in {days_left} days, and the nodes' certificates with it."
         ))?;
     }
 
