@@ -6,7 +6,7 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Version};
 use quorate_auth::{Permission, Principal};
 use quorate_cluster::Reservation;
-use quorate_service::{NO_PROJECT, Operation};
+use quorate_service::{NO_PROJECT, Operation, Queue};
 use tokio::sync::SemaphorePermit;
 
 use crate::browsers;
@@ -14,7 +14,7 @@ use crate::capacity::{self, is_on_spare_connection};
 use crate::encoding::encode;
 use crate::error::{Error, Result};
 use crate::port::Port;
-use crate::record::{Record, Route};
+use crate::record::{Ending, Record, Route};
 use crate::reply::Response;
 use crate::request::{self, BodyReader, RequestBody};
 
@@ -37,21 +37,11 @@ pub struct Exchange<'a> {
     spare_permit: Option<SemaphorePermit<'a>>,
 }
 
-/// What a protocol has learned of a request by its end.
-pub struct Ending<'a> {
-    pub principal: Option<&'a Principal>,
-    /// Whose budget the reply counts in. Empty if the request has no project, or did not get as
-    /// far.
-    pub project: &'a str,
-    /// For the log, so it must not quote the request.
-    pub error: Option<&'a str>,
-}
-
 impl<'a> Exchange<'a> {
     pub fn begin(port: &'a Port, request: &'a Parts, body: Body, route: Route<'a>) -> Self {
         Self {
             port,
-            record: Record::begin(request, route),
+            record: Record::begin(port, request, route),
             body_is_read: body.is_end_stream(),
             head_bytes: capacity::head_bytes(request),
             unread_bytes: capacity::unread_bytes(request, &body),
@@ -108,8 +98,21 @@ impl<'a> Exchange<'a> {
     /// Refuses a caller whose role is too weak, and logs the start of an admin action.
     pub fn authorize(&self, principal: Option<&Principal>, operation: Operation) -> Result<()> {
         self.port.service.authorize(principal, operation)?;
-        self.record.audit_start(principal);
+        if operation.is_audited() {
+            self.record.audit_start(principal);
+        }
         Ok(())
+    }
+
+    /// Logs the start of an action on a queue, if it is one for the audit log. Call it before
+    /// anything is changed.
+    pub fn audit_queue(&mut self, principal: Option<&Principal>, project: &str, queue: &Queue) {
+        let operation = self.record.route.operation;
+        if operation.is_some_and(Operation::is_audited_on_queue) {
+            self.record.project = Some(project.to_owned());
+            self.record.queue = Some(queue.name().to_owned());
+            self.record.audit_start(principal);
+        }
     }
 
     /// The body with any gzip undone. From here on, the request's memory counts against `account`.
@@ -181,17 +184,9 @@ impl<'a> Exchange<'a> {
 
         let port = self.port;
         let request = self.record.request;
-        let Ending {
-            principal,
-            project,
-            error,
-        } = ending;
-        self.record.end(
-            port.settings.log_requests,
-            response.status(),
-            principal,
-            error,
-        );
+        let principal = ending.principal;
+        let project = ending.project;
+        self.record.end(response.status(), &ending);
 
         if !port.service.is_open() && principal.is_none() {
             response.extensions_mut().insert(Anonymous);

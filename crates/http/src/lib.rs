@@ -14,11 +14,13 @@
 //! - `request/`: headers, bodies, gzip and charsets.
 //! - `browsers`: CORS, and keeping web pages out of an open node.
 //! - `reply`, `encoding`: building a reply, and compressing and counting it.
-//! - `record`: the request log and the request metrics.
+//! - `record`: the request log, the audit log and the request metrics.
+//! - `client_address`: where a request came from, behind any trusted proxies.
 //! - `error`: why the port refuses a request.
 
 mod browsers;
 mod capacity;
+mod client_address;
 mod connection;
 mod encoding;
 mod error;
@@ -32,8 +34,8 @@ mod settings;
 pub use capacity::connection_of;
 pub use connection::{Protocol, serve};
 pub use error::{Error, too_large};
-pub use exchange::{Ending, Exchange};
+pub use exchange::Exchange;
 pub use port::{Port, Security};
-pub use record::Route;
+pub use record::{Ending, Route, without_quotations};
 pub use request::{RequestBody, headers, text};
 pub use settings::{HttpSettings, RequestLog};

@@ -1,8 +1,9 @@
 //! What is recorded of a request: its line in the log, and its count in the metrics.
 //!
-//! The log leaves out what may be secret: the query, parts of the path, and the description of a
-//! refusal, which can quote the request.
+//! The log leaves out what may be secret: the query, parts of the path, and what the description
+//! of a refusal quotes from the request.
 
+use std::net::IpAddr;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
@@ -13,13 +14,16 @@ use quorate_auth::Principal;
 use quorate_service::{Operation, excerpt};
 use tracing::field::display;
 
-use crate::settings::RequestLog;
+use crate::client_address::ClientAddress;
+use crate::port::Port;
+use crate::settings::{HttpSettings, RequestLog};
 
-const LOGGED_PATH_BYTES_MAX: usize = 512;
+const LOGGED_TEXT_BYTES_MAX: usize = 512;
 /// What a filter in `--log-level` calls the request log. It names no module, and stays as it is so
 /// that operators' filters keep working.
 const REQUEST_LOG: &str = "quorate_rest::service";
-/// Admin actions are logged under this, which no filter is meant to turn off.
+/// Admin actions, and those that change a whole queue, are logged under this, which no filter is
+/// meant to turn off.
 const AUDIT_LOG: &str = "audit";
 
 const DURATION_BOUNDS_S: [f64; 14] = [
@@ -47,74 +51,106 @@ pub struct Route<'a> {
     pub without_secrets: fn(&str) -> &str,
 }
 
+/// What a protocol has learned of a request by its end.
+pub struct Ending<'a> {
+    pub principal: Option<&'a Principal>,
+    /// Whose budget the reply counts in. Empty if the request has no project, or did not get as
+    /// far.
+    pub project: &'a str,
+    /// For the log, so it must not quote the request.
+    pub error: Option<&'a str>,
+    /// Why the request was refused, where `error` gives only the kind. It must hold no secret.
+    pub cause: Option<&'a str>,
+}
+
 pub(crate) struct Record<'a> {
+    port: &'a Port,
     pub id: String,
     pub request: &'a Parts,
     pub route: Route<'a>,
     /// What was asked for, where the path does not say.
     pub action: Option<&'static str>,
+    /// What an audited action on a queue acts on.
+    pub project: Option<String>,
+    pub queue: Option<String>,
     started: Instant,
 }
 
 impl<'a> Record<'a> {
-    pub fn begin(request: &'a Parts, route: Route<'a>) -> Self {
+    pub fn begin(port: &'a Port, request: &'a Parts, route: Route<'a>) -> Self {
         let uuid = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
         Self {
+            port,
             id: format!("req-{uuid}"),
             request,
             route,
             action: None,
+            project: None,
+            queue: None,
             started: Instant::now(),
         }
     }
 
-    /// An admin action is logged as it begins too. If its client hangs up, the action may go
+    /// An audited action is logged as it begins too. If its client hangs up, the action may go
     /// through and the request never reach its end.
     pub fn audit_start(&self, principal: Option<&Principal>) {
-        if !self.is_audited() {
+        let Some(kind) = self.audit_kind() else {
             return;
-        }
+        };
         let request_id = display(&self.id);
+        let client = self.client().map(|address| display(address.client));
         let method = self.method();
         let path = self.path();
-        let by = admin_name(principal);
-        tracing::info!(target: AUDIT_LOG, request_id, method, path, by, "admin action begins");
+        let action = self.action;
+        let project = self.project.as_deref();
+        let queue = self.queue.as_deref();
+        let by = caller_name(principal);
+        tracing::info!(
+            target: AUDIT_LOG,
+            request_id, client, method, path, action, project, queue, by,
+            "{kind} action begins"
+        );
     }
 
-    pub fn end(
-        &self,
-        wanted: RequestLog,
-        status: StatusCode,
-        principal: Option<&Principal>,
-        error: Option<&str>,
-    ) {
+    pub fn end(&self, status: StatusCode, ending: &Ending<'_>) {
         let elapsed = self.started.elapsed();
         self.count(status, elapsed);
 
         // A stranger who is turned away has done nothing to audit.
-        let is_audited = self.is_audited() && status != StatusCode::UNAUTHORIZED;
-        if !is_audited && !self.is_wanted(wanted, status) {
+        let principal = ending.principal;
+        let is_stranger = principal.is_none() && !self.port.service.is_open();
+        let audit_kind = self.audit_kind().filter(|_| !is_stranger);
+        if audit_kind.is_none() && !self.is_wanted(status) {
             return;
         }
 
         let request_id = display(&self.id);
+        let address = self.client();
+        let client = address.map(|address| display(address.client));
+        let proxy = address.and_then(|address| address.proxy).map(display);
         let method = self.method();
         let path = self.path();
+        let action = self.action;
         let status = status.as_u16();
         let elapsed_ms = elapsed.as_millis() as u64;
-        if is_audited {
-            let by = admin_name(principal);
+        let error = ending.error;
+        let cause = ending.cause.map(cut_short);
+        if let Some(kind) = audit_kind {
+            let project = self.project.as_deref();
+            let queue = self.queue.as_deref();
+            let by = caller_name(principal);
             tracing::info!(
                 target: AUDIT_LOG,
-                request_id, method, path, status, elapsed_ms, by, error,
-                "admin action"
+                request_id, client, proxy, method, path, action, project, queue, status, elapsed_ms,
+                by, error, cause,
+                "{kind} action"
             );
         } else {
             let by = principal.map(Principal::name);
-            let action = self.action;
             tracing::info!(
                 target: REQUEST_LOG,
-                request_id, method, path, action, status, elapsed_ms, by, error,
+                request_id, client, proxy, method, path, action, status, elapsed_ms, by, error,
+                cause,
                 "request"
             );
         }
@@ -134,14 +170,19 @@ impl<'a> Record<'a> {
             .observe(elapsed.as_secs_f64());
     }
 
-    fn is_audited(&self) -> bool {
-        self.route.operation.is_some_and(Operation::is_audited)
+    /// The first word of its lines in the audit log, if it gets any.
+    fn audit_kind(&self) -> Option<&'static str> {
+        match self.route.operation? {
+            operation if operation.is_audited() => Some("admin"),
+            operation if operation.is_audited_on_queue() => Some("queue"),
+            _ => None,
+        }
     }
 
-    fn is_wanted(&self, wanted: RequestLog, status: StatusCode) -> bool {
+    fn is_wanted(&self, status: StatusCode) -> bool {
         // A balancer asks for readiness all the time, and a no is an ordinary answer.
         let is_readiness = self.route.operation == Some(Operation::Readiness);
-        match wanted {
+        match self.port.settings.log_requests {
             RequestLog::All => true,
             RequestLog::Errors => status.as_u16() >= 400 && !is_readiness,
             RequestLog::None => false,
@@ -153,11 +194,44 @@ impl<'a> Record<'a> {
     }
 
     fn path(&self) -> &str {
-        let path = (self.route.without_secrets)(self.request.uri.path());
-        &path[..path.floor_char_boundary(LOGGED_PATH_BYTES_MAX)]
+        cut_short((self.route.without_secrets)(self.request.uri.path()))
+    }
+
+    fn client(&self) -> Option<ClientAddress> {
+        ClientAddress::of(self.request, &self.port.settings.trusted_proxies)
     }
 }
 
-fn admin_name(principal: Option<&Principal>) -> String {
+/// For the error that ended a connection. hyper itself refuses a head that is malformed or too
+/// long, so no protocol sees that request.
+pub(crate) fn log_unreadable_request(
+    settings: &HttpSettings,
+    client: IpAddr,
+    error: &hyper::Error,
+) {
+    if error.is_parse() && settings.log_requests != RequestLog::None {
+        let cause = error.to_string();
+        tracing::info!(target: REQUEST_LOG, %client, cause, "unreadable request");
+    }
+}
+
+/// A description without what it has in double quotes, which is how it repeats a client's text.
+pub fn without_quotations(description: &str) -> String {
+    let Some((before, rest)) = description.split_once('"') else {
+        return description.to_owned();
+    };
+    // A quotation that was cut short, or that has an escaped quote, may have no clear end.
+    let has_clear_end = rest.matches('"').count() % 2 == 1 && !rest.contains("\\\"");
+    match rest.rsplit_once('"') {
+        Some((_, after)) if has_clear_end => format!("{before}[...]{after}"),
+        _ => format!("{before}[...]"),
+    }
+}
+
+fn cut_short(text: &str) -> &str {
+    &text[..text.floor_char_boundary(LOGGED_TEXT_BYTES_MAX)]
+}
+
+fn caller_name(principal: Option<&Principal>) -> String {
     principal.map_or_else(|| "a client of an open node".into(), Principal::name)
 }

@@ -4,7 +4,7 @@ use http::header::{CONNECTION, RETRY_AFTER};
 use http::{HeaderValue, StatusCode};
 use quorate_auth::AuthError;
 use quorate_http::reply::Response;
-use quorate_http::too_large;
+use quorate_http::{too_large, without_quotations};
 use quorate_service::{Error, excerpt};
 use quorate_state_machine::{LINEAGES_MAX, NOTIFICATIONS_PER_POST_MAX, Refusal, TOKENS_MAX};
 use serde::Serialize;
@@ -231,6 +231,12 @@ impl ApiError {
         } else {
             self.title
         }
+    }
+
+    /// What [`for_log`](Self::for_log) leaves out, as far as that is safe.
+    pub fn cause_for_log(&self) -> Option<String> {
+        let is_refusal = self.status.is_client_error();
+        is_refusal.then(|| without_quotations(&self.description))
     }
 
     pub fn to_response(&self) -> Response {

@@ -98,10 +98,12 @@ async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> htt
 
     let response = with_header(response, REQUEST_ID, exchange.request_id().to_owned());
     let response = with_dialect_headers(app, &request, &target, response);
+    let cause = error.as_ref().and_then(ApiError::cause_for_log);
     let ending = Ending {
         principal: identity.principal.as_ref(),
         project: &identity.project,
         error: error.as_ref().map(ApiError::for_log),
+        cause: cause.as_deref(),
     };
     exchange.finish(response, ending).await
 }
@@ -151,6 +153,7 @@ async fn run(
     }
 
     let mut call = call?;
+    exchange.audit_queue(principal, call.caller.project(), &call.queue);
     call.body = body.bytes;
     call.caller
         .admit(operation, call.body.len(), body.parsed_memory)

@@ -127,6 +127,24 @@ impl Operation {
             && !matches!(self, Self::ClusterStatus | Self::Health | Self::Metrics)
     }
 
+    /// The same for an operation on a queue: it destroys or moves messages wholesale, lets others
+    /// have them, or changes the rules that they are kept by.
+    pub fn is_audited_on_queue(self) -> bool {
+        use Operation::*;
+        matches!(
+            self,
+            DeleteQueue
+                | PurgeQueue
+                | Redrive
+                | ShareQueue
+                | Subscribe
+                | UpdateSubscription
+                | Unsubscribe
+                | ReplaceMetadata
+                | PatchMetadata
+        )
+    }
+
     /// Whether a load balancer asks it. These are answered however busy the node is.
     pub fn is_health_check(self) -> bool {
         matches!(self, Self::Liveness | Self::Readiness | Self::Ping)

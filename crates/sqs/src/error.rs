@@ -196,4 +196,24 @@ impl SqsError {
             self.kind.code()
         }
     }
+
+    /// As much of a refusal's message as is known not to repeat a parameter's value.
+    pub fn cause_for_log(&self) -> Option<&str> {
+        match self.kind {
+            Kind::MissingParameter
+            | Kind::MissingAction
+            | Kind::InvalidAction
+            | Kind::OverLimit
+            | Kind::MissingAuthenticationToken
+            | Kind::InvalidClientTokenId
+            | Kind::SignatureDoesNotMatch
+            | Kind::AccessDenied => Some(&self.message),
+            Kind::InvalidParameterValue => {
+                let after_value = self.message.strip_prefix("Value ")?;
+                let start = after_value.rfind(" for parameter ")? + " for ".len();
+                after_value[start..].split(". Reason").next()
+            }
+            _ => None,
+        }
+    }
 }

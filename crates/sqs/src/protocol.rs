@@ -88,6 +88,7 @@ async fn answer(app: &App, request: Request) -> http::Response<Body> {
         principal: identity.principal.as_ref(),
         project: &identity.project,
         error: error.as_ref().map(SqsError::for_log),
+        cause: error.as_ref().and_then(SqsError::cause_for_log),
     };
     exchange.finish(response, ending).await
 }
@@ -152,6 +153,9 @@ async fn run(
         access_key_id: signature.access_key_id(),
         origin: address::origin(app.public_url.as_deref(), app.port.has_tls(), request)?,
     };
+    if let Some(queue) = actions::audited_queue(&call, &input) {
+        exchange.audit_queue(principal, call.caller.project(), &queue);
+    }
     let output = actions::run(&call, input).await?;
 
     let reply = reply.clone();

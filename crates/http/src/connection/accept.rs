@@ -49,8 +49,8 @@ struct Acceptor {
 impl Acceptor {
     async fn run(&mut self, listener: &TcpListener, connections: &TaskTracker) {
         loop {
-            let stream = match listener.accept().await {
-                Ok((stream, _)) => stream,
+            let (stream, remote) = match listener.accept().await {
+                Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     self.server
@@ -64,7 +64,7 @@ impl Acceptor {
             };
 
             let (permit, is_spare) = self.take_permit().await;
-            let connection = Connection::new(self.server.clone(), is_spare);
+            let connection = Connection::new(self.server.clone(), remote.ip(), is_spare);
             connections.spawn(async move {
                 connection.run(stream).await;
                 drop(permit);

@@ -1,6 +1,7 @@
 //! One connection, from its handshake to its close.
 
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,8 +27,10 @@ use super::server::Server;
 use super::socket::Socket;
 use super::unsent::UnsentReplies;
 use crate::capacity::SpareConnection;
+use crate::client_address::RemoteAddress;
 use crate::encoding::ChargedReply;
 use crate::exchange::Anonymous;
+use crate::record::log_unreadable_request;
 
 /// When connections run out, those that have been idle this long are closed.
 const IDLE_UNDER_PRESSURE: Duration = Duration::from_secs(1);
@@ -42,6 +45,7 @@ const HANDSHAKE_WORK_BYTES: usize = 16 << 10;
 
 pub(super) struct Connection {
     server: Arc<Server>,
+    remote: IpAddr,
     is_spare: bool,
     activity: Arc<Mutex<Activity>>,
     unsent: UnsentReplies,
@@ -62,9 +66,10 @@ enum Close {
 }
 
 impl Connection {
-    pub fn new(server: Arc<Server>, is_spare: bool) -> Arc<Self> {
+    pub fn new(server: Arc<Server>, remote: IpAddr, is_spare: bool) -> Arc<Self> {
         Arc::new(Self {
             server,
+            remote: remote.to_canonical(),
             is_spare,
             activity: Arc::new(Mutex::new(Activity::new())),
             unsent: UnsentReplies::default(),
@@ -107,7 +112,13 @@ impl Connection {
         let mut time_to_close = FuturesUnordered::from_iter([self.time_to_close()]);
         tokio::select! {
             biased;
-            _ = &mut serving => return Close::AfterLingering,
+            ended = &mut serving => {
+                let error = ended.as_ref().err().and_then(|error| error.downcast_ref());
+                if let Some(error) = error {
+                    log_unreadable_request(&self.server.port.settings, self.remote, error);
+                }
+                return Close::AfterLingering;
+            }
             _ = time_to_close.next() => {}
         }
 
@@ -153,7 +164,9 @@ impl Connection {
             () = self.idle_too_long() => return None,
         };
         secured
-            .inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed"))
+            .inspect_err(
+                |error| tracing::debug!(client = %self.remote, %error, "a TLS handshake failed"),
+            )
             .ok()
     }
 
@@ -161,6 +174,7 @@ impl Connection {
         self: Arc<Self>,
         mut request: http::Request<Incoming>,
     ) -> impl Future<Output = Result<axum::response::Response, Infallible>> {
+        request.extensions_mut().insert(RemoteAddress(self.remote));
         if self.is_spare {
             request.extensions_mut().insert(SpareConnection);
         }

@@ -41,6 +41,18 @@ pub(crate) async fn run(call: &Call<'_>, input: Input) -> SqsResult {
     }
 }
 
+/// The queue that the audit log names. `None` if the action is not audited, or will be refused for
+/// naming none.
+pub(crate) fn audited_queue(call: &Call<'_>, input: &Input) -> Option<Queue> {
+    if !call.action.operation().is_audited_on_queue() {
+        return None;
+    }
+    match call.action {
+        StartMessageMoveTask | CancelMessageMoveTask => move_tasks::source(call, input),
+        _ => call.queue(input).ok(),
+    }
+}
+
 async fn run_on_queue(call: &Call<'_>, queue: &Queue, input: Input) -> SqsResult {
     match call.action {
         SendMessage => send::one(call, queue, input).await,

@@ -11,6 +11,7 @@ use quorate_state_machine::proto::{MoveFailure, MoveStatus, MoveTask};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::action::Action;
 use crate::address::Arn;
 use crate::call::Call;
 use crate::error::{Kind, SqsError, SqsResult};
@@ -66,6 +67,15 @@ pub(super) async fn cancel(call: &Call<'_>, input: Input) -> SqsResult {
     let task = call.caller.cancel_move_task(&source, id).await;
     let task = task.map_err(about_source)?;
     Ok(Output::new().number(MOVED, task.moved))
+}
+
+/// The queue whose task the request starts or cancels.
+pub(super) fn source(call: &Call<'_>, input: &Input) -> Option<Queue> {
+    let arn = match call.action {
+        Action::CancelMessageMoveTask => parse_handle(input.required(HANDLE).ok()?)?.0,
+        _ => input.required(SOURCE).ok()?.to_owned(),
+    };
+    queue_of(call, SOURCE, &arn).ok()
 }
 
 fn queue_of(call: &Call<'_>, parameter: &str, text: &str) -> SqsResult<Queue> {
