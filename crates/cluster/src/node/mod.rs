@@ -9,6 +9,7 @@
 //!   - `reads.rs`: reads, listings and tokens.
 //!   - `admin.rs`: status, changes of the cluster and backups.
 //!   - `monitoring.rs`: figures, and what the delivery to subscribers needs.
+//! - `summaries.rs`: which queues those figures cover.
 //! - `peer_server.rs`: the calls of other nodes.
 //! - `startup.rs`: from the data directory to a node that has a cluster.
 //! - `parts.rs`: builds what a node with a cluster runs, and starts its tasks.
@@ -20,6 +21,7 @@ mod parts;
 mod peer_server;
 mod reads;
 mod startup;
+mod summaries;
 mod writes;
 
 pub use admin::StateHash;

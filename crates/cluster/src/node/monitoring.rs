@@ -8,13 +8,10 @@ use quorate_storage::{DiskSpace, EngineStats};
 use tokio::time::timeout_at;
 
 use super::handle::Node;
-use crate::apply::Applier;
+use super::summaries::summaries;
 use crate::error::Unavailable;
 use crate::health::StorageStats;
 use crate::raft::Leader;
-
-/// How many queues one job on the state thread summarises.
-const SUMMARY_STEP: usize = 256;
 
 /// This node's own figures. They need no majority.
 pub struct NodeStats {
@@ -35,7 +32,8 @@ impl Node {
         self.host().health.stats()
     }
 
-    /// With the first `queues_max` queues. `None` until the node has a cluster.
+    /// With up to `queues_max` queues, shared evenly between the projects. `None` until the node
+    /// has a cluster.
     pub async fn stats(&self, queues_max: usize) -> Result<Option<NodeStats>, Unavailable> {
         let Some(parts) = self.shared.parts.get() else {
             return Ok(None);
@@ -86,29 +84,4 @@ impl Node {
         let parts = self.shared.parts.wait().await;
         parts.applier.cache().take_ready_subscriptions().await
     }
-}
-
-/// Summarises the first queues in several jobs, so that writes go on in between.
-async fn summaries(
-    applier: &Applier,
-    now_ms: u64,
-    queues_max: usize,
-) -> Result<Vec<(QueueName, Summary)>, Unavailable> {
-    let mut queues: Vec<(QueueName, Summary)> = Vec::new();
-    while queues.len() < queues_max {
-        let after = queues.last().map(|(name, _)| name.clone());
-        let limit = SUMMARY_STEP.min(queues_max - queues.len());
-        let step = applier.run(move |replica| {
-            let view = replica.machine.view(now_ms);
-            Ok(view.summaries(after.as_ref(), limit)?)
-        });
-        let step = step.await?;
-
-        let is_last = step.len() < limit;
-        queues.extend(step);
-        if is_last {
-            break;
-        }
-    }
-    Ok(queues)
 }

@@ -5,12 +5,13 @@ use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricT
 use quorate_cluster::{ClusterStatus, Node, NodeStats, NodeStatus, Role, StorageStats};
 use quorate_state_machine::Summary;
 
+use super::process_metrics;
 use crate::caller::Caller;
 use crate::error::Result;
 use crate::operation::Operation;
 
 impl Caller<'_> {
-    /// Prometheus text, in which the first `queues_max` queues have series of their own.
+    /// Prometheus text, in which up to `queues_max` queues have series of their own.
     pub async fn metrics(&self, queues_max: usize) -> Result<String> {
         self.begin(Operation::Metrics)?;
         self.run_report(scrape(&self.service.node, queues_max))
@@ -28,6 +29,7 @@ async fn scrape(node: &Node, queues_max: usize) -> Result<String> {
         "Whether /readyz would answer 200.",
         readiness.is_ok(),
     );
+    scrape.process();
     scrape.raft(&status);
     scrape.peers(&status);
     scrape.own_disk(&status);
@@ -48,15 +50,24 @@ type Labels = Vec<(&'static str, String)>;
 struct Scrape(Vec<MetricFamily>);
 
 impl Scrape {
-    /// A name that ends in `_total` is a counter, and any other a gauge.
     fn add(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, f64)>) {
+        self.add_family(format!("quorate_{name}"), help, samples);
+    }
+
+    /// A name that ends in `_total` is a counter, and any other a gauge.
+    fn add_family(
+        &mut self,
+        name: String,
+        help: &str,
+        samples: impl IntoIterator<Item = (Labels, f64)>,
+    ) {
         let kind = if name.ends_with("_total") {
             MetricType::COUNTER
         } else {
             MetricType::GAUGE
         };
         let mut family = MetricFamily::default();
-        family.set_name(format!("quorate_{name}"));
+        family.set_name(name);
         family.set_help(help.into());
         family.set_field_type(kind);
         for (labels, value) in samples {
@@ -68,6 +79,13 @@ impl Scrape {
     /// A metric without labels.
     fn one(&mut self, name: &str, help: &str, value: impl Into<u64>) {
         self.add(name, help, [(Labels::new(), value.into() as f64)]);
+    }
+
+    fn process(&mut self) {
+        for (name, help, value) in process_metrics::read() {
+            let sample = value.map(|value| (Labels::new(), value));
+            self.add_family(format!("process_{name}"), help, sample);
+        }
     }
 
     fn raft(&mut self, status: &ClusterStatus) {

@@ -13,7 +13,7 @@
 //! - `browse`, `overview`, `projects`: an operator's view of messages, queues and projects.
 //! - `tokens`: built-in tokens, and pre-signed URLs, which Zaqar calls sharing a queue.
 //! - `trusts`: the Keystone trust that a subscription may need.
-//! - `cluster`, `health`, `metrics`: running the cluster, and watching it.
+//! - `cluster`, `health`, `metrics`, `process_metrics`: running the cluster, and watching it.
 
 mod browse;
 mod claims;
@@ -26,6 +26,7 @@ mod move_tasks;
 mod new_messages;
 mod overview;
 mod post;
+mod process_metrics;
 mod projects;
 mod queue_listing;
 mod queue_names;

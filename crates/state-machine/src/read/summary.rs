@@ -85,6 +85,25 @@ impl View<'_> {
             .collect()
     }
 
+    /// The clients' projects that have queues, each with how many, in the order of their keys. Give
+    /// an empty `after` for the first. Each costs two lookups, however many queues it has.
+    pub fn queue_counts(&self, after: &str, limit: usize) -> Result<Vec<(String, u64)>, Fault> {
+        let mut counts: Vec<(String, u64)> = Vec::new();
+        while counts.len() < limit {
+            let last = counts.last().map_or(after, |(project, _)| project);
+            // No UTF-8 text has this byte, so the bound is past every name.
+            let from = NameKey::new(last, &[0xff]);
+            let Some((key, _)) = self.tables.queues.scan(from, NameKey::end(), 1)?.pop() else {
+                break;
+            };
+
+            let project = key.queue_name().project;
+            let count = self.tables.project(&project)?.queue_count;
+            counts.push((project, count));
+        }
+        Ok(counts)
+    }
+
     fn summarise(&self, queue: &QueueRecord) -> Result<Summary, Fault> {
         let life_from_ms = self.oldest_life_from_ms(queue)?;
         Ok(Summary {
