@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::RwLock;
 use quorate_cluster::{Node, Unavailable};
 
 use crate::keystone::Keystone;
@@ -15,9 +16,10 @@ use crate::token;
 const ADMIN_TOKEN_CHARS_MIN: usize = 16;
 const CONFIRMATION_TIME_MAX: Duration = Duration::from_secs(1);
 
-/// Checks every kind of token that the settings allow.
+/// Checks every kind of token that the settings allow. Clones share their state.
+#[derive(Clone)]
 pub struct Authenticator {
-    first_admin: Option<Digest>,
+    first_admin: Arc<RwLock<Option<Digest>>>,
     keystone: Option<Arc<Keystone>>,
 }
 
@@ -27,9 +29,16 @@ impl Authenticator {
         let first_admin = read_first_admin_token(settings)?;
         let keystone = Keystone::new(settings)?.map(Arc::new);
         Ok(settings.is_on().then(|| Self {
-            first_admin: first_admin.map(|token| digest(token.as_bytes())),
+            first_admin: Arc::new(first_admin.map(|token| digest(token.as_bytes())).into()),
             keystone,
         }))
+    }
+
+    /// Reads the first admin token again. After an error the old one still holds.
+    pub fn reload_first_admin(&self, settings: &Settings) -> Result<(), String> {
+        let token = read_first_admin_token(settings)?;
+        *self.first_admin.write() = token.map(|token| digest(token.as_bytes()));
+        Ok(())
     }
 
     pub fn keystone(&self) -> Option<&Arc<Keystone>> {
@@ -39,7 +48,7 @@ impl Authenticator {
     /// Hashes are compared, so the time that a comparison takes says nothing about a token.
     pub async fn authenticate(&self, node: &Node, token: &str) -> Result<Principal, AuthError> {
         let hash = digest(token.as_bytes());
-        if self.first_admin == Some(hash) {
+        if *self.first_admin.read() == Some(hash) {
             return Ok(Principal::of_first_admin());
         }
 

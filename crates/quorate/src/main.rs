@@ -35,6 +35,13 @@ const EXIT_USAGE: i32 = 2;
 
 fn main() {
     allocator::configure();
+    // This comes before the settings are read, so that not even a starting node dies of it.
+    if std::env::args_os()
+        .nth(1)
+        .is_some_and(|word| word == "serve")
+    {
+        signals::survive_hangups();
+    }
 
     let ran = match supervisor::command_to_supervise() {
         Some(job) => Ok(supervise(&job)),
@@ -44,6 +51,7 @@ fn main() {
         Ok(Ok(())) => 0,
         // The reader has all that it wants, as with `| head`.
         Ok(Err(error)) if error.is::<output::ReaderGone>() => 0,
+        Ok(Err(error)) if error.is::<server::Mistake>() => report(&error, EXIT_USAGE),
         Ok(Err(error)) => report(&error, EXIT_FAILURE),
         Err(error) => report(&error, EXIT_USAGE),
     };

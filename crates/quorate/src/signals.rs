@@ -1,6 +1,16 @@
-//! Ctrl-C and SIGTERM.
+//! Ctrl-C, SIGTERM and SIGHUP.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use signal_hook::consts::SIGHUP;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// From here on, SIGHUP does not end the process. It needs no runtime.
+pub fn survive_hangups() {
+    let unread = Arc::new(AtomicBool::new(false));
+    signal_hook::flag::register(SIGHUP, unread).expect("SIGHUP can be handled");
+}
 
 pub struct StopSignals {
     interrupt: Signal,

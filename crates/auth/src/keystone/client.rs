@@ -34,7 +34,7 @@ const ACCESS_RULES_HEADER: &str = "openstack-identity-access-rules";
 pub struct Keystone {
     /// Each call uses a clone, and so a connection of its own.
     pub(super) client: Client,
-    identity: Identity,
+    identity: Mutex<Identity>,
     scope: Scope,
     roles: RoleMap,
     service_type: String,
@@ -100,7 +100,7 @@ impl Keystone {
 
         Ok(Some(Self {
             client,
-            identity,
+            identity: Mutex::new(identity),
             scope,
             roles: RoleMap::new(settings),
             service_type: settings.keystone_service_type.clone(),
@@ -110,6 +110,11 @@ impl Keystone {
             last_login: tokio::sync::Mutex::default(),
             calls: Semaphore::new(CALLS_MAX),
         }))
+    }
+
+    /// The service user's password from the next login on.
+    pub fn set_password(&self, password: String) {
+        self.identity.lock().set_password(password);
     }
 
     /// It ends in `/v3`.
@@ -235,8 +240,9 @@ impl Keystone {
 
     /// Keystone's reply, whatever its status.
     pub(super) async fn ask_for_token(&self, scope: &Scope) -> Result<Reply, AuthError> {
+        let identity = self.identity.lock().clone();
         let auth = Auth {
-            identity: &self.identity,
+            identity: &identity,
             scope,
         };
         let mut client = self.client.clone();

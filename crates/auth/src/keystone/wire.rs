@@ -13,7 +13,7 @@ pub struct Auth<'a> {
     pub scope: &'a Scope,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Identity {
     methods: [&'static str; 1],
     password: PasswordMethod,
@@ -26,14 +26,18 @@ impl Identity {
             password: PasswordMethod { user },
         }
     }
+
+    pub fn set_password(&mut self, password: String) {
+        self.password.user.password = password;
+    }
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 struct PasswordMethod {
     user: User,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct User {
     pub domain: Named,
     pub name: String,

@@ -29,7 +29,7 @@ pub fn as_defaults(path: &Path, root: Command) -> anyhow::Result<Command> {
     }))
 }
 
-fn read(path: &Path) -> anyhow::Result<toml::Table> {
+pub(super) fn read(path: &Path) -> anyhow::Result<toml::Table> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)?
         .take(FILE_BYTES_MAX + 1)

@@ -54,7 +54,7 @@ pub fn start(settings: &LogSettings) -> WorkerGuard {
         .buffered_lines_limit(BUFFERED_LINES_MAX)
         .finish(std::io::stderr());
 
-    // Admin actions are logged at any level.
+    // The audit log is written at any level.
     let filter = format!("{QUIET_LIBRARIES},audit=info,{}", settings.log_level);
     let has_colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let subscriber = tracing_subscriber::fmt()

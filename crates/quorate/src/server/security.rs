@@ -53,7 +53,14 @@ pub fn for_api(
     );
 
     let tls = match (&tls.tls_cert, &tls.tls_key) {
-        (Some(certificate), Some(key)) => Some(ApiTls::load(certificate.clone(), key.clone())?),
+        (Some(certificate), Some(key)) => {
+            let peer_ca = tls.peer_ca.clone();
+            Some(ApiTls::load_in_cluster(
+                certificate.clone(),
+                key.clone(),
+                peer_ca,
+            )?)
+        }
         (None, None) => None,
         _ => bail!("--tls-cert and --tls-key go together"),
     };
@@ -70,11 +77,23 @@ pub fn for_api(
     })
 }
 
+/// Bad dates do not stop a node: its clock may be wrong, and its other port may be needed.
+pub fn warn_of_dates(api: Option<&ApiTls>, peers: Option<&PeerTls>) {
+    let checks = [
+        api.map(ApiTls::check_dates),
+        peers.map(PeerTls::check_dates),
+    ];
+    for error in checks.into_iter().flatten().filter_map(Result::err) {
+        tracing::warn!(%error, "TLS connections will fail until the certificate is replaced");
+    }
+}
+
 /// Refuses to open a peer port to the network without TLS, unless that is asked for.
 pub fn for_peers(listen: Option<SocketAddr>, tls: &TlsSettings) -> anyhow::Result<Option<PeerTls>> {
     match (&tls.peer_ca, &tls.peer_cert, &tls.peer_key) {
         (Some(authority), Some(certificate), Some(key)) => {
             let peer_tls = PeerTls::load(authority.clone(), certificate.clone(), key.clone())?;
+            peer_tls.check_authority()?;
             return Ok(Some(peer_tls));
         }
         (None, None, None) => {}

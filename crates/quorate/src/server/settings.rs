@@ -177,13 +177,16 @@ impl ClusterSettings {
 }
 
 impl ServeSettings {
-    pub fn cluster_config(&self) -> anyhow::Result<quorate_cluster::Config> {
+    pub fn cluster_config(
+        &self,
+        peer_listen: Option<SocketAddr>,
+    ) -> anyhow::Result<quorate_cluster::Config> {
         let cluster = &self.cluster;
         Ok(quorate_cluster::Config {
             node_id: cluster.node_id,
             data_dir: self.data_dir.clone(),
             peers: cluster.peers()?,
-            peer_tls: security::for_peers(cluster.peer_listen()?, &self.tls)?,
+            peer_tls: security::for_peers(peer_listen, &self.tls)?,
             has_encryption_key: self.auth.encryption_key_file.is_some(),
             join: cluster.join,
             replies: ReplyBudget::new(self.api.http.max_buffered_bytes as usize),

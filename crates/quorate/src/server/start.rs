@@ -4,14 +4,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Error, anyhow};
+use anyhow::{Error, anyhow, ensure};
 use quorate_auth::Authenticator;
 use quorate_cluster::{Failure, Node};
 use quorate_http::{Port, Protocol, Security};
 use quorate_notify::Notifier;
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
+use super::mistake::{self, Mistake};
+use super::reload::Reloader;
 use super::settings::ServeSettings;
 use super::shutdown::Shutdown;
 use super::tasks::Tasks;
@@ -22,18 +25,27 @@ use crate::signals::StopSignals;
 const LISTEN_BACKLOG: u32 = 4096;
 
 pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
+    // A signal that comes once the files have been read must not be lost.
+    let hangups = signal(SignalKind::hangup())?;
+
     // What a wrong setting can break comes first, before anything is written.
-    settings.api.check().map_err(Error::msg)?;
-    let security = security::for_api(settings.listen, &settings.auth, &settings.tls)?;
-    let notifier = new_notifier(&settings, &security)?;
-    let config = settings.cluster_config()?;
+    let peer_listen = settings.cluster.peer_listen().map_err(mistake::of_lookup)?;
+    let Checked {
+        security,
+        notifier,
+        config,
+        reloader,
+    } = check(&settings, peer_listen).map_err(Mistake)?;
     let listener = bind(settings.listen, "--listen")?;
-    let peer_listener = match settings.cluster.peer_listen()? {
+    let peer_listener = match peer_listen {
         Some(address) => Some(bind(address, "--peer-listen")?),
         None => None,
     };
 
     let _log = logging::start(&settings.log);
+    security::warn_of_dates(security.tls.as_ref(), config.peer_tls.as_ref());
+    let mut tasks = Tasks::default();
+    tasks.spawn("reads files again on SIGHUP", reloader.run(hangups));
     let signals = StopSignals::listen()?;
     let files = raise_file_limit();
 
@@ -43,7 +55,7 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     let explain = |failure: &Failure| anyhow!(failure.explain(node_id, &peer_address));
     let node = Node::start(config, peer_listener)
         .await
-        .map_err(|failure| explain(&failure))?;
+        .map_err(|failure| mistake::of_start(&failure, &settings.data_dir, explain(&failure)))?;
     log_serving(&settings, &security, listener.local_addr()?);
 
     if files.connections < settings.api.http.max_connections {
@@ -54,7 +66,6 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         settings.api.http.max_connections = files.connections;
     }
 
-    let mut tasks = Tasks::default();
     let post_bytes_max = settings.api.limits.max_post_bytes as usize;
     let notifier = notifier.with_limits(post_bytes_max, files.notifier);
     tasks.spawn(
@@ -101,6 +112,43 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     }
 }
 
+/// What is made from the settings and the files that they name.
+struct Checked {
+    security: Security,
+    notifier: Notifier,
+    config: quorate_cluster::Config,
+    reloader: Reloader,
+}
+
+/// Every error here is a mistake in the settings.
+fn check(settings: &ServeSettings, peer_listen: Option<SocketAddr>) -> anyhow::Result<Checked> {
+    settings.api.check().map_err(Error::msg)?;
+    ensure!(
+        !peer_listen.is_some_and(|peers| overlap(peers, settings.listen)),
+        "the API and the peers cannot share port {}; change --listen, or --peer-listen and --peers",
+        settings.listen.port()
+    );
+
+    let security = security::for_api(settings.listen, &settings.auth, &settings.tls)?;
+    let notifier = new_notifier(settings, &security)?;
+    Ok(Checked {
+        config: settings.cluster_config(peer_listen)?,
+        reloader: Reloader::new(settings, &security, &notifier),
+        security,
+        notifier,
+    })
+}
+
+/// Whether listening on one keeps a process from listening on the other.
+fn overlap(first: SocketAddr, second: SocketAddr) -> bool {
+    let covers = |wide: SocketAddr, narrow: SocketAddr| {
+        wide.ip().is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4())
+    };
+    first.port() == second.port()
+        && first.port() != 0
+        && (first.ip() == second.ip() || covers(first, second) || covers(second, first))
+}
+
 /// In the order in which they are offered a request.
 fn protocols(
     port: &Arc<Port>,
@@ -138,7 +186,8 @@ fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
         socket.bind(address)?;
         socket.listen(LISTEN_BACKLOG)
     };
-    listen().with_context(|| format!("cannot listen on {address} ({flag})"))
+    listen()
+        .map_err(|error| mistake::of_bind(error, format!("cannot listen on {address} ({flag})")))
 }
 
 fn log_serving(settings: &ServeSettings, security: &Security, address: SocketAddr) {
