@@ -119,7 +119,7 @@ async fn a_foreign_directory_is_kept_out() {
         (lone.data_dir(), "a cluster of one node"),
     ] {
         start_on(&mut cluster[0], directory);
-        assert_eq!(cluster[0].wait_for_exit().await, Some(1));
+        assert_eq!(cluster[0].wait_for_exit().await, Some(2));
         assert!(cluster[0].log().contains(complaint));
     }
     post_numbers(&mut cluster[1].client(), 0..1).await;

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use quorate_harness::{Cluster, Node, eventually};
+use futures::StreamExt;
+use quorate_harness::{Cluster, Node, eventually, run};
 use serde_json::{Value, json};
 
 use crate::queue::*;
@@ -24,13 +25,20 @@ pub async fn scrape(node: &Node) -> String {
 
 fn metric_names(text: &str) -> BTreeSet<&str> {
     text.split(|next: char| !next.is_ascii_alphanumeric() && next != '_')
-        .filter(|word| word.starts_with("quorate_"))
+        .filter(|word| word.starts_with("quorate_") || word.starts_with("process_"))
         .collect()
 }
 
 #[tokio::test]
 async fn the_alerts_the_dashboard_and_the_manual_name_only_metrics_that_exist() {
-    let cluster = Cluster::of_three(&PATIENT).await;
+    // Only a node with TLS has a certificate to report on.
+    let certs = tempfile::tempdir().unwrap();
+    let path = |name| certs.path().join(name).display().to_string();
+    run(&["certs", "1", "--out", &path("")]).await.succeeded();
+    let [ca, cert, key] = ["ca.crt", "node-1.crt", "node-1.key"].map(path);
+    let tls = ["--peer-ca", &ca, "--peer-cert", &cert, "--peer-key", &key];
+
+    let cluster = Cluster::of_three(&[&PATIENT[..], &tls].concat()).await;
     post_numbers(&mut cluster[0].client(), 0..1).await;
     let text = eventually("the peers have reported", async || {
         Some(scrape(&cluster[0]).await).filter(|text| text.contains("peer_lag_entries{"))
@@ -151,6 +159,71 @@ async fn clients_cannot_multiply_the_series_or_break_out_of_a_label() {
         text.contains("quorate_queues_omitted 3\n") && !text.contains("made-up"),
         "{text}"
     );
+}
+
+/// Makes each project's queues, and counts those of each that then have series.
+async fn shares(node: &Node, projects: &[(&str, usize)]) -> Vec<usize> {
+    let paths = projects.iter().flat_map(|(project, count)| {
+        (0..*count).map(move |number| format!("/v1/{project}/queues/q{number}"))
+    });
+    let create = async |path: String| {
+        let reply = node.client().put(path).send().await.unwrap();
+        reply.into_success().unwrap();
+    };
+    let paths = futures::stream::iter(paths);
+    paths.for_each_concurrent(16, create).await;
+
+    let text = scrape(node).await;
+    let series = BTreeSet::from_iter(text.lines());
+    let count = |(project, _): &(&str, usize)| {
+        let start = format!("quorate_queue_free_messages{{project=\"{project}\",");
+        series.iter().filter(|it| it.starts_with(&start)).count()
+    };
+    projects.iter().map(count).collect()
+}
+
+#[tokio::test]
+async fn projects_share_the_series_evenly() {
+    let node = Node::alone(&[&PATIENT[..], &["--max-metric-queues", "300"]].concat()).await;
+    assert_eq!(shares(&node, &[("a", 310), ("b", 2)]).await, [298, 2]);
+    let projects = [("a", 0), ("b", 0), ("c", 160)];
+    assert_eq!(shares(&node, &projects).await, [149, 2, 149]);
+    assert!(scrape(&node).await.contains("quorate_queues_omitted 172\n"));
+
+    let node = Node::alone(&[&PATIENT[..], &["--max-metric-queues", "2"]].concat()).await;
+    let projects = [("a", 3), ("b", 3), ("c", 3)];
+    assert_eq!(shares(&node, &projects).await, [1, 1, 0]);
+}
+
+#[tokio::test]
+async fn the_process_series_are_those_of_the_node() {
+    let started_s = jiff::Timestamp::now().as_second() as f64;
+    let node = Node::alone(&PATIENT).await;
+    let value = async |name: &str| -> f64 {
+        let text = scrape(&node).await;
+        let start = format!("process_{name} ");
+        let found = text.lines().find_map(|line| line.strip_prefix(&start));
+        found.unwrap().parse().unwrap()
+    };
+
+    let resident_bytes = value("resident_memory_bytes").await;
+    assert!((1e6..1e10).contains(&resident_bytes), "{resident_bytes}");
+    assert!(value("virtual_memory_bytes").await > resident_bytes);
+    assert!(value("threads").await > 1.0);
+    // The kernel gives its own start in whole seconds.
+    let now_s = jiff::Timestamp::now().as_second() as f64;
+    assert!((started_s - 2.0..now_s + 2.0).contains(&value("start_time_seconds").await));
+
+    let cpu_s = value("cpu_seconds_total").await;
+    let grows = async || (value("cpu_seconds_total").await > cpu_s).then_some(());
+    eventually("scrapes take CPU time", grows).await;
+
+    let files = value("open_fds").await;
+    assert!(value("max_fds").await > files);
+    let connect = |_| std::net::TcpStream::connect(node.api.address()).unwrap();
+    let _held = Vec::from_iter((0..50).map(connect));
+    let grows = async || (value("open_fds").await >= files + 40.0).then_some(());
+    eventually("the connections are counted", grows).await;
 }
 
 /// The warnings of expiry in a JSON log.

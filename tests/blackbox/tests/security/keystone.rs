@@ -185,3 +185,21 @@ async fn a_keystone_that_cannot_answer_gives_503() {
         "{said}"
     );
 }
+
+#[tokio::test]
+async fn sighup_brings_a_new_service_password() {
+    let keystone = Keystone::new().await;
+    let node = keystone.node("3600").await;
+    let is_flag = |flag: &String| flag == "--keystone-password-file";
+    let file = &node.flags[node.flags.iter().position(is_flag).unwrap() + 1];
+    std::fs::write(file, "a wrong one").unwrap();
+    hang_up(&node).await;
+    keystone.member(&node).call(LIST).await.is(503);
+
+    std::fs::write(file, PASSWORD).unwrap();
+    assert_names(&hang_up(&node).await, &["--keystone-password-file"]);
+    eventually("the node logs in", async || {
+        (keystone.member(&node).call(LIST).await.status() == 200).then_some(())
+    })
+    .await;
+}

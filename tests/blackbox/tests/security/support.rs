@@ -8,7 +8,7 @@ mod files;
 pub use caller::{Answer, Caller};
 pub use files::holds;
 pub use quorate_harness::write_file;
-use quorate_harness::{Cluster, Finished, Node, finish, quorate};
+use quorate_harness::{Cluster, Finished, Node, Signal, eventually, finish, quorate};
 use rand::distr::{Alphanumeric, SampleString};
 use serde_json::json;
 
@@ -41,11 +41,22 @@ pub async fn restart(node: &mut Node) {
     node.wait_until_ready().await;
 }
 
+/// Sends SIGHUP, and gives what the node logs until it has dealt with it.
+pub async fn hang_up(node: &Node) -> String {
+    let logged_bytes = node.log().len();
+    node.signal(Signal::HUP);
+    eventually("the node has read its files again", async || {
+        let log = node.log().split_off(logged_bytes);
+        log.contains("SIGHUP: done").then_some(log)
+    })
+    .await
+}
+
 /// What a node says as it refuses to start.
 pub async fn refusal_to_start(flags: &[&str]) -> String {
     let mut node = Node::new(1, flags);
     node.start();
-    assert!(node.wait_for_exit().await.is_some_and(|code| code != 0));
+    assert_eq!(node.wait_for_exit().await, Some(2));
     node.log()
 }
 

@@ -152,14 +152,14 @@ async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
         ["hello"]
     );
 
-    new.install(&node);
-    assert_eq!(
-        Caller(client(&url).with_root_certificates(new.roots()))
-            .bodies("q")
-            .await,
-        ["hello"]
-    );
-    assert!(shake_hands(&node, &old.roots(), "localhost").await.is_err());
+    old.issue(&["1=other.example"]).await;
+    old.install(&node);
+    eventually("the new name is accepted", async || {
+        shake_hands(&node, &old.roots(), "other.example").await.ok()
+    })
+    .await;
+    let by_old_name = shake_hands(&node, &old.roots(), "queue.example").await;
+    assert!(by_old_name.is_err());
 }
 
 enum Visitor {
@@ -253,6 +253,10 @@ async fn a_stranger_on_the_peer_port_can_neither_vote_nor_append() {
     cluster[1].kill();
     cluster[2].kill();
     theirs.install(&cluster[2]);
+    let both = [&ours, &theirs].map(|certs| std::fs::read(certs.path("ca.crt")).unwrap());
+    let both = write_file(cluster[2].root(), "both.crt", both.concat());
+    let mut flags = cluster[2].flags.iter_mut();
+    *flags.find(|flag| flag.ends_with("ca.crt")).unwrap() = both;
     cluster[2].start();
     Caller::anonymous(&cluster[2]).call("GET /healthz").await;
 

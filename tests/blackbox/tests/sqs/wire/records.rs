@@ -71,3 +71,54 @@ async fn a_line_of_the_log_has_the_action_and_the_code_but_none_of_the_parameter
     }
     assert!(!node.log().contains(PRIVATE));
 }
+
+#[tokio::test]
+async fn the_audit_log_names_the_queue_and_the_key() {
+    let mut node = closed_node(&["--log-format", "json", "--log-requests", "none"]).await;
+    let mut expected = Vec::new();
+    for sqs in Sqs::with_role(&node, "billing", "full").await.both() {
+        let name = sqs.own("jobs");
+        let queue = sqs.create(&name, json!({})).await;
+        queue.send("not audited").await;
+        queue.set_attributes(json!({"DelaySeconds": "1"})).await;
+        let source = json!({"SourceArn": queue.arn().await});
+        sqs.call("StartMessageMoveTask", source).await;
+        queue.call("PurgeQueue", json!({})).await.ok();
+        queue.call("DeleteQueue", json!({})).await.ok();
+
+        let actions = [
+            "SetQueueAttributes",
+            "StartMessageMoveTask",
+            "PurgeQueue",
+            "DeleteQueue",
+        ];
+        expected.extend(actions.map(|action| json!([format!("sqs:{action}"), "billing", name])));
+    }
+    // A stranger has done nothing.
+    let stranger = Sqs::open(&node).call("PurgeQueue", json!({})).await;
+    stranger.fails("InvalidClientTokenId");
+    node.stop().await;
+
+    let log = node.log();
+    for message in ["queue action begins", "queue action"] {
+        let lines = log.lines().map(|line| serde_json::from_str(line).unwrap());
+        let found: Vec<_> = lines
+            .filter(|line: &Value| line["message"] == message)
+            .inspect(|line| assert!(text(&line["by"]).starts_with("token "), "{line}"))
+            .map(|line| json!([line["action"], line["project"], line["queue"]]))
+            .collect();
+        assert_eq!(found, expected);
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_is_logged_with_its_client_and_the_parameter_at_fault() {
+    let node = open_node(&[]).await;
+    let queue = Sqs::open(&node).create("jobs", json!({})).await;
+    let input = json!({"MessageBody": "x", "DelaySeconds": 901});
+    queue.call("SendMessage", input).await.fails(INVALID);
+
+    node.wait_for_log(r#"cause="parameter DelaySeconds is invalid""#)
+        .await;
+    assert!(node.log().contains("client=127.0.0.1"));
+}
