@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use rustls::ServerConfig;
+use rustls::{RootCertStore, ServerConfig};
 
 use crate::chain::Chain;
 use crate::files::{PemFile, TlsError};
@@ -20,7 +20,7 @@ pub struct ApiTls(Reloading<Config>);
 struct Config {
     server: Arc<ServerConfig>,
     chain: Chain,
-    is_of_cluster_authority: bool,
+    cluster_roots: Option<RootCertStore>,
 }
 
 impl ApiTls {
@@ -65,10 +65,9 @@ impl FromFiles for Config {
         server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
 
         let cluster_roots = cluster_authority.first().map(PemFile::root_store);
-        let cluster_roots = cluster_roots.transpose()?;
         Ok(Self {
             server: Arc::new(server),
-            is_of_cluster_authority: cluster_roots.is_some_and(|it| chain.verify(&it).is_ok()),
+            cluster_roots: cluster_roots.transpose()?,
             chain,
         })
     }
@@ -93,11 +92,16 @@ impl FromFiles for Config {
 impl Config {
     /// The node is not told which CAs its clients trust, so it goes by the old certificate.
     fn is_trusted_like(&self, old: &Self) -> bool {
-        let both = |test: fn(&Self) -> bool| test(self) && test(old);
+        let chains = [&self.chain, &old.chain];
+        let vouch_for_both =
+            |roots: &RootCertStore| chains.iter().all(|it| it.verify(roots).is_ok());
+        let mut cluster_roots = self.cluster_roots.iter().chain(&old.cluster_roots);
+        // Such a certificate has no CA, and cannot be renewed in any other way.
+        let are_self_signed = chains.iter().all(|it| it.leaf().is_self_issued());
+
         self.chain.shares_authority_with(&old.chain)
-            || both(|config| config.is_of_cluster_authority)
-            // Such a certificate has no CA, and cannot be renewed in any other way.
-            || both(|config| config.chain.leaf().is_self_issued())
-            || both(|config| config.chain.verify(&SYSTEM_ROOTS).is_ok())
+            || are_self_signed
+            || cluster_roots.any(vouch_for_both)
+            || vouch_for_both(&SYSTEM_ROOTS)
     }
 }

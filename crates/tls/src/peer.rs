@@ -6,7 +6,7 @@ use std::{fmt, io};
 
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::{CertificateError, ClientConfig, ServerConfig};
+use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 
 use crate::chain::Chain;
 use crate::files::{PemFile, TlsError};
@@ -27,6 +27,7 @@ struct Configs {
     server: Arc<ServerConfig>,
     client: Arc<ClientConfig>,
     chain: Chain,
+    roots: Arc<RootCertStore>,
     /// Why a node with the same CAs would refuse this certificate, whatever the date.
     refusal: Option<String>,
 }
@@ -102,7 +103,7 @@ impl FromFiles for Configs {
         server.alpn_protocols = vec![b"h2".to_vec()];
 
         let client = handshake::client_builder()
-            .with_root_certificates(roots)
+            .with_root_certificates(roots.clone())
             .with_client_auth_cert(der, key.private_key()?)
             .map_err(|error| key.unusable_with(certificate, error))?;
 
@@ -110,13 +111,25 @@ impl FromFiles for Configs {
             server: Arc::new(server),
             client: Arc::new(client),
             chain,
+            roots,
             refusal: refusal.map(|error| explain_refusal(&error, authority)),
         })
     }
 
-    fn check_replaces(&self, _old: &Self) -> Result<(), TlsError> {
+    fn check_replaces(&self, old: &Self) -> Result<(), TlsError> {
         self.chain.check_dates()?;
-        self.check_authority()
+        self.check_authority()?;
+
+        // The other nodes still have the old CA, unless there has been a step with both.
+        let has_overlap =
+            self.chain.verify(&old.roots).is_ok() || old.chain.verify(&self.roots).is_ok();
+        if has_overlap || old.chain.check_dates().is_err() {
+            return Ok(());
+        }
+        Err(self.chain.unusable(
+            "it is from another CA than the certificate in use, and the CA's file was replaced \
+             with it; to change the CA, put both in that file on every node first",
+        ))
     }
 
     fn on_use(&self) {

@@ -15,7 +15,7 @@ pub const NODE: &str = "subjectAltName=DNS:peer.quorate.internal,DNS:localhost,I
 pub const P256: &str = "genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256";
 
 const CONFIG: &str = "[ca]\ndefault_ca=own\n[own]\ndatabase=index\nnew_certs_dir=.\n\
-    default_md=default\nunique_subject=no\npolicy=any\n[any]\n";
+    serial=serial\ndefault_md=default\nunique_subject=no\npolicy=any\n[any]\n";
 
 /// It is written as `NAME.crt` and `NAME.key`.
 pub struct Wanted<'a> {

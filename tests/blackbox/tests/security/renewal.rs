@@ -123,8 +123,13 @@ async fn the_ca_is_changed_on_purpose_by_trusting_both_first() {
     rig.openssl.join("peer-ca.crt", &["new.crt"]);
     rig.wait_for_refusals("put both in that file", 1).await;
 
-    rig.openssl.join("peer-ca.crt", &["both.crt"]);
+    // All the files are now those of another cluster.
     let expiry = rig.install(Wanted::node("second", "new", -DAY_S..2 * DAY_S));
+    rig.wait_for_refusals("than the certificate in use", 2)
+        .await;
+    rig.shake_hands("old.crt").await.unwrap();
+
+    rig.openssl.join("peer-ca.crt", &["both.crt"]);
     rig.wait_for_expiry(&["api", "peer"], expiry).await;
     rig.shake_hands("new.crt").await.unwrap();
     assert!(rig.shake_hands("old.crt").await.is_err());
