@@ -29,6 +29,7 @@ pub(super) fn browse_messages() -> Description {
         ("state", json!({"enum": ["free", "claimed", "delayed"]})),
         ("until", explained(nullable(time()), until)),
         ("blocked?", only_if("It is behind another of its group")),
+        ("group_is_tenant?", only_if("Its group orders nothing")),
         ("in_flight?", only_if("A receive of SQS hides it")),
         ("posted_at", time()),
         ("claim_count", count()),

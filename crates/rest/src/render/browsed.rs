@@ -33,6 +33,9 @@ pub(crate) fn write(
     if status.is_blocked {
         out.raw(r#","blocked":true"#);
     }
+    if status.has_tenant {
+        out.raw(r#","group_is_tenant":true"#);
+    }
     out.raw(r#","posted_at":"#)
         .value(&rfc_3339(status.posted_ms));
 

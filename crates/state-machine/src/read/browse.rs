@@ -151,6 +151,8 @@ pub struct MessageStatus {
     pub posted_ms: u64,
     /// It is free, but behind another of its group.
     pub is_blocked: bool,
+    /// The name of its group is only that of a tenant of SQS, and orders nothing.
+    pub has_tenant: bool,
 }
 
 /// A page, or the part of it that one step found.
@@ -248,6 +250,7 @@ impl QueueView<'_> {
             until_ms: until_ms.map(|until_ms| until_ms + self.lag_ms),
             posted_ms: message.posted_ms() + self.lag_ms,
             is_blocked: state == MessageState::Free && message.is_behind_its_group(),
+            has_tenant: message.tenant != 0,
         })
     }
 }

@@ -1,18 +1,22 @@
 //! The first line and the exit status of `quorate cluster status`, as nodes die.
 
-use quorate_harness::{Cluster, Node, eventually};
+use quorate_harness::{Cluster, Finished, Node, eventually, run};
 use serde_json::Value;
 
 use crate::membership::cluster_command;
 use crate::queue::PATIENT;
 
-/// Waits for the verdict, and gives its line.
-async fn verdict(at: &Node, word: &str, code: i32) -> String {
-    let checked = eventually(&format!("the cluster is {word}"), async || {
+async fn check_until(at: &Node, word: &str) -> Finished {
+    eventually(&format!("the cluster is {word}"), async || {
         let checked = cluster_command(at, &["status", "--check"]).await;
         checked.stdout.starts_with(word).then_some(checked)
     })
-    .await;
+    .await
+}
+
+/// Waits for the verdict, and gives its line.
+async fn verdict(at: &Node, word: &str, code: i32) -> String {
+    let checked = check_until(at, word).await;
     assert_eq!(checked.code, Some(code), "{checked:?}");
     assert_eq!(checked.stderr, "");
 
@@ -54,4 +58,16 @@ async fn the_verdict_follows_the_nodes_down() {
     cluster[leader].kill();
     let checked = cluster_command(&cluster[leader], &["status", "--check"]).await;
     assert_eq!(checked.code, Some(1));
+}
+
+#[tokio::test]
+async fn a_node_that_sees_no_cluster_does_not_speak_for_the_others() {
+    let serving = Node::alone(&PATIENT).await;
+    let mut cut_off = Cluster::new(3, &PATIENT);
+    cut_off[0].start();
+    assert_eq!(check_until(&cut_off[0], "Unavailable").await.code, Some(4));
+
+    let urls = format!("{},{}", cut_off[0].url(), serving.url());
+    let checked = run(&["cluster", "status", "--check", "--url", &urls]).await;
+    assert!(checked.succeeded().starts_with("Healthy"));
 }

@@ -21,6 +21,19 @@ async fn wait_until_refused(caller: &Caller) {
 }
 
 #[tokio::test]
+async fn a_command_refuses_a_keystone_token_of_another_project() {
+    let keystone = Keystone::new().await;
+    let node = keystone.node("3600").await;
+    let token = keystone.issue(Some("billing"), &["member"], HOUR);
+    let create = "queue create q --project billing";
+    command(&node, &token, create).await.succeeded();
+
+    let refused = command(&node, &token, "queue delete q --project shop").await;
+    assert_names(&refused.failed(), &["\"billing\"", "\"shop\""]);
+    command(&node, &token, "queue show q").await.succeeded();
+}
+
+#[tokio::test]
 async fn keystone_gives_the_project_and_the_role() {
     let keystone = Keystone::new().await;
     let node = keystone.node("3600").await;

@@ -52,3 +52,14 @@ async fn an_open_node_takes_the_named_project_whatever_the_token() {
     let in_shop = caller.with("x-project-id", "shop");
     in_shop.call("HEAD /v2/queues/jobs").await.is(204);
 }
+
+#[tokio::test]
+async fn a_monitor_checks_the_cluster_whatever_project_is_named() {
+    let node = locked_node(&[]).await;
+    let token = Caller::admin(&node).make_token("ops", "monitor").await;
+    let check = command(&node, &token.text, "cluster status --check --project shop").await;
+    assert!(check.succeeded().starts_with("Healthy"));
+
+    let refused = command(&node, &token.text, "project list").await;
+    assert_names(&refused.failed(), &["403"]);
+}

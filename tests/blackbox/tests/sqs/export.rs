@@ -54,6 +54,22 @@ async fn a_fifo_queue_is_copied_with_its_order_and_its_typed_attributes() {
 }
 
 #[tokio::test]
+async fn a_tenants_messages_do_not_come_to_wait_for_each_other() {
+    let node = open_node(&[]).await;
+    let sqs = Sqs::open(&node);
+    let from = sqs.create("from", json!({})).await;
+    let to = sqs.create("to", json!({})).await;
+    for body in ["a", "b"] {
+        from.send_with(body, json!({"MessageGroupId": "acme"}))
+            .await;
+    }
+
+    copy(&node, &from, &to).await;
+    let received = [to.receive_one().await, to.receive_one().await];
+    assert_eq!(bodies(&received), ["a", "b"]);
+}
+
+#[tokio::test]
 async fn a_message_larger_than_the_usual_post_is_pointed_out() {
     let node = open_node(&["--max-post-bytes", "400000"]).await;
     let sqs = Sqs::open(&node);

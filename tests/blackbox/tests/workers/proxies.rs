@@ -33,6 +33,7 @@ const COMMANDS: &[&str] = &[
     "token create",
     "token list",
     "token revoke 5f1c9a0e7b3d2c48",
+    "token revoke 5f1c9a0e7b3d2c48 --cascade",
     "backup queues.backup",
     "bench --duration 1",
 ];

@@ -61,6 +61,9 @@ pub struct Message {
     pub deliver_at: Option<String>,
     pub priority: u32,
     pub group: Option<String>,
+    /// SQS gave it a group on a standard queue, where that orders nothing.
+    #[serde(default)]
+    pub group_is_tenant: bool,
     pub attributes: BTreeMap<String, String>,
     #[serde(default)]
     pub attribute_types: BTreeMap<String, String>,

@@ -37,6 +37,8 @@ struct History<'a> {
     error: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     dead_letter: Option<&'a DeadLetter>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tenant: Option<&'a str>,
 }
 
 pub async fn run(arguments: &Arguments) -> anyhow::Result<()> {
@@ -92,6 +94,7 @@ fn to_line(message: Message) -> anyhow::Result<ExportLine> {
         claim_count: message.claim_count,
         error: message.error.as_deref(),
         dead_letter: message.dead_letter.as_ref(),
+        tenant: message.group.as_deref().filter(|_| message.group_is_tenant),
     })?;
     // A delay, such as that of a release, becomes a schedule, which any queue honours.
     let delayed_until = message.until.filter(|_| message.state == "delayed");
@@ -102,7 +105,8 @@ fn to_line(message: Message) -> anyhow::Result<ExportLine> {
         ttl: Some(message.ttl),
         deliver_at: delayed_until.or(message.deliver_at),
         priority: Some(message.priority).filter(|&priority| priority != DEFAULT_PRIORITY),
-        group: message.group,
+        // Posted as a group, a tenant's messages would be handed out one at a time.
+        group: message.group.filter(|_| !message.group_is_tenant),
         attributes: message.attributes,
         attribute_types: message.attribute_types,
         body: message.body,

@@ -98,12 +98,17 @@ fn describe(message: &Message) -> Vec<String> {
         )
     });
 
+    let group_label = if message.group_is_tenant {
+        "tenant"
+    } else {
+        "group"
+    };
     let mut fields = vec![
         ("posted", message.posted_at.clone()),
         ("scheduled", message.deliver_at.clone()),
         ("ttl", Some(life)),
         ("priority", Some(message.priority.to_string())),
-        ("group", message.group.clone()),
+        (group_label, message.group.clone()),
         ("tries", Some(message.claim_count.to_string())),
         ("last error", message.error.clone()),
         ("dead letter", death),
