@@ -207,7 +207,14 @@ async fn revoke(id: &str, remote: &Remote) -> anyhow::Result<()> {
 async fn revoke_with_cascade(id: &str, remote: &Remote) -> anyhow::Result<()> {
     let mut client = remote.client()?;
     let request = client.delete(format!("/admin/tokens/{id}?cascade=true"));
-    let reply = request.send_with_failover().await?;
+    let reply = match request.send_with_failover().await {
+        // As during an upgrade. A leaked token must not be left working until that is over.
+        Err(error) if error.is_transient() && !error.may_have_happened() => bail!(
+            "{error}. Token {id} is not revoked; to revoke it alone during an upgrade, leave out \
+             --cascade"
+        ),
+        result => result?,
+    };
 
     let count = reply.header("x-revoked-tokens");
     let Some(count) = count.and_then(|count| count.parse::<u64>().ok()) else {
@@ -216,16 +223,15 @@ async fn revoke_with_cascade(id: &str, remote: &Remote) -> anyhow::Result<()> {
              and the tokens that it made still work"
         );
     };
+    if reply.header("x-cascade") != Some("complete") {
+        bail!(
+            "token {id} is revoked, with what it has made since the cluster's upgrade ({count} \
+             revoked now). But it is older than that, and what it made before still works; see \
+             \"A leaked token\" in docs/security.md"
+        );
+    }
     output::line(format_args!(
         "Token {id} is revoked, with its pre-signed URLs and the tokens that it made \
          ({count} revoked now)."
-    ))?;
-
-    if reply.header("x-cascade") != Some("complete") {
-        bail!(
-            "token {id} is older than the cluster's upgrade, and what it made before that still \
-             works; see \"A leaked token\" in docs/security.md"
-        );
-    }
-    Ok(())
+    ))
 }

@@ -49,7 +49,7 @@ pub async fn check_held_back(cluster: &mut Cluster, old_version: u32) -> Result<
         );
         check_status_line(cluster, id, &expected).await?;
         if old_version < 2 {
-            check_keys_are_refused(id, &advice).await?;
+            check_new_token_requests_are_refused(id, &advice).await?;
             check_priority_is_refused(id, &advice).await?;
             sqs::check_refused(id, &advice).await?;
         }
@@ -100,20 +100,31 @@ async fn check_priority_is_refused(id: NodeId, advice: &str) -> Result<()> {
     Ok(())
 }
 
-/// An old node would store the token without the mark of its keys.
-async fn check_keys_are_refused(id: NodeId, advice: &str) -> Result<()> {
+/// An old node would store a token without the mark of its keys, refuse a monitor's token, and
+/// revoke without the cascade.
+async fn check_new_token_requests_are_refused(id: NodeId, advice: &str) -> Result<()> {
     let mut client = client(id);
-    let token = json!({"role": "full", "sqs": true});
-    let reply = client.post("/admin/tokens").json(&token).send().await?;
+    let mut replies = Vec::new();
+    for token in [
+        json!({"role": "full", "sqs": true}),
+        json!({"role": "monitor"}),
+    ] {
+        let reply = client.post("/admin/tokens").json(&token).send().await?;
+        replies.push((token.to_string(), reply));
+    }
+    let cascade = "/admin/tokens/00000000000000ab?cascade=true";
+    replies.push((cascade.into(), client.delete(cascade).send().await?));
 
-    let error: Value = reply.parse()?;
-    let description = error["description"].as_str().unwrap_or_default();
-    ensure!(
-        reply.status == StatusCode::SERVICE_UNAVAILABLE
-            && description.contains(&format!("{advice};")),
-        "a request for keys should be told to {advice}, but node {id} gave {}",
-        reply.status
-    );
+    for (request, reply) in replies {
+        let error: Value = reply.parse()?;
+        let description = error["description"].as_str().unwrap_or_default();
+        ensure!(
+            reply.status == StatusCode::SERVICE_UNAVAILABLE
+                && description.contains(&format!("{advice};")),
+            "{request} should be told to {advice}, but node {id} gave {}",
+            reply.status
+        );
+    }
     Ok(())
 }
 
