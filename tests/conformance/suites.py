@@ -36,6 +36,10 @@ def encryption_flags(keystone_url: str, directory: Path) -> list[str]:
     return ["--encryption-key-file", str(keys)]
 
 
+def webhook_flags(keystone_url: str, directory: Path) -> list[str]:
+    return ["--notify-deny", "0.0.0.0/0,::/0", "--notify-allow", "127.0.0.1"]
+
+
 def no_flags(keystone_url: str, directory: Path) -> list[str]:
     return []
 
@@ -46,6 +50,7 @@ CLOSED_CLUSTER = Plan(encryption_flags, has_admin_token=True)
 # SQS has one project on an open node, so each of these is for one suite.
 OPEN_NODE = Plan(encryption_flags, size=1)
 PLAIN_NODE = Plan(no_flags, size=1)
+WEBHOOK_NODE = Plan(webhook_flags, size=1)
 
 OPENSTACK = Environment("openstack")
 # The last releases that speak v1 and v1.1.
@@ -95,4 +100,5 @@ SQS_SUITES = [
     Suite("sqs-symfony", PHP, ["suite_symfony.php"], CLOSED_CLUSTER),
     Suite("sqs-ruby", RUBY, ["suite_ruby.rb"], CLOSED_CLUSTER),
 ]
-SUITES = [*ZAQAR_SUITES, *SQS_SUITES]
+WEBHOOK_SUITE = Suite("webhooks", Environment("webhooks"), ["suite_webhooks.py"], WEBHOOK_NODE)
+SUITES = [*ZAQAR_SUITES, *SQS_SUITES, WEBHOOK_SUITE]

@@ -14,7 +14,8 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http::{Request, Response, StatusCode};
+use http::response::Parts;
+use http::{Request, Response};
 use http_body_util::Full;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::client::conn::http1;
@@ -71,13 +72,13 @@ pub(crate) async fn send(
         .map_err(|cause| Error::no_reply(client.url(), cause))
 }
 
-/// The reply's status, or `None` if `deadline` comes first. No task is spawned, so the connection
+/// The reply's head, or `None` if `deadline` comes first. No task is spawned, so the connection
 /// closes as soon as this ends or is dropped.
-pub(crate) async fn status(
+pub(crate) async fn head(
     client: &Client,
     request: Request<PartsBody<impl Iterator<Item = Bytes> + Unpin + 'static>>,
     deadline: Instant,
-) -> Result<Option<StatusCode>, Error> {
+) -> Result<Option<Parts>, Error> {
     let Ok(stream) = timeout_at(deadline, connect(client)).await else {
         return Ok(None);
     };
@@ -91,19 +92,19 @@ pub(crate) async fn status(
     // request is out.
     let mut reply = pin!(async move {
         let reply = sender.send_request(request).await;
-        reply.map(|reply| reply.status())
+        reply.map(|reply| reply.into_parts().0)
     });
     let mut connection = pin!(async { drop(timeout_at(deadline, connection).await) });
-    let status = tokio::select! {
-        status = &mut reply => {
+    let head = tokio::select! {
+        head = &mut reply => {
             connection.await;
-            status
+            head
         }
         () = &mut connection => reply.await,
     };
 
-    match status {
-        Ok(status) => Ok(Some(status)),
+    match head {
+        Ok(head) => Ok(Some(head)),
         Err(_) if Instant::now() >= deadline => Ok(None),
         Err(cause) => Err(Error::no_reply(client.url(), cause)),
     }

@@ -188,13 +188,22 @@ impl Request<'_> {
         parts: impl Iterator<Item = Bytes> + Unpin + Send + 'static,
         bytes: u64,
     ) -> Result<StatusCode, Error> {
+        Ok(self.head_of_parts(parts, bytes).await?.status)
+    }
+
+    /// The same, with the reply's headers too.
+    pub async fn head_of_parts(
+        self,
+        parts: impl Iterator<Item = Bytes> + Unpin + Send + 'static,
+        bytes: u64,
+    ) -> Result<http::response::Parts, Error> {
         let deadline = Instant::now() + self.timeout;
         let request = self.build(PartsBody {
             parts,
             bytes_left: bytes,
         })?;
-        let status = direct::status(self.client, request, deadline).await?;
-        status.ok_or_else(|| self.timed_out())
+        let head = direct::head(self.client, request, deadline).await?;
+        head.ok_or_else(|| self.timed_out())
     }
 
     /// For a reply that is too long to hold. The timeout covers the wait for its head, and any

@@ -1,51 +1,39 @@
 //! Claims a batch of one subscription's notifications, delivers it, and records the results.
 
-use std::collections::BTreeMap;
-use std::sync::LazyLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use prometheus::{IntCounterVec, register_int_counter_vec};
 use prost::Message as _;
 use quorate_auth::Keyring;
 use quorate_cluster::{Node, Unavailable, Weigh};
 use quorate_state_machine::proto::command::Action;
-use quorate_state_machine::proto::{
-    Claim, ClaimId, Delete, Envelope, Guard, Notification, Release, SubscriptionRecord,
-};
-use quorate_state_machine::{Message, Outcome, SubscriptionId, View};
+use quorate_state_machine::proto::{Claim, Envelope, Notification, Release, SubscriptionRecord};
+use quorate_state_machine::{Message, Outcome, View};
 use tokio::time::Instant;
 
 use crate::budgets::FAST_TIME_MAX;
-use crate::failure::Failure;
+use crate::failure::{Failure, Kind};
 use crate::notifier::Notifier;
 use crate::plan::{self, Plan};
+use crate::results::{self, Attempt};
 use crate::retry::{RETRY_POLICY, RetryPolicy};
 use crate::schedule::Admitted;
+use crate::signature::notification_id;
 use crate::subscriber::Options;
 
 /// A batch goes out in order while the subscriber keeps up, and the rest of it at once when it does
 /// not.
 const IN_ORDER_TIME_MAX: Duration = Duration::from_secs(1);
 
-static TRIES: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    let help = "Tries at notifying a subscriber, by what came of them.";
-    register_int_counter_vec!("quorate_notifications_total", help, &["result"])
-        .expect("registered once")
-});
-
-/// A series that is there from the start shows its first rise.
-pub(crate) fn register_metrics() {
-    for result in ["delivered", "retried", "given_up"] {
-        TRIES.with_label_values(&[result]);
-    }
-}
-
 /// None of these says whether more is left. If so, the batch's own change to the queue brings the
 /// subscription back to the schedule.
 pub(crate) enum BatchEnd {
     Tried {
         was_slow: bool,
+        /// How long the next batch must wait.
+        pause: Option<Duration>,
     },
     NothingSent,
     /// The notifications are encrypted with a key that this node lacks.
@@ -56,6 +44,8 @@ pub(crate) enum BatchEnd {
 struct Stored {
     subscription: SubscriptionRecord,
     queue_policy: Option<String>,
+    /// When each of the claimed notifications was stored.
+    stored_ms: Vec<Option<u64>>,
 }
 
 impl Weigh for Stored {
@@ -65,12 +55,11 @@ impl Weigh for Stored {
 }
 
 struct Delivery {
-    id: u64,
-    tries: u32,
+    /// What the subscriber knows the notification by.
+    id: String,
     /// `None` if it cannot be read.
     notification: Option<Notification>,
-    /// `None` until a try has ended.
-    result: Option<Result<(), Failure>>,
+    attempt: Attempt,
 }
 
 /// A claimed batch, ready to send.
@@ -104,7 +93,7 @@ pub(crate) async fn run(
         }
         _ => return Ok(BatchEnd::NothingSent),
     };
-    let Some(stored) = read_subscription(node, &plan).await? else {
+    let Some(stored) = read_subscription(node, &plan, &claim.messages).await? else {
         return Ok(BatchEnd::NothingSent);
     };
 
@@ -142,13 +131,17 @@ pub(crate) async fn run(
     let started = Instant::now();
     tokio::select! {
         biased;
-        () = deliver(notifier, &subscription, options, &mut deliveries, largest_bytes) => {}
+        () = deliver(node, notifier, &subscription, options, &mut deliveries, largest_bytes) => {}
         () = notifier.budgets.move_or_stop(&plan.project, &mut reservation), if is_fast => {}
     }
     let was_slow = started.elapsed() >= FAST_TIME_MAX;
 
-    record(node, &subscription, claim.id, policy, deliveries).await?;
-    Ok(BatchEnd::Tried { was_slow })
+    let pauses = deliveries.iter().filter_map(|one| one.attempt.pause());
+    let pause = pauses.max();
+
+    let attempts = deliveries.into_iter().map(|one| one.attempt).collect();
+    results::record(node, &subscription, claim.id, policy, attempts).await?;
+    Ok(BatchEnd::Tried { was_slow, pause })
 }
 
 fn claim_for(plan: &Plan, notifier: &Notifier) -> Claim {
@@ -164,17 +157,26 @@ fn claim_for(plan: &Plan, notifier: &Notifier) -> Claim {
     }
 }
 
-async fn read_subscription(node: &Node, plan: &Plan) -> Result<Option<Stored>, Unavailable> {
+async fn read_subscription(
+    node: &Node,
+    plan: &Plan,
+    claimed: &[Message],
+) -> Result<Option<Stored>, Unavailable> {
     let id = plan.id;
+    let claimed: Vec<_> = claimed.iter().map(|message| message.id).collect();
     let read = move |view: &View<'_>| {
         let Some(subscription) = view.subscription(id)? else {
             return Ok(None);
         };
         let queue = subscription.queue.clone().unwrap_or_default();
         let metadata = view.metadata(&queue)?.unwrap_or_default();
+        let stored_ms = claimed
+            .iter()
+            .map(|&message| view.notification_stored_ms(id, message));
         Ok(Some(Stored {
             subscription,
             queue_policy: metadata.get(RETRY_POLICY).map(str::to_owned),
+            stored_ms: stored_ms.collect::<Result<_, _>>()?,
         }))
     };
 
@@ -187,10 +189,11 @@ fn prepare(stored: Stored, messages: Vec<Message>, keyring: &Keyring) -> Batch {
     let Stored {
         subscription,
         queue_policy,
+        stored_ms,
     } = stored;
     let options = serde_json::from_str(&subscription.options)
         .ok()
-        .and_then(|json| Options::parse(&json).ok())
+        .and_then(|json| Options::parse_stored(&json).ok())
         .unwrap_or_default();
     let queue_policy = queue_policy
         .and_then(|text| serde_json::from_str(&text).ok())
@@ -199,13 +202,24 @@ fn prepare(stored: Stored, messages: Vec<Message>, keyring: &Keyring) -> Batch {
 
     let queue = subscription.queue.as_ref();
     let project = queue.map_or("", |queue| &queue.project);
-    let to_delivery = |message: Message| Delivery {
-        id: message.id.0,
-        tries: message.claim_count,
-        notification: read_notification(message, project, keyring),
-        result: None,
+    // A notification that has gone since the claim was dropped by a change of the subscriber.
+    let to_delivery = |(message, stored_ms): (Message, Option<u64>)| {
+        Some(Delivery {
+            id: notification_id(&subscription, message.id, stored_ms?),
+            attempt: Attempt {
+                message_id: message.id.0,
+                tries: message.claim_count,
+                age_s: message.age_s,
+                result: None,
+            },
+            notification: read_notification(message, project, keyring),
+        })
     };
-    let deliveries = messages.into_iter().map(to_delivery).collect();
+    let deliveries = messages
+        .into_iter()
+        .zip(stored_ms)
+        .filter_map(to_delivery)
+        .collect();
 
     Batch {
         subscription,
@@ -235,6 +249,7 @@ fn read_notification(
 
 /// Notes each result as it comes, so that those so far are known if this is cut short.
 async fn deliver(
+    node: &Node,
     notifier: &Notifier,
     subscription: &SubscriptionRecord,
     options: Options,
@@ -245,16 +260,31 @@ async fn deliver(
         Ok(destination) => destination,
         Err(failure) => {
             for delivery in deliveries {
-                delivery.result = Some(Err(failure.clone()));
+                delivery.attempt.result = Some(Err(failure.clone()));
             }
             return;
         }
     };
+    let is_stopped = AtomicBool::new(false);
     let send = async |delivery: &mut Delivery| {
-        delivery.result = Some(match &delivery.notification {
-            Some(notification) => notifier.send(&destination, notification).await,
-            None => Err(Failure::Permanent("the notification cannot be read".into())),
-        });
+        if is_stopped.load(Relaxed) {
+            return;
+        }
+
+        let result = match &delivery.notification {
+            Some(notification) => {
+                let now_unix_ms = node.wall_time_ms();
+                notifier
+                    .send(&destination, notification, &delivery.id, now_unix_ms)
+                    .await
+            }
+            None => Err(Failure::new(
+                Kind::Permanent,
+                "the notification cannot be read",
+            )),
+        };
+        is_stopped.fetch_or(result.as_ref().is_err_and(Failure::stops_batch), Relaxed);
+        delivery.attempt.result = Some(result);
     };
 
     let started = Instant::now();
@@ -278,85 +308,4 @@ async fn deliver(
         .buffer_unordered(1 + more_connections.len())
         .count()
         .await;
-}
-
-/// Deletes the notifications that are delivered or given up, and releases the others.
-async fn record(
-    node: &Node,
-    subscription: &SubscriptionRecord,
-    claim: ClaimId,
-    policy: RetryPolicy,
-    deliveries: Vec<Delivery>,
-) -> Result<(), Unavailable> {
-    let queue = SubscriptionId(subscription.id).queue();
-    let mut finished = Vec::new();
-    let mut delays_s = BTreeMap::new();
-    let mut was_cut_short = false;
-    for delivery in deliveries {
-        let Some(result) = delivery.result else {
-            was_cut_short = true;
-            continue;
-        };
-
-        let delay_s = match result {
-            Err(Failure::Temporary(_)) => policy.delay_s(delivery.tries),
-            _ => None,
-        };
-        if let Some(delay_s) = delay_s {
-            delays_s.insert(delivery.id, delay_s);
-        } else {
-            finished.push(delivery.id);
-        }
-        log_and_count(subscription, delivery.tries, result, delay_s.is_some());
-    }
-
-    if !finished.is_empty() {
-        let delete = Delete {
-            ids: finished,
-            guard: Guard::None.into(),
-            claims: Vec::new(),
-        };
-        node.execute(queue.clone(), Action::Delete(delete)).await?;
-    }
-
-    if was_cut_short || !delays_s.is_empty() {
-        // A try that was cut short is not the subscriber's failure, so it does not count.
-        let release = Release {
-            claim: Some(claim),
-            message_delays_s: delays_s,
-            undelivered: was_cut_short,
-            ..Release::default()
-        };
-        node.execute(queue, Action::Release(release)).await?;
-    }
-    Ok(())
-}
-
-fn log_and_count(
-    subscription: &SubscriptionRecord,
-    tries: u32,
-    result: Result<(), Failure>,
-    will_retry: bool,
-) {
-    let id = SubscriptionId(subscription.id);
-    let label = match result {
-        Ok(()) => "delivered",
-        Err(Failure::Temporary(cause)) if will_retry => {
-            tracing::debug!(subscription = %id, tries, cause, "a notification will be tried again");
-            "retried"
-        }
-        Err(Failure::Temporary(cause) | Failure::Permanent(cause)) => {
-            let queue = subscription.queue.clone().unwrap_or_default();
-            tracing::warn!(
-                subscription = %id,
-                project = queue.project,
-                queue = queue.name,
-                tries,
-                cause,
-                "gave up on a notification"
-            );
-            "given_up"
-        }
-    };
-    TRIES.with_label_values(&[label]).inc();
 }

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::batch::{self, BatchEnd};
 use crate::notifier::Notifier;
 use crate::plan::{Plan, plan_some};
+use crate::results;
 use crate::schedule::Schedule;
 
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
@@ -22,7 +23,7 @@ const PLAN_STEP: usize = 256;
 /// Delivers notifications whenever this node leads. Never returns.
 pub async fn run(node: Node, notifier: Notifier) {
     let notifier = Arc::new(notifier);
-    batch::register_metrics();
+    results::register_metrics();
     loop {
         node.while_leading(lead(&node, &notifier)).await;
     }
@@ -105,9 +106,12 @@ fn note_plans(schedule: &mut Schedule, Planned { ids, plans }: Planned) {
 
 fn note_batch_end(schedule: &mut Schedule, id: SubscriptionId, end: Result<BatchEnd, Unavailable>) {
     match end {
-        Ok(BatchEnd::Tried { was_slow }) => {
+        Ok(BatchEnd::Tried { was_slow, pause }) => {
             schedule.note_speed(id, was_slow);
-            schedule.finish(id);
+            match pause {
+                Some(pause) => schedule.pause(id, Instant::now() + pause),
+                None => schedule.finish(id),
+            }
         }
         Ok(BatchEnd::NothingSent) => schedule.finish(id),
         Ok(BatchEnd::MissingKey) => schedule.pause(id, Instant::now() + PAUSE_WITHOUT_KEY),

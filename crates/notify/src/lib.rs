@@ -12,9 +12,10 @@
 //! - `dispatch`: the leader's loop, which takes each subscription through the next three.
 //! - `plan`: what its next batch will need.
 //! - `schedule` and `budgets`: the wait until that can be reserved.
-//! - `batch`: claims and delivers the batch, and records the results.
+//! - `batch`: claims and delivers the batch. `results` records what came of it.
 //! - `notifier`: one try at one notification, by `webhook` or `mail`. It may end in a `failure`.
-//! - `text`: what is sent.
+//! - `text` and `signature`: what is sent.
+//! - `smtp` and `smtp_reply`: the conversation with the mail server, and what its refusals mean.
 //! - `lookup` and `egress`: a webhook's addresses, and which of them may be dialled.
 
 mod batch;
@@ -27,9 +28,13 @@ mod lookup;
 mod mail;
 mod notifier;
 mod plan;
+mod results;
 mod retry;
 mod schedule;
 mod settings;
+mod signature;
+mod smtp;
+mod smtp_reply;
 mod subscriber;
 mod text;
 mod webhook;

@@ -1,57 +1,77 @@
-//! Sends notifications to mailto subscribers, through the operator's mail server.
+//! Writes the mail for mailto subscribers. `smtp` hands it to the operator's mail server.
 
-use lettre::message::header::ContentType;
-use lettre::message::{Mailbox, MessageBuilder};
-use lettre::transport::smtp::authentication::Credentials;
-use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
-use percent_encoding::percent_decode_str;
-use quorate_auth::read_secret;
+use std::time::{Duration, UNIX_EPOCH};
+
+use lettre::message::Mailbox;
+use lettre::message::header::{ContentType, HeaderName, HeaderValue, MIME_VERSION_1_0};
 use quorate_cluster::fair::Pacer;
 
-use crate::failure::Failure;
+use crate::failure::{Failure, Kind};
 use crate::settings::Settings;
+use crate::smtp::MailServer;
 use crate::subscriber::Options;
-use crate::text::Text;
+use crate::text::Outgoing;
 
-type Transport = AsyncSmtpTransport<Tokio1Executor>;
+/// Keeps out-of-office replies away (RFC 3834).
+const AUTO_SUBMITTED: HeaderName = HeaderName::new_from_ascii_str("Auto-Submitted");
 
 pub(crate) struct Mailer {
     /// `None` without `--smtp-url`.
-    transport: Option<Transport>,
-    default_from: Mailbox,
+    server: Option<MailServer>,
+    operator: Mailbox,
+}
+
+/// What every mail to one subscriber has in common.
+#[derive(Clone)]
+pub(crate) struct Heading {
+    from: Mailbox,
+    to: Mailbox,
+    subject: String,
 }
 
 impl Mailer {
     pub fn new(settings: &Settings) -> Result<Self, String> {
-        let transport = match &settings.smtp_url {
-            Some(url) => Some(new_transport(url, settings)?),
-            None => None,
-        };
+        if settings.require_mail_confirmation && settings.public_url.is_none() {
+            return Err("--require-mail-confirmation needs --public-url, \
+                so that a mail can say where to confirm"
+                .into());
+        }
+
+        let url = settings.smtp_url.as_deref();
         Ok(Self {
-            transport,
-            default_from: settings.mail_from.clone(),
+            server: url.map(|url| MailServer::new(url, settings)).transpose()?,
+            operator: settings.mail_from.clone(),
         })
     }
 
-    /// The headers of every mail to one subscriber. Its options win over its address.
-    pub fn headers(
+    /// A subscriber's options win over its address.
+    pub fn heading(
         &self,
         to: Mailbox,
         subject_in_address: Option<String>,
         options: &Options,
         queue_name: &str,
-    ) -> MessageBuilder {
-        let from = options.from.as_ref().unwrap_or(&self.default_from);
+    ) -> Heading {
         let subject = options
             .subject
             .clone()
             .or(subject_in_address)
             .unwrap_or_else(|| format!("A message from the queue {queue_name}"));
 
-        lettre::Message::builder()
-            .from(from.clone())
-            .to(to)
-            .subject(subject.replace(char::is_control, " "))
+        Heading {
+            from: options.from.as_ref().unwrap_or(&self.operator).clone(),
+            to,
+            subject: subject.replace(char::is_control, " "),
+        }
+    }
+
+    /// For an address that has not agreed to anything, so the tenant's words are left out.
+    pub fn confirmation_heading(&self, heading: &Heading, queue_name: &str) -> Heading {
+        Heading {
+            from: self.operator.clone(),
+            to: Mailbox::new(None, heading.to.email.clone()),
+            subject: format!("Your subscription to the queue {queue_name}"),
+        }
     }
 
     /// Encoding a large mail is long work, which `pacer` counts against the project.
@@ -59,43 +79,51 @@ impl Mailer {
         &self,
         pacer: &Pacer,
         project: &str,
-        headers: MessageBuilder,
-        text: Text,
+        heading: Heading,
+        outgoing: Outgoing,
     ) -> Result<(), Failure> {
-        let Some(transport) = &self.transport else {
-            return Err(Failure::Permanent("this node has no --smtp-url".into()));
+        let Some(server) = &self.server else {
+            let text = "this cluster is not set up to send mail";
+            return Err(Failure::new(Kind::SetUp, text).with_detail("this node has no --smtp-url"));
         };
 
-        let work_bytes = text.bytes();
-        let encode = move || {
-            let text = Vec::from_iter(text.into_parts()).concat();
-            let body = String::from_utf8_lossy(&text).into_owned();
-            headers.header(ContentType::TEXT_PLAIN).body(body)
-        };
-        let mail = pacer.run(project, work_bytes, encode).await;
-        let mail = mail.map_err(|error| Failure::Permanent(error.to_string()))?;
+        let recipient = heading.to.email.clone();
+        let operator = self.operator.clone();
+        let work_bytes = outgoing.text.bytes();
+        let encode = move || encode(operator, heading, outgoing);
+        let mail = pacer.run(project, work_bytes, encode).await?;
 
-        match transport.send(mail).await {
-            Ok(_) => Ok(()),
-            Err(error) if error.is_permanent() => Err(Failure::Permanent(error.to_string())),
-            Err(error) => Err(Failure::Temporary(error.to_string())),
-        }
+        // Bounces go to the envelope's sender, and SPF checks it, so no tenant may choose it.
+        server.send(&self.operator.email, &recipient, &mail).await
     }
 }
 
-fn new_transport(url: &str, settings: &Settings) -> Result<Transport, String> {
-    // The URL is not quoted, in case it holds a password.
-    const INVALID: &str = "--smtp-url must be like smtp://HOST:25, \
-        smtp://USER@HOST:587?tls=required or smtps://USER@HOST";
-    let mut builder = Transport::from_url(url).map_err(|_| INVALID)?;
-
-    if let Some(path) = &settings.smtp_password_file {
-        let (user, _) = url
-            .split_once("://")
-            .and_then(|(_, rest)| rest.rsplit_once('@'))
-            .ok_or("--smtp-password-file needs USER@ in --smtp-url")?;
-        let user = percent_decode_str(user).decode_utf8_lossy().into_owned();
-        builder = builder.credentials(Credentials::new(user, read_secret(path)?));
+fn encode(operator: Mailbox, heading: Heading, outgoing: Outgoing) -> Result<Vec<u8>, Failure> {
+    let mut headers = lettre::Message::builder()
+        .message_id(Some(format!(
+            "<{}@{}>",
+            outgoing.id,
+            operator.email.domain()
+        )))
+        .date(UNIX_EPOCH + Duration::from_millis(outgoing.now_unix_ms))
+        .header(MIME_VERSION_1_0)
+        .header(ContentType::TEXT_PLAIN)
+        .raw_header(HeaderValue::new(AUTO_SUBMITTED, "auto-generated".into()));
+    if heading.from.email != operator.email {
+        // RFC 5322, section 3.6.2.
+        headers = headers.sender(operator);
     }
-    Ok(builder.build())
+
+    let text = Vec::from_iter(outgoing.text.into_parts()).concat();
+    let mail = headers
+        .from(heading.from)
+        .to(heading.to)
+        .subject(heading.subject)
+        .body(String::from_utf8_lossy(&text).into_owned());
+    match mail {
+        Ok(mail) => Ok(mail.formatted()),
+        Err(error) => {
+            Err(Failure::new(Kind::Permanent, "the mail cannot be written").with_detail(error))
+        }
+    }
 }

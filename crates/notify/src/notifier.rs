@@ -3,19 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use lettre::message::MessageBuilder;
 use quorate_auth::{Keyring, Keystone};
 use quorate_client::Client;
 use quorate_cluster::fair::Pacer;
 use quorate_state_machine::proto::{Notification, SubscriptionRecord};
 
 use crate::budgets::Budgets;
-use crate::failure::{Failure, in_time};
+use crate::failure::{Failure, Kind};
 use crate::lookup::Resolver;
-use crate::mail::Mailer;
+use crate::mail::{Heading, Mailer};
 use crate::settings::Settings;
+use crate::signature::Secret;
 use crate::subscriber::{Address, Options};
-use crate::text::Text;
+use crate::text::{Outgoing, Text};
 use crate::webhook::Webhooks;
 
 /// A third is for lookups, and the rest for connections to subscribers. More would not fit in the
@@ -45,7 +45,7 @@ pub(crate) struct Destination {
 
 enum Transport {
     Webhook { client: Client, target: String },
-    Mail { headers: MessageBuilder },
+    Mail { heading: Heading },
 }
 
 impl Notifier {
@@ -82,7 +82,7 @@ impl Notifier {
     ) -> Result<Destination, Failure> {
         let queue = subscription.queue.clone().unwrap_or_default();
         let address = Address::parse(&subscription.subscriber)
-            .map_err(|_| Failure::Permanent("the address is not valid".into()))?;
+            .map_err(|_| Failure::new(Kind::Permanent, "the address is not valid"))?;
 
         let transport = match address {
             Address::Webhook { origin, target, .. } => {
@@ -94,8 +94,8 @@ impl Notifier {
                 Transport::Webhook { client, target }
             }
             Address::Mail { to, subject } => {
-                let headers = self.mailer.headers(to, subject, &options, &queue.name);
-                Transport::Mail { headers }
+                let heading = self.mailer.heading(to, subject, &options, &queue.name);
+                Transport::Mail { heading }
             }
         };
 
@@ -107,11 +107,13 @@ impl Notifier {
         })
     }
 
-    /// Makes one try.
+    /// Makes one try at the notification with this id.
     pub(crate) async fn send(
         &self,
         destination: &Destination,
         notification: &Notification,
+        id: &str,
+        now_unix_ms: u64,
     ) -> Result<(), Failure> {
         let Destination {
             options,
@@ -119,23 +121,46 @@ impl Notifier {
             queue_name,
             transport,
         } = destination;
-        let text_with =
-            |template| Text::new(notification, queue_name, template).map_err(Failure::Permanent);
+        let outgoing_with = |template| match Text::new(notification, queue_name, template) {
+            Ok(text) => Ok(Outgoing {
+                id: id.to_owned(),
+                now_unix_ms,
+                text,
+            }),
+            Err(cause) => Err(Failure::new(Kind::Permanent, cause)),
+        };
 
         match transport {
             Transport::Webhook { client, target } => {
-                let text = text_with(options.post_data.as_ref())?;
-                self.webhooks.post(client.clone(), target, text).await
+                let outgoing = outgoing_with(options.post_data.as_ref())?;
+                let signature = match &options.secret {
+                    Some(secret) => Some(self.sign(project, secret.clone(), &outgoing).await),
+                    None => None,
+                };
+                self.webhooks
+                    .post(client.clone(), target, outgoing, signature)
+                    .await
             }
-            Transport::Mail { headers } => {
-                let text = text_with(None)?;
-                in_time(
-                    self.timeout,
-                    self.mailer
-                        .send(&self.pacer, project, headers.clone(), text),
-                )
-                .await
+            Transport::Mail { heading } => {
+                let heading = if notification.is_verbatim {
+                    self.mailer.confirmation_heading(heading, queue_name)
+                } else {
+                    heading.clone()
+                };
+                let outgoing = outgoing_with(None)?;
+                self.mailer
+                    .send(&self.pacer, project, heading, outgoing)
+                    .await
             }
         }
+    }
+
+    /// A template can make the text many megabytes, so the work counts against the project.
+    async fn sign(&self, project: &str, secret: Secret, outgoing: &Outgoing) -> String {
+        let id = outgoing.id.clone();
+        let unix_s = outgoing.now_unix_ms / 1000;
+        let parts = outgoing.text.clone().into_parts();
+        let sign = move || secret.sign(&id, unix_s, parts);
+        self.pacer.run(project, outgoing.text.bytes(), sign).await
     }
 }

@@ -31,6 +31,9 @@ pub struct Settings {
     /// Notify a subscriber only once it has confirmed
     #[arg(long)]
     pub require_confirmation: bool,
+    /// Send messages to a new mail address only once its owner has confirmed
+    #[arg(long)]
+    pub require_mail_confirmation: bool,
     /// This cluster's URL as others know it, for the link in a confirmation and the URLs of SQS
     /// queues
     #[arg(long, value_name = "URL")]
@@ -42,7 +45,13 @@ pub struct Settings {
     /// Holds that user's password
     #[arg(long, value_name = "FILE")]
     pub smtp_password_file: Option<PathBuf>,
-    /// The sender of mail, unless a subscription names one
+    /// Send that password even without TLS
+    #[arg(long)]
+    pub smtp_allow_plaintext_password: bool,
+    /// The CA of the mail server [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub smtp_ca: Option<PathBuf>,
+    /// The envelope sender of all mail, and its From unless a subscription names one
     #[arg(long, value_name = "ADDRESS", default_value = "quorate@localhost")]
     pub mail_from: lettre::message::Mailbox,
     /// Subscriptions of one queue

@@ -5,9 +5,10 @@ use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING, UPGR
 use http::{HeaderMap, HeaderName, HeaderValue};
 use lettre::message::Mailbox;
 use quorate_client::Url;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use crate::retry::{RETRY_POLICY, RetryPolicy};
+use crate::signature::Secret;
 use crate::text::Template;
 
 const ADDRESS_BYTES_MAX: usize = 2048;
@@ -21,6 +22,9 @@ const RESERVED_HEADERS: [HeaderName; 6] = [
     UPGRADE,
     TE,
 ];
+/// Each try gets these from the server.
+const WEBHOOK_HEADERS: [&str; 3] = ["webhook-id", "webhook-timestamp", "webhook-signature"];
+const SECRET: &str = "secret";
 
 /// Where a subscription's notifications go.
 pub enum Address {
@@ -76,6 +80,10 @@ impl Address {
         }
     }
 
+    pub fn is_mail(&self) -> bool {
+        matches!(self, Self::Mail { .. })
+    }
+
     /// Whether a Keystone trust must be made for it.
     pub fn needs_trust(&self) -> bool {
         match self {
@@ -90,6 +98,7 @@ impl Address {
 pub struct Options {
     pub(crate) post_headers: HeaderMap,
     pub(crate) post_data: Option<Template>,
+    pub(crate) secret: Option<Secret>,
     pub(crate) subject: Option<String>,
     pub(crate) from: Option<Mailbox>,
     pub(crate) retry_policy: Option<RetryPolicy>,
@@ -98,6 +107,22 @@ pub struct Options {
 impl Options {
     /// No error quotes a header or the data, which often hold a secret.
     pub fn parse(options: &Value) -> Result<Self, String> {
+        let parsed = Self::parse_stored(options)?;
+
+        if let Some(secret) = options.get(SECRET).filter(|secret| !secret.is_null()) {
+            Secret::parse(secret.as_str().unwrap_or_default())?;
+        }
+        let is_set = |name: &&str| parsed.post_headers.contains_key(*name);
+        if let Some(name) = WEBHOOK_HEADERS.into_iter().find(is_set) {
+            return Err(format!(
+                "options.post_headers cannot send {name}, which the server sets"
+            ));
+        }
+        Ok(parsed)
+    }
+
+    /// Takes all that release 0.1.0 stored. To that, `secret` was a note like any other.
+    pub(crate) fn parse_stored(options: &Value) -> Result<Self, String> {
         let given = |key: &str| options.get(key).filter(|value| !value.is_null());
         let text = |key| match given(key) {
             None => Ok(None),
@@ -115,10 +140,26 @@ impl Options {
         Ok(Self {
             post_headers: post_headers.unwrap_or_default(),
             post_data,
+            secret: options.get(SECRET).and_then(usable_secret),
             subject,
             from,
             retry_policy,
         })
+    }
+
+    /// Whether webhooks are signed.
+    pub fn has_secret(&self) -> bool {
+        self.secret.is_some()
+    }
+
+    /// Whoever may read a subscription must not be able to forge its webhooks. What stands in for
+    /// the secret is no valid one, so options that are sent back as read cannot end the signing.
+    pub fn hide_secret(options: &mut Map<String, Value>) {
+        if let Some(secret) = options.get_mut(SECRET)
+            && usable_secret(secret).is_some()
+        {
+            *secret = "(hidden)".into();
+        }
     }
 
     /// Refuses a `post_data` that could not be sent with the largest message.
@@ -127,6 +168,10 @@ impl Options {
             .as_ref()
             .map_or(Ok(()), |template| template.check(post_bytes_max))
     }
+}
+
+fn usable_secret(value: &Value) -> Option<Secret> {
+    Secret::parse(value.as_str()?).ok()
 }
 
 fn parse_headers(headers: &Value) -> Result<HeaderMap, String> {
@@ -150,4 +195,29 @@ fn parse_header(name: &str, value: &Value) -> Option<(HeaderName, HeaderValue)> 
     let name = HeaderName::try_from(name).ok()?;
     let value = HeaderValue::from_str(value.as_str()?).ok()?;
     (!RESERVED_HEADERS.contains(&name)).then_some((name, value))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn stored_options_that_would_now_be_refused_keep_their_effect() {
+        for mut options in [
+            json!({"secret": "a note", "post_headers": {"x-tag": "blue"}}),
+            json!({"secret": 7, "post_headers": {"x-tag": "blue"}}),
+            json!({"post_headers": {"x-tag": "blue", "Webhook-Id": "mine"}}),
+        ] {
+            assert!(Options::parse(&options).is_err());
+            let stored = Options::parse_stored(&options).unwrap();
+            assert_eq!(stored.post_headers["x-tag"], "blue");
+            assert!(!stored.has_secret());
+
+            let before = options.clone();
+            Options::hide_secret(options.as_object_mut().unwrap());
+            assert_eq!(options, before);
+        }
+    }
 }

@@ -44,7 +44,17 @@ impl Template {
     }
 }
 
+/// A notification on its way.
+pub(crate) struct Outgoing {
+    /// The same for every try.
+    pub id: String,
+    /// By the cluster's clock, since receivers refuse a signature from a wrong one.
+    pub now_unix_ms: u64,
+    pub text: Text,
+}
+
 /// The body of a webhook or of a mail.
+#[derive(Clone)]
 pub(crate) struct Text {
     notification: Arc<[Bytes]>,
     /// The notification goes between each two of these.

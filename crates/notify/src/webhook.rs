@@ -1,18 +1,23 @@
 //! Posts notifications to http and https subscribers.
 
 use std::net::SocketAddr;
+use std::num::IntErrorKind;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
+use http::header::{DATE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use quorate_auth::Keystone;
-use quorate_client::{Client, RootCertificates, Url};
+use quorate_client::{Client, Error, RootCertificates, Url};
 
 use crate::egress::Egress;
-use crate::failure::{Failure, in_time};
+use crate::failure::{Failure, Kind, in_time};
 use crate::lookup::Resolver;
 use crate::settings::Settings;
-use crate::text::Text;
+use crate::text::Outgoing;
+
+const USER_AGENT: &str = concat!("quorate/", env!("CARGO_PKG_VERSION"));
+const RETRY_AFTER_MAX_S: u64 = 3600;
 
 pub(crate) struct Webhooks {
     timeout: Duration,
@@ -55,6 +60,7 @@ impl Webhooks {
             .with_root_certificates(self.roots.clone())
             .pinned_to(addresses)
             .with_header("content-type", HeaderValue::from_static("application/json"))
+            .with_header("user-agent", HeaderValue::from_static(USER_AGENT))
             .with_headers(headers);
 
         match trust_id {
@@ -65,28 +71,48 @@ impl Webhooks {
         }
     }
 
-    pub async fn post(&self, mut client: Client, target: &str, text: Text) -> Result<(), Failure> {
-        let bytes = text.bytes() as u64;
-        let status = client
+    pub async fn post(
+        &self,
+        mut client: Client,
+        target: &str,
+        outgoing: Outgoing,
+        signature: Option<String>,
+    ) -> Result<(), Failure> {
+        let Outgoing {
+            id,
+            now_unix_ms,
+            text,
+        } = outgoing;
+        let ascii = |text: String| HeaderValue::try_from(text).expect("it is hex or base64");
+        let mut request = client
             .post(target)
             .timeout(self.timeout)
-            .status_of_parts(text.into_parts(), bytes)
-            .await
-            .map_err(|error| Failure::Temporary(error.to_string()))?;
+            .header("webhook-id", ascii(id))
+            .header("webhook-timestamp", (now_unix_ms / 1000).into());
+        if let Some(signature) = signature {
+            request = request.header("webhook-signature", ascii(signature));
+        }
+
+        let bytes = text.bytes() as u64;
+        let reply = request.head_of_parts(text.into_parts(), bytes).await;
+        let reply = reply.map_err(unanswered)?;
+        let status = reply.status;
         if status.is_success() {
             return Ok(());
         }
 
-        let cause = format!("it answered {status}");
         let is_temporary = status.is_server_error()
             || status == StatusCode::REQUEST_TIMEOUT
             || status == StatusCode::TOO_MANY_REQUESTS;
-        if is_temporary {
-            Err(Failure::Temporary(cause))
-        } else {
+        let kind = if !is_temporary {
             // A redirect too: following it would get round the check of the address.
-            Err(Failure::Permanent(cause))
-        }
+            Kind::Permanent
+        } else if let Some(wait_s) = retry_after_s(&reply.headers, now_unix_ms) {
+            Kind::Throttled { wait_s }
+        } else {
+            Kind::Temporary
+        };
+        Err(Failure::new(kind, format!("it answered {status}")))
     }
 
     async fn allowed_addresses(
@@ -99,7 +125,9 @@ impl Webhooks {
             .resolver
             .look_up(project, host)
             .await
-            .map_err(|error| Failure::Temporary(format!("cannot look up {host}: {error}")))?;
+            .map_err(|error| {
+                Failure::new(Kind::Temporary, format!("cannot look up {host}: {error}"))
+            })?;
 
         let allowed: Vec<_> = found
             .into_iter()
@@ -108,16 +136,81 @@ impl Webhooks {
             .collect();
         if allowed.is_empty() {
             let cause = format!("{host} is not an allowed address; see --notify-allow");
-            return Err(Failure::Permanent(cause));
+            return Err(Failure::new(Kind::Permanent, cause));
         }
         Ok(allowed)
     }
 
     async fn token_for(&self, trust_id: &str) -> Result<HeaderValue, Failure> {
         let Some(keystone) = &self.keystone else {
-            return Err(Failure::Temporary("this node has no --keystone-url".into()));
+            let failure = Failure::new(Kind::SetUp, "this cluster is not set up to use Keystone");
+            return Err(failure.with_detail("this node has no --keystone-url"));
         };
-        let token = keystone.token_for_trust(trust_id).await;
-        token.map_err(|error| Failure::Temporary(error.to_string()))
+        keystone.token_for_trust(trust_id).await.map_err(|error| {
+            Failure::new(Kind::Temporary, "Keystone gave no token for the trust").with_detail(error)
+        })
+    }
+}
+
+/// The client's own text has the URL, any part of which may be a secret.
+fn unanswered(error: Error) -> Failure {
+    let text = match error {
+        Error::NotSent { cause, .. } => format!("cannot connect: {cause}"),
+        Error::NoReply { cause, .. } => format!("no reply: {cause}"),
+        _ => "the request cannot be sent".into(),
+    };
+    Failure::new(Kind::Temporary, text)
+}
+
+/// The wait that a reply asks for, in seconds or as a date (RFC 9110, section 10.2.3). `None` if it
+/// asks for none.
+fn retry_after_s(headers: &HeaderMap, now_unix_ms: u64) -> Option<u32> {
+    let header = |name| Some(headers.get(name)?.to_str().ok()?.trim());
+    let date = |name| httpdate::parse_http_date(header(name)?).ok();
+
+    let wait_s = match header(RETRY_AFTER)?.parse::<u64>() {
+        Ok(wait_s) => wait_s,
+        Err(error) if *error.kind() == IntErrorKind::PosOverflow => u64::MAX,
+        Err(_) => {
+            // The subscriber's clock may be off, so its own date is the better start.
+            let now = date(DATE).unwrap_or(UNIX_EPOCH + Duration::from_secs(now_unix_ms / 1000));
+            date(RETRY_AFTER)?.duration_since(now).ok()?.as_secs()
+        }
+    };
+    (wait_s > 0).then(|| wait_s.min(RETRY_AFTER_MAX_S) as u32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_and_is_bounded() {
+        // Sun, 06 Nov 1994 08:49:37 GMT.
+        let now_unix_ms = 784_111_777_000;
+        let mut headers = HeaderMap::new();
+        for (text, expected) in [
+            ("120", Some(120)),
+            ("86400", Some(3600)),
+            ("99999999999999999999999999", Some(3600)),
+            ("Sun, 06 Nov 1994 08:50:37 GMT", Some(60)),
+            ("Sunday, 06-Nov-94 08:50:37 GMT", Some(60)),
+            ("Sun Nov  6 08:50:37 1994", Some(60)),
+            ("Fri, 31 Dec 9999 23:59:59 GMT", Some(3600)),
+            ("Sun, 06 Nov 1994 08:00:00 GMT", None),
+            ("0", None),
+            ("-5", None),
+            ("soon", None),
+        ] {
+            headers.insert(RETRY_AFTER, HeaderValue::from_static(text));
+            assert_eq!(retry_after_s(&headers, now_unix_ms), expected, "{text}");
+        }
+
+        headers.insert(
+            RETRY_AFTER,
+            "Sun, 06 Nov 1994 08:00:30 GMT".parse().unwrap(),
+        );
+        headers.insert(DATE, "Sun, 06 Nov 1994 08:00:00 GMT".parse().unwrap());
+        assert_eq!(retry_after_s(&headers, now_unix_ms), Some(30));
     }
 }

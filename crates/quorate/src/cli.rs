@@ -45,7 +45,7 @@ pub enum Command {
             quorate work jobs --timeout 300 --reject-on-exit 65 -- ./resize.sh"
     )]
     Work(work::Arguments),
-    /// Make, list and end subscriptions
+    /// Make, list, show and end subscriptions
     #[command(subcommand, after_help = "Example:\n  quorate subscription list jobs")]
     Subscription(subscription::Command),
     /// List the projects
@@ -102,6 +102,7 @@ impl Command {
             Self::Subscription(
                 subscription::Command::Create { common, .. }
                 | subscription::Command::List { common, .. }
+                | subscription::Command::Show { common, .. }
                 | subscription::Command::Delete { common, .. },
             ) => Some(&common.remote),
             // Here `--project` says whose tokens are meant.

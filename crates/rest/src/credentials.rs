@@ -53,6 +53,12 @@ pub(crate) fn token(headers: &HeaderMap) -> Option<&[u8]> {
     token.filter(|token| !token.is_empty()).or_else(bearer)
 }
 
+/// Whether an authenticated request is signed for this very path, and not for one above it.
+pub(crate) fn is_signed_for(headers: &HeaderMap, path: &str) -> bool {
+    headers.contains_key(SIGNATURE)
+        && claimed_grant(headers).is_some_and(|grant| grant.paths() == [path])
+}
+
 /// What a 401 says of how to get in.
 pub(crate) fn challenge(service: &Service) -> String {
     match service.keystone_url() {

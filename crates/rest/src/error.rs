@@ -286,6 +286,7 @@ impl From<Error> for ApiError {
             // Every mismatch is 404, as in Zaqar.
             Error::SignatureMismatch => Self::not_found(error.to_string()),
             Error::Forbidden { .. } => Self::forbidden(error.to_string()),
+            Error::NotInvited => Self::forbidden(error.to_string()),
             Error::RateLimited { .. } => Self::new(
                 StatusCode::TOO_MANY_REQUESTS,
                 "Too many requests",

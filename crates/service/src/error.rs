@@ -46,6 +46,9 @@ pub enum Error {
     #[error("the token's role is {}, but this takes {}", role.name(), roles_with(*permission))]
     Forbidden { role: Role, permission: Permission },
 
+    #[error("only the owner of a mail address may confirm it, with the pre-signed URL in its mail")]
+    NotInvited,
+
     #[error("the project may make {per_second} requests a second; nothing was changed")]
     RateLimited { per_second: u32 },
 

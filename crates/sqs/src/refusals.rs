@@ -70,7 +70,9 @@ impl From<Error> for SqsError {
             Error::NoToken => Kind::MissingAuthenticationToken,
             Error::Token(AuthError::Invalid) => Kind::InvalidClientTokenId,
             Error::SignatureMismatch => Kind::SignatureDoesNotMatch,
-            Error::Forbidden { .. } | Error::OutsideAccessRules => Kind::AccessDenied,
+            Error::Forbidden { .. } | Error::OutsideAccessRules | Error::NotInvited => {
+                Kind::AccessDenied
+            }
             Error::RateLimited { .. } => Kind::RequestThrottled,
 
             Error::Token(AuthError::CannotCheck(_))

@@ -82,6 +82,7 @@ impl Command {
             Action::Renew(_) | Action::Release(_) | Action::Settle(_) | Action::Sweep(_) => {
                 RECORDS_GUESSED
             }
+            Action::FinishDeliveries(_) => RECORDS_GUESSED,
             Action::Subscribe(_) | Action::UpdateSubscription(_) => {
                 queue.subscribers * RECORDS_GUESSED
             }

@@ -59,7 +59,7 @@ pub use outcome::{
 pub use read::{
     Browse, BrowseMarker, BrowsePage, Listing, Marker, MessagePage, MessageState, MessageStatus,
     ProjectBatch, QueueBatch, QueueConfig, QueuePage, QueueRow, QueueView, ReplyTooLarge,
-    Selection, SortKey, Stats, Summary, TimersDue, View,
+    Selection, SortKey, Stats, SubscriptionStatus, Summary, TimersDue, View,
 };
 pub use restore::{RestoreReport, RestoreWalk, Ttls};
 pub use store::{

@@ -140,6 +140,7 @@ impl Action {
             | Self::NoteSignedUrl(_)
             | Self::ForgetTrusts(_)
             | Self::Clear(_)
+            | Self::FinishDeliveries(_)
             | Self::Send(_)
             | Self::Receive(_)
             | Self::DeleteReceived(_)

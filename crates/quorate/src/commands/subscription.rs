@@ -1,13 +1,16 @@
-//! `quorate subscription`: makes, lists and ends subscriptions.
+//! `quorate subscription`: makes, lists, shows and ends subscriptions.
 
-use anyhow::ensure;
+use std::path::PathBuf;
+
+use anyhow::{Context, Error, ensure};
 use clap::Subcommand;
+use quorate_auth::read_secret;
 use quorate_state_machine::SubscriptionId;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::common::{Common, Whole, all_pages};
-use crate::output;
+use crate::output::{self, or_dash, printable};
 use crate::remote::queue_path;
 use crate::values::parse_entry;
 
@@ -29,13 +32,27 @@ pub enum Command {
         /// The subscription's life [default: the server's]
         #[arg(long, value_name = "SECONDS")]
         ttl: Option<u32>,
+        /// Holds the secret that signs the webhooks: whsec_ and 24 to 64 bytes in base64
+        #[arg(long, value_name = "FILE")]
+        secret_file: Option<PathBuf>,
         #[command(flatten)]
         common: Common,
     },
     /// List a queue's subscriptions
-    #[command(after_help = "Example:\n  quorate subscription list jobs")]
+    #[command(after_help = "Example:\n  quorate subscription list jobs --status")]
     List {
         queue: String,
+        /// Show each one's backlog, last success and last error
+        #[arg(long)]
+        status: bool,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Show a subscription, with its backlog, last success and last error
+    #[command(after_help = "Example:\n  quorate subscription show jobs s000000000000002a")]
+    Show {
+        queue: String,
+        id: String,
         #[command(flatten)]
         common: Common,
     },
@@ -68,6 +85,35 @@ struct Subscription {
     confirmed: bool,
     ttl: u64,
     age: u64,
+    status: Option<Status>,
+}
+
+#[derive(Deserialize)]
+struct Status {
+    backlog: u64,
+    last_success: Option<String>,
+    last_error: Option<LastError>,
+}
+
+#[derive(Deserialize)]
+struct LastError {
+    time: String,
+    text: String,
+}
+
+impl Subscription {
+    /// The backlog, the last success and the last error.
+    fn status_cells(&self) -> anyhow::Result<[String; 3]> {
+        let status = self.status.as_ref().context(
+            "the node is of an older release, which does not show a subscription's status",
+        )?;
+        let last_error = status.last_error.as_ref();
+        Ok([
+            status.backlog.to_string(),
+            or_dash(status.last_success.as_ref()),
+            or_dash(last_error.map(|error| format!("{} {}", error.time, error.text))),
+        ])
+    }
 }
 
 #[derive(Serialize)]
@@ -83,16 +129,33 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
             subscriber,
             options,
             ttl,
+            secret_file,
             common,
         } => {
+            let mut options = Map::from_iter(options);
+            if let Some(path) = secret_file {
+                let secret = read_secret(&path).map_err(Error::msg)?;
+                let other = options.insert("secret".into(), secret.into());
+                ensure!(other.is_none(), "give either secret= or --secret-file");
+            }
             let subscription = NewSubscription {
                 subscriber,
                 ttl,
-                options: Map::from_iter(options),
+                options,
             };
             create(&queue, &subscription, &common).await
         }
-        Command::List { queue, common } => list(&queue, &common).await,
+        Command::List {
+            queue,
+            status: false,
+            common,
+        } => list(&queue, &common).await,
+        Command::List {
+            queue,
+            status: true,
+            common,
+        } => list_statuses(&queue, &common).await,
+        Command::Show { queue, id, common } => show(&queue, &id, &common).await,
         Command::Delete { queue, id, common } => delete(&queue, &id, &common).await,
     }
 }
@@ -134,13 +197,56 @@ async fn list(queue: &str, common: &Common) -> anyhow::Result<()> {
     )
 }
 
-async fn delete(queue: &str, id: &str, common: &Common) -> anyhow::Result<()> {
-    ensure!(
-        SubscriptionId::parse(id).is_some(),
-        "{id:?} is not a subscription's id; see `quorate subscription list`"
-    );
+async fn list_statuses(queue: &str, common: &Common) -> anyhow::Result<()> {
     let mut client = common.remote.client()?;
-    let path = format!("{}/{id}", subscriptions_path(queue));
+    let path = subscriptions_path(queue) + "?status=true";
+    let listed: Vec<Whole<Subscription>> = all_pages(&mut client, path).await?;
+
+    let mut rows = Vec::new();
+    for subscription in listed.iter().map(|item| &item.known) {
+        let [backlog, last_success, last_error] = subscription.status_cells()?;
+        let id = subscription.id.clone();
+        let subscriber = subscription.subscriber.clone();
+        rows.push([id, subscriber, backlog, last_success, last_error]);
+    }
+
+    if common.json {
+        return output::json(&listed);
+    }
+    output::table(
+        ["ID", "SUBSCRIBER", "BACKLOG", "LAST SUCCESS", "LAST ERROR"],
+        rows,
+    )
+}
+
+async fn show(queue: &str, id: &str, common: &Common) -> anyhow::Result<()> {
+    let path = subscription_path(queue, id)? + "?status=true";
+    let mut client = common.remote.client()?;
+    let found: Whole<Subscription> = client.get(path).send_with_failover().await?.parse()?;
+
+    let subscription = &found.known;
+    let [backlog, last_success, last_error] = subscription.status_cells()?;
+    if common.json {
+        return output::json(&found);
+    }
+
+    for (label, value) in [
+        ("Subscriber:", subscription.subscriber.clone()),
+        ("Confirmed:", subscription.confirmed.to_string()),
+        ("TTL:", format!("{} s", subscription.ttl)),
+        ("Age:", format!("{} s", subscription.age)),
+        ("Backlog:", backlog),
+        ("Last success:", last_success),
+        ("Last error:", last_error),
+    ] {
+        output::line(format_args!("{label:14}{}", printable(&value)))?;
+    }
+    Ok(())
+}
+
+async fn delete(queue: &str, id: &str, common: &Common) -> anyhow::Result<()> {
+    let path = subscription_path(queue, id)?;
+    let mut client = common.remote.client()?;
 
     // The API would answer 204 for a mistyped id too.
     client.get(&path).send_with_failover().await?;
@@ -152,4 +258,12 @@ async fn delete(queue: &str, id: &str, common: &Common) -> anyhow::Result<()> {
 
 fn subscriptions_path(queue: &str) -> String {
     queue_path(queue) + "/subscriptions"
+}
+
+fn subscription_path(queue: &str, id: &str) -> anyhow::Result<String> {
+    ensure!(
+        SubscriptionId::parse(id).is_some(),
+        "{id:?} is not a subscription's id; see `quorate subscription list`"
+    );
+    Ok(format!("{}/{id}", subscriptions_path(queue)))
 }

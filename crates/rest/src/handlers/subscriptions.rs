@@ -4,48 +4,18 @@ use http::StatusCode;
 use quorate_cluster::Weigh;
 use quorate_service::SubscriptionFields;
 use quorate_state_machine::SubscriptionId;
-use quorate_state_machine::proto::SubscriptionRecord;
 use serde::Serialize;
-use serde_json::{Map, Value};
 
 use crate::call::Call;
 use crate::credentials;
 use crate::error::{ApiError, ApiResult};
 use crate::input::json::Json;
 use crate::render::reply::{self, JsonText};
+use crate::render::subscriptions::Rendered;
 
 #[derive(Serialize)]
 struct Subscribed {
     subscription_id: String,
-}
-
-#[derive(Serialize)]
-struct Subscription<'a> {
-    age: u64,
-    confirmed: bool,
-    id: String,
-    options: Map<String, Value>,
-    source: &'a str,
-    subscriber: String,
-    ttl: u32,
-}
-
-impl<'a> Subscription<'a> {
-    fn new(queue_name: &'a str, (record, age_s): (SubscriptionRecord, u64)) -> Self {
-        let mut options: Map<_, _> = serde_json::from_str(&record.options).unwrap_or_default();
-        if let Some(trust_id) = record.trust_id {
-            options.insert("trust_id".into(), trust_id.into());
-        }
-        Self {
-            age: age_s,
-            confirmed: record.confirmed,
-            id: SubscriptionId(record.id).to_string(),
-            options,
-            source: queue_name,
-            subscriber: record.subscriber,
-            ttl: record.ttl_s,
-        }
-    }
 }
 
 pub(super) async fn create(call: &Call<'_>) -> ApiResult {
@@ -90,10 +60,16 @@ pub(super) async fn confirm(call: &Call<'_>) -> ApiResult {
     })?;
 
     let id = id_in_path(call);
-    call.caller
-        .confirm_subscription(&call.queue, id, confirmed)
-        .await?;
     let path = format!("{}/{id}/confirm", collection_path(call));
+    let caller = &call.caller;
+    // No client can have this path signed, so such a signature comes from an invitation.
+    if credentials::is_signed_for(&call.request.headers, &path) {
+        caller.answer_invitation(&call.queue, id, confirmed).await?;
+    } else {
+        caller
+            .confirm_subscription(&call.queue, id, confirmed)
+            .await?;
+    }
     Ok(reply::located(reply::no_content(), path))
 }
 
@@ -105,6 +81,7 @@ pub(super) async fn delete(call: &Call<'_>) -> ApiResult {
 }
 
 pub(super) async fn get(call: &Call<'_>) -> ApiResult {
+    let with_status = call.query.flag("status")?;
     let found = call
         .caller
         .get_subscription(&call.queue, id_in_path(call))
@@ -116,13 +93,14 @@ pub(super) async fn get(call: &Call<'_>) -> ApiResult {
     let write = move || {
         reply::json(
             StatusCode::OK,
-            &Subscription::new(&queue_name, subscription),
+            &Rendered::new(&queue_name, subscription, with_status),
         )
     };
     Ok(call.caller.compute(work_bytes, write).await)
 }
 
 pub(super) async fn list(call: &Call<'_>) -> ApiResult {
+    let with_status = call.query.flag("status")?;
     // Nothing comes after a marker that we never issued.
     let parse_marker = |text| SubscriptionId::parse(text).unwrap_or(SubscriptionId(u64::MAX));
     let after = call.query.get("marker").map(parse_marker);
@@ -134,7 +112,7 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
     let subscriptions = page.value;
     let marker = subscriptions
         .last()
-        .map(|(last, _)| SubscriptionId(last.id).to_string());
+        .map(|last| SubscriptionId(last.record.id).to_string());
     let next_page = marker.map(|marker| call.next_page(&collection_path(call), &marker));
     let queue_name = call.queue.name().to_owned();
 
@@ -143,7 +121,7 @@ pub(super) async fn list(call: &Call<'_>) -> ApiResult {
         let mut out = JsonText::default();
         out.raw(r#"{"subscriptions":["#);
         out.each(subscriptions, |out, found| {
-            out.value(&Subscription::new(&queue_name, found));
+            out.value(&Rendered::new(&queue_name, found, with_status));
         });
         out.raw("],")
             .links(next_page)

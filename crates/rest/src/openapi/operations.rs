@@ -16,6 +16,7 @@ use crate::settings::Settings;
 const NO_QUEUE: &str = "There is no such queue";
 const NO_CLAIM: &str = "The claim is unknown, released or expired";
 const NO_SUBSCRIPTION: &str = "There is no such subscription";
+const WITH_STATUS: &str = "Show the backlog, the last success and the last error too";
 const SHARED: &str =
     "What its holder sends as URL-Paths, URL-Methods, X-Project-Id, URL-Expires and URL-Signature";
 const BY_NAME: &str = "Only names that contain this. Any other parameter filters on metadata";
@@ -449,6 +450,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
         Operation::ListSubscriptions => new("List a queue's subscriptions")
             .query("marker", text(), "Start after this id")
             .query("limit", page_limit, "Subscriptions on the page")
+            .query("status", flag(), WITH_STATUS)
             .json(
                 200,
                 "A page",
@@ -458,6 +460,7 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
                 ]),
             ),
         Operation::GetSubscription => new("Get a subscription")
+            .query("status", flag(), WITH_STATUS)
             .json(200, "The subscription", named("Subscription"))
             .error(404, NO_SUBSCRIPTION),
         Operation::UpdateSubscription => new("Change a subscription")
@@ -471,6 +474,10 @@ pub(super) fn describe(operation: Operation, version: Version, settings: &Settin
         Operation::ConfirmSubscription => new("Confirm a subscription, or take that back")
             .body(true, open([("confirmed", flag())]))
             .empty(204, "Noted")
+            .error(
+                403,
+                "The caller may not, or only the owner of the mail address may",
+            )
             .error(404, NO_SUBSCRIPTION),
     }
 }

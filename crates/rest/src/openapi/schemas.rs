@@ -224,6 +224,17 @@ pub(super) fn components(limits: &Limits) -> Value {
                 ("age", count()),
                 ("options", json!({"type": "object"})),
                 ("confirmed", flag()),
+                (
+                    "status?",
+                    closed([
+                        ("backlog", count()),
+                        ("last_success", nullable(time())),
+                        (
+                            "last_error",
+                            nullable(closed([("time", time()), ("text", text())])),
+                        ),
+                    ]),
+                ),
             ]),
         ),
         ("Stats", closed([("messages", stats)])),

@@ -9,3 +9,4 @@ mod checksum;
 mod details;
 pub mod messages;
 pub mod reply;
+pub mod subscriptions;

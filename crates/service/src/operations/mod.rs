@@ -63,5 +63,5 @@ pub use quorate_state_machine::ReceiptProblem;
 pub use receive::{ReceiveRequest, ReceivedMessage, ReceivedMessages};
 pub use redrive::{RedriveMarker, RedriveScope, Redriven};
 pub use send::{MessageToSend, PreparedMessage, SendProblem, Sent};
-pub use subscriptions::{SubscriptionFields, SubscriptionPage};
+pub use subscriptions::{Subscription, SubscriptionFields, SubscriptionPage};
 pub use tokens::{NewToken, ShareRequest, TokenRequest};

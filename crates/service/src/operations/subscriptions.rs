@@ -4,15 +4,15 @@ use std::ops::RangeInclusive;
 
 use jiff::Timestamp;
 use quorate_auth::signing::Grant;
-use quorate_cluster::{Charged, Weigh};
+use quorate_cluster::{Charged, Unavailable, Weigh};
 use quorate_notify::{Address, Options};
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{
     Notify, Subscribe, SubscriptionRecord, Unsubscribe, UpdateSubscription,
 };
-use quorate_state_machine::{Outcome, QueueView, Refusal, SubscriptionId};
+use quorate_state_machine::{Outcome, QueueView, Refusal, SubscriptionId, SubscriptionStatus};
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use crate::caller::{Caller, refused};
 use crate::error::{Error, Result, in_range};
@@ -34,8 +34,33 @@ pub struct SubscriptionFields<'a> {
     pub token: Option<&'a [u8]>,
 }
 
-/// Subscriptions in the order of their ids, each with its age in seconds.
-pub type SubscriptionPage = Charged<Vec<(SubscriptionRecord, u64)>>;
+/// A subscription as it is read.
+pub struct Subscription {
+    pub record: SubscriptionRecord,
+    pub age_s: u64,
+    pub status: SubscriptionStatus,
+}
+
+impl Subscription {
+    /// Its options as a client may see them: with the id of any trust, and without the secret.
+    pub fn shown_options(&self) -> Map<String, Value> {
+        let mut options: Map<_, _> = serde_json::from_str(&self.record.options).unwrap_or_default();
+        Options::hide_secret(&mut options);
+        if let Some(trust_id) = &self.record.trust_id {
+            options.insert("trust_id".into(), trust_id.clone().into());
+        }
+        options
+    }
+}
+
+impl Weigh for Subscription {
+    fn weight(&self) -> usize {
+        size_of::<Self>() + self.record.weight() + self.status.deliveries.last_error.len()
+    }
+}
+
+/// Subscriptions in the order of their ids.
+pub type SubscriptionPage = Charged<Vec<Subscription>>;
 
 /// The fields, as they are stored.
 struct Checked {
@@ -100,12 +125,13 @@ impl Caller<'_> {
         let missing = || Error::Invalid("a subscription needs a subscriber".into());
 
         let limits = &self.service.settings.subscriptions;
+        let subscriber = fields.subscriber.ok_or_else(missing)?;
         let record = SubscriptionRecord {
-            subscriber: fields.subscriber.ok_or_else(missing)?,
+            needs_confirmation: limits.require_confirmation || self.is_guarded_mail(&subscriber),
+            subscriber,
             trust_id: fields.trust_id,
             options: fields.options.unwrap_or_else(|| "{}".into()),
             ttl_s: fields.ttl_s.unwrap_or(limits.default_subscription_ttl),
-            needs_confirmation: limits.require_confirmation,
             backlog_max: limits.max_notify_backlog,
             backlog_bytes_max: limits.max_notify_backlog_bytes,
             ..SubscriptionRecord::default()
@@ -131,12 +157,30 @@ impl Caller<'_> {
     ) -> Result<()> {
         self.begin_on(queue, Operation::UpdateSubscription)?;
         let Checked {
-            subscriber,
+            mut subscriber,
             ttl_s,
             options,
             trust_id,
         } = self.check_subscription(fields).await?;
         let has_subscriber = subscriber.is_some();
+
+        // An invitation is for the subscription, not the address. Whoever got one could otherwise
+        // change the address, and confirm for its owner.
+        if let Some(address) = subscriber.take_if(|address| self.is_guarded_mail(address))
+            && self
+                .read_subscription(queue, id)
+                .await?
+                .value
+                .record
+                .subscriber
+                != address
+        {
+            return Err(Error::Invalid(
+                "a mail address must confirm, so it needs a subscription of its own; \
+                 make a new one"
+                    .into(),
+            ));
+        }
 
         let update = UpdateSubscription {
             id: id.0,
@@ -157,7 +201,7 @@ impl Caller<'_> {
         Ok(())
     }
 
-    /// Notes the subscriber's yes or no. After a no, it is sent the means to change its mind.
+    /// Says yes or no on the subscriber's behalf, unless that is for a mail's recipient alone.
     pub async fn confirm_subscription(
         &self,
         queue: &Queue,
@@ -165,6 +209,47 @@ impl Caller<'_> {
         confirmed: bool,
     ) -> Result<()> {
         self.begin_on(queue, Operation::ConfirmSubscription)?;
+        if self
+            .service
+            .settings
+            .subscriptions
+            .require_mail_confirmation
+        {
+            let record = self.read_subscription(queue, id).await?.value.record;
+            if self.is_guarded_mail(&record.subscriber) {
+                return Err(Error::NotInvited);
+            }
+        }
+        self.set_confirmed(queue, id, confirmed).await
+    }
+
+    /// The subscriber's own yes or no. The request must be signed as its invitation was.
+    pub async fn answer_invitation(
+        &self,
+        queue: &Queue,
+        id: SubscriptionId,
+        confirmed: bool,
+    ) -> Result<()> {
+        self.begin_on(queue, Operation::ConfirmSubscription)?;
+        self.set_confirmed(queue, id, confirmed).await
+    }
+
+    /// Whether only the owner of this address may say that it gets messages.
+    fn is_guarded_mail(&self, subscriber: &str) -> bool {
+        self.service
+            .settings
+            .subscriptions
+            .require_mail_confirmation
+            && Address::parse(subscriber).is_ok_and(|address| address.is_mail())
+    }
+
+    /// After a no, the subscriber is sent the means to change its mind.
+    async fn set_confirmed(
+        &self,
+        queue: &Queue,
+        id: SubscriptionId,
+        confirmed: bool,
+    ) -> Result<()> {
         let update = UpdateSubscription {
             id: id.0,
             confirmed: Some(confirmed),
@@ -189,19 +274,26 @@ impl Caller<'_> {
             .map(drop)
     }
 
-    /// The subscription, and its age in seconds.
     pub async fn get_subscription(
         &self,
         queue: &Queue,
         id: SubscriptionId,
-    ) -> Result<Charged<(SubscriptionRecord, u64)>> {
+    ) -> Result<Charged<Subscription>> {
         self.begin_on(queue, Operation::GetSubscription)?;
+        self.read_subscription(queue, id).await
+    }
+
+    async fn read_subscription(
+        &self,
+        queue: &Queue,
+        id: SubscriptionId,
+    ) -> Result<Charged<Subscription>> {
         let Charged {
             value: mut page,
             reservation,
         } = self.read_subscriptions(queue, id.0, 1).await?;
 
-        let found = page.pop().filter(|(record, _)| record.id == id.0);
+        let found = page.pop().filter(|found| found.record.id == id.0);
         let value = found.ok_or_else(|| refused(Refusal::NoSuchSubscription, queue))?;
         Ok(Charged { value, reservation })
     }
@@ -231,10 +323,16 @@ impl Caller<'_> {
             let mut next_id = first_id;
             while page.len() < limit
                 && bytes < PAGE_BYTES
-                && let Some(found) = queue.subscriptions(next_id, 1)?.pop()
+                && let Some((record, age_s)) = queue.subscriptions(next_id, 1)?.pop()
             {
+                next_id = record.id + 1;
+                let status = queue.subscription_status(SubscriptionId(record.id))?;
+                let found = Subscription {
+                    record,
+                    age_s,
+                    status,
+                };
                 bytes += found.weight();
-                next_id = found.0.id + 1;
                 page.push(found);
             }
             Ok(page)
@@ -251,6 +349,9 @@ impl Caller<'_> {
             let options = Options::parse(options).map_err(Error::Invalid)?;
             let bytes_max = self.limits().max_post_bytes as usize;
             options.check_template(bytes_max).map_err(Error::Invalid)?;
+            if options.has_secret() {
+                self.check_can_sign(address.as_ref())?;
+            }
         }
         if let Some(ttl_s) = fields.ttl_s {
             in_range("ttl", ttl_s, self.subscription_ttl())?;
@@ -267,6 +368,22 @@ impl Caller<'_> {
             options,
             trust_id,
         })
+    }
+
+    fn check_can_sign(&self, address: Option<&Address>) -> Result<()> {
+        if address.is_some_and(Address::is_mail) {
+            return Err(Error::Invalid(
+                "options.secret signs webhooks, and not mail".into(),
+            ));
+        }
+
+        // A node of release 0.1.0 would show the secret, and send the webhooks unsigned.
+        let version = 2;
+        if !self.node.expects_version(version) {
+            let nodes = self.node.status().nodes_below(version);
+            return Err(Unavailable::NeedsUpgrade { version, nodes }.into());
+        }
+        Ok(())
     }
 
     async fn change_subscription(

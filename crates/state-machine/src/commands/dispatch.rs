@@ -64,6 +64,7 @@ impl ApplyContext<'_> {
             Action::UpdateSubscription(update) => self.update_subscription(name, update),
             Action::Unsubscribe(unsubscribe) => self.unsubscribe(name, unsubscribe.id),
             Action::Notify(notify) => self.notify(name, notify),
+            Action::FinishDeliveries(finish) => self.finish_deliveries(name, &finish),
             Action::Settle(_) => self.run_due_timers(name),
             Action::Sweep(_) => self.sweep(),
             Action::CreateToken(create) => Ok(self.create_token(create)),

@@ -14,6 +14,7 @@
 //! - `send`, `receive`, `receipts`: a message's way through a queue by the rules of SQS.
 //! - `configure`, `move_tasks`: managing a queue by those rules.
 //! - `subscriptions`, `notifications`: who hears of posts, and what waits for them.
+//! - `deliveries`: what came of sending that.
 //! - `access`: tokens and the key of pre-signed URLs.
 //! - `lineages`: what each token has made, and the cascade that ends it.
 //! - `trusts`: the Keystone trusts that are to be deleted.
@@ -24,6 +25,7 @@ mod access;
 mod claim;
 mod configure;
 mod delete;
+mod deliveries;
 mod dispatch;
 mod idempotency;
 mod lineages;

@@ -91,6 +91,7 @@ impl ApplyContext<'_> {
             let text_bytes_before = record.text_bytes();
             let trust_before = record.trust_id.clone();
 
+            let mut has_moved = false;
             if let Some(subscriber) = update.subscriber
                 && subscriber != record.subscriber
             {
@@ -101,6 +102,7 @@ impl ApplyContext<'_> {
                 record.confirmed &= !record.needs_confirmation;
                 record.subscriber = subscriber;
                 record.trust_id = update.trust_id;
+                has_moved = true;
             }
             if let Some(ttl_s) = update.ttl_s {
                 record.ttl_s = ttl_s;
@@ -114,6 +116,9 @@ impl ApplyContext<'_> {
                 return Ok(refusal.into());
             }
 
+            if has_moved && context.has_version_2() {
+                context.tables.delivery_statuses.remove([update.id]);
+            }
             // What waits was meant for a subscriber that had agreed to it.
             if queue.subscribers[index].is_notified && !record.summary().is_notified {
                 context.purge_queue(&SubscriptionId(update.id).queue(), PurgeQueue::default())?;

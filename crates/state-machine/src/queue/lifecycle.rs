@@ -124,6 +124,7 @@ impl ApplyContext<'_> {
             if self.has_version_2() {
                 // Or else one sweep could end the subscriptions of a thousand queues.
                 self.spend_work(2);
+                self.tables.delivery_statuses.remove([subscriber.id]);
             }
             self.end_trust_of(subscriber.id)?;
             self.tables.subscriptions.remove([subscriber.id]);

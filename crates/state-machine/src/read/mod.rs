@@ -8,11 +8,13 @@
 //! - `listing`: a queue's messages, page by page.
 //! - `browse`: the same by state, for an operator.
 //! - `config`: queues' names, settings and move tasks, as SQS shows them.
+//! - `deliveries`: a subscription's backlog, and how its tries have gone.
 //! - `summary`: figures for monitoring.
 //! - `overview`: those of many queues or projects, for the caller to sort.
 
 mod browse;
 mod config;
+mod deliveries;
 mod listing;
 mod overview;
 mod queue_view;
@@ -21,6 +23,7 @@ mod view;
 
 pub use browse::{Browse, BrowseMarker, BrowsePage, MessageState, MessageStatus, Selection};
 pub use config::QueueConfig;
+pub use deliveries::SubscriptionStatus;
 pub use listing::{Listing, Marker, MessagePage};
 pub use overview::{ProjectBatch, QueueBatch, QueueRow, SortKey};
 pub use queue_view::{QueueView, ReplyTooLarge, Stats};

@@ -48,6 +48,8 @@ pub(crate) struct Tables {
     pub answer_ends: Table<[u64; 3], ()>,
     /// By id.
     pub subscriptions: Table<[u64; 1], SubscriptionRecord>,
+    /// By the id of the subscription.
+    pub delivery_statuses: Table<[u64; 1], DeliveryStatus>,
     /// By the id of the message that the body came with.
     pub shared_bodies: Table<[u64; 1], SharedBody>,
     /// The last queue that the recount has reached.
@@ -92,13 +94,14 @@ impl Tables {
             tenants: Table::new(23, disk),
             documents: Table::new(24, disk).weighed_by(QueueDocuments::memory_bytes),
             move_tasks: Table::new(25, disk),
+            delivery_statuses: Table::new(26, disk),
             lineages: Table::new(30, disk),
             ended_trusts: Table::new(31, disk),
         }
     }
 
     /// In the order in which they are written back.
-    pub fn all(&mut self) -> [&mut dyn Buffered; 27] {
+    pub fn all(&mut self) -> [&mut dyn Buffered; 28] {
         // Naming every field makes a forgotten table a compile error.
         macro_rules! every_field {
             ($($field:ident)*) => {{
@@ -111,7 +114,7 @@ impl Tables {
             globals sessions projects queues metadata messages bodies moved returned claims timers
             wakeups deleted_queues tokens signing_key group_ends answers answer_ends subscriptions
             shared_bodies recounted_to errors tenants documents move_tasks
-            lineages ended_trusts
+            lineages ended_trusts delivery_statuses
         )
     }
 }

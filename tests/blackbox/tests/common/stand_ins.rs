@@ -15,8 +15,7 @@ use hyper_util::rt::TokioIo;
 use quorate_harness::{Port, eventually};
 use quorate_tls::{ApiTls, Stream};
 use serde_json::Value;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 
 #[derive(Debug, Clone)]
 pub struct Received {
@@ -160,70 +159,4 @@ async fn answer(
         Some(response) => Ok(response),
         None => std::future::pending().await,
     }
-}
-
-/// An SMTP server that takes all mail, and keeps each one's commands and text as lines.
-pub struct MailServer {
-    port: Port,
-    mails: Arc<Mutex<Vec<Vec<String>>>>,
-}
-
-impl MailServer {
-    pub async fn start() -> Self {
-        let server = Self {
-            port: Port::reserve(),
-            mails: Arc::default(),
-        };
-        let listener = TcpListener::bind(server.port.address()).await.unwrap();
-        let mails = server.mails.clone();
-        tokio::spawn(async move {
-            while let Ok((stream, _)) = listener.accept().await {
-                tokio::spawn(converse(stream, mails.clone()));
-            }
-        });
-        server
-    }
-
-    pub fn url(&self) -> String {
-        format!("smtp://{}", self.port.address())
-    }
-
-    pub async fn first_mail(&self) -> Vec<String> {
-        eventually("mail arrives", async || {
-            self.mails.lock().unwrap().first().cloned()
-        })
-        .await
-    }
-}
-
-async fn converse(
-    mut stream: TcpStream,
-    mails: Arc<Mutex<Vec<Vec<String>>>>,
-) -> std::io::Result<()> {
-    let (reader, mut writer) = stream.split();
-    let mut lines = BufReader::new(reader).lines();
-    let mut mail = Vec::new();
-    let mut is_in_text = false;
-    writer.write_all(b"220 ready\r\n").await?;
-
-    while let Some(line) = lines.next_line().await? {
-        let reply = match (is_in_text, line.as_str()) {
-            (true, ".") => {
-                is_in_text = false;
-                mails.lock().unwrap().push(std::mem::take(&mut mail));
-                "250 taken\r\n"
-            }
-            (false, "DATA") => {
-                is_in_text = true;
-                "354 go on\r\n"
-            }
-            (false, "QUIT") => "221 bye\r\n",
-            _ => {
-                mail.push(line);
-                if is_in_text { "" } else { "250 ok\r\n" }
-            }
-        };
-        writer.write_all(reply.as_bytes()).await?;
-    }
-    Ok(())
 }

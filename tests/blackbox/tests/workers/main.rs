@@ -6,7 +6,8 @@
 //! So are `stale_keys.rs`, `lives.rs`, `dead_letters.rs`, `schedules.rs`, `details.rs` and
 //! `attributes.rs`, which share the requests in `jobs.rs`.
 //! `subscriptions.rs`, `delivery.rs`, `retries.rs`, `transports.rs` and `hanging.rs` are about
-//! notifications. The other files test the command line and the guide.
+//! notifications. So are `subscription_status.rs`, `webhook_headers.rs` and `mail.rs`, which has
+//! its stand-in in `mail_server.rs`. The other files test the command line and the guides.
 
 mod attributes;
 mod commands;
@@ -20,6 +21,8 @@ mod idempotency;
 mod jobs;
 mod lives;
 mod looking;
+mod mail;
+mod mail_server;
 mod post_in_doubt;
 mod proxies;
 mod redrive;
@@ -29,8 +32,11 @@ mod stale_keys;
 #[path = "../common/stand_ins.rs"]
 mod stand_ins;
 mod subscription_command;
+mod subscription_guide;
+mod subscription_status;
 mod subscriptions;
 mod support;
 mod transports;
 mod waiting;
+mod webhook_headers;
 mod work;

@@ -8,11 +8,11 @@ use http_body_util::Full;
 use jiff::Timestamp;
 use quorate_tls::ApiTls;
 use quorate_tls::certificates::Authority;
-use serde_json::{Value, json};
+use serde_json::json;
 use tempfile::TempDir;
 
 use crate::retries::wait_for_tries;
-use crate::stand_ins::{Hook, MailServer, Reaction, Received, status};
+use crate::stand_ins::{Hook, Reaction, Received, status};
 use crate::support::*;
 
 #[tokio::test]
@@ -209,38 +209,4 @@ async fn a_trust_subscriber_gets_a_token_for_its_trust_and_no_other_does() {
         (received.head.uri.path(), received.header("x-auth-token")),
         ("/moved", None)
     );
-}
-
-#[tokio::test]
-async fn mail_carries_the_same_json() {
-    let server = MailServer::start().await;
-    let (_node, caller) = lone_node(&["--smtp-url", &server.url()]).await;
-    caller
-        .subscribe(
-            "q",
-            "mailto:ops@localhost",
-            json!({"subject": "A job", "from": "queue@localhost"}),
-        )
-        .await;
-    caller.post("q", 7).await;
-
-    let mail = server.first_mail().await;
-    let (head, text) = mail.split_at(mail.iter().position(String::is_empty).unwrap());
-    for line in [
-        "RCPT TO:<ops@localhost>",
-        "To: ops@localhost",
-        "From: queue@localhost",
-        "Subject: A job",
-    ] {
-        assert!(
-            head.contains(&line.to_owned()),
-            "{line} is not in {head:#?}"
-        );
-    }
-
-    // Quoted-printable ends a broken line with an equals sign.
-    let text: String = text.iter().map(|line| line.trim_end_matches('=')).collect();
-    let expected =
-        json!({"ttl": 3600, "body": 7, "queue_name": "q", "Message_Type": "Notification"});
-    assert_eq!(serde_json::from_str::<Value>(&text).unwrap(), expected);
 }

@@ -110,6 +110,14 @@ pub fn message_in_full(names: &mut Names, message: &Message) -> String {
     format!("{name}={body} ttl={ttl_s}s age={age_s}s claims={tries} {holder}")
 }
 
+pub fn tries(names: &mut Names, message: &Message) -> String {
+    format!(
+        "{} tries={}",
+        names.of_message(message.id),
+        message.claim_count
+    )
+}
+
 /// What `detailed=true` adds, leaving out what a message does not have.
 pub fn details(names: &mut Names, message: &Message) -> String {
     let mut line = format!(

@@ -2,7 +2,7 @@
 
 use prost::Message as _;
 use quorate_state_machine::proto::Notification;
-use quorate_state_machine::{ClientId, Fault, Listing, Marker, Message, QueueView};
+use quorate_state_machine::{ClientId, Fault, Listing, Marker, Message, QueueView, SubscriptionId};
 
 use super::args::Args;
 use super::names::Names;
@@ -16,11 +16,27 @@ impl Runner {
         Ok(Some(match verb {
             "get" => self.get(args, print::message_in_full)?,
             "details" => self.get(args, print::details)?,
+            "tries" => self.get(args, print::tries)?,
             "list" => self.list(args)?,
             "stats" => self.stats(args)?,
             "show-claim" => self.show_claim(args)?,
             "queues" => self.queues(args)?,
             "backlog" => self.backlog(args)?,
+            // status Q SUBSCRIPTION
+            "status" => {
+                let queue = args.word()?;
+                let id = SubscriptionId(self.names.subscription(&args.word()?)?);
+                let status = self.in_queue(&queue, |queue| queue.subscription_status(id))?;
+                let status = status.unwrap_or_default();
+                let last = status.deliveries;
+                format!(
+                    "backlog {}, success at {:?} ms, error {:?} at {:?} ms",
+                    status.backlog,
+                    last.last_success_unix_ms,
+                    last.last_error,
+                    last.last_error_unix_ms
+                )
+            }
             // subscriptions Q
             "subscriptions" => {
                 let found = self
@@ -91,7 +107,7 @@ impl Runner {
 
     /// get|details Q MESSAGE...
     fn get(&mut self, args: &mut Args, show: fn(&mut Names, &Message) -> String) -> Result<String> {
-        let path = args.word()?;
+        let path = self.names.queue_path(&args.word()?)?;
         let ids = args
             .words()
             .iter()

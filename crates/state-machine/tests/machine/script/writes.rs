@@ -4,10 +4,10 @@ use goldenscript::Argument;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::new_message::Due;
 use quorate_state_machine::proto::{
-    Claim, Command, CreateQueue, CreateToken, ForgetTrusts, Guard, Idempotency, Metadata,
-    MetadataEdit, NewMessage, NoteSignedUrl, Notify, PatchMetadata, Pop, Post, PurgeQueue, Quota,
-    Redrive, Release, Renew, ReplaceMetadata, RevokeToken, SetSigningKey, Subscribe,
-    SubscriptionRecord, TokenRecord, Unsubscribe, UpdateSubscription,
+    Claim, Command, CreateQueue, CreateToken, FinishDeliveries, ForgetTrusts, Guard, Idempotency,
+    Metadata, MetadataEdit, NewMessage, NoteSignedUrl, Notify, PatchMetadata, Pop, Post,
+    PurgeQueue, Quota, Redrive, Release, Renew, ReplaceMetadata, RevokeToken, SetSigningKey,
+    Subscribe, SubscriptionRecord, TokenRecord, Unsubscribe, UpdateSubscription,
 };
 use quorate_state_machine::{ClientId, VERSION, View, urls_id};
 
@@ -195,6 +195,7 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             id: names.subscription(&args.word()?)?,
             ..Default::default()
         }),
+        "finish-deliveries" => Action::FinishDeliveries(finish_deliveries(args, names)?),
         // notify Q SUBSCRIPTION TEXT
         "notify" => Action::Notify(Notify {
             id: names.subscription(&args.word()?)?,
@@ -202,6 +203,27 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             ..Default::default()
         }),
         _ => return Err(format!("unknown verb {verb}").into()),
+    })
+}
+
+/// finish-deliveries Q CLAIM [done=MESSAGE] [retry=MESSAGE] [untried=MESSAGE] [delivered] [error=]
+///
+/// A retry is after ten seconds.
+fn finish_deliveries(args: &mut Args, names: &Names) -> Result<FinishDeliveries> {
+    let claim = names.claim(&args.word()?)?;
+    let mut ids = |key| -> Result<Vec<u64>> {
+        let named = args.text(key).into_iter();
+        named.map(|name| Ok(names.message(&name)?.0)).collect()
+    };
+
+    Ok(FinishDeliveries {
+        claim: Some(claim),
+        finished: ids("done")?,
+        retry_delays_s: ids("retry")?.into_iter().map(|id| (id, 10)).collect(),
+        untried: ids("untried")?,
+        any_delivered: args.flag("delivered"),
+        error: args.text("error"),
+        ..Default::default()
     })
 }
 
