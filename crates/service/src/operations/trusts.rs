@@ -14,6 +14,16 @@ use crate::names::Queue;
 impl Caller<'_> {
     /// `token` is the caller's own. Gives the trust's id.
     pub(super) async fn make_trust(&self, token: Option<&[u8]>) -> Result<String> {
+        // The other project's members would have the admin's own token sent with their messages.
+        if self
+            .principal
+            .is_some_and(|one| one.project != self.project)
+        {
+            return Err(Error::Invalid(
+                "a trust+ subscriber needs a Keystone token of the queue's own project".into(),
+            ));
+        }
+
         let token = token.and_then(|token| token.try_into().ok());
         let made = match (self.keystone(), self.principal, token) {
             (Some(keystone), Some(principal), Some(token)) => {

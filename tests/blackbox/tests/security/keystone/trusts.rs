@@ -3,7 +3,7 @@
 use quorate_harness::{Port, eventually};
 use serde_json::{Value, json};
 
-use super::stand_in::Keystone;
+use super::stand_in::{HOUR, Keystone};
 use crate::support::*;
 
 /// Nothing is posted here, so no subscriber is ever called.
@@ -96,4 +96,18 @@ async fn a_token_that_may_not_make_a_trust_is_told_so() {
         .send("POST /v2/queues/q/subscriptions", request)
         .await;
     refusal.is(400).naming(&["application credential"]);
+}
+
+#[tokio::test]
+async fn an_admin_lends_no_trust_to_another_project() {
+    let keystone = Keystone::new().await;
+    let node = keystone.node_with(&[]).await;
+    let token = keystone.issue(Some("ops"), &["admin"], HOUR);
+    let port = Port::reserve();
+
+    let request = "POST /admin/projects/billing/v2/queues/q/subscriptions";
+    let admin = Caller::holding(&node, &token);
+    let refused = admin.send(request, subscriber(&port, "a")).await;
+    refused.is(400).naming(&["own project"]);
+    assert_eq!(keystone.state().trusts_made, 0);
 }
