@@ -127,14 +127,15 @@ impl Operation {
             && !matches!(self, Self::ClusterStatus | Self::Health | Self::Metrics)
     }
 
-    /// The same for an operation on a queue: it destroys or moves messages wholesale, lets others
-    /// have them, or changes the rules that they are kept by.
+    /// The same for an operation on a queue: it destroys or moves messages as no worker does, lets
+    /// others have them, or changes the rules that they are kept by.
     pub fn is_audited_on_queue(self) -> bool {
         use Operation::*;
         matches!(
             self,
             DeleteQueue
                 | PurgeQueue
+                | RemoveMessage
                 | Redrive
                 | ShareQueue
                 | Subscribe

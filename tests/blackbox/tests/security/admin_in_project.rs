@@ -1,5 +1,6 @@
 //! An admin who acts in another project. `routes.rs` checks that no other role can.
 
+use quorate_harness::eventually;
 use serde_json::json;
 
 use crate::support::*;
@@ -29,6 +30,15 @@ async fn an_admin_reaches_the_project_in_the_path_and_no_other() {
     let purge = format!("POST {ROOT}/queues/jobs/purge");
     owner.call(&purge).await.is(403).naming(&["admin"]);
     admin.call(&purge).await.is(204);
+    let is_audited = |line: &str| line.contains("queue action") && line.contains("status=204");
+    let logged = async || {
+        node.log()
+            .lines()
+            .find(|line| is_audited(line))
+            .map(str::to_owned)
+    };
+    let line = eventually("the purge is logged", logged).await;
+    assert_names(&line, &[r#"project="acme""#, "first admin"]);
     assert!(owner.bodies("jobs").await.is_empty());
     assert_eq!(admin.bodies("jobs").await, ["mine"]);
 }

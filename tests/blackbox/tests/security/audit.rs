@@ -48,6 +48,11 @@ async fn changes_to_a_whole_queue_are_logged_at_any_level_with_who_made_them() {
             json!({"resource_types": ["messages"]}),
             204,
         ),
+        (
+            "DELETE /v2/queues/jobs/browse/m0000000000000063",
+            json!({}),
+            404,
+        ),
         ("DELETE /v2/queues/jobs", json!({}), 204),
     ];
     for (request, body, status) in &actions {
