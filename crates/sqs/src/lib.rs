@@ -15,6 +15,7 @@
 //! - `queue/`: the attributes of queues.
 //! - `input/`, `output/`, `flattened`: the two dialects.
 //! - `error`, `refusals`: SQS's errors, and which of them each failure becomes.
+//! - `metrics`: the count of throttled requests.
 
 mod action;
 mod actions;
@@ -24,6 +25,7 @@ mod error;
 mod flattened;
 mod input;
 mod message;
+mod metrics;
 mod output;
 mod protocol;
 mod queue;

@@ -21,7 +21,7 @@ use crate::error::{Kind, SqsError, SqsResult};
 use crate::input::{self, Input, json, query};
 use crate::output::reply::Reply;
 use crate::recognition::{Dialect, TARGET, Verdict, is_sqs_path, recognize};
-use crate::{actions, address};
+use crate::{actions, address, metrics};
 
 /// No SDK's receive is longer than this.
 const SHORT_RECEIVE_BYTES: usize = 1 << 10;
@@ -35,6 +35,7 @@ struct App {
 /// The URLs of queues begin with `public_url`, or else with each request's own host. `otherwise`
 /// answers a form that turns out to have no `Action`, and cannot read its body.
 pub fn protocol(port: Arc<Port>, public_url: Option<String>, otherwise: Router) -> Protocol {
+    metrics::register();
     let app = Arc::new(App {
         port,
         public_url,
@@ -81,7 +82,10 @@ async fn answer(app: &App, request: Request) -> http::Response<Body> {
     let mut identity = Identity::default();
     let (response, error) = match run(app, &request, &reply, &mut exchange, &mut identity).await {
         Ok(response) => (response, None),
-        Err(error) => (reply.error(&error), Some(error)),
+        Err(error) => {
+            metrics::count_error(&error);
+            (reply.error(&error), Some(error))
+        }
     };
 
     let ending = Ending {

@@ -51,6 +51,14 @@ async fn a_project_over_its_rate_is_throttled() {
         });
         assert_passing(throttled.await, "RequestThrottled", "1 requests a second");
     }
+
+    // One for each dialect, and none for the other refusals.
+    let metrics = node.client().get("/metrics").send().await.unwrap();
+    let text = String::from_utf8_lossy(&metrics.body);
+    assert!(
+        text.contains("\nquorate_sqs_throttled_requests_total 2\n"),
+        "{text}"
+    );
 }
 
 #[tokio::test]
