@@ -11,7 +11,8 @@ PROFILE := dist
 OPTIMISED := target/$(PROFILE)/quorate
 
 .PHONY: build run cluster test lint check conformance faults upgrade-test console-test \
-	deploy-check compose-test package install-test bench hostile debug optimised prerequisites
+	deploy-check compose-test package install-test guide-test kubernetes-test bench hostile \
+	debug optimised prerequisites
 
 build: prerequisites
 	cargo build --release --locked
@@ -66,6 +67,14 @@ package: optimised
 # Needs Docker and root.
 install-test: package
 	tests/deploy/install-test $(OPTIMISED) $(ARGS)
+
+# Needs Docker and root.
+guide-test: debug
+	tests/deploy/guide-test $(BINARY)
+
+# Needs Docker, root, etcd and Kubernetes' programs.
+kubernetes-test: debug
+	tests/deploy/kubernetes-test $(BINARY)
 
 bench: optimised
 	tests/bench/run $(OPTIMISED) $(ARGS)

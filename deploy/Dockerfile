@@ -26,6 +26,8 @@ RUN bash /plan/scripts/cache-rocksdb /opt/rocksdb
 ENV ROCKSDB_LIB_DIR=/opt/rocksdb ROCKSDB_STATIC=1
 WORKDIR /src
 COPY . .
+# For --version. The build does not see the repository itself.
+ARG QUORATE_COMMIT
 RUN cargo build --profile dist --locked \
     && install --strip target/dist/quorate /quorate \
     && rm -rf target

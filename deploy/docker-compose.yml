@@ -35,6 +35,9 @@ x-settings: &settings
   QUORATE_PEER_CERT: /etc/quorate/node.crt
   QUORATE_PEER_KEY: /etc/quorate/node.key
   QUORATE_ADMIN_TOKEN_FILE: /etc/quorate/admin.token
+  # Docker's own ranges, since the balancer's address changes. The nodes publish no port, so only this machine and
+  # this project's containers can reach them past the balancer.
+  QUORATE_TRUSTED_PROXIES: ${QUORATE_TRUSTED_PROXIES:-172.16.0.0/12,192.168.0.0/16}
   # For `docker compose exec node1 quorate ...`.
   QUORATE_TOKEN_FILE: /etc/quorate/admin.token
 
@@ -45,7 +48,7 @@ services:
     build:
       context: ..
       dockerfile: deploy/Dockerfile
-      args: [RUST_IMAGE, RUNTIME_IMAGE]
+      args: [RUST_IMAGE, RUNTIME_IMAGE, QUORATE_COMMIT]
     # Root owns new volumes, and the nodes read by their group.
     user: "0:10001"
     network_mode: none
