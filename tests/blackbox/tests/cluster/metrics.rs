@@ -58,6 +58,9 @@ async fn the_alerts_the_dashboard_and_the_manual_name_only_metrics_that_exist() 
             used.difference(&exported).collect::<Vec<_>>()
         );
     }
+    let runbooks = metric_names(include_str!("../../../../docs/alerts.md"));
+    assert!(runbooks.is_subset(&exported), "{runbooks:?}");
+
     for family in text
         .lines()
         .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
