@@ -65,6 +65,8 @@ class Stack:
         self.network = f"{self.name}_default"
         self.token = ""
         self.work = work
+        # Empty if the image is not compiled here.
+        self.commit = "" if binary else run("git", "-C", ROOT, "rev-parse", "HEAD")
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port: int = probe.getsockname()[1]
 
@@ -75,6 +77,7 @@ class Stack:
             HAPROXY_IMAGE=stand_in("haproxy"),
             QUORATE_IMAGE=self.name,
             QUORATE_PUBLISH=f"127.0.0.1:{self.port}",
+            QUORATE_COMMIT=self.commit,
             QUORATE_JOIN="false",
         )
 
