@@ -42,6 +42,7 @@ mod webhook;
 #[doc(hidden)]
 pub use compat::Courier;
 pub use dispatch::run;
+pub use mail::MailSetUp;
 pub use notifier::Notifier;
 pub use retry::{RETRY_POLICY, RetryPolicy};
 pub use settings::Settings;

@@ -1,9 +1,11 @@
 //! Writes the mail for mailto subscribers. `smtp` hands it to the operator's mail server.
 
+use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use lettre::message::Mailbox;
 use lettre::message::header::{ContentType, HeaderName, HeaderValue, MIME_VERSION_1_0};
+use parking_lot::Mutex;
 use quorate_cluster::fair::Pacer;
 
 use crate::failure::{Failure, Kind};
@@ -16,9 +18,26 @@ use crate::text::Outgoing;
 const AUTO_SUBMITTED: HeaderName = HeaderName::new_from_ascii_str("Auto-Submitted");
 
 pub(crate) struct Mailer {
-    /// `None` without `--smtp-url`.
-    server: Option<MailServer>,
+    pub set_up: MailSetUp,
     operator: Mailbox,
+}
+
+/// The operator's mail server, if there is one, and how to log in to it. Clones share it.
+#[derive(Clone, Default)]
+pub struct MailSetUp(Arc<Mutex<Option<Arc<MailServer>>>>);
+
+impl MailSetUp {
+    /// Reads the password and the CA, for the mail from now on. An error changes nothing.
+    pub fn load(&self, settings: &Settings) -> Result<(), String> {
+        let url = settings.smtp_url.as_deref();
+        let server = url.map(|url| MailServer::new(url, settings)).transpose()?;
+        *self.0.lock() = server.map(Arc::new);
+        Ok(())
+    }
+
+    fn server(&self) -> Option<Arc<MailServer>> {
+        self.0.lock().clone()
+    }
 }
 
 /// What every mail to one subscriber has in common.
@@ -37,9 +56,10 @@ impl Mailer {
                 .into());
         }
 
-        let url = settings.smtp_url.as_deref();
+        let set_up = MailSetUp::default();
+        set_up.load(settings)?;
         Ok(Self {
-            server: url.map(|url| MailServer::new(url, settings)).transpose()?,
+            set_up,
             operator: settings.mail_from.clone(),
         })
     }
@@ -82,7 +102,7 @@ impl Mailer {
         heading: Heading,
         outgoing: Outgoing,
     ) -> Result<(), Failure> {
-        let Some(server) = &self.server else {
+        let Some(server) = self.set_up.server() else {
             let text = "this cluster is not set up to send mail";
             return Err(Failure::new(Kind::SetUp, text).with_detail("this node has no --smtp-url"));
         };

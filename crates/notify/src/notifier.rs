@@ -11,7 +11,7 @@ use quorate_state_machine::proto::{Notification, SubscriptionRecord};
 use crate::budgets::Budgets;
 use crate::failure::{Failure, Kind};
 use crate::lookup::Resolver;
-use crate::mail::{Heading, Mailer};
+use crate::mail::{Heading, MailSetUp, Mailer};
 use crate::settings::Settings;
 use crate::signature::Secret;
 use crate::subscriber::{Address, Options};
@@ -73,6 +73,11 @@ impl Notifier {
         self.budgets = Budgets::new(files / 3 * 2);
         self.post_bytes_max = post_bytes_max;
         self
+    }
+
+    /// For reading the mail server's files again once the notifier runs.
+    pub fn mail_set_up(&self) -> MailSetUp {
+        self.mailer.set_up.clone()
     }
 
     pub(crate) async fn destination(

@@ -39,12 +39,14 @@ pub struct Reloader {
 }
 
 impl Reloader {
-    pub fn new(settings: &ServeSettings, security: &Security, _notifier: &Notifier) -> Self {
+    pub fn new(settings: &ServeSettings, security: &Security, notifier: &Notifier) -> Self {
         let mut this = Self::default();
         let auth = &settings.auth;
         if let Some(authenticator) = &security.authenticator {
             this.add_credentials(auth, authenticator);
         }
+
+        this.add_mail(&settings.api.subscriptions, notifier);
 
         this.add_keys("--encryption-key-file", &auth.encryption_key_file);
         this.add_keys("--signing-key-file", &auth.signing_key_file);
@@ -96,6 +98,21 @@ impl Reloader {
             authenticator.reload_first_admin(&settings)?;
             Ok(Outcome::InUse)
         });
+    }
+
+    fn add_mail(&mut self, settings: &quorate_notify::Settings, notifier: &Notifier) {
+        let files = [
+            ("--smtp-password-file", &settings.smtp_password_file),
+            ("--smtp-ca", &settings.smtp_ca),
+        ];
+        for (flag, path) in files {
+            let set_up = notifier.mail_set_up();
+            let settings = settings.clone();
+            self.add(flag, path, move |_| {
+                set_up.load(&settings)?;
+                Ok(Outcome::InUse)
+            });
+        }
     }
 
     fn add_keys(&mut self, flag: &'static str, path: &Option<PathBuf>) {

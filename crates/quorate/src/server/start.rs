@@ -27,6 +27,7 @@ const LISTEN_BACKLOG: u32 = 4096;
 pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     // A signal that comes once the files have been read must not be lost.
     let hangups = signal(SignalKind::hangup())?;
+    let _log = logging::start(&settings.log);
 
     // What a wrong setting can break comes first, before anything is written.
     let peer_listen = settings.cluster.peer_listen().map_err(mistake::of_lookup)?;
@@ -42,7 +43,6 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         None => None,
     };
 
-    let _log = logging::start(&settings.log);
     security::warn_of_dates(security.tls.as_ref(), config.peer_tls.as_ref());
     let mut tasks = Tasks::default();
     tasks.spawn("reads files again on SIGHUP", reloader.run(hangups));

@@ -29,6 +29,7 @@ async fn every_file_that_is_missing_or_wrong_is_a_mistake() {
         "--signing-key-file BAD",
         "--notify-ca BAD",
         "--smtp-url smtps://me@localhost --smtp-password-file BAD",
+        "--smtp-url smtps://localhost --smtp-ca BAD",
         "--keystone-url https://localhost --keystone-password-file BAD",
         "--keystone-url https://localhost --keystone-password-file ./secret --keystone-ca BAD",
         "--tls-cert BAD --tls-key ./node.key",

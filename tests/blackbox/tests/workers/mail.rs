@@ -135,6 +135,23 @@ async fn a_login_starts_tls_and_checks_the_certificate() {
     assert!(server.wait_for(1).await[0].was_encrypted);
 }
 
+#[tokio::test]
+async fn sighup_brings_a_new_password() {
+    let files = TempDir::new().unwrap();
+    let server = MailServer::with_login(Some(files.path())).await;
+    let password = write_file(files.path(), "password", "the old one");
+    let ca = files.path().join("ca.crt").display().to_string();
+    let login = ["--smtp-password-file", &password, "--smtp-ca", &ca];
+    let (node, caller) = lone_node(&[&["--smtp-url", &server.url()][..], &login].concat()).await;
+    let path = caller.subscribe("q", ADDRESS, json!({})).await;
+    caller.post("q", 7).await;
+    wait_for_error(&caller, &path, "the operator's log says why").await;
+
+    std::fs::write(&password, PASSWORD).unwrap();
+    node.signal(quorate_harness::Signal::HUP);
+    assert!(server.wait_for(1).await[0].was_encrypted);
+}
+
 async fn check_mail_outlasts(command: &'static str, reply: &str) {
     let server = MailServer::with_login(None).await;
     server.refuse(command, reply);
