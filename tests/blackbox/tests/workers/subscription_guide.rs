@@ -42,7 +42,7 @@ async fn the_first_example_works() {
             .env_clear()
             .env("PATH", std::env::var_os("PATH").unwrap())
             .env("BINARY", binary())
-            .env("QUORATE_LISTEN", api.address().to_string())
+            .env("QUORATE_LISTEN", api.address())
             .env("QUORATE_URL", format!("http://{}", api.address()));
         command
     };

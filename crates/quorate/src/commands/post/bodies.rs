@@ -68,7 +68,11 @@ pub fn start_reading(
     if texts.is_empty() {
         let input = open_input(file)?;
         std::thread::spawn(move || {
-            read_lines(input, first_line, is_text).try_for_each(|body| sender.blocking_send(body))
+            for body in read_lines(input, first_line, is_text) {
+                if sender.blocking_send(body).is_err() {
+                    return;
+                }
+            }
         });
         return Ok(bodies);
     }
