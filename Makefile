@@ -26,7 +26,7 @@ cluster: build
 	exec scripts/local-cluster target/release/quorate $(ARGS)
 
 test: prerequisites
-	@scripts/need curl jq python3 $(if $(filter Linux,$(shell uname)),faketime)
+	@scripts/need curl jq openssl python3 $(if $(filter Linux,$(shell uname)),faketime)
 	cargo test --workspace --locked
 
 lint: prerequisites
