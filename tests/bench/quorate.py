@@ -176,4 +176,4 @@ def running(run: Run, *, with_token: bool = False) -> Iterator[Cluster]:
 
 
 def install(run: Run) -> str:
-    return output_of([run.binary, "--version"]).split()[-1]
+    return output_of([run.binary, "--version"]).split()[1]

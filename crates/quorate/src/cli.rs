@@ -16,7 +16,7 @@ use crate::server::{ServeSettings, config_file};
 
 /// A highly available message queue that speaks Amazon SQS and the Zaqar / Cloud Queues REST API
 #[derive(Parser)]
-#[command(name = "quorate", version, after_help = "Example:\n  quorate serve")]
+#[command(name = "quorate", version = crate::version::text(), after_help = "Example:\n  quorate serve")]
 pub enum Command {
     /// Run a node
     #[command(

@@ -8,7 +8,7 @@
 //! - `server/`: `quorate serve`.
 //! - `commands/`: the other commands, one to a file or folder.
 //! - `bench/`: `quorate bench`.
-//! - `remote`, `replies`, `values`, `output`, `signals` and `open_files`: what those share.
+//! - `remote`, `replies`, `values`, `output`, `signals`, `open_files` and `version`: what those share.
 
 mod allocator;
 mod bench;
@@ -22,6 +22,7 @@ mod replies;
 mod server;
 mod signals;
 mod values;
+mod version;
 
 use std::ffi::OsString;
 use std::io::Write;

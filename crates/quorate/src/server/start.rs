@@ -21,6 +21,7 @@ use super::tasks::Tasks;
 use super::{logging, security};
 use crate::open_files::raise_file_limit;
 use crate::signals::StopSignals;
+use crate::version;
 
 const LISTEN_BACKLOG: u32 = 4096;
 
@@ -48,6 +49,7 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
     tasks.spawn("reads files again on SIGHUP", reloader.run(hangups));
     let signals = StopSignals::listen()?;
     let files = raise_file_limit();
+    version::register_metric()?;
 
     let node_id = config.node_id;
     let peer_address = config.peers[&node_id].clone();
@@ -204,7 +206,8 @@ fn log_serving(settings: &ServeSettings, security: &Security, address: SocketAdd
         url = %format_args!("{scheme}://{address}"),
         %authentication,
         data_dir = ?settings.data_dir,
-        release = env!("CARGO_PKG_VERSION"),
+        release = version::RELEASE,
+        commit = version::COMMIT,
         "serving"
     );
 }

@@ -89,7 +89,6 @@ impl Scrape {
     }
 
     fn raft(&mut self, status: &ClusterStatus) {
-        let release = vec![("release", env!("CARGO_PKG_VERSION").into())];
         let is_leader = status.leader == Some(status.node_id);
         let voters = status
             .nodes
@@ -99,7 +98,6 @@ impl Scrape {
         let log_end = status.log_last_index.map_or(0, |last| last + 1);
         let log_entries = log_end.saturating_sub(status.log_first_index);
 
-        self.add("build_info", "The release.", [(release, 1.0)]);
         self.one("node_id", "This node's id.", status.node_id);
         self.one(
             "is_leader",

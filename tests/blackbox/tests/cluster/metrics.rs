@@ -229,6 +229,21 @@ async fn the_process_series_are_those_of_the_node() {
     eventually("the connections are counted", grows).await;
 }
 
+#[tokio::test]
+async fn the_version_and_the_metric_give_the_same_commit() {
+    let version = run(&["--version"]).await.succeeded();
+    let ["quorate", release, commit] = Vec::from_iter(version.split_whitespace())[..] else {
+        panic!("{version}");
+    };
+    let commit = commit.trim_matches(['(', ')']);
+    let is_checkout = std::fs::exists(concat!(env!("CARGO_MANIFEST_DIR"), "/../../.git")).unwrap();
+    assert!(!is_checkout || commit != "unknown");
+
+    let text = scrape(&Node::alone(&PATIENT).await).await;
+    let series = format!("quorate_build_info{{commit=\"{commit}\",release=\"{release}\"}} 1\n");
+    assert!(text.contains(&series), "{series} in {text}");
+}
+
 /// The warnings of expiry in a JSON log.
 fn expiry_warnings(node: &Node) -> Vec<Value> {
     let log = node.log();
