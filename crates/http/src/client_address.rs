@@ -1,8 +1,8 @@
 //! Where a request came from.
 //!
-//! Each proxy adds the address of its own caller to the end of `X-Forwarded-For`, and the client can
-//! put anything before that. So the list is read from its end, for as long as it is a trusted proxy
-//! that speaks.
+//! Each proxy adds the address of its own caller to the end of `X-Forwarded-For`, and the client
+//! can put anything before that. So the list is read from its end, for as long as it is a trusted
+//! proxy that speaks.
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -81,8 +81,8 @@ impl Issuer {
 
     /// Makes `draft` this CA's, whoever has signed it.
     ///
-    /// A verifier looks for the issuer's name byte for byte. rcgen cannot write every name: it keeps
-    /// one value of each attribute, and so loses half of `DC=example, DC=com`.
+    /// A verifier looks for the issuer's name byte for byte. rcgen cannot write every name: it
+    /// keeps one value of each attribute, and so loses half of `DC=example, DC=com`.
     pub fn sign(&self, draft: &[u8]) -> Result<Vec<u8>, Box<dyn std::error::Error>> {
         let algorithm = sequence(&[self.algorithm.as_ref()]);
         let mut fields = signed_fields(draft)?;
