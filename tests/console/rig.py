@@ -28,12 +28,18 @@ def serve_source(route: Route) -> None:
 
 class Rig:
     def __init__(
-        self, browser: Browser, cluster: Cluster, from_source: bool, project: str = ""
+        self,
+        browser: Browser,
+        cluster: Cluster,
+        from_source: bool,
+        project: str = "",
+        queue_count: int = 0,
     ) -> None:
         self.browser = browser
         self.cluster = cluster
         self.from_source = from_source
         self.project = project or uuid.uuid4().hex
+        self.queue_count = queue_count
         self.cleanup = ExitStack()
         self.complaints: list[str] = []
         self.api = Client(cluster.admin().url, self.token("full"))
@@ -45,9 +51,18 @@ class Rig:
             )["token"]
         )
 
-    def open(self, url: str = "", queue: str = "", **options: Any) -> Page:
+    def open_node(self, *flags: str) -> Client:
+        """Starts a lone node that asks for no token."""
+        directory = self.cluster.processes.directory / self.project
+        node = Cluster(self.cluster.binary, directory, 1, "", *flags)
+        self.cleanup.callback(node.stop)
+        node.start()
+        return node.admin()
+
+    def open(self, url: str = "", at: str = "", **options: Any) -> Page:
+        """`at` is the page's address in the console, such as `queues/jobs`."""
         url = url or self.api.url
-        context = self.browser.new_context(**options)
+        context = self.browser.new_context(**{"timezone_id": "UTC", **options})
         self.cleanup.callback(context.close)
         context.set_default_timeout(WAIT_MAX_S * 1000)
         context.add_init_script(REPORT_VIOLATIONS)
@@ -67,14 +82,14 @@ class Rig:
         context.on("request", on_request)
         page.on("console", on_console)
         page.on("pageerror", lambda error: self.complaints.append(f"uncaught: {error}"))
-        reply = page.goto(f"{url}/console/" + (f"#/queues/{queue}" if queue else ""))
+        reply = page.goto(f"{url}/console/" + (f"#/{at}" if at else ""))
         assert reply and reply.headers.get("content-security-policy") == POLICY, (
             "the page lacks its policy"
         )
         return page
 
-    def sign_in(self, role: str = "full", queue: str = "", url: str = "", **options: Any) -> Page:
-        page = self.open(url, queue, **options)
+    def sign_in(self, role: str = "full", at: str = "", url: str = "", **options: Any) -> Page:
+        page = self.open(url, at, **options)
         give_token(page, self.token(role))
         expect(page.locator("#account .badge")).to_be_visible()
         expect(page.locator("#connection")).to_have_text("Live")

@@ -1,10 +1,12 @@
-"""Starts a cluster and a browser, and runs the tests of checks.py.
+"""Starts a cluster and a browser, and runs the tests of each `check_*.py`.
 
 `rig.py` gives each test a project and browser tabs of its own, so that all can share the cluster of
-`nodes.py`. `screenshots.py` takes pictures in place of testing.
+`nodes.py`. `pages.py` finds things on a page, and `hook.py` is a subscriber. No test sleeps: each
+waits for what it expects. `screenshots.py` takes pictures in place of testing.
 """
 
 import argparse
+import importlib
 import re
 import secrets
 import shutil
@@ -13,13 +15,12 @@ import sys
 import tempfile
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 from playwright.sync_api import expect, sync_playwright
 
-import checks
 import screenshots
 from nodes import WAIT_MAX_S, Cluster
 from rig import Rig
@@ -30,6 +31,13 @@ OFFLINE_FLAGS = [
     "--no-proxy-server",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
+
+
+def find_tests() -> Iterator[tuple[str, Callable[[Rig], None]]]:
+    for path in sorted(Path(__file__).parent.glob("check_*.py")):
+        for name, test in vars(importlib.import_module(path.stem)).items():
+            if name.startswith("test_"):
+                yield f"{path.stem}.{name}", test
 
 
 def run(options: argparse.Namespace) -> Iterator[bool]:
@@ -47,18 +55,18 @@ def run(options: argparse.Namespace) -> Iterator[bool]:
         expect.set_options(timeout=WAIT_MAX_S * 1000)
 
         if options.screenshots:
-            screenshots.take(
-                Rig(browser, cluster, options.from_source, "shop"), options.screenshots
-            )
+            rig = Rig(browser, cluster, options.from_source, "shop")
+            with rig.cleanup:
+                screenshots.take(rig, options.screenshots)
             yield True
             return
-        for name, test in vars(checks).items():
-            if not name.startswith("test_") or not re.search(options.only, name):
+        for name, test in find_tests():
+            if not re.search(options.only, name):
                 continue
             started = time.monotonic()
             failures = list[str]()
             try:
-                rig = Rig(browser, cluster, options.from_source)
+                rig = Rig(browser, cluster, options.from_source, queue_count=options.queues)
                 failures = rig.complaints
                 with rig.cleanup:
                     test(rig)
@@ -81,6 +89,9 @@ def main() -> int:
     )
     parser.add_argument(
         "--from-source", action="store_true", help="use the checkout's files, not the binary's"
+    )
+    parser.add_argument(
+        "--queues", type=int, default=500, metavar="N", help="how many test_many_queues makes"
     )
     parser.add_argument(
         "--screenshots", type=Path, metavar="DIR", help="take pictures of a busy cluster instead"

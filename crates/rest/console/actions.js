@@ -1,80 +1,9 @@
-// Everything that changes a queue. Each calls `done` once it has.
+// Purging and deleting a queue, and deleting and moving messages. Each calls `done` once it has.
 
 import { queuePath } from "./api.js";
-import { ask, count, field, h, input, plural } from "./ui.js";
-
-const paragraph = (...parts) => h("p", {}, ...parts);
-const strong = (text) => h("strong", {}, text);
-
-export function createQueue(session, done) {
-  const name = input({ required: true });
-  ask({
-    title: "New queue",
-    content: [field("Name", name, "Letters, digits, underscores, hyphens and dots.")],
-    verb: "Create",
-    async action() {
-      const queue = name.value.trim();
-      await session.send("PUT", queuePath(queue));
-      done(queue);
-      return `The queue ${queue} is ready.`;
-    },
-  });
-}
-
-/** The fields of a message, and a function that posts them. */
-export function messageFields(session) {
-  const body = h("textarea", {
-    rows: 7,
-    required: true,
-    spellcheck: "false",
-    placeholder: '{"order": 1042}',
-  });
-  const ttl = input({ type: "number", min: 1, step: 1 });
-
-  async function post(queue) {
-    try {
-      JSON.parse(body.value);
-    } catch (error) {
-      throw new Error(`The body is not JSON: ${error.message}`);
-    }
-
-    // The text goes as it was typed, because parsing it would round its numbers.
-    const ttlMember = ttl.value && `"ttl":${ttl.valueAsNumber},`;
-    const message = `{${ttlMember}"body":${body.value}}`;
-    const batch = `{"messages":[${message}]}`;
-
-    await session.send("POST", `${queuePath(queue)}/messages`, { body: batch });
-    return `Posted a message to ${queue}.`;
-  }
-
-  const fields = [
-    field("Body", body, "Any JSON value. Put plain text in double quotes."),
-    field("Time to live", ttl, "In seconds. Leave it empty for the queue's default."),
-  ];
-  return { fields, post };
-}
-
-export function postMessage(session, queue, done) {
-  const { fields, post } = messageFields(session);
-  ask({
-    title: `Post to ${queue}`,
-    content: fields,
-    verb: "Post",
-    action: () => post(queue).finally(done),
-  });
-}
-
-/** Asks before a `request` that cannot be undone. `outcome` is the notice of its success. */
-function confirmDeletion({ title, verb, warning, request, outcome, done }) {
-  async function action() {
-    await request();
-    done();
-    return outcome;
-  }
-
-  const content = [paragraph(...warning, " This cannot be undone.")];
-  ask({ title, verb, content, isDestructive: true, action });
-}
+import { count, plural } from "./format.js";
+import { ask, confirmDeletion, field, input } from "./forms.js";
+import { h, paragraph, strong } from "./ui.js";
 
 export function purgeQueue(session, queue, done) {
   const warning = [
@@ -97,7 +26,7 @@ export function purgeQueue(session, queue, done) {
 }
 
 export function deleteQueue(session, queue, done) {
-  const warning = [strong(queue), " will be deleted, with its metadata, messages and claims."];
+  const warning = [strong(queue), " will be deleted, with its messages and subscriptions."];
   const request = () => session.send("DELETE", queuePath(queue));
 
   confirmDeletion({
@@ -110,19 +39,18 @@ export function deleteQueue(session, queue, done) {
   });
 }
 
-export function deleteMessage(session, queue, { id, claim, isInFlight }, done) {
-  const claimWarning = claim || isInFlight ? " A worker has claimed it." : "";
+export function deleteMessage(session, queue, { id, state }, done) {
+  const isClaimed = state === "claimed";
+  const claimWarning = isClaimed ? " A worker has claimed it." : "";
   const warning = ["The message ", strong(id), " will be deleted.", claimWarning];
 
   function request() {
-    const messages = `${queuePath(queue)}/messages`;
-    // A receive of SQS has no claim to name, and only this form takes a message from one.
-    if (isInFlight) return session.send("DELETE", messages, { query: { ids: id } });
-
-    const path = `${messages}/${encodeURIComponent(id)}`;
-    // The server refuses if the claim has changed since the listing, so the user cannot
-    // unknowingly take a message from a worker.
-    return session.send("DELETE", path, { query: { claim_id: claim } });
+    const path = queuePath(queue);
+    // This form is refused if the message has been claimed since the listing, so the user cannot
+    // unknowingly take it from a worker.
+    if (!isClaimed) return session.send("DELETE", `${path}/messages/${id}`);
+    if (session.may("manage")) return session.send("DELETE", `${path}/browse/${id}`);
+    return session.send("DELETE", `${path}/messages`, { query: { ids: id } });
   }
 
   confirmDeletion({
@@ -133,6 +61,23 @@ export function deleteMessage(session, queue, { id, claim, isInFlight }, done) {
     outcome: "Deleted the message.",
     done,
   });
+}
+
+export function redriveMessage(session, queue, { id, dead_letter }, done) {
+  async function action() {
+    const body = JSON.stringify({ ids: [id] });
+    const reply = await session.send("POST", `${queuePath(queue)}/redrive`, { body });
+    done();
+
+    if (!JSON.parse(reply).moved) {
+      throw new Error("It was not moved: it is gone, claimed, or behind another of its group.");
+    }
+    return `Moved the message to ${dead_letter.queue}.`;
+  }
+
+  const move = ["The message ", strong(id), " will go back to ", strong(dead_letter.queue)];
+  const content = [paragraph(...move, ", where its tries start again.")];
+  ask({ title: "Redrive this message?", content, verb: "Redrive", action });
 }
 
 export function redrive(session, queue, done) {

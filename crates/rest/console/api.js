@@ -15,6 +15,7 @@ const ROLES_BY_PERMISSION = {
   produce: ["admin", "full", "produce"],
   consume: ["admin", "full", "consume"],
   manage: ["admin", "full"],
+  monitor: ["admin", "monitor"],
   administer: ["admin"],
 };
 
@@ -31,33 +32,56 @@ export class ApiError extends Error {
  * mix the two.
  */
 export class Session {
-  role = null;
-  project = "";
   history = new Map();
   onRefused = () => {};
 
-  constructor(token) {
+  /** `identity` is the reply of `whoami`. Without a `project`, it is the token's own. */
+  constructor(token, identity = {}, project = "") {
     this.token = token;
+    this.isOpen = !identity.authentication;
+    this.roles = identity.roles ?? [identity.role];
+    this.ownProject = identity.project ?? "default";
+    this.project = project || this.ownProject;
   }
 
   may(permission) {
-    return ROLES_BY_PERMISSION[permission].includes(this.role);
+    return ROLES_BY_PERMISSION[permission].some((role) => this.roles.includes(role));
+  }
+
+  get isInOwnProject() {
+    return this.project === this.ownProject;
+  }
+
+  /** The address of one of the console's pages, in this project unless `query` names another. */
+  link(path, query = {}) {
+    const { project = this.project, ...rest } = query;
+    const search = searchOf({ project: project !== this.ownProject && project, ...rest });
+    return `#/${path}${search && "?"}${search}`;
+  }
+
+  queueLink(name) {
+    return this.link(`queues/${encodeURIComponent(name)}`);
   }
 
   async get(path, query) {
     return JSON.parse(await this.send("GET", path, { query }));
   }
 
-  /** `body` is JSON text, and so is the result. */
-  async send(method, path, { query = {}, body } = {}) {
-    const url = new URL(path, ROOT);
-    const parameters = Object.entries(query).filter(([, value]) => value);
-    url.search = new URLSearchParams(parameters);
+  /** `options.body` is JSON text, and so is the result. */
+  async send(method, path, options) {
+    return (await this.exchange(method, path, options)).text;
+  }
+
+  /** The same, but it gives the reply's `status` and `headers` beside its `text`. */
+  async exchange(method, path, { query = {}, body, type = "application/json" } = {}) {
+    const isElsewhere = path.startsWith("v2/") && !this.isInOwnProject;
+    const prefix = isElsewhere ? `admin/projects/${segment("project", this.project)}/` : "";
+    const url = new URL(prefix + path, ROOT);
+    url.search = searchOf(query);
 
     const headers = new Headers({ Accept: "application/json", "Client-ID": CLIENT_ID });
     if (this.token) headers.set("X-Auth-Token", asBytes(this.token));
-    if (this.project) headers.set("X-Project-Id", asBytes(this.project));
-    if (body) headers.set("Content-Type", "application/json");
+    if (body) headers.set("Content-Type", type);
 
     const isRead = method === "GET";
     const signal = AbortSignal.timeout(isRead ? READ_TIME_MAX_MS : WRITE_TIME_MAX_MS);
@@ -77,7 +101,7 @@ export class Session {
     } catch {
       throw new ApiError(0, `The server does not answer.${isRead ? "" : MAY_HAVE_HAPPENED}`);
     }
-    if (response.ok) return text;
+    if (response.ok) return { status: response.status, headers: response.headers, text };
 
     const error = new ApiError(response.status, explain(response.status, text, isRead));
     if (response.status === 401) this.onRefused(error);
@@ -102,73 +126,23 @@ function asBytes(text) {
   return String.fromCharCode(...new TextEncoder().encode(text));
 }
 
-export function queuePath(name) {
-  // The browser would resolve these, and the request would reach some other queue.
+/** A query string, without the parameters that are empty or false. */
+function searchOf(query) {
+  return String(new URLSearchParams(Object.entries(query).filter(([, value]) => value)));
+}
+
+function segment(noun, name) {
+  // The browser would resolve these, and the request would reach something else.
   if (name === "." || name === "..") {
-    throw new Error(`A browser cannot address a queue named "${name}".`);
+    throw new Error(`A browser cannot address a ${noun} named "${name}".`);
   }
-  return `v2/queues/${encodeURIComponent(name)}`;
+  return encodeURIComponent(name);
 }
 
-/**
- * The marker of the page after this one, or null. Even the last page has a link, so this looks
- * ahead.
- */
-export async function nextMarker(session, path, query, page) {
+export const queuePath = (name) => `v2/queues/${segment("queue", name)}`;
+
+/** The marker in a page's link to the next, or null. */
+export function nextMarker(page) {
   const href = page.links.find((link) => link.rel === "next")?.href;
-  if (!href) return null;
-
-  const marker = new URL(href, ROOT).searchParams.get("marker");
-  const ahead = await session.get(path, { ...query, marker, limit: 1 });
-  return ahead.links.length ? marker : null;
-}
-
-/**
- * Parses a page of messages, leaving each body as its JSON text: JSON.parse rounds numbers and
- * drops repeated keys.
- */
-export function parseMessages(text) {
-  // A body is a member of a message, in an array, in the page's object.
-  const BODY_DEPTH = 3;
-  const BODY_KEY = '"body":';
-
-  // The text up to `copiedUpTo`, with each body turned into a JSON string.
-  let rewritten = "";
-  let copiedUpTo = 0;
-  let depth = 0;
-  // Negative outside a body.
-  let bodyStart = -1;
-
-  for (let at = 0; at < text.length; at++) {
-    const char = text[at];
-
-    const endsMember = depth === BODY_DEPTH && (char === "," || char === "}");
-    if (bodyStart >= 0 && endsMember) {
-      const body = text.slice(bodyStart, at);
-      rewritten += text.slice(copiedUpTo, bodyStart) + JSON.stringify(body);
-      copiedUpTo = at;
-      bodyStart = -1;
-    }
-
-    if (char === '"') {
-      const isBodyKey = depth === BODY_DEPTH && bodyStart < 0 && text.startsWith(BODY_KEY, at);
-      if (isBodyKey) bodyStart = at + BODY_KEY.length;
-      at = closingQuote(text, at);
-    } else if (char === "{" || char === "[") {
-      depth++;
-    } else if (char === "}" || char === "]") {
-      depth--;
-    }
-  }
-
-  return JSON.parse(rewritten + text.slice(copiedUpTo));
-}
-
-/** The index of the quote that ends the JSON string starting at `openingQuote`. */
-function closingQuote(text, openingQuote) {
-  let at = openingQuote + 1;
-  while (at < text.length && text[at] !== '"') {
-    at += text[at] === "\\" ? 2 : 1;
-  }
-  return at;
+  return href ? new URL(href, ROOT).searchParams.get("marker") : null;
 }

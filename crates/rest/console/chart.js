@@ -1,7 +1,8 @@
 // The recent past of each queue, and charts of it. The server keeps no history, so it starts when
 // the page opens.
 
-import { compact, count, duration, h, rate, setText, svg } from "./ui.js";
+import { compact, count, duration, rate } from "./format.js";
+import { h, setText, svg } from "./ui.js";
 
 const SPAN_MIN_MS = 30_000;
 const SPAN_MAX_MS = 300_000;
@@ -39,21 +40,21 @@ export function record(history, queues) {
   }
 
   const counters = Object.keys(RATES.series);
-  return queues.map(({ name, stats }) => {
+  return queues.map((queue) => {
+    const { name, stats } = queue;
     const earlier = history.get(name) ?? [];
-    let samples = earlier.filter((sample) => time - sample.time <= SPAN_MAX_MS);
-    // Counters fall only if the queue was deleted and made again.
-    const wasRecreated = counters.some((key) => stats[key] < samples.at(-1)?.stats[key]);
-    if (wasRecreated) samples = [];
+    const samples = earlier.filter((sample) => time - sample.time <= SPAN_MAX_MS);
 
     const base = samples.findLast((sample) => time - sample.time >= RATE_TIME_MIN_MS);
-    const hasRecentBase = base && time - base.time <= GAP_MS;
+    const isRecent = base && time - base.time <= GAP_MS;
+    // Counters fall if a queue was deleted, and then they give no rate.
+    const hasRate = isRecent && counters.every((key) => stats[key] >= base.stats[key]);
     const perSecond = (key) => [key, ((stats[key] - base.stats[key]) * 1000) / (time - base.time)];
-    const rates = hasRecentBase ? Object.fromEntries(counters.map(perSecond)) : null;
+    const rates = hasRate ? Object.fromEntries(counters.map(perSecond)) : null;
 
     samples.push({ time, stats, rates });
     history.set(name, samples);
-    return { name, stats, rates, samples };
+    return { ...queue, rates, samples };
   });
 }
 
@@ -121,7 +122,7 @@ export function sparkline(kind, keys) {
   return { element, update: (samples) => draw(samples, kind.read) };
 }
 
-export function chart({ title, unit, series, read, format }) {
+function chart({ title, unit, series, read, format }) {
   const keys = Object.keys(series);
   const label = `${title} over time`;
   const { element: picture, draw } = plot(keys, { role: "img", "aria-label": label });
@@ -157,4 +158,11 @@ export function chart({ title, unit, series, read, format }) {
   }
 
   return { element, update };
+}
+
+/** The charts of depth and rates, side by side. */
+export function charts() {
+  const both = [chart(DEPTH), chart(RATES)];
+  const element = h("div", { class: "charts" }, both.map((one) => one.element));
+  return { element, update: (samples) => both.forEach((one) => one.update(samples)) };
 }

@@ -1,147 +1,131 @@
-// Signs in, picks the page, and keeps it up to date.
+// The console's entry: it signs in, and shows the page that the address names.
+//
+// A page is a function that gives its elements: overview.js, queues.js, queue.js, projects.js and
+// tokens.js. It asks the server through a Session (api.js), and stays up to date through watch.js.
+// It is built from ui.js, forms.js and lists.js, none of which ever parses markup.
 
 import { Session } from "./api.js";
-import { overview } from "./overview.js";
+import { field, form, input } from "./forms.js";
+import { overviewPage } from "./overview.js";
+import { producerPage } from "./post.js";
+import { projectPicker, projectsPage } from "./projects.js";
 import { queuePage } from "./queue.js";
-import { button, field, form, h, input, panel, setText } from "./ui.js";
+import { queuesPage } from "./queues.js";
+import { tokensPage } from "./tokens.js";
+import { button, h, panel } from "./ui.js";
+import { stopWatching, watch } from "./watch.js";
 
-const POLL_PAUSE_MS = 2000;
 const TOKEN_KEY = "quorate.token";
-const PROJECT_KEY = "quorate.project";
+
+/** Each is for those who have any of its `permissions`. */
+const SECTIONS = [
+  { path: "", title: "Overview", page: overviewPage, permissions: ["read", "monitor"] },
+  { path: "queues", title: "Queues", page: queuesPage, permissions: ["read"] },
+  { path: "projects", title: "Projects", page: projectsPage, permissions: ["administer"] },
+  { path: "tokens", title: "Tokens", page: tokensPage, permissions: ["administer"] },
+];
+const PRODUCER_SECTION = { path: "post", title: "Post", page: producerPage };
 
 const view = document.getElementById("view");
+const sectionLinks = document.getElementById("sections");
 const account = document.getElementById("account");
-const connection = document.getElementById("connection");
-const problems = document.getElementById("problems");
 
+/** The token and its identity, while someone is signed in. */
+let user = null;
 let session = null;
-/** The polls of the page on show, each with its latest error or null. */
-let watchers = new Map();
 
 function showPage(title, build) {
-  watchers = new Map();
-  showHealth();
+  stopWatching();
   for (const dialog of document.querySelectorAll("dialog")) dialog.close();
 
   document.title = title ? `${title} · Quorate` : "Quorate";
   view.replaceChildren(...build().filter(Boolean));
+  view.focus({ preventScroll: true });
 }
 
-/**
- * Calls `load` and then `show`, over and over, until the page changes. Returns a function that
- * does so at once. Each watcher runs alone, so the nodes stay live while the queues wait for a
- * leader.
- */
-function watch(load, show) {
-  // `showPage` replaces the map, which is how a watcher learns that its page is gone.
-  const pageWatchers = watchers;
-  let timer = 0;
-  let latestRequest = 0;
-
-  async function refresh() {
-    clearTimeout(timer);
-    if (pageWatchers !== watchers) return;
-
-    const request = ++latestRequest;
-    const isCurrent = () => pageWatchers === watchers && request === latestRequest;
-    let failure = null;
-    try {
-      const loaded = await load();
-      if (isCurrent()) show(loaded);
-    } catch (error) {
-      failure = error;
-    }
-    if (!isCurrent()) return;
-
-    pageWatchers.set(refresh, failure);
-    showHealth();
-    timer = setTimeout(() => {
-      if (!document.hidden) refresh();
-    }, POLL_PAUSE_MS);
+/** An address is `#/SECTION/ITEM?QUERY`. */
+function readAddress() {
+  const [, path, item, search] = location.hash.match(/^#?\/?([^/?]*)\/?([^?]*)\??(.*)$/);
+  const query = new URLSearchParams(search);
+  try {
+    return { path, item: decodeURIComponent(item), query };
+  } catch {
+    return { path, item, query };
   }
-
-  queueMicrotask(refresh);
-  return refresh;
-}
-
-function showHealth() {
-  const errors = [...watchers.values()].filter(Boolean);
-  const isLost = errors.some((error) => error.status === 0);
-  const messages = new Set(errors.map((error) => error.message));
-  const reasons = isLost ? "Connection lost." : [...messages].join(" ");
-
-  let state = "Live";
-  if (isLost) state = "Offline";
-  else if (errors.length) state = "Error";
-
-  connection.hidden = !watchers.size;
-  connection.classList.toggle("down", errors.length > 0);
-  setText(connection, state);
-  setText(problems, reasons && `${reasons} What is shown may be out of date. Trying again…`);
 }
 
 function route() {
-  if (!session) return;
+  if (!user) return;
 
-  const name = session.may("read") && queueInAddress();
-  showPage(name, () => (name ? queuePage(session, watch, name) : overview(session, watch)));
+  const { path, item, query } = readAddress();
+  enterProject(query.get("project"));
+
+  const may = (permission) => session.may(permission);
+  const sections = SECTIONS.filter(({ permissions }) => permissions.some(may));
+  if (may("produce") && !may("read")) sections.push(PRODUCER_SECTION);
+  const section = sections.find((offered) => offered.path === path) ?? sections[0];
+  sectionLinks.replaceChildren(...sections.map((one) => sectionLink(one, one === section)));
+
+  if (!session.isInOwnProject && !session.may("administer")) showPage("", wrongProject);
+  else if (section.path === "queues" && item) showPage(item, () => queuePage(session, item));
+  else showPage(section.title, () => section.page(session, query));
 }
 
-function queueInAddress() {
-  try {
-    const match = location.hash.match(/^#\/queues\/(.+)$/);
-    return decodeURIComponent(match?.[1] ?? "");
-  } catch {
-    return "";
-  }
+function sectionLink({ path, title }, isCurrent) {
+  const project = session.may("administer") ? session.project : session.ownProject;
+  const href = session.link(path, { project });
+  return h("a", { href, "aria-current": isCurrent && "page" }, title);
+}
+
+/** A link into another project must not show this one's queue of the same name. */
+function wrongProject() {
+  const asked = `This address is in the project "${session.project}"`;
+  const text = `${asked}, but your token is for "${session.ownProject}".`;
+  return [h("p", { class: "panel empty" }, text)];
+}
+
+function enterProject(project) {
+  const next = new Session(user.token, user.identity, project);
+  if (next.project === session?.project) return;
+
+  session = next;
+  // A late refusal of an earlier session must not end the current one.
+  next.onRefused = (error) => {
+    if (next === session) signOut(error.message);
+  };
+  showAccount();
+}
+
+function showAccount() {
+  const role = session.isOpen ? "open node" : session.roles.join(", ");
+  const parts = [
+    projectControl(),
+    h("span", { class: "badge" }, role),
+    !session.isOpen && button("Sign out", () => signOut()),
+  ];
+  account.replaceChildren(...parts.filter(Boolean));
+}
+
+function projectControl() {
+  if (session.may("administer")) return projectPicker(session);
+  if (!session.may("read") && !session.may("produce")) return null;
+
+  const caption = h("span", { class: "muted" }, "Project ");
+  return h("span", { class: "project" }, caption, h("b", {}, session.ownProject));
 }
 
 const identify = (token) => new Session(token).get("whoami");
 
 function signIn(token, identity) {
-  const newSession = new Session(token);
-  session = newSession;
-  newSession.role = identity.role;
-  // A late refusal of an earlier session must not end the current one.
-  newSession.onRefused = (error) => {
-    if (newSession === session) signOut(error.message);
-  };
-
-  const mayPickProject = identity.project == null;
-  if (mayPickProject) newSession.project = sessionStorage.getItem(PROJECT_KEY) ?? "";
-
-  const project = mayPickProject
-    ? projectField(newSession.project, () => signIn(token, identity))
-    : projectLabel(identity.project);
-  const role = identity.authentication ? newSession.role : "open node";
-  account.replaceChildren(project, h("span", { class: "badge" }, role));
-  if (identity.authentication) account.append(button("Sign out", () => signOut()));
-
+  user = { token, identity };
   route();
-  view.focus({ preventScroll: true });
-}
-
-function projectLabel(name) {
-  const caption = h("span", { class: "muted" }, "Project ");
-  return h("span", { class: "project" }, caption, h("b", {}, name));
-}
-
-function projectField(value, onChange) {
-  const project = input({ value, placeholder: "default" });
-
-  function submit(event) {
-    event.preventDefault();
-    sessionStorage.setItem(PROJECT_KEY, project.value.trim());
-    onChange();
-  }
-
-  return h("form", { submit }, h("label", {}, "Project", project), h("button", {}, "Switch"));
 }
 
 function signOut(reason = "") {
+  user = null;
   session = null;
   sessionStorage.removeItem(TOKEN_KEY);
-  sessionStorage.removeItem(PROJECT_KEY);
+  sectionLinks.replaceChildren();
   account.replaceChildren();
 
   const secret = input({ type: "password", required: true });
@@ -182,13 +166,17 @@ function start() {
 
 addEventListener("hashchange", () => {
   route();
-  view.focus({ preventScroll: true });
   scrollTo(0, 0);
 });
 
-document.addEventListener("visibilitychange", () => {
-  if (document.hidden) return;
-  for (const refresh of watchers.keys()) refresh();
+addEventListener("keydown", (event) => {
+  const filter = view.querySelector("input[type=search]");
+  const isTyping = event.target.closest("input, textarea, select, dialog");
+  if (event.key !== "/" || event.ctrlKey || event.metaKey || isTyping || !filter) return;
+
+  event.preventDefault();
+  filter.select();
+  filter.focus();
 });
 
 start();

@@ -1,18 +1,25 @@
-// The page of one queue: its figures, charts and messages.
+// The page of one queue: its figures, charts, settings, subscriptions and messages.
 
-import { deleteMessage, deleteQueue, postMessage, purgeQueue, redrive } from "./actions.js";
-import { nextMarker, parseMessages, queuePath } from "./api.js";
-import { DEPTH, RATES, chart, record } from "./chart.js";
-import { button, count, duration, h, liveList, pager, panel, setText, size } from "./ui.js";
+import { deleteQueue, purgeQueue, redrive } from "./actions.js";
+import { charts, record } from "./chart.js";
+import { count, duration, size } from "./format.js";
+import * as json from "./json.js";
+import { messagesPanel } from "./messages.js";
+import { postMessage } from "./post.js";
+import { settingsPanel } from "./settings.js";
+import { subscriptionsPanel } from "./subscriptions.js";
+import { button, facts, h, setText } from "./ui.js";
+import { watch } from "./watch.js";
 
-const FIGURES = {
-  Messages: (stats) => count(stats.total),
-  Size: (stats) => size(stats.bytes),
-  Oldest: (stats) => duration(stats.oldest_age),
-  "Posted in all": (stats) => count(stats.posted),
-  "Deleted in all": (stats) => count(stats.deleted),
-  "Dead-lettered": (stats) => count(stats.dead_lettered),
-};
+const figuresOf = (stats) => [
+  ["Messages", count(stats.total)],
+  ["Size", size(stats.bytes)],
+  ["Oldest", duration(stats.oldest_age)],
+  ["Posted in all", count(stats.posted)],
+  ["Deleted in all", count(stats.deleted)],
+  ["Expired", count(stats.expired)],
+  ["Dead-lettered", count(stats.dead_lettered)],
+];
 
 /**
  * A marker after which `name` comes first: no name holds a tilde, which sorts after all that one
@@ -46,44 +53,52 @@ function deadLetterWarning(metadata) {
   return "";
 }
 
-export function queuePage(session, watch, name) {
-  const figures = Object.entries(FIGURES).map(([label, text]) => ({
-    label,
-    text,
-    value: h("dd", {}, "–"),
-  }));
-  const charts = [chart(DEPTH), chart(RATES)];
+export function queuePage(session, name) {
+  const figures = facts({ class: "panel figures" });
+  const history = charts();
+  const settings = settingsPanel(session, name, () => refresh());
   const messages = messagesPanel(session, name, () => refresh());
+  // Made once the queue is known to exist, since it starts to poll.
+  let subscriptions = null;
   const missing = h("p", { class: "panel empty", hidden: true }, "There is no such queue.");
   const warning = h("p", { class: "problem", id: "policy-warning", role: "status" });
 
-  const tiles = figures.map(({ label, value }) => h("div", {}, h("dt", {}, label), value));
-  const chartElements = charts.map(({ element }) => element);
   const details = h(
     "div",
-    { class: "stack" },
+    { class: "stack", hidden: true },
     warning,
-    h("dl", { class: "panel figures" }, tiles),
-    h("div", { class: "charts" }, chartElements),
+    figures.element,
+    history.element,
+    settings.element,
     messages.element,
   );
 
+  // A listing has the figures and the metadata at once, and fills in no defaults.
   async function load() {
     const query = { marker: markerBefore(name), limit: 1, with_stats: true, detailed: true };
-    const page = await session.get("v2/queues", query);
-    const isThis = (queue) => queue.name === name;
-    const queue = record(session.history, page.queues).find(isThis);
-    return queue && { ...queue, metadata: page.queues.find(isThis).metadata ?? {} };
+    const reply = await session.send("GET", "v2/queues", { query });
+    const page = json.parseListing(reply, "queues", "metadata");
+    return record(session.history, page.queues).find((queue) => queue.name === name);
   }
 
   const refresh = watch(load, (queue) => {
+    const hasAppeared = queue && details.hidden;
     missing.hidden = Boolean(queue);
     details.hidden = !queue;
     if (!queue) return;
 
-    setText(warning, deadLetterWarning(queue.metadata));
-    for (const { text, value } of figures) setText(value, text(queue.stats));
-    for (const { update } of charts) update(queue.samples);
+    const metadata = queue.metadata ?? "{}";
+    setText(warning, deadLetterWarning(JSON.parse(metadata)));
+    figures.update(figuresOf(queue.stats));
+    history.update(queue.samples);
+    settings.update(json.members(metadata));
+    messages.showCounts(queue.stats);
+    if (hasAppeared) messages.load();
+
+    if (!subscriptions && session.may("manage")) {
+      subscriptions = subscriptionsPanel(session, name);
+      settings.element.after(subscriptions);
+    }
   });
 
   function onChanged() {
@@ -98,7 +113,7 @@ export function queuePage(session, watch, name) {
 
   function onDeleted() {
     session.history.delete(name);
-    location.hash = "#/";
+    location.hash = session.link("queues");
   }
 
   const actionButton = (permission, text, action, done, style) =>
@@ -110,102 +125,8 @@ export function queuePage(session, watch, name) {
     actionButton("manage", "Delete queue", deleteQueue, onDeleted, "danger"),
   ];
 
-  const title = h("div", {}, h("a", { href: "#/" }, "← All queues"), h("h1", {}, name));
+  const back = h("a", { href: session.link("queues") }, "← All queues");
+  const title = h("div", {}, back, h("h1", {}, name));
   const head = h("div", { class: "head title" }, title, h("div", { class: "tools" }, tools));
   return [head, missing, details];
-}
-
-/** Loads only when asked, so that a message does not move away while it is being read. */
-function messagesPanel(session, queue, onChange) {
-  // Replies can arrive out of order, so only the latest request's is shown.
-  let latestRequest = 0;
-
-  const checkbox = () => h("input", { type: "checkbox", checked: true, change: onFilterChange });
-  const claimed = checkbox();
-  const delayed = checkbox();
-
-  const list = h("ol", { class: "messages" });
-  const empty = h("p", { class: "empty" }, "Loading…");
-  const problem = h("p", { class: "problem", role: "alert" });
-  const pages = pager("Pages of messages", load);
-  const show = liveList(list, (message) => message.id, messageRow);
-  const reload = button("Refresh", load);
-
-  function onFilterChange() {
-    pages.reset();
-    load();
-  }
-
-  async function load() {
-    const request = ++latestRequest;
-    const marker = pages.marker();
-    const query = {
-      echo: true,
-      include_claimed: claimed.checked,
-      include_delayed: delayed.checked,
-    };
-
-    try {
-      const path = `${queuePath(queue)}/messages`;
-      const pageQuery = { ...query, marker, detailed: true };
-      const reply = await session.send("GET", path, { query: pageQuery });
-      const page = parseMessages(reply);
-      const next = await nextMarker(session, path, query, page);
-      if (request !== latestRequest) return;
-
-      const hadFocus = list.contains(document.activeElement);
-      show(page.messages);
-      if (hadFocus && !list.contains(document.activeElement)) reload.focus();
-
-      pages.show(next);
-      const emptyText = marker ? "No more messages." : "No messages.";
-      setText(empty, page.messages.length ? "" : emptyText);
-      setText(problem, "");
-    } catch (error) {
-      if (request !== latestRequest) return;
-
-      setText(empty, "");
-      setText(problem, error.message);
-    }
-  }
-
-  function messageRow(id) {
-    let claim = null;
-    let isInFlight = false;
-    const badge = h("span", { class: "badge claimed" });
-    const times = h("span", { class: "muted" });
-    // Focusable, so that a long body can be scrolled by keyboard.
-    const body = h("pre", { tabindex: 0, dir: "ltr" });
-
-    function onMessageDeleted() {
-      load();
-      onChange();
-    }
-
-    const confirm = () =>
-      deleteMessage(session, queue, { id, claim, isInFlight }, onMessageDeleted);
-    const attributes = { class: "danger small", "aria-label": `Delete ${id}` };
-    const remove = session.may("consume") && button("Delete", confirm, attributes);
-
-    function update(message) {
-      claim = new URL(message.href, location.href).searchParams.get("claim_id");
-      isInFlight = message.in_flight === true;
-      badge.hidden = !claim && !isInFlight;
-      setText(badge, isInFlight ? "in flight" : "claimed");
-
-      const timeLeft = message.ttl - message.age;
-      setText(times, `${duration(message.age)} old · ${duration(timeLeft)} left`);
-      setText(body, message.body);
-    }
-
-    const about = h("div", { class: "about" }, h("code", {}, id), times, badge);
-    const head = h("div", { class: "head" }, about, remove);
-    return { element: h("li", {}, head, body), update };
-  }
-
-  load();
-
-  const tools = [h("label", {}, claimed, "Claimed"), h("label", {}, delayed, "Delayed"), reload];
-  const element = panel("Messages", tools, problem, list, empty, pages.element);
-  return { element, load, resetPager: pages.reset };
 }
