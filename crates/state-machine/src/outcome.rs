@@ -24,6 +24,8 @@ pub enum Outcome {
     /// `None` when no message was ready.
     Claimed(Option<ClaimView>),
     Popped(Vec<Message>),
+    /// How many messages a delete with `reports_count` removed.
+    Deleted(usize),
     Token(Box<TokenRecord>),
     Cascade(Cascade),
     Subscription(Box<SubscriptionRecord>),

@@ -103,8 +103,11 @@ impl Action {
                 ids: _,
                 guard,
                 claims: _,
+                reports_count,
             }) => match Guard::try_from(*guard) {
-                Ok(Guard::Unclaimed | Guard::HeldByClaims | Guard::None) | Err(_) => 1,
+                Ok(Guard::Unclaimed | Guard::HeldByClaims | Guard::None) | Err(_) => {
+                    two_if(*reports_count)
+                }
             },
             Self::CreateQueue(CreateQueue { metadata })
             | Self::ReplaceMetadata(ReplaceMetadata { metadata }) => {

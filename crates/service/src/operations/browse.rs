@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use quorate_state_machine::proto::command::Action;
 use quorate_state_machine::proto::{Delete, Guard, QueueName};
 use quorate_state_machine::{
-    Browse, BrowseMarker, MessageId, MessageState, MessageStatus, Refusal, Selection,
+    Browse, BrowseMarker, MessageId, MessageState, MessageStatus, Outcome, Refusal, Selection,
 };
 
 use super::encryption::Messages;
@@ -17,6 +17,9 @@ use crate::operation::Operation;
 /// The size of a page of browsed messages, of the overview and of projects. Zaqar has none of
 /// these, so its limits on pages do not bind them.
 pub const LONG_PAGE_LIMITS: RangeInclusive<u32> = 1..=1000;
+
+/// From this version on, a delete can say whether it found its message.
+const DELETE_COUNT_VERSION: u32 = 2;
 
 /// Which of a queue's messages to show.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -110,22 +113,29 @@ impl Caller<'_> {
         }))
     }
 
-    /// Deletes a message whatever its state, and says whether it was there. If a worker deletes it
-    /// at the same moment, both are told that they did.
+    /// Deletes a message whatever its state, and says whether it was there.
     pub async fn remove_message(&self, queue: &Queue, id: MessageId) -> Result<bool> {
         self.begin_on(queue, Operation::RemoveMessage)?;
+        let delete = Delete {
+            ids: vec![id.0],
+            guard: Guard::None.into(),
+            claims: Vec::new(),
+            reports_count: self.node.has_version(DELETE_COUNT_VERSION).await?,
+        };
+        if delete.reports_count {
+            return match self.execute(queue, Action::Delete(delete)).await? {
+                Outcome::Deleted(count) => Ok(count > 0),
+                other => Err(Error::unexpected(&other)),
+            };
+        }
 
+        // A message that leaves between this read and the delete still counts as removed.
         let exists = self
             .node
             .read_queue(&queue.0, move |queue| queue.has_message(id))
             .await?
             .ok_or_else(|| refused(Refusal::NoSuchQueue, queue))?;
         if exists {
-            let delete = Delete {
-                ids: vec![id.0],
-                guard: Guard::None.into(),
-                claims: Vec::new(),
-            };
             self.execute(queue, Action::Delete(delete)).await?;
         }
         Ok(exists)

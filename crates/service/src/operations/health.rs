@@ -88,6 +88,7 @@ impl Trial {
             ids: ids.iter().copied().take(1).collect(),
             guard: Guard::HeldByClaims.into(),
             claims: Vec::from_iter(claim),
+            reports_count: false,
         };
         self.command("delete_messages", Action::Delete(delete_claimed))
             .await;

@@ -89,6 +89,7 @@ impl Caller<'_> {
             ids,
             guard: guard.into(),
             claims,
+            reports_count: false,
         };
         self.execute(queue, Action::Delete(delete)).await.map(drop)
     }

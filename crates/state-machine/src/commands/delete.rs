@@ -15,7 +15,12 @@ impl ApplyContext<'_> {
         delete.ids.sort_unstable();
         delete.ids.dedup();
 
-        self.change_queue(name, Outcome::Done, |context, queue| {
+        let if_missing = if delete.reports_count {
+            Refusal::NoSuchQueue.into()
+        } else {
+            Outcome::Done
+        };
+        self.change_queue(name, if_missing, |context, queue| {
             context.add_cost(delete.ids.len() + delete.claims.len());
 
             let mut positions = Vec::with_capacity(delete.ids.len());
@@ -32,13 +37,18 @@ impl ApplyContext<'_> {
                 positions.push(message.position);
             }
 
-            queue.totals.get_or_insert_default().deleted += positions.len() as u64;
+            let count = positions.len();
+            queue.totals.get_or_insert_default().deleted += count as u64;
             for position in positions {
                 // Read again, since removing a neighbour changes the record.
                 let message = context.tables.message_at(queue, position)?;
                 context.remove_message(queue, message)?;
             }
-            Ok(Outcome::Done)
+            Ok(if delete.reports_count {
+                Outcome::Deleted(count)
+            } else {
+                Outcome::Done
+            })
         })
     }
 

@@ -19,6 +19,7 @@ impl FinishDeliveries {
             ids: self.finished.clone(),
             guard: Guard::None.into(),
             claims: Vec::new(),
+            reports_count: false,
         }
     }
 

@@ -188,6 +188,16 @@ fn state_of(message: &MessageRecord) -> MessageState {
     }
 }
 
+/// How many records besides its own are read to put a message on a page.
+fn records_to_show(message: &QueuedMessage) -> usize {
+    let record = &message.record;
+    let body = 1;
+    let moved = usize::from(record.id != message.position);
+    let error = usize::from(record.error_bytes > 0);
+    let claim = usize::from(record.claim.is_some());
+    body + moved + error + claim
+}
+
 impl QueueView<'_> {
     /// One step of a page.
     pub fn browse(&self, browse: &Browse) -> Result<BrowsePage, Fault> {
@@ -405,6 +415,10 @@ impl Step<'_> {
     fn consider(&mut self, message: QueuedMessage) -> Result<(), Fault> {
         self.page.records_read += 1;
         let view = self.view;
+        if view.has_due_timers && message.record.claim.is_some() {
+            // Its claim is read, to see whether that has ended.
+            self.page.records_read += 1;
+        }
         let Some(message) = view.as_of_now(message)? else {
             return Ok(());
         };
@@ -415,6 +429,7 @@ impl Step<'_> {
             Selection::InState(state) => state_of(record) == *state,
             Selection::DeadLettersOf(source) => {
                 let has_moved = record.id != message.position;
+                self.page.records_read += usize::from(has_moved);
                 has_moved && view.tables.source_of(&view.queue, record)? == *source
             }
         };
@@ -422,6 +437,7 @@ impl Step<'_> {
             self.page.messages.push(view.with_body(&message)?);
             self.page.statuses.push(view.status_of(record)?);
             self.page.body_bytes += record.reply_bytes();
+            self.page.records_read += records_to_show(&message);
         }
         Ok(())
     }

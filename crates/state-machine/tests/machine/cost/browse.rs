@@ -97,3 +97,16 @@ fn a_page_that_must_search_stops_and_says_where() {
     let second = bench.page(MessageState::Free, first.next, 10);
     assert_eq!((second.messages.len(), second.next), (1, None));
 }
+
+#[test]
+fn a_step_pays_for_the_bodies_and_the_claims_that_it_reads() {
+    let mut bench = Bench::new();
+    bench.post(1000, 0);
+    for _ in 0..1000 / BATCH {
+        bench.claim();
+    }
+
+    let page = bench.page(MessageState::Claimed, None, 1000);
+    assert_eq!((page.messages.len(), page.next), (1000, None));
+    assert!(bench.keys_read().all(|reads| reads < 2500));
+}

@@ -25,6 +25,7 @@ pub fn outcome(names: &mut Names, outcome: &Outcome, now_ms: u64) -> String {
             )
         }
         Outcome::Popped(popped) => format!("popped {}", messages(names, popped)),
+        Outcome::Deleted(count) => format!("deleted {count}"),
         Outcome::Token(record) => token(record),
         Outcome::Cascade(cascade) => {
             let suffix = if cascade.is_partial { ", partial" } else { "" };

@@ -147,15 +147,17 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
             ..Default::default()
         }),
         "release" => Action::Release(release(args, names)?),
-        // delete Q MESSAGE... [claim=CLAIM...] [unguarded]
+        // delete Q MESSAGE... [claim=CLAIM...] [unguarded] [counted]
         "delete" => {
             let unguarded = args.flag("unguarded");
+            let reports_count = args.flag("counted");
             let ids = message_ids(args, names)?;
             let claims = std::iter::from_fn(|| args.text("claim")).map(|name| names.claim(&name));
             let mut delete = commands::delete(ids, claims.collect::<Result<_>>()?);
             if unguarded {
                 delete.set_guard(Guard::None);
             }
+            delete.reports_count = reports_count;
             Action::Delete(delete)
         }
         // pop Q [limit=10] [opens=KEY_ID...]
