@@ -14,6 +14,7 @@ use quorate_state_machine::{Outcome, QueueView, Refusal, SubscriptionId, Subscri
 use serde::Serialize;
 use serde_json::{Map, Value};
 
+use super::trusts::NewTrust;
 use crate::caller::{Caller, refused};
 use crate::error::{Error, Result, in_range};
 use crate::names::Queue;
@@ -67,7 +68,7 @@ struct Checked {
     subscriber: Option<String>,
     ttl_s: Option<u32>,
     options: Option<String>,
-    trust_id: Option<String>,
+    trust: Option<NewTrust>,
 }
 
 /// Why a subscriber is sent a pre-signed URL.
@@ -129,7 +130,7 @@ impl Caller<'_> {
         let record = SubscriptionRecord {
             needs_confirmation: limits.require_confirmation || self.is_guarded_mail(&subscriber),
             subscriber,
-            trust_id: fields.trust_id,
+            trust_id: fields.trust.as_ref().map(|trust| trust.id.clone()),
             options: fields.options.unwrap_or_else(|| "{}".into()),
             ttl_s: fields.ttl_s.unwrap_or(limits.default_subscription_ttl),
             backlog_max: limits.max_notify_backlog,
@@ -141,7 +142,7 @@ impl Caller<'_> {
             count_max: limits.max_subscriptions,
         };
         let record = self
-            .change_subscription(queue, Action::Subscribe(subscribe))
+            .change_subscription(queue, Action::Subscribe(subscribe), fields.trust)
             .await?;
 
         self.send_confirmation(queue, &record, Occasion::Invited)
@@ -160,7 +161,7 @@ impl Caller<'_> {
             mut subscriber,
             ttl_s,
             options,
-            trust_id,
+            trust,
         } = self.check_subscription(fields).await?;
         let has_subscriber = subscriber.is_some();
 
@@ -185,13 +186,13 @@ impl Caller<'_> {
         let update = UpdateSubscription {
             id: id.0,
             subscriber,
-            trust_id,
+            trust_id: trust.as_ref().map(|trust| trust.id.clone()),
             ttl_s,
             options,
             confirmed: None,
         };
         let record = self
-            .change_subscription(queue, Action::UpdateSubscription(update))
+            .change_subscription(queue, Action::UpdateSubscription(update), trust)
             .await?;
 
         if has_subscriber && !record.confirmed {
@@ -256,7 +257,7 @@ impl Caller<'_> {
             ..UpdateSubscription::default()
         };
         let record = self
-            .change_subscription(queue, Action::UpdateSubscription(update))
+            .change_subscription(queue, Action::UpdateSubscription(update), None)
             .await?;
 
         if !confirmed {
@@ -358,15 +359,15 @@ impl Caller<'_> {
         }
         let options = fields.options.map(|options| options.to_string());
 
-        let mut trust_id = None;
+        let mut trust = None;
         if address.is_some_and(|address| address.needs_trust()) {
-            trust_id = Some(self.make_trust(fields.token).await?);
+            trust = Some(self.make_trust(fields.token).await?);
         }
         Ok(Checked {
             subscriber: fields.subscriber,
             ttl_s: fields.ttl_s,
             options,
-            trust_id,
+            trust,
         })
     }
 
@@ -390,8 +391,13 @@ impl Caller<'_> {
         &self,
         queue: &Queue,
         action: Action,
+        new_trust: Option<NewTrust>,
     ) -> Result<SubscriptionRecord> {
-        match self.execute_with_trust(queue, action).await? {
+        let outcome = match new_trust {
+            Some(trust) => self.execute_with_trust(queue, action, trust).await?,
+            None => self.execute(queue, action).await?,
+        };
+        match outcome {
             Outcome::Subscription(record) => Ok(*record),
             other => Err(Error::unexpected(&other)),
         }

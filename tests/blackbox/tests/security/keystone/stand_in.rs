@@ -45,6 +45,8 @@ pub struct State {
     pub trusts_made: usize,
     /// A trust whose trustor has lost a role, so that it gives no token.
     pub unusable_trust: Option<String>,
+    /// While a test holds this, a trust is made but its reply waits.
+    pub trust_replies: Arc<tokio::sync::Mutex<()>>,
 }
 
 fn describe(project: Option<&str>, roles: &[&str], life: Duration) -> Value {
@@ -249,7 +251,12 @@ impl Keystone {
                     async move {
                         let (request, body) = request.into_parts();
                         let body = body.collect().await.unwrap().to_bytes();
-                        Ok::<_, Infallible>(state.lock().unwrap().answer(&request, &body))
+                        let reply = state.lock().unwrap().answer(&request, &body);
+                        if request.uri.path() == TRUSTS {
+                            let replies = state.lock().unwrap().trust_replies.clone();
+                            drop(replies.lock().await);
+                        }
+                        Ok::<_, Infallible>(reply)
                     }
                 });
                 connections

@@ -2,6 +2,8 @@
 
 use quorate_harness::{Port, eventually};
 use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use super::stand_in::{HOUR, Keystone};
 use crate::support::*;
@@ -110,4 +112,32 @@ async fn an_admin_lends_no_trust_to_another_project() {
     let refused = admin.send(request, subscriber(&port, "a")).await;
     refused.is(400).naming(&["own project"]);
     assert_eq!(keystone.state().trusts_made, 0);
+}
+
+#[tokio::test]
+async fn a_client_that_hangs_up_leaves_no_trust_behind() {
+    let keystone = Keystone::new().await;
+    let node = keystone.node_with(&[]).await;
+    let token = keystone.issue(Some("shop"), &["member"], HOUR);
+    let replies = keystone.state().trust_replies.clone();
+    let held = replies.lock().await;
+
+    let body = subscriber(&Port::reserve(), "a").to_string();
+    let request = format!(
+        "POST /v2/queues/q/subscriptions HTTP/1.1\r\nhost: localhost\r\n\
+         x-auth-token: {token}\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    let mut stream = TcpStream::connect(node.api.address()).await.unwrap();
+    stream.write_all(request.as_bytes()).await.unwrap();
+    wait_until_left(&keystone, &["trust-1"]).await;
+
+    // The node closes its side once it has dropped the request.
+    stream.shutdown().await.unwrap();
+    let mut reply = String::new();
+    stream.read_to_string(&mut reply).await.unwrap();
+    assert_eq!(reply, "");
+
+    drop(held);
+    wait_until_left(&keystone, &[]).await;
 }
