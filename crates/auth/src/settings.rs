@@ -41,8 +41,8 @@ pub struct Settings {
     #[arg(long, value_name = "NAME", default_value = "admin")]
     pub keystone_admin_role: String,
     /// The Keystone role that lets its holder read the metrics and the cluster's status
-    #[arg(long, value_name = "NAME", default_value = "monitor")]
-    pub keystone_monitor_role: String,
+    #[arg(long, value_name = "NAME")]
+    pub keystone_monitor_role: Option<String>,
     /// The id of the one project in which those two roles count [default: Keystone's admin project,
     /// or any if it has none]
     #[arg(long, value_name = "ID")]

@@ -13,7 +13,7 @@ const NARROW_ROLES: [(&str, Role); 3] = [
 /// The Keystone roles that reach beyond their project, and where they do.
 pub(super) struct RoleMap {
     admin_role: String,
-    monitor_role: String,
+    monitor_role: Option<String>,
     admin_project: Option<String>,
 }
 
@@ -47,7 +47,7 @@ impl RoleMap {
             let held = NARROW_ROLES.into_iter().filter(|(name, _)| has(name));
             roles.extend(held.map(|(_, role)| role));
         }
-        if runs_cluster && has(&self.monitor_role) {
+        if runs_cluster && self.monitor_role.as_deref().is_some_and(has) {
             roles.push(Role::Monitor);
         }
         roles
@@ -55,7 +55,8 @@ impl RoleMap {
 
     fn opens_project(&self, name: &str) -> bool {
         let is = |other: &str| name.eq_ignore_ascii_case(other);
-        !is(&self.monitor_role) && !NARROW_ROLES.iter().any(|(narrow, _)| is(narrow))
+        let is_monitor = self.monitor_role.as_deref().is_some_and(is);
+        !is_monitor && !NARROW_ROLES.iter().any(|(narrow, _)| is(narrow))
     }
 }
 
@@ -68,7 +69,7 @@ mod tests {
     fn roles(names: &str, admin_project: Option<&str>, is_admin_project: bool) -> Vec<Role> {
         let map = RoleMap {
             admin_role: "queue-admin".into(),
-            monitor_role: "monitor".into(),
+            monitor_role: Some("monitor".into()),
             admin_project: admin_project.map(String::from),
         };
         let names: Vec<_> = names.split_whitespace().map(String::from).collect();

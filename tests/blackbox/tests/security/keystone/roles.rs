@@ -13,7 +13,9 @@ const METRICS: &str = "GET /metrics";
 async fn only_the_admin_project_runs_or_monitors_the_cluster() {
     let keystone = Keystone::new().await;
     keystone.state().admin_project = Some("ops");
-    let node = keystone.node_with(&[]).await;
+    let node = keystone
+        .node_with(&["--keystone-monitor-role", "monitor"])
+        .await;
     let holder = |project, roles| Caller::holding(&node, &keystone.issue(project, roles, HOUR));
     holder(Some("ops"), &["admin"]).call(TOKENS).await.is(200);
 
@@ -41,6 +43,16 @@ async fn only_the_admin_project_runs_or_monitors_the_cluster() {
         let admin = Caller::holding(&node, &keystone.issue(Some(project), &["admin"], HOUR));
         admin.call(TOKENS).await.is(status);
     }
+}
+
+#[tokio::test]
+async fn no_role_monitors_until_one_is_named() {
+    let keystone = Keystone::new().await;
+    let node = keystone.node_with(&[]).await;
+    let tenant = Caller::holding(&node, &keystone.issue(Some("shop"), &["monitor"], HOUR));
+
+    tenant.call(METRICS).await.is(403);
+    tenant.call(LIST).await.is(200);
 }
 
 #[tokio::test]
