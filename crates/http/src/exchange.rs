@@ -64,6 +64,12 @@ impl<'a> Exchange<'a> {
         self.record.action = Some(label);
     }
 
+    /// For a path by which an admin acts in any project. More of its requests are audited than a
+    /// member's.
+    pub fn mark_admin_in_project(&mut self) {
+        self.record.is_admin_in_project = true;
+    }
+
     /// Whether a page of a listed origin is asking what it may do. A browser sends no token then.
     pub fn is_preflight(&self) -> bool {
         let request = self.record.request;
@@ -107,8 +113,7 @@ impl<'a> Exchange<'a> {
     /// Logs the start of an action on a queue, if it is one for the audit log. Call it before
     /// anything is changed.
     pub fn audit_queue(&mut self, principal: Option<&Principal>, project: &str, queue: &Queue) {
-        let operation = self.record.route.operation;
-        if operation.is_some_and(Operation::is_audited_on_queue) {
+        if self.record.is_audited_on_queue() {
             self.record.project = Some(project.to_owned());
             self.record.queue = Some(queue.name().to_owned());
             self.record.audit_start(principal);

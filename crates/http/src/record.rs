@@ -11,7 +11,7 @@ use http::StatusCode;
 use http::request::Parts;
 use prometheus::{HistogramVec, register_histogram_vec};
 use quorate_auth::Principal;
-use quorate_service::{Operation, excerpt};
+use quorate_service::{AUDIT_LOG, Operation, excerpt};
 use tracing::field::display;
 
 use crate::client_address::ClientAddress;
@@ -22,9 +22,6 @@ const LOGGED_TEXT_BYTES_MAX: usize = 512;
 /// What a filter in `--log-level` calls the request log. It names no module, and stays as it is so
 /// that operators' filters keep working.
 const REQUEST_LOG: &str = "quorate_rest::service";
-/// Admin actions, and those that change a whole queue, are logged under this, which no filter is
-/// meant to turn off.
-const AUDIT_LOG: &str = "audit";
 
 const DURATION_BOUNDS_S: [f64; 14] = [
     0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 60.0,
@@ -70,6 +67,8 @@ pub(crate) struct Record<'a> {
     pub route: Route<'a>,
     /// What was asked for, where the path does not say.
     pub action: Option<&'static str>,
+    /// Whether its path is one by which an admin acts in any project.
+    pub is_admin_in_project: bool,
     /// What an audited action on a queue acts on.
     pub project: Option<String>,
     pub queue: Option<String>,
@@ -85,6 +84,7 @@ impl<'a> Record<'a> {
             request,
             route,
             action: None,
+            is_admin_in_project: false,
             project: None,
             queue: None,
             started: Instant::now(),
@@ -101,7 +101,7 @@ impl<'a> Record<'a> {
         let client = self.client().map(|address| display(address.client));
         let method = self.method();
         let path = self.path();
-        let action = self.action;
+        let action = self.audited_action();
         let project = self.project.as_deref();
         let queue = self.queue.as_deref();
         let by = caller_name(principal);
@@ -130,12 +130,12 @@ impl<'a> Record<'a> {
         let proxy = address.and_then(|address| address.proxy).map(display);
         let method = self.method();
         let path = self.path();
-        let action = self.action;
         let status = status.as_u16();
         let elapsed_ms = elapsed.as_millis() as u64;
         let error = ending.error;
         let cause = ending.cause.map(cut_short);
         if let Some(kind) = audit_kind {
+            let action = self.audited_action();
             let project = self.project.as_deref();
             let queue = self.queue.as_deref();
             let by = caller_name(principal);
@@ -146,6 +146,7 @@ impl<'a> Record<'a> {
                 "{kind} action"
             );
         } else {
+            let action = self.action;
             let by = principal.map(Principal::name);
             tracing::info!(
                 target: REQUEST_LOG,
@@ -174,8 +175,24 @@ impl<'a> Record<'a> {
     fn audit_kind(&self) -> Option<&'static str> {
         match self.route.operation? {
             operation if operation.is_audited() => Some("admin"),
+            operation if self.is_admin_in_project => {
+                operation.is_audited_in_named_project().then_some("admin")
+            }
             operation if operation.is_audited_on_queue() => Some("queue"),
             _ => None,
+        }
+    }
+
+    /// Whether it gets lines in the audit log that name its project and queue.
+    pub fn is_audited_on_queue(&self) -> bool {
+        self.audit_kind().is_some() && !self.route.operation.is_some_and(Operation::is_audited)
+    }
+
+    /// The path cannot be relied on to say, since it is cut at whatever looks like a secret.
+    fn audited_action(&self) -> Option<String> {
+        match self.action {
+            Some(action) => Some(action.to_owned()),
+            None => Some(format!("{:?}", self.route.operation?)),
         }
     }
 

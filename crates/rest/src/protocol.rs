@@ -89,6 +89,9 @@ async fn answer(app: &App, resource: Option<&Resource>, request: Request) -> htt
         without_secrets,
     };
     let mut exchange = Exchange::begin(&app.port, &request, body, route);
+    if target.resource.is_some_and(Resource::is_for_admins) {
+        exchange.mark_admin_in_project();
+    }
 
     let mut identity = Identity::default();
     let (response, error) = match run(app, &request, &target, &mut exchange, &mut identity).await {

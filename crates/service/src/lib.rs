@@ -43,7 +43,7 @@ pub use caller::Caller;
 pub use error::{Error, Result, excerpt, not_in_range};
 pub use idempotency::{IdempotencyKey, KeyedPost};
 pub use names::{NameRule, Queue, check_queue_name};
-pub use operation::Operation;
+pub use operation::{AUDIT_LOG, Operation};
 pub use operations::*;
 pub use queue_problem::{QueueProblem, Setting};
 pub use quorate_auth::{AccessKey, AccessKeyError};

@@ -5,8 +5,12 @@ use quorate_auth::Permission;
 use crate::admission::PARSED_BYTES_PER_BYTE;
 use crate::settings::Limits;
 
-/// What a request asks for, whatever its protocol. The OpenAPI document's ids are made from these
-/// names, so they stay as they are.
+/// Admin actions, and those that change a whole queue, are logged under this target, which no
+/// filter is meant to turn off.
+pub const AUDIT_LOG: &str = "audit";
+
+/// What a request asks for, whatever its protocol. The OpenAPI document's ids and the audit log's
+/// actions are made from these names, so they stay as they are.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
     // A protocol answers these itself, since they only describe it or its caller.
@@ -143,6 +147,16 @@ impl Operation {
                 | Unsubscribe
                 | ReplaceMetadata
                 | PatchMetadata
+        )
+    }
+
+    /// The same for an admin who names the project to act in. Left out is only what the console
+    /// polls, none of which shows a message.
+    pub fn is_audited_in_named_project(self) -> bool {
+        use Operation::*;
+        !matches!(
+            self,
+            Overview | QueueStats | ListQueues | GetMetadata | ListSubscriptions
         )
     }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use clap::Subcommand;
+use http::StatusCode;
 use quorate_auth::{Role, format_token_id, parse_access_key_id, parse_token_id};
 use serde::{Deserialize, Serialize};
 
@@ -212,6 +213,11 @@ async fn revoke_with_cascade(id: &str, remote: &Remote) -> anyhow::Result<()> {
         Err(error) if error.is_transient() && !error.may_have_happened() => bail!(
             "{error}. Token {id} is not revoked; to revoke it alone during an upgrade, leave out \
              --cascade"
+        ),
+        // The cluster keeps no trace of a token that was revoked before the upgrade was over.
+        Err(error) if error.status() == Some(StatusCode::NOT_FOUND) => bail!(
+            "{error}. If token {id} was revoked or expired before the cluster's upgrade was over, \
+             what it made may still work; see \"A leaked token\" in docs/security.md"
         ),
         result => result?,
     };

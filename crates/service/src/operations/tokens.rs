@@ -11,7 +11,7 @@ use quorate_state_machine::{Cascade, Outcome};
 use crate::caller::Caller;
 use crate::error::{Error, Result, in_range};
 use crate::names::{Queue, check_project_id};
-use crate::operation::Operation;
+use crate::operation::{AUDIT_LOG, Operation};
 
 const DESCRIPTION_CHARS_MAX: usize = 200;
 const IDS_PER_LOG_LINE: usize = 100;
@@ -91,6 +91,7 @@ impl Caller<'_> {
             Outcome::Token(record) => {
                 let id = format_token_id(id);
                 tracing::info!(
+                    target: AUDIT_LOG,
                     id,
                     project = record.project,
                     role = record.role,
@@ -138,7 +139,8 @@ impl Caller<'_> {
         let from = format_token_id(id);
         for ids in cascade.revoked.chunks(IDS_PER_LOG_LINE) {
             let ids: Vec<_> = ids.iter().copied().map(format_token_id).collect();
-            tracing::info!(from, ids = ids.join(","), "a cascade revoked tokens");
+            let ids = ids.join(",");
+            tracing::info!(target: AUDIT_LOG, from, ids, "a cascade revoked tokens");
         }
         Ok(cascade)
     }
@@ -165,7 +167,7 @@ impl Caller<'_> {
         // The signature outlives the token, so a node that cannot tell whether that was revoked
         // signs nothing.
         self.node.read(|_| Ok(())).await?;
-        let token_id = self.note_signed_url(expires).await?;
+        let token_id = self.note_signed_url(queue, expires).await?;
         let signer = &self.service.keys.signer;
         let signature = signer.sign_as(&self.node, &grant, token_id).await?;
         Ok((grant, signature))
@@ -197,7 +199,7 @@ impl Caller<'_> {
 
     /// Gives the token that the signature is to name. There is none unless the caller holds a
     /// built-in token, and every node knows such signatures.
-    async fn note_signed_url(&self, expires: Timestamp) -> Result<Option<u64>> {
+    async fn note_signed_url(&self, queue: &Queue, expires: Timestamp) -> Result<Option<u64>> {
         let Some(token_id) = self.principal.and_then(Principal::token_id) else {
             return Ok(None);
         };
@@ -209,7 +211,9 @@ impl Caller<'_> {
             token_id,
             expires_unix_ms: expires.as_millisecond() as u64,
         });
-        self.execute(&Queue::default(), note).await?;
+        // Under the queue, it waits its turn among its project's commands. Under none, a flood of
+        // shares would hold up the cluster's own, such as revocations.
+        self.execute(queue, note).await?;
         Ok(Some(token_id))
     }
 }

@@ -30,7 +30,7 @@ async fn an_admin_reaches_the_project_in_the_path_and_no_other() {
     let purge = format!("POST {ROOT}/queues/jobs/purge");
     owner.call(&purge).await.is(403).naming(&["admin"]);
     admin.call(&purge).await.is(204);
-    let is_audited = |line: &str| line.contains("queue action") && line.contains("status=204");
+    let is_audited = |line: &str| line.contains("admin action") && line.contains("status=204");
     let logged = async || {
         node.log()
             .lines()

@@ -81,6 +81,75 @@ async fn changes_to_a_whole_queue_are_logged_at_any_level_with_who_made_them() {
 }
 
 #[tokio::test]
+async fn an_admin_in_a_project_is_logged_unless_it_only_watches() {
+    let mut node = locked_node(&[&JSON_LOG[..], &["--log-level", "error"]].concat()).await;
+    let admin = Caller::admin(&node);
+    let root = "/admin/projects/acme/v2";
+    // The log cuts a path after this name, so only the action tells these requests apart.
+    let queue = format!("{root}/queues/claims");
+
+    let post = json!({"messages": [{"body": 1}]});
+    let actions = [
+        ("POST", "/messages", post, "PostMessages"),
+        ("GET", "/messages", json!({}), "GetMessages"),
+        ("GET", "/browse", json!({}), "BrowseMessages"),
+        ("POST", "/claims", json!({}), "CreateClaim"),
+        ("POST", "/share", json!({}), "ShareQueue"),
+        (
+            "POST",
+            "/purge",
+            json!({"resource_types": ["messages"]}),
+            "PurgeQueue",
+        ),
+    ];
+    for (method, path, body, action) in &actions {
+        let answer = admin.send(format!("{method} {queue}{path}"), body).await;
+        assert!(answer.status() < 300, "{action}");
+        let line = line_of(&node, &answer).await;
+        assert_eq!(line["message"], "admin action");
+        assert_eq!(line["action"], *action);
+        assert_eq!(line["project"], "acme");
+        assert_eq!(line["queue"], "claims");
+    }
+
+    for polled in [
+        format!("{root}/overview"),
+        format!("{root}/queues"),
+        format!("{queue}/stats"),
+        format!("{queue}/subscriptions"),
+        queue,
+    ] {
+        admin.call(format!("GET {polled}")).await.is(200);
+    }
+    let own = admin.call("DELETE /v2/queues/qt_x").await.is(204);
+    assert_eq!(line_of(&node, &own).await["action"], "DeleteQueue");
+
+    node.stop().await;
+    for message in ["admin action begins", "admin action"] {
+        let lines = lines(&node).into_iter();
+        let logged = lines.filter(|line| line["message"] == message);
+        let logged = Vec::from_iter(logged.map(|line| line["action"].clone()));
+        assert_eq!(logged, Vec::from_iter(actions.iter().map(|row| row.3)));
+    }
+}
+
+#[tokio::test]
+async fn the_ids_of_tokens_made_and_revoked_are_logged_at_any_level() {
+    let mut node = locked_node(&[&JSON_LOG[..], &["--log-level", "error"]].concat()).await;
+    let admin = Caller::admin(&node);
+    let token = admin.make_token("billing", "full").await;
+    let revoke = format!("DELETE /admin/tokens/{}?cascade=true", token.id);
+    admin.call(revoke).await.is(204);
+
+    node.stop().await;
+    let lines = lines(&node);
+    for (message, field) in [("made a token", "id"), ("a cascade revoked tokens", "ids")] {
+        let line = lines.iter().find(|line| line["message"] == message);
+        assert_eq!(line.expect(message)[field], token.id);
+    }
+}
+
+#[tokio::test]
 async fn a_refusal_has_its_cause_and_none_of_the_clients_text() {
     let node = locked_node(&JSON_LOG).await;
     let token = Caller::admin(&node).make_token("billing", "consume").await;

@@ -69,6 +69,10 @@ async fn a_cascade_ends_the_urls_and_the_tokens_below_on_every_node() {
     assert_names(&said, &["0 revoked now"]);
     let unknown = "DELETE /admin/tokens/00000000000000ab?cascade=true";
     admin.call(unknown).await.is(404);
+    // A token that was revoked during the upgrade is as unknown as this one.
+    let unknown = "token revoke --cascade 00000000000000ab";
+    let said = command(&cluster[1], ADMIN_TOKEN, unknown).await.failed();
+    assert_names(&said, &["no token", "may still work", "A leaked token"]);
     let misspelt = format!("DELETE /admin/tokens/{}?cascade=ture", bystander.id);
     admin.call(misspelt).await.is(400);
     let bystander = Caller::holding(&cluster[0], &bystander.text);
@@ -124,4 +128,19 @@ async fn the_command_fails_if_the_cascade_did_not_reach_everything() {
     assert_names(&failure_after("").await, &["too old", "still work"]);
     let partial = failure_after("x-cascade: partial\r\nx-revoked-tokens: 1\r\n").await;
     assert_names(&partial, &["older than", "still works"]);
+}
+
+/// A command waits its turn among those of its queue's project, and without a queue it would wait
+/// with the revocations.
+#[tokio::test]
+async fn the_note_of_a_shared_url_is_proposed_under_its_queue() {
+    let node = locked_node(&[]).await;
+    let token = Caller::admin(&node).make_token("billing", "full").await;
+    let queue = marker();
+    let share = format!("POST /v2/queues/{queue}/share");
+    let holder = Caller::holding(&node, &token.text);
+    holder.send(share, "{}").await.is(200);
+
+    // The queue does not exist, so only that command can have brought its name into the Raft log.
+    assert!(holds(&node.data_dir(), &queue));
 }
