@@ -217,3 +217,20 @@ tests:
             exp_annotations:
               runbook_url: file:///usr/share/doc/quorate/docs/alerts.md#quoratecertificatelastday
               summary: The api certificate of b expires within a day, or has expired.
+  - name: a set-up that keeps failing is a warning until it is mended, and a short outage is not
+    interval: 1m
+    input_series:
+      - series: 'quorate_notification_setup_failures_total{job="quorate", instance="a"}'
+        values: 0+6x15 90x10
+      - series: 'quorate_notification_setup_failures_total{job="brief", instance="b"}'
+        values: 0 6 12x23
+    alert_rule_test:
+      - {eval_time: 5m, alertname: QuorateNotificationsWaiting, exp_alerts: []}
+      - eval_time: 12m
+        alertname: QuorateNotificationsWaiting
+        exp_alerts:
+          - exp_labels: {job: quorate, severity: warning}
+            exp_annotations:
+              runbook_url: file:///usr/share/doc/quorate/docs/alerts.md#quoratenotificationswaiting
+              summary: Notifications wait for the mail server or Keystone. The leader's log says why.
+      - {eval_time: 22m, alertname: QuorateNotificationsWaiting, exp_alerts: []}

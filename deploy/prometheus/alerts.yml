@@ -172,6 +172,13 @@ groups:
         annotations:
           runbook_url: file:///usr/share/doc/quorate/docs/alerts.md#quoratedeadletters
           summary: Messages of {{ $labels.project }}/{{ $labels.queue }} have become dead letters.
+      - alert: QuorateNotificationsWaiting
+        expr: sum by (job) (increase(quorate_notification_setup_failures_total[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          runbook_url: file:///usr/share/doc/quorate/docs/alerts.md#quoratenotificationswaiting
+          summary: Notifications wait for the mail server or Keystone. The leader's log says why.
       - alert: QuorateNotificationsLost
         expr: >
           sum by (job) (increase(quorate_notifications_total{result="given_up"}[15m])) > 0

@@ -35,6 +35,11 @@ pub(crate) enum BatchEnd {
         /// How long the next batch must wait.
         pause: Option<Duration>,
     },
+    /// A try failed by this cluster's own set-up.
+    SetUpFailed {
+        was_slow: bool,
+        plan: Plan,
+    },
     NothingSent,
     /// The notifications are encrypted with a key that this node lacks.
     MissingKey,
@@ -138,9 +143,13 @@ pub(crate) async fn run(
 
     let pauses = deliveries.iter().filter_map(|one| one.attempt.pause());
     let pause = pauses.max();
+    let set_up_failed = deliveries.iter().any(|one| one.attempt.failed_by_set_up());
 
     let attempts = deliveries.into_iter().map(|one| one.attempt).collect();
     results::record(node, &subscription, claim.id, policy, attempts).await?;
+    if set_up_failed {
+        return Ok(BatchEnd::SetUpFailed { was_slow, plan });
+    }
     Ok(BatchEnd::Tried { was_slow, pause })
 }
 
@@ -209,7 +218,6 @@ fn prepare(stored: Stored, messages: Vec<Message>, keyring: &Keyring) -> Batch {
             attempt: Attempt {
                 message_id: message.id.0,
                 tries: message.claim_count,
-                age_s: message.age_s,
                 result: None,
             },
             notification: read_notification(message, project, keyring),

@@ -100,7 +100,7 @@ fn note_plans(schedule: &mut Schedule, Planned { ids, plans }: Planned) {
 
     schedule.not_planned(&ids[plans.len()..]);
     for (id, plan) in ids.into_iter().zip(plans) {
-        schedule.planned(id, plan);
+        schedule.planned(id, plan, Instant::now());
     }
 }
 
@@ -112,6 +112,10 @@ fn note_batch_end(schedule: &mut Schedule, id: SubscriptionId, end: Result<Batch
                 Some(pause) => schedule.pause(id, Instant::now() + pause),
                 None => schedule.finish(id),
             }
+        }
+        Ok(BatchEnd::SetUpFailed { was_slow, plan }) => {
+            schedule.note_speed(id, was_slow);
+            schedule.hold(plan, Instant::now());
         }
         Ok(BatchEnd::NothingSent) => schedule.finish(id),
         Ok(BatchEnd::MissingKey) => schedule.pause(id, Instant::now() + PAUSE_WITHOUT_KEY),

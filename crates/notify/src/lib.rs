@@ -13,6 +13,7 @@
 //! - `plan`: what its next batch will need.
 //! - `schedule` and `budgets`: the wait until that can be reserved.
 //! - `batch`: claims and delivers the batch. `results` records what came of it.
+//! - `held`: the wait after a failure that only the operator can mend.
 //! - `notifier`: one try at one notification, by `webhook` or `mail`. It may end in a `failure`.
 //! - `text` and `signature`: what is sent.
 //! - `smtp` and `smtp_reply`: the conversation with the mail server, and what its refusals mean.
@@ -24,6 +25,7 @@ mod compat;
 mod dispatch;
 mod egress;
 mod failure;
+mod held;
 mod lookup;
 mod mail;
 mod notifier;

@@ -42,7 +42,7 @@ impl Resolver {
         })
     }
 
-    fn asking(threads: usize, ask: fn(&str) -> io::Result<Vec<IpAddr>>) -> Self {
+    pub fn asking(threads: usize, ask: fn(&str) -> io::Result<Vec<IpAddr>>) -> Self {
         let state = State {
             under_way: HashMap::new(),
             last_answers: LruCache::new(REMEMBERED_MAX),

@@ -1,5 +1,7 @@
 //! What a subscription's next batch will need. That is reserved before anything is claimed.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use quorate_state_machine::proto::SubscriptionRecord;
 use quorate_state_machine::{Fault, SubscriptionId, View};
 
@@ -23,6 +25,8 @@ pub(crate) struct Plan {
     /// The limit of its claim.
     pub batch_size: usize,
     pub is_mail: bool,
+    /// Shows a change of the subscriber, whose address may be long.
+    pub subscriber_hash: u64,
     /// The most that the batch will hold in memory.
     pub bytes: usize,
 }
@@ -47,10 +51,12 @@ impl Plan {
 
         let largest_bytes = backlog_bytes.min(message_bytes_max + NOTIFICATION_BYTES);
         let bodies_bytes = backlog_bytes.min(batch_size * largest_bytes);
+        let hasher = BuildHasherDefault::<DefaultHasher>::default();
         Self {
             id,
             batch_size,
             is_mail: is_mail(&subscription),
+            subscriber_hash: hasher.hash_one(&subscription.subscriber),
             bytes: batch_bytes(&subscription, bodies_bytes, largest_bytes),
             project: subscription.queue.unwrap_or_default().project,
         }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use crate::failure::{Failure, Kind};
 use crate::retry::RetryPolicy;
 
-/// A whole subscription rests no longer, so that a mended set-up or a new address is soon tried.
+/// A whole subscription rests no longer, so that a new address is soon tried.
 const PAUSE_MAX_S: u64 = 60;
 /// One mistake in the set-up can stop thousands of subscriptions.
 const SET_UP_WARNING_INTERVAL: Duration = Duration::from_secs(10);
@@ -46,20 +46,21 @@ pub(crate) struct Attempt {
     pub message_id: u64,
     /// With this one.
     pub tries: u32,
-    pub age_s: u64,
     /// `None` until the try has ended.
     pub result: Option<Result<(), Failure>>,
 }
 
 impl Attempt {
+    pub fn failed_by_set_up(&self) -> bool {
+        matches!(&self.result, Some(Err(failure)) if failure.kind == Kind::SetUp)
+    }
+
     /// How long the subscription should rest after this.
     pub fn pause(&self) -> Option<Duration> {
         let failure = self.result.as_ref()?.as_ref().err()?;
-        let pause_s = match failure.kind {
+        let pause_s: u64 = match failure.kind {
             Kind::Throttled { wait_s } => wait_s.into(),
-            // These tries are not counted, so the notification's age gives the backoff.
-            Kind::SetUp => self.age_s / 2,
-            Kind::Temporary | Kind::Permanent => return None,
+            Kind::Temporary | Kind::Permanent | Kind::SetUp => return None,
         };
         Some(Duration::from_secs(pause_s.clamp(1, PAUSE_MAX_S)))
     }
@@ -75,6 +76,7 @@ pub(crate) async fn record(
 ) -> Result<(), Unavailable> {
     let mut finish = FinishDeliveries {
         claim: Some(claim),
+        subscriber: subscription.subscriber.clone(),
         ..FinishDeliveries::default()
     };
     for attempt in attempts {
@@ -130,6 +132,7 @@ fn note(
         Kind::Permanent => None,
         Kind::SetUp => {
             TRIES.with_label_values(&["retried"]).inc();
+            tracing::debug!(subscription = %id, cause, detail, "a notification waits");
             report_set_up_failure(id, &failure);
             finish.error = Some(failure.text);
             return finish.untried.push(message_id);

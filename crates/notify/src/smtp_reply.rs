@@ -14,7 +14,7 @@ use crate::failure::{Failure, Kind};
 const CODES_OF_LOGIN: [u16; 4] = [530, 534, 535, 538];
 /// Postfix and Exim put off their refusal of the client or the sender until the recipient is named.
 /// Not all such replies have an enhanced code that tells.
-const WORDS_OF_SET_UP: [&str; 4] = ["sender", "helo", "authenticat", "client host"];
+const WORDS_OF_SET_UP: [&str; 5] = ["sender", "helo", "authenticat", "starttls", "client host"];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Step {
@@ -87,17 +87,16 @@ fn classify(step: Step, code: u16, words: &str) -> Kind {
 
         // The mailbox or its domain does not exist, or takes no mail.
         (Step::Recipient, Some([_, 1, 1..=6 | 10] | [_, 2, _])) => by_code,
-        // The sender's address, or a policy such as that on relaying.
-        (Step::Recipient, Some([_, 1, 7 | 8] | [_, 7, _])) => Kind::SetUp,
-        (Step::Recipient, None) if words.contains("relay") => Kind::SetUp,
+        // The sender's address.
+        (Step::Recipient, Some([_, 1, 7 | 8])) => Kind::SetUp,
+        (Step::Recipient, None | Some([_, 7, _])) if words.contains("relay") => Kind::SetUp,
         (Step::Recipient, _) if WORDS_OF_SET_UP.iter().any(|word| words.contains(word)) => {
             Kind::SetUp
         }
-        (Step::Recipient, _) => by_code,
 
-        // A policy on the sender, or on this one text. The mail behind it must not wait for ever.
-        (Step::Text, Some([_, 7, _])) => Kind::Temporary,
-        (Step::Text, _) => by_code,
+        // A policy on the sender, or on this one address or text, which must not wait for ever.
+        (Step::Recipient | Step::Text, Some([_, 7, _])) => Kind::Temporary,
+        (Step::Recipient | Step::Text, _) => by_code,
     }
 }
 
@@ -123,6 +122,25 @@ mod tests {
             (Recipient, 530, "5.7.0 authentication required", SetUp),
             (Recipient, 554, "5.7.1 <>: relay access denied", SetUp),
             (Recipient, 454, "4.7.1 <>: relay access denied", SetUp),
+            (
+                Recipient,
+                554,
+                "5.7.1 <>: recipient address rejected: access denied",
+                Temporary,
+            ),
+            (
+                Recipient,
+                450,
+                "4.7.1 <>: recipient address rejected: greylisted",
+                Temporary,
+            ),
+            (
+                Recipient,
+                554,
+                "5.7.1 <x>: client host rejected: access denied",
+                SetUp,
+            ),
+            (Recipient, 550, "5.7.1 authentication required", SetUp),
             (Recipient, 550, "relay not permitted", SetUp),
             (Recipient, 550, "sender verify failed", SetUp),
             (

@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use http::header::{DATE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, StatusCode};
-use quorate_auth::Keystone;
+use quorate_auth::{AuthError, Keystone};
 use quorate_client::{Client, Error, RootCertificates, Url};
 
 use crate::egress::Egress;
@@ -121,13 +121,18 @@ impl Webhooks {
         origin: &Url,
     ) -> Result<Vec<SocketAddr>, Failure> {
         let (host, port) = origin.socket_address();
-        let found = self
-            .resolver
-            .look_up(project, host)
-            .await
-            .map_err(|error| {
-                Failure::new(Kind::Temporary, format!("cannot look up {host}: {error}"))
-            })?;
+        // One text for both failures, which must not tell a tenant what internal names exist.
+        let no_address = |kind| {
+            let text = format!(
+                "{host} has no address that webhooks may go to; \
+                 check the name, or ask the operator about --notify-allow"
+            );
+            Failure::new(kind, text)
+        };
+        let found = self.resolver.look_up(project, host).await;
+        let found = found.map_err(|error| {
+            no_address(Kind::Temporary).with_detail(format_args!("the lookup failed: {error}"))
+        })?;
 
         let allowed: Vec<_> = found
             .into_iter()
@@ -135,8 +140,7 @@ impl Webhooks {
             .map(|address| SocketAddr::new(address, port))
             .collect();
         if allowed.is_empty() {
-            let cause = format!("{host} is not an allowed address; see --notify-allow");
-            return Err(Failure::new(Kind::Permanent, cause));
+            return Err(no_address(Kind::Permanent).with_detail("all its addresses are denied"));
         }
         Ok(allowed)
     }
@@ -146,9 +150,17 @@ impl Webhooks {
             let failure = Failure::new(Kind::SetUp, "this cluster is not set up to use Keystone");
             return Err(failure.with_detail("this node has no --keystone-url"));
         };
-        keystone.token_for_trust(trust_id).await.map_err(|error| {
-            Failure::new(Kind::Temporary, "Keystone gave no token for the trust").with_detail(error)
-        })
+        keystone
+            .token_for_trust(trust_id)
+            .await
+            .map_err(|error| match error {
+                AuthError::Invalid => Failure::new(Kind::Temporary, "Keystone refused the trust"),
+                AuthError::CannotCheck(cause) => {
+                    let text =
+                        "this cluster cannot log in to Keystone; the operator's log says why";
+                    Failure::new(Kind::SetUp, text).with_detail(cause)
+                }
+            })
     }
 }
 
@@ -212,5 +224,31 @@ mod tests {
         );
         headers.insert(DATE, "Sun, 06 Nov 1994 08:00:00 GMT".parse().unwrap());
         assert_eq!(retry_after_s(&headers, now_unix_ms), Some(30));
+    }
+
+    #[tokio::test]
+    async fn only_the_log_tells_an_unknown_name_from_a_denied_one() {
+        let failure_with = async |resolver| {
+            let webhooks = Webhooks {
+                timeout: Duration::from_secs(1),
+                egress: Egress {
+                    allow: Vec::new(),
+                    deny: Vec::new(),
+                },
+                roots: RootCertificates::new(None).unwrap(),
+                keystone: None,
+                resolver,
+            };
+            let origin: Url = "http://db.test".parse().unwrap();
+            webhooks.allowed_addresses("p", &origin).await.unwrap_err()
+        };
+
+        let unknown = Resolver::asking(4, |_| Err(std::io::Error::other("no such name")));
+        let unknown = failure_with(unknown).await;
+        let denied = Resolver::asking(4, |_| Ok(vec![[127, 0, 0, 1].into()]));
+        let denied = failure_with(denied).await;
+        assert_eq!(unknown.text, denied.text);
+        assert_eq!(unknown.detail.unwrap(), "the lookup failed: no such name");
+        assert_eq!(denied.detail.unwrap(), "all its addresses are denied");
     }
 }

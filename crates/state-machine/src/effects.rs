@@ -31,6 +31,9 @@ pub trait Effects {
     /// The subscription's backlog was full.
     fn notification_dropped(&mut self, _subscription: SubscriptionId) {}
 
+    /// The subscription's ttl ended while this many notifications waited.
+    fn backlog_expired(&mut self, _subscription: SubscriptionId, _count: u64) {}
+
     /// The token was made or removed.
     fn token_changed(&mut self, _id: u64) {}
 

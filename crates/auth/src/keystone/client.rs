@@ -35,7 +35,7 @@ pub struct Keystone {
     /// Each call uses a clone, and so a connection of its own.
     pub(super) client: Client,
     identity: Mutex<Identity>,
-    scope: Scope,
+    pub(super) scope: Scope,
     roles: RoleMap,
     service_type: String,
     cache_time: Duration,

@@ -63,9 +63,21 @@ impl Keystone {
     }
 
     /// A token with which the service user acts as the caller that made the trust.
+    /// [`AuthError::Invalid`] means that Keystone refuses this one trust.
     pub async fn token_for_trust(&self, trust_id: &str) -> Result<HeaderValue, AuthError> {
-        let session = self.bounded(self.log_in(&scope_of(trust_id))).await?;
-        Ok(session.token)
+        self.bounded(async {
+            let login = self.ask_for_token(&scope_of(trust_id)).await?;
+            match (login.status, login.headers.get("x-subject-token")) {
+                (status, Some(token)) if status.is_success() => Ok(token.clone()),
+                (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN | StatusCode::NOT_FOUND, _) => {
+                    // A wrong password or URL gets these too, and a kept session would hide that.
+                    self.log_in(&self.scope).await?;
+                    Err(AuthError::Invalid)
+                }
+                (status, _) => Err(unexpected(status, "for the trust's token")),
+            }
+        })
+        .await
     }
 
     /// Keystone lets a trustor delete a trust, but not a trustee. So this uses the trust one last

@@ -64,6 +64,20 @@ impl Effects for EffectSink {
         }
     }
 
+    fn backlog_expired(&mut self, subscription: SubscriptionId, count: u64) {
+        if self
+            .drop_logged_at
+            .is_none_or(|at| at.elapsed() >= DROP_LOG_INTERVAL)
+        {
+            self.drop_logged_at = Some(Instant::now());
+            tracing::warn!(
+                %subscription,
+                count,
+                "a subscription's ttl has ended, so its waiting notifications are dropped"
+            );
+        }
+    }
+
     fn token_changed(&mut self, id: u64) {
         self.cache.forget_token(id);
     }

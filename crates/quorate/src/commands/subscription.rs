@@ -91,6 +91,7 @@ struct Subscription {
 #[derive(Deserialize)]
 struct Status {
     backlog: u64,
+    dropped: u64,
     last_success: Option<String>,
     last_error: Option<LastError>,
 }
@@ -230,6 +231,7 @@ async fn show(queue: &str, id: &str, common: &Common) -> anyhow::Result<()> {
         return output::json(&found);
     }
 
+    let dropped = subscription.status.as_ref().map(|status| status.dropped);
     for (label, value) in [
         ("Subscriber:", subscription.subscriber.clone()),
         ("Confirmed:", subscription.confirmed.to_string()),
@@ -238,6 +240,7 @@ async fn show(queue: &str, id: &str, common: &Common) -> anyhow::Result<()> {
         ("Backlog:", backlog),
         ("Last success:", last_success),
         ("Last error:", last_error),
+        ("Dropped:", or_dash(dropped)),
     ] {
         output::line(format_args!("{label:14}{}", printable(&value)))?;
     }

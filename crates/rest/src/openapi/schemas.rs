@@ -228,6 +228,7 @@ pub(super) fn components(limits: &Limits) -> Value {
                     "status?",
                     closed([
                         ("backlog", count()),
+                        ("dropped", count()),
                         ("last_success", nullable(time())),
                         (
                             "last_error",

@@ -23,6 +23,7 @@ pub(crate) struct Rendered<'a> {
 #[derive(Serialize)]
 struct Status {
     backlog: u64,
+    dropped: u64,
     last_success: Option<String>,
     last_error: Option<LastError>,
 }
@@ -59,6 +60,7 @@ impl From<SubscriptionStatus> for Status {
         let last = status.deliveries;
         Self {
             backlog: status.backlog,
+            dropped: last.dropped,
             last_success: last.last_success_unix_ms.map(rfc_3339),
             last_error: last.last_error_unix_ms.map(|unix_ms| LastError {
                 time: rfc_3339(unix_ms),

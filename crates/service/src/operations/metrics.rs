@@ -212,7 +212,7 @@ impl Scrape {
         );
         self.one(
             "notifications_dropped_total",
-            "Notifications for which a subscriber's backlog had no room.",
+            "Notifications that found a backlog full, or still waited when a subscription expired.",
             totals.notifications_dropped,
         );
     }

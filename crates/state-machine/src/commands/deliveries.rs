@@ -3,7 +3,10 @@
 //! One command deletes those that are done, releases the others and updates the subscription's
 //! status. So every node knows the status, at no log entry of its own.
 
+use prost::Message as _;
+
 use crate::context::ApplyContext;
+use crate::cost::records_in;
 use crate::ids::SubscriptionId;
 use crate::outcome::Outcome;
 use crate::proto::{Delete, FinishDeliveries, Guard, QueueName, Release};
@@ -64,6 +67,13 @@ impl ApplyContext<'_> {
         id: SubscriptionId,
         finish: &FinishDeliveries,
     ) -> Result<(), Fault> {
+        // A batch can outlast a change of the subscriber, and says nothing of the new one.
+        let subscription = self.tables.subscriptions.require(&[id.0])?;
+        self.add_cost(records_in(subscription.encoded_len()));
+        if subscription.subscriber != finish.subscriber {
+            return Ok(());
+        }
+
         let now_unix_ms = self.unix_ms_of(self.now_ms);
         let statuses = &mut self.tables.delivery_statuses;
         let mut status = statuses.get(&[id.0])?.unwrap_or_default();

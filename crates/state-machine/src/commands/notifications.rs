@@ -63,14 +63,24 @@ impl ApplyContext<'_> {
         let subscription = SubscriptionId(subscriber.id);
 
         self.change_queue(&subscription.queue(), Outcome::Done, |context, backlog| {
+            let mut dropped = 0;
             for notification in notifications {
                 let is_full = backlog.message_count >= subscriber.backlog_max
                     || backlog.body_bytes >= subscriber.backlog_bytes_max;
                 if is_full {
                     context.count_dropped_notification(subscription);
+                    dropped += 1;
                 } else {
                     context.append_notification(backlog, notification)?;
                 }
+            }
+
+            if dropped > 0 && context.has_version_2() {
+                let statuses = &mut context.tables.delivery_statuses;
+                let mut status = statuses.get(&[subscriber.id])?.unwrap_or_default();
+                status.dropped += dropped;
+                statuses.put([subscriber.id], status);
+                context.add_cost(1);
             }
             Ok(Outcome::Done)
         })?;

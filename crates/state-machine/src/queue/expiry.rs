@@ -50,7 +50,7 @@ impl ApplyContext<'_> {
         queue: &mut QueueRecord,
         until_ms: u64,
     ) -> Result<bool, Fault> {
-        self.end_subscriptions(queue, |subscriber| subscriber.ends_ms <= until_ms)?;
+        self.expire_subscriptions(queue, until_ms)?;
         Ok(
             self.run_timers_of(name, queue, Timer::MessageEnds, until_ms)?
                 && self.run_timers_of(name, queue, Timer::ClaimEnds, until_ms)?

@@ -112,6 +112,29 @@ impl ApplyContext<'_> {
         Ok(())
     }
 
+    /// Ends the subscriptions whose ttl is over. Nobody chose to lose what still waits for them, so
+    /// it counts as dropped.
+    pub(super) fn expire_subscriptions(
+        &mut self,
+        queue: &mut QueueRecord,
+        until_ms: u64,
+    ) -> Result<(), Fault> {
+        let is_over = |subscriber: &Subscriber| subscriber.ends_ms <= until_ms;
+        if self.has_version_2() {
+            for subscriber in queue.subscribers.iter().filter(|one| is_over(one)) {
+                let id = SubscriptionId(subscriber.id);
+                if let Some(backlog) = self.tables.queue(&id.queue())?
+                    && backlog.message_count > 0
+                {
+                    let totals = self.globals.totals.get_or_insert_default();
+                    totals.notifications_dropped += backlog.message_count;
+                    self.effects.backlog_expired(id, backlog.message_count);
+                }
+            }
+        }
+        self.end_subscriptions(queue, is_over)
+    }
+
     /// Ends the subscriptions that `is_over` picks. What still waits to be delivered goes with
     /// them.
     pub fn end_subscriptions(

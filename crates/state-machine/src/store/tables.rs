@@ -8,7 +8,7 @@ use prost::Message as _;
 
 use super::disk::Disk;
 use super::key::NameKey;
-use super::layout::BODY_TAG;
+use super::layout::{BODY_TAG, RESERVED_TAG};
 use super::table::{Buffered, Table};
 use crate::proto::*;
 
@@ -68,35 +68,43 @@ pub(crate) struct Tables {
 
 impl Tables {
     pub fn new(disk: &Arc<dyn Disk>) -> Self {
-        Self {
-            globals: Table::new(1, disk),
-            sessions: Table::new(2, disk),
-            projects: Table::new(3, disk),
-            queues: Table::new(4, disk),
-            metadata: Table::new(5, disk).weighed_by(Metadata::memory_bytes),
-            messages: Table::new(6, disk),
-            bodies: Table::new(BODY_TAG, disk),
-            moved: Table::new(8, disk),
-            returned: Table::new(9, disk),
-            claims: Table::new(10, disk),
-            timers: Table::new(11, disk),
-            wakeups: Table::new(12, disk),
-            deleted_queues: Table::new(13, disk),
-            tokens: Table::new(14, disk),
-            signing_key: Table::new(15, disk),
-            group_ends: Table::new(16, disk),
-            answers: Table::new(17, disk).weighed_by(KeptAnswer::memory_bytes),
-            answer_ends: Table::new(18, disk),
-            subscriptions: Table::new(19, disk),
-            shared_bodies: Table::new(20, disk),
-            recounted_to: Table::new(21, disk),
-            errors: Table::new(22, disk),
-            tenants: Table::new(23, disk),
-            documents: Table::new(24, disk).weighed_by(QueueDocuments::memory_bytes),
-            move_tasks: Table::new(25, disk),
-            delivery_statuses: Table::new(26, disk),
-            lineages: Table::new(30, disk),
-            ended_trusts: Table::new(31, disk),
+        // Two tables with one tag would share their keys, so that is a compile error.
+        macro_rules! tagged {
+            ($($field:ident: $tag:expr $(, weighed_by $weigh:expr)?;)*) => {{
+                const _: () = assert!(are_valid_tags(&[$($tag),*]), "a tag is taken or too high");
+                Self { $($field: Table::new($tag, disk)$(.weighed_by($weigh))?),* }
+            }};
+        }
+
+        tagged! {
+            globals: 1;
+            sessions: 2;
+            projects: 3;
+            queues: 4;
+            metadata: 5, weighed_by Metadata::memory_bytes;
+            messages: 6;
+            bodies: BODY_TAG;
+            moved: 8;
+            returned: 9;
+            claims: 10;
+            timers: 11;
+            wakeups: 12;
+            deleted_queues: 13;
+            tokens: 14;
+            signing_key: 15;
+            group_ends: 16;
+            answers: 17, weighed_by KeptAnswer::memory_bytes;
+            answer_ends: 18;
+            subscriptions: 19;
+            shared_bodies: 20;
+            recounted_to: 21;
+            errors: 22;
+            tenants: 23;
+            documents: 24, weighed_by QueueDocuments::memory_bytes;
+            move_tasks: 25;
+            delivery_statuses: 26;
+            lineages: 30;
+            ended_trusts: 31;
         }
     }
 
@@ -118,6 +126,20 @@ impl Tables {
         )
     }
 }
+
+const fn are_valid_tags(mut tags: &[u8]) -> bool {
+    let mut taken: u128 = 1 << RESERVED_TAG;
+    while let [tag, rest @ ..] = tags {
+        if *tag >= 128 || taken & (1 << *tag) != 0 {
+            return false;
+        }
+        taken |= 1 << *tag;
+        tags = rest;
+    }
+    true
+}
+
+const _: () = assert!(!are_valid_tags(&[1, 2, 1]) && !are_valid_tags(&[RESERVED_TAG]));
 
 impl KeptAnswer {
     fn memory_bytes(&self) -> usize {

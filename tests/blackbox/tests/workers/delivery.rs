@@ -5,6 +5,7 @@ use tempfile::TempDir;
 
 use crate::retries::{keep_trying, wait_for_tries};
 use crate::stand_ins::{Hook, status};
+use crate::subscription_status::status_of;
 use crate::support::*;
 
 fn notification(queue: &str, ttl: u32, body: Value) -> Value {
@@ -209,7 +210,7 @@ async fn a_dead_subscriber_holds_up_no_other_and_its_backlog_is_bounded() {
     .await;
     let dead = Hook::answering(|_| None).await;
     let live = Hook::start().await;
-    caller.subscribe("q", &dead.url("/"), json!({})).await;
+    let path = caller.subscribe("q", &dead.url("/"), json!({})).await;
     caller.subscribe("q", &live.url("/"), json!({})).await;
 
     for number in 0..25 {
@@ -221,6 +222,7 @@ async fn a_dead_subscriber_holds_up_no_other_and_its_backlog_is_bounded() {
         caller.metric("quorate_notifications_dropped_total").await,
         15
     );
+    assert_eq!(status_of(&caller, &path).await["dropped"], 15);
     assert_eq!(caller.count("q", "total").await, 25);
     node.wait_for_log("backlog is full").await;
 }

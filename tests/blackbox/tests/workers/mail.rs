@@ -216,6 +216,23 @@ async fn mail_waits_for_a_mail_server_and_an_unknown_address_ends_it() {
     assert_eq!(server.count("RCPT"), 1);
 }
 
+#[tokio::test]
+async fn many_subscriptions_wait_without_tries_and_all_go_once_the_server_is_mended() {
+    let server = MailServer::open().await;
+    server.refuse("RCPT", "554 5.7.1 Relay access denied");
+    let (_node, caller) = lone_node(&["--smtp-url", &server.url()]).await;
+    for number in 0..20 {
+        let address = format!("mailto:ops{number}@localhost");
+        caller.subscribe("q", &address, json!({})).await;
+    }
+    caller.post("q", 7).await;
+
+    until("two are tried again", async || server.count("RCPT") >= 22).await;
+    assert!(server.count("RCPT") < 30);
+    server.stop_refusing();
+    server.wait_for(20).await;
+}
+
 fn holder_of(caller: &Caller, signature: &str, expires: &str, paths: &str) -> Caller {
     caller
         .with("url-signature", signature)

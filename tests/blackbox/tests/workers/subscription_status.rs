@@ -35,7 +35,7 @@ async fn the_status_is_the_same_on_every_node_and_outlives_the_leader() {
     let caller = &callers[0];
     let hook = Hook::answering(|_| status(500)).await;
     let path = caller.subscribe("q", &hook.url("/"), keep_trying()).await;
-    let untried = json!({"backlog": 0, "last_success": null, "last_error": null});
+    let untried = json!({"backlog": 0, "dropped": 0, "last_success": null, "last_error": null});
     assert_eq!(status_of(caller, &path).await, untried);
     let plain = caller.call(format!("GET {path}")).await.is(200).json();
     assert_eq!(plain.get("status"), None);
@@ -92,6 +92,7 @@ async fn the_command_line_shows_an_error_that_has_no_part_of_the_url() {
         .await
         .succeeded();
     assert!(listed.contains(&format!("{url}  1  ")), "{listed}");
+    assert!(shown.contains("Dropped:      0\n"), "{shown}");
     assert!(shown.contains("Connection refused") && listed.contains("Connection refused"));
 
     // Release 0.1.0 ignores the parameter.

@@ -30,8 +30,9 @@ impl Runner {
                 let status = status.unwrap_or_default();
                 let last = status.deliveries;
                 format!(
-                    "backlog {}, success at {:?} ms, error {:?} at {:?} ms",
+                    "backlog {}, dropped {}, success at {:?} ms, error {:?} at {:?} ms",
                     status.backlog,
+                    last.dropped,
                     last.last_success_unix_ms,
                     last.last_error,
                     last.last_error_unix_ms

@@ -208,7 +208,8 @@ fn queue_action(verb: &str, args: &mut Args, names: &Names) -> Result<Action> {
     })
 }
 
-/// finish-deliveries Q CLAIM [done=MESSAGE] [retry=MESSAGE] [untried=MESSAGE] [delivered] [error=]
+/// finish-deliveries Q CLAIM to=SUBSCRIBER [done=MESSAGE] [retry=MESSAGE] [untried=MESSAGE]
+/// [delivered] [error=]
 ///
 /// A retry is after ten seconds.
 fn finish_deliveries(args: &mut Args, names: &Names) -> Result<FinishDeliveries> {
@@ -224,8 +225,8 @@ fn finish_deliveries(args: &mut Args, names: &Names) -> Result<FinishDeliveries>
         retry_delays_s: ids("retry")?.into_iter().map(|id| (id, 10)).collect(),
         untried: ids("untried")?,
         any_delivered: args.flag("delivered"),
+        subscriber: args.text("to").unwrap_or_default(),
         error: args.text("error"),
-        ..Default::default()
     })
 }
 

@@ -8,7 +8,7 @@ use tokio::net::TcpStream;
 use super::stand_in::{HOUR, Keystone};
 use crate::support::*;
 
-/// Nothing is posted here, so no subscriber is ever called.
+/// No test here gets as far as calling it.
 fn subscriber(port: &Port, path: &str) -> Value {
     json!({"subscriber": format!("trust+http://{}/{path}", port.address())})
 }
@@ -140,4 +140,50 @@ async fn a_client_that_hangs_up_leaves_no_trust_behind() {
 
     drop(held);
     wait_until_left(&keystone, &[]).await;
+}
+
+async fn wait_for_error(caller: &Caller, path: &str, part: &str) -> Value {
+    eventually(&format!("the last error says {part:?}"), async || {
+        let answer = caller.call(format!("GET {path}?status=true")).await;
+        let status = answer.is(200).json()["status"].take();
+        let text = status["last_error"]["text"].as_str()?;
+        text.contains(part).then_some(status)
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_notification_outlasts_keystones_failures_but_not_its_trust() {
+    let mut keystone = Keystone::new().await;
+    let flags = [
+        "--notify-allow",
+        "127.0.0.1",
+        "--keystone-cache-time",
+        "300",
+    ];
+    let node = keystone.node_with(&flags).await;
+    let member = keystone.member(&node);
+    let port = Port::reserve();
+    let mut request = subscriber(&port, "a");
+    request["options"] = json!({"_retry_policy": {
+        "retries_with_no_delay": 0, "minimum_delay_retries": 0, "maximum_delay_retries": 0,
+        "minimum_delay": 0, "maximum_delay": 10, "retry_backoff_function": "exponential",
+    }});
+    let path = subscribe(&member, "q", request).await;
+
+    keystone.stop().await;
+    member.post("q", "job").await.is(201);
+    wait_for_error(&member, &path, "cannot log in to Keystone").await;
+
+    keystone.state().refuses_logins = true;
+    keystone.start().await;
+    node.wait_for_log("401 Unauthorized to the service user's login")
+        .await;
+    let status = wait_for_error(&member, &path, "cannot log in to Keystone").await;
+    assert_eq!(status["backlog"], 1);
+
+    keystone.state().unusable_trust = Some("trust-1".into());
+    keystone.state().refuses_logins = false;
+    let status = wait_for_error(&member, &path, "gave up: Keystone refused the trust").await;
+    assert_eq!(status["backlog"], 0);
 }
