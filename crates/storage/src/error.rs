@@ -1,5 +1,6 @@
 //! What can go wrong on disk.
 
+use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -39,12 +40,23 @@ pub enum StorageError {
     Damaged(String),
     #[error("the archive is {0}")]
     BadArchive(String),
-    #[error("cannot use {path:?}: {cause}")]
+    #[error("cannot use {path:?}: {cause}{}", advice_if_full(cause))]
     Io { path: PathBuf, cause: io::Error },
-    #[error("the database failed: {0}")]
+    #[error("the database failed: {0}{advice}", advice = advice_if_full(.0))]
     Database(String),
     #[error(transparent)]
     Fault(#[from] Fault),
+}
+
+/// RocksDB gives the system's error only as text.
+fn advice_if_full(cause: &impl Display) -> &'static str {
+    const ADVICE: &str = "; make room on that disk, and run this again";
+    let cause = cause.to_string();
+    if cause.contains("No space left on device") && !cause.ends_with(ADVICE) {
+        ADVICE
+    } else {
+        ""
+    }
 }
 
 impl StorageError {
@@ -105,5 +117,26 @@ impl<T> AtPath<T> for io::Result<T> {
             path: path.to_owned(),
             cause,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_disk_is_told_with_its_remedy_once() {
+        let failure = |code| StorageError::Io {
+            path: "log".into(),
+            cause: io::Error::from_raw_os_error(code),
+        };
+        let remedies = |error: StorageError| error.to_string().matches("make room").count();
+        const EIO: i32 = 5;
+        const ENOSPC: i32 = 28;
+
+        let repeated = StorageError::Database(failure(ENOSPC).to_string());
+        assert_eq!(remedies(failure(ENOSPC)), 1);
+        assert_eq!(remedies(repeated), 1);
+        assert_eq!(remedies(failure(EIO)), 0);
     }
 }

@@ -125,6 +125,11 @@ impl Bootstrap {
                 self.state.lock().invited_to = Some(expected.cluster_id);
                 return false;
             }
+            None if identity.backup_id.is_some() => format!(
+                "this node was restored from a backup, but node {from} still runs the old cluster. \
+                 To finish the restore, stop all nodes, move the other nodes' data directories \
+                 away, and start all again. To drop the backup and rejoin instead, {steps}"
+            ),
             None => format!(
                 "the cluster of node {from} knows this node by a data directory that it no longer \
                  has, so it will not vote. To replace it, {steps}"
@@ -162,6 +167,15 @@ impl Bootstrap {
             tracing::info!("{waiting_for}");
         }
         state.waiting_for = waiting_for;
+    }
+
+    /// As [`Self::note_waiting_for`], for what only the operator can mend.
+    fn note_stuck(&self, problem: &str) {
+        let mut state = self.state.lock();
+        if state.waiting_for != problem {
+            tracing::error!("{problem}");
+            state.waiting_for = problem.to_owned();
+        }
     }
 
     /// False once any cluster has asked for this node.
@@ -225,7 +239,7 @@ impl Bootstrap {
             reports.push(report);
         }
 
-        let founder = choose_founder(&reports)?;
+        let founder = choose_founder(&reports).inspect_err(|problem| self.note_stuck(problem))?;
         if founder != me || !self.may_found() {
             return Err(format!("waiting for node {founder} to found the cluster"));
         }
@@ -313,7 +327,8 @@ fn choose_founder(reports: &[Report]) -> Result<NodeId, String> {
         |report: &&Report| report.backup_id.is_some() && report.backup_id != founder.backup_id;
     if let Some(other) = reports.iter().find(has_other_backup) {
         return Err(format!(
-            "nodes {} and {} were restored from different backups",
+            "nodes {} and {} were restored from different backups; \
+             stop the one that you do not want, empty its data directory, and start it again",
             founder.node_id, other.node_id
         ));
     }

@@ -101,6 +101,9 @@ async fn probe_address(
     })
 }
 
+const RESTORED_ALONE: &str = "it was restored from a backup, but the others still run the old \
+    cluster; to finish the restore, stop all nodes and move the others' data directories away";
+
 /// Checks that a report comes from the member that was expected.
 fn check_report(report: &Report, expected: &ExpectedMember) -> Result<(), String> {
     check_protocol(report)?;
@@ -112,6 +115,9 @@ fn check_report(report: &Report, expected: &ExpectedMember) -> Result<(), String
         .is_some_and(|id| id != expected.cluster_id)
     {
         return Err("its data directory is from another cluster".into());
+    }
+    if report.directory_id != expected.directory_id && report.backup_id.is_some() {
+        return Err(RESTORED_ALONE.into());
     }
     if report.directory_id != expected.directory_id {
         return Err("it has lost its data directory; remove it and add it again".into());

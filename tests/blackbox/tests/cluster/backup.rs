@@ -7,7 +7,7 @@ use crate::costs::wait_for_version_2;
 use crate::fake_clock::{Faked, fake_clocks};
 use crate::queue::*;
 
-async fn restore(file: &str, node: &Node) -> Finished {
+pub async fn restore(file: &str, node: &Node) -> Finished {
     run(&[
         "restore",
         file,

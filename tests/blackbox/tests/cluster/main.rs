@@ -24,6 +24,7 @@ mod metrics;
 mod queue;
 mod readme;
 mod resources;
+mod restore_mistakes;
 #[cfg(target_os = "linux")]
 mod slow_disks;
 mod traffic;
