@@ -6,10 +6,14 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use quorate_tls::RootCertificates;
 
 use crate::pooled::Pool;
+use crate::reply::Error;
 use crate::url::Url;
 
 /// Gives the statuses that are a success for a method and a path.
 pub type ExpectedStatuses = fn(&Method, &str) -> &'static [StatusCode];
+
+/// Gives what a user can do about the error of a request to this URL with these headers.
+pub type Advice = fn(&Error, &Url, &HeaderMap) -> Option<&'static str>;
 
 /// Makes one request at a time, and keeps the connection open for the next.
 pub struct Client {
@@ -20,6 +24,7 @@ pub struct Client {
     /// Where to connect, in place of what the host resolves to.
     pub(crate) pinned_addresses: Option<Vec<SocketAddr>>,
     pub(crate) expected_statuses: Option<ExpectedStatuses>,
+    pub(crate) advice: Option<Advice>,
     /// Holds the connection to the URL in use, after a request that went well.
     pub(crate) pool: Option<Pool>,
 }
@@ -33,6 +38,7 @@ impl Clone for Client {
             roots: self.roots.clone(),
             pinned_addresses: self.pinned_addresses.clone(),
             expected_statuses: self.expected_statuses,
+            advice: self.advice,
             pool: None,
         }
     }
@@ -49,6 +55,7 @@ impl Client {
             roots: RootCertificates::default(),
             pinned_addresses: None,
             expected_statuses: None,
+            advice: None,
             pool: None,
         }
     }
@@ -68,6 +75,16 @@ impl Client {
     pub fn expecting(self, statuses: ExpectedStatuses) -> Self {
         Self {
             expected_statuses: Some(statuses),
+            ..self
+        }
+    }
+
+    /// Adds the advice to the errors of [`send_checked`](crate::Request::send_checked),
+    /// [`send_with_failover`](crate::Request::send_with_failover) and
+    /// [`download`](crate::Request::download).
+    pub fn advising(self, advice: Advice) -> Self {
+        Self {
+            advice: Some(advice),
             ..self
         }
     }

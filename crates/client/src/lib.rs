@@ -28,7 +28,7 @@ mod sqs;
 mod url;
 
 pub use bench_client::BenchClient;
-pub use client::{Client, ExpectedStatuses};
+pub use client::{Advice, Client, ExpectedStatuses};
 #[doc(hidden)]
 pub use compat::{LeanClient, Trust};
 pub use quorate_tls::RootCertificates;

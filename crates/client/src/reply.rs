@@ -24,7 +24,7 @@ pub enum Error {
     #[error("cannot connect to {url}: {cause}")]
     NotSent { url: String, cause: String },
     /// The request may have been written, and no whole reply came.
-    #[error("no reply from {url}, so the request may or may not have had its effect: {cause}")]
+    #[error("no reply from {url}: {cause}")]
     NoReply { url: String, cause: String },
     /// The server answered with an error.
     #[error("{description} ({status})")]
@@ -52,6 +52,19 @@ impl Error {
             url: url.to_string(),
             cause: cause.to_string(),
         }
+    }
+
+    /// Adds `remark` to what the error says of a connection or of a refusal.
+    pub(crate) fn with_remark(mut self, remark: &str) -> Self {
+        if let Self::NotSent { cause: text, .. }
+        | Self::NoReply { cause: text, .. }
+        | Self::Refused {
+            description: text, ..
+        } = &mut self
+        {
+            *text = format!("{}; {remark}", text.trim_end_matches('.'));
+        }
+        self
     }
 
     /// The last error of a write whose outcome `doubt`, this error or an earlier one, left open.

@@ -209,6 +209,11 @@ impl Request<'_> {
     /// For a reply that is too long to hold. The timeout covers the wait for its head, and any
     /// status but 200 is an error, as is a web page.
     pub async fn download(mut self) -> Result<Body, Error> {
+        let result = self.start_download().await;
+        result.map_err(|error| self.with_advice(error))
+    }
+
+    async fn start_download(&mut self) -> Result<Body, Error> {
         let response = self.start_in_time().await?;
         let content_type = response.headers().get(CONTENT_TYPE);
         let is_page = content_type.is_some_and(|value| value.as_bytes().starts_with(b"text/html"));
@@ -220,10 +225,19 @@ impl Request<'_> {
     }
 
     async fn checked_exchange(&mut self) -> Result<Reply, Error> {
-        let reply = self.exchange().await?;
-        match self.client.expected_statuses {
+        let result = self.exchange().await;
+        let checked = result.and_then(|reply| match self.client.expected_statuses {
             Some(statuses) => reply.into_expected(statuses(&self.method, &self.path)),
             None => reply.into_success(),
+        });
+        checked.map_err(|error| self.with_advice(error))
+    }
+
+    fn with_advice(&self, error: Error) -> Error {
+        let advice = self.client.advice;
+        match advice.and_then(|advice| advice(&error, self.client.url(), &self.headers)) {
+            Some(advice) => error.with_remark(advice),
+            None => error,
         }
     }
 
@@ -235,9 +249,15 @@ impl Request<'_> {
             self.client.pool = pool;
             Ok(reply)
         };
-        timeout(time_max, exchange)
-            .await
-            .map_err(|_| self.timed_out())?
+        let result = timeout(time_max, exchange).await;
+
+        match result.unwrap_or_else(|_| Err(self.timed_out())) {
+            // A read has no effect to be in doubt of.
+            Err(error @ Error::NoReply { .. }) if !self.method.is_safe() => {
+                Err(error.with_remark("the request may or may not have had its effect"))
+            }
+            result => result,
+        }
     }
 
     async fn start_in_time(&mut self) -> Result<Response<Body>, Error> {

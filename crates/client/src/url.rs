@@ -63,6 +63,11 @@ impl fmt::Display for Url {
 }
 
 impl Url {
+    /// Whether it is https.
+    pub fn is_secure(&self) -> bool {
+        self.is_secure
+    }
+
     /// This URL with `suffix` at the end of its path, unless it is there already.
     pub fn ending_in(&self, suffix: &str) -> Self {
         Self {

@@ -66,11 +66,16 @@ async fn an_error_names_its_cause_and_says_whether_the_request_was_sent() {
     let mut client = client_of(|_| String::new()).await;
     let error = client.post("/secret").send().await.unwrap_err();
     assert!(error.may_have_happened());
-    assert!(
-        error
-            .to_string()
-            .ends_with(": connection closed before message completed")
+    let said = format!(
+        "no reply from {}: connection closed before message completed",
+        client.url()
     );
+    assert_eq!(
+        error.to_string(),
+        format!("{said}; the request may or may not have had its effect")
+    );
+    let error = client.get("/secret").send().await.unwrap_err();
+    assert_eq!(error.to_string(), said);
 
     // The port is ours, and nothing listens on it.
     let socket = tokio::net::TcpSocket::new_v4().unwrap();

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 use clap::Args;
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use quorate_client::{Client, RootCertificates, Url};
+use quorate_client::{Client, Error, RootCertificates, Url};
 use serde::Deserialize;
 
 use crate::replies::expected_statuses;
@@ -103,7 +103,8 @@ impl Remote {
     /// A client that sends none of the REST API's headers.
     pub fn bare_client(&self) -> anyhow::Result<Client> {
         let roots = RootCertificates::new(self.ca.as_deref())?;
-        Ok(Client::new(self.url.clone()).with_root_certificates(roots))
+        let client = Client::new(self.url.clone()).with_root_certificates(roots);
+        Ok(client.advising(advice_for))
     }
 
     pub fn has_token(&self) -> bool {
@@ -120,6 +121,29 @@ impl Remote {
             }
             _ => Ok(self.token.clone()),
         }
+    }
+}
+
+/// For the errors that a mistake in these flags causes.
+fn advice_for(error: &Error, url: &Url, headers: &HeaderMap) -> Option<&'static str> {
+    let token = headers.get("x-auth-token");
+    let has_token = token.is_some_and(|token| !token.is_empty());
+    // A CA of the same name with another key gives the second.
+    let is_of_other_ca =
+        |cause: &str| cause.contains("UnknownIssuer") || cause.contains("BadSignature");
+
+    match error {
+        // A TLS port answers plain text with an alert, which hyper reads as a status line.
+        Error::NoReply { cause, .. } if !url.is_secure() && cause.contains("invalid HTTP") => {
+            Some("if the node has TLS, begin the URL with https://")
+        }
+        Error::NotSent { cause, .. } if is_of_other_ca(cause) => {
+            Some("give the CA of the node's certificate with --ca or QUORATE_CA")
+        }
+        _ if error.status() == Some(StatusCode::UNAUTHORIZED) && !has_token => {
+            Some("give a token with --token-file or QUORATE_TOKEN")
+        }
+        _ => None,
     }
 }
 

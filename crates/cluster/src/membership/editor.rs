@@ -182,7 +182,8 @@ impl MembershipEditor {
         let report = probe().or_else(|_| probe()).await.map_err(|status| {
             let cause = describe(&status);
             ChangeError::Refused(format!(
-                "no node answers at {address} ({cause}); start it with --node-id {node_id} --join"
+                "no node answers at {address} ({cause}); check that this is its peer port and not \
+                 the API's, and start it with --node-id {node_id} --join"
             ))
         })?;
         if let Err(cause) = check_protocol(&report) {

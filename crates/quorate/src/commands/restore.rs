@@ -1,10 +1,10 @@
 //! `quorate restore`: makes the data directory of a new cluster's first node from a backup.
 
 use std::fs::File;
-use std::io::{BufReader, Read};
+use std::io::{BufReader, Cursor, Read};
 use std::path::PathBuf;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use clap::{Args, value_parser};
 use quorate_cluster::NodeId;
 use quorate_cluster::backup::restore_with_ttls;
@@ -12,6 +12,8 @@ use quorate_state_machine::{RestoreReport, Ttls};
 
 use super::common::counted;
 use crate::output::{self, Progress};
+
+const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
 #[derive(Debug, Args)]
 pub struct Arguments {
@@ -56,6 +58,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         true => Box::new(std::io::stdin()),
         false => Box::new(BufReader::new(File::open(file).with_context(context)?)),
     };
+    let input = refuse_gzip(input).with_context(context)?;
 
     let mut progress = Progress::default();
     let show_progress = |done, total| progress.show_bytes(done, total);
@@ -69,7 +72,25 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
          For more nodes, give all of them the same --peers, and the others empty data directories.",
         data_dir.display()
     ))?;
+    output::line(
+        "Add the usual settings to that command. A backup holds none, and a node without them \
+         asks for no token.\n\
+         Tokens are as of the backup: those revoked since work again, and those made since are \
+         gone. See `quorate token list`.",
+    )?;
     print_ttls(&report, ttls)
+}
+
+/// Gives back the whole input, unless it begins as gzip's output does.
+fn refuse_gzip(mut input: impl Read) -> anyhow::Result<impl Read> {
+    let mut start = Vec::new();
+    let mut head = input.by_ref().take(GZIP_MAGIC.len() as u64);
+    head.read_to_end(&mut start)?;
+    ensure!(
+        start != GZIP_MAGIC,
+        "not a quorate backup, but a gzip file; try `gunzip -c FILE | quorate restore -`"
+    );
+    Ok(Cursor::new(start).chain(input))
 }
 
 fn print_ttls(report: &RestoreReport, ttls: Ttls) -> anyhow::Result<()> {

@@ -195,14 +195,21 @@ fn token_id_in(id_or_token: &str) -> anyhow::Result<String> {
     parse_token_id(id)
         .or_else(|| parse_access_key_id(id))
         .map(format_token_id)
-        .context("a token's id is 16 hex digits; see `quorate token list`")
+        .context(
+            "a token's id is 16 hex digits; see `quorate token list`. The first admin token has \
+             no id: to replace it, change each node's --admin-token-file and send the node SIGHUP",
+        )
 }
 
 async fn revoke(id: &str, remote: &Remote) -> anyhow::Result<()> {
     let mut client = remote.client()?;
     let request = client.delete(format!("/admin/tokens/{id}"));
     request.send_with_failover().await?;
-    output::line(format_args!("Token {id} is revoked."))
+    output::line(format_args!(
+        "Token {id} is revoked.\n\
+         Any tokens and pre-signed URLs that it made still work. To end those too, run \
+         `quorate token revoke --cascade {id}`."
+    ))
 }
 
 async fn revoke_with_cascade(id: &str, remote: &Remote) -> anyhow::Result<()> {
@@ -239,5 +246,12 @@ async fn revoke_with_cascade(id: &str, remote: &Remote) -> anyhow::Result<()> {
     output::line(format_args!(
         "Token {id} is revoked, with its pre-signed URLs and the tokens that it made \
          ({count} revoked now)."
-    ))
+    ))?;
+    if count == 0 {
+        output::line(
+            "That counts only tokens, and none was left to revoke. The pre-signed URLs no longer \
+             work.",
+        )?;
+    }
+    Ok(())
 }

@@ -41,7 +41,14 @@ async fn a_backup_of_a_live_cluster_starts_a_new_one() {
     assert!(complaint.contains("--force"));
 
     let mut new = Cluster::new(3, &PATIENT);
-    restore(&file, &new[1]).await.succeeded();
+    let printed = restore(&file, &new[1]).await.succeeded();
+    for part in [
+        "usual settings",
+        "empty data directories",
+        "revoked since work again",
+    ] {
+        assert!(printed.contains(part), "{printed}");
+    }
     new.start_all().await;
     let mut client = new[0].client();
     let reply = client.get(QUEUE).send().await.unwrap();
@@ -139,6 +146,7 @@ async fn a_damaged_backup_and_a_used_directory_are_refused() {
         (&flipped[..], "damaged"),
         (&whole[..whole.len() - 1], "cut short"),
         (b"hello", "not a quorate backup"),
+        (b"\x1f\x8b\x08", "gunzip -c FILE | quorate restore -"),
     ] {
         std::fs::write(&file, bytes).unwrap();
         assert!(

@@ -125,14 +125,22 @@ async fn changes_that_would_do_harm_are_refused() {
     assert!(complaint.contains("not a healthy voter"));
     let complaint = refusal(&["add", &format!("4={}", absent.peer.address())]).await;
     assert!(complaint.contains("no node answers"));
+    let complaint = refusal(&["add", &format!("4={}", cluster[up].api.address())]).await;
+    assert!(
+        complaint.contains("peer port and not the API's"),
+        "{complaint}"
+    );
     let complaint = refusal(&["add", &format!("4={}", cluster[up].peer.address())]).await;
     assert!(complaint.contains("not 4"));
     let printed = cluster_command(at, &["status"]).await.succeeded();
     assert!(printed.contains("unreachable"));
     assert_eq!(voters(at).await, [1, 2, 3]);
-    cluster_command(at, &["remove", &cluster[down].id.to_string()])
+    let printed = cluster_command(at, &["remove", &cluster[down].id.to_string()])
         .await
         .succeeded();
+    for part in ["Stop it", "if you are replacing it", "quorate cluster add"] {
+        assert!(printed.contains(part), "{printed}");
+    }
     assert_eq!(voters(at).await.len(), 2);
 }
 

@@ -36,6 +36,7 @@ async fn the_verdict_follows_the_nodes_down() {
     let line = verdict(&cluster[leader], "At risk", 3).await;
     let advice = format!("no more failures. Restart node {}", cluster[first].id);
     assert!(line.contains(&advice), "{line}");
+    assert!(line.contains("Look at its log first"), "{line}");
 
     cluster[(leader + 2) % 3].kill();
     eventually("no majority is seen", async || {
@@ -50,6 +51,9 @@ async fn the_verdict_follows_the_nodes_down() {
     let verdict = status.as_object_mut().unwrap().remove("verdict").unwrap();
     assert_eq!(verdict["state"], "unavailable");
     assert_eq!(verdict["failures_tolerated"], 0);
+    let advice = verdict["advice"].as_str().unwrap();
+    assert!(advice.contains("backup FILE --data-dir"), "{advice}");
+    assert!(!advice.contains("replace"), "{advice}");
     assert_eq!(
         quorate_blackbox::keys(&status),
         quorate_blackbox::keys(&cluster[leader].status().await)

@@ -66,7 +66,7 @@ async fn a_cascade_ends_the_urls_and_the_tokens_below_on_every_node() {
     }
 
     let said = command(&cluster[1], ADMIN_TOKEN, &revoke).await.succeeded();
-    assert_names(&said, &["0 revoked now"]);
+    assert_names(&said, &["0 revoked now", "URLs no longer work"]);
     let unknown = "DELETE /admin/tokens/00000000000000ab?cascade=true";
     admin.call(unknown).await.is(404);
     // A token that was revoked during the upgrade is as unknown as this one.

@@ -103,6 +103,45 @@ async fn one_command_makes_the_certificates_and_can_add_a_node() {
 }
 
 #[tokio::test]
+async fn a_command_that_cannot_get_in_names_what_it_lacks() {
+    let (certs, other) = tokio::join!(Certs::new(&["1"]), Certs::new(&["1"]));
+    let mut node = Node::new(1, &["--admin-token", ADMIN_TOKEN]);
+    let [cert, key] = certs.install(&node);
+    node.add_flags(&["--tls-cert", &cert, "--tls-key", &key]);
+    node.start();
+    let address = node.api.address();
+    let url = format!("https://{address}");
+    let ca = certs.path("ca.crt");
+    eventually("the node is ready", async || {
+        let ready = run(&["ready", "--url", &url, "--ca", &ca]).await;
+        (ready.code == Some(0)).then_some(())
+    })
+    .await;
+
+    let said = run(&["ready", "--url", &address]).await.failed();
+    assert_names(&said, &["https://"]);
+    assert!(!said.contains("effect"), "{said}");
+
+    let other_ca = other.path("ca.crt");
+    let said = run(&["ready", "--url", &url, "--ca", &other_ca]).await;
+    assert_names(&said.failed(), &["--ca", "QUORATE_CA"]);
+
+    let file = certs.path("backup");
+    for command in [["queue", "list"], ["backup", &file]] {
+        let arguments = [&command[..], &["--url", &url, "--ca", &ca]].concat();
+        let said = run(&arguments).await.failed();
+        assert_names(&said, &["401", "--token-file", "QUORATE_TOKEN"]);
+
+        let with_token = [&arguments[..], &["--token", "wrong"]].concat();
+        let said = run(&with_token).await.failed();
+        assert!(
+            said.contains("401") && !said.contains("--token-file"),
+            "{said}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn the_api_speaks_tls_and_takes_a_new_certificate_as_it_runs() {
     let (old, new) = tokio::join!(Certs::new(&["1=queue.example"]), Certs::new(&["1"]));
     let mut node = Node::new(1, &PATIENT[..2]);

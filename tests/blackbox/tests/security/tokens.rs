@@ -72,10 +72,20 @@ async fn the_command_line_creates_lists_and_revokes() {
         &["403"],
     );
     for name in [id, &reader] {
-        command(&node, ADMIN_TOKEN, &format!("token revoke {name}"))
+        let said = command(&node, ADMIN_TOKEN, &format!("token revoke {name}"))
             .await
             .succeeded();
+        assert_names(&said, &["is revoked.\n", "still work", "--cascade"]);
+        assert!(!said.contains(&reader), "{said}");
     }
+    let revoke_first = format!("token revoke {ADMIN_TOKEN}");
+    let said = command(&node, ADMIN_TOKEN, &revoke_first).await.failed();
+    assert_names(
+        &said,
+        &["first admin token has no id", "--admin-token-file"],
+    );
+    assert!(!said.contains(ADMIN_TOKEN), "{said}");
+
     Caller::holding(&node, &producer)
         .post("q", "late")
         .await

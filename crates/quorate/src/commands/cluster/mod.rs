@@ -145,7 +145,9 @@ async fn remove(client: &mut Client, node_id: NodeId) -> anyhow::Result<()> {
     let request = client.delete(format!("/admin/cluster/nodes/{node_id}"));
     request.send_with_failover().await?;
     output::line(format_args!(
-        "Node {node_id} is removed. Stop it; its data directory is of no more use."
+        "Node {node_id} is removed. Stop it; its data directory is of no more use.\n\
+         But if you are replacing it, leave the new node {node_id} running with --join, and run \
+         `quorate cluster add {node_id}=HOST:PEER_PORT`."
     ))
 }
 

@@ -11,6 +11,9 @@ use crate::commands::common::counted;
 pub const CLOCK_SKEW_MS_MAX: i64 = 2000;
 /// As in the alert on a lagging follower. Writes would wait for a node that is further behind.
 const LAG_MAX: u64 = 20_000;
+const RECOVERY_ADVICE: &str = "If the majority is gone for good, stop a survivor, run \
+    `quorate backup FILE --data-dir DIR` on its directory, and start a new cluster with \
+    `quorate restore`.";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -66,9 +69,12 @@ impl Verdict {
         let total = voters.len();
         let majority = total / 2 + 1;
         let up = voters.iter().filter(|node| is_up(node)).count();
-        let mut advice: Vec<_> = status.nodes.iter().filter_map(advice_for).collect();
+        let has_majority = up >= majority;
+        let advise = |node| advice_for(node, has_majority);
+        let mut advice: Vec<_> = status.nodes.iter().filter_map(advise).collect();
 
-        if up < majority {
+        if !has_majority {
+            advice.push(RECOVERY_ADVICE.into());
             let summary = format!(
                 "node {viewer} sees {up} of {} up, and a majority is {majority}.",
                 counted(total as u64, "voter")
@@ -149,18 +155,23 @@ fn is_old(node: &NodeStatus) -> bool {
     node.version_max < Some(2)
 }
 
-/// For the worst that is wrong with the node.
-fn advice_for(node: &NodeStatus) -> Option<String> {
+/// For the worst that is wrong with the node. Only a majority can change the members.
+fn advice_for(node: &NodeStatus, has_majority: bool) -> Option<String> {
     let id = node.id;
+    let (if_lost, or_replace) = match has_majority {
+        true => ("; if its data is lost, replace it", ", or replace the node"),
+        false => ("", ""),
+    };
+
     Some(if node.problem.is_some() {
-        format!("Restart node {id} or mend its network; if its data is lost, replace it.")
+        format!("Restart node {id} or mend its network{if_lost}. Look at its log first.")
     } else if node.disk_low && !node.disk_hung {
         format!("Add disk space to node {id}.")
     } else if node.disk_hung || node.disk_slow {
-        format!("Mend the disk of node {id}, or replace the node.")
+        format!("Mend the disk of node {id}{or_replace}.")
     } else if is_behind(node) {
         format!("Wait for node {id} to catch up.")
-    } else if node.role == Role::Learner {
+    } else if node.role == Role::Learner && has_majority {
         format!("Finish adding node {id} with `quorate cluster add`, or remove it.")
     } else if node.clock_skew_ms.abs() > CLOCK_SKEW_MS_MAX {
         format!("Set the clock of node {id}, or that of the node that was asked.")
@@ -199,6 +210,24 @@ mod tests {
             cluster_id: Some("1".into()),
             ..ClusterStatus::default()
         })
+    }
+
+    #[test]
+    fn a_replacement_is_advised_only_while_there_is_a_majority() {
+        let advice = verdict_of("ok ok down").advice.unwrap();
+        assert!(
+            advice.ends_with("replace it. Look at its log first."),
+            "{advice}"
+        );
+
+        let advice = verdict_of("ok down hung learner").advice.unwrap();
+        assert_eq!(
+            advice,
+            format!(
+                "Restart node 2 or mend its network. Look at its log first. \
+                 Mend the disk of node 3. {RECOVERY_ADVICE}"
+            )
+        );
     }
 
     #[test]
