@@ -6,6 +6,7 @@ use anyhow::{Context, bail};
 use clap::Args;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use quorate_auth::DEFAULT_PROJECT;
 use quorate_client::{Client, Error, RootCertificates, Url};
 use serde::Deserialize;
 
@@ -76,6 +77,21 @@ impl Remote {
             );
         }
         Ok(())
+    }
+
+    /// The project that commands act in, as words for a sentence. The wrong one looks like an empty
+    /// one, so whatever finds nothing names it.
+    pub async fn describe_project(&self, client: &mut Client) -> String {
+        let mut project = self.project.clone().filter(|named| !named.is_empty());
+        if project.is_none() && self.has_token() {
+            let reply = client.get("/whoami").send_checked().await;
+            match reply.and_then(|reply| reply.parse::<Identity>()) {
+                Ok(identity) => project = identity.project,
+                Err(_) => return "the token's project".to_owned(),
+            }
+        }
+        let project = project.as_deref().unwrap_or(DEFAULT_PROJECT);
+        format!("the project {project:?}")
     }
 
     /// A client with the token, the project and a new Client-ID. It takes for a success only what

@@ -1,17 +1,24 @@
 //! What several commands share: `--json`, and the reading of replies and listings.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
+use std::time::Duration;
 
 use anyhow::bail;
 use clap::Args;
-use http::StatusCode;
-use quorate_client::{Client, Reply};
+use http::{Method, StatusCode};
+use quorate_client::{Client, Error, Reply};
+use quorate_state_machine::metadata::{DEAD_LETTER_QUEUE, MAX_CLAIM_COUNT};
 use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::output::{self, printable};
-use crate::remote::Remote;
+use crate::remote::{Remote, queue_path};
+
+/// A worker asks for the policy while it holds a claim that it no longer renews.
+const POLICY_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub struct Common {
@@ -37,6 +44,12 @@ impl Common {
 pub fn counted(count: u64, noun: &str) -> String {
     let plural = if count == 1 { "" } else { "s" };
     format!("{count} {noun}{plural}")
+}
+
+/// In their order. An id that is given twice would be missing the second time.
+pub fn without_repeats(ids: &[String]) -> Vec<String> {
+    let mut seen = BTreeSet::new();
+    ids.iter().filter(|id| seen.insert(*id)).cloned().collect()
 }
 
 /// The fields of a reply that a command reads, with the whole of it. It is serialized whole, so
@@ -74,13 +87,43 @@ pub struct Link {
     pub href: String,
 }
 
+pub async fn queue_exists(client: &mut Client, name: &str) -> Result<bool, Error> {
+    let request = client.request(Method::HEAD, queue_path(name));
+    match request.send_with_failover().await {
+        Ok(_) => Ok(true),
+        Err(error) if error.status() == Some(StatusCode::NOT_FOUND) => Ok(false),
+        Err(error) => Err(error),
+    }
+}
+
+pub struct DeadLetterPolicy {
+    pub queue: String,
+    pub tries_max: Option<u32>,
+}
+
+impl DeadLetterPolicy {
+    /// `None` if the queue keeps its own messages, or if one quick request cannot tell.
+    pub async fn of(client: &mut Client, name: &str) -> Option<Self> {
+        let request = client.get(queue_path(name)).timeout(POLICY_TIMEOUT);
+        let reply = request.send_checked().await.ok()?;
+        let metadata: BTreeMap<String, &RawValue> = reply.parse().ok()?;
+
+        let queue: String = serde_json::from_str(metadata.get(DEAD_LETTER_QUEUE)?.get()).ok()?;
+        let tries_max = metadata.get(MAX_CLAIM_COUNT);
+        let tries_max = tries_max.and_then(|count| count.get().parse().ok());
+        (queue != name).then_some(Self { queue, tries_max })
+    }
+}
+
 /// Tells a node that lacks the route from one that lacks what the route names.
+pub fn lacks_route(error: &Error) -> bool {
+    error.status() == Some(StatusCode::NOT_FOUND)
+        && error.to_string().starts_with("there is no route")
+}
+
 pub async fn get_page(client: &mut Client, path: String) -> anyhow::Result<Reply> {
     match client.get(path).send_with_failover().await {
-        Err(error)
-            if error.status() == Some(StatusCode::NOT_FOUND)
-                && error.to_string().starts_with("there is no route") =>
-        {
+        Err(error) if lacks_route(&error) => {
             let url = client.url();
             bail!("{url} is too old for this command, or is the wrong URL: {error}")
         }

@@ -208,14 +208,22 @@ async fn list_statuses(queue: &str, common: &Common) -> anyhow::Result<()> {
         let [backlog, last_success, last_error] = subscription.status_cells()?;
         let id = subscription.id.clone();
         let subscriber = subscription.subscriber.clone();
-        rows.push([id, subscriber, backlog, last_success, last_error]);
+        let dropped = or_dash(subscription.status.as_ref().map(|status| status.dropped));
+        rows.push([id, subscriber, backlog, dropped, last_success, last_error]);
     }
 
     if common.json {
         return output::json(&listed);
     }
     output::table(
-        ["ID", "SUBSCRIBER", "BACKLOG", "LAST SUCCESS", "LAST ERROR"],
+        [
+            "ID",
+            "SUBSCRIBER",
+            "BACKLOG",
+            "DROPPED",
+            "LAST SUCCESS",
+            "LAST ERROR",
+        ],
         rows,
     )
 }

@@ -140,8 +140,16 @@ async fn redrive_moves_only_the_ids_given_however_many() {
         json_of(&node, &redrive).await,
         json!({"moved": 101, "skipped": 0})
     );
-    let printed = on(&node, &redrive).await.succeeded();
-    assert!(printed.contains("Left 101 that are missing"), "{printed}");
+    let again = on(&node, &redrive).await;
+    assert_eq!(again.code, Some(1));
+    assert!(
+        again.stdout.contains("Left 101 that are missing"),
+        "{again:?}"
+    );
+    assert!(
+        again.stderr.contains("101 of the 101 messages"),
+        "{again:?}"
+    );
 
     assert_eq!(caller.claim_all("q").await, [0, 102]);
     assert_eq!(caller.claim_all("other").await, numbers(1..102));

@@ -218,7 +218,7 @@ async fn the_recipe_for_retries_ends_in_a_dead_letter() {
     assert_eq!(runs.join(" "), "1 2 3 4 5 6 7 8");
 
     let dead_letter = &listed(&caller, "mail-failed").await[0]["dead_letter"];
-    assert_eq!(dead_letter["reason"], "max_claim_count");
+    assert_eq!(dead_letter["reason"], "rejected");
     assert_eq!(dead_letter["error"], "the command ended with exit status 1");
 }
 

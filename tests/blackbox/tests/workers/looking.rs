@@ -18,7 +18,7 @@ fn assert_only_text(printed: &str) {
 }
 
 #[track_caller]
-fn assert_has(printed: &str, parts: &[&str]) {
+pub fn assert_has(printed: &str, parts: &[&str]) {
     let words = Vec::from_iter(printed.split_whitespace()).join(" ");
     for part in parts {
         assert!(words.contains(part), "{part:?} is not in: {printed}");
@@ -100,7 +100,10 @@ async fn peek_shows_each_state_with_its_history_and_claims_nothing() {
     let printed = on(&node, "queue peek q --limit 2").await.succeeded();
     assert_has(&printed, &["Showed 2 messages", "may be more"]);
     let complaint = on(&node, "queue peek dead --state dead").await.failed();
-    assert_has(&complaint, &["no _dead_letter_queue"]);
+    assert_has(
+        &complaint,
+        &["no dead-letter queue of its own", "leave out --state"],
+    );
     assert_eq!(caller.claim_all("q").await, [3]);
 }
 

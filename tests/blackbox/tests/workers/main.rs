@@ -17,6 +17,7 @@ mod details;
 mod groups;
 mod guide;
 mod hanging;
+mod hints;
 mod idempotency;
 mod jobs;
 mod lives;

@@ -18,6 +18,7 @@ const COMMANDS: &[&str] = &[
     "queue peek q",
     "queue export q",
     "project list",
+    "queue remove q m000000000000002a",
     "queue purge q",
     "queue delete q",
     "queue redrive q",

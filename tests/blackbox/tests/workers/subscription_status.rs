@@ -91,7 +91,8 @@ async fn the_command_line_shows_an_error_that_has_no_part_of_the_url() {
     let listed = command(&node.url(), &["list", "q", "--status"])
         .await
         .succeeded();
-    assert!(listed.contains(&format!("{url}  1  ")), "{listed}");
+    assert!(listed.contains("BACKLOG  DROPPED"), "{listed}");
+    assert!(listed.contains(&format!("{url}  1        0  ")), "{listed}");
     assert!(shown.contains("Dropped:      0\n"), "{shown}");
     assert!(shown.contains("Connection refused") && listed.contains("Connection refused"));
 

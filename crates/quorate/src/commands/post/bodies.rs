@@ -16,6 +16,8 @@ use crate::export_line::ExportLine;
 pub const BATCH_SIZE_MAX: usize = 500;
 /// No server takes more.
 const LINE_BYTES_MAX: u64 = 16 << 20;
+/// What an error calls a body that was given on the command line.
+const ARGUMENT: &str = "body";
 
 /// The bodies in their order, with an error in the place of one that cannot be read.
 pub type Bodies = mpsc::Receiver<anyhow::Result<Body>>;
@@ -37,9 +39,11 @@ impl Body {
             true => to_raw_value(text)?,
             false => serde_json::from_str(text).map_err(|error| {
                 let cause = error.to_string().replace(" at line 1 ", " at ");
-                anyhow!(
-                    "{unit} {number} is not one JSON value ({cause}); for plain text, give --text"
-                )
+                let advice = match unit == ARGUMENT && Path::new(text).is_file() {
+                    true => format!("to post the lines of that file, give --file {text}"),
+                    false => "for plain text, give --text".to_owned(),
+                };
+                anyhow!("{unit} {number} is not one JSON value ({cause}); {advice}")
             })?,
         };
         let bytes = json.get().len();
@@ -80,7 +84,7 @@ pub fn start_reading(
     // All arguments are checked before any is posted.
     let mut given = Vec::new();
     for (text, number) in texts.iter().zip(1..) {
-        given.push(Body::new(text, "body", number, is_text)?);
+        given.push(Body::new(text, ARGUMENT, number, is_text)?);
     }
     tokio::spawn(async move {
         for body in given {

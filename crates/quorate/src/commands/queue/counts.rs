@@ -1,10 +1,9 @@
 //! `quorate queue list` and `stats`: how many messages queues hold.
 
-use anyhow::bail;
-use http::{Method, StatusCode};
 use quorate_client::Client;
 use serde::Deserialize;
 
+use super::missing::ensure_exists;
 use crate::commands::common::{Common, Whole, all_pages, counted};
 use crate::output::{self, or_dash};
 use crate::remote::queue_path;
@@ -30,6 +29,10 @@ pub async fn list(common: &Common) -> anyhow::Result<()> {
     let mut client = common.remote.client()?;
     let path = "/v2/queues?with_stats=true".to_owned();
     let queues: Vec<Whole<ListedQueue>> = all_pages(&mut client, path).await?;
+    if queues.is_empty() {
+        let project = common.remote.describe_project(&mut client).await;
+        output::note(format_args!("{project} has no queues"));
+    }
     if common.json {
         return output::json(&queues);
     }
@@ -114,12 +117,6 @@ pub async fn fetch_stats(client: &mut Client, name: &str) -> anyhow::Result<Whol
     let request = client.get(queue_path(name) + "/stats?detailed=true");
     let stats: StatsReply = request.send_with_failover().await?.parse()?;
 
-    let request = client.request(Method::HEAD, queue_path(name));
-    match request.send_with_failover().await {
-        Ok(_) => Ok(stats.messages),
-        Err(error) if error.status() == Some(StatusCode::NOT_FOUND) => {
-            bail!("the queue {name} does not exist")
-        }
-        Err(error) => Err(error.into()),
-    }
+    ensure_exists(client, name).await?;
+    Ok(stats.messages)
 }

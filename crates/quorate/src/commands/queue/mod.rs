@@ -4,14 +4,17 @@
 //! - `settings`: `create`, `show` and `set`.
 //! - `peek` and `export`, which read messages through `browse`.
 //! - `removal`: `purge` and `delete`.
-//! - `redrive`.
+//! - `remove` and `redrive`.
+//! - `missing`: the error for a queue that is not there.
 
 mod browse;
 mod counts;
 mod export;
+mod missing;
 mod peek;
 mod redrive;
 mod removal;
+mod remove;
 mod settings;
 
 use clap::Subcommand;
@@ -82,7 +85,10 @@ pub enum Command {
         #[command(flatten)]
         common: Common,
     },
-    /// Delete a queue's messages
+    /// Delete single messages, by their ids
+    #[command(after_help = "Example:\n  quorate queue remove jobs-failed m000000000000002a")]
+    Remove(remove::Arguments),
+    /// Delete all of a queue's messages; `remove` deletes single ones
     #[command(after_help = "Example:\n  quorate queue purge jobs")]
     Purge(Target),
     /// Delete a queue, with its messages and subscriptions
@@ -113,6 +119,7 @@ impl Command {
             | Self::Set { common, .. }
             | Self::Peek(peek::Arguments { common, .. })
             | Self::Stats { common, .. }
+            | Self::Remove(remove::Arguments { common, .. })
             | Self::Purge(Target { common, .. })
             | Self::Delete(Target { common, .. })
             | Self::Redrive { common, .. } => &common.remote,
@@ -122,30 +129,38 @@ impl Command {
 }
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
+    match dispatch(&command).await {
+        Ok(()) => Ok(()),
+        Err(error) => Err(missing::name_project(error, command.remote()).await),
+    }
+}
+
+async fn dispatch(command: &Command) -> anyhow::Result<()> {
     match command {
-        Command::List(common) => counts::list(&common).await,
+        Command::List(common) => counts::list(common).await,
         Command::Create {
             name,
             metadata,
             common,
-        } => settings::create(&name, Map::from_iter(metadata), &common).await,
-        Command::Show { name, common } => settings::show(&name, &common).await,
+        } => settings::create(name, Map::from_iter(metadata.clone()), common).await,
+        Command::Show { name, common } => settings::show(name, common).await,
         Command::Set {
             name,
             metadata,
             removed_keys,
             common,
-        } => settings::set(&name, &metadata, &removed_keys, &common).await,
-        Command::Peek(arguments) => peek::run(&arguments).await,
-        Command::Export(arguments) => export::run(&arguments).await,
-        Command::Stats { name, common } => counts::stats(&name, &common).await,
-        Command::Purge(target) => removal::purge(&target).await,
-        Command::Delete(target) => removal::delete(&target).await,
+        } => settings::set(name, metadata, removed_keys, common).await,
+        Command::Peek(arguments) => peek::run(arguments).await,
+        Command::Export(arguments) => export::run(arguments).await,
+        Command::Stats { name, common } => counts::stats(name, common).await,
+        Command::Remove(arguments) => remove::run(arguments).await,
+        Command::Purge(target) => removal::purge(target).await,
+        Command::Delete(target) => removal::delete(target).await,
         Command::Redrive {
             name,
             to,
             ids,
             common,
-        } => redrive::run(&name, to.as_deref(), &ids, &common).await,
+        } => redrive::run(name, to.as_deref(), ids, common).await,
     }
 }

@@ -42,7 +42,10 @@ pub async fn run(arguments: &Arguments) -> anyhow::Result<()> {
         && let Some(page) = pages.next().await?
     {
         let Some(queue) = page.queue else {
-            bail!("{name} has no {DEAD_LETTER_QUEUE}, so it keeps no dead letters");
+            bail!(
+                "{name} has no dead-letter queue of its own (no {DEAD_LETTER_QUEUE}); \
+                 leave out --state to see what it holds"
+            );
         };
         holder = queue;
         messages.extend(page.messages);

@@ -1,9 +1,10 @@
 //! `quorate queue redrive`: moves dead letters back, a step at a time.
 
+use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 
-use crate::commands::common::Common;
-use crate::output::Progress;
+use crate::commands::common::{Common, DeadLetterPolicy, counted, queue_exists, without_repeats};
+use crate::output::{self, Progress};
 use crate::remote::queue_path;
 
 /// How many ids one redrive may name.
@@ -40,6 +41,14 @@ pub async fn run(
     common: &Common,
 ) -> anyhow::Result<()> {
     let mut client = common.remote.client()?;
+    let mut missing_target = None;
+    if let Some(to) = to
+        && matches!(queue_exists(&mut client, to).await, Ok(false))
+    {
+        missing_target = Some(to);
+    }
+
+    let ids = &without_repeats(ids)[..];
     let path = queue_path(name) + "/redrive";
     let mut id_batches = ids.chunks(REDRIVE_IDS_MAX);
     let mut next = RedriveRequest {
@@ -66,7 +75,22 @@ pub async fn run(
     }
     drop(progress);
 
-    let mut text = format!("Moved {moved} messages.");
+    if let Some(to) = missing_target
+        && moved > 0
+    {
+        output::note(format_args!("made the queue {to}, which did not exist"));
+    }
+    if moved == 0
+        && to.is_none()
+        && let Some(DeadLetterPolicy { queue, .. }) = DeadLetterPolicy::of(&mut client, name).await
+    {
+        output::note(format_args!(
+            "the dead letters of {name} go to {queue}; \
+             `quorate queue redrive {queue}` moves them back"
+        ));
+    }
+
+    let mut text = format!("Moved {}.", counted(moved, "message"));
     if skipped > 0 {
         let causes = match ids {
             [] => "claimed or are not dead letters",
@@ -74,5 +98,14 @@ pub async fn run(
         };
         text += &format!(" Left {skipped} that are {causes}.");
     }
-    common.report(&RedriveReport { moved, skipped }, text)
+    common.report(&RedriveReport { moved, skipped }, text)?;
+
+    let named = ids.len() as u64;
+    ensure!(
+        moved >= named,
+        "{} of the {} given with --id did not move",
+        named - moved,
+        counted(named, "message")
+    );
+    Ok(())
 }

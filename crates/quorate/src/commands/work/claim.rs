@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use crate::commands::common::DeadLetterPolicy;
 use crate::output;
 
 pub const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
@@ -34,6 +35,13 @@ pub struct Message {
     pub claim_count: Option<u32>,
     #[serde(default)]
     pub attributes: BTreeMap<String, String>,
+    dead_letter: Option<DeadLetter>,
+}
+
+#[derive(Deserialize)]
+struct DeadLetter {
+    /// The message's count when it came to this queue.
+    claim_count: u32,
 }
 
 pub struct Claim {
@@ -119,14 +127,32 @@ impl Claim {
         }
     }
 
+    /// The dead-letter queue, if this is known to be the message's last try. The policy is read
+    /// each time, since it may have changed while the worker ran.
+    pub async fn destination_if_last_try(
+        &self,
+        client: &mut Client,
+        queue: &str,
+    ) -> Option<String> {
+        let dead_letter = self.message.dead_letter.as_ref();
+        let tries_elsewhere = dead_letter.map_or(0, |dead| dead.claim_count);
+        let tries = self.message.claim_count?.saturating_sub(tries_elsewhere);
+
+        let policy = DeadLetterPolicy::of(client, queue).await?;
+        (tries >= policy.tries_max?).then_some(policy.queue)
+    }
+
+    pub async fn make_dead_letter(&self, client: &mut Client, cause: &str) -> Result<(), Error> {
+        delete_with_cause(client, &format!("{}?dead_letter=true", self.path), cause).await
+    }
+
     /// Makes the message a dead letter. If this queue or cluster cannot, it says why and gives
     /// false, and the message is still claimed.
     pub async fn reject(&self, client: &mut Client, cause: &str) -> Result<bool, Error> {
-        let path = format!("{}?dead_letter=true", self.path);
         let obstacle = match self.message.claim_count {
             // Such a server would ignore the parameter, and free the message with no delay.
             None => "the server needs an upgrade".to_owned(),
-            Some(_) => match delete_with_cause(client, &path, cause).await {
+            Some(_) => match self.make_dead_letter(client, cause).await {
                 Ok(()) => return Ok(true),
                 Err(error) => match error.status() {
                     // With no status the outcome is unknown, and with 404 the claim has ended.

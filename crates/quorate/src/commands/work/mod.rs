@@ -36,6 +36,7 @@ use quorate_client::Client;
 use tokio::task::JoinSet;
 use worker::{Shared, Worker};
 
+use crate::commands::common::queue_exists;
 use crate::output;
 use crate::remote::queue_path;
 use crate::signals::StopSignals;
@@ -43,6 +44,7 @@ use crate::signals::StopSignals;
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let mut client = arguments.remote.client()?;
     check_settings(&mut client, &arguments).await?;
+    warn_if_missing(&mut client, &arguments).await;
 
     // Before the first claim, which a signal would otherwise leave behind. SIGHUP keeps its usual
     // effect, because a handler for it would undo `nohup`.
@@ -84,6 +86,21 @@ async fn check_settings(client: &mut Client, arguments: &Arguments) -> anyhow::R
         Err(error) if error.status() == Some(StatusCode::BAD_REQUEST) => Err(error)
             .with_context(|| format!("{flag} is more than the server's --max-message-delay")),
         Err(error) => Err(error.into()),
+    }
+}
+
+/// A missing queue is no error, since the first post makes it. Nor is a refusal to say.
+async fn warn_if_missing(client: &mut Client, arguments: &Arguments) {
+    let queue = &arguments.queue;
+    if let Ok(false) = queue_exists(client, queue).await {
+        let project = arguments.remote.describe_project(client).await;
+        let next = match arguments.until_empty {
+            true => "",
+            false => "; waiting for it",
+        };
+        output::note(format_args!(
+            "warning: the queue {queue} does not exist in {project}{next}"
+        ));
     }
 }
 

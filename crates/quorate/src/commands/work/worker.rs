@@ -215,13 +215,31 @@ impl Worker {
                     return Ok("rejected");
                 }
 
+                // If the move fails, as during an upgrade, a later claim makes it.
+                let destination = claim
+                    .destination_if_last_try(client, &arguments.queue)
+                    .await;
+                if let Some(queue) = &destination
+                    && claim.make_dead_letter(client, cause).await.is_ok()
+                {
+                    output::note(format_args!(
+                        "{id} is now a dead letter in {queue}: {cause}; that was its last try"
+                    ));
+                    // Scripts know "rejected" as the result of --reject-on-exit alone.
+                    return Ok("released");
+                }
+
                 let attempt = claim.message.claim_count.unwrap_or(1);
                 let wanted_s =
                     backoff::delay_s(arguments.retry_delay, arguments.max_retry_delay, attempt);
                 let delay_s = claim.release(client, wanted_s, cause).await?;
-                output::note(format_args!(
-                    "{id} is released: {cause}; it is held back for {delay_s} s"
-                ));
+                let next = match destination {
+                    Some(queue) => format!(
+                        "that was its last try, and a claim after {delay_s} s moves it to {queue}"
+                    ),
+                    None => format!("it is held back for {delay_s} s"),
+                };
+                output::note(format_args!("{id} is released: {cause}; {next}"));
                 Ok("released")
             }
         }
