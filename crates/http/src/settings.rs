@@ -1,11 +1,11 @@
 //! The port's settings. The doc comments of flags are the command line's help.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum, value_parser};
 use http::uri::Authority;
 use ipnet::IpNet;
+use quorate_service::parse_address_range;
 use quorate_service::seconds;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -28,7 +28,7 @@ pub struct HttpSettings {
     pub log_requests: RequestLog,
     /// Proxies whose X-Forwarded-For gives the client's address in the log
     #[arg(long, value_name = "CIDR,...", value_delimiter = ',')]
-    #[arg(value_parser = parse_range)]
+    #[arg(value_parser = parse_address_range)]
     pub trusted_proxies: Vec<IpNet>,
     /// Origins whose web pages may call the API, such as https://app.example.com
     #[arg(long, value_name = "ORIGIN,...", value_delimiter = ',')]
@@ -66,13 +66,6 @@ impl HttpSettings {
     pub(crate) fn idle_time_max(&self) -> Duration {
         Duration::from_secs(self.idle_timeout.into())
     }
-}
-
-fn parse_range(text: &str) -> Result<IpNet, String> {
-    let text = text.trim();
-    text.parse()
-        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-        .map_err(|_| "give an address or a range, such as 10.1.0.0/16".into())
 }
 
 /// Gives the origin as a browser would send it.

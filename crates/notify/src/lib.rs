@@ -47,5 +47,5 @@ pub use dispatch::run;
 pub use mail::MailSetUp;
 pub use notifier::Notifier;
 pub use retry::{RETRY_POLICY, RetryPolicy};
-pub use settings::Settings;
+pub use settings::{Settings, parse_address_range};
 pub use subscriber::{Address, Options};

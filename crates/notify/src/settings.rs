@@ -12,10 +12,12 @@ use ipnet::IpNet;
 #[command(next_help_heading = "Subscriptions")]
 pub struct Settings {
     /// Addresses that webhooks may go to, though they are private
-    #[arg(long, value_name = "CIDR,...", value_delimiter = ',', value_parser = parse_range)]
+    #[arg(long, value_name = "CIDR,...", value_delimiter = ',')]
+    #[arg(value_parser = parse_address_range)]
     pub notify_allow: Vec<IpNet>,
     /// Addresses that webhooks may not go to. Of the two lists, the narrower match wins
-    #[arg(long, value_name = "CIDR,...", value_delimiter = ',', value_parser = parse_range)]
+    #[arg(long, value_name = "CIDR,...", value_delimiter = ',')]
+    #[arg(value_parser = parse_address_range)]
     pub notify_deny: Vec<IpNet>,
     /// Time for a subscriber to answer
     #[arg(
@@ -102,7 +104,8 @@ impl Settings {
     }
 }
 
-fn parse_range(text: &str) -> Result<IpNet, String> {
+/// For a setting that takes addresses and ranges. A lone address is a range of one.
+pub fn parse_address_range(text: &str) -> Result<IpNet, String> {
     let text = text.trim();
     text.parse()
         .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))

@@ -47,5 +47,6 @@ pub use operation::{AUDIT_LOG, Operation};
 pub use operations::*;
 pub use queue_problem::{QueueProblem, Setting};
 pub use quorate_auth::{AccessKey, AccessKeyError};
+pub use quorate_notify::parse_address_range;
 pub use service::{Keys, Service};
 pub use settings::{Limits, ProjectLimits, Settings, check_order, seconds};

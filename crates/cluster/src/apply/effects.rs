@@ -32,6 +32,17 @@ impl EffectSink {
             drop_logged_at: None,
         }
     }
+
+    /// True once in each [`DROP_LOG_INTERVAL`] at most.
+    fn take_turn_to_log_drop(&mut self) -> bool {
+        let is_due = self
+            .drop_logged_at
+            .is_none_or(|at| at.elapsed() >= DROP_LOG_INTERVAL);
+        if is_due {
+            self.drop_logged_at = Some(Instant::now());
+        }
+        is_due
+    }
 }
 
 impl Effects for EffectSink {
@@ -52,11 +63,7 @@ impl Effects for EffectSink {
     }
 
     fn notification_dropped(&mut self, subscription: SubscriptionId) {
-        if self
-            .drop_logged_at
-            .is_none_or(|at| at.elapsed() >= DROP_LOG_INTERVAL)
-        {
-            self.drop_logged_at = Some(Instant::now());
+        if self.take_turn_to_log_drop() {
             tracing::warn!(
                 %subscription,
                 "a subscriber's backlog is full, so new notifications are dropped"
@@ -65,11 +72,7 @@ impl Effects for EffectSink {
     }
 
     fn backlog_expired(&mut self, subscription: SubscriptionId, count: u64) {
-        if self
-            .drop_logged_at
-            .is_none_or(|at| at.elapsed() >= DROP_LOG_INTERVAL)
-        {
-            self.drop_logged_at = Some(Instant::now());
+        if self.take_turn_to_log_drop() {
             tracing::warn!(
                 %subscription,
                 count,
